@@ -1,0 +1,1 @@
+"""Level sets of noisy simulators, by Gaussian processes with adaptive replication."""
