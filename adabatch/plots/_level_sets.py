@@ -1,0 +1,200 @@
+"""Pictures of a level set: the contour, its band, the truth and the design."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike, NDArray
+
+from adabatch.plots import _style
+from adabatch.plots.surface import Slice, Surface
+
+_SET, _CONTOUR, _TRUTH, _UNDEFINED = "#CDE3F3", "#0B4F86", "#C44E00", "#E6E6E6"
+_BAND: dict[str, Any] = {"alpha": 0.35, "zorder": 1.5}
+_BAND_COLOUR = "#E6B422"
+
+
+def contour(
+    surface: Surface,
+    sites: ArrayLike,
+    counts: ArrayLike,
+    means: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    title: str | None = None,
+) -> Figure:
+    """The estimated set, its contour and credible band, the truth if known, and the design.
+
+    Args:
+        surface: The posterior, from `sample_surface`.
+        sites: The `(k, d)` design. In a slice, every site is projected on the plane.
+        counts: The `(k,)` replicates, shown by size and colour.
+        means: The `(k,)` sample means: the sites' heights, where there is one input.
+        level: The probability of the pointwise credible band.
+        title: A heading.
+    """
+    name = f"Set f {'≥' if surface.side == 'above' else '≤'} {surface.threshold:.10g}"
+    notes = ("The estimated set is empty", "The estimated set is everything")
+    return _picture(surface, sites, counts, means, level, title, (name, "Contour", "Undefined"), notes)
+
+
+def exercise_boundary(
+    surface: Surface, sites: ArrayLike, counts: ArrayLike, date: int, *, title: str | None = None
+) -> Figure:
+    """Where an option is exercised at a date, with the 95% band of the boundary and the design.
+
+    Args:
+        surface: The posterior of the payoff less the continuation value; NaN out of the money.
+        sites: The `(k, d)` design at that date.
+        counts: The `(k,)` replicates.
+        date: The date's number.
+        title: A heading, which the date follows.
+    """
+    title = f"{title or 'Exercise boundary'} at date {date}"
+    names, notes = ("Exercise", "Boundary", "Out of the money"), ("Never exercise", "Always exercise")
+    figure = _picture(surface, sites, counts, None, 0.95, title, names, notes)
+    if len(surface.slices[0].axes) == 1:
+        figure.axes[0].set_ylabel("Payoff less continuation value")
+    return figure
+
+
+def _picture(
+    surface: Surface,
+    sites: ArrayLike,
+    counts: ArrayLike,
+    means: ArrayLike | None,
+    level: float,
+    title: str | None,
+    names: Sequence[str],
+    notes: Sequence[str],
+) -> Figure:
+    """Lay out the panels. `names` are of the set, its edge and the undefined; `notes` say empty, full."""
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}: it must be between 0 and 1.")
+    points, replicates = np.asarray(sites, dtype=float), np.asarray(counts, dtype=float)
+    if points.shape != (replicates.size, len(surface.names)):
+        raise ValueError(f"sites has shape {points.shape}: it needs a row per count and a column per input.")
+    z = NormalDist().inv_cdf((1 + level) / 2)
+    panels, curve = len(surface.slices), len(surface.slices[0].axes) == 1
+    columns = min(panels, 3)
+    rows = -(-panels // columns)
+    size = (5.4, 4.2) if panels == 1 else (3.1 * columns + 0.8, 2.9 * rows + 0.6)
+    figure = _style.new_figure(title, *size)
+    for index, piece in enumerate(surface.slices):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        margin = (piece.mean - surface.threshold) * (1 if surface.side == "above" else -1)
+        x = points[:, piece.axes[0]]
+        if curve:
+            _draw_curve(axes, surface, piece, margin, z)
+            on_curve = means is not None and len(surface.names) == 1
+            y = np.asarray(means, dtype=float) if on_curve else np.full_like(x, surface.threshold)
+        else:
+            _draw_plane(axes, surface, piece, margin, z)
+            y = points[:, piece.axes[1]]
+        dots = _draw_design(axes, x, y, replicates, faint=len(piece.axes) < len(surface.names))
+        _annotate(axes, surface, piece, margin, notes)
+    if replicates.size and np.ptp(replicates) > 0:
+        bar = figure.colorbar(dots, ax=figure.axes, label="Replicates", aspect=28 * rows, pad=0.02)
+        _style.log_ticks(bar.ax.yaxis, replicates.max() / max(replicates.min(), 1))
+        if replicates.max() < 6 * replicates.min():
+            _style.whole_ticks(bar.ax.yaxis)
+        bar.ax.tick_params(labelsize=9)
+    _style.legend(figure, _key(surface, replicates, level, names))
+    return figure
+
+
+def _draw_curve(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: float) -> None:
+    (x,) = piece.grids
+    for where, colour in ((margin >= 0, _SET), (np.isnan(margin), _UNDEFINED)):
+        axes.fill_between(x, 0, 1, where=where, color=colour, lw=0, transform=axes.get_xaxis_transform())
+    low, high = piece.mean - z * piece.sd, piece.mean + z * piece.sd
+    axes.fill_between(x, low, high, color=_BAND_COLOUR, linewidth=0, **_BAND)
+    axes.axhline(surface.threshold, color="#555555", linewidth=1, linestyle=":")
+    axes.plot(x, piece.mean, color=_CONTOUR, linewidth=1.8, zorder=4)
+    if piece.truth is not None:
+        axes.plot(x, piece.truth, color=_TRUTH, linewidth=1.5, linestyle="--", zorder=5)
+    axes.set_xlim(x[0], x[-1])
+    _style.label(axes, surface.names[piece.axes[0]], "f")
+
+
+def _draw_plane(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: float) -> None:
+    x, y = piece.grids
+    known = np.isfinite(margin)
+    if not known.all():
+        axes.set_facecolor(_UNDEFINED)
+    if known.any():
+        scale = float(np.abs(margin[known]).max()) or 1.0
+        # The tiny step keeps a mean that equals the threshold inside the set.
+        axes.contourf(x, y, margin.T / scale, levels=[-2, -1e-300, 2], colors=["white", _SET])
+        # Interpolating the z-score finds a band that is thinner than the grid.
+        score = margin / np.maximum(piece.sd, 1e-9 * scale)
+        axes.contourf(x, y, score.T, levels=[-z, z], colors=[_BAND_COLOUR], **_BAND)
+    truth = None if piece.truth is None else piece.truth - surface.threshold
+    for values, colour, dash in ((margin, _CONTOUR, "solid"), (truth, _TRUTH, "dashed")):
+        if values is not None and (values < 0).any() and (values > 0).any():
+            axes.contour(x, y, values.T, levels=[0], colors=colour, linestyles=dash, linewidths=1.5, zorder=4)
+    axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    axes.locator_params(nbins=5)
+    _style.label(axes, surface.names[piece.axes[0]], surface.names[piece.axes[1]], width=32)
+
+
+def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: bool) -> PathCollection:
+    # The largest go first, so that they hide none of the smallest.
+    order = np.argsort(-counts, kind="stable")
+    counts = np.maximum(counts[order], 1)
+    least, most = (counts[-1], counts[0]) if counts.size else (1, 1)
+    area = 12 + 70 * np.sqrt((counts - least) / most) if most > least else np.full(counts.size, 20.0)
+    area *= np.clip(120 / max(counts.size, 1), 0.25, 1) * (0.5 if faint else 1)
+    colour: dict[str, Any] = {"color": "#444444"}
+    if most > least:
+        colour = {"c": counts, "cmap": "viridis_r", "norm": LogNorm(least, most)}
+    edge: dict[str, Any] = {"edgecolors": "#333333", "linewidths": 0.3}
+    return axes.scatter(x[order], y[order], area, alpha=0.6 if faint else 0.9, zorder=3, **edge, **colour)
+
+
+def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes: Sequence[str]) -> None:
+    """State the held inputs, and say so where there is no contour to see."""
+    held = [
+        f"{_style.wrap(name, 18, 1)}\xa0=\xa0{value:.4g}"
+        for index, (name, value) in enumerate(zip(surface.names, surface.anchor, strict=True))
+        if index not in piece.axes
+    ]
+    if held:
+        text = _style.wrap("at " + ", ".join(held), 42, 5)
+        axes.set_title(text, fontsize=8.5, color="#444444", **_style.PLAIN)
+    inside = margin[np.isfinite(margin)] >= 0
+    if inside.size and inside.all() == inside.any():
+        note = notes[int(inside.all())] + ("\nin this slice" if held else " in this range")
+        box = {"facecolor": "white", "edgecolor": "#999999", "boxstyle": "round", "alpha": 0.92}
+        axes.text(
+            0.5, 0.95, note, transform=axes.transAxes, ha="center", va="top", size=9, bbox=box, zorder=6
+        )
+
+
+def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) -> list[tuple[Artist, str]]:
+    first = surface.slices[0]
+    curve = len(first.axes) == 1
+    entries: list[tuple[Artist, str]] = [
+        (Patch(color=_SET), names[0]),
+        (Line2D([], [], color=_CONTOUR), "Posterior mean" if curve else names[1]),
+        (Patch(color=_BAND_COLOUR, alpha=_BAND["alpha"], linewidth=0), f"{100 * level:g}% band"),
+    ]
+    if curve:
+        entries.append((Line2D([], [], color="#555555", linestyle=":", linewidth=1), "Threshold"))
+    if first.truth is not None:
+        entries.append((Line2D([], [], color=_TRUTH, linestyle="--"), "Truth"))
+    if any(np.isnan(piece.mean).any() for piece in surface.slices):
+        entries.append((Patch(color=_UNDEFINED), names[2]))
+    if counts.size:
+        text = "Sites, projected" if len(first.axes) < len(surface.names) else "Sites"
+        text += f" (r = {counts[0]:g})" if np.ptp(counts) == 0 else ""
+        entries.append((Line2D([], [], color="#444444", marker="o", markersize=4, linestyle=""), text))
+    return entries

@@ -1,0 +1,99 @@
+"""A posterior sampled on grids: all that its picture needs, without the model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+__all__ = ["Slice", "Surface", "sample_surface"]
+
+# Grid points a side, by the number of inputs shown: more slices are each drawn smaller.
+_RESOLUTION = {1: 301, 2: 81}
+_SLICE_RESOLUTION = 41
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The posterior along one input or over two, with the others held at the anchor.
+
+    Attributes:
+        axes: The indices of the one or two inputs that vary.
+        grids: The values that each of them takes.
+        mean: The posterior mean, indexed `[i, j]` by `grids`; NaN where `f` is undefined.
+        sd: The posterior standard deviation, likewise.
+        truth: The true `f`, likewise, if it is known.
+    """
+
+    axes: tuple[int, ...]
+    grids: tuple[NDArray, ...]
+    mean: NDArray
+    sd: NDArray
+    truth: NDArray | None = None
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Slices through a posterior, and the level set that is sought in it.
+
+    Attributes:
+        names: The names of all `d` inputs.
+        threshold: The level of the contour.
+        side: `"above"` for the set `{f >= threshold}`, or `"below"`.
+        anchor: The `(d,)` point that every slice passes through.
+        slices: One curve, or a slice for each pair of the inputs shown.
+    """
+
+    names: tuple[str, ...]
+    threshold: float
+    side: str
+    anchor: NDArray
+    slices: tuple[Slice, ...]
+
+    def __post_init__(self) -> None:
+        if self.side not in ("above", "below"):
+            raise ValueError(f'side is {self.side!r}: it must be "above" or "below".')
+
+
+def sample_surface(
+    predict: Callable[[NDArray], tuple[NDArray, NDArray]],
+    names: Sequence[str],
+    low: ArrayLike,
+    high: ArrayLike,
+    threshold: float,
+    side: str,
+    anchor: ArrayLike,
+    inputs: Sequence[int],
+    truth: Callable[[NDArray], NDArray] | None = None,
+) -> Surface:
+    """Sample a posterior along one input, or over each pair of several.
+
+    Args:
+        predict: Maps `(n, d)` points to the `(n,)` posterior mean and standard deviation.
+        names: The names of the `d` inputs.
+        low: The `(d,)` low corner of the box to show.
+        high: Its `(d,)` high corner.
+        threshold: The level of the contour.
+        side: `"above"` or `"below"`.
+        anchor: The `(d,)` values at which inputs are held where they do not vary.
+        inputs: The indices of the inputs to vary.
+        truth: Maps `(n, d)` points to the `(n,)` true values, if they are known.
+    """
+    inputs = [int(i) for i in inputs]
+    if not inputs or len(set(inputs)) < len(inputs) or not all(0 <= i < len(names) for i in inputs):
+        raise ValueError(f"inputs is {inputs}: it must hold distinct indices from 0 to {len(names) - 1}.")
+    start, stop, held = (np.array(point, dtype=float) for point in (low, high, anchor))
+    size = _RESOLUTION.get(len(inputs), _SLICE_RESOLUTION)
+
+    def sample(axes: tuple[int, ...]) -> Slice:
+        grids = tuple(np.linspace(start[i], stop[i], size) for i in axes)
+        shape = (size,) * len(axes)
+        points = np.tile(held, (size ** len(axes), 1))
+        points[:, axes] = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(len(points), -1)
+        mean, sd = (np.asarray(values, dtype=float).reshape(shape) for values in predict(points))
+        true = None if truth is None else np.asarray(truth(points), dtype=float).reshape(shape)
+        return Slice(axes, grids, mean, sd, true)
+
+    slices = tuple(sample(axes) for axes in combinations(inputs, min(len(inputs), 2)))
+    return Surface(tuple(names), float(threshold), side, held, slices)

@@ -1,0 +1,5 @@
+"""Stored runs to tables and a page."""
+
+from adabatch.reporting.runs import Run, read_run, write_run
+
+__all__ = ["Run", "read_run", "write_run"]
