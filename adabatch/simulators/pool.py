@@ -1,0 +1,38 @@
+"""What the runner needs of a pool of workers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from adabatch.simulators.calls import Outputs, Task
+
+
+@dataclass(frozen=True)
+class Died:
+    """The worker died with this task in flight."""
+
+    cause: str
+
+
+Outcome = Outputs | Died | BaseException
+
+
+class Pool(Protocol):
+    """Runs tasks elsewhere. Only the runner's thread uses it."""
+
+    def __len__(self) -> int:
+        """Tasks submitted and not yet collected."""
+
+    def capacity(self) -> int:
+        """How many tasks to keep in flight."""
+
+    def submit(self, task: Task) -> None:
+        """Start or queue a task."""
+
+    def collect(self, timeout: float) -> list[tuple[Task, Outcome]]:
+        """The tasks that have ended, waiting up to `timeout` seconds for the first."""
+
+    def cancel(self) -> None:
+        """Drop the tasks that have not started."""
+
+    def close(self) -> None:
+        """Give up the tasks in flight and release what the pool owns. It can be used again."""

@@ -1,0 +1,135 @@
+"""Our own pool of worker processes.
+
+Each worker has its own pipe and one task at a time. An executor would fail every task in flight
+when one worker dies; here the others carry on, and the task to blame is known.
+"""
+
+import os
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing import Pipe
+from multiprocessing.connection import wait
+from typing import Any
+
+import loky
+from loky.backend import get_context
+
+from adabatch.simulators import worker
+from adabatch.simulators.calls import Task
+from adabatch.simulators.groups import ProcessGroups
+from adabatch.simulators.pool import Died, Outcome
+from adabatch.simulators.transport import Portable, Raised
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+
+
+@dataclass
+class _Worker:
+    pid: int | None = None
+    task: Task | None = None
+
+
+class ProcessPool:
+    """A `Pool` of `size` loky processes, started on demand and sent the simulator once."""
+
+    def __init__(self, simulator: Portable, size: int) -> None:
+        self._payload = simulator.payload()
+        self._size = size
+        self._queued: deque[Task] = deque()
+        self._workers: dict[Any, _Worker] = {}
+        self._processes: list[Any] = []
+        self._groups: ProcessGroups | None = None
+
+    def __len__(self) -> int:
+        return len(self._queued) + sum(state.task is not None for state in self._workers.values())
+
+    def capacity(self) -> int:
+        return self._size
+
+    def submit(self, task: Task) -> None:
+        self._queued.append(task)
+        self._dispatch()
+
+    def collect(self, timeout: float) -> list[tuple[Task, Outcome]]:
+        if self._queued and (missing := min(self._size, len(self)) - len(self._workers)) > 0:
+            for count in [missing] if worker.FORKS else [1] * missing:
+                self._start(count)
+        self._dispatch()
+        ended = [self._receive(connection) for connection in wait(list(self._workers), timeout)]
+        return [pair for pair in ended if pair is not None]
+
+    def cancel(self) -> None:
+        self._queued.clear()
+
+    def close(self) -> None:
+        self.cancel()
+        if self._groups is None:
+            return
+        try:
+            # Idle workers exit by themselves, so that a simulator's `atexit` handlers run.
+            for connection, state in self._workers.items():
+                connection.close()
+                if state.pid is not None and state.task is not None:
+                    self._groups.kill(state.pid)
+            for process in self._processes:
+                process.join(2)
+        finally:
+            self._groups.close()
+            for process in self._processes:
+                process.join(1)
+                process.terminate()
+                process.join()
+            self._workers, self._processes, self._groups = {}, [], None
+
+    def _start(self, count: int) -> None:
+        self._groups = self._groups or ProcessGroups()
+        threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, loky.cpu_count() // self._size))
+        env = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+        ours, theirs = zip(*(Pipe() for _ in range(count)), strict=True)
+        process = get_context("loky").Process(target=worker.start, args=(list(theirs),), env=env)
+        process.start()
+        self._processes = [*(other for other in self._processes if other.is_alive()), process]
+        self._workers |= {connection: _Worker() for connection in ours}
+        for connection in theirs:
+            connection.close()
+
+    def _dispatch(self) -> None:
+        for connection, state in self._workers.items():
+            if self._queued and state.pid is not None and state.task is None:
+                state.task = self._queued.popleft()
+                with suppress(OSError):  # The death is seen when the pipe is next read.
+                    connection.send(state.task)
+
+    def _receive(self, connection: Any) -> tuple[Task, Outcome] | None:
+        assert self._groups is not None
+        state = self._workers[connection]
+        try:
+            message = connection.recv()
+        except (EOFError, OSError):
+            message = Died("its worker died")
+        if isinstance(message, int):
+            state.pid = message
+            self._groups.add(message)
+            with suppress(OSError):
+                connection.send_bytes(self._payload)
+            return None
+        if isinstance(message, Died):
+            del self._workers[connection]
+            connection.close()
+            if state.pid is None:
+                error = RuntimeError("A worker process could not start: see stderr, or pass workers=1.")
+                return (self._queued.popleft(), error) if self._queued else None
+            self._groups.kill(state.pid)
+        task, state.task = state.task, None
+        if task is None:
+            return None
+        return task, message.rebuild() if isinstance(message, Raised) else message

@@ -1,0 +1,110 @@
+"""Running a `Command` and reading what it prints."""
+
+import math
+import os
+import re
+import subprocess
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import IO, Any
+
+import numpy as np
+
+from adabatch.simulators.calls import Outputs, Task
+from adabatch.simulators.command import Command, check, fill
+from adabatch.simulators.groups import ProcessGroups, describe_exit
+
+_TAIL_BYTES = 2000
+_MAX_NUMBER_CHARACTERS = 400
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?")
+
+
+class Program:
+    """A command, as a function from a task of one call to its output."""
+
+    vectorized = False
+
+    def __init__(self, command: Command, names: Sequence[str]) -> None:
+        check(command, names)
+        self._command = command
+        self._names = tuple(names)
+        self._groups: ProcessGroups | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_groups": None}
+
+    @contextmanager
+    def supervised(self) -> Iterator[None]:
+        """On leaving, kill the programs that any thread of this process still runs."""
+        with closing(ProcessGroups()) as self._groups:
+            yield
+
+    def __call__(self, task: Task) -> Outputs:
+        if self._groups is not None:
+            return self._run(task, self._groups)
+        with closing(ProcessGroups()) as groups:
+            return self._run(task, groups)
+
+    def _run(self, task: Task, groups: ProcessGroups) -> Outputs:
+        command = self._command
+        values = dict(zip(self._names, task.rows[0].tolist(), strict=True))
+        process = subprocess.Popen(
+            fill(command, values | {"seed": int(task.seeds[0]), "id": int(task.ids[0])}),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            bufsize=0,
+            cwd=command.cwd,
+            env=os.environ | command.env if command.env else None,
+            start_new_session=True,
+        )
+        groups.add(process.pid)
+        try:
+            stdout, stderr = _Tail(process.stdout), _Tail(process.stderr)
+            code = process.wait(command.timeout)
+        except subprocess.TimeoutExpired:
+            code = None
+        finally:
+            # Also after a normal exit, as a child left in the background would hold the pipes open.
+            groups.kill(process.pid)
+            process.wait()
+        line, errors = (stdout.text().splitlines() or [""])[-1].strip(), stderr.text()
+        if code is None:
+            cause = f"timed out after {command.timeout:g} s"
+        elif code:
+            cause = describe_exit(code)
+        elif math.isfinite(value := _number(line)):
+            return Outputs(task.ids, np.array([value]), {})
+        else:
+            cause = f"printed {line[-200:]!r} last, not a finite number" if line else "printed nothing"
+        return task.failed(f"the program {cause}" + (f"; its stderr ends: {errors}" if errors else ""))
+
+
+class _Tail:
+    """Drains a pipe in the background and keeps its end."""
+
+    def __init__(self, pipe: IO[bytes] | None) -> None:
+        self._end = b""
+        self._thread = threading.Thread(target=self._drain, args=(pipe,), daemon=True)
+        self._thread.start()
+
+    def _drain(self, pipe: IO[bytes]) -> None:
+        with pipe:
+            while data := pipe.read(1 << 16):
+                data = self._end + data
+                # Blank lines must not push out the last line that says something.
+                length = len(data.rstrip())
+                self._end = data[:length][-_TAIL_BYTES:] + data[length:][-_TAIL_BYTES:]
+
+    def text(self) -> str:
+        # A daemon that left the process group may never close the pipe.
+        self._thread.join(2)
+        return self._end.decode("utf-8-sig", "replace").strip()
+
+
+def _number(line: str) -> float:
+    """The number that is the whole line, Fortran's `1.5D+02` included, or NaN."""
+    line = line.lower()
+    readable = len(line) <= _MAX_NUMBER_CHARACTERS and _NUMBER.fullmatch(line)
+    return float(line.replace("d", "e")) if readable else math.nan

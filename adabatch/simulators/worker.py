@@ -1,0 +1,63 @@
+"""The life of a worker process in our own pool."""
+
+import faulthandler
+import os
+import signal
+import sys
+from contextlib import suppress
+from multiprocessing.connection import Connection
+
+import numpy.random  # noqa: F401  (NumPy loads it lazily, so each fork would otherwise import it.)
+
+from adabatch.simulators.groups import describe_exit, kill_group
+from adabatch.simulators.pool import Died
+from adabatch.simulators.transport import load
+
+# macOS's system libraries do not survive a fork, and Windows has none.
+FORKS = sys.platform == "linux"
+
+
+def start(connections: list[Connection]) -> None:
+    """Serve each connection from a process of its own: this one, or with `FORKS` a fork of it.
+
+    Forks share one start of Python and NumPy. The simulator is loaded after the fork, so workers
+    share none of the threads, files or generators that its modules create.
+    """
+    if not FORKS:
+        _serve(*connections)
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    children = {}
+    for connection in connections:
+        os.set_inheritable(connection.fileno(), False)
+        if pid := os.fork():
+            children[pid] = connection
+            continue
+        for other in connections:
+            if other is not connection:
+                other.close()
+        _serve(connection)
+        return
+    while children:
+        pid, status = os.wait()
+        kill_group(pid)
+        with suppress(OSError), children.pop(pid) as connection:
+            connection.send(Died(f"its worker {describe_exit(os.waitstatus_to_exitcode(status))}"))
+
+
+def _serve(connection: Connection) -> None:
+    """Send the process id, receive the simulator, then answer tasks until the pipe closes."""
+    if sys.platform != "win32":
+        # The simulator's children can then be killed as a group, and Ctrl-C reaches only the runner.
+        os.setsid()
+    signal.signal(signal.SIGINT, lambda *_: None)
+    with suppress(RuntimeError, ValueError):
+        faulthandler.enable()
+    with suppress(EOFError, ConnectionError):
+        connection.send(os.getpid())
+        evaluate = load(connection.recv_bytes())
+        while True:
+            outcome = evaluate(connection.recv())
+            if sys.stdout is not None:
+                sys.stdout.flush()
+            connection.send(outcome)
