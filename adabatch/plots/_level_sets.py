@@ -103,8 +103,9 @@ def _picture(
         _annotate(axes, surface, piece, margin, notes)
     if replicates.size and np.ptp(replicates) > 0:
         bar = figure.colorbar(dots, ax=figure.axes, label="Replicates", aspect=28 * rows, pad=0.02)
-        _style.log_ticks(bar.ax.yaxis, replicates.max() / max(replicates.min(), 1))
-        if replicates.max() < 6 * replicates.min():
+        ratio = replicates.max() / max(replicates.min(), 1)
+        _style.log_ticks(bar.ax.yaxis, ratio)
+        if ratio < 4:
             _style.whole_ticks(bar.ax.yaxis)
         bar.ax.tick_params(labelsize=9)
     _style.legend(figure, _key(surface, replicates, level, names))

@@ -74,7 +74,7 @@ def marks(scheme: str, size: float = 6) -> dict[str, Any]:
 
 def wrap(text: str, width: int, lines: int = 2) -> str:
     """Fold a text, and cut what does not fit, so that a long name cannot squeeze out the axes."""
-    parts = textwrap.wrap(text, width)
+    parts = textwrap.wrap(text, width, break_on_hyphens=False)
     return "\n".join(parts[:lines]) + ("…" if len(parts) > lines else "")
 
 
@@ -135,8 +135,8 @@ def number(value: float, _position: object = None) -> str:
 
 def log_ticks(axis: Axis, ratio: float) -> None:
     """Label a log axis, whose ends are in this ratio, with a few plain numbers."""
-    steps = (1, 2, 5) if ratio < 150 else (1, 3) if ratio < 2000 else (1,)
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]) if ratio < 6 else LogLocator(subs=steps))
+    steps = (1, 2, 3, 5, 7) if ratio < 12 else (1, 2, 5) if ratio < 150 else (1, 3) if ratio < 2000 else (1,)
+    axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(number))
     axis.set_minor_formatter(NullFormatter())
 
