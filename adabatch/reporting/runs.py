@@ -28,7 +28,7 @@ _COLUMNS = {
 }
 _STATISTICS = ("count", "mean", "sd")
 _WHOLE = {"date", "round", "site", "count", "calls", "sites"}
-_NUMBERS = ("calls", "sites", "rounds", "failed", "error_rate", "seconds", "expected_error")
+_NUMBERS = ("calls", "sites", "rounds", "failed", "error_rate", "seconds", "expected_error", "threshold")
 _OPTION_NUMBERS = ("value", "std_error", "upper_bound", "date")
 _T = TypeVar("_T")
 
@@ -88,13 +88,16 @@ def read_run(folder: Path | str) -> Run:
             f"{folder / 'result.json'} has format {result['format_version']}, and this version of adabatch "
             f"reads up to {FORMAT_VERSION}: upgrade adabatch."
         )
-    return Run(
+    run = Run(
         result,
         _read(folder / "design.csv", _parse_design),
         _read(folder / "allocations.csv", lambda lines: _parse_table(lines, _COLUMNS["allocations"])),
         _read(folder / "history.csv", lambda lines: _parse_table(lines, _COLUMNS["history"])),
         _read(folder / "surface.json", _parse_surface) if (folder / "surface.json").exists() else None,
     )
+    if run.surface is not None and (found := run.design["sites"].shape[1]) != len(run.surface.names):
+        raise ValueError(f"{folder / 'design.csv'} is damaged: it has {found} inputs, unlike surface.json.")
+    return run
 
 
 def at_date(run: Run, table: dict[str, NDArray]) -> dict[str, NDArray]:

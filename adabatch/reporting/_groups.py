@@ -1,0 +1,168 @@
+"""Which runs differ only in their seeds, and what was swept between the rest."""
+
+import json
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from adabatch.plots import scheme_order
+from adabatch.reporting._search import Failure
+from adabatch.reporting.runs import Run
+
+IDENTITY = ("problem", "scheme", "model")
+_T = TypeVar("_T")
+
+
+@dataclass(eq=False)
+class Group:
+    """The runs of one setting.
+
+    Attributes:
+        settings: All but the seed, each a number or a text.
+        overrides: The keys that were set by hand or swept.
+        runs: Those with a result, by seed.
+        failed: How many have none.
+    """
+
+    settings: dict[str, float | str]
+    overrides: list[str] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
+    failed: int = 0
+
+    def text(self, key: str) -> str:
+        """A setting as it is shown; empty if this group has no such key."""
+        value = self.settings.get(key, "")
+        return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+    def values(self, quantity: str) -> list[float]:
+        """A quantity, in each run that knows it."""
+        found = (run.result.get(quantity) for run in self.runs)
+        numbers = (value.get("estimate") if isinstance(value, dict) else value for value in found)
+        return [float(x) for x in numbers if isinstance(x, int | float | np.number) and math.isfinite(x)]
+
+    def estimate(self, quantity: str) -> tuple[float, float]:
+        """A quantity's mean over the seeds and its standard error, each NaN if unknown."""
+        values = np.array(self.values(quantity))
+        n = len(values)
+        if n < 2 or np.ptp(values) == 0:
+            return float(values[0]) if n else math.nan, 0.0 if n > 1 else math.nan
+        return float(values.mean()), float(values.std(ddof=1) / math.sqrt(n))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that was run on one problem: its `groups`, in order, and the `keys` swept between them."""
+
+    name: str
+    groups: list[Group]
+    keys: list[str]
+
+
+def organize(runs: Sequence[Run], failures: Sequence[Failure]) -> list[Problem]:
+    """Sort runs into problems and groups. A failure counts in the group that it would have joined."""
+    groups: dict[Hashable, Group] = {}
+
+    def group_of(record: dict[str, Any]) -> Group:
+        overrides = [str(key).lstrip("+~") for key in record.get("overrides") or []]
+        settings = _settings(record, overrides)
+        group = groups.setdefault(frozenset(settings.items()), Group(settings))
+        group.overrides += [key for key in overrides if key not in group.overrides]
+        return group
+
+    for run in sorted(runs, key=lambda run: rank(_plain(run.result.get("seed")))):
+        group_of(run.result).runs.append(run)
+    for failure in failures:
+        if failure.started:
+            group_of(failure.started).failed += 1
+    problems = []
+    for members in split(groups.values(), lambda group: group.text("problem")):
+        keys = _swept(members)
+        members.sort(key=lambda group: _order(group, keys))
+        problems.append(Problem(members[0].text("problem"), members, keys))
+    return sorted(problems, key=lambda problem: problem.name)
+
+
+def is_unfinished(result: dict[str, Any]) -> bool:
+    """Whether this is the state of a study that has yet to stop."""
+    return result.get("stopped_by", "") is None
+
+
+def split(items: Iterable[_T], by: Callable[[_T], Hashable]) -> list[list[_T]]:
+    """Gather items with equal keys, in order of first appearance."""
+    parts: dict[Hashable, list[_T]] = {}
+    for item in items:
+        parts.setdefault(by(item), []).append(item)
+    return list(parts.values())
+
+
+def split_by(groups: Iterable[Group], keys: Sequence[str]) -> list[list[Group]]:
+    """Gather groups that agree on these keys."""
+    return split(groups, lambda group: tuple(group.settings.get(key) for key in keys))
+
+
+def rank(value: float | str) -> tuple[bool, float | str]:
+    """A sort key that puts numbers before texts."""
+    return isinstance(value, str), value
+
+
+def levels(groups: Iterable[Group], key: str) -> list[float | str]:
+    """The values that a key takes, in order."""
+    return sorted({group.settings[key] for group in groups if key in group.settings}, key=rank)
+
+
+def varies(groups: Sequence[Group], key: str) -> bool:
+    """Whether a key differs between groups, other than by some schemes having no such key."""
+    return len(levels(groups, key)) > 1 or len(split_by(groups, [*IDENTITY, key])) > len(
+        split_by(groups, IDENTITY)
+    )
+
+
+def hold(groups: Sequence[Group], keys: Sequence[str]) -> list[Group]:
+    """Keep, of each scheme and model, the groups at the middle value of each key."""
+    kept = []
+    for family in split_by(groups, IDENTITY):
+        for key in keys:
+            if own := levels(family, key):
+                shared = levels(groups, key)
+                middle = shared[len(shared) // 2]
+                value = middle if middle in own else own[len(own) // 2]
+                family = [group for group in family if group.settings.get(key) == value]
+        kept += family
+    return kept
+
+
+def _plain(value: Any) -> float | str:
+    """A setting in a form that can be hashed and sorted, and in which 10 equals 10.0."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value)):
+        return value
+    return json.dumps(value, default=str, ensure_ascii=False, sort_keys=True)
+
+
+def _settings(record: dict[str, Any], overrides: Sequence[str]) -> dict[str, float | str]:
+    given = {key: record.get(key) or "" for key in IDENTITY} | (record.get("settings") or {})
+    seed = given.pop("seed", record.get("seed"))
+    if is_unfinished(record):
+        given["status"] = "unfinished"
+    # A config may hand the run's seed on to its parts, as in "problem.seed: ${seed}".
+    copies = {key for key in given if key.endswith(".seed") and given[key] == seed and key not in overrides}
+    return {key: _plain(value) for key, value in given.items() if key not in copies}
+
+
+def _swept(groups: Sequence[Group]) -> list[str]:
+    named = dict.fromkeys(key for group in groups for key in group.overrides if key not in IDENTITY)
+    keys = [key for key in named if varies(groups, key)]
+    # Groups may differ in a key that nobody overrode, if a config was edited between runs.
+    others = {key for group in groups for key in group.settings}
+    for key in sorted(others, key=lambda key: (key.count("."), key)):
+        if len(split_by(groups, [*IDENTITY, *keys, key])) > len(split_by(groups, [*IDENTITY, *keys])):
+            keys.append(key)
+    return keys
+
+
+def _order(group: Group, keys: Sequence[str]) -> tuple[Any, ...]:
+    values = [rank(group.settings.get(key, "")) for key in keys]
+    return scheme_order(group.text("scheme")), group.text("model"), values

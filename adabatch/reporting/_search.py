@@ -1,0 +1,77 @@
+"""Finding the runs under a folder, and why some have no result."""
+
+import json
+import os
+from dataclasses import dataclass
+from itertools import dropwhile
+from pathlib import Path
+from typing import Any
+
+from adabatch.reporting.runs import Run, read_run
+
+_SIGNS = {"result.json", "started.json", "error.txt", ".hydra"}
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A run without a usable result.
+
+    Attributes:
+        folder: Where it is, from the folder that was searched.
+        status: "failed", "unfinished" or "unreadable".
+        cause: What is known of why.
+        started: Its `settings` and `overrides`, if it recorded them.
+    """
+
+    folder: str
+    status: str
+    cause: str
+    started: dict[str, Any]
+
+
+def find_runs(root: Path) -> tuple[list[Run], list[Failure]]:
+    """Read every run in or under a folder."""
+    runs, failures = [], []
+    for name, folders, files in os.walk(root):
+        folder, present = Path(name), _SIGNS.intersection(folders + files)
+        # Sorting by length first puts Hydra's job 2 before its job 10.
+        folders.sort(key=lambda child: (len(child), child))
+        if "result.json" in present:
+            try:
+                runs.append(read_run(folder))
+                continue
+            except ValueError as error:
+                status, cause = "unreadable", str(error).removeprefix(f"{folder}{os.sep}")
+        elif "error.txt" in present:
+            status, cause = "failed", _exception(_text(folder / "error.txt"))
+        elif present:
+            status, cause = "unfinished", "No result yet: it is still running, or it was stopped."
+        else:
+            continue
+        failures.append(Failure(folder.relative_to(root).as_posix(), status, cause, _started(folder)))
+    return runs, failures
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8-sig", errors="replace")
+    except OSError:
+        return ""
+
+
+def _exception(traceback: str) -> str:
+    """What follows a traceback's last frame."""
+    lines = traceback.strip().splitlines()
+    last = max((i for i, line in enumerate(lines) if line.startswith('  File "')), default=0)
+    message = (
+        "\n".join(dropwhile(lambda line: line.startswith(" "), lines[last:])) or "No cause was recorded."
+    )
+    return message if len(message) <= 600 else message[:600] + "…"
+
+
+def _started(folder: Path) -> dict[str, Any]:
+    try:
+        started = json.loads(_text(folder / "started.json"))
+        return {"settings": dict(started["settings"]), "overrides": list(started.get("overrides") or [])}
+    except (ValueError, TypeError, KeyError):
+        return {}

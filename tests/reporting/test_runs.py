@@ -1,0 +1,96 @@
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from adabatch.reporting import read_run, write_run
+
+SAMPLE = Path(__file__).parent / "samples" / "v1"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(SAMPLE, tmp_path / "run")
+
+
+@pytest.mark.parametrize("option", [False, True])
+def test_a_run_comes_back_as_it_was_written(make_run, tmp_path, option):
+    run = make_run("MLB", option=option, surface=True)
+    write_run(tmp_path, run)
+    back = read_run(tmp_path)
+    assert back.result == run.result | {"format_version": 1}
+    for table in ("design", "allocations", "history"):
+        np.testing.assert_equal(getattr(back, table), getattr(run, table))
+    np.testing.assert_allclose(back.surface.slices[0].mean, run.surface.slices[0].mean, atol=1e-6)
+    assert (back.surface.slices[0].truth is None) == option
+    assert (tmp_path / "contour.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_inputs_may_have_any_name(make_run, tmp_path):
+    run = make_run(inputs=["count", "=x", "date", 'é,"\n'])
+    write_run(tmp_path, run)
+    assert (tmp_path / "design.csv").read_text(encoding="utf-8").startswith("site,count,'=x,date,")
+    np.testing.assert_equal(read_run(tmp_path).design, run.design)
+
+
+def test_a_surface_on_a_large_offset_keeps_its_shape(make_run, tmp_path):
+    run = make_run(inputs=["x"], surface=True)
+    (piece,) = run.surface.slices
+    run.surface = replace(run.surface, threshold=1e8, slices=(replace(piece, mean=piece.mean + 1e8),))
+    write_run(tmp_path, run)
+    np.testing.assert_allclose(read_run(tmp_path).surface.slices[0].mean - 1e8, piece.mean, atol=1e-6)
+
+
+def test_the_result_is_strict_json(make_run, tmp_path):
+    write_run(tmp_path, make_run(error_rate=np.float32("nan"), seconds=np.inf, calls=np.int64(7)))
+    result = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    assert (result["error_rate"], result["seconds"], result["calls"]) == (None, None, 7)
+
+
+def test_a_write_that_fails_leaves_no_result(make_run, folder):
+    run = make_run()
+    del run.history["calls"]
+    with pytest.raises(KeyError):
+        write_run(folder, run)
+    assert not (folder / "result.json").exists()
+
+
+@pytest.mark.parametrize("resaved", [False, True])
+def test_format_1_is_read_even_after_a_spreadsheet_saved_it(folder, resaved):
+    for path in folder.iterdir() if resaved else ():
+        path.write_text(path.read_text(), encoding="utf-8-sig", newline="\r\n")
+    run = read_run(folder)
+    assert (run.result["scheme"], run.result["error_rate"]) == ("ADSA", 0.05)
+    assert run.design["sites"].tolist() == [[0.1, 10], [0.9, 40], [0.5, 25]]
+    np.testing.assert_equal(run.design["sd"], [0.5, 0.25, np.nan])
+    assert np.bincount(run.allocations["site"], run.allocations["count"]).tolist() == [4, 6, 1]
+    np.testing.assert_equal(run.history["error_rate"], [np.nan, 0.05])
+    np.testing.assert_equal(run.surface.slices[0].mean, [[-1, -0.5, np.nan], [0.5, 1, 1.5]])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("result.json", '{"format_version": 2}', "has format 2.*upgrade"),
+        ("result.json", '{"format_ver', "result.json is damaged"),
+        ("result.json", "[]", "must be an object"),
+        ("result.json", '{"format_version": 1}', "lacks 'scheme'"),
+        ("result.json", '{"format_version": 1, "seconds": "long"}', "seconds is 'long'"),
+        ("design.csv", "", "design.csv is damaged"),
+        ("design.csv", "site,x,count,mean,sd\n0,1,2", "5 cells"),
+        ("design.csv", "site,x,count,mean,sd\n0,1,2,3,4", "design.csv .* 1 inputs"),
+        ("allocations.csv", "round,site,count\n0,0,", "count must hold whole numbers"),
+        ("history.csv", "round,calls\n", "lacks 'sites'"),
+        ("history.csv", None, "history.csv cannot be read"),
+        ("surface.json", '{"names": ["x"], "slices": []}', "no slices"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_named(folder, name, text, message):
+    (folder / name).unlink()
+    if text is not None:
+        (folder / name).write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_run(folder)
