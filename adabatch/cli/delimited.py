@@ -21,6 +21,7 @@ _MARKS = {
 _CODE_PAGES = (
     *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850, 437, 866)),
     "mac_roman",
+    "utf-8",  # With a stray byte from another encoding.
 )
 
 
@@ -71,7 +72,7 @@ def _encodings(data: bytes, source: str, declared: str | None) -> Sequence[str]:
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) > 4 * min(even, odd) + min(len(data), 4096) // 16 or declared:
         return ["utf-16-be" if even > odd else "utf-16-le"]
-    if even or odd:
+    if even + odd > 1 + min(len(data), 4096) // 500:
         raise ValueError(f"{source} is not a text file or an xlsx workbook: save it as CSV or xlsx.")
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:

@@ -1,5 +1,6 @@
 """Finding the row of a table that names its columns."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -81,5 +82,5 @@ def find_header(rows: Iterable[Sequence[object]], required: Sequence[str], names
 
 
 def _key(name: str) -> str:
-    folded = unicodedata.normalize("NFKC", name).casefold()
+    folded = re.sub(r"(?<=\w)_(?=\w)", " ", unicodedata.normalize("NFKC", name).casefold())
     return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")

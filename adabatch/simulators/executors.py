@@ -101,7 +101,7 @@ class DaskPool(ExecutorPool):
         return max(2 * self._threads, 256)
 
     def cancel(self) -> None:
-        # Dask would discard a running task too, and does not say which run. Most likely the oldest do.
+        # Dask would discard a running task too, and does not say which run. By priority, the oldest do.
         waiting = [future for future in self._tasks if not future.done()][self._threads :]
         self._executor.cancel(waiting)
         for future in waiting:
@@ -109,7 +109,7 @@ class DaskPool(ExecutorPool):
 
     def _submit(self, task: Task) -> Any:
         # A pure task would be answered from the cache, with its old error if it is a rerun.
-        return self._executor.submit(simulate, self._simulator, task, pure=False)
+        return self._executor.submit(simulate, self._simulator, task, pure=False, priority=-int(task.ids[0]))
 
 
 def _unusable(cause: BaseException) -> BrokenExecutor:

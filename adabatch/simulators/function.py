@@ -25,7 +25,7 @@ class Function:
 
     def __init__(
         self,
-        simulate: Callable[..., Any],
+        simulate: Any,
         vectorized: bool,
         catch: tuple[type[BaseException], ...],
         device: str,

@@ -155,7 +155,7 @@ class _Flight:
 
     def _spread(self, tasks: Iterator[Task], capacity: int) -> list[tuple[Task, Died]]:
         """Run the tasks, `capacity` at a time, and return those whose workers died."""
-        deaths = []
+        deaths: list[tuple[Task, Died]] = []
         while True:
             self._interrupts.check()
             while len(self._pool) < capacity and (task := next(tasks, None)) is not None:

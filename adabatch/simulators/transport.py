@@ -3,7 +3,6 @@
 import functools
 import pickle
 import traceback
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -73,23 +72,33 @@ class Portable:
         return self._payload
 
 
-@functools.lru_cache(maxsize=1)
-def load(payload: bytes) -> Callable[[Task], Outputs | Raised]:
+class Remote:
     """The simulator in a worker: unpickled at its first call, and returning what it would raise."""
-    seed_torch_on_import()
 
-    @functools.cache
-    def simulator() -> Evaluate:
+    def __init__(self, payload: bytes) -> None:
+        self._payload = payload
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Dask's scheduler unpickles a task and pickles it again.
+        return load, (self._payload,)
+
+    def __call__(self, task: Task) -> Outputs | Raised:
         try:
-            return pickle.loads(payload)
+            return self._evaluate(task)
+        except BaseException as error:
+            return Raised(error)
+
+    @functools.cached_property
+    def _evaluate(self) -> Evaluate:
+        seed_torch_on_import()
+        try:
+            return pickle.loads(self._payload)
         except Exception as error:
             error.add_note("A worker could not load simulate: its modules must be importable there.")
             raise
 
-    def evaluate(task: Task) -> Outputs | Raised:
-        try:
-            return simulator()(task)
-        except BaseException as error:
-            return Raised(error)
 
-    return evaluate
+@functools.lru_cache(maxsize=1)
+def load(payload: bytes) -> Remote:
+    """One `Remote` for all the tasks that carry this simulator to a process."""
+    return Remote(payload)

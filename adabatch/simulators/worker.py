@@ -1,6 +1,7 @@
 """The life of a worker process in our own pool."""
 
 import faulthandler
+import gc
 import os
 import signal
 import sys
@@ -27,6 +28,8 @@ def start(connections: list[Connection]) -> None:
         _serve(*connections)
         return
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A collection would copy every shared page into every fork.
+    gc.freeze()
     children = {}
     for connection in connections:
         os.set_inheritable(connection.fileno(), False)

@@ -1,0 +1,53 @@
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from adabatch.batch import Batch
+from adabatch.simulators.calls import Outputs
+from adabatch.simulators.runner import Runner
+
+
+@pytest.fixture
+def batch():
+    """Calls with ids from 10 and seeds from 100, whose first input counts up from 0."""
+
+    def make(n):
+        sites = np.column_stack([np.arange(n), np.full(n, 1 / 3)])
+        return Batch(sites, np.ones(n, dtype=np.int64), 10 + np.arange(n), 100 + np.arange(n))
+
+    return make
+
+
+@pytest.fixture
+def run(batch):
+    """Run `n` calls and return their outputs in the order of their ids."""
+
+    def run(simulate, n=4, seen=None, **options):
+        seen = [] if seen is None else seen
+        with Runner(simulate, names=["a", "b"], **options) as runner:
+            runner.run(batch(n), seen.append)
+        ids = np.concatenate([part.ids for part in seen])
+        assert sorted(ids) == list(range(10, 10 + n))
+        values = np.concatenate([part.values for part in seen])[ids.argsort()]
+        return Outputs(np.sort(ids), values, {k: v for part in seen for k, v in part.causes.items()})
+
+    return run
+
+
+@pytest.fixture
+def ends():
+    """Whether a process ends. The deadline only keeps a failing test from hanging."""
+
+    def ends(pid):
+        for _ in range(2000):
+            try:
+                if psutil.Process(pid).status() == psutil.STATUS_ZOMBIE:
+                    return True
+            except psutil.NoSuchProcess:
+                return True
+            time.sleep(0.01)
+        return False
+
+    return ends

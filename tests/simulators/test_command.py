@@ -1,0 +1,78 @@
+import sys
+
+import numpy as np
+import pytest
+
+from adabatch.simulators import Command
+from adabatch.simulators.runner import Runner
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the programs are sh scripts")
+
+
+def sh(script, **options):
+    return Command(["sh", "-c", script], **options)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("echo {b}", [1 / 3] * 2),
+        ("echo {seed}.{id}", [100.10, 101.11]),
+        ("echo {a:.0f}5", [5, 15]),
+        ("cat; echo log; echo ' 1.5D+02 '; echo", [150] * 2),
+        ("echo ${{GAIN}}", [7] * 2),
+        ("head -c 3000000 /dev/zero | tr '\\0' '\\377'; echo; echo 4; yes '' | head -n 99999", [4] * 2),
+        ("sleep 600 & echo 2", [2] * 2),
+    ],
+)
+def test_the_last_line_is_the_output(run, script, expected, workers):
+    assert run(sh(script, env={"GAIN": 7}), 2, workers=workers).values.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        ("echo 1; echo no licence >&2; exit 3", "exited with status 3; its stderr ends: no licence"),
+        ("kill -9 $$", "was killed by SIGKILL"),
+        ("echo 1; echo done", "printed 'done' last, not a finite number"),
+        ("echo nan", "printed 'nan' last, not a finite number"),
+        ("true", "printed nothing"),
+    ],
+)
+def test_failures_keep_their_cause(run, script, cause):
+    outputs = run(sh(script), 1)
+    assert np.isnan(outputs.values[0])
+    assert outputs.causes == {10: f"the program {cause}"}
+
+
+def test_a_timeout_ends_the_children(run, ends, tmp_path):
+    outputs = run(sh("sleep 600 & echo $! > pid; wait", timeout=1, cwd=tmp_path), 1)
+    assert outputs.causes == {10: "the program timed out after 1 s"}
+    assert ends(int((tmp_path / "pid").read_text()))
+
+
+def test_a_relative_program_starts_from_cwd(run, tmp_path):
+    (tmp_path / "sim").write_text("#!/bin/sh\necho $#")
+    command = Command(["./sim", "two words; $HOME", 3], cwd=tmp_path)
+    with pytest.raises(ValueError, match="not executable"):
+        run(command)
+    (tmp_path / "sim").chmod(0o755)
+    assert run(command, 1).values.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("args", "names", "message"),
+    [
+        ("echo {a}", ["a"], "give a list"),
+        ([], ["a"], "args is empty"),
+        (["echo", "{lod}"], ["load"], r"unknown placeholder \{lod\}.*use \{load\}"),
+        (["echo", "{"], ["a"], "literal braces"),
+        (["echo", "{a:d}"], ["a"], "bad format"),
+        (["./no-such-program"], ["a"], "was not found"),
+        (["echo"], ["seed"], "rename it"),
+    ],
+)
+def test_bad_commands_are_refused_before_any_call(args, names, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        Runner(Command(args), names=names)
