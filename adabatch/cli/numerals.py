@@ -107,17 +107,21 @@ class Column:
         return None
 
     def _read_each(self, cells: Sequence[Cell]) -> tuple[NDArray, NDArray, dict[str, list[int]]]:
-        values, blank = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
-        ambiguous: dict[str, list[int]] = {".": [], ",": []}
-        for index, cell in enumerate(cells):
+        # A few failed calls must not send all their neighbours down the slow path.
+        plain = [cell if isinstance(cell, str) and _PLAIN.fullmatch(cell) else "" for cell in cells]
+        known = self._read_plain(plain)
+        values, blank, ambiguous = known or (np.full(len(cells), np.nan), np.ones(len(cells), bool), {})
+        for index in np.flatnonzero(blank).tolist():
+            cell = cells[index]
             if isinstance(cell, Unreadable):
                 raise ValueError(f"{self._where(self._length + index)}: the cell is {cell.reason}.")
             text = _tidy(cell) if isinstance(cell, str) else None
+            blank[index] = text == ""
             if text == "":
-                blank[index] = True
-            elif text and _AMBIGUOUS.fullmatch(text):
+                continue
+            if text and _AMBIGUOUS.fullmatch(text):
                 values[index] = float(text.replace(",", "."))
-                ambiguous[text[-4]].append(index)
+                ambiguous.setdefault(text[-4], []).append(index)
             elif (value := self._number(text) if text else float(str(cell))) is not None and math.isfinite(
                 value
             ):
