@@ -1,0 +1,73 @@
+"""Argument checks whose errors name the argument, and the limits that they enforce."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+IntArray = NDArray[np.int64]
+BoolArray = NDArray[np.bool_]
+
+MAX_SITES = 10_000
+MAX_INPUTS = 100
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A float64 copy of a list, array or tensor. `None` becomes NaN."""
+    try:
+        array = np.asarray(_untensor(value))
+        if array.dtype.kind in "biufO":
+            return np.array(array, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    raise TypeError(f"{name} must hold real numbers, not {array.dtype.name}.")
+
+
+def _untensor(value: Any) -> Any:
+    if hasattr(value, "detach"):
+        return value.detach().cpu().numpy() if value.is_complex() else value.detach().cpu().double().numpy()
+    if isinstance(value, list | tuple) and any(hasattr(item, "detach") for item in value):
+        return [_untensor(item) for item in value]
+    return value
+
+
+def number(
+    value: Any,
+    name: str,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    below: float = math.inf,
+    at_most: float = math.inf,
+) -> float:
+    """A finite float within the given limits."""
+    if hasattr(value, "shape") and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    result = float(value)
+    if not (above < result < below and at_least <= result <= at_most):
+        limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+        wanted = [f"{word} {limit:,.12g}" for word, limit in limits.items() if math.isfinite(limit)]
+        raise ValueError(f"{name} is {value}: it must be {' and '.join(wanted) or 'finite'}.")
+    return result
+
+
+def whole(value: Any, name: str, *, at_least: int = 1, at_most: float = math.inf) -> int:
+    """An int within the given limits. A float such as `1e4` is taken when it is whole."""
+    if not number(value, name, at_least=at_least, at_most=at_most).is_integer():
+        raise ValueError(f"{name} is {value}: it must be a whole number.")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Iterable[str]) -> str:
+    """The option that `value` names, in any case."""
+    known = {option.lower(): option for option in options}
+    if not isinstance(value, str) or value.lower() not in known:
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} is {value!r}: choose from {', '.join(known.values())}.")
+    return known[value.lower()]

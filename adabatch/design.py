@@ -1,0 +1,82 @@
+"""Replicated outputs, reduced to a count, a mean and a sum of squares per site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adabatch._checks import Array, IntArray
+
+
+def row_keys(points: Array) -> list[bytes]:
+    """A hashable key for each of `n x d` points, equal where the points are."""
+    # Adding zero turns -0.0 into 0.0.
+    rows = np.ascontiguousarray(points + 0.0)
+    keys: list[bytes] = rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
+    return keys
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Distinct sites and what was seen at each.
+
+    Attributes:
+        sites: `k x d` points, in the user's units.
+        counts: `k` numbers of usable outputs.
+        means: `k` means of those outputs.
+        sum_squares: `k` sums of squares about the means.
+    """
+
+    sites: Array
+    counts: IntArray
+    means: Array
+    sum_squares: Array
+
+    @classmethod
+    def from_rows(
+        cls, points: Array, values: Array, counts: IntArray | None = None, sum_squares: Array | None = None
+    ) -> "Design":
+        """Pool equal rows of `n x d` points. A row is one output, or with `counts` a summary of several.
+
+        Sites and their values are sorted first, so the order of the rows changes no bit of the result.
+        """
+        counts = np.ones(len(values), dtype=np.int64) if counts is None else counts
+        sum_squares = np.zeros(len(values)) if sum_squares is None else sum_squares
+        if not len(values):
+            return cls(points, counts, values, sum_squares)
+        order = np.lexsort((counts, values, *points.T[::-1]))
+        points, values, counts = points[order], values[order], counts[order]
+        opens = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
+        starts, site = np.flatnonzero(opens), np.cumsum(opens) - 1
+        totals = np.add.reduceat(counts, starts)
+        # Measuring from a site's first value keeps a large offset from costing precision.
+        shifted = values - values[starts][site]
+        shifts = np.add.reduceat(counts * shifted, starts) / totals
+        squares = np.add.reduceat(sum_squares[order] + counts * (shifted - shifts[site]) ** 2, starts)
+        return cls(points[starts], totals, values[starts] + shifts, squares)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def sds(self) -> Array:
+        """`k` sample standard deviations of one replicate; NaN where a site has only one."""
+        return np.sqrt(self.sum_squares / np.where(self.counts > 1, self.counts - 1, np.nan))
+
+    def locate(self, points: Array) -> IntArray:
+        """The index of each of `n x d` points among the sites, or -1."""
+        index = {key: i for i, key in enumerate(row_keys(self.sites))}
+        return np.array([index.get(key, -1) for key in row_keys(points)], dtype=np.int64)
+
+    def merge(self, other: "Design") -> "Design":
+        """Both designs pooled. This one's sites keep their places; new ones follow."""
+        index = self.locate(other.sites)
+        new = index < 0
+        counts = np.concatenate([self.counts, other.counts[new]])
+        means = np.concatenate([self.means, other.means[new]])
+        squares = np.concatenate([self.sum_squares, other.sum_squares[new]])
+        old, added = index[~new], other.counts[~new]
+        gap, share = other.means[~new] - means[old], added / (counts[old] + added)
+        squares[old] += other.sum_squares[~new] + gap**2 * counts[old] * share
+        means[old] += gap * share
+        counts[old] += added
+        return Design(np.concatenate([self.sites, other.sites[new]]), counts, means, squares)

@@ -1,0 +1,137 @@
+"""Weighted draws from a measure that crowd into a rare region.
+
+The region is `{x : score(x) >= 0}`, for a score that rises toward it. Weights are likelihood ratios
+over the number of draws, so a weighted sum is an unbiased estimate of an integral under the measure.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.vq import vq
+from scipy.special import logsumexp, ndtr, ndtri
+
+from adabatch._checks import Array
+from adabatch.measure import Measure, SampledMeasure, sobol
+
+Score = Callable[[Array], Array]
+Sampler = Callable[[int, np.random.Generator], tuple[Array, Array]]
+
+#: A region with less mass than this gets too few plain draws.
+RARE_MASS = 0.04
+_BAND = 2.0
+_STAGES = 9
+_STAGE_DRAWS = 2048
+_ELITE = 0.12
+_CLUSTERS = 8
+
+
+def focus(measure: Measure, score: Score, rng: np.random.Generator, *, effort: int) -> Sampler:
+    """A function `(n, rng) -> (points, weights)` that gives about `n` draws, many in the region.
+
+    Args:
+        effort: For a measure that is only a sampler, the draws to screen for each one returned.
+    """
+    if isinstance(measure, SampledMeasure):
+        return lambda n, rng: _screen(measure, score, n, effort, rng)
+    proposal = _adapt(measure, score, rng)
+
+    def sample(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        normal, ratios = proposal.draw(n, rng)
+        return measure.from_unit(ndtr(normal)), ratios / n
+
+    return sample
+
+
+def focus_on_contour(
+    measure: Measure, standard_gap: Score, gaps: Array, rng: np.random.Generator, *, effort: int
+) -> Sampler | None:
+    """A sampler for the smaller side of a contour and its credible band, or `None` if they are not rare.
+
+    Args:
+        standard_gap: The posterior mean less the threshold, over the posterior sd.
+        gaps: Its values at plain draws from the measure.
+    """
+    sign = 1.0 if np.mean(gaps > 0) < 0.5 else -1.0
+    if np.mean(sign * gaps > -_BAND) >= RARE_MASS:
+        return None
+    return focus(measure, lambda points: sign * standard_gap(points) + _BAND, rng, effort=effort)
+
+
+def _screen(
+    measure: Measure, score: Score, n: int, effort: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Keep the high scorers of `effort * n` draws, and a random share of the others."""
+    cutoff = np.quantile(score(measure.draw(n, rng)), 1 - 0.5 / effort)
+    points, weights = [], []
+    for _ in range(effort):
+        draws = measure.draw(n, rng)
+        chance = np.where(score(draws) > cutoff, 1.0, 0.5 / effort)
+        kept = rng.random(n) < chance
+        points.append(draws[kept])
+        weights.append(1 / (chance[kept] * n * effort))
+    return np.concatenate(points), np.concatenate(weights)
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    """Axis-aligned Gaussians in the space where the measure is standard normal."""
+
+    shares: Array
+    means: Array
+    sds: Array
+
+    def blend(self, other: "_Mixture", share: float) -> "_Mixture":
+        return _Mixture(
+            np.concatenate([self.shares * (1 - share), other.shares * share]),
+            np.concatenate([self.means, other.means]),
+            np.concatenate([self.sds, other.sds]),
+        )
+
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """`n x d` draws, and the standard normal density over this one at each."""
+        unit = sobol(n, self.means.shape[1] + 1, rng)
+        part = np.searchsorted(np.cumsum(self.shares)[:-1], unit[:, 0])
+        normal = self.means[part] + self.sds[part] * ndtri(unit[:, 1:])
+        precision = self.sds**-2
+        offsets = np.log(self.shares) - (np.log(self.sds) + 0.5 * self.means**2 * precision).sum(axis=1)
+        logs = offsets + normal @ (self.means * precision).T - 0.5 * normal**2 @ (precision - 1).T
+        return normal, np.exp(-logsumexp(logs, axis=1))
+
+
+def _adapt(measure: Measure, score: Score, rng: np.random.Generator) -> _Mixture:
+    """The cross-entropy method: refit a mixture to the best draws until they reach the region."""
+    d = measure.domain.dimension
+    plain = proposal = _Mixture(np.ones(1), np.zeros((1, d)), np.ones((1, d)))
+    arrivals = 0
+    for _ in range(_STAGES):
+        normal, ratios = proposal.draw(_STAGE_DRAWS, rng)
+        scores = score(measure.from_unit(ndtr(normal)))
+        level = min(0.0, np.quantile(scores, 1 - _ELITE))
+        elite = scores >= level
+        # Earlier stages stay in the mixture: they cover what the newest one misses.
+        proposal = proposal.blend(_cluster(normal[elite], ratios[elite], rng), 0.7)
+        arrivals += level == 0
+        if arrivals == 2:
+            break
+    return proposal.blend(plain, 0.15)
+
+
+def _cluster(normal: Array, ratios: Array, rng: np.random.Generator) -> _Mixture:
+    """A mixture that covers weighted points, with a component for each separate part."""
+    # Capping the weights stops one draw from deciding the fit.
+    weights = np.minimum(ratios, np.quantile(ratios, 0.9)) + 1e-300
+    weights /= weights.sum()
+    means = normal[rng.choice(len(normal), _CLUSTERS, p=weights)]
+    for _ in range(4):
+        labels = vq(normal, means, check_finite=False)[0]
+        members = (labels == np.unique(labels)[:, None]) * weights
+        mass = members.sum(axis=1)
+        members /= mass[:, None]
+        means = members @ normal
+    # A cluster of few points borrows the spread of all, and none is narrower than it looks.
+    size = 1 / np.square(members).sum(axis=1, keepdims=True)
+    overall = weights @ np.square(normal - weights @ normal)
+    variances = (size * (members @ normal**2 - means**2) + 2 * overall) / (size + 2)
+    variances = np.maximum(np.minimum(2 * variances, np.maximum(variances, 1)), 1e-10)
+    return _Mixture(np.sqrt(mass) / np.sqrt(mass).sum(), means, np.sqrt(variances))
