@@ -1,0 +1,8 @@
+"""Gaussian processes on replicated outputs, each a BoTorch model."""
+
+from adabatch.models.base import SiteGP
+from adabatch.models.heteroskedastic import HeteroskedasticGP
+from adabatch.models.replicated import ReplicatedGP
+from adabatch.models.student_t import StudentTGP
+
+__all__ = ["HeteroskedasticGP", "ReplicatedGP", "SiteGP", "StudentTGP"]

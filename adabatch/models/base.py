@@ -1,0 +1,324 @@
+"""What the models share: pooled data, scaling, the fitting loop and BoTorch's interface."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import Posterior
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean, Mean, ZeroMean
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from adabatch._checks import MAX_INPUTS, MAX_SITES, Array, choice, number, real_array
+from adabatch._device import like, to_numpy
+from adabatch.design import Design
+from adabatch.domain import as_points
+from adabatch.models.evidence import NOISE_FLOOR, Evidence, maximize
+from adabatch.models.hyperparameters import (
+    Linearization,
+    ModuleVector,
+    StationaryVector,
+    stationary_kernel,
+)
+from adabatch.models.likelihood import SiteLikelihood
+from adabatch.models.prior import SMOOTHNESS
+from adabatch.models.surrogate import Scaling, Solution, Surrogate
+
+NoiseVariance = float | Callable[[Any], Any] | None
+_MEANS = {"constant": ConstantMean, "zero": ZeroMean}
+_FRESH_START_SITES_PER_INPUT = 25
+
+
+class Data(NamedTuple):
+    """A design as tensors: sites in the user's units and on the unit cube, outputs standardised."""
+
+    sites: Tensor
+    unit: Tensor
+    counts: Tensor
+    means: Tensor
+    sum_squares: Tensor
+
+
+@dataclass(frozen=True)
+class KnownNoise:
+    """The user's variance of one replicate, a number or a function of `n x d` points, over `unit`."""
+
+    variance: float | Callable[[Any], Any]
+    unit: float = 1.0
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if not callable(self.variance):
+            return X.new_full(X.shape[:-1], self.variance / self.unit)
+        points = X.reshape(-1, X.shape[-1])
+        values = like(self.variance(points), X)
+        if values.numel() not in (1, len(points)):
+            raise ValueError(
+                f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
+            )
+        if not bool(((values >= 0) & values.isfinite()).all()):
+            raise ValueError("noise_variance returned a value that is negative or not finite.")
+        return values.reshape(-1).expand(len(points)).reshape(X.shape[:-1]) / self.unit
+
+
+class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
+    """A GP on the means of replicated outputs. A subclass says how noise is inferred.
+
+    Everything that it takes and returns is in the user's units, but for GPyTorch's own `model(X)`,
+    whose outputs are standardised. No method depends on train or eval mode, but for that one.
+    """
+
+    _num_outputs = 1
+    bounds: Tensor
+    output_scaling: Tensor
+    likelihood: SiteLikelihood
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        noise_variance: NoiseVariance = None,
+        *,
+        bounds: Any = None,
+        kernel: str | Kernel = "rbf",
+        mean: str | Mean = "constant",
+        prior: bool = True,
+    ) -> None:
+        """Pool the rows into sites. Call `fit` next.
+
+        Args:
+            train_X: `n x d` points; equal rows are replicates.
+            train_Y: `n x 1` outputs.
+            noise_variance: Of one replicate: `None` to learn it, a number, or a function of an
+                `n x d` tensor.
+            bounds: `2 x d` box that is scaled to the unit cube; by default the data's range.
+            kernel: `"rbf"`, `"matern52"`, `"matern32"`, or a GPyTorch kernel on the unit cube.
+            mean: `"constant"`, `"zero"` (in the outputs' own units) or a GPyTorch mean.
+            prior: Whether a named kernel's lengthscales get BoTorch's log-normal prior.
+        """
+        shape = real_array(train_X, "train_X").shape
+        if len(shape) != 2 or not shape[0] or not 0 < shape[1] <= MAX_INPUTS:
+            raise ValueError(f"train_X has shape {shape}: expected (n, d), with at most {MAX_INPUTS} inputs.")
+        design = _pool(train_X, train_Y, shape[1])
+        if noise_variance is not None and not callable(noise_variance):
+            noise_variance = number(noise_variance, "noise_variance", at_least=0)
+        device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
+        with torch.device(device):
+            super().__init__(None, None, SiteLikelihood())
+            self.register_buffer("bounds", torch.as_tensor(_box(bounds, design.sites)))
+            self.register_buffer("output_scaling", torch.zeros(2, dtype=torch.float64))
+            if isinstance(mean, Mean):
+                self.mean_module = copy.deepcopy(mean)
+            else:
+                self.mean_module = _MEANS[choice(mean, "mean", _MEANS)]()
+            if isinstance(kernel, Kernel):
+                self.covar_module = copy.deepcopy(kernel)
+            else:
+                smoothness = SMOOTHNESS[choice(kernel, "kernel", SMOOTHNESS)]
+                self.covar_module = stationary_kernel(smoothness, shape[1], prior)
+        self.to(self.bounds)
+        closed_form = isinstance(kernel, str) and isinstance(mean, str)
+        self._vector = (StationaryVector if closed_form else ModuleVector)(
+            self.mean_module, self.covar_module
+        )
+        self._known_noise = noise_variance
+        self._cache: tuple[Tensor, Surrogate] | None = None
+        self.set_design(design)
+        self._standardize()
+        if noise_variance is not None:
+            self.likelihood.raw_noise.requires_grad_(False)
+        with torch.device(device):
+            self._add_parameters()
+        self.to(self.bounds)
+
+    @abstractmethod
+    def _add_parameters(self) -> None:
+        """Register what the noise model learns, and give it a starting value."""
+
+    @abstractmethod
+    def _fit(self, data: Data, fresh: bool) -> None:
+        """Fit the hyperparameters, from their values now and, if `fresh`, from the defaults too."""
+
+    @abstractmethod
+    def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
+        """Infer `f` at the sites, given its prior there."""
+
+    def set_design(self, design: Design) -> Self:
+        """Replace the data by a design that extends it, and keep the hyperparameters."""
+        self.design = design
+        vars(self).update(_cache=None, prediction_strategy=None)
+        vars(self).update(train_inputs=(like(design.sites, self.bounds),))
+        vars(self).update(_train_targets=self._standard(design.means))
+        return self
+
+    def fit(self) -> Self:
+        """Maximise the marginal likelihood, times the prior if there is one."""
+        self._standardize()
+        fresh = len(self.design) < _FRESH_START_SITES_PER_INPUT * self.design.sites.shape[1]
+        with torch.no_grad():
+            self._fit(self._data(), fresh)
+        return self.eval()
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
+        """What `botorch.fit_gpytorch_mll` calls."""
+        self.fit()
+        return mll.eval()
+
+    def surrogate(self) -> Surrogate:
+        """The posterior as it stands, cached until the data or a hyperparameter changes."""
+        stamp = torch.cat([tensor.detach().reshape(-1) for tensor in self._hyperparameters().values()])
+        if self._cache is None or not torch.equal(self._cache[0], stamp):
+            with torch.no_grad():
+                data, prior = self._data(), self._vector.prior()
+                solution = self._solve(data, prior.mean(data.unit), prior.covariance(data.unit, data.unit))
+            self._cache = (stamp, Surrogate(prior, self._scaling(), data.sites, data.counts, solution))
+        return self._cache[1]
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        """The `... x n` variance of one replicate at `... x n x d` points."""
+        return self.surrogate().noise_variance(X.to(self.bounds))
+
+    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Posterior:  # type: ignore[override]
+        """The posterior at `batch x q x d` points; noise is that of one replicate, in the outputs' units."""
+        return self.surrogate().posterior(X.to(self.bounds), *args, **kwargs)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Any:
+        """A new model that has also seen `batch x n x 1` outputs at `batch x n x d` points.
+
+        Plain rows join the design of a copy. Batches, gradients or given `noise` variances, in the
+        outputs' units, make it a Gaussian update instead, which cannot be refitted.
+        """
+        if noise is None and X.ndim == Y.ndim == 2 and not (X.requires_grad or Y.requires_grad):
+            return copy.deepcopy(self).set_design(self.design.merge(_pool(X, Y, self.design.sites.shape[1])))
+        noise = None if noise is None else noise.to(self.bounds)
+        return self.surrogate().condition_on_observations(X.to(self.bounds), Y.to(self.bounds), noise)
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        unit = self._scaling().unit(X)
+        return MultivariateNormal(self.mean_module(unit), self.covar_module(unit))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # GPyTorch's own inference sees the Gaussian targets and noise that give this model's posterior.
+        surrogate = self.surrogate()
+        solution = surrogate.solution
+        fitted = solution.factor @ (solution.factor.mT @ solution.weights)
+        self.train_targets = surrogate.prior.mean(surrogate.scaling.unit(surrogate.sites)) + fitted
+        self.likelihood.describe_sites(surrogate.sites, solution.noise + NOISE_FLOOR)
+        self.prediction_strategy = None
+        return super().__call__(*args, **kwargs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        self._cache = None
+        return super()._apply(fn)  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": None, "prediction_strategy": None}
+
+    def _hyperparameters(self) -> dict[str, Tensor]:
+        """All that fitting changes."""
+        return {**dict(self.named_parameters()), **dict(self.named_buffers(recurse=False))}
+
+    def _scaling(self) -> Scaling:
+        center, scale = self.output_scaling.tolist()
+        return Scaling(self.bounds[0].clone(), self.bounds[1] - self.bounds[0], center, scale or 1.0)
+
+    def _standard(self, outputs: Array) -> Tensor:
+        center, scale = self.output_scaling.tolist()
+        return like((outputs - center) / (scale or 1.0), self.bounds)
+
+    def _standardize(self) -> None:
+        """Centre and scale the outputs afresh."""
+        design = self.design
+        # Measuring from the first mean makes the centre of constant outputs exact.
+        center = design.means[0] + np.mean(design.means - design.means[0])
+        if isinstance(self.mean_module, ZeroMean):
+            center = 0.0
+        spread = np.mean((design.means - center) ** 2) or design.sum_squares.sum() / design.counts.sum()
+        scale = np.sqrt(spread) or abs(center) or 1.0
+        self.output_scaling.copy_(like([center, scale], self.bounds))
+        self.train_targets = self._standard(design.means)
+
+    def _data(self) -> Data:
+        design, scaling = self.design, self._scaling()
+        columns = [
+            design.counts,
+            (design.means - scaling.center) / scaling.scale,
+            design.sum_squares / scaling.scale**2,
+        ]
+        sites = like(design.sites, self.bounds)
+        return Data(sites, scaling.unit(sites), *like(np.array(columns), self.bounds))
+
+    def _known(self) -> KnownNoise | None:
+        """The user's noise variance, in standardised units."""
+        return (
+            None if self._known_noise is None else KnownNoise(self._known_noise, self._scaling().scale ** 2)
+        )
+
+    def _maximize(
+        self,
+        data: Data,
+        evidence: Callable[[Linearization, Array], Evidence],
+        fresh: bool,
+        start: Array,
+        limits: Array,
+    ) -> Array:
+        """Fit the prior's hyperparameters with the noise model's, and return the latter.
+
+        Args:
+            evidence: Of the prior at the sites and the noise model's values.
+            start: The noise model's `m` values to start from.
+            limits: Their `m x 2` bounds.
+        """
+        vector = self._vector
+        starts = [vector.read()]
+        starts += [other for other in vector.fresh() if fresh and not np.array_equal(other, starts[0])]
+        size, limits = len(starts[0]), np.vstack([vector.limits(), limits.reshape(-1, 2)])
+
+        def objective(values: Array) -> Evidence:
+            return evidence(vector.linearize(values[:size], data.unit), values[size:])
+
+        fits = [maximize(objective, np.concatenate([first, start]), limits) for first in starts]
+        best = max(fits, key=lambda fit: fit[1])[0]
+        vector.write(best[:size])
+        return best[size:]
+
+
+def save_hyperparameters(model: SiteGP) -> dict[str, Any]:
+    """All that fitting changes, as plain lists."""
+    return {name: to_numpy(tensor).tolist() for name, tensor in model._hyperparameters().items()}
+
+
+def load_hyperparameters(model: SiteGP, saved: dict[str, Any]) -> None:
+    """Undo `save_hyperparameters`, exactly."""
+    for name, tensor in model._hyperparameters().items():
+        tensor.data = like(saved[name], tensor)
+
+
+def _pool(X: Any, Y: Any, dimension: int) -> Design:
+    points, values = as_points(X, dimension, "train_X"), real_array(Y, "train_Y")
+    if values.shape not in ((len(points), 1), (len(points),)):
+        raise ValueError(f"train_Y has shape {values.shape}: expected ({len(points)}, 1).")
+    if not np.isfinite(values).all():
+        raise ValueError("train_Y holds NaN or infinity: leave failed calls out.")
+    design = Design.from_rows(points, values.ravel())
+    if len(design) > MAX_SITES:
+        raise ValueError(f"train_X has {len(design):,} distinct rows: the limit is {MAX_SITES:,} sites.")
+    return design
+
+
+def _box(bounds: Any, sites: Array) -> Array:
+    if bounds is None:
+        low, high = sites.min(axis=0), sites.max(axis=0)
+        return np.stack([low, np.where(high > low, high, low + np.maximum(abs(low), 1))])
+    box = real_array(bounds, "bounds")
+    if box.shape != (2, sites.shape[1]) or not (box[0] < box[1]).all() or not np.isfinite(box).all():
+        raise ValueError(f"bounds must be 2 x {sites.shape[1]}: finite low ends, then higher high ends.")
+    return box

@@ -1,0 +1,150 @@
+"""A GP whose noise variance is a second, smooth function of the inputs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.means import ConstantMean
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import to_numpy
+from adabatch.models.base import Data
+from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
+from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, invert, maximize
+from adabatch.models.hyperparameters import StationaryVector, stationary_kernel
+from adabatch.models.prior import Prior
+from adabatch.models.replicated import ReplicatedGP
+from adabatch.models.surrogate import Scaling
+
+# The log evidence by which a varying surface must beat a constant.
+_LEAST_GAIN = 2.0
+# A site's variance is taken as at least this share of the pooled one, as zero has no logarithm.
+_LEAST_SHARE = 1e-5
+
+
+class HeteroskedasticGP(ReplicatedGP):
+    """Learns the log noise variance as a GP, from each site's spread about the fitted mean.
+
+    A site counts by its degrees of freedom, so one with a single replicate still informs the surface.
+    Where the data show no variation the noise is constant, and known noise is used as given. It takes
+    the arguments of `ReplicatedGP`; `noise_variance(X)` gives the surface.
+    """
+
+    noise_weights: Tensor
+
+    def _add_parameters(self) -> None:
+        super()._add_parameters()
+        self.noise_mean = ConstantMean()
+        self.noise_kernel = stationary_kernel(2.5, self.design.sites.shape[1], prior=True)
+        self._noise_vector = StationaryVector(self.noise_mean, self.noise_kernel)
+        # One weight for each site that the last fit saw; none while the noise is constant.
+        self.register_buffer("noise_weights", torch.zeros(0, dtype=torch.float64))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved = state_dict.get(prefix + "noise_weights", self.noise_weights)
+        if len(saved) > len(self.design):
+            raise ValueError(
+                f"The state dict is of a model with {len(saved)} sites; this has {len(self.design)}."
+            )
+        self.noise_weights = self.noise_weights.new_zeros(len(saved))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _noise_scale(self) -> Callable[[Tensor], Tensor]:
+        if not len(self.noise_weights):
+            return super()._noise_scale()
+        scaling = self._scaling()
+        anchors = scaling.unit(self.train_inputs[0][: len(self.noise_weights)])
+        return _Surface(self._noise_vector.prior(), scaling, anchors, self.noise_weights.clone())
+
+    def _fit(self, data: Data, fresh: bool) -> None:
+        if self._known_noise is not None:
+            return super()._fit(data, fresh)
+        varying = bool(len(self.noise_weights))
+        if not varying:
+            super()._fit(data, fresh)
+        # Sites with few replicates owe their spread to the mean's fit, so the two fits take turns.
+        for _ in range(1 if varying or np.median(self.design.counts) >= 5 else 3):
+            if not self._fit_surface(data):
+                self.noise_weights = self.noise_weights[:0]
+                self.prior_dof.fill_(NO_DISPERSION)
+                return super()._fit(data, fresh=False)
+            self._fit_prior(data, fresh and varying)
+
+    def _spread_about_fit(self, data: Data) -> tuple[Tensor, Tensor]:
+        """Each site's sum of squares about the fitted mean, and its degrees of freedom."""
+        solution = self.surrogate().solution
+        noise = solution.noise + NOISE_FLOOR
+        leverage = 1 - noise * invert(solution.factor).diagonal()
+        dof = (data.counts - leverage).clamp_min(1e-3)
+        squares = data.sum_squares + data.counts * (noise * solution.weights).square()
+        least = (_LEAST_SHARE * squares.sum() / dof.sum()).clamp_min(NOISE_FLOOR)
+        return torch.maximum(squares, least * dof), dof
+
+    def _fit_surface(self, data: Data) -> bool:
+        """Fit the surface by Fisher scoring, and say whether it beats a constant."""
+        squares, dof = self._spread_about_fit(data)
+        vector, warm = self._noise_vector, bool(len(self.noise_weights))
+        values, prior_dof = vector.read(), self.prior_dof.item()
+        if warm:
+            surface = self._noise_scale()(data.sites).log()
+        else:
+            # Start from each site's own log variance, less its bias, and smooth that.
+            half = dof.clamp_min(1) / 2
+            surface, prior_dof = (squares / dof).log() + half.log() - half.digamma(), NO_DISPERSION
+            values = vector.fresh()[0]
+            values[-1] = ((surface * dof).sum() / dof.sum()).item()
+
+        for turn in range(1 if warm else 3):
+            targets, noise = _working_response(surface, squares, dof, prior_dof)
+            if not warm and turn == 0:
+                targets, noise = surface, torch.polygamma(1, half) + 0.1
+
+            def objective(values: Array, targets: Tensor = targets, noise: Tensor = noise) -> Evidence:
+                return gaussian_evidence(
+                    vector.linearize(values, data.unit), targets, noise, learn_noise=False
+                )
+
+            values, evidence = maximize(objective, values, vector.limits())
+            level = (targets / noise).sum() / noise.reciprocal().sum()
+            constant = -0.5 * ((targets - level).square() / noise + noise.log()).sum().item()
+            prior = vector.linearize(values, data.unit)
+            factor = factorize(prior.covariance, noise)
+            for _ in range(4):
+                weights = torch.cholesky_solve((targets - prior.mean)[:, None], factor)[:, 0]
+                surface = torch.addmv(prior.mean, prior.covariance, weights)
+                if not warm and turn == 0:
+                    break
+                targets = _working_response(surface, squares, dof, prior_dof)[0]
+            shift, prior_dof = fit_dispersion(to_numpy(squares / surface.exp()), to_numpy(dof))
+
+        vector.write(values)
+        self.noise_weights = weights
+        self.prior_dof.fill_(prior_dof)
+        return evidence > constant + _LEAST_GAIN and math.isfinite(shift)
+
+
+def _working_response(
+    surface: Tensor, squares: Tensor, dof: Tensor, prior_dof: float
+) -> tuple[Tensor, Tensor]:
+    """Gaussian targets and variances that match the likelihood of the log scale near `surface`."""
+    slope = 0.5 * ((prior_dof + dof) * squares / (prior_dof * surface.exp() + squares) - dof)
+    variance = 2 * (prior_dof + dof + 2) / (prior_dof * dof)
+    return surface + (slope * variance).clamp(max=8.0), variance
+
+
+@dataclass(frozen=True)
+class _Surface:
+    """The fitted noise scale at `... x n x d` points in the user's units."""
+
+    prior: Prior
+    scaling: Scaling
+    anchors: Tensor
+    weights: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        unit = self.scaling.unit(X)
+        return (self.prior.mean(unit) + self.prior.covariance(unit, self.anchors) @ self.weights).exp()

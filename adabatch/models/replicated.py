@@ -1,0 +1,147 @@
+"""The exact GP on replicate means."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.mlls import AddedLossTerm
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion, site_variances
+from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence
+from adabatch.models.hyperparameters import Linearization
+from adabatch.models.surrogate import Solution
+
+LOG_NOISE_RANGE = (math.log(NOISE_FLOOR), math.log(1e8))
+
+
+class ReplicatedGP(SiteGP):
+    """An exact GP with Gaussian noise, at the cost of its sites rather than of its rows.
+
+    Its posterior and its marginal likelihood equal those of the GP on all the raw rows.
+
+    Example:
+        >>> model = ReplicatedGP(train_X, train_Y, noise_variance=1.0).fit()
+    """
+
+    prior_dof: Tensor
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        noise_variance: NoiseVariance = None,
+        *,
+        site_noise: bool = False,
+        **options: Any,
+    ) -> None:
+        """Pool the rows into sites. Call `fit` next.
+
+        Args:
+            train_X: `n x d` points; equal rows are replicates.
+            train_Y: `n x 1` outputs.
+            noise_variance: Of one replicate: `None` to learn it, a number, or a function of an
+                `n x d` tensor.
+            site_noise: Where the replicates rule out one common variance, weight each site by its
+                own spread. It has no effect on known noise.
+            options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them.
+        """
+        super().__init__(train_X, train_Y, noise_variance, **options)
+        self.site_noise = site_noise
+
+    def _add_parameters(self) -> None:
+        self.register_buffer("prior_dof", torch.tensor(NO_DISPERSION, dtype=torch.float64))
+        self.register_added_loss_term("within_sites")
+        if self._known_noise is None:
+            self.likelihood.raw_noise.data.fill_(self._pooled_log_noise())
+
+    def _within_sites(self) -> tuple[float, int]:
+        """The standardised sum of squares about the sites' means, and its degrees of freedom."""
+        design = self.design
+        return design.sum_squares.sum() / self._scaling().scale ** 2, int(design.counts.sum()) - len(design)
+
+    def _pooled_log_noise(self) -> float:
+        squares, dof = self._within_sites()
+        return math.log(max(squares / dof, NOISE_FLOOR) if dof else 0.2)
+
+    def _fit(self, data: Data, fresh: bool) -> None:
+        if self._known_noise is not None or (self.site_noise and self._fit_dispersion()):
+            self._fit_prior(data, fresh)
+        else:
+            self._fit_constant_noise(data, fresh)
+
+    def _fit_dispersion(self) -> bool:
+        """Whether the sites' variances differ; if so, their scale and scatter are stored."""
+        # Equal outputs, common where they are discrete, would drive the scale to zero.
+        varied = self.design.sum_squares > 0
+        self.prior_dof.fill_(NO_DISPERSION)
+        if varied.sum() < 3:
+            return False
+        squares = self.design.sum_squares[varied] / self._scaling().scale ** 2
+        scale, prior_dof = fit_dispersion(squares, self.design.counts[varied] - 1.0)
+        if prior_dof < NO_DISPERSION:
+            self.prior_dof.fill_(prior_dof)
+            self.likelihood.raw_noise.data.fill_(math.log(scale))
+        return prior_dof < NO_DISPERSION
+
+    def _fit_prior(self, data: Data, fresh: bool) -> None:
+        """Fit the kernel and the mean, with the noise held as it is."""
+        noise = self._replicate_noise(data, self._noise_scale()) / data.counts
+
+        def evidence(prior: Linearization, _: Array) -> Evidence:
+            return gaussian_evidence(prior, data.means, noise, learn_noise=False)
+
+        self._maximize(data, evidence, fresh, np.empty(0), np.empty(0))
+
+    def _fit_constant_noise(self, data: Data, fresh: bool) -> None:
+        squares, dof = self._within_sites()
+
+        def evidence(prior: Linearization, log_noise: Array) -> Evidence:
+            noise = math.exp(log_noise[0])
+            value, gradient, curvature = gaussian_evidence(
+                prior, data.means, noise / data.counts, learn_noise=True
+            )
+            gradient[-1] += 0.5 * (squares / noise - dof)
+            curvature[-1, -1] += 0.25 * (squares / noise + dof)
+            return Evidence(value - 0.5 * (squares / noise + dof * log_noise[0]), gradient, curvature)
+
+        start = np.array([self._pooled_log_noise()])
+        fitted = self._maximize(data, evidence, fresh, start, np.array(LOG_NOISE_RANGE))
+        self.likelihood.raw_noise.data.fill_(fitted[0])
+
+    def _noise_scale(self) -> Callable[[Tensor], Tensor]:
+        """The typical variance of one replicate, standardised, as a function of the user's points."""
+        return self._known() or KnownNoise(math.exp(self.likelihood.raw_noise.item()))
+
+    def _replicate_noise(self, data: Data, scale: Callable[[Tensor], Tensor]) -> Tensor:
+        return site_variances(scale(data.sites), self.prior_dof.item(), data.sum_squares, data.counts)
+
+    def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
+        scale, prior_dof = self._noise_scale(), self.prior_dof.item()
+        replicate_noise = self._replicate_noise(data, scale)
+        noise = replicate_noise / data.counts
+        factor = factorize(covariance, noise + NOISE_FLOOR)
+        weights = torch.cholesky_solve((data.means - mean)[:, None], factor)[:, 0]
+        # The inverse-gamma's mean exceeds its scale.
+        ratio = 1 - 2 / prior_dof if prior_dof < NO_DISPERSION else 1.0
+        return Solution(weights, noise, factor, replicate_noise, scale, variance_ratio=1 / ratio)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._known_noise is None:
+            self.update_added_loss_term("within_sites", _WithinSites(self.likelihood, *self._within_sites()))
+        return super().__call__(*args, **kwargs)
+
+
+class _WithinSites(AddedLossTerm):
+    """Makes GPyTorch's `ExactMarginalLogLikelihood` of the means that of the raw rows, up to a constant."""
+
+    def __init__(self, likelihood: Any, squares: float, dof: int) -> None:
+        self.likelihood, self.squares, self.dof = likelihood, squares, dof
+
+    def loss(self, *_: Any) -> Tensor:
+        noise = self.likelihood.noise.squeeze(-1)
+        return -0.5 * (self.squares / noise + self.dof * noise.log())

@@ -1,0 +1,138 @@
+"""A GP with Student-t noise, by Laplace approximation."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.likelihoods import StudentTLikelihood
+from torch import Tensor
+
+from adabatch._checks import Array, number
+from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize
+from adabatch.models.hyperparameters import Linearization, log_scale
+from adabatch.models.laplace import SiteTerms, find_mode, laplace_evidence
+from adabatch.models.replicated import LOG_NOISE_RANGE
+from adabatch.models.surrogate import Solution
+
+_LOG_EXCESS_RANGE = (math.log(0.1), math.log(200.0))
+# A weak Gaussian prior on log(ν - 2). A few dozen sites say little about the tails.
+_LOG_EXCESS_PRIOR = (math.log(4.0), 1.5)
+
+
+class StudentTGP(SiteGP):
+    """A GP whose site means have Student-t noise of scale `τ/√r`, so that an outlier is discounted.
+
+    The variance of a replicate is `τ²ν/(ν-2)`; looking ahead uses `τ²(ν+1)/(ν-1)`. GPyTorch's
+    `StudentTLikelihood`, as `student_t`, holds `ν` and `τ²`.
+    """
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        noise_variance: NoiseVariance = None,
+        *,
+        degrees_of_freedom: float | None = None,
+        site_noise: bool = False,
+        **options: Any,
+    ) -> None:
+        """Pool the rows into sites. Call `fit` next.
+
+        Args:
+            train_X: `n x d` points; equal rows are replicates.
+            train_Y: `n x 1` outputs.
+            noise_variance: Of one replicate (a variance, not the scale): `None` to learn it, a number,
+                or a function of an `n x d` tensor.
+            degrees_of_freedom: `ν`, above 2; `None` fits it.
+            site_noise: Whether a site's replicates are jointly Student-t, so that their spread informs
+                its weight. If not, only its mean is seen, as in the paper.
+            options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them.
+        """
+        super().__init__(train_X, train_Y, noise_variance, **options)
+        self.site_noise = site_noise
+        if degrees_of_freedom is not None:
+            excess = number(degrees_of_freedom, "degrees_of_freedom", above=2) - 2
+            self.student_t.raw_deg_free.requires_grad_(False).fill_(math.log(excess))
+
+    def _add_parameters(self) -> None:
+        above_two = GreaterThan(2, transform=torch.exp, inv_transform=torch.log)
+        self.student_t = StudentTLikelihood(
+            deg_free_constraint=above_two, noise_constraint=log_scale()
+        ).double()
+        self.student_t.raw_deg_free.data.fill_(_LOG_EXCESS_PRIOR[0])
+        self.student_t.raw_noise.data.fill_(self._typical_log_scale())
+        self.student_t.raw_noise.requires_grad_(self._known_noise is None)
+        self.likelihood.raw_noise.requires_grad_(False)
+
+    def _typical_log_scale(self) -> float:
+        """A start for `log τ²` that one outlier cannot move."""
+        sds = self.design.sds[self.design.counts > 1] / self._scaling().scale
+        return math.log(max(float(np.median(sds)) ** 2, 1e-4) if len(sds) else 0.05)
+
+    def _values(self) -> Array:
+        return np.array([self.student_t.raw_noise.item(), self.student_t.raw_deg_free.item()])
+
+    def _terms(self, data: Data, values: Array) -> SiteTerms:
+        """The likelihood at `values = (log τ², log(ν - 2))`."""
+        nu = 2 + math.exp(values[1])
+        known = self._known()
+        spread = (
+            (nu - 2) * known(data.sites) if known else torch.full_like(data.means, nu * math.exp(values[0]))
+        )
+        spread = spread + nu * NOISE_FLOOR * data.counts
+        if self.site_noise:
+            return SiteTerms(data.means, data.counts, data.sum_squares, data.counts, spread, nu)
+        return SiteTerms(
+            data.means, data.counts, torch.zeros_like(spread), torch.ones_like(spread), spread, nu
+        )
+
+    def _evidence(self, data: Data, prior: Linearization, values: Array, mode: list[Tensor]) -> Evidence:
+        terms = self._terms(data, values)
+        value, gradient, curvature = laplace_evidence(prior, terms, mode)
+        # From (log ντ², ν) to (log τ², log(ν - 2)). With a known variance, ντ² is proportional to ν - 2.
+        excess, jacobian = terms.nu - 2, np.eye(len(gradient))
+        known = self._known_noise is not None
+        jacobian[-2:, -2:] = [[0, 1], [0, excess]] if known else [[1, excess / terms.nu], [0, excess]]
+        gradient, curvature = gradient @ jacobian, jacobian.T @ curvature @ jacobian
+        center, sd = _LOG_EXCESS_PRIOR
+        gradient[-1] -= (values[1] - center) / sd**2
+        curvature[-1, -1] += 1 / sd**2
+        return Evidence(value - 0.5 * ((values[1] - center) / sd) ** 2, gradient, curvature)
+
+    def _fit(self, data: Data, fresh: bool) -> None:
+        start, limits = self._values(), np.array([LOG_NOISE_RANGE, _LOG_EXCESS_RANGE])
+        if (self.design.counts > 1).any():
+            start[0] = self._typical_log_scale()
+        for i, parameter in enumerate((self.student_t.raw_noise, self.student_t.raw_deg_free)):
+            if not parameter.requires_grad:
+                limits[i] = start[i]
+        mode: list[Tensor] = []
+        fitted = self._maximize(
+            data, lambda prior, values: self._evidence(data, prior, values, mode), fresh, start, limits
+        )
+        self.student_t.raw_noise.data.fill_(fitted[0])
+        self.student_t.raw_deg_free.data.fill_(fitted[1])
+
+    def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
+        values = self._values()
+        terms = self._terms(data, values)
+        weights, fitted = find_mode(mean, covariance, terms)
+        noise, nu = terms.equivalent_noise(fitted), terms.nu
+        inflation = (nu + 1) / (nu - 1)
+        if self._known_noise is None:
+            noise_at = KnownNoise(math.exp(values[0]) * inflation)
+        else:
+            noise_at = KnownNoise(self._known_noise, self._scaling().scale ** 2 * nu / (nu - 2) / inflation)
+        replicate_noise = inflation * (terms.spread + terms.squares) / (nu + terms.dof - 1)
+        return Solution(
+            weights,
+            noise,
+            factorize(covariance, noise + NOISE_FLOOR),
+            replicate_noise,
+            noise_at,
+            variance_ratio=nu / (nu - 2) / inflation,
+            gaussian=False,
+        )

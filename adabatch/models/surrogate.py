@@ -1,0 +1,274 @@
+"""A posterior with its hyperparameters fixed: all that a scheme sees of a model."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from adabatch.models.evidence import NOISE_FLOOR, factorize
+from adabatch.models.prior import Prior
+
+_CHUNK_ENTRIES = 2**19
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Maps the user's inputs to the unit cube, and standardised outputs to the user's."""
+
+    low: Tensor
+    width: Tensor
+    center: float
+    scale: float
+
+    def unit(self, x: Tensor) -> Tensor:
+        return (x - self.low) / self.width
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The posterior at `... x n x d` points, with the solve that covariances reuse."""
+
+    points: Tensor
+    mean: Tensor
+    variance: Tensor
+    whitened: Tensor
+
+    @property
+    def sd(self) -> Tensor:
+        return self.variance.sqrt()
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __getitem__(self, index: Tensor | slice) -> "Prediction":
+        return Prediction(self.points[index], self.mean[index], self.variance[index], self.whitened[index])
+
+    def join(self, other: "Prediction") -> "Prediction":
+        return Prediction(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+class GaussianModel(Model, FantasizeMixin):
+    """A single-output BoTorch model given by its joint moments, in the user's units."""
+
+    likelihood = None
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    @abstractmethod
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `... x q` mean and `... x q x q` covariance of `f` at `... x q x d` points."""
+
+    @abstractmethod
+    def noise_variance(self, X: Tensor) -> Tensor:
+        """The `... x q` variance of one replicate."""
+
+    @abstractmethod
+    def look_ahead_noise(self, X: Tensor) -> Tensor:
+        """The `... x q` variance of a Gaussian replicate that would teach the model as much as one does."""
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The posterior at `batch x q x d` points.
+
+        `observation_noise` adds the variance of one replicate, or a `batch x q x 1` tensor of
+        variances in the outputs' units.
+        """
+        mean, covariance = self.moments(X)
+        if isinstance(observation_noise, Tensor):
+            covariance = covariance + torch.diag_embed(observation_noise.squeeze(-1).expand_as(mean))
+        elif observation_noise:
+            covariance = covariance + torch.diag_embed(self.noise_variance(X))
+        covariance = covariance.expand(*mean.shape, mean.shape[-1])
+        posterior = GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Any:
+        """The model after `batch x n x 1` outputs at `batch x n x d` points, each one replicate.
+
+        `noise` gives their variances instead, in the outputs' units.
+        """
+        return _Conditioned(self, X, Y, self.look_ahead_noise(X) if noise is None else noise.squeeze(-1))
+
+
+class _Conditioned(GaussianModel):
+    """A Gaussian update of another model. Its batches and gradients follow from broadcasting."""
+
+    def __init__(self, parent: GaussianModel, X: Tensor, Y: Tensor, noise: Tensor) -> None:
+        super().__init__()
+        if Y.shape[-2:] != (X.shape[-2], 1):
+            raise ValueError(f"Y has shape {tuple(Y.shape)}: expected (..., {X.shape[-2]}, 1).")
+        self.parent = parent
+        self.register_buffer("X", X)
+        self.register_buffer("Y", Y.squeeze(-1))
+        self.register_buffer("noise", noise)
+
+    X: Tensor
+    Y: Tensor
+    noise: Tensor
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(self.parent.batch_shape, self.X.shape[:-2], self.Y.shape[:-1])
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        n = self.X.shape[-2]
+        batch = torch.broadcast_shapes(X.shape[:-2], self.X.shape[:-2])
+        joint = torch.cat([points.expand(*batch, *points.shape[-2:]) for points in (self.X, X)], -2)
+        mean, covariance = self.parent.moments(joint)
+        seen = covariance[..., :n, :n] + torch.diag_embed(self.noise.expand(*self.noise.shape[:-1], n))
+        gain = torch.linalg.solve(seen, covariance[..., :n, n:])
+        shift = ((self.Y - mean[..., :n]).unsqueeze(-2) @ gain).squeeze(-2)
+        return mean[..., n:] + shift, covariance[..., n:, n:] - covariance[..., n:, :n] @ gain
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        return self.parent.noise_variance(X)
+
+    def look_ahead_noise(self, X: Tensor) -> Tensor:
+        return self.parent.look_ahead_noise(X)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A model's inference at its `k` sites, in standardised units.
+
+    Attributes:
+        weights: The posterior mean is the prior's plus `k(x, sites) @ weights`.
+        noise: The variance of each site's mean, or its Gaussian equivalent.
+        factor: The Cholesky factor of `K + diag(noise)`.
+        replicate_noise: The look-ahead variance of one more replicate at each site.
+        noise_at: From `... x n x d` points in the user's units, the look-ahead variance of one replicate.
+        variance_ratio: The true variance of a replicate, over `noise_at`.
+        gaussian: Whether `noise` is `replicate_noise` over the counts.
+    """
+
+    weights: Tensor
+    noise: Tensor
+    factor: Tensor
+    replicate_noise: Tensor
+    noise_at: Callable[[Tensor], Tensor]
+    variance_ratio: float = 1.0
+    gaussian: bool = True
+
+
+class Surrogate(GaussianModel):
+    """Marginals, covariances, noise and look-ahead, all in the user's units, from one cached factor.
+
+    Attributes:
+        sites: `k x d` points of the design.
+        counts: `k` replicates at each.
+    """
+
+    def __init__(
+        self, prior: Prior, scaling: Scaling, sites: Tensor, counts: Tensor, solution: Solution
+    ) -> None:
+        super().__init__()
+        # Module.__setattr__ is slow, and a surrogate is built every round.
+        vars(self).update(prior=prior, scaling=scaling, sites=sites, counts=counts, solution=solution)
+        vars(self).update(_unit_sites=scaling.unit(sites))
+
+    prior: Prior
+    scaling: Scaling
+    sites: Tensor
+    counts: Tensor
+    solution: Solution
+    _unit_sites: Tensor
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    def _cross(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`n x d` unit points, their `n x k` prior covariance with the sites, and the posterior mean."""
+        if X.ndim < 2 or X.shape[-1] != self.sites.shape[1]:
+            raise ValueError(f"X has shape {tuple(X.shape)}: expected (..., n, {self.sites.shape[1]}).")
+        unit = self.scaling.unit(X.reshape(-1, X.shape[-1]))
+        cross = self.prior.covariance(unit, self._unit_sites)
+        mean = torch.addmv(self.prior.mean(unit), cross, self.solution.weights)
+        return unit, cross, mean * self.scaling.scale + self.scaling.center
+
+    def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
+        return X.split(max(1024, _CHUNK_ENTRIES // len(self.sites)))
+
+    def predict(self, X: Tensor) -> Prediction:
+        """The posterior at `... x n x d` points."""
+        unit, cross, mean = self._cross(X)
+        whitened = torch.linalg.solve_triangular(self.solution.factor, cross.mT, upper=False).mT
+        prior = self.prior.variance(unit)
+        explained = torch.linalg.vector_norm(whitened, dim=-1).square()
+        variance = (prior - explained).clamp_min(1e-4 * NOISE_FLOOR) * self.scaling.scale**2
+        shape = X.shape[:-1]
+        return Prediction(
+            X, mean.view(shape), variance.view(shape), whitened.reshape(*shape, len(self.sites))
+        )
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The posterior mean at any number of `n x d` points."""
+        result = self.sites.new_empty(len(X))
+        for part, out in zip(self._chunks(X), self._chunks(result), strict=True):
+            out.copy_(self._cross(part)[2])
+        return result
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and standard deviation at any number of `n x d` points."""
+        # Writing into one array keeps small results from pinning the chunks' freed memory.
+        result = self.sites.new_empty(len(X), 2)
+        for part, out in zip(self._chunks(X), self._chunks(result), strict=True):
+            prediction = self.predict(part)
+            out[:, 0], out[:, 1] = prediction.mean, prediction.sd
+        return result[:, 0], result[:, 1]
+
+    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
+        """The `... x n x m` posterior covariance of `f` between two sets of points."""
+        prior = self.prior.covariance(self.scaling.unit(a.points), self.scaling.unit(b.points))
+        square = self.scaling.scale**2
+        if a.whitened.ndim == b.whitened.ndim == 2:
+            return torch.addmm(prior, a.whitened, b.whitened.mT, beta=square, alpha=-square)
+        return (prior - a.whitened @ b.whitened.mT) * square
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        prediction = self.predict(X)
+        covariance = self.covariance(prediction, prediction)
+        # The clamped variances replace a diagonal that rounding could take below zero.
+        return prediction.mean, covariance.diagonal_scatter(prediction.variance, dim1=-2, dim2=-1)
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        return self.solution.noise_at(X) * (self.solution.variance_ratio * self.scaling.scale**2)
+
+    def look_ahead_noise(self, X: Tensor) -> Tensor:
+        return (self.solution.noise_at(X) + NOISE_FLOOR) * self.scaling.scale**2
+
+    @cached_property
+    def site_noise(self) -> Tensor:
+        """`k` look-ahead variances of one more replicate at each site."""
+        return (self.solution.replicate_noise + NOISE_FLOOR) * self.scaling.scale**2
+
+    def variance_drop(self, targets: Prediction, sources: Prediction, noise: Tensor) -> Tensor:
+        """How far the variance at each target falls on seeing the sources with these noise variances."""
+        factor = factorize(self.covariance(sources, sources), noise)
+        gain = torch.linalg.solve_triangular(factor, self.covariance(sources, targets), upper=False)
+        return gain.square().sum(0)
+
+    def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
+        """`k` weights `U` that the site means have in the weighted sum of the targets' means."""
+        factor, whitened = self.solution.factor, (weights @ targets.whitened)[:, None]
+        if self.solution.gaussian:
+            return torch.linalg.solve_triangular(factor.mT, whitened, upper=True)[:, 0]
+        covariance = self.prior.covariance(self._unit_sites, self._unit_sites)
+        expected = factorize(covariance, self.solution.replicate_noise / self.counts + NOISE_FLOOR)
+        return torch.cholesky_solve(factor @ whitened, expected)[:, 0]
