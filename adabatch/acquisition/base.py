@@ -1,0 +1,129 @@
+"""What the level-set criteria share: the threshold, the measure's weight, noise, and tiny values."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from torch import Tensor
+
+from adabatch._checks import number
+from adabatch._device import like
+from adabatch.models.base import KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.surrogate import GaussianModel, Surrogate
+
+Weight = Callable[[Tensor], Any] | None
+
+
+def look_ahead_sd(sd: Tensor, noise_variance: Tensor, replicates: Tensor | float) -> Tensor:
+    """Posterior standard deviation at a site once it has `replicates` more outputs."""
+    return sd * torch.rsqrt(1 + replicates * sd.square() / noise_variance)
+
+
+def from_log(log_value: Tensor) -> Tensor:
+    """`exp`, except that far below any value that matters it falls slowly and never reaches zero.
+
+    Points then keep their order, and a gradient, where the true value would underflow.
+    """
+    floor = math.log(torch.finfo(log_value.dtype).tiny) / 3
+    return log_value.clamp_min(floor).exp() / (1 + (floor - log_value).clamp_min(0))
+
+
+def as_surrogate(model: Model) -> Surrogate | None:
+    """The quick interface of one of our models."""
+    return model.surrogate() if isinstance(model, SiteGP) else model if isinstance(model, Surrogate) else None
+
+
+def replicate_noise(model: Model, noise_variance: NoiseVariance) -> Callable[[Tensor], Tensor]:
+    """A function from `... x q x d` points to the `... x q` look-ahead variance of one replicate."""
+    if callable(noise_variance):
+        return KnownNoise(noise_variance)
+    if noise_variance is not None:
+        return KnownNoise(number(noise_variance, "noise_variance", at_least=0))
+    if not isinstance(model, SiteGP | GaussianModel) and any(
+        isinstance(module, FixedNoiseGaussianLikelihood) for module in model.modules()
+    ):
+        raise ValueError(
+            "noise_variance is needed: a model with fixed noise knows the variance of its training "
+            "targets, but not that of one replicate."
+        )
+    return _ModelNoise(model)
+
+
+class _ModelNoise:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def __call__(self, X: Tensor) -> Tensor:
+        model: Any = as_surrogate(self.model) or self.model
+        if isinstance(model, GaussianModel):
+            return model.look_ahead_noise(X)
+        noisy, latent = (model.posterior(X, observation_noise=flag).variance for flag in (True, False))
+        return (noisy - latent).squeeze(-1).clamp_min(0)
+
+
+class LevelSetAcquisition(AcquisitionFunction):
+    """A criterion for the contour `f = threshold` of a single-output model."""
+
+    def __init__(self, model: Model, threshold: float = 0.0, weight: Weight = None) -> None:
+        """
+        Args:
+            model: Any fitted single-output BoTorch model.
+            threshold: The level, in the outputs' units.
+            weight: The measure's density `μ`, from `n x d` points to `n` values.
+        """
+        super().__init__(model)
+        if model.num_outputs != 1:
+            raise ValueError(f"model has {model.num_outputs} outputs: a level set needs exactly one.")
+        if weight is not None and not callable(weight):
+            raise TypeError(f"weight must be a function of the points, not {weight!r}.")
+        self.threshold = number(threshold, "threshold")
+        self.weight = weight
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `batch` means and standard deviations of `f` at `batch x d` points."""
+        if (surrogate := as_surrogate(self.model)) is not None:
+            prediction = surrogate.predict(X.to(surrogate.sites).unsqueeze(-2))
+            return prediction.mean.squeeze(-1), prediction.sd.squeeze(-1)
+        posterior: Any = self.model.posterior(X.unsqueeze(-2))
+        variance = posterior.variance[..., 0, 0]
+        return posterior.mean[..., 0, 0], variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.25).sqrt()
+
+    def density(self, X: Tensor) -> Tensor:
+        """`μ` at `batch x d` points, kept just above zero."""
+        if self.weight is None:
+            return X.new_ones(X.shape[:-1])
+        values = like(self.weight(X.reshape(-1, X.shape[-1])), X).reshape(X.shape[:-1])
+        return values.clamp_min(torch.finfo(X.dtype).tiny ** 0.5)
+
+
+class PointwiseAcquisition(LevelSetAcquisition):
+    """A criterion of one point, which needs only the posterior's marginal there."""
+
+    @abstractmethod
+    def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+        """The criterion at `batch x d` points, or its logarithm if `logarithmic`."""
+
+    logarithmic = True
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The `batch` values at `batch x 1 x d` points."""
+        points = single_points(X)
+        utility = self.utility(points, *self.marginals(points))
+        return from_log(utility) if self.logarithmic else utility
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        if X_pending is not None:
+            raise UnsupportedError("A pointwise criterion takes no pending points: use IntegratedSUR.")
+
+
+def single_points(X: Tensor) -> Tensor:
+    """`batch x 1 x d` as `batch x d`. As in BoTorch, `1 x d` is a batch of one."""
+    if X.ndim < 2 or X.shape[-2] != 1:
+        raise ValueError(f"X has shape {tuple(X.shape)}: this criterion takes batch x 1 x d (q = 1).")
+    return X if X.ndim == 2 else X.squeeze(-2)

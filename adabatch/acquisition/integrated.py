@@ -1,0 +1,106 @@
+"""Criteria of what replicates at `q` points would teach about the whole domain."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
+from torch import Tensor
+
+from adabatch._checks import number
+from adabatch._device import like
+from adabatch.acquisition.base import LevelSetAcquisition, Weight, as_surrogate, from_log, replicate_noise
+from adabatch.models.base import NoiseVariance
+from adabatch.models.evidence import factorize
+
+_POINTS_PER_POSTERIOR = 256
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+class IntegratedAcquisition(LevelSetAcquisition):
+    """An average over reference points of a gain that depends on how far their variance falls."""
+
+    reference_points: Tensor
+
+    def __init__(
+        self,
+        model: Model,
+        reference_points: Tensor,
+        replicates: float = 1,
+        threshold: float = 0.0,
+        noise_variance: NoiseVariance = None,
+        weight: Weight = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        """
+        Args:
+            model: Any fitted single-output BoTorch model without batch dimensions.
+            reference_points: `m x d` points to average over.
+            replicates: Outputs to be drawn at each of the `q` points, and at each pending one.
+            threshold: The level, in the outputs' units.
+            noise_variance: Of one replicate, in the outputs' units; `None` asks the model.
+            weight: The measure's density at the reference points, if they were not drawn from it.
+            X_pending: `p x d` points whose outputs are still to come.
+        """
+        super().__init__(model, threshold, weight)
+        if not isinstance(reference_points, Tensor) or reference_points.ndim != 2:
+            raise ValueError("reference_points must be an m x d tensor.")
+        self.register_buffer("reference_points", reference_points)
+        self.replicates = number(replicates, "replicates", above=0)
+        self.noise = replicate_noise(model, noise_variance)
+        self.set_X_pending(X_pending)
+
+    @abstractmethod
+    def log_gain(self, gap: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
+        """At each reference point, from its mean less the threshold, its variance, and that one's fall."""
+
+    def _covariances(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For `b x q x d`: the references' means and variances, then `b x q x q` and `b x q x m`."""
+        (b, q, _), references = X.shape, self.reference_points.to(X)
+        if (surrogate := as_surrogate(self.model)) is not None:
+            targets, sources = (surrogate.predict(x.to(surrogate.sites)) for x in (references, X))
+            within = surrogate.covariance(sources, sources)
+            return targets.mean, targets.variance, within, surrogate.covariance(sources, targets)
+        # One joint posterior for all batches costs far less than one with the references for each.
+        posterior: Any = self.model.posterior(torch.cat([X.flatten(0, 1), references]))
+        joint, n = posterior.distribution.covariance_matrix, b * q
+        within = joint[:n, :n].reshape(b, q, b, q).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+        return posterior.mean[n:, 0], posterior.variance[n:, 0], within, joint[:n, n:].reshape(b, q, -1)
+
+    def _log_values(self, X: Tensor) -> Tensor:
+        mean, variance, within, across = self._covariances(X)
+        factor = factorize(within, self.noise(X) / self.replicates)
+        drop = torch.linalg.solve_triangular(factor, across, upper=False).square().sum(-2)
+        drop = drop.clamp_min(torch.finfo(drop.dtype).tiny ** 0.5)
+        gains = self.log_gain(mean - self.threshold, variance, drop)
+        return torch.logsumexp(gains + self.density(self.reference_points).log(), -1) - math.log(len(mean))
+
+    @concatenate_pending_points
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The `batch` values at `batch x q x d` points."""
+        parts = X.reshape(-1, *X.shape[-2:]).split(max(1, _POINTS_PER_POSTERIOR // X.shape[-2]))
+        return from_log(torch.cat([self._log_values(part) for part in parts])).view(X.shape[:-2])
+
+
+class TargetedIMSE(IntegratedAcquisition):
+    """Picheny's criterion: the fall in variance, weighted by the posterior density of `f` at the threshold."""
+
+    def log_gain(self, gap: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
+        return drop.log() - 0.5 * (gap.square() / variance + torch.log(2 * math.pi * variance))
+
+
+class IntegratedSUR(IntegratedAcquisition):
+    """The expected fall in `p(1 - p)`, where `p` is the probability of being in the set."""
+
+    def log_gain(self, gap: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
+        # The fall is the variance of the next p: a bivariate normal probability, by Plackett's integral.
+        angle = torch.asin((drop / variance).clamp_max(1 - 1e-7))
+        sines = torch.sin(angle[..., None] * like((_NODES + 1) / 2, drop))
+        terms = like(np.log(_NODE_WEIGHTS / (4 * math.pi)), drop) - (gap.square() / variance)[:, None] / (
+            1 + sines
+        )
+        return angle.log() + torch.logsumexp(terms, -1)

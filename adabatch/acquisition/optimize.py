@@ -1,0 +1,122 @@
+"""Gradient search: over a site, and over a site and its replicates together."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from adabatch._checks import real_array, whole
+from adabatch._device import like, to_numpy
+from adabatch.acquisition.base import from_log
+from adabatch.acquisition.sur import AdaptiveBatchSUR
+from adabatch.measure import sobol
+
+_GRID = 12
+
+
+def climb(objective: Callable[[Tensor], Tensor], starts: Tensor, bounds: Tensor, steps: int = 100) -> Tensor:
+    """Improve each of `n x d` starts within `2 x d` bounds; `objective` maps them to `n` values of order 1.
+
+    The search runs on the unit cube, so the inputs' units do not matter. No point ends worse than it began.
+    """
+    low, width = bounds[0], bounds[1] - bounds[0]
+
+    def place(unit: Tensor) -> Tensor:
+        return torch.addcmul(low, unit.view(starts.shape), width)
+
+    @torch.enable_grad()
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        unit = like(flat, starts).requires_grad_()
+        total = -objective(place(unit)).sum()
+        both = to_numpy(torch.cat([total[None], torch.autograd.grad(total, unit)[0]])).astype(np.float64)
+        return both[0], np.nan_to_num(both[1:])
+
+    first = to_numpy((starts - low) / width.masked_fill(width == 0, 1)).astype(np.float64).ravel().clip(0, 1)
+    options = {"maxiter": steps, "maxfun": 3 * steps, "ftol": 1e-7}
+    found = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * len(first), options=options)
+    with torch.no_grad():
+        ends = torch.minimum(place(like(found.x, starts)), bounds[1])
+        return torch.where((objective(ends) > objective(starts))[:, None], ends, starts)
+
+
+def optimize_site_and_replicates(
+    acquisition: AdaptiveBatchSUR,
+    bounds: Any,
+    replicate_bounds: tuple[int, int],
+    *,
+    num_restarts: int = 8,
+    raw_samples: int = 1024,
+    seed: int = 0,
+) -> tuple[Tensor, int, Tensor]:
+    """Maximise over the site and the number of replicates together.
+
+    Sobol points are screened on a grid of `r`. The best are refined by gradient, with `r` continuous on
+    a log scale, and each then takes the better of the two whole numbers beside its `r`.
+
+    Args:
+        acquisition: The criterion.
+        bounds: `2 x d` low and high ends.
+        replicate_bounds: The least and the most replicates.
+        num_restarts: How many screened points to refine.
+        raw_samples: How many points to screen.
+        seed: Of those points.
+
+    Returns:
+        The `1 x d` site, its replicates, and the criterion's value there.
+    """
+    if not isinstance(acquisition, AdaptiveBatchSUR):
+        raise TypeError(f"acquisition must be an AdaptiveBatchSUR, not {type(acquisition).__name__}.")
+    box = real_array(bounds, "bounds")
+    if box.ndim != 2 or len(box) != 2 or not np.isfinite(box).all() or (box[0] > box[1]).any():
+        raise ValueError("bounds must be 2 x d: a row of finite low ends, then a row of high ends.")
+    if len(replicate_bounds) != 2:
+        raise ValueError(f"replicate_bounds is {replicate_bounds}: give (least, most).")
+    least = whole(replicate_bounds[0], "replicate_bounds[0]")
+    most = whole(replicate_bounds[1], "replicate_bounds[1]", at_least=least)
+    unit = sobol(whole(raw_samples, "raw_samples"), box.shape[1], np.random.default_rng(seed))
+    reference = next(acquisition.model.parameters(), None)
+    reference = torch.as_tensor(bounds).double() if reference is None else reference
+    candidates = like(box[0] + unit * (box[1] - box[0]), reference)
+    with torch.no_grad():
+        screened = (candidates, *acquisition.marginals(candidates))
+    restarts = whole(num_restarts, "num_restarts")
+    return search(acquisition, screened, like(box, reference), (least, most), restarts, steps=200)
+
+
+@torch.no_grad()
+def search(
+    acquisition: AdaptiveBatchSUR,
+    screened: tuple[Tensor, Tensor, Tensor],
+    bounds: Tensor | None,
+    replicate_bounds: tuple[int, int],
+    restarts: int,
+    steps: int,
+) -> tuple[Tensor, int, Tensor]:
+    """The joint search from candidates with their means and sds. Without `bounds` only `r` moves."""
+    sites, mean, sd = screened
+    ends = [math.log(r) for r in replicate_bounds]
+    grid = like(np.linspace(*ends, _GRID), sites)
+    values, levels = acquisition.log_value(sites, mean, sd, grid.exp()[:, None]).max(0)
+    best = values.topk(min(restarts, len(sites))).indices
+    sites, mean, sd = sites[best], mean[best], sd[best]
+    log_r, r_bounds = grid[levels[best], None], like(ends, sites)[:, None]
+    if bounds is None:
+        log_r = climb(lambda r: acquisition.log_value(sites, mean, sd, r[:, 0].exp()), log_r, r_bounds, steps)
+    else:
+
+        def objective(joint: Tensor) -> Tensor:
+            x = joint[:, :-1]
+            return acquisition.log_value(x, *acquisition.marginals(x), joint[:, -1].exp())
+
+        joint = climb(objective, torch.cat([sites, log_r], 1), torch.cat([bounds, r_bounds], 1), steps)
+        sites, log_r = joint[:, :-1], joint[:, -1:]
+        mean, sd = acquisition.marginals(sites)
+    relaxed = log_r[:, 0].exp()
+    whole_r = torch.stack([relaxed.floor(), relaxed.ceil()]).clamp(*replicate_bounds)
+    values = acquisition.log_value(sites, mean, sd, whole_r)
+    row, column = divmod(int(values.argmax()), len(sites))
+    return sites[column : column + 1], int(whole_r[row, column]), from_log(values[row, column])
