@@ -1,0 +1,161 @@
+"""What a scheme is given, and what it returns."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from adabatch._checks import Array, whole
+from adabatch._device import like, to_numpy
+from adabatch.measure import Measure
+from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.rare import focus_on_contour
+
+
+class Proposal(NamedTuple):
+    """The next batch: `q x d` sites, new or old, and `q` counts, which may be zero."""
+
+    sites: Tensor
+    counts: Tensor
+
+
+class Timing(NamedTuple):
+    """The last round's calls, and its seconds in the simulator and outside it."""
+
+    calls: int
+    simulator: float
+    overhead: float
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Draws from the measure with the posterior at each. Weights are equal unless the set is rare."""
+
+    prediction: Prediction
+    weights: Tensor
+    threshold: float
+
+    def log_contour_weights(self) -> Tensor:
+        """`log ω`, where `ω = Φ(-|m|/s)` times a draw's weight."""
+        return (
+            log_ndtr(-(self.prediction.mean - self.threshold).abs() / self.prediction.sd) + self.weights.log()
+        )
+
+    def head(self, n: int) -> "Pool":
+        return Pool(self.prediction[:n], self.weights[:n], self.threshold)
+
+
+@dataclass(frozen=True)
+class Round:
+    """All that a scheme knows when it plans a round.
+
+    Attributes:
+        model: The posterior, with the design's `sites` and `counts`.
+        threshold: The level, in the outputs' units.
+        measure: The law of the inputs, and through it the `domain`.
+        calls: Spent so far.
+        budget: In all.
+        rng: This round's randomness.
+        state: The scheme's own notes between rounds. It must be JSON, as a journal stores it.
+        usable: Flags the `n x d` points that are outside regions where the simulator always fails.
+        timing: Of the last round, if it ran in this process.
+    """
+
+    model: Surrogate
+    threshold: float
+    measure: Measure
+    calls: int
+    budget: int
+    rng: np.random.Generator
+    state: dict[str, Any] = field(default_factory=dict)
+    usable: Callable[[Tensor], Tensor] | None = None
+    timing: Timing | None = None
+
+    @property
+    def remaining(self) -> int:
+        return self.budget - self.calls
+
+    @property
+    def dimension(self) -> int:
+        return self.measure.domain.dimension
+
+    @property
+    def search_bounds(self) -> Tensor | None:
+        """The `2 x d` box for a gradient search, or `None` where moving a draw would ignore the measure."""
+        domain = self.measure.domain
+        return self.tensor(np.stack([domain.low, domain.high])) if type(self.measure) is Measure else None
+
+    def tensor(self, values: Any) -> Tensor:
+        """`values` as float64 on the model's device."""
+        return like(values, self.model.sites)
+
+    def pool(self, n: int) -> Pool:
+        """About `n` fresh draws from the measure, without those where the simulator always fails."""
+
+        def standard_gap(points: Array) -> Array:
+            mean, sd = self.model.marginals(self.tensor(points))
+            return to_numpy((mean - self.threshold) / sd)
+
+        prediction = self.model.predict(self.tensor(self.measure.draw(n, self.rng)))
+        weights = torch.full_like(prediction.mean, 1 / n)
+        gaps = to_numpy((prediction.mean - self.threshold) / prediction.sd)
+        if sampler := focus_on_contour(self.measure, standard_gap, gaps, self.rng, effort=16):
+            points, ratios = sampler(n, self.rng)
+            prediction, weights = self.model.predict(self.tensor(points)), self.tensor(ratios)
+        if self.usable is not None and (keep := self.usable(prediction.points)).any():
+            prediction, weights = prediction[keep], weights[keep]
+        return Pool(prediction, weights, self.threshold)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme(ABC):
+    """A rule for the next batch. It neither simulates nor fits, and keeps no state of its own.
+
+    Attributes:
+        multiple_of: Rounds each batch to a multiple of this, such as the number of workers.
+    """
+
+    multiple_of: int = 1
+
+    #: Whether rounds are so large that the model should be refitted for each.
+    refits_every_round: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self._check("multiple_of", whole)
+
+    @abstractmethod
+    def propose(self, step: Round) -> Proposal:
+        """The next batch. Calls past the budget are cut."""
+
+    def initial_sites(self, dimension: int, budget: int) -> int:
+        """The default size of the initial design."""
+        return 10 * dimension
+
+    def least_sites(self, sites: int, calls: int, budget: int, dimension: int) -> int:
+        """The fewest sites that this can end with, from a design of `sites` sites and `calls` calls."""
+        return sites
+
+    def batch_size(self, size: float, step: Round) -> int:
+        """`size` made a whole multiple, at least one, and cut to the budget."""
+        return min(self._rounded(size), step.remaining)
+
+    def _rounded(self, size: float) -> int:
+        return self.multiple_of * max(1, math.floor(size / self.multiple_of + 0.5))
+
+    def _check(
+        self, name: str, check: Callable[..., Any], *args: Any, optional: bool = False, **limits: Any
+    ) -> None:
+        """Replace a field by its checked form."""
+        if not (optional and getattr(self, name) is None):
+            object.__setattr__(self, name, check(getattr(self, name), name, *args, **limits))
+
+
+def one_site(site: Tensor, count: int) -> Proposal:
+    """All of a batch at one `1 x d` site."""
+    return Proposal(site, site.new_full((1,), count))
