@@ -1,1 +1,56 @@
-"""Level sets of noisy simulators, by Gaussian processes with adaptive replication."""
+"""Level sets of noisy simulators, by Gaussian processes with adaptive replication.
+
+Names load on first use, so that importing the package does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from adabatch import acquisition, bermudan, models, plots, problems, schemes, simulators
+    from adabatch.batch import Batch
+    from adabatch.study.driver import estimate
+    from adabatch.study.journal import JournalError
+    from adabatch.study.result import Result
+    from adabatch.study.study import Study
+    from adabatch.study.thresholds import NearOptimum, Quantile
+
+__version__ = "0.1.0"
+__all__ = [
+    "Batch",
+    "JournalError",
+    "NearOptimum",
+    "Quantile",
+    "Result",
+    "Study",
+    "acquisition",
+    "bermudan",
+    "estimate",
+    "models",
+    "plots",
+    "problems",
+    "schemes",
+    "simulators",
+]
+
+_HOMES = {
+    "Batch": "batch",
+    "JournalError": "study.journal",
+    "NearOptimum": "study.thresholds",
+    "Quantile": "study.thresholds",
+    "Result": "study.result",
+    "Study": "study.study",
+    "estimate": "study.driver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"adabatch.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"adabatch.{name}")
+    raise AttributeError(f"module 'adabatch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

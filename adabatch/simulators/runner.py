@@ -83,6 +83,10 @@ class Runner:
             # Python waits for its child processes at exit, and open workers would wait for Python.
             weakref.finalize(self, self._pool.close)
 
+    @property
+    def vectorized(self) -> bool:
+        return self._evaluate.vectorized
+
     def __enter__(self) -> "Runner":
         return self
 

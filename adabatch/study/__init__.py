@@ -1,0 +1,1 @@
+"""The loop: ask, tell, `estimate`, the result and the journal. Import its names from `adabatch`."""

@@ -1,0 +1,136 @@
+"""Running a study against a simulator."""
+
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from adabatch._device import parse_device
+from adabatch.batch import Batch
+from adabatch.domain import Domain
+from adabatch.models import SiteGP
+from adabatch.models.base import NoiseVariance
+from adabatch.schemes import Scheme
+from adabatch.simulators.runner import Outputs, Runner
+from adabatch.study.failures import first_cause, nothing_succeeded
+from adabatch.study.intake import usable
+from adabatch.study.ledger import Told
+from adabatch.study.result import Result
+from adabatch.study.study import Study
+from adabatch.study.thresholds import MovingThreshold
+
+_TRIAL_CALLS = 32
+
+
+def estimate(
+    simulate: Callable[..., Any],
+    bounds: Any,
+    threshold: float | MovingThreshold,
+    budget: int,
+    *,
+    side: str = "above",
+    scheme: str | Scheme = "MSA",
+    model: str | Callable[..., SiteGP] = "gp",
+    noise_variance: NoiseVariance = None,
+    measure: Any = None,
+    tolerance: float | None = None,
+    initial_sites: int | None = None,
+    initial_replicates: int | None = None,
+    refit_every: int = 5,
+    vectorized: bool = False,
+    chunk_size: int = 128,
+    workers: Any = 1,
+    catch: Any = (),
+    journal: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    device: Any = "cpu",
+    progress: bool | None = None,
+) -> Result:
+    """Find where the mean of a noisy simulator is above, or below, a threshold.
+
+    The arguments not listed here are those of `Study`.
+
+    Args:
+        simulate: From a `d` array to one noisy number. A parameter named `rng` gets a NumPy generator. A
+            `torch.nn.Module` gets `n x d` tensors, and a `Command` runs a program.
+        vectorized: Whether `simulate` takes `n x d` points and returns `n` outputs.
+        chunk_size: The most rows in one vectorised call.
+        workers: A process count, a `concurrent.futures.Executor` or a Dask client.
+        catch: Exception types that count as a failed call. Any other stops the run.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
+    """
+    runner = Runner(
+        simulate,
+        names=Domain.parse(bounds).names,
+        vectorized=vectorized,
+        chunk_size=chunk_size,
+        workers=workers,
+        catch=catch,
+        device=str(parse_device(device)),
+    )
+    study = Study(
+        bounds,
+        threshold,
+        budget,
+        side=side,
+        scheme=scheme,
+        model=model,
+        noise_variance=noise_variance,
+        measure=measure,
+        tolerance=tolerance,
+        initial_sites=initial_sites,
+        initial_replicates=initial_replicates,
+        refit_every=refit_every,
+        journal=journal,
+        seed=seed,
+        device=device,
+    )
+    return drive(study, runner, progress)[0]
+
+
+def progress_bar(total: int, unit: str, progress: bool | None, initial: int = 0) -> Any:
+    """A bar on standard error. `None` shows it only where a person is watching."""
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, initial=initial, unit=unit, disable=not progress)
+
+
+def drive(
+    study: Study, runner: Runner, progress: bool | None, before_round: Callable[[Study], None] | None = None
+) -> tuple[Result, float]:
+    """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
+    seconds, ledger = 0.0, study._ledger
+    with study, runner, progress_bar(study.budget, "call", progress, study.calls) as bar:
+
+        def record(outputs: Outputs) -> None:
+            study._record(Told(outputs.ids, usable(outputs.values), outputs.causes))
+            bar.update(len(outputs.ids))
+
+        while not study.done:
+            batch = study.ask()
+            if before_round is not None:
+                before_round(study)
+            unproven = ledger.calls == len(ledger.failures)
+            start = time.perf_counter()
+            runner.run(_trial(batch) if unproven and not runner.vectorized else batch, record)
+            seconds += time.perf_counter() - start
+            if ledger.calls == len(ledger.failures):
+                raise nothing_succeeded(ledger.failures)
+    result = study.result()
+    if result.failed:
+        message = f"{result.failed} of {result.calls} calls failed and were left out. {first_cause(result.failures)}"
+        warnings.warn(message, stacklevel=3)
+    return result, seconds
+
+
+def _trial(batch: Batch) -> Batch:
+    """A few calls from every site, so that a simulator which never works is found out early."""
+    counts = np.minimum(batch.counts, -(-_TRIAL_CALLS // len(batch.sites)))
+    place = np.arange(len(batch)) - np.repeat(np.cumsum(batch.counts) - batch.counts, batch.counts)
+    kept = place < np.repeat(counts, batch.counts)
+    return Batch(batch.sites, counts, batch.ids[kept], batch.seeds[kept])

@@ -1,0 +1,230 @@
+"""The books of a study: what was asked, what was told, and the design that they add up to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adabatch._checks import MAX_SITES, Array, IntArray
+from adabatch.design import Design, row_keys
+
+
+class Failure(NamedTuple):
+    """A call that gave no usable output. `id` is `None` if it was never asked for."""
+
+    id: int | None
+    point: Array
+    cause: str
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Outputs told without ids. A row is one output, or the mean of `counts` of them."""
+
+    points: Array
+    values: Array
+    counts: IntArray
+    sum_squares: Array
+
+    @classmethod
+    def single(cls, points: Array, values: Array) -> "Rows":
+        return cls(points, values, np.ones(len(values), dtype=np.int64), np.zeros(len(values)))
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __getitem__(self, index: np.ndarray) -> "Rows":
+        return Rows(*(column[index] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Told:
+    """One `tell`: outputs by id, NaN where a call failed, and rows without ids."""
+
+    ids: IntArray
+    values: Array
+    causes: dict[int, str] = field(default_factory=dict)
+    rows: Rows | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        record: dict[str, Any] = {"type": "told", "ids": self.ids.tolist(), "y": _with_nulls(self.values)}
+        if self.causes:
+            record["causes"] = self.causes
+        if (rows := self.rows) is not None:
+            index: dict[bytes, int] = {}
+            site = [index.setdefault(key, len(index)) for key in row_keys(rows.points)]
+            sites = [np.frombuffer(key).tolist() for key in index]
+            record["rows"] = {"sites": sites, "site": site, "y": _with_nulls(rows.values)}
+            if (rows.counts > 1).any():
+                record["rows"] |= {"count": rows.counts.tolist(), "sum_squares": rows.sum_squares.tolist()}
+        return record
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "Told":
+        rows = None
+        if stored := record.get("rows"):
+            rows = Rows.single(np.array(stored["sites"])[stored["site"]], np.array(stored["y"], dtype=float))
+            if "count" in stored:
+                rows = Rows(
+                    rows.points, rows.values, np.array(stored["count"]), np.array(stored["sum_squares"])
+                )
+        causes = {int(call): cause for call, cause in record.get("causes", {}).items()}
+        return cls(np.array(record["ids"], dtype=np.int64), np.array(record["y"], dtype=float), causes, rows)
+
+
+def _with_nulls(values: Array) -> list[float | None]:
+    return [value if value == value else None for value in values.tolist()]
+
+
+class Ledger:
+    """Outputs stay apart until the next round opens, so the order of their arrival changes nothing.
+
+    Attributes:
+        rounds: Opened after the initial design.
+        calls: Told so far, failed ones too.
+        asked: The number of ids given out.
+        own_rows: Each `tell` of rows without ids.
+    """
+
+    def __init__(self, dimension: int) -> None:
+        self.rounds = self.calls = self.asked = 0
+        self.failures: list[Failure] = []
+        self.own_rows: list[Rows] = []
+        self._settled = Design.from_rows(np.empty((0, dimension)), np.empty(0))
+        self._earlier: list[tuple[Array, IntArray]] = []
+        self._allocations: list[IntArray] = []
+        self._history: dict[int, tuple[int, int]] = {}
+        self._begin(self._settled.sites, self._settled.counts)
+
+    def _begin(self, sites: Array, counts: IntArray) -> None:
+        self._sites, self._site_of = sites, np.repeat(np.arange(len(sites)), counts)
+        self._first_id, self.asked = self.asked, self.asked + len(self._site_of)
+        self._values = np.full(len(self._site_of), np.nan)
+        self._told = np.zeros(len(self._site_of), dtype=bool)
+        self._unasked: list[Rows] = []
+        self._pooled: tuple[Design, Design] | None = None
+        self._earlier.append((sites, counts))
+
+    def open(self, sites: Array, counts: IntArray, initial: bool) -> None:
+        """Settle all that was told, and ask for `counts` calls at distinct sites."""
+        self._allocations.append(self._allocation())
+        self._history = self.history()
+        self._settled = self.design()
+        self.rounds += not initial
+        self._begin(sites, counts)
+
+    def outstanding(self, limit: int) -> tuple[Array, IntArray, IntArray]:
+        """The sites, counts and ids of up to `limit` calls that were asked for and not told."""
+        waiting = np.flatnonzero(~self._told)[: max(limit, 0)]
+        sites, counts = np.unique(self._site_of[waiting], return_counts=True)
+        return self._sites[sites], counts, waiting + self._first_id
+
+    @property
+    def waiting(self) -> bool:
+        return not self._told.all()
+
+    def is_new(self, ids: IntArray) -> np.ndarray:
+        """Flags for the ids that are outstanding."""
+        new = ids >= self._first_id
+        new[new] = ~self._told[ids[new] - self._first_id]
+        return new
+
+    def points_of(self, ids: IntArray) -> Array:
+        """The site of each id."""
+        if not len(ids) or ids.min() >= self._first_id:
+            return self._sites[self._site_of[ids - self._first_id]]
+        sites, counts = map(np.concatenate, zip(*self._earlier, strict=True))
+        return sites[np.searchsorted(np.cumsum(counts), ids, side="right")]
+
+    def check_room(self, points: Array) -> None:
+        """Refuse points that would take the design past the limit on sites."""
+        held = [self._settled.sites, self._sites, *(rows.points for rows in self._unasked)]
+        if sum(map(len, held)) + len(points) <= MAX_SITES:
+            return
+        keys: set[bytes] = set()
+        for part in (*held, *np.array_split(points, len(points) // MAX_SITES + 1)):
+            keys.update(row_keys(part))
+            if len(keys) > MAX_SITES:
+                raise ValueError(f"These rows would take the study past the limit of {MAX_SITES:,} sites.")
+
+    def record(self, told: Told) -> None:
+        """Book outputs for outstanding ids, and any rows without ids."""
+        self._pooled = None
+        self._fill(told.ids - self._first_id, told.values, told.causes)
+        if (rows := told.rows) is not None:
+            self.own_rows.append(rows)
+            slots = self._match(rows)
+            self._fill(slots[slots >= 0], rows.values[slots >= 0], {})
+            rest = rows[slots < 0]
+            failed = np.isnan(rest.values)
+            self.failures += [Failure(None, point, "no usable output") for point in rest.points[failed]]
+            self._unasked.append(rest[~failed])
+            self.calls += int(rest.counts.sum())
+            self._retire(rest[rest.counts > 1])
+
+    def _fill(self, slots: IntArray, values: Array, causes: dict[int, str]) -> None:
+        self._values[slots], self._told[slots] = values, True
+        self.calls += len(slots)
+        for slot in slots[np.isnan(values)].tolist():
+            call = slot + self._first_id
+            self.failures.append(
+                Failure(call, self._sites[self._site_of[slot]], causes.get(call, "no usable output"))
+            )
+
+    def _retire(self, summaries: Rows) -> None:
+        """A summary at a site that was asked for answers as many of its calls as it stands for."""
+        for site, count in zip(self._locate(summaries.points), summaries.counts, strict=True):
+            if site >= 0:
+                self._told[np.flatnonzero(~self._told & (self._site_of == site))[:count]] = True
+
+    def _locate(self, points: Array) -> IntArray:
+        """The index of each point among this round's sites, or -1. Rounding to float32 is forgiven."""
+        with np.errstate(over="ignore"):
+            rounded = self._sites.astype(np.float32).astype(np.float64)
+        index = {key: i for sites in (rounded, self._sites) for i, key in enumerate(row_keys(sites))}
+        return np.array([index.get(key, -1) for key in row_keys(points)], dtype=np.int64)
+
+    def _match(self, rows: Rows) -> IntArray:
+        """For each row, the outstanding call at its site that it answers, or -1."""
+        slots = np.full(len(rows.values), -1)
+        free = np.flatnonzero(~self._told)
+        if not len(free):
+            return slots
+        site = self._locate(rows.points)
+        order = np.flatnonzero((site >= 0) & (rows.counts == 1))
+        order = order[np.argsort(site[order], kind="stable")]
+        site = site[order]
+        place = (
+            np.searchsorted(self._site_of[free], site) + np.arange(len(site)) - np.searchsorted(site, site)
+        )
+        fits = place < np.searchsorted(self._site_of[free], site, side="right")
+        slots[order[fits]] = free[place[fits]]
+        return slots
+
+    def _pool(self) -> tuple[Design, Design]:
+        """What was told since this round opened, and the whole design."""
+        if self._pooled is None:
+            usable = ~np.isnan(self._values)
+            parts = [Rows.single(self._sites[self._site_of[usable]], self._values[usable]), *self._unasked]
+            recent = Design.from_rows(**vars(Rows.join(parts)))
+            self._pooled = recent, self._settled.merge(recent)
+        return self._pooled
+
+    def design(self) -> Design:
+        return self._pool()[1]
+
+    def _allocation(self) -> IntArray:
+        recent, design = self._pool()
+        return np.column_stack(
+            [np.full(len(recent), self.rounds), design.locate(recent.sites), recent.counts]
+        )
+
+    def allocations(self) -> IntArray:
+        """Rows of (round, site, usable outputs)."""
+        return np.concatenate([*self._allocations, self._allocation()])
+
+    def history(self) -> dict[int, tuple[int, int]]:
+        """The calls and the sites at the end of each round."""
+        return self._history | {self.rounds: (self.calls, len(self.design()))}

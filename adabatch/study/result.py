@@ -1,0 +1,206 @@
+"""What a study found."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+
+from adabatch._checks import Array, BoolArray, choice, number, whole
+from adabatch._device import like, to_numpy
+from adabatch.domain import as_points
+from adabatch.models import SiteGP
+from adabatch.study.ledger import Ledger
+from adabatch.study.settings import Settings
+from adabatch.study.uncertainty import Integrals, Volume
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from adabatch.plots.surface import Surface
+
+_PLOTTED_INPUTS = 3
+
+
+class Result:
+    """The estimated set, its uncertainty, and the design behind them. Points are `n x d`, in the user's units.
+
+    Attributes:
+        model: The fitted BoTorch model.
+        design: The `sites`, `counts` and `means` of the usable outputs.
+        names: Of the inputs.
+        threshold: The level; its last estimate, if it follows the function.
+        side: `"above"` or `"below"`.
+        calls: Spent, failed ones too.
+        rounds: Batches after the initial design.
+        failures: The `id`, `point` and `cause` of each failed call.
+        stopped_by: `"budget"`, `"tolerance"`, or `None` if the study is not done.
+    """
+
+    def __init__(
+        self, settings: Settings, ledger: Ledger, model: SiteGP, threshold: float, stopped_by: str | None
+    ) -> None:
+        self.model, self.threshold, self.stopped_by = model, threshold, stopped_by
+        self.design = copy.deepcopy(ledger.design())
+        self.names, self.side = settings.domain.names, settings.side
+        self.calls, self.rounds = ledger.calls, ledger.rounds
+        self.failures = sorted(ledger.failures, key=lambda failure: failure.id or 0)
+        self._settings, self._surrogate = settings, model.surrogate()
+        self._allocations, self._history = ledger.allocations(), ledger.history()
+
+    @property
+    def failed(self) -> int:
+        """The number of calls that gave no usable output."""
+        return len(self.failures)
+
+    def _tensor(self, x: Any) -> torch.Tensor:
+        return like(as_points(x, len(self.names), "x"), self._surrogate.sites)
+
+    @torch.no_grad()
+    def predict(self, x: Any) -> tuple[Array, Array]:
+        """The posterior mean and standard deviation of `f`."""
+        mean, sd = self._surrogate.marginals(self._tensor(x))
+        return to_numpy(mean), to_numpy(sd)
+
+    @torch.no_grad()
+    def contains(self, x: Any) -> BoolArray:
+        """Whether the posterior mean puts each point in the set."""
+        return self._settings.sign * (to_numpy(self._surrogate.mean(self._tensor(x))) - self.threshold) >= 0
+
+    def _depth(self, x: Any) -> Array:
+        mean, sd = self.predict(x)
+        return self._settings.sign * (mean - self.threshold) / sd
+
+    def probability(self, x: Any) -> Array:
+        """The posterior probability that each point is in the set."""
+        return ndtr(self._depth(x))
+
+    def in_band(self, x: Any, level: float = 0.95) -> BoolArray:
+        """Whether the threshold lies within each point's credible interval for `f`."""
+        return np.abs(self._depth(x)) < ndtri(0.5 + _level(level) / 2)
+
+    @torch.no_grad()
+    def noise_variance(self, x: Any) -> Array:
+        """The variance of one replicate at each point."""
+        parts = self._tensor(x).split(4096)
+        return np.concatenate([to_numpy(self._surrogate.noise_variance(part)) for part in parts])
+
+    @cached_property
+    def _integrals(self) -> Integrals:
+        return Integrals(self._surrogate, self.threshold, self._settings)
+
+    def volume(self, level: float = 0.95) -> Volume:
+        """The set's probability under the measure, with a credible interval from joint posterior draws."""
+        return self._integrals.volume(_level(level))
+
+    def expected_error(self) -> float:
+        """The mass that `contains` is expected to misclassify."""
+        return self._integrals.expected_error()
+
+    def band_volume(self, level: float = 0.95) -> float:
+        """The mass of the points that are `in_band`."""
+        return self._integrals.band_volume(_level(level))
+
+    def in_vorobev_set(self, x: Any) -> BoolArray:
+        """Whether each point is among the likeliest ones that together have the expected volume."""
+        return self._depth(x) >= self._integrals.vorobev_depth()
+
+    def in_conservative_set(self, x: Any, level: float = 0.95) -> BoolArray:
+        """Whether each point is in a set that lies wholly inside the true one with probability `level`."""
+        return self._depth(x) > self._integrals.conservative_depth(_level(level))
+
+    @torch.no_grad()
+    def tail_mean(self) -> float:
+        """The mean of `f` over the estimated set, under the measure; NaN if that is empty."""
+        draws = self._integrals
+        inside = draws.depth >= 0
+        if not inside.any():
+            return float("nan")
+        means = to_numpy(self._surrogate.mean(self._tensor(draws.points[inside])))
+        return float(np.average(means, weights=draws.weights[inside]))
+
+    def plot(
+        self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
+    ) -> "Figure":
+        """The set, its contour and credible band, and the design. More than two inputs give slices.
+
+        Args:
+            inputs: Names or indices of the inputs to show; by default the three that matter most.
+            at: The point that slices pass through; by default a much replicated site near the contour.
+            level: Of the band.
+        """
+        from adabatch import plots
+
+        design = self.design
+        return plots.contour(
+            self._surface(inputs, at), design.sites, design.counts, design.means, level=_level(level)
+        )
+
+    def _surface(
+        self,
+        inputs: Sequence[str | int] | None = None,
+        at: Any = None,
+        truth: Callable[[Array], Array] | None = None,
+        predict: Callable[[Array], tuple[Array, Array]] | None = None,
+    ) -> "Surface":
+        from adabatch.plots.surface import sample_surface
+
+        domain, sites = self._settings.domain, self.design.sites
+        if at is None:
+            at = sites[np.argmax(np.log(self.design.counts) - 0.5 * self._depth(sites) ** 2)]
+        if inputs is None:
+            shown = sorted(np.argsort(-self._sensitivities(), kind="stable")[:_PLOTTED_INPUTS].tolist())
+        else:
+            shown = [
+                self.names.index(choice(item, "inputs", self.names))
+                if isinstance(item, str)
+                else whole(item, "inputs", at_least=0, at_most=domain.dimension - 1)
+                for item in ([inputs] if isinstance(inputs, str | int) else inputs)
+            ]
+        anchor = as_points(at, domain.dimension, "at")[0]
+        return sample_surface(
+            predict or self.predict,
+            self.names,
+            domain.low,
+            domain.high,
+            self.threshold,
+            self.side,
+            anchor,
+            shown,
+            truth,
+        )
+
+    def _sensitivities(self) -> Array:
+        """How far the mean moves when each input of the sites is swapped for another site's."""
+        sites = self.design.sites[:256]
+        mean, swaps = self.predict(sites)[0], np.eye(sites.shape[1], dtype=bool)
+        return np.array(
+            [np.std(self.predict(np.where(swap, sites[::-1], sites))[0] - mean) for swap in swaps]
+        )
+
+    def _verdict(self) -> str:
+        """The set in a sentence."""
+        name = f"The set {{f {'>=' if self.side == 'above' else '<='} {self.threshold:.6g}}}"
+        volume, inside = self.volume(), self._integrals.depth >= 0
+        if not inside.any():
+            return f"{name} is empty: no point was found in it (volume at most {volume.high:.2g})."
+        if inside.all():
+            return f"{name} is full: every point was found in it (volume at least {volume.low:.4g})."
+        return (
+            f"{name} has volume {volume.estimate:.4g} (95% interval {volume.low:.4g} to {volume.high:.4g})."
+        )
+
+    def __repr__(self) -> str:
+        failed = f" ({self.failed:,} failed)" if self.failed else ""
+        ending = f"stopped by the {self.stopped_by}" if self.stopped_by else "not finished"
+        return (
+            f"{self._verdict()}\nExpected misclassified mass: {self.expected_error():.2g}.\n"
+            f"{self.calls:,} calls{failed} at {len(self.design):,} sites in {self.rounds:,} rounds; {ending}."
+        )
+
+
+def _level(level: float) -> float:
+    return number(level, "level", above=0, below=1)

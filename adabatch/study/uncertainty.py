@@ -1,0 +1,114 @@
+"""Integrals of the posterior under the measure: the set's volume, its error, and safer sets."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from adabatch._checks import Array, IntArray
+from adabatch._device import like, to_numpy
+from adabatch.models.evidence import factorize
+from adabatch.models.surrogate import Surrogate
+from adabatch.rare import focus_on_contour
+from adabatch.study.settings import RESULT, Settings
+
+_BLOCKS = 8
+_BLOCK_SIZE = 8192
+_JOINT_POINTS = 2000
+_JOINT_DRAWS = 1000
+
+
+class Volume(NamedTuple):
+    """The set's probability under the measure: the posterior median, and a credible interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+class Integrals:
+    """Weighted draws from the measure, in independent blocks, with the posterior at each.
+
+    Attributes:
+        depth: How many posterior sds each draw lies inside the set; negative outside.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: Surrogate, threshold: float, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+        measure, rng = settings.measure, settings.rng(RESULT, 2)
+
+        def depth(points: Array) -> Array:
+            mean, sd = model.marginals(like(points, model.sites))
+            return settings.sign * to_numpy((mean - threshold) / sd)
+
+        def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+            return measure.draw(n, rng), np.full(n, 1 / n)
+
+        sample = focus_on_contour(measure, depth, depth(measure.draw(2048, rng)), rng, effort=64) or plain
+        blocks = [sample(_BLOCK_SIZE, rng) for _ in range(_BLOCKS)]
+        self.points, weights = map(np.concatenate, zip(*blocks, strict=True))
+        self.weights, self.depth = weights / _BLOCKS, depth(self.points)
+        self._block = np.repeat(np.arange(_BLOCKS), [len(weights) for _, weights in blocks])
+        # Weights sum to 1 only on average, so a large set is measured by its small complement.
+        self._turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
+
+    def expected_error(self) -> float:
+        return float(self.weights @ ndtr(-np.abs(self.depth)))
+
+    def band_volume(self, level: float) -> float:
+        return min(1.0, float(self.weights @ (np.abs(self.depth) < ndtri(0.5 + level / 2))))
+
+    def _joint(self, log_chance: Array, rng: np.random.Generator) -> tuple[IntArray, Array, Array]:
+        """Points drawn in proportion to `exp(log_chance)`: their indices, their weights in a sum over
+        all points, and `draws x points` flags of being in the set, under the joint posterior.
+        """
+        chance = np.exp(log_chance - log_chance.max())
+        chance *= _JOINT_POINTS / chance.sum()
+        hits = np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0)
+        chosen = np.flatnonzero(hits)
+        with torch.no_grad():
+            at = self._model.predict(like(self.points[chosen], self._model.sites))
+            correlation = self._model.covariance(at, at) / at.sd / at.sd[:, None]
+            correlation.fill_diagonal_(1.0)
+            factor = factorize(correlation, torch.full_like(at.sd, 1e-6))
+            deviations = like(rng.standard_normal((_JOINT_DRAWS // 2, len(chosen))), factor) @ factor.mT
+        both = to_numpy(torch.cat([deviations, -deviations]))
+        return chosen, self.weights[chosen] * hits[chosen] / chance[chosen], self.depth[chosen] + both >= 0
+
+    @cached_property
+    def _volumes(self) -> Array:
+        """Posterior draws of the volume, each with a draw of the points' own sampling error."""
+        rng, smaller = self._settings.rng(RESULT, 3), ndtr(self._turn * self.depth)
+        blocks = np.bincount(self._block, self.weights * smaller) * _BLOCKS
+        # The mean is known at every point, so only the deviations from it need joint draws.
+        log_spread = 0.5 * (log_ndtr(self.depth) + log_ndtr(-self.depth))
+        chosen, weights, inside = self._joint(np.log(self.weights + 1e-300) + log_spread, rng)
+        volumes = blocks.mean() + ((inside if self._turn > 0 else ~inside) - smaller[chosen]) @ weights
+        volumes += blocks.std(ddof=1) / np.sqrt(_BLOCKS) * rng.standard_t(_BLOCKS - 1, len(volumes))
+        return np.clip(volumes if self._turn > 0 else 1 - volumes, 0, 1)
+
+    def volume(self, level: float) -> Volume:
+        return Volume(*np.quantile(self._volumes, [0.5, 0.5 - level / 2, 0.5 + level / 2]).tolist())
+
+    def vorobev_depth(self) -> float:
+        """The depth past which the set has the expected volume."""
+        order = np.argsort(-self._turn * self.depth)
+        expected = self.weights @ ndtr(self._turn * self.depth)
+        if expected < 0.5 * self.weights[order[0]]:
+            return 0.0
+        last = min(int(np.searchsorted(np.cumsum(self.weights[order]), expected)), len(order) - 1)
+        return float(self.depth[order[last]])
+
+    @cached_property
+    def _deepest_misses(self) -> Array:
+        """For each posterior draw, the greatest depth of a point that is outside the set after all."""
+        # Misses that matter lie two to four sds deep, so that is where the points go.
+        chosen, _, inside = self._joint(-0.5 * ((self.depth - 3) / 0.9) ** 2, self._settings.rng(RESULT, 4))
+        return np.where(inside, -np.inf, self.depth[chosen]).max(axis=1)
+
+    def conservative_depth(self, level: float) -> float:
+        """The depth past which all points are in the set together, with probability `level`."""
+        return max(float(np.quantile(self._deepest_misses, level, method="higher")), float(ndtri(level)))
