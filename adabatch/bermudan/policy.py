@@ -1,0 +1,148 @@
+"""When to exercise, and that as a file."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adabatch._checks import BoolArray, whole
+from adabatch._device import parse_device
+from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
+from adabatch.domain import as_points
+from adabatch.models.prior import SMOOTHNESS, Prior, StationaryPrior
+from adabatch.models.surrogate import Scaling, Surrogate
+
+FORMAT_VERSION = 1
+_PAYOFFS = {"BasketPut": BasketPut, "MaxCall": MaxCall}
+_CHUNK_ENTRIES = 2**18
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One date's posterior mean of payoff less continuation value."""
+
+    prior: Prior
+    scaling: Scaling
+    unit_sites: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, model: Surrogate) -> "Rule":
+        return cls(model.prior, model.scaling, model.scaling.unit(model.sites), model.solution.weights)
+
+    def advantage(self, states: Tensor) -> Tensor:
+        """At `n x d` states. Beyond the box it is as at the nearest face, as a GP would forget the trend."""
+        parts = self.scaling.unit(states).clamp_(0, 1).split(max(256, _CHUNK_ENTRIES // len(self.weights)))
+        means = [
+            self.prior.covariance(part, self.unit_sites) @ self.weights + self.prior.mean(part)
+            for part in parts
+        ]
+        return torch.cat(means) * self.scaling.scale + self.scaling.center
+
+    def to_json(self) -> dict[str, Any]:
+        prior, scaling = self.prior, self.scaling
+        if not isinstance(prior, StationaryPrior):
+            raise TypeError("Only a policy with a named kernel and mean can be saved.")
+        kernel = next(name for name, smoothness in SMOOTHNESS.items() if smoothness == prior.smoothness)
+        tensors = {"lengthscale": prior.lengthscale, "low": scaling.low, "width": scaling.width}
+        tensors |= {"unit_sites": self.unit_sites, "weights": self.weights}
+        numbers = {
+            "signal": prior.signal,
+            "constant": prior.constant,
+            "center": scaling.center,
+            "scale": scaling.scale,
+        }
+        return {"kernel": kernel, **numbers, **{name: tensor.tolist() for name, tensor in tensors.items()}}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], assets: int, device: torch.device) -> "Rule":
+        def tensor(name: str, *shape: int) -> Tensor:
+            return torch.tensor(stored[name], dtype=torch.float64, device=device).view(shape)
+
+        signal, constant, center, scale = (
+            float(stored[name]) for name in ("signal", "constant", "center", "scale")
+        )
+        prior = StationaryPrior(SMOOTHNESS[stored["kernel"]], tensor("lengthscale", assets), signal, constant)
+        scaling = Scaling(tensor("low", assets), tensor("width", assets), center, scale)
+        sites = tensor("unit_sites", -1, assets)
+        return cls(prior, scaling, sites, tensor("weights", len(sites)))
+
+
+class Policy:
+    """An exercise rule for each date. It never exercises for nothing, and always takes a payoff at maturity."""
+
+    def __init__(self, payoff: Payoff, dates: int, assets: int, sort: bool, device: torch.device) -> None:
+        self.dates, self.assets = dates, assets
+        self._payoff, self._sort, self._device = payoff, sort, device
+        # A date without a rule had next to no paths in the money, and holds.
+        self._rules: dict[int, Rule] = {}
+
+    def _states(self, prices: Tensor) -> Tensor:
+        """What the rules see of `n x d` prices."""
+        return prices.sort(dim=1, descending=True).values if self._sort else prices
+
+    def _exercises(self, date: int, prices: Tensor, payoffs: Tensor) -> Tensor:
+        exercise = payoffs > 0
+        if date == self.dates:
+            return exercise
+        if date not in self._rules:
+            return torch.zeros_like(exercise)
+        paying = exercise.nonzero()[:, 0]
+        exercise[paying] = self._rules[date].advantage(self._states(prices[paying])) >= 0
+        return exercise
+
+    @torch.no_grad()
+    def should_exercise(self, date: int, prices: Any) -> BoolArray:
+        """For each of `n x d` prices, whether to exercise at `date`, which runs from 1 to `dates`."""
+        date = whole(date, "date", at_most=self.dates)
+        points = torch.as_tensor(as_points(prices, self.assets, "prices"), device=self._device)
+        return self._exercises(date, points, pay(self._payoff, points)).cpu().numpy()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy as JSON. A payoff function is not stored."""
+        payoff: Any = self._payoff
+        built_in = type(payoff) in _PAYOFFS.values()
+        stored = {
+            "format": "adabatch-policy",
+            "format_version": FORMAT_VERSION,
+            "payoff": {"name": type(payoff).__name__, "strike": payoff.strike} if built_in else None,
+            "dates": self.dates,
+            "assets": self.assets,
+            "sorted": self._sort,
+            "rules": {date: rule.to_json() for date, rule in sorted(self._rules.items())},
+        }
+        draft = Path(f"{os.fspath(path)}.partial")
+        draft.write_text(json.dumps(stored, allow_nan=False) + "\n", encoding="utf-8")
+        draft.replace(path)
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], payoff: Payoff | None = None, device: Any = "cpu"
+    ) -> "Policy":
+        """Read a saved policy. `payoff` is needed if it was a function of your own."""
+        place = parse_device(device)
+        try:
+            stored = json.loads(Path(path).read_bytes())
+            version = stored["format_version"] if stored["format"] == "adabatch-policy" else None
+            if version <= FORMAT_VERSION:  # type: ignore[operator]
+                if payoff is None and (named := stored["payoff"]):
+                    payoff = _PAYOFFS[named["name"]](named["strike"])
+                dates, assets, sort = stored["dates"], stored["assets"], stored["sorted"]
+                rules = {
+                    int(date): Rule.from_json(rule, assets, place) for date, rule in stored["rules"].items()
+                }
+        except (ValueError, KeyError, TypeError, RuntimeError, AttributeError) as error:
+            raise ValueError(f"{path} is not a saved policy, or is damaged: {error!r}") from None
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, newer than this release reads. Upgrade adabatch."
+            )
+        if payoff is None:
+            raise ValueError(f"{path} does not hold its payoff function: pass it as payoff=.")
+        policy = cls(payoff, dates, assets, sort, place)
+        policy._rules = rules
+        return policy

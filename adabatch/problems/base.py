@@ -1,0 +1,75 @@
+"""A level-set problem whose answer is known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adabatch._checks import Array, BoolArray, number
+from adabatch.domain import Domain
+from adabatch.measure import parse_measure
+from adabatch.rare import RARE_MASS, focus
+
+_SCORING_SEED = 2003_08579
+
+
+def _gaussian(x: Array, rng: np.random.Generator) -> Array:
+    return rng.standard_normal(len(x))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A mean function, its noise and its set. Calling it simulates `n x d` points.
+
+    Attributes:
+        truth: The mean `f`, from `n x d` points to `n` values.
+        noise_variance: Multiplies the variance of `noise`.
+        noise: Draws `n` errors of mean zero; standard normal by default.
+    """
+
+    truth: Callable[[Array], Array]
+    bounds: Any
+    threshold: float = 0.0
+    side: str = "above"
+    measure: Any = None
+    noise_variance: float = 1.0
+    noise: Callable[[Array, np.random.Generator], Array] = _gaussian
+
+    def __post_init__(self) -> None:
+        number(self.noise_variance, "noise_variance", at_least=0)
+
+    def __call__(self, x: Array, rng: np.random.Generator) -> Array:
+        return self.truth(x) + np.sqrt(self.noise_variance) * self.noise(x, rng)
+
+    def scorer(self, n: int = 2**16) -> "Scorer":
+        """Scores estimates on `n` quasi-random draws from the measure, weighted if the set is rare."""
+        measure = parse_measure(self.measure, Domain.parse(self.bounds))
+        rng, sign = np.random.default_rng(_SCORING_SEED), 1 if self.side == "above" else -1
+        points, weights = measure.draw(n, rng), np.full(n, 1 / n)
+        inside = sign * (self.truth(points) - self.threshold) >= 0
+        if min(inside.mean(), 1 - inside.mean()) < RARE_MASS:
+            turn = sign if inside.mean() < 0.5 else -sign
+            points, weights = focus(
+                measure, lambda x: turn * (self.truth(x) - self.threshold), rng, effort=16
+            )(n, rng)
+            inside = sign * (self.truth(points) - self.threshold) >= 0
+        return Scorer(points, weights, inside)
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Weighted draws from a measure, and which of them are truly in the set."""
+
+    points: Array
+    weights: Array
+    inside: BoolArray
+
+    @property
+    def volume(self) -> float:
+        mass = float(self.weights @ self.inside)
+        return mass if mass < 0.5 else 1 - float(self.weights @ ~self.inside)
+
+    def error_rate(self, contains: Callable[[Array], BoolArray]) -> float:
+        """The mass that `contains`, such as a result's, misclassifies."""
+        return float(self.weights @ (contains(self.points) != self.inside))
