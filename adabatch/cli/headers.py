@@ -11,6 +11,10 @@ from adabatch._csv import unprotect
 MAX_HEADER_ROW = 1000
 
 
+class MissingColumnError(ValueError):
+    """No row holds all the required names."""
+
+
 @dataclass(frozen=True)
 class Header:
     """A row that may be the header.
@@ -44,7 +48,7 @@ class Header:
         if not self.found:
             missing = ", ".join(f'"{name}"' for name in self.missing) or "that is needed"
             shown = ", ".join(repr(cell[:40]) for cell in self.cells[:20])
-            raise ValueError(
+            raise MissingColumnError(
                 f"{source} has no column {missing}. The nearest to a header is row {self.row}, with "
                 f"{shown}. Add or rename columns{hint}."
             )
@@ -59,13 +63,13 @@ class Header:
 
 def find_header(rows: Iterable[Sequence[object]], required: Sequence[str], names: Sequence[str]) -> Header:
     """The first row that holds all `required` names, or else the one that holds the most `names`."""
-    keys = [_key(name) for name in names]
+    keys = [column_key(name) for name in names]
     best = Header(0, [], {}, list(required))
     for number, row in enumerate(islice(rows, MAX_HEADER_ROW), 1):
         cells = [unprotect(cell.strip()).strip() if isinstance(cell, str) else str(cell) for cell in row]
         by_key: dict[str, list[int]] = {}
         for position, cell in enumerate(cells):
-            by_key.setdefault(_key(cell), []).append(position)
+            by_key.setdefault(column_key(cell), []).append(position)
         positions = {}
         for name, key in zip(names, keys, strict=True):
             matches = by_key.get(key, [])
@@ -81,6 +85,6 @@ def find_header(rows: Iterable[Sequence[object]], required: Sequence[str], names
     return best
 
 
-def _key(name: str) -> str:
+def column_key(name: str) -> str:
     folded = re.sub(r"(?<=\w)_(?=\w)", " ", unicodedata.normalize("NFKC", name).casefold())
     return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")

@@ -1,0 +1,92 @@
+"""The command line of `adabatch`. It imports nothing heavy until a command runs."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from adabatch import __version__
+from adabatch.cli.errors import fail
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="adabatch",
+        description="Find where a noisy simulator's mean crosses a threshold, by exchanging files.",
+        epilog="To run or sweep a configured problem: python -m adabatch.run --help",
+    )
+    parser.add_argument("--version", action="version", version=f"adabatch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, table: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("journal", type=Path, help="the study's file, such as study.jsonl")
+        if table:
+            sub.add_argument("table", help="a CSV, TSV or xlsx file, or - for standard input")
+            sub.add_argument("--encoding", help="of the file, if it is ambiguous; such as cp1252")
+            sub.add_argument("--decimal", choices=".,", help="the decimal mark, if it is ambiguous")
+            sub.add_argument("--sheet", help="of a workbook, if several hold the columns")
+        return sub
+
+    init = command("init", "start a study")
+    init.add_argument(
+        "--input", action="append", required=True, metavar="NAME=LOW:HIGH", help="once for each"
+    )
+    init.add_argument("--threshold", type=float, required=True, help="the level of the mean")
+    init.add_argument("--budget", type=float, required=True, help="simulator calls in all")
+    init.add_argument("--side", default="above", help="the set is above (default) or below the threshold")
+    init.add_argument("--scheme", default="MSA", help="default: MSA")
+    init.add_argument("--model", default="gp", help="gp (default), tgp or hetgp")
+    init.add_argument("--noise-variance", type=float, help="of one call; learnt by default")
+    init.add_argument(
+        "--measure",
+        action="append",
+        metavar="NAME=LAW:ARG:...",
+        help="such as load=norm:0.5:0.1; uniform by default",
+    )
+    init.add_argument("--tolerance", type=float, help="stop once the expected error is below this")
+    init.add_argument("--round-size", type=int, help="calls in each of MSA's rounds")
+    init.add_argument("--initial-sites", type=int, help="default: 10 for each input")
+    init.add_argument("--initial-replicates", type=int, help="default: 10")
+    init.add_argument("--seed", type=int, default=0)
+
+    ask = command("ask", "print the calls to make, as CSV")
+    ask.add_argument("--seeds", action="store_true", help="add a column with a seed for each call")
+    ask.add_argument("--budget", type=float, help="first raise the budget to this")
+    command("tell", "record the outputs in a table", table=True)
+    command("status", "say how a study stands").add_argument("--json", action="store_true", help="print JSON")
+    command("predict", "classify the points in a table, as CSV", table=True)
+
+    report = commands.add_parser("report", help="write report.html and summary.csv")
+    report.add_argument("path", type=Path, help="a sweep's folder, a run's folder or a journal")
+    return parser
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """Attach its value to `--threshold`, or argparse takes `-1e-3` for an option."""
+    rest = iter(words)
+    return [f"{word}={next(rest, '')}" if word == "--threshold" else word for word in rest]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    arguments = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
+    module = import_module(
+        "adabatch.cli.report" if arguments.command == "report" else "adabatch.cli.commands"
+    )
+    from adabatch.simulators import SimulatorError
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print("warning:", message, file=sys.stderr)
+            getattr(module, arguments.command)(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough; Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, TypeError, OSError, SimulatorError) as error:
+        return fail(error)
+    return 0

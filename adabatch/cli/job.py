@@ -1,0 +1,195 @@
+"""One Hydra job: build what the config names, run it, store it, and say what happened."""
+
+import json
+import sys
+import time
+import traceback
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
+
+from adabatch import bermudan
+from adabatch._checks import whole
+from adabatch._device import like, parse_device, to_numpy
+from adabatch.cli.errors import mistakes
+from adabatch.cli.objects import build, check_keys, kind_of, level_set
+from adabatch.models.base import save_hyperparameters
+from adabatch.problems import Problem
+from adabatch.reporting import Run, write_run
+from adabatch.reporting.capture import capture, capture_option
+from adabatch.reporting.runs import FORMAT_VERSION
+from adabatch.simulators import SimulatorError
+from adabatch.simulators.runner import Runner
+from adabatch.study.driver import drive
+from adabatch.study.journal import JournalError
+from adabatch.study.study import Study
+
+_GROUPS = ("scheme", "model", "acquisition", "optimizer")
+_SHARED = ("budget", "initial_sites", "initial_replicates", "refit_every", "seed", "device")
+_HISTORY_POINTS = 4096
+
+
+def run_job(composed: Any, base: Any) -> None:
+    """Run the composed config. `base` is the primary one, which lists the valid keys."""
+    hydra = HydraConfig.get()
+    folder = Path(hydra.runtime.output_dir)
+    for stale in ("result.json", "error.txt"):
+        (folder / stale).unlink(missing_ok=True)
+    try:
+        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+        labels = _labels(config, hydra)
+        started = {
+            "format_version": FORMAT_VERSION,
+            **{key: labels[key] for key in ("settings", "overrides")},
+        }
+        (folder / "started.json").write_text(json.dumps(started, indent=1), encoding="utf-8")
+        with mistakes(ValueError, TypeError):
+            check_keys(config, [*base, *_GROUPS])
+            for section in ("problem", "pricing"):
+                check_keys(config[section], base[section], f"{section}.")
+            check_keys(config["acquisition"], ("name", "rho"), "acquisition.")
+            check_keys(config["optimizer"], ("name", "candidates"), "optimizer.")
+            torch.set_num_threads(whole(config["threads"], "threads"))
+            keywords = {name: config[name] for name in _SHARED}
+            keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
+            labels["device"] = str(parse_device(config["device"]))
+            is_option = kind_of(config["problem"]) == "option"
+        _warn_of_unused(labels, keywords["scheme"], is_option)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+            run, headline = (_price if is_option else _estimate)(config, keywords, labels, folder)
+        write_run(folder, run)
+    except Exception:
+        (folder / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
+        raise
+    result = run.result
+    outside, each = result["seconds"] - result["simulator_seconds"], " a date" * is_option
+    print(
+        f"{result['scheme']} with {result['model']} on {result['problem']}, seed {result['seed']}",
+        *headline,
+        f"spent       {result['calls']:,.0f} calls, {result['sites']:,.0f} sites, {result['rounds']:,.0f} rounds{each}",
+        f"time        {result['simulator_seconds']:.2f} s in the simulator, {outside:.2f} s outside it",
+        f"files       {folder}",
+        sep="\n  ",
+        flush=True,
+    )
+
+
+def _labels(config: dict[str, Any], hydra: Any) -> dict[str, Any]:
+    """What ran: the names, the flattened settings, and which of them the user set."""
+    choices = hydra.runtime.choices
+    names = {group: choices[group] for group in ("problem", *_GROUPS)}
+    names["scheme"] = str(config["scheme"].get("_target_", choices["scheme"])).rpartition(".")[2]
+
+    def flatten(node: Any, key: str) -> dict[str, Any]:
+        if not isinstance(node, dict):
+            return {key.lstrip("."): node}
+        return {k: v for name, child in node.items() for k, v in flatten(child, f"{key}.{name}").items()}
+
+    incidental = ("journal", "progress", "workers")
+    settings = {
+        k: v for k, v in flatten(config, "").items() if k not in incidental and not k.endswith("_partial_")
+    }
+    overrides = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
+    what = {name: names[name] for name in ("problem", "scheme", "model")}
+    return what | {"seed": config["seed"], "settings": settings | names, "overrides": overrides}
+
+
+@cache
+def _warn(message: str) -> None:
+    print("warning:", message, file=sys.stderr)
+
+
+def _warn_of_unused(labels: dict[str, Any], scheme: Any, is_option: bool) -> None:
+    for key in labels["overrides"]:
+        head = key.partition(".")[0]
+        ignored = head in ("c_bt", "T_sim", "acquisition", "optimizer") and not hasattr(scheme, head)
+        if ignored or (key == "refit_every" and scheme.refits_every_round):
+            _warn(f"{labels['scheme']} does not use {key}, so it changes nothing in these runs.")
+        if head in (("tolerance", "workers", "journal") if is_option else ("pricing",)):
+            _warn(f"{labels['problem']} does not use {key}, so it changes nothing in these runs.")
+
+
+class _History:
+    """The seconds and the error rate at the end of each round, without the time that scoring takes."""
+
+    def __init__(self, known: Problem | None) -> None:
+        self._scorer = known and known.scorer(_HISTORY_POINTS)
+        self.rows: dict[int, tuple[float, float]] = {}
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def __call__(self, study: Study) -> None:
+        if study._planner.latest is None:
+            return
+        seconds, (model, threshold) = self.seconds, study._planner.latest
+
+        def contains(points: np.ndarray) -> np.ndarray:
+            return study._settings.sign * (to_numpy(model.mean(like(points, model.sites))) - threshold) >= 0
+
+        self.rows[study._ledger.rounds - 1] = (
+            seconds,
+            self._scorer.error_rate(contains) if self._scorer else np.nan,
+        )
+        self._start = time.perf_counter() - seconds
+
+
+def _estimate(
+    config: dict[str, Any], keywords: dict[str, Any], labels: dict[str, Any], folder: Path
+) -> tuple[Run, list[str]]:
+    runtime = HydraConfig.get().runtime
+    folders = [
+        runtime.cwd,
+        *(source.path for source in runtime.config_sources if source.provider == "command-line"),
+    ]
+    with mistakes(ValueError, TypeError, OSError):
+        running, defining, known = level_set(config["problem"], folders)
+        study = Study(**defining, **keywords, tolerance=config["tolerance"], journal=config["journal"])
+        names = study._settings.domain.names
+        runner = Runner(**running, names=names, workers=config["workers"], device=labels["device"])
+    history = _History(known)
+    with mistakes(SimulatorError, JournalError):
+        result, in_simulator = drive(study, runner, config["progress"], history)
+    seconds = history.seconds
+    error_rate = known.scorer().error_rate(result.contains) if known else None
+    history.rows[result.rounds] = seconds, np.nan if error_rate is None else error_rate
+    figures = {"error_rate": error_rate, "seconds": seconds, "simulator_seconds": in_simulator}
+    fitted = {"format_version": FORMAT_VERSION, "hyperparameters": save_hyperparameters(result.model)}
+    (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
+    measured = "unknown" if error_rate is None else f"{error_rate:.3g}"
+    headline = [
+        result._verdict(),
+        f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
+    ]
+    return capture(result, labels | figures, history.rows, known and known.truth), headline
+
+
+def _price(
+    config: dict[str, Any], keywords: dict[str, Any], labels: dict[str, Any], folder: Path
+) -> tuple[Run, list[str]]:
+    with mistakes(ValueError, TypeError):
+        option = build(config["problem"]["option"], "problem.option")
+        sites, replicates = keywords["initial_sites"], keywords["initial_replicates"]
+        from_problem = not {"initial_sites", "initial_replicates"} & set(labels["overrides"])
+        if (
+            from_problem
+            and sites
+            and replicates
+            and 3 * sites * replicates > whole(keywords["budget"], "budget")
+        ):
+            keywords |= {"initial_sites": None, "initial_replicates": None}
+        priced = bermudan.price(option, **keywords, **config["pricing"], progress=config["progress"])
+    priced.policy.save(folder / "policy.json")
+    headline = [f"value       {priced.value:.4f} (standard error {priced.std_error:.4f})"]
+    if priced.upper_bound is not None:
+        headline.append("bracket     {:.4f} to {:.4f}".format(*priced.bracket))
+    return capture_option(priced, labels), headline

@@ -1,0 +1,116 @@
+"""From a composed config to the objects that it names."""
+
+import builtins
+import dataclasses
+import difflib
+import importlib
+import sys
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from adabatch.problems import Problem
+from adabatch.simulators import Command
+from adabatch.study.stored import frozen_distribution
+
+_KINDS = ("builder", "function", "command", "option")
+
+
+def check_keys(config: dict[str, Any], known: Iterable[str], prefix: str = "") -> None:
+    """Refuse a misspelt key, which Hydra lets through in a file or after a `+`."""
+    known = list(known)
+    for key in config:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, n=1)
+            hint = f"Did you mean {prefix}{close[0]}?" if close else f"The keys are {', '.join(known)}."
+            raise ValueError(f"{prefix}{key} is not a config key. {hint}")
+
+
+def locate(path: Any, key: str) -> Any:
+    """The object named `module.name` or `module:name`, or a built-in."""
+    module, _, name = str(path).replace(":", ".").rpartition(".")
+    try:
+        return getattr(importlib.import_module(module) if module else builtins, name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise ValueError(f"{key} is {path!r}, which cannot be imported as module.name: {error}") from None
+
+
+def build(node: Any, key: str) -> Any:
+    """Call each `_target_`, as Hydra's `instantiate` does, but with errors left as the target raised them."""
+    if not isinstance(node, dict) or "_target_" not in node:
+        return node
+    arguments = {
+        name: build(value, f"{key}.{name}") for name, value in node.items() if not name.startswith("_")
+    }
+    call = partial(locate(node["_target_"], f"{key}._target_"), **arguments)
+    return call if node.get("_partial_") else call()
+
+
+def _measure(node: Any) -> Any:
+    def law(entry: Any) -> Any:
+        if isinstance(entry, dict) and "name" in entry:
+            return frozen_distribution(entry["name"], **{key: v for key, v in entry.items() if key != "name"})
+        return entry
+
+    if isinstance(node, dict):
+        return {name: law(entry) for name, entry in node.items()}
+    if isinstance(node, list):
+        return [law(entry) for entry in node]
+    return node and locate(node, "problem.measure")
+
+
+def kind_of(problem: dict[str, Any]) -> str:
+    given = [kind for kind in _KINDS if problem[kind] is not None]
+    if len(given) != 1:
+        raise ValueError(
+            f"problem must set exactly one of {', '.join(_KINDS)}; it sets {' and '.join(given) or 'none'}."
+        )
+    return given[0]
+
+
+def level_set(
+    problem: dict[str, Any], folders: Iterable[str]
+) -> tuple[dict[str, Any], dict[str, Any], Problem | None]:
+    """The keywords of the runner and of the study and, where the truth is known, the problem to score on.
+
+    Args:
+        folders: Where the user's modules may be.
+    """
+    sys.path.extend(folder for folder in folders if folder not in sys.path)
+    given = {"bounds": problem["bounds"], "side": problem["side"], "measure": _measure(problem["measure"])}
+    given["threshold"] = build(problem["threshold"], "problem.threshold")
+    given = {name: value for name, value in given.items() if value is not None}
+    noise, kind, known = problem["noise_variance"], kind_of(problem), None
+    if kind == "builder":
+        builder = locate(problem["builder"], "problem.builder")
+        simulate = known = dataclasses.replace(
+            builder() if noise is None else builder(noise_variance=noise), **given
+        )
+        given = {name: getattr(known, name) for name in ("bounds", "threshold", "side", "measure")}
+    else:
+        if missing := [name for name in ("bounds", "threshold") if name not in given]:
+            raise ValueError(f"problem.{missing[0]} is not set: a function or a command needs it.")
+        if kind == "function":
+            simulate = locate(problem["function"], "problem.function")
+        else:
+            words = problem["command"]
+            if isinstance(words, list) and any(isinstance(word, dict) for word in words):
+                raise ValueError('problem.command: put quotes around each placeholder, as in "{load}".')
+            simulate = Command(
+                [str(word) for word in words] if isinstance(words, list) else words, problem["timeout"]
+            )
+        if problem["truth"] is not None:
+            known = Problem(locate(problem["truth"], "problem.truth"), **given)
+    noise = locate(noise, "problem.noise_variance") if isinstance(noise, str) else noise
+    names = problem["catch"] if isinstance(problem["catch"], list) else [problem["catch"]]
+    running = {
+        "simulate": simulate,
+        "vectorized": kind == "builder" or problem["vectorized"],
+        "catch": tuple(locate(name, "problem.catch") for name in names),
+    }
+    scorable = isinstance(given["threshold"], int | float)
+    return (
+        running,
+        given | {"noise_variance": noise if problem["known_noise"] else None},
+        known if scorable else None,
+    )

@@ -1,0 +1,52 @@
+"""`python -m adabatch.run scheme=ADSA problem=hartman6`: one run, or with `-m` a sweep."""
+
+import os
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from adabatch.cli.errors import UsageError, fail
+
+# A wheel carries the configs inside the package; a checkout has them beside it.
+_PACKAGE = Path(__file__).resolve().parent
+_CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def _register_aliases() -> None:
+    """Let names be typed in another case. Files that differ only in case collide on macOS and Windows."""
+    for file in (_CONFIGS / "scheme").glob("*.yaml"):
+        for alias in {file.stem.lower(), file.stem.upper(), file.stem.title()} - {file.stem}:
+            ConfigStore.instance().store(group="scheme", name=alias, node=OmegaConf.load(file))
+
+
+@hydra.main(config_path=str(_CONFIGS), config_name="config", version_base="1.3")
+def _job(config: DictConfig) -> None:
+    from adabatch.cli.job import run_job
+
+    run_job(config, OmegaConf.load(_CONFIGS / "config.yaml"))
+
+
+def _main() -> None:
+    _register_aliases()
+    # Hydra then raises its errors, rather than print them with advice about itself.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        _job()
+    except (UsageError, HydraException, OmegaConfBaseException, YAMLError) as error:
+        sys.exit(fail(error))
+    except Exception as error:
+        # The submitit launcher hands back a job's failure as text.
+        marker = f"{UsageError.__module__}.{UsageError.__name__}: "
+        if marker not in str(error):
+            raise
+        sys.exit(fail(UsageError(str(error).split(marker)[-1].splitlines()[0])))
+
+
+if __name__ == "__main__":
+    _main()

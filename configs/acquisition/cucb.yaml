@@ -1,0 +1,2 @@
+name: cucb
+rho: null  # adapts each round; 1.96 is the straddle rule

@@ -1,0 +1,2 @@
+name: entropy
+rho: null

@@ -1,0 +1,2 @@
+name: feasibility
+rho: null

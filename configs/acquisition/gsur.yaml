@@ -1,0 +1,2 @@
+name: gsur
+rho: null

@@ -1,0 +1,2 @@
+name: isur
+rho: null

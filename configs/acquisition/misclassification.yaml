@@ -1,0 +1,2 @@
+name: misclassification
+rho: null

@@ -1,0 +1,2 @@
+name: timse
+rho: null

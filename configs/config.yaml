@@ -1,0 +1,71 @@
+defaults:
+  - _self_
+  - problem: branin
+  - scheme: MSA
+  - model: gp
+  - acquisition: cucb
+  - optimizer: candidates
+  - experiment: null
+
+seed: 0
+device: cpu
+budget: ${problem.budget}
+tolerance: null
+c_bt: ${problem.c_bt}
+T_sim: ${problem.T_sim}
+initial_sites: ${problem.initial_sites}
+initial_replicates: ${problem.initial_replicates}
+refit_every: ${problem.refit_every}
+workers: 1
+journal: null  # a path; the same command then resumes from it
+threads: 1  # torch's; a fixed number makes results the same in any sweep
+progress: true
+
+# Every key that a problem's file may set. Null leaves the choice to the library.
+problem:
+  # What to run: exactly one of these four.
+  builder: null  # a function of noise_variance that returns an adabatch.problems.Problem
+  function: null  # your simulator, as module.name
+  command: null  # your program, as a list of arguments
+  option: null  # an adabatch.bermudan.Option
+
+  bounds: null
+  threshold: null
+  side: null
+  measure: null
+  noise_variance: null
+  known_noise: true  # whether the model is told noise_variance
+  truth: null  # module.name of the exact mean of (n, d) points, for the error rate
+  vectorized: false
+  catch: []
+  timeout: null
+
+  budget: 2000
+  initial_sites: null
+  initial_replicates: null
+  refit_every: 5
+  c_bt: null
+  T_sim: 0.01
+  replicates: 10
+  levels: null
+  min_replicates: 5
+  max_replicates: null
+
+# Arguments of adabatch.bermudan.price.
+pricing:
+  paths: 100000
+  control_variate: true
+  symmetry: true
+  upper_bound: false
+  outer_paths: 1000
+  inner_paths: 200
+
+hydra:
+  job:
+    name: adabatch
+    chdir: false
+  # Microseconds keep runs that start together apart.
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}

@@ -1,0 +1,9 @@
+# @package _global_
+# Table 2: the schemes on Branin.
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      problem: branin
+      scheme: FB,ABSUR,RB,MLB,ADSA,DDSA,MSA
+      seed: range(50)

@@ -1,0 +1,11 @@
+# @package _global_
+# Table 4: the max-call, by the paper's method.
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      problem: maxcall3d
+      pricing.control_variate: false
+      pricing.symmetry: false
+      scheme: FB,ABSUR,RB,MLB,ADSA,DDSA
+      seed: range(20)

@@ -1,0 +1,6 @@
+_target_: adabatch.models.ReplicatedGP
+_partial_: true
+kernel: rbf
+mean: constant
+prior: true
+site_noise: true

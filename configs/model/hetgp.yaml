@@ -1,0 +1,5 @@
+_target_: adabatch.models.HeteroskedasticGP
+_partial_: true
+kernel: rbf
+mean: constant
+prior: true

@@ -1,0 +1,7 @@
+_target_: adabatch.models.StudentTGP
+_partial_: true
+kernel: rbf
+mean: constant
+prior: true
+degrees_of_freedom: null
+site_noise: false

@@ -1,0 +1,2 @@
+name: candidates
+candidates: 1000

@@ -1,0 +1,2 @@
+name: gradient
+candidates: 1000

@@ -1,0 +1,6 @@
+defaults:
+  - branin
+  - _self_
+
+builder: adabatch.problems.branin_hetero
+known_noise: false

@@ -1,0 +1,7 @@
+defaults:
+  - maxcall3d
+  - _self_
+
+option:
+  process:
+    spot: [90, 90]

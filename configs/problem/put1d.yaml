@@ -1,0 +1,7 @@
+defaults:
+  - put2d
+  - _self_
+
+option:
+  process:
+    spot: [40]
