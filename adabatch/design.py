@@ -24,12 +24,16 @@ class Design:
         counts: `k` numbers of usable outputs.
         means: `k` means of those outputs.
         sum_squares: `k` sums of squares about the means.
+        raw_sites: For each output that was told singly, the index of its site.
+        raw_values: Those outputs.
     """
 
     sites: Array
     counts: IntArray
     means: Array
     sum_squares: Array
+    raw_sites: IntArray
+    raw_values: Array
 
     @classmethod
     def from_rows(
@@ -42,7 +46,7 @@ class Design:
         counts = np.ones(len(values), dtype=np.int64) if counts is None else counts
         sum_squares = np.zeros(len(values)) if sum_squares is None else sum_squares
         if not len(values):
-            return cls(points, counts, values, sum_squares)
+            return cls(points, counts, values, sum_squares, counts, values)
         order = np.lexsort((counts, values, *points.T[::-1]))
         points, values, counts = points[order], values[order], counts[order]
         opens = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
@@ -52,7 +56,8 @@ class Design:
         shifted = values - values[starts][site]
         shifts = np.add.reduceat(counts * shifted, starts) / totals
         squares = np.add.reduceat(sum_squares[order] + counts * (shifted - shifts[site]) ** 2, starts)
-        return cls(points[starts], totals, values[starts] + shifts, squares)
+        single = counts == 1
+        return cls(points[starts], totals, values[starts] + shifts, squares, site[single], values[single])
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -79,4 +84,9 @@ class Design:
         squares[old] += other.sum_squares[~new] + gap**2 * counts[old] * share
         means[old] += gap * share
         counts[old] += added
-        return Design(np.concatenate([self.sites, other.sites[new]]), counts, means, squares)
+        index[new] = np.arange(len(self), len(counts))
+        raw_sites = np.concatenate([self.raw_sites, index[other.raw_sites]])
+        raw_values = np.concatenate([self.raw_values, other.raw_values])
+        return Design(
+            np.concatenate([self.sites, other.sites[new]]), counts, means, squares, raw_sites, raw_values
+        )

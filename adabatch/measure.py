@@ -41,6 +41,10 @@ class Measure:
         """Map uniform points of the unit cube to draws from the measure."""
         return self.domain.from_unit(unit)
 
+    def to_unit(self, points: Array) -> Array:
+        """Undo `from_unit`."""
+        return (points - self.domain.low) / self.domain.width
+
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """`n x d` draws, quasi-random where the measure allows."""
         return self.from_unit(sobol(n, self.domain.dimension, rng))
@@ -58,7 +62,7 @@ class IndependentMeasure(Measure):
         if len(distributions) != domain.dimension:
             raise ValueError(f"measure has {len(distributions)} distributions for {domain.dimension} inputs.")
         self.distributions = list(distributions)
-        self._maps: dict[int, tuple[Callable[[Array], Array], float, float]] = {}
+        self._maps: dict[int, tuple[Any, Any, float, float]] = {}
         mass = 1.0
         for i, law in enumerate(distributions):
             if law is None:
@@ -70,18 +74,25 @@ class IndependentMeasure(Measure):
             ends = np.array([domain.low[i], domain.high[i]])
             # The survival function keeps its precision in the upper tail, where the cdf rounds to 1.
             upper_tail = law.cdf(ends[0]) > 0.5
-            start, stop = law.sf(ends) if upper_tail else law.cdf(ends)
+            forward, inverse = (law.sf, law.isf) if upper_tail else (law.cdf, law.ppf)
+            start, stop = forward(ends)
             if not abs(stop - start) > 0:
                 raise ValueError(f"measure[{i}] has no mass within the bounds of {domain.names[i]}.")
-            self._maps[i] = (law.isf if upper_tail else law.ppf, start, stop)
+            self._maps[i] = (forward, inverse, start, stop)
             mass *= abs(stop - start)
         _report_mass(mass)
 
     def from_unit(self, unit: Array) -> Array:
         points = self.domain.from_unit(unit)
-        for i, (inverse, start, stop) in self._maps.items():
+        for i, (_, inverse, start, stop) in self._maps.items():
             points[:, i] = inverse(start + unit[:, i] * (stop - start))
         return np.clip(points, self.domain.low, self.domain.high)
+
+    def to_unit(self, points: Array) -> Array:
+        unit = super().to_unit(points)
+        for i, (forward, _, start, stop) in self._maps.items():
+            unit[:, i] = (forward(points[:, i]) - start) / (stop - start)
+        return unit
 
 
 class SampledMeasure(Measure):

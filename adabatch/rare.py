@@ -19,43 +19,30 @@ Sampler = Callable[[int, np.random.Generator], tuple[Array, Array]]
 
 #: A region with less mass than this gets too few plain draws.
 RARE_MASS = 0.04
-_BAND = 2.0
 _STAGES = 9
 _STAGE_DRAWS = 2048
 _ELITE = 0.12
 _CLUSTERS = 8
 
 
-def focus(measure: Measure, score: Score, rng: np.random.Generator, *, effort: int) -> Sampler:
+def focus(
+    measure: Measure, score: Score, rng: np.random.Generator, *, effort: int, hints: Array | None = None
+) -> Sampler:
     """A function `(n, rng) -> (points, weights)` that gives about `n` draws, many in the region.
 
     Args:
         effort: For a measure that is only a sampler, the draws to screen for each one returned.
+        hints: Points that may lie in the region. Those that do seed the search.
     """
     if isinstance(measure, SampledMeasure):
         return lambda n, rng: _screen(measure, score, n, effort, rng)
-    proposal = _adapt(measure, score, rng)
+    proposal = _adapt(measure, score, rng, None if hints is None else hints[score(hints) >= 0])
 
     def sample(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         normal, ratios = proposal.draw(n, rng)
         return measure.from_unit(ndtr(normal)), ratios / n
 
     return sample
-
-
-def focus_on_contour(
-    measure: Measure, standard_gap: Score, gaps: Array, rng: np.random.Generator, *, effort: int
-) -> Sampler | None:
-    """A sampler for the smaller side of a contour and its credible band, or `None` if they are not rare.
-
-    Args:
-        standard_gap: The posterior mean less the threshold, over the posterior sd.
-        gaps: Its values at plain draws from the measure.
-    """
-    sign = 1.0 if np.mean(gaps > 0) < 0.5 else -1.0
-    if np.mean(sign * gaps > -_BAND) >= RARE_MASS:
-        return None
-    return focus(measure, lambda points: sign * standard_gap(points) + _BAND, rng, effort=effort)
 
 
 def _screen(
@@ -99,10 +86,16 @@ class _Mixture:
         return normal, np.exp(-logsumexp(logs, axis=1))
 
 
-def _adapt(measure: Measure, score: Score, rng: np.random.Generator) -> _Mixture:
+def _adapt(measure: Measure, score: Score, rng: np.random.Generator, inside: Array | None) -> _Mixture:
     """The cross-entropy method: refit a mixture to the best draws until they reach the region."""
     d = measure.domain.dimension
     plain = proposal = _Mixture(np.ones(1), np.zeros((1, d)), np.ones((1, d)))
+    if inside is not None and len(inside):
+        centers = ndtri(measure.to_unit(inside).clip(1e-15, 1 - 1e-15))
+        centers = centers[np.argsort(np.square(centers).sum(axis=1))[: 2 * _CLUSTERS]]
+        proposal = plain.blend(
+            _Mixture(np.full(len(centers), 1 / len(centers)), centers, np.full_like(centers, 0.5)), 0.3
+        )
     arrivals = 0
     for _ in range(_STAGES):
         normal, ratios = proposal.draw(_STAGE_DRAWS, rng)

@@ -151,9 +151,13 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
         """Infer `f` at the sites, given its prior there."""
 
+    def _summarize(self, design: Design) -> Design:
+        """The centres and spreads that the model is fitted to."""
+        return design
+
     def set_design(self, design: Design) -> Self:
         """Replace the data by a design that extends it, and keep the hyperparameters."""
-        self.design = design
+        self.design, self._summaries = design, self._summarize(design)
         vars(self).update(_cache=None, prediction_strategy=None)
         vars(self).update(train_inputs=(like(design.sites, self.bounds),))
         vars(self).update(_train_targets=self._standard(design.means))
@@ -236,7 +240,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _standardize(self) -> None:
         """Centre and scale the outputs afresh."""
-        design = self.design
+        design = self._summaries
         # Measuring from the first mean makes the centre of constant outputs exact.
         center = design.means[0] + np.mean(design.means - design.means[0])
         if isinstance(self.mean_module, ZeroMean):
@@ -247,7 +251,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         self.train_targets = self._standard(design.means)
 
     def _data(self) -> Data:
-        design, scaling = self.design, self._scaling()
+        design, scaling = self._summaries, self._scaling()
         columns = [
             design.counts,
             (design.means - scaling.center) / scaling.scale,

@@ -9,7 +9,9 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.likelihoods import StudentTLikelihood
 from torch import Tensor
 
-from adabatch._checks import Array, number
+from adabatch._checks import Array, choice, number
+from adabatch.design import Design
+from adabatch.models.centers import robust_summaries
 from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize
 from adabatch.models.hyperparameters import Linearization, log_scale
@@ -36,7 +38,7 @@ class StudentTGP(SiteGP):
         noise_variance: NoiseVariance = None,
         *,
         degrees_of_freedom: float | None = None,
-        site_noise: bool = False,
+        fit_to: str = "replicates",
         **options: Any,
     ) -> None:
         """Pool the rows into sites. Call `fit` next.
@@ -47,12 +49,12 @@ class StudentTGP(SiteGP):
             noise_variance: Of one replicate (a variance, not the scale): `None` to learn it, a number,
                 or a function of an `n x d` tensor.
             degrees_of_freedom: `ν`, above 2; `None` fits it.
-            site_noise: Whether a site's replicates are jointly Student-t, so that their spread informs
-                its weight. If not, only its mean is seen, as in the paper.
+            fit_to: `"means"` is the paper's model. With `"replicates"` a site's scale also follows its own
+                spread, and under symmetric heavy tails its centre is a robust one.
             options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them.
         """
+        self.fit_to = choice(fit_to, "fit_to", ("replicates", "means"))
         super().__init__(train_X, train_Y, noise_variance, **options)
-        self.site_noise = site_noise
         if degrees_of_freedom is not None:
             excess = number(degrees_of_freedom, "degrees_of_freedom", above=2) - 2
             self.student_t.raw_deg_free.requires_grad_(False).fill_(math.log(excess))
@@ -66,6 +68,12 @@ class StudentTGP(SiteGP):
         self.student_t.raw_noise.data.fill_(self._typical_log_scale())
         self.student_t.raw_noise.requires_grad_(self._known_noise is None)
         self.likelihood.raw_noise.requires_grad_(False)
+
+    def _summarize(self, design: Design) -> Design:
+        summaries, self._tail_factor = (
+            robust_summaries(design) if self.fit_to == "replicates" else (design, 1.0)
+        )
+        return summaries
 
     def _typical_log_scale(self) -> float:
         """A start for `log τ²` that one outlier cannot move."""
@@ -83,7 +91,7 @@ class StudentTGP(SiteGP):
             (nu - 2) * known(data.sites) if known else torch.full_like(data.means, nu * math.exp(values[0]))
         )
         spread = spread + nu * NOISE_FLOOR * data.counts
-        if self.site_noise:
+        if self.fit_to == "replicates":
             return SiteTerms(data.means, data.counts, data.sum_squares, data.counts, spread, nu)
         return SiteTerms(
             data.means, data.counts, torch.zeros_like(spread), torch.ones_like(spread), spread, nu
@@ -133,6 +141,9 @@ class StudentTGP(SiteGP):
             factorize(covariance, noise + NOISE_FLOOR),
             replicate_noise,
             noise_at,
-            variance_ratio=nu / (nu - 2) / inflation,
+            variance_ratio=nu
+            / (nu - 2)
+            / inflation
+            * (self._tail_factor if self._known_noise is None else 1),
             gaussian=False,
         )

@@ -15,7 +15,9 @@ from adabatch._checks import Array, whole
 from adabatch._device import like, to_numpy
 from adabatch.measure import Measure
 from adabatch.models.surrogate import Prediction, Surrogate
-from adabatch.rare import focus_on_contour
+from adabatch.rare import RARE_MASS, Sampler, focus
+
+_BAND = 2.0
 
 
 class Proposal(NamedTuple):
@@ -49,6 +51,32 @@ class Pool:
 
     def head(self, n: int) -> "Pool":
         return Pool(self.prediction[:n], self.weights[:n], self.threshold)
+
+
+def contour_sampler(
+    model: Surrogate,
+    threshold: float,
+    measure: Measure,
+    gaps: Array,
+    rng: np.random.Generator,
+    *,
+    effort: int,
+) -> Sampler | None:
+    """Weighted draws from the contour's smaller side and its credible band; `None` if those are not rare.
+
+    Args:
+        gaps: `m/s` at plain draws from the measure.
+    """
+    sign = 1.0 if np.mean(gaps > 0) < 0.5 else -1.0
+    if np.mean(sign * gaps > -_BAND) >= RARE_MASS:
+        return None
+
+    # Unlike m/s, this rises toward the contour, not merely toward where little is known.
+    def score(points: Array) -> Array:
+        mean, sd = model.marginals(like(points, model.sites))
+        return to_numpy(sign * (mean - threshold) + _BAND * sd)
+
+    return focus(measure, score, rng, effort=effort, hints=to_numpy(model.sites))
 
 
 @dataclass(frozen=True)
@@ -97,15 +125,10 @@ class Round:
 
     def pool(self, n: int) -> Pool:
         """About `n` fresh draws from the measure, without those where the simulator always fails."""
-
-        def standard_gap(points: Array) -> Array:
-            mean, sd = self.model.marginals(self.tensor(points))
-            return to_numpy((mean - self.threshold) / sd)
-
         prediction = self.model.predict(self.tensor(self.measure.draw(n, self.rng)))
         weights = torch.full_like(prediction.mean, 1 / n)
         gaps = to_numpy((prediction.mean - self.threshold) / prediction.sd)
-        if sampler := focus_on_contour(self.measure, standard_gap, gaps, self.rng, effort=16):
+        if sampler := contour_sampler(self.model, self.threshold, self.measure, gaps, self.rng, effort=16):
             points, ratios = sampler(n, self.rng)
             prediction, weights = self.model.predict(self.tensor(points)), self.tensor(ratios)
         if self.usable is not None and (keep := self.usable(prediction.points)).any():

@@ -11,7 +11,7 @@ from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.models.evidence import factorize
 from adabatch.models.surrogate import Surrogate
-from adabatch.rare import focus_on_contour
+from adabatch.schemes.base import contour_sampler
 from adabatch.study.settings import RESULT, Settings
 
 _BLOCKS = 8
@@ -47,7 +47,8 @@ class Integrals:
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
 
-        sample = focus_on_contour(measure, depth, depth(measure.draw(2048, rng)), rng, effort=64) or plain
+        gaps = settings.sign * depth(measure.draw(2048, rng))
+        sample = contour_sampler(model, threshold, measure, gaps, rng, effort=64) or plain
         blocks = [sample(_BLOCK_SIZE, rng) for _ in range(_BLOCKS)]
         self.points, weights = map(np.concatenate, zip(*blocks, strict=True))
         self.weights, self.depth = weights / _BLOCKS, depth(self.points)

@@ -4,4 +4,4 @@ kernel: rbf
 mean: constant
 prior: true
 degrees_of_freedom: null
-site_noise: false
+fit_to: replicates
