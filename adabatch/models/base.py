@@ -289,8 +289,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         def objective(values: Array) -> Evidence:
             return evidence(vector.linearize(values[:size], data.unit), values[size:])
 
-        fits = [maximize(objective, np.concatenate([first, start]), limits) for first in starts]
-        best = max(fits, key=lambda fit: fit[1])[0]
+        best, height = maximize(objective, np.concatenate([starts[0], start]), limits)
+        for first in starts[1:]:
+            other, other_height = maximize(objective, np.concatenate([first, start]), limits, found=best)
+            best = other if other_height > height else best
         vector.write(best[:size])
         return best[size:]
 

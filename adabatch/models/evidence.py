@@ -14,7 +14,7 @@ from adabatch.models.hyperparameters import Linearization
 
 #: The least noise variance of a site's mean, in standardised units. It keeps `K` factorable.
 NOISE_FLOOR = 1e-8
-_TOLERANCE = 0.005
+_TOLERANCE = 0.01
 _LONGEST_STEP = 1.0
 
 
@@ -77,11 +77,16 @@ def gather(prior: Linearization, value: Tensor, gradient: Tensor, information: T
     return Evidence(flat[0] + log_prior, slopes, curvature)
 
 
-def maximize(objective: Callable[[Array], Evidence], start: Array, limits: Array) -> tuple[Array, float]:
+def maximize(
+    objective: Callable[[Array], Evidence], start: Array, limits: Array, found: Array | None = None
+) -> tuple[Array, float]:
     """The best hyperparameters within `p x 2` limits, and their evidence.
 
     This is BFGS started from the objective's own curvature, which SciPy's bounded optimizers cannot
     take. A warm start then needs two or three factorisations, and one if little has changed.
+
+    Args:
+        found: A maximum that is known already. A search that heads there ends early.
     """
     low, high = limits.T
     point = np.clip(start, low, high)
@@ -93,6 +98,8 @@ def maximize(objective: Callable[[Array], Evidence], start: Array, limits: Array
         free = ~((point <= low) & (slope < 0) | (point >= high) & (slope > 0))
         step = _bounded_step(curvature, slope, free)
         if not slope @ step > 2 * _TOLERANCE:
+            break
+        if found is not None and np.abs(point + step - found).max() < 0.4:
             break
         for _ in range(6):
             trial = np.clip(point + step, low, high)

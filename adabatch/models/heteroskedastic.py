@@ -1,6 +1,5 @@
 """A GP whose noise variance is a second, smooth function of the inputs."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,11 +18,15 @@ from adabatch.models.hyperparameters import StationaryVector, stationary_kernel
 from adabatch.models.prior import Prior
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.surrogate import Scaling
+from adabatch.models.tails import Tails
 
 # The log evidence by which a varying surface must beat a constant.
 _LEAST_GAIN = 2.0
+_ENOUGH_REPLICATES = 5
 # A site's variance is taken as at least this share of the pooled one, as zero has no logarithm.
 _LEAST_SHARE = 1e-5
+# Under skewed noise a quiet site may only have missed the long tail, so it is trusted less.
+_LEAST_SHARE_IF_SKEWED = 0.1
 
 
 class HeteroskedasticGP(ReplicatedGP):
@@ -53,6 +56,9 @@ class HeteroskedasticGP(ReplicatedGP):
         self.noise_weights = self.noise_weights.new_zeros(len(saved))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    def _varying(self) -> bool:
+        return bool(len(self.noise_weights)) or super()._varying()
+
     def _noise_scale(self) -> Callable[[Tensor], Tensor]:
         if not len(self.noise_weights):
             return super()._noise_scale()
@@ -67,28 +73,31 @@ class HeteroskedasticGP(ReplicatedGP):
         if not varying:
             super()._fit(data, fresh)
         # Sites with few replicates owe their spread to the mean's fit, so the two fits take turns.
-        for _ in range(1 if varying or np.median(self.design.counts) >= 5 else 3):
+        for _ in range(1 if varying or np.median(self.design.counts) >= _ENOUGH_REPLICATES else 3):
             if not self._fit_surface(data):
                 self.noise_weights = self.noise_weights[:0]
                 self.prior_dof.fill_(NO_DISPERSION)
                 return super()._fit(data, fresh=False)
             self._fit_prior(data, fresh and varying)
 
-    def _spread_about_fit(self, data: Data) -> tuple[Tensor, Tensor]:
-        """Each site's sum of squares about the fitted mean, and its degrees of freedom."""
+    def _spread_about_fit(self, data: Data, least_share: float) -> tuple[Tensor, Tensor]:
+        """Each site's sum of squares, about the fitted mean if it has few replicates, and its degrees of freedom."""
         solution = self.surrogate().solution
         noise = solution.noise + NOISE_FLOOR
         leverage = 1 - noise * invert(solution.factor).diagonal()
-        dof = (data.counts - leverage).clamp_min(1e-3)
-        squares = data.sum_squares + data.counts * (noise * solution.weights).square()
-        least = (_LEAST_SHARE * squares.sum() / dof.sum()).clamp_min(NOISE_FLOOR)
+        # Where replicates measure the noise well, a residual would only pass misfit off as noise.
+        few = data.counts < _ENOUGH_REPLICATES
+        dof = (data.counts - torch.where(few, leverage, 1.0)).clamp_min(1e-3)
+        squares = data.sum_squares + few * data.counts * (noise * solution.weights).square()
+        least = (least_share * squares.sum() / dof.sum()).clamp_min(NOISE_FLOOR)
         return torch.maximum(squares, least * dof), dof
 
     def _fit_surface(self, data: Data) -> bool:
         """Fit the surface by Fisher scoring, and say whether it beats a constant."""
-        squares, dof = self._spread_about_fit(data)
+        skewed = Tails(self.design).skewed
+        squares, dof = self._spread_about_fit(data, _LEAST_SHARE_IF_SKEWED if skewed else _LEAST_SHARE)
         vector, warm = self._noise_vector, bool(len(self.noise_weights))
-        values, prior_dof = vector.read(), self.prior_dof.item()
+        values, prior_dof = vector.read(), NO_DISPERSION if skewed else self.prior_dof.item()
         if warm:
             surface = self._noise_scale()(data.sites).log()
         else:
@@ -119,12 +128,13 @@ class HeteroskedasticGP(ReplicatedGP):
                 if not warm and turn == 0:
                     break
                 targets = _working_response(surface, squares, dof, prior_dof)[0]
-            shift, prior_dof = fit_dispersion(to_numpy(squares / surface.exp()), to_numpy(dof))
+            if not skewed:
+                prior_dof = fit_dispersion(to_numpy(squares / surface.exp()), to_numpy(dof))[1]
 
         vector.write(values)
         self.noise_weights = weights
         self.prior_dof.fill_(prior_dof)
-        return evidence > constant + _LEAST_GAIN and math.isfinite(shift)
+        return evidence > constant + _LEAST_GAIN
 
 
 def _working_response(

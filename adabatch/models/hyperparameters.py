@@ -137,8 +137,9 @@ class StationaryVector(Vector):
 
     def linearize(self, values: Array, x: Tensor) -> Linearization:
         prior, size = self._at(values, x), len(values)
-        covariance, slope = prior.covariance_and_slope(x)
-        z = prior.scaled(x)
+        features = prior.features(x)
+        covariance, slope = prior.covariance_and_slope(features)
+        z, ones = features[:, :-2], features[:, -1:]
         squares = z.square()
 
         # Both expand (z_i - z_j)², which spares a k x k x d array.
@@ -149,9 +150,8 @@ class StationaryVector(Vector):
             return torch.cat([lengths, signal[None], by_mean.sum()[None]])[:size]
 
         def directions(weights: Tensor) -> Tensor:
-            ones = torch.ones_like(weights)[:, None]
             moments = slope @ (weights[:, None] * torch.cat([ones, z, squares], 1))
-            total, first, second = moments.split([1, z.shape[1], z.shape[1]], 1)
+            total, first, second = moments.split_with_sizes([1, z.shape[1], z.shape[1]], 1)
             lengths = squares * total - 2 * z * first + second
             return torch.cat([lengths, (covariance @ weights)[:, None], ones], 1)[:, :size]
 

@@ -5,31 +5,46 @@ sites. Any other GPyTorch kernel or mean goes through `ModulePrior`.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
+
+from adabatch._device import like
 
 #: Each named kernel's Matérn smoothness.
 SMOOTHNESS = {"rbf": math.inf, "matern52": 2.5, "matern32": 1.5}
 _LOG2_E = math.log2(math.e)
 
 
-class Prior(Protocol):
-    """Moments at `... x n x d` points."""
+class Prior(ABC):
+    """Moments at `... x n x d` points. Covariances go through `features`, which are worth keeping."""
 
+    @abstractmethod
     def mean(self, x: Tensor) -> Tensor: ...
 
+    @abstractmethod
     def variance(self, x: Tensor) -> Tensor: ...
 
-    def covariance(self, a: Tensor, b: Tensor) -> Tensor: ...
+    @abstractmethod
+    def kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        """The `... x n x m` covariance between two sets of features."""
+
+    def features(self, x: Tensor) -> Tensor:
+        return x
+
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        features = self.features(a)
+        return self.kernel(features, features if b is a else self.features(b))
 
 
 @dataclass(frozen=True)
-class StationaryPrior:
+class StationaryPrior(Prior):
     """A constant mean, and a squared-exponential or Matérn kernel with a lengthscale per input."""
 
     smoothness: float
@@ -43,45 +58,44 @@ class StationaryPrior:
     def variance(self, x: Tensor) -> Tensor:
         return x.new_full(x.shape[:-1], self.signal)
 
-    def scaled(self, x: Tensor) -> Tensor:
-        return (x - 0.5) / self.lengthscale
+    def features(self, x: Tensor) -> Tensor:
+        """`(z, |z|², 1)` for the scaled points `z`: a squared distance is bilinear in these."""
+        z = (x - 0.5) / self.lengthscale
+        norm = torch.linalg.vecdot(z, z).unsqueeze(-1)
+        return torch.cat([z, norm, torch.ones_like(norm)], -1)
 
-    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = self.scaled(a), self.scaled(b)
-        if self.smoothness == math.inf:
-            # exp2 is several times faster than exp on a CPU.
-            return _squared_distance(a, b, -0.5 * _LOG2_E, math.log2(self.signal)).exp2_()
-        return self._matern(a, b)[0]
+    @cached_property
+    def _form(self) -> Tensor:
+        """Gives the squared-exponential's log₂, or the Matérn's squared distance, from features."""
+        rbf, d = self.smoothness == math.inf, len(self.lengthscale)
+        factor = -0.5 * _LOG2_E if rbf else 2 * self.smoothness
+        form = np.diag([-2 * factor] * d + [0, math.log2(self.signal) if rbf else 0])
+        form[d, d + 1] = form[d + 1, d] = factor
+        return like(form, self.lengthscale)
 
-    def covariance_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        bilinear = a @ (b @ self._form).mT if a.numel() > b.numel() else (a @ self._form) @ b.mT
+        # exp2 is several times faster than exp on a CPU.
+        return bilinear.exp2_() if self.smoothness == math.inf else self._matern(bilinear)[0]
+
+    def covariance_and_slope(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """`K`, and `S` such that `dK/d log lengthscale_j` is `S` times the squared scaled gap in `j`."""
         if self.smoothness == math.inf:
-            covariance = self.covariance(x, x)
+            covariance = self.kernel(features, features)
             return covariance, covariance
-        z = self.scaled(x)
-        covariance, distance, decay = self._matern(z, z)
-        return covariance, decay.mul_(3) if self.smoothness == 1.5 else decay.mul_(distance.add_(1)).mul_(
-            5 / 3
-        )
+        covariance, distance, decay = self._matern(features @ self._form @ features.mT)
+        slope = decay.mul_(3) if self.smoothness == 1.5 else decay.mul_(distance.add_(1)).mul_(5 / 3)
+        return covariance, slope
 
-    def _matern(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        squared = _squared_distance(a, b, 2 * self.smoothness, 0.0).clamp_min_(1e-30)
-        distance = squared.sqrt()
+    def _matern(self, squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        distance = squared.clamp_min_(1e-30).sqrt()
         decay = (distance * -_LOG2_E).add_(math.log2(self.signal)).exp2_()
         polynomial = distance + 1 if self.smoothness == 1.5 else (distance + 1).add_(squared, alpha=1 / 3)
         return polynomial * decay, distance, decay
 
 
-def _squared_distance(a: Tensor, b: Tensor, factor: float, offset: float) -> Tensor:
-    """`offset + factor * |a_i - b_j|²` as a single matrix product."""
-    norm_a, norm_b = a.square().sum(-1, keepdim=True), b.square().sum(-1, keepdim=True)
-    left = torch.cat([a, norm_a, torch.ones_like(norm_a)], -1)
-    right = torch.cat([b * (-2 * factor), torch.full_like(norm_b, factor), norm_b * factor + offset], -1)
-    return left @ right.mT
-
-
 @dataclass(frozen=True)
-class ModulePrior:
+class ModulePrior(Prior):
     """Any GPyTorch mean and kernel."""
 
     mean_module: Mean
@@ -95,6 +109,6 @@ class ModulePrior:
         with torch.device(x.device):
             return self.covar_module(x, diag=True)
 
-    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+    def kernel(self, a: Tensor, b: Tensor) -> Tensor:
         with torch.device(a.device):
             return self.covar_module(a, b).to_dense()

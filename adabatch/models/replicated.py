@@ -15,6 +15,7 @@ from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion, site_varia
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence
 from adabatch.models.hyperparameters import Linearization
 from adabatch.models.surrogate import Solution
+from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance, varied
 
 LOG_NOISE_RANGE = (math.log(NOISE_FLOOR), math.log(1e8))
 
@@ -46,8 +47,8 @@ class ReplicatedGP(SiteGP):
             train_Y: `n x 1` outputs.
             noise_variance: Of one replicate: `None` to learn it, a number, or a function of an
                 `n x d` tensor.
-            site_noise: Where the replicates rule out one common variance, weight each site by its
-                own spread. It has no effect on known noise.
+            site_noise: Where the replicates rule out one common variance and are not skewed, weight
+                each site by its own spread. It has no effect on known noise.
             options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them.
         """
         super().__init__(train_X, train_Y, noise_variance, **options)
@@ -77,12 +78,12 @@ class ReplicatedGP(SiteGP):
     def _fit_dispersion(self) -> bool:
         """Whether the sites' variances differ; if so, their scale and scatter are stored."""
         # Equal outputs, common where they are discrete, would drive the scale to zero.
-        varied = self.design.sum_squares > 0
+        chosen = varied(self.design)
         self.prior_dof.fill_(NO_DISPERSION)
-        if varied.sum() < 3:
+        if chosen.sum() < 3 or Tails(self.design).skewed:
             return False
-        squares = self.design.sum_squares[varied] / self._scaling().scale ** 2
-        scale, prior_dof = fit_dispersion(squares, self.design.counts[varied] - 1.0)
+        squares = self.design.sum_squares[chosen] / self._scaling().scale ** 2
+        scale, prior_dof = fit_dispersion(squares, self.design.counts[chosen] - 1.0)
         if prior_dof < NO_DISPERSION:
             self.prior_dof.fill_(prior_dof)
             self.likelihood.raw_noise.data.fill_(math.log(scale))
@@ -90,7 +91,7 @@ class ReplicatedGP(SiteGP):
 
     def _fit_prior(self, data: Data, fresh: bool) -> None:
         """Fit the kernel and the mean, with the noise held as it is."""
-        noise = self._replicate_noise(data, self._noise_scale()) / data.counts
+        noise = self._replicate_noise(data, self._noise_scale(), self._least_noise()) / data.counts
 
         def evidence(prior: Linearization, _: Array) -> Evidence:
             return gaussian_evidence(prior, data.means, noise, learn_noise=False)
@@ -117,18 +118,33 @@ class ReplicatedGP(SiteGP):
         """The typical variance of one replicate, standardised, as a function of the user's points."""
         return self._known() or KnownNoise(math.exp(self.likelihood.raw_noise.item()))
 
-    def _replicate_noise(self, data: Data, scale: Callable[[Tensor], Tensor]) -> Tensor:
-        return site_variances(scale(data.sites), self.prior_dof.item(), data.sum_squares, data.counts)
+    def _varying(self) -> bool:
+        """Whether the learnt noise differs between sites."""
+        return self.prior_dof.item() < NO_DISPERSION
+
+    def _least_noise(self) -> float:
+        return (
+            LEAST_NOISE_SHARE * loud_variance(self.design) / self._scaling().scale ** 2
+            if self._varying()
+            else 0.0
+        )
+
+    def _replicate_noise(self, data: Data, scale: Callable[[Tensor], Tensor], least: float) -> Tensor:
+        return site_variances(
+            scale(data.sites), self.prior_dof.item(), data.sum_squares, data.counts
+        ).clamp_min(least)
 
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
-        scale, prior_dof = self._noise_scale(), self.prior_dof.item()
-        replicate_noise = self._replicate_noise(data, scale)
+        scale, prior_dof, least = self._noise_scale(), self.prior_dof.item(), self._least_noise()
+        replicate_noise = self._replicate_noise(data, scale, least)
         noise = replicate_noise / data.counts
         factor = factorize(covariance, noise + NOISE_FLOOR)
         weights = torch.cholesky_solve((data.means - mean)[:, None], factor)[:, 0]
         # The inverse-gamma's mean exceeds its scale.
         ratio = 1 - 2 / prior_dof if prior_dof < NO_DISPERSION else 1.0
-        return Solution(weights, noise, factor, replicate_noise, scale, variance_ratio=1 / ratio)
+        return Solution(
+            weights, noise, factor, replicate_noise, scale, variance_ratio=1 / ratio, least_noise=least
+        )
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._known_noise is None:

@@ -1,6 +1,7 @@
 """A GP with Student-t noise, by Laplace approximation."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,16 @@ from torch import Tensor
 
 from adabatch._checks import Array, choice, number
 from adabatch.design import Design
-from adabatch.models.centers import robust_summaries
 from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize
 from adabatch.models.hyperparameters import Linearization, log_scale
 from adabatch.models.laplace import SiteTerms, find_mode, laplace_evidence
 from adabatch.models.replicated import LOG_NOISE_RANGE
 from adabatch.models.surrogate import Solution
+from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance
 
 _LOG_EXCESS_RANGE = (math.log(0.1), math.log(200.0))
+_LEAST_EXCESS_IF_SKEWED = 50.0
 # A weak Gaussian prior on log(ν - 2). A few dozen sites say little about the tails.
 _LOG_EXCESS_PRIOR = (math.log(4.0), 1.5)
 
@@ -49,8 +51,8 @@ class StudentTGP(SiteGP):
             noise_variance: Of one replicate (a variance, not the scale): `None` to learn it, a number,
                 or a function of an `n x d` tensor.
             degrees_of_freedom: `ν`, above 2; `None` fits it.
-            fit_to: `"means"` is the paper's model. With `"replicates"` a site's scale also follows its own
-                spread, and under symmetric heavy tails its centre is a robust one.
+            fit_to: `"means"` is the paper's model. With `"replicates"`, unless the noise is skewed, a
+                site's scale also follows its own spread, and heavy tails give it a robust centre.
             options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them.
         """
         self.fit_to = choice(fit_to, "fit_to", ("replicates", "means"))
@@ -70,10 +72,13 @@ class StudentTGP(SiteGP):
         self.likelihood.raw_noise.requires_grad_(False)
 
     def _summarize(self, design: Design) -> Design:
-        summaries, self._tail_factor = (
-            robust_summaries(design) if self.fit_to == "replicates" else (design, 1.0)
-        )
-        return summaries
+        tails = Tails(design) if self.fit_to == "replicates" else None
+        self._uses_spread = tails is not None and not tails.skewed
+        summaries, self._tail_factor = (design, 1.0) if tails is None else tails.robust_summaries()
+        if not self._uses_spread:
+            return summaries
+        least = LEAST_NOISE_SHARE * loud_variance(summaries) * (summaries.counts - 1)
+        return replace(summaries, sum_squares=np.maximum(summaries.sum_squares, least))
 
     def _typical_log_scale(self) -> float:
         """A start for `log τ²` that one outlier cannot move."""
@@ -91,7 +96,7 @@ class StudentTGP(SiteGP):
             (nu - 2) * known(data.sites) if known else torch.full_like(data.means, nu * math.exp(values[0]))
         )
         spread = spread + nu * NOISE_FLOOR * data.counts
-        if self.fit_to == "replicates":
+        if self._uses_spread:
             return SiteTerms(data.means, data.counts, data.sum_squares, data.counts, spread, nu)
         return SiteTerms(
             data.means, data.counts, torch.zeros_like(spread), torch.ones_like(spread), spread, nu
@@ -114,6 +119,12 @@ class StudentTGP(SiteGP):
         start, limits = self._values(), np.array([LOG_NOISE_RANGE, _LOG_EXCESS_RANGE])
         if (self.design.counts > 1).any():
             start[0] = self._typical_log_scale()
+        if self.fit_to == "replicates":
+            least = loud_variance(self._summaries) * LEAST_NOISE_SHARE / self._scaling().scale ** 2
+            limits[0, 0] = math.log(max(least, NOISE_FLOOR))
+            if not self._uses_spread:
+                # Under skewed noise the far outputs belong to the mean, so the tails must stay light.
+                limits[:, 0] = math.log(max(8 * least, NOISE_FLOOR)), math.log(_LEAST_EXCESS_IF_SKEWED)
         for i, parameter in enumerate((self.student_t.raw_noise, self.student_t.raw_deg_free)):
             if not parameter.requires_grad:
                 limits[i] = start[i]

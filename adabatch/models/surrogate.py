@@ -35,11 +35,12 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Prediction:
-    """The posterior at `... x n x d` points, with the solve that covariances reuse."""
+    """The posterior at `... x n x d` points, with the features and the solve that covariances reuse."""
 
     points: Tensor
     mean: Tensor
     variance: Tensor
+    features: Tensor
     whitened: Tensor
 
     @property
@@ -50,7 +51,7 @@ class Prediction:
         return len(self.mean)
 
     def __getitem__(self, index: Tensor | slice) -> "Prediction":
-        return Prediction(self.points[index], self.mean[index], self.variance[index], self.whitened[index])
+        return Prediction(*(part[index] for part in vars(self).values()))
 
     def join(self, other: "Prediction") -> "Prediction":
         return Prediction(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -154,6 +155,7 @@ class Solution:
         replicate_noise: The look-ahead variance of one more replicate at each site.
         noise_at: From `... x n x d` points in the user's units, the look-ahead variance of one replicate.
         variance_ratio: The true variance of a replicate, over `noise_at`.
+        least_noise: A floor on `noise_at` when looking ahead.
         gaussian: Whether `noise` is `replicate_noise` over the counts.
     """
 
@@ -163,6 +165,7 @@ class Solution:
     replicate_noise: Tensor
     noise_at: Callable[[Tensor], Tensor]
     variance_ratio: float = 1.0
+    least_noise: float = 0.0
     gaussian: bool = True
 
 
@@ -180,48 +183,48 @@ class Surrogate(GaussianModel):
         super().__init__()
         # Module.__setattr__ is slow, and a surrogate is built every round.
         vars(self).update(prior=prior, scaling=scaling, sites=sites, counts=counts, solution=solution)
-        vars(self).update(_unit_sites=scaling.unit(sites))
+        vars(self).update(_site_features=prior.features(scaling.unit(sites)))
 
     prior: Prior
     scaling: Scaling
     sites: Tensor
     counts: Tensor
     solution: Solution
-    _unit_sites: Tensor
+    _site_features: Tensor
 
     @property
     def batch_shape(self) -> torch.Size:
         return torch.Size()
 
-    def _cross(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`n x d` unit points, their `n x k` prior covariance with the sites, and the posterior mean."""
-        if X.ndim < 2 or X.shape[-1] != self.sites.shape[1]:
-            raise ValueError(f"X has shape {tuple(X.shape)}: expected (..., n, {self.sites.shape[1]}).")
-        unit = self.scaling.unit(X.reshape(-1, X.shape[-1]))
-        cross = self.prior.covariance(unit, self._unit_sites)
+    def _cross(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """`n x d` points on the unit cube, their features, their covariance with the sites, and the mean."""
+        unit = self.scaling.unit(X)
+        features = self.prior.features(unit)
+        cross = self.prior.kernel(features, self._site_features)
         mean = torch.addmv(self.prior.mean(unit), cross, self.solution.weights)
-        return unit, cross, mean * self.scaling.scale + self.scaling.center
+        return unit, features, cross, mean * self.scaling.scale + self.scaling.center
 
     def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
         return X.split(max(1024, _CHUNK_ENTRIES // len(self.sites)))
 
     def predict(self, X: Tensor) -> Prediction:
         """The posterior at `... x n x d` points."""
-        unit, cross, mean = self._cross(X)
+        if X.ndim < 2 or X.shape[-1] != self.sites.shape[1]:
+            raise ValueError(f"X has shape {tuple(X.shape)}: expected (..., n, {self.sites.shape[1]}).")
+        if X.ndim > 2:
+            flat = vars(self.predict(X.flatten(0, -2))).values()
+            return Prediction(*(part.unflatten(0, X.shape[:-1]) for part in flat))
+        unit, features, cross, mean = self._cross(X)
         whitened = torch.linalg.solve_triangular(self.solution.factor, cross.mT, upper=False).mT
-        prior = self.prior.variance(unit)
         explained = torch.linalg.vector_norm(whitened, dim=-1).square()
-        variance = (prior - explained).clamp_min(1e-4 * NOISE_FLOOR) * self.scaling.scale**2
-        shape = X.shape[:-1]
-        return Prediction(
-            X, mean.view(shape), variance.view(shape), whitened.reshape(*shape, len(self.sites))
-        )
+        variance = (self.prior.variance(unit) - explained).clamp_min(1e-4 * NOISE_FLOOR)
+        return Prediction(X, mean, variance * self.scaling.scale**2, features, whitened)
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""
         result = self.sites.new_empty(len(X))
         for part, out in zip(self._chunks(X), self._chunks(result), strict=True):
-            out.copy_(self._cross(part)[2])
+            out.copy_(self._cross(part)[-1])
         return result
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -235,7 +238,7 @@ class Surrogate(GaussianModel):
 
     def covariance(self, a: Prediction, b: Prediction) -> Tensor:
         """The `... x n x m` posterior covariance of `f` between two sets of points."""
-        prior = self.prior.covariance(self.scaling.unit(a.points), self.scaling.unit(b.points))
+        prior = self.prior.kernel(a.features, b.features)
         square = self.scaling.scale**2
         if a.whitened.ndim == b.whitened.ndim == 2:
             return torch.addmm(prior, a.whitened, b.whitened.mT, beta=square, alpha=-square)
@@ -251,7 +254,9 @@ class Surrogate(GaussianModel):
         return self.solution.noise_at(X) * (self.solution.variance_ratio * self.scaling.scale**2)
 
     def look_ahead_noise(self, X: Tensor) -> Tensor:
-        return (self.solution.noise_at(X) + NOISE_FLOOR) * self.scaling.scale**2
+        return (
+            self.solution.noise_at(X).clamp_min(self.solution.least_noise) + NOISE_FLOOR
+        ) * self.scaling.scale**2
 
     @cached_property
     def site_noise(self) -> Tensor:
@@ -269,6 +274,6 @@ class Surrogate(GaussianModel):
         factor, whitened = self.solution.factor, (weights @ targets.whitened)[:, None]
         if self.solution.gaussian:
             return torch.linalg.solve_triangular(factor.mT, whitened, upper=True)[:, 0]
-        covariance = self.prior.covariance(self._unit_sites, self._unit_sites)
+        covariance = self.prior.kernel(self._site_features, self._site_features)
         expected = factorize(covariance, self.solution.replicate_noise / self.counts + NOISE_FLOOR)
         return torch.cholesky_solve(factor @ whitened, expected)[:, 0]

@@ -1,0 +1,91 @@
+"""The shape of the noise, read from raw replicates: whether it is skewed, and centres for heavy tails.
+
+Under symmetric noise a site's spread says nothing of which way its mean is off, so it may set the site's
+weight, and a robust centre may stand for its mean. Under skewed noise both pull the fit toward the
+median: the quiet sites are those that have not yet drawn from the long tail.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from adabatch._checks import Array, BoolArray
+from adabatch.design import Design
+
+#: No site is weighted as if its variance were under this share of `loud_variance`. Otherwise a flat,
+#: noise-free region decides the kernel alone, and the fit ignores the noisy sites beside it.
+LEAST_NOISE_SHARE = 0.03
+_LEAST_REPLICATES = 3
+_LEAST_SITES = 3
+# Residuals are weighted by 1/(1 + (z/_REACH)²), in median absolute deviations: about a t with ν = 4.
+_REACH = 3.0
+# A site's own spread is shrunk toward the typical one as if by this many replicates.
+_PRIOR_REPLICATES = 4
+# In standard errors. Symmetric noise passes it about once in a hundred.
+_MOST_SKEW = 2.5
+
+
+def varied(design: Design) -> BoolArray:
+    """Flags for the sites whose outputs differ by more than rounding."""
+    variances = design.sum_squares / design.counts
+    return variances > 1e-12 * variances.max()
+
+
+def loud_variance(design: Design) -> float:
+    """The variance of a replicate at the noisier sites, short of the wildest few; 0 without replicates."""
+    variances = np.sort(design.sds[design.counts > 1] ** 2)
+    return float(variances[: -max(1, len(variances) // 12)].max(initial=0))
+
+
+class Tails:
+    """The raw replicates of the sites that have several, and that differ.
+
+    Attributes:
+        skewed: Whether the means lie to one side of the medians, or the outputs mostly tie.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        known = np.bincount(design.raw_sites, minlength=len(design)) == design.counts
+        self._chosen = chosen = known & (design.counts >= _LEAST_REPLICATES) & varied(design)
+        self.skewed = False
+        if chosen.sum() < _LEAST_SITES:
+            return
+        rows = chosen[design.raw_sites]
+        self._site, self._values = (np.cumsum(chosen) - 1)[design.raw_sites[rows]], design.raw_values[rows]
+        self._counts, sds = design.counts[chosen], design.sds[chosen]
+        self._centers = self._medians(self._values)
+        self._deviations = self._medians(np.abs(self._values - self._centers[self._site]))
+        drift = (design.means[chosen] - self._centers) * np.sqrt(self._counts) / sds
+        ties = np.mean(self._deviations < 1e-6 * sds) > 0.2
+        self.skewed = bool(ties or abs(drift.sum()) > _MOST_SKEW * np.linalg.norm(drift))
+
+    def _medians(self, values: Array) -> Array:
+        ordered, counts = values[np.lexsort((values, self._site))], self._counts
+        starts = np.cumsum(counts) - counts
+        return (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
+
+    def robust_summaries(self) -> tuple[Design, float]:
+        """The design with each site's Student-t centre for its mean, and sums of squares to match.
+
+        Also returns the factor by which the true variance of a replicate exceeds what those imply. It is
+        1, and the design is unchanged, unless the noise is symmetric and the centres are more precise.
+        """
+        design, chosen = self._design, self._chosen
+        if self.skewed or chosen.sum() < _LEAST_SITES:
+            return design, 1.0
+        site, counts, centers = self._site, self._counts, self._centers
+        typical, own = np.median(self._deviations), (counts - 2) / (counts - 2 + _PRIOR_REPLICATES)
+        reach = (_REACH * np.maximum(self._deviations, 0.1 * typical) ** own * typical ** (1 - own))[site]
+        for _ in range(6):
+            residuals = self._values - centers[site]
+            weights = 1 / (1 + (residuals / reach) ** 2)
+            centers = centers + np.bincount(site, weights * residuals) / np.bincount(site, weights)
+        # The sandwich variance of an M-estimate, with its slope pooled over the sites.
+        robust = np.bincount(site, (weights * residuals) ** 2) / np.mean(weights * (2 * weights - 1)) ** 2
+        gain = float(np.average(design.sum_squares[chosen] / robust, weights=counts - 1))
+        if gain <= 1:
+            return design, 1.0
+        means, squares = design.means.copy(), design.sum_squares.copy()
+        means[chosen], squares[chosen] = centers, robust
+        return replace(design, means=means, sum_squares=squares), gain
