@@ -2,7 +2,9 @@
 
 import os
 import sys
+from contextlib import redirect_stderr
 from pathlib import Path
+from typing import Any, TextIO, cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -32,12 +34,28 @@ def _job(config: DictConfig) -> None:
     run_job(config, OmegaConf.load(_CONFIGS / "config.yaml"))
 
 
+class _WithoutPreamble:
+    """Standard error, less the line that Hydra writes ahead of a job's own error."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+
+    def write(self, text: str) -> int:
+        return (
+            len(text) if text.startswith("Error executing job with overrides") else self._stream.write(text)
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 def _main() -> None:
     _register_aliases()
     # Hydra then raises its errors, rather than print them with advice about itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        _job()
+        with redirect_stderr(cast(TextIO, _WithoutPreamble())):
+            _job()
     except (UsageError, HydraException, OmegaConfBaseException, YAMLError) as error:
         sys.exit(fail(error))
     except Exception as error:

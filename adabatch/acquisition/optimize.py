@@ -84,7 +84,17 @@ def optimize_site_and_replicates(
     with torch.no_grad():
         screened = (candidates, *acquisition.marginals(candidates))
     restarts = whole(num_restarts, "num_restarts")
-    return search(acquisition, screened, like(box, reference), (least, most), restarts, steps=200)
+    limits = like(box, reference)
+    site, count = search(acquisition, screened, limits, (least, most), restarts, steps=200)
+    # The best site for a whole number of replicates is not quite the best for the relaxed one.
+    counts = like([count - 1, count, count + 1], site).clamp(least, most)
+
+    def objective(x: Tensor) -> Tensor:
+        return acquisition.log_value(x, *acquisition.marginals(x), counts)
+
+    sites = climb(objective, site.repeat(3, 1), limits)
+    value, best = objective(sites).detach().max(0)
+    return sites[best][None], int(counts[best]), from_log(value)
 
 
 @torch.no_grad()
@@ -95,7 +105,7 @@ def search(
     replicate_bounds: tuple[int, int],
     restarts: int,
     steps: int,
-) -> tuple[Tensor, int, Tensor]:
+) -> tuple[Tensor, int]:
     """The joint search from candidates with their means and sds. Without `bounds` only `r` moves."""
     sites, mean, sd = screened
     ends = [math.log(r) for r in replicate_bounds]
@@ -119,4 +129,4 @@ def search(
     whole_r = torch.stack([relaxed.floor(), relaxed.ceil()]).clamp(*replicate_bounds)
     values = acquisition.log_value(sites, mean, sd, whole_r)
     row, column = divmod(int(values.argmax()), len(sites))
-    return sites[column : column + 1], int(whole_r[row, column]), from_log(values[row, column])
+    return sites[column : column + 1], int(whole_r[row, column])

@@ -212,10 +212,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # GPyTorch's own inference sees the Gaussian targets and noise that give this model's posterior.
         surrogate = self.surrogate()
-        solution = surrogate.solution
-        fitted = solution.factor @ (solution.factor.mT @ solution.weights)
-        self.train_targets = surrogate.prior.mean(surrogate.scaling.unit(surrogate.sites)) + fitted
-        self.likelihood.describe_sites(surrogate.sites, solution.noise + NOISE_FLOOR)
+        self.train_targets = surrogate.site_targets()
+        self.likelihood.describe_sites(surrogate.sites, surrogate.solution.noise + NOISE_FLOOR)
         self.prediction_strategy = None
         return super().__call__(*args, **kwargs)
 

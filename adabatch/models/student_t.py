@@ -21,7 +21,8 @@ from adabatch.models.surrogate import Solution
 from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance
 
 _LOG_EXCESS_RANGE = (math.log(0.1), math.log(200.0))
-_LEAST_EXCESS_IF_SKEWED = 50.0
+# Tails with this much ν - 2 are all but Gaussian.
+_LIGHT_EXCESS = 50.0
 # A weak Gaussian prior on log(ν - 2). A few dozen sites say little about the tails.
 _LOG_EXCESS_PRIOR = (math.log(4.0), 1.5)
 
@@ -56,10 +57,11 @@ class StudentTGP(SiteGP):
             options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them.
         """
         self.fit_to = choice(fit_to, "fit_to", ("replicates", "means"))
+        nu = None if degrees_of_freedom is None else number(degrees_of_freedom, "degrees_of_freedom", above=2)
+        self._may_be_heavy = nu is None or nu - 2 < _LIGHT_EXCESS
         super().__init__(train_X, train_Y, noise_variance, **options)
-        if degrees_of_freedom is not None:
-            excess = number(degrees_of_freedom, "degrees_of_freedom", above=2) - 2
-            self.student_t.raw_deg_free.requires_grad_(False).fill_(math.log(excess))
+        if nu is not None:
+            self.student_t.raw_deg_free.requires_grad_(False).fill_(math.log(nu - 2))
 
     def _add_parameters(self) -> None:
         above_two = GreaterThan(2, transform=torch.exp, inv_transform=torch.log)
@@ -72,7 +74,7 @@ class StudentTGP(SiteGP):
         self.likelihood.raw_noise.requires_grad_(False)
 
     def _summarize(self, design: Design) -> Design:
-        tails = Tails(design) if self.fit_to == "replicates" else None
+        tails = Tails(design) if self.fit_to == "replicates" and self._may_be_heavy else None
         self._uses_spread = tails is not None and not tails.skewed
         summaries, self._tail_factor = (design, 1.0) if tails is None else tails.robust_summaries()
         if not self._uses_spread:
@@ -119,12 +121,12 @@ class StudentTGP(SiteGP):
         start, limits = self._values(), np.array([LOG_NOISE_RANGE, _LOG_EXCESS_RANGE])
         if (self.design.counts > 1).any():
             start[0] = self._typical_log_scale()
-        if self.fit_to == "replicates":
+        if self.fit_to == "replicates" and self._may_be_heavy:
             least = loud_variance(self._summaries) * LEAST_NOISE_SHARE / self._scaling().scale ** 2
             limits[0, 0] = math.log(max(least, NOISE_FLOOR))
             if not self._uses_spread:
                 # Under skewed noise the far outputs belong to the mean, so the tails must stay light.
-                limits[:, 0] = math.log(max(8 * least, NOISE_FLOOR)), math.log(_LEAST_EXCESS_IF_SKEWED)
+                limits[:, 0] = math.log(max(8 * least, NOISE_FLOOR)), math.log(_LIGHT_EXCESS)
         for i, parameter in enumerate((self.student_t.raw_noise, self.student_t.raw_deg_free)):
             if not parameter.requires_grad:
                 limits[i] = start[i]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -268,6 +268,20 @@ class Surrogate(GaussianModel):
         factor = factorize(self.covariance(sources, sources), noise)
         gain = torch.linalg.solve_triangular(factor, self.covariance(sources, targets), upper=False)
         return gain.square().sum(0)
+
+    def site_targets(self) -> Tensor:
+        """`k` standardised outputs that, with Gaussian noise `solution.noise`, give this posterior."""
+        factor, weights = self.solution.factor, self.solution.weights
+        return self.prior.mean(self.scaling.unit(self.sites)) + factor @ (factor.mT @ weights)
+
+    def rougher(self, ratio: float) -> "Surrogate":
+        """The posterior of the same data with every lengthscale `ratio` times as long."""
+        scaling = replace(self.scaling, width=self.scaling.width * ratio)
+        unit = scaling.unit(self.sites)
+        factor = factorize(self.prior.covariance(unit, unit), self.solution.noise + NOISE_FLOOR)
+        weights = torch.cholesky_solve((self.site_targets() - self.prior.mean(unit))[:, None], factor)[:, 0]
+        solution = replace(self.solution, weights=weights, factor=factor)
+        return Surrogate(self.prior, scaling, self.sites, self.counts, solution)
 
     def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
         """`k` weights `U` that the site means have in the weighted sum of the targets' means."""

@@ -23,6 +23,8 @@ _REACH = 3.0
 _PRIOR_REPLICATES = 4
 # In standard errors. Symmetric noise passes it about once in a hundred.
 _MOST_SKEW = 2.5
+# Under Gaussian noise the centres are about 0.9 times as precise as the means.
+_LEAST_GAIN = 1.05
 
 
 def varied(design: Design) -> BoolArray:
@@ -76,15 +78,15 @@ class Tails:
             return design, 1.0
         site, counts, centers = self._site, self._counts, self._centers
         typical, own = np.median(self._deviations), (counts - 2) / (counts - 2 + _PRIOR_REPLICATES)
-        reach = (_REACH * np.maximum(self._deviations, 0.1 * typical) ** own * typical ** (1 - own))[site]
+        reach = _REACH * np.maximum(self._deviations, 0.1 * typical) ** own * typical ** (1 - own)
         for _ in range(6):
             residuals = self._values - centers[site]
-            weights = 1 / (1 + (residuals / reach) ** 2)
+            weights = 1 / (1 + (residuals / reach[site]) ** 2)
             centers = centers + np.bincount(site, weights * residuals) / np.bincount(site, weights)
         # The sandwich variance of an M-estimate, with its slope pooled over the sites.
         robust = np.bincount(site, (weights * residuals) ** 2) / np.mean(weights * (2 * weights - 1)) ** 2
-        gain = float(np.average(design.sum_squares[chosen] / robust, weights=counts - 1))
-        if gain <= 1:
+        gain = float(np.sum(design.sum_squares[chosen] / reach**2) / np.sum(robust / reach**2))
+        if gain <= _LEAST_GAIN:
             return design, 1.0
         means, squares = design.means.copy(), design.sum_squares.copy()
         means[chosen], squares[chosen] = centers, robust

@@ -84,9 +84,9 @@ class ABSUR(Scheme):
         most = min(self._most(step.budget), step.remaining)
         limits, screened = (min(self.min_replicates, most), most), (draws.points, draws.mean, draws.sd)
         bounds = step.search_bounds if self.optimizer == "gradient" else None
-        site, count, _ = search(criterion, screened, bounds, limits, restarts=1, steps=15)
+        site, count = search(criterion, screened, bounds, limits, restarts=1, steps=15)
         if step.usable is not None and not step.usable(site).all():
-            site, count, _ = search(criterion, screened, None, limits, restarts=1, steps=15)
+            site, count = search(criterion, screened, None, limits, restarts=1, steps=15)
         return one_site(site, self.batch_size(count, step))
 
 

@@ -37,7 +37,7 @@ class Integrals:
 
     @torch.no_grad()
     def __init__(self, model: Surrogate, threshold: float, settings: Settings) -> None:
-        self._model, self._settings = model, settings
+        self._model, self._threshold, self._settings = model, threshold, settings
         measure, rng = settings.measure, settings.rng(RESULT, 2)
 
         def depth(points: Array) -> Array:
@@ -81,7 +81,7 @@ class Integrals:
 
     @cached_property
     def _volumes(self) -> Array:
-        """Posterior draws of the volume, each with a draw of the points' own sampling error."""
+        """Posterior draws of the volume, each with a draw of the sampling and of the smoothing error."""
         rng, smaller = self._settings.rng(RESULT, 3), ndtr(self._turn * self.depth)
         blocks = np.bincount(self._block, self.weights * smaller) * _BLOCKS
         # The mean is known at every point, so only the deviations from it need joint draws.
@@ -89,7 +89,20 @@ class Integrals:
         chosen, weights, inside = self._joint(np.log(self.weights + 1e-300) + log_spread, rng)
         volumes = blocks.mean() + ((inside if self._turn > 0 else ~inside) - smaller[chosen]) @ weights
         volumes += blocks.std(ddof=1) / np.sqrt(_BLOCKS) * rng.standard_t(_BLOCKS - 1, len(volumes))
+        volumes += self._smoothing_error() * rng.standard_normal(len(volumes))
         return np.clip(volumes if self._turn > 0 else 1 - volumes, 0, 1)
+
+    @torch.no_grad()
+    def _smoothing_error(self) -> float:
+        """How far the volume moves when the lengthscales are halved.
+
+        A fitted GP rounds off bends in the contour, a bias that its own posterior cannot show. Only the
+        credible band may change sides, or a rougher model's return to its prior mean would count too.
+        """
+        band = np.abs(self.depth) < 3
+        means = to_numpy(self._model.rougher(0.5).mean(like(self.points[band], self._model.sites)))
+        inside = self._settings.sign * (means - self._threshold) >= 0
+        return float(self.weights[band] @ inside - self.weights[band] @ (self.depth[band] >= 0))
 
     def volume(self, level: float) -> Volume:
         return Volume(*np.quantile(self._volumes, [0.5, 0.5 - level / 2, 0.5 + level / 2]).tolist())

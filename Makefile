@@ -1,0 +1,32 @@
+PYTHON ?= python3
+ARGS ?= scheme=ADSA problem=hartman6
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run test lint benchmarks
+
+run: .venv/run.stamp
+	$(BIN)/python -m adabatch.run $(ARGS)
+
+test: .venv/test.stamp
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/test.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The environment for `python -m benchmarks.<name>`.
+benchmarks: .venv/run.stamp
+	$(PIP) --editable '.[benchmarks]'
+
+# torch goes first and alone, so that no other package picks a different build of it.
+.venv/run.stamp: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) torch==2.13.0
+	$(PIP) --editable .
+	touch $@
+
+.venv/test.stamp: .venv/run.stamp
+	$(PIP) --editable '.[test]'
+	touch $@

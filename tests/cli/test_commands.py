@@ -1,0 +1,136 @@
+import csv
+import io
+import json
+
+import numpy as np
+import pytest
+
+from adabatch import Study
+from adabatch.cli import main
+from tests import toys
+
+INIT = "init s.jsonl --input a=0:1 --input b=0:1 --threshold 0.8 --budget 150"
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, fails=False):
+        status, printed = main(line.split()), capsys.readouterr()
+        assert status == int(fails), printed.err
+        assert not fails or printed.err.count("\n") == 1
+        return printed.err if fails else printed.out
+
+    return run
+
+
+def table(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def save(*lines):
+    with open("t.csv", "w", encoding="utf-8") as file:
+        file.write("\n".join(lines))
+
+
+def test_the_round_trip_through_a_european_spreadsheet_gives_what_estimate_gives(cli):
+    cli(INIT)
+    while todo := table(cli("ask s.jsonl --seeds")):
+        lines = []
+        for row in reversed(todo):
+            x = np.array([row["a"], row["b"]], dtype=float)
+            y = float(toys.noisy(x, np.random.default_rng(int(row["seed"]))))
+            lines.append(f"{y!r};{x[1]:.2f};{row['id']};{x[0]:.2f};fine".replace(".", ","))
+        save("Results", "", " Y ;B;Id;A;note", *lines)
+        assert f"Recorded {len(todo)} calls" in cli("tell s.jsonl t.csv")
+        assert "Recorded 0 calls" in cli("tell s.jsonl t.csv")
+    expected = toys.run(budget=150, vectorized=False)
+    toys.assert_same(Study.load("s.jsonl").result(), expected)
+
+    status = json.loads(cli("status s.jsonl --json"))
+    assert (status["calls"], status["rounds"], status["done"]) == (150, expected.rounds, True)
+    assert "has volume" in cli("status s.jsonl")
+    save("b,a", "0.1,0.1", "0.9,0.9")
+    assert [row["in_set"] for row in table(cli("predict s.jsonl t.csv"))] == ["0", "1"]
+    cli("report s.jsonl")
+    with open("summary.csv", encoding="utf-8-sig") as file:
+        assert float(table(file.read())[0]["calls"]) == 150
+    assert len(table(cli("ask s.jsonl --budget 160"))) == 10
+
+
+def test_an_empty_y_stays_outstanding_and_a_word_is_a_failure(cli):
+    cli(INIT)
+    assert json.loads(cli("status s.jsonl --json"))["calls"] == 0
+    asked = len(table(cli("ask s.jsonl")))
+    save("id,y", "0,1.5", "1,", "2,failed")
+    assert "Recorded 2 calls; 1 of them failed; 1 rows have no output yet" in cli("tell s.jsonl t.csv")
+    assert [int(row["id"]) for row in table(cli("ask s.jsonl"))] == [1, *range(3, asked)]
+
+
+def test_own_rows_count_once_though_the_file_grows(cli):
+    cli(INIT)
+    rows = ["a,b,y,mean,count,sd", "0.1,0.2,1,,,", "0.1,0.2,1,,,", "0.5,0.5,,2.5,10,0.3"]
+    for extra, recorded in [([], 12), ([], 0), (["0.1,0.2,1,,,", "0.9,0.9,0,,,"], 2), (["0.1,0.2,1,,,"], 0)]:
+        save(*rows, *extra)
+        assert f"Recorded {recorded} calls" in cli("tell s.jsonl t.csv")
+    save("a,b,y", "0.1,0.2,1", "0.3,0.3,0")
+    assert "Recorded 2 calls" in cli("tell s.jsonl t.csv")
+    design = Study.load("s.jsonl").result().design
+    assert (design.counts.tolist(), design.sds[2]) == ([4, 1, 10, 1], pytest.approx(0.3))
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["id,y", "0,1", "999,1"], 'row 3, column "id" is 999'),
+        (["id,y", "0,1", "0,2"], "twice in the file"),
+        (["id,y", "0,1", "1,high"], 'row 3, column "y"'),
+        (["id,a,b,y", "0,,,1", "1,0.99,0.99,1"], 'row 3, column "a" is 0.99, but id 1'),
+        (["id,a,b,y", "0,,,1", ",0.5,,1"], 'row 3, column "b" is empty'),
+        (["a,b,y", "0,0,1", "0,2,1"], 'row 3, column "b" is 2'),
+        (["a,b,mean,count", "0,0,1,5"], 'row 2, column "sd" is empty'),
+        (["a,b,stress", "0,0,1"], 'no column "y"'),
+        (["a,y", "0,1"], 'no column "b"'),
+    ],
+)
+def test_a_faulty_file_is_located_and_none_of_it_is_taken(cli, tmp_path, lines, message):
+    cli(INIT)
+    cli("ask s.jsonl")
+    before = (tmp_path / "s.jsonl").read_bytes()
+    save(*lines)
+    assert message in cli("tell s.jsonl t.csv", fails=True)
+    assert (tmp_path / "s.jsonl").read_bytes() == before
+
+
+def test_names_stay_text_and_come_back(cli):
+    cli(
+        "init s.jsonl --input =1+1=0:1 --input größe=-1:1 --threshold -1e-3 --budget 30 --measure größe=norm:0:0.1"
+    )
+    header, first, *_ = cli("ask s.jsonl").splitlines()
+    assert header == "\ufeffid,'=1+1,größe,y"
+    save(header, first + "3.5")
+    assert "Recorded 1 calls" in cli("tell s.jsonl t.csv")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (INIT + " --input c=1:0", "low end"),
+        (INIT + " --input c", "load=0:1"),
+        (INIT + " --input Y=0:1", "cannot be called"),
+        (INIT + " --input a=0:2", "twice"),
+        (INIT + " --scheme FB --round-size 8", "for MSA"),
+        (INIT + " --measure a=gauss:0:1", "gauss"),
+        ("ask s.jsonl", "No such file"),
+        ("report nowhere", "nowhere"),
+    ],
+)
+def test_a_mistake_is_one_line_and_leaves_no_file(cli, tmp_path, line, message):
+    assert message in cli(line, fails=True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_init_never_overwrites(cli):
+    cli(INIT)
+    assert "exists already" in cli(INIT, fails=True)

@@ -1,0 +1,187 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+import adabatch
+from adabatch.cli.objects import build, level_set
+from adabatch.reporting import read_run, write_report
+from adabatch.run import _main
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """The command in this process, which spares each case its imports."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(line, fails=False):
+        folder = "hydra.sweep.dir" if "-m" in line.split() or "experiment" in line else "hydra.run.dir"
+        monkeypatch.setattr(sys, "argv", ["run", *line.split(), "progress=false", f"{folder}=out"])
+        if fails:
+            with pytest.raises(SystemExit, match="1"):
+                _main()
+        else:
+            _main()
+        return capsys.readouterr()
+
+    return run
+
+
+def results(folder):
+    return [json.loads(path.read_text()) for path in sorted(folder.rglob("result.json"))]
+
+
+def test_the_headline_command_runs_from_a_wheel(tmp_path):
+    building = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(building, check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    assert (tmp_path / "site/adabatch/py.typed").exists()
+    words = [sys.executable, "-m", "adabatch.run", "scheme=ADSA", "problem=hartman6"]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    folder = Path(done.stdout.split("files")[-1].strip())
+    assert str(tmp_path / "site") in (folder / ".hydra/hydra.yaml").read_text()
+    assert "6000/6000" in done.stderr
+    stored = read_run(folder)
+    assert stored.result["error_rate"] == stored.history["error_rate"][-1] < 0.06
+    assert stored.history["round"].tolist() == list(range(stored.result["rounds"] + 1))
+    assert (stored.history["seconds"][1:] > stored.history["seconds"][:-1]).all()
+    assert (
+        stored.design["count"].sum()
+        == stored.allocations["count"].sum()
+        == stored.history["calls"][-1]
+        == 6000
+    )
+    assert {"hyperparameters.json", "contour.png"} <= {path.name for path in folder.iterdir()}
+
+
+def test_a_sweep_in_either_case_is_reported(run, tmp_path):
+    printed = run("-m scheme=ddsa,Fb c_bt=5,20 budget=300 seed=0,1")
+    assert printed.err.count("FB does not use c_bt") == 1
+    write_report(tmp_path / "out")
+    with (tmp_path / "out/summary.csv").open(encoding="utf-8-sig") as file:
+        rows = {(row["scheme"], row["c_bt"]): row for row in csv.DictReader(file)}
+    assert {row["n"] for row in rows.values()} == {"2"}
+    assert float(rows["DDSA", "5"]["sites"]) > float(rows["DDSA", "20"]["sites"])
+
+
+@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+def test_a_parallel_sweep_equals_a_serial_one(run, tmp_path, launcher):
+    sweep = "-m scheme=absur T_sim=0.001,0.1 budget=400"
+    run(sweep)
+    words = [
+        sys.executable,
+        "-m",
+        "adabatch.run",
+        *f"{sweep} hydra/launcher={launcher} hydra.sweep.dir=par".split(),
+    ]
+    subprocess.run(words, check=True, capture_output=True)
+    for job in "01":
+        assert (tmp_path / "out" / job / "design.csv").read_text() == (
+            tmp_path / "par" / job / "design.csv"
+        ).read_text()
+
+
+def test_an_option_stores_its_policy(run, tmp_path):
+    assert "value" in run("problem=maxcall2d budget=200 problem.option.dates=3 pricing.paths=2000").out
+    assert adabatch.bermudan.Policy.load(tmp_path / "out/policy.json").dates == 3
+    assert set(read_run(tmp_path / "out").design["date"]) == {1, 2}
+    assert write_report(tmp_path / "out").exists()
+
+
+def test_a_problem_of_ones_own(run, tmp_path):
+    (tmp_path / "mine/problem").mkdir(parents=True)
+    (tmp_path / "mine/own_ramp.py").write_text("def ramp(x, rng):\n    return x[0] + 0.1 * rng.normal()\n")
+    text = "function: own_ramp.ramp\nbounds: {load: [0, 1]}\nthreshold: 0.25\nbudget: 200\n"
+    (tmp_path / "mine/problem/ramp.yaml").write_text(text)
+    (tmp_path / "mine/problem/typo.yaml").write_text(text + "treshold: 1\n")
+    run("--config-dir mine -m problem=ramp seed=0,1")
+    found = results(tmp_path / "out")
+    assert [(r["problem"], r["error_rate"]) for r in found] == [("ramp", None)] * 2
+    assert found[1]["volume"]["estimate"] == pytest.approx(0.75, abs=0.03)
+    assert "Did you mean problem.threshold?" in run("--config-dir mine problem=typo", fails=True).err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("scheme=ASDA", "scheme/ASDA"),
+        ("bugdet=10", "bugdet"),
+        ("+bugdet=10", "Did you mean budget?"),
+        ("scheme=MLB scheme.etta=0.5", "etta"),
+        ("scheme=MLB +scheme.etta=0.5", "etta"),
+        ("+model.kernal=rbf", "kernal"),
+        ("scheme=ADSA c_bt=-1", "c_bt is -1"),
+        ("budget=many", "budget must be a number"),
+        ("problem.noise_variance=-1", "noise_variance"),
+        ("problem=put2d problem.option.process.correlation=2", "correlation"),
+        ("device=cuda:99", "CUDA GPU"),
+        ("seed=1,2", "multirun"),
+        ("-m budget=0,-1", "budget is 0"),
+        ("scheme=[", "["),
+    ],
+)
+def test_a_mistake_is_one_line(run, line, message):
+    (only,) = run(line, fails=True).err.splitlines()
+    assert message in only
+
+
+def names(group):
+    return sorted(path.stem for path in (ROOT / "configs" / group).glob("*.yaml"))
+
+
+def composed(*overrides):
+    with initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
+        return compose("config", list(overrides), return_hydra_config=True)
+
+
+def start(config):
+    """The first batch of a config, or for an option its contract."""
+    settings = {
+        key: OmegaConf.to_container(config[key], resolve=True) for key in ("problem", "scheme", "model")
+    }
+    keywords = {key: build(settings[key], key) for key in ("scheme", "model")}
+    if config.problem.option:
+        return build(settings["problem"]["option"], "option").dates
+    return len(
+        adabatch.Study(**level_set(settings["problem"], [])[1], budget=config.budget, **keywords).ask()
+    )
+
+
+@pytest.mark.parametrize("group", ["problem", "scheme", "model", "acquisition", "optimizer"])
+def test_every_config_builds(group):
+    for name in names(group):
+        assert start(composed("scheme=ADSA", f"{group}={name}")) > 0
+
+
+def test_configs_have_the_librarys_defaults():
+    for name in names("scheme"):
+        config = composed(f"scheme={name}", "problem=kink3")
+        assert (
+            build(OmegaConf.to_container(config.scheme, resolve=True), "")
+            == getattr(adabatch.schemes, name)()
+        )
+
+
+@pytest.mark.parametrize("name", names("experiment"))
+def test_every_experiment_builds(name):
+    swept = composed(f"experiment={name}").hydra.sweeper.params
+    for end in (0, -1):
+        picks = [f"{key}={str(values).split(',')[end]}" for key, values in swept.items() if key != "seed"]
+        assert start(composed(*picks)) > 0
+
+
+def test_an_experiment_sweeps_and_takes_overrides(run, tmp_path):
+    run("experiment=noise scheme=RB seed=0 budget=100")
+    assert len({r["settings"]["problem.noise_variance"] for r in results(tmp_path / "out")}) == 5

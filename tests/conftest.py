@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def rows():
+    """Raw rows in awkward units: 15 sites of two inputs, with 1 to 6 replicates each."""
+    rng = np.random.default_rng(0)
+    unit = np.repeat(rng.random((15, 2)), rng.integers(1, 7, 15), axis=0)
+    outputs = 50 + 10 * np.sin(4 * unit[:, :1]) + 8 * unit[:, 1:] + 2 * rng.normal(size=(len(unit), 1))
+    return torch.tensor(unit * [2, 30] + [1, 100]), torch.tensor(outputs)
+
+
+@pytest.fixture
+def probes():
+    """Points among the `rows`."""
+    return torch.tensor(np.random.default_rng(1).random((7, 2)) * [2, 30] + [1, 100])

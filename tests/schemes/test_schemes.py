@@ -1,0 +1,177 @@
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import PosteriorStandardDeviation
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from torch.testing import assert_close
+
+import adabatch
+from adabatch import acquisition, problems, schemes
+from adabatch.models import ReplicatedGP
+from adabatch.schemes.base import Round, Timing
+from adabatch.schemes.lookahead import Lookahead
+from adabatch.schemes.new_site import CRITERIA
+from adabatch.schemes.stepwise import peg
+from tests import toys
+
+
+def batches(scheme, budget=900, **keywords):
+    """The counts of each round after the initial design."""
+    study, counts = adabatch.Study(toys.SQUARE, 0.8, budget, scheme=scheme, **keywords), []
+    while not study.done:
+        batch = study.ask()
+        study.tell(batch.rows, toys.outputs(batch))
+        counts.append(batch.counts)
+    return counts[1:], study.result()
+
+
+@pytest.mark.parametrize("model", ["gp", "tgp", "hetgp"])
+@pytest.mark.parametrize("scheme", toys.SCHEMES)
+def test_every_scheme_learns_the_set_with_every_model(scheme, model):
+    budget = 150 if scheme == "cIMSPE" else 500
+    result = toys.run(budget=budget, scheme=scheme.lower(), model=model)
+    assert result.calls == result.design.counts.sum() == budget
+    assert toys.error(result) < (0.06 if scheme == "cIMSPE" else 0.04)
+
+
+@pytest.mark.parametrize("optimizer", ["candidates", "gradient"])
+@pytest.mark.parametrize("criterion", [*CRITERIA, partial(acquisition.ContourUCB, rho=3.0)])
+def test_every_criterion_puts_sites_near_the_contour(criterion, optimizer):
+    result = toys.run(scheme=schemes.FB(50, acquisition=criterion, optimizer=optimizer, candidates=200))
+    assert np.median(np.abs(toys.bowl(result.design.sites[20:]) - 0.8)) < 0.1
+
+
+def test_a_stock_acquisition_can_pick_the_site():
+    result = toys.run(scheme=schemes.FB(100, acquisition=PosteriorStandardDeviation))
+    assert (np.abs(result.design.sites[20:] - 0.5).max(axis=1) > 0.4).all()
+
+
+@pytest.mark.parametrize(("c_bt", "sites"), [(5, 51), (10, 37), (20, 30), (40, 25), (80, 23)])
+def test_ddsa_has_the_papers_design_sizes(c_bt, sites):
+    scheme = schemes.DDSA(c_bt=c_bt)
+    result = adabatch.estimate(problems.branin(), toys.SQUARE, 0, 2000, scheme=scheme, vectorized=True)
+    assert len(result.design) == scheme.least_sites(20, 200, 2000, 2) == sites
+
+
+def test_ladders_keep_to_their_levels_and_the_ratchet_never_falls():
+    levels = [5, 10, 20, 40]
+    multi, ratchet = (
+        np.concatenate(batches(kind(levels), 1500)[0])[:-1] for kind in (schemes.MLB, schemes.RB)
+    )
+    assert set(multi) | set(ratchet) <= set(levels)
+    assert (np.diff(multi) < 0).any()
+    assert set(np.diff(np.searchsorted(levels, ratchet))) == {0, 1}
+
+
+@pytest.mark.parametrize("scheme", ["MLB", "RB", "ABSUR"])
+def test_no_site_gets_over_a_twentieth_of_the_budget(scheme):
+    assert toys.run(budget=1000, scheme=scheme).design.counts.max() <= 50
+
+
+@pytest.mark.parametrize("optimizer", ["candidates", "gradient"])
+def test_dearer_calls_make_absur_replicate_less(optimizer):
+    cheap, dear = (
+        toys.run(scheme=schemes.ABSUR(cost, max_replicates=200, optimizer=optimizer)) for cost in (1e-3, 1)
+    )
+    assert cheap.design.counts[20:].mean() > 3 * dear.design.counts[20:].mean()
+
+
+def test_absur_recovers_costs_from_timings():
+    scheme, state, measure = (
+        schemes.ABSUR(T_sim="auto"),
+        {},
+        adabatch.Study(toys.SQUARE, 0, 9)._settings.measure,
+    )
+    for k in range(20, 200, 20):
+        model = ReplicatedGP(np.random.default_rng(0).random((k, 2)), np.zeros(k)).surrogate()
+        overhead = 0.2 + 1e-3 * k + 1e-5 * k**2
+        costs = scheme.costs(
+            Round(model, 0.0, measure, 0, 1, None, state, timing=Timing(k, 0.03 * k, overhead))
+        )
+    assert costs == pytest.approx((0.03, overhead), rel=1e-3)
+    assert toys.error(toys.run(scheme=scheme)) < 0.04
+
+
+def test_fdsa_spends_a_third_on_a_design_that_it_keeps():
+    assert len(toys.run(budget=1500, scheme="FDSA").design) == 50
+
+
+def test_cimspe_makes_one_call_a_round_at_new_and_old_sites():
+    counts, result = batches("cIMSPE", 120, initial_sites=10, initial_replicates=3)
+    assert [c.tolist() for c in counts] == [[1]] * 90
+    assert 10 < len(result.design) < 100
+
+
+def test_msa_honours_its_round_size_and_its_cap():
+    counts, result = batches(schemes.MSA(round_size=70, keep=1, max_sites=24))
+    assert [c.sum() for c in counts] == [70] * 10
+    assert len(result.design) == 24
+
+
+@pytest.mark.parametrize("name", toys.SCHEMES)
+def test_batches_can_fill_the_workers(name):
+    counts, _ = batches(getattr(schemes, name)(multiple_of=16), budget=603)
+    assert all(c.sum() % 16 == 0 for c in counts[:-1])
+
+
+@pytest.mark.parametrize("scheme", toys.SCHEMES)
+def test_every_scheme_keeps_to_the_measure(scheme):
+    measure = [stats.norm(0.3, 0.03), stats.norm(0.7, 0.06)]
+    result = toys.run(budget=90 if scheme == "cIMSPE" else 400, scheme=scheme, measure=measure)
+    assert (np.abs(result.design.sites - [0.3, 0.7]) < [0.15, 0.3]).all()
+
+
+@given(st.lists(st.tuples(st.floats(0, 10), st.integers(1, 50)), min_size=1), st.integers(1, 500))
+def test_pegging_spends_the_round_as_water_filling_would(sites, size):
+    shares, counts = np.array(sites, dtype=float).T
+    shares = np.round(shares, 3) if shares.max() > 1e-3 else np.ones_like(shares)
+    low, high = 0.0, 1e9
+    for _ in range(100):
+        level = (low + high) / 2
+        low, high = (level, high) if np.maximum(level * shares - counts, 0).sum() < size else (low, level)
+    added = peg(shares, counts, size)
+    assert added.sum() == size
+    assert added.min() >= 0
+    assert np.abs(added - np.maximum(level * shares - counts, 0)).max() < 1 + 1e-6
+
+
+def test_look_aheads_equal_the_refitted_variance(rows, probes):
+    model = ReplicatedGP(*rows).fit()
+    now, weights = model.surrogate(), torch.linspace(1, 2, 5).double()
+    targets = now.predict(probes[2:])
+    ahead, total = Lookahead(now, now.predict(probes[:2]), targets, weights, steps=4), 0
+    plan = torch.tensor([3, 15, 3, 16])
+    for index in plan:
+        total += ahead.gains(4)[index]
+        ahead.observe(index[None], 4)
+    added = ahead.candidates.points[plan].repeat(4, 1)
+    later = model.condition_on_observations(added, torch.zeros(16, 1)).surrogate()
+    drop = targets.variance - later.predict(probes[2:]).variance
+    assert_close(total, weights @ drop, rtol=1e-5, atol=0)
+    assert_close(ahead.variance, later.predict(ahead.candidates.points).variance, rtol=1e-4, atol=0)
+    sources = ahead.candidates[plan]
+    assert_close(
+        now.variance_drop(targets, sources, now.look_ahead_noise(sources.points) / 4), drop, atol=1e-5, rtol=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: schemes.FB(0), "replicates is 0"),
+        (lambda: schemes.MLB(eta=1), "eta is 1"),
+        (lambda: schemes.RB(levels=[]), "levels"),
+        (lambda: schemes.ABSUR(T_sim="fast"), "T_sim"),
+        (lambda: schemes.ABSUR(min_replicates=9, max_replicates=3), "max_replicates is 3"),
+        (lambda: schemes.ADSA(c_bt=-1), "c_bt is -1"),
+        (lambda: schemes.DDSA(acquisition="ei"), "choose from cucb"),
+        (lambda: schemes.MSA(max_sites=20_000), "10,000"),
+    ],
+)
+def test_bad_arguments_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()

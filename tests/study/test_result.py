@@ -1,0 +1,123 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+
+import adabatch
+from adabatch import problems
+from adabatch.measure import sobol
+from tests import toys
+from tests.toys import GRID, SQUARE, bowl, noisy, run
+
+
+@pytest.fixture(scope="module")
+def result():
+    return run(budget=300)
+
+
+@pytest.fixture(scope="module")
+def draws(result):
+    """Points, and whether each is in the set under draws of the whole posterior."""
+    points, rng = sobol(2048, 2, np.random.default_rng(1)), np.random.default_rng(2)
+    posterior = result.model.posterior(torch.tensor(points))
+    values, vectors = np.linalg.eigh(posterior.covariance_matrix.numpy())
+    deviations = rng.normal(size=(2000, 2048)) @ (vectors * np.sqrt(values.clip(0))).T
+    return points, posterior.mean[:, 0].numpy() + deviations >= 0.8
+
+
+def test_the_volume_matches_brute_force_joint_draws(result, draws):
+    expected = np.quantile(draws[1].mean(axis=1), [0.5, 0.05, 0.95])
+    assert result.volume(0.9) == pytest.approx(expected, abs=0.004)
+    assert result.volume().low < 1 - 2 / 3 * 0.8**1.5 < result.volume().high
+
+
+def test_the_expected_error_and_the_band_match_brute_force(result, draws):
+    points, inside = draws
+    assert result.expected_error() == pytest.approx(np.mean(inside != result.contains(points)), rel=0.1)
+    assert result.probability(points) == pytest.approx(inside.mean(axis=0), abs=0.04)
+    assert result.band_volume(0.8) == pytest.approx(result.in_band(points, 0.8).mean(), rel=0.1)
+    assert (result.in_band(points, 0.8) == (np.abs(result.probability(points) - 0.5) < 0.4)).all()
+
+
+def test_the_vorobev_set_has_the_expected_volume(result, draws):
+    assert result.in_vorobev_set(draws[0]).mean() == pytest.approx(draws[1].mean(), abs=0.003)
+
+
+@pytest.mark.parametrize("level", [0.7, 0.95])
+def test_the_conservative_set_lies_inside_as_often_as_it_says(result, draws, level):
+    points, inside = draws
+    assert (
+        level - 0.02 < inside[:, result.in_conservative_set(points, level)].all(axis=1).mean() < level + 0.1
+    )
+
+
+def test_a_result_pickles(result):
+    toys.assert_same(pickle.loads(pickle.dumps(result)), result)
+
+
+def test_a_tolerance_ends_the_study_and_the_budget_caps_it():
+    early, capped = run(budget=50_000, tolerance=0.008), run(budget=500, tolerance=1e-4)
+    assert (early.stopped_by, capped.stopped_by, capped.calls) == ("tolerance", "budget", 500)
+    assert 0.006 < early.expected_error() < 0.008
+    assert early.calls < 10_000
+
+
+def test_a_probability_of_one_in_a_hundred_thousand():
+    problem = problems.rare_parabola()
+    exact = integrate.quad(lambda v: stats.norm.pdf(v) * stats.norm.sf(4.1 + 0.2 * v**2), -8, 8)[0]
+    result = adabatch.estimate(
+        problem, problem.bounds, 0, 3000, side="below", measure=problem.measure, vectorized=True
+    )
+    assert result.volume().estimate == pytest.approx(exact, rel=0.25)
+
+
+def test_dependent_inputs():
+    law = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]])
+    result = adabatch.estimate(lambda x, rng: x.sum() + rng.normal(), [(-6, 6)] * 2, 4, 2000, measure=law)
+    assert result.volume().estimate == pytest.approx(stats.norm.sf(4 / 3.6**0.5), rel=0.15)
+
+
+@pytest.mark.parametrize("scheme", ["MSA", "DDSA"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_near_optimal_set(scheme, sign):
+    def hill(x, rng):
+        return sign * (2 - 8 * np.square(x - [0.4, 0.6]).sum(axis=1)) + 0.3 * rng.normal(size=len(x))
+
+    side = "above" if sign > 0 else "below"
+    result = adabatch.estimate(
+        hill, SQUARE, adabatch.NearOptimum(0.5), 2000, side=side, scheme=scheme, vectorized=True
+    )
+    assert result.threshold == pytest.approx(sign * 1.5, abs=0.05)
+    assert result.volume().estimate == pytest.approx(np.pi / 16, rel=0.12)
+
+
+@pytest.mark.parametrize(("level", "side"), [(0.95, "above"), (1e-3, "below")])
+def test_tail_risk(level, side):
+    result = adabatch.estimate(
+        lambda x, rng: x @ [0.6, 0.8] + 0.5 * rng.normal(size=len(x)),
+        [(-7, 7)] * 2,
+        adabatch.Quantile(level),
+        3000,
+        side=side,
+        measure=[stats.norm()] * 2,
+        vectorized=True,
+    )
+    quantile, tail = stats.norm.ppf(level), min(level, 1 - level)
+    assert result.threshold == pytest.approx(quantile, abs=0.06)
+    assert abs(result.tail_mean()) == pytest.approx(stats.norm.pdf(quantile) / tail, abs=0.08)
+
+
+def test_the_noise_surface_is_exposed():
+    result = run(lambda x, rng: bowl(x) + (0.05 + x[:, 0] / 2) * rng.normal(size=len(x)), 1500, model="hetgp")
+    assert np.sqrt(result.noise_variance([[0.1, 0.8], [0.8, 0.2]])) == pytest.approx([0.1, 0.45], rel=0.25)
+    assert result.noise_variance(GRID).shape == (1600,)
+
+
+@pytest.mark.parametrize("inputs", [1, 2, 5])
+def test_plots_use_the_users_names(inputs):
+    names = ["load", "speed", "c", "d", "e"][:inputs]
+    result = adabatch.estimate(lambda x, rng: noisy(x[[0, -1]], rng), dict.fromkeys(names, (0, 1)), 0.8, 400)
+    labels = {label for axes in result.plot().axes for label in (axes.get_xlabel(), axes.get_ylabel())}
+    assert {names[0], names[-1]} <= labels
