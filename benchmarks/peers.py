@@ -83,7 +83,7 @@ def hetgpy_loop(problem, budget, replicates, seed):
 
 
 def longstaff_schwartz(option, paths, degree, seed):
-    """Regress on the payoff and on monomials of the sorted prices, in the money. Returns `should_exercise`."""
+    """A policy by regression on the payoff and on monomials of the sorted prices, in the money."""
     source, assets = torch.Generator().manual_seed(seed), len(option.process.spot)
     scale, discount = option.process.spot.mean(), np.exp(-option.process.rate * option.period)
     terms = [

@@ -78,7 +78,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
         gains = self.log_gain(mean - self.threshold, variance, drop)
         return torch.logsumexp(gains + self.density(self.reference_points).log(), -1) - math.log(len(mean))
 
-    @concatenate_pending_points
+    @concatenate_pending_points  # type: ignore[arg-type]
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """The `batch` values at `batch x q x d` points."""
@@ -87,7 +87,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
 
 
 class TargetedIMSE(IntegratedAcquisition):
-    """Picheny's criterion: the fall in variance, weighted by the posterior density of `f` at the threshold."""
+    """The fall in variance, weighted by the posterior density of `f` at the threshold (Picheny)."""
 
     def log_gain(self, gap: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
         return drop.log() - 0.5 * (gap.square() / variance + torch.log(2 * math.pi * variance))

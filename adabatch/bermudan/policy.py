@@ -17,7 +17,7 @@ from adabatch.models.prior import SMOOTHNESS, Prior, StationaryPrior
 from adabatch.models.surrogate import Scaling, Surrogate
 
 FORMAT_VERSION = 1
-_PAYOFFS = {"BasketPut": BasketPut, "MaxCall": MaxCall}
+_PAYOFFS: dict[str, Any] = {"BasketPut": BasketPut, "MaxCall": MaxCall}
 _CHUNK_ENTRIES = 2**18
 
 
@@ -73,7 +73,7 @@ class Rule:
 
 
 class Policy:
-    """An exercise rule for each date. It never exercises for nothing, and always takes a payoff at maturity."""
+    """An exercise rule for each date. It never exercises for nothing, and takes any payoff at maturity."""
 
     def __init__(self, payoff: Payoff, dates: int, assets: int, sort: bool, device: torch.device) -> None:
         self.dates, self.assets = dates, assets

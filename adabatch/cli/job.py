@@ -73,7 +73,7 @@ def run_job(composed: Any, base: Any) -> None:
     print(
         f"{result['scheme']} with {result['model']} on {result['problem']}, seed {result['seed']}",
         *headline,
-        f"spent       {result['calls']:,.0f} calls, {result['sites']:,.0f} sites, {result['rounds']:,.0f} rounds{each}",
+        "spent       {calls:,.0f} calls, {sites:,.0f} sites, {rounds:,.0f} rounds".format(**result) + each,
         f"time        {result['simulator_seconds']:.2f} s in the simulator, {outside:.2f} s outside it",
         f"files       {folder}",
         sep="\n  ",
@@ -170,7 +170,7 @@ def _estimate(
         result._verdict(),
         f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
     ]
-    return capture(result, labels | figures, history.rows, known and known.truth), headline
+    return capture(result, labels | figures, history.rows, known.truth if known else None), headline
 
 
 def _price(

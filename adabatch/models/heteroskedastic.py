@@ -10,7 +10,7 @@ from gpytorch.means import ConstantMean
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import to_numpy
+from adabatch._device import like, to_numpy
 from adabatch.models.base import Data
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, invert, maximize
@@ -63,7 +63,7 @@ class HeteroskedasticGP(ReplicatedGP):
         if not len(self.noise_weights):
             return super()._noise_scale()
         scaling = self._scaling()
-        anchors = scaling.unit(self.train_inputs[0][: len(self.noise_weights)])
+        anchors = scaling.unit(like(self.design.sites[: len(self.noise_weights)], self.bounds))
         return _Surface(self._noise_vector.prior(), scaling, anchors, self.noise_weights.clone())
 
     def _fit(self, data: Data, fresh: bool) -> None:
@@ -81,7 +81,7 @@ class HeteroskedasticGP(ReplicatedGP):
             self._fit_prior(data, fresh and varying)
 
     def _spread_about_fit(self, data: Data, least_share: float) -> tuple[Tensor, Tensor]:
-        """Each site's sum of squares, about the fitted mean if it has few replicates, and its degrees of freedom."""
+        """Each site's sum of squares and degrees of freedom; about the fit, if its replicates are few."""
         solution = self.surrogate().solution
         noise = solution.noise + NOISE_FLOOR
         leverage = 1 - noise * invert(solution.factor).diagonal()

@@ -85,6 +85,7 @@ class Tails:
             centers = centers + np.bincount(site, weights * residuals) / np.bincount(site, weights)
         # The sandwich variance of an M-estimate, with its slope pooled over the sites.
         robust = np.bincount(site, (weights * residuals) ** 2) / np.mean(weights * (2 * weights - 1)) ** 2
+        robust *= counts / (counts - 1.2)  # It runs low at few replicates.
         gain = float(np.sum(design.sum_squares[chosen] / reach**2) / np.sum(robust / reach**2))
         if gain <= _LEAST_GAIN:
             return design, 1.0

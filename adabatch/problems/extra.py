@@ -32,7 +32,7 @@ def _friedman(x: Array) -> Array:
 
 
 def four_branch(noise_variance: float = 0.25) -> Problem:
-    """A series system of four failure modes under standard normal loads; it fails with probability 4.46e-3."""
+    """Four failure modes in series, under standard normal loads; it fails with probability 4.46e-3."""
     return Problem(_four_branch, [(-6, 6)] * 2, 0.0, "below", [norm()] * 2, noise_variance)
 
 

@@ -22,7 +22,7 @@ class Lookahead:
     def __init__(
         self, model: Surrogate, new: Prediction, targets: Prediction, weights: Tensor, steps: int
     ) -> None:
-        """Prepare for up to `steps` observations, to cut the sum of `weights` times the targets' variances."""
+        """Prepare for up to `steps` observations, to cut the weighted sum of the targets' variances."""
         self._model = model
         self.candidates = model.predict(model.sites).join(new)
         self.variance = self.candidates.variance

@@ -123,8 +123,8 @@ def drive(
                 raise nothing_succeeded(ledger.failures)
     result = study.result()
     if result.failed:
-        message = f"{result.failed} of {result.calls} calls failed and were left out. {first_cause(result.failures)}"
-        warnings.warn(message, stacklevel=3)
+        count = f"{result.failed} of {result.calls} calls failed and were left out."
+        warnings.warn(f"{count} {first_cause(result.failures)}", stacklevel=3)
     return result, seconds
 
 

@@ -57,8 +57,8 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
         if far.any():
             row, i = np.argwhere(far)[0]
             raise ValueError(
-                f"{where(row, domain.names[i])} is {points[row, i]:.12g}, but id {whole[row]} was asked for at "
-                f"{sites[row, i]:.12g}. Are the rows out of step with their ids, or from another study?"
+                f"{where(row, domain.names[i])} is {points[row, i]:.12g}, but id {whole[row]} was asked "
+                f"for at {sites[row, i]:.12g}. Are the rows out of step with their ids, or of another study?"
             )
     return whole
 

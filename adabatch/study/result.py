@@ -26,7 +26,7 @@ _PLOTTED_INPUTS = 3
 
 
 class Result:
-    """The estimated set, its uncertainty, and the design behind them. Points are `n x d`, in the user's units.
+    """The estimated set, its uncertainty and the design. Points are `n x d`, in the user's units.
 
     Attributes:
         model: The fitted BoTorch model.

@@ -263,7 +263,7 @@ class Study:
             self.close()
 
     def result(self) -> Result:
-        """The estimate from all that was told. It may be taken at any time, and changes nothing that follows."""
+        """The estimate from all that was told. Taking it early changes nothing that follows."""
         if self._result is None:
             design = self._ledger.design()
             if not len(design):

@@ -1,0 +1,80 @@
+"""Our error and design size beside the paper's Tables 2 and 3."""
+
+import numpy as np
+
+from benchmarks import common
+
+# Mean error, its standard deviation over the paper's 50 runs, and the mean number of sites.
+TABLE_2 = {
+    "branin": {
+        "FB": (0.019, 0.005, 200),
+        "ABSUR": (0.021, 0.007, 35),
+        "RB": (0.021, 0.008, 39),
+        "MLB": (0.018, 0.008, 38),
+        "ADSA": (0.020, 0.008, 34),
+        "DDSA": (0.022, 0.007, 37),
+    },
+    "hartman6": {
+        "FB": (0.030, 0.004, 600),
+        "ABSUR": (0.070, 0.015, 160),
+        "RB": (0.058, 0.014, 143),
+        "MLB": (0.037, 0.008, 241),
+        "ADSA": (0.043, 0.007, 172),
+        "DDSA": (0.050, 0.009, 142),
+    },
+}
+SCHEMES = list(TABLE_2["branin"])
+TABLE_3 = {
+    "gp": [(0.034, 0.029), (0.037, 0.039), (0.039, 0.035), (0.041, 0.041), (0.033, 0.042), (0.034, 0.043)],
+    "tgp": [(0.024, 0.010), (0.036, 0.014), (0.032, 0.014), (0.030, 0.018), (0.031, 0.013), (0.034, 0.018)],
+    "hetgp": [(0.035, 0.010), (0.031, 0.011), (0.035, 0.010), (0.034, 0.017), (0.035, 0.010), (0.030, 0.010)],
+}
+
+
+def no_worse(errors, mean, sd):
+    return errors.mean() <= mean + 2 * np.hypot(common.standard_error(errors), sd / np.sqrt(50))
+
+
+def table_2(options):
+    common.header("Problem", "Scheme", "Seeds", "Error", "Paper", "Sites", "Paper", "")
+    for problem, schemes in TABLE_2.items():
+        for scheme, (mean, sd, sites) in schemes.items():
+            seeds = 50 if problem == "branin" else 5 if scheme == "FB" else 20
+            ours = common.over_seeds(options, common.score, f"problem={problem} scheme={scheme}", seeds)
+            errors, size = ours["error"], ours["sites"].mean()
+            met = no_worse(errors, mean, sd) and abs(size / sites - 1) <= (0 if scheme == "DDSA" else 0.2)
+            figures = common.mean(errors), f"{mean:.3f}", f"{size:.0f}", sites
+            common.row(problem, scheme, len(errors), *figures, common.verdict(met))
+
+
+def table_3(options):
+    common.header("Model", "Scheme", "Error", "Paper", "Rounds", "Seconds", "Time over gp's", "")
+    plain = {}
+    for model, published in TABLE_3.items():
+        cases = dict(zip(SCHEMES, published, strict=True)) | {"MSA": None}
+        for scheme, paper in (cases | ({"cIMSPE": (0.032, 0.016)} if model == "hetgp" else {})).items():
+            case = f"problem=branin_hetero scheme={scheme} model={model}"
+            ours = common.over_seeds(options, common.score, case, 5 if scheme == "cIMSPE" else 50)
+            errors, seconds = ours["error"], ours["seconds"].mean()
+            cost = seconds / plain.setdefault(scheme, seconds)
+            met = cost <= 3 and (paper is None or no_worse(errors, *paper))
+            spent = (
+                f"{ours['rounds'].mean():.0f}",
+                f"{seconds:.2f}",
+                "" if scheme == "cIMSPE" else f"{cost:.1f}",
+            )
+            common.row(
+                model,
+                scheme,
+                common.mean(errors),
+                f"{paper[0]:.3f}" if paper else "",
+                *spent,
+                common.verdict(met),
+            )
+
+
+if __name__ == "__main__":
+    options = common.arguments(__doc__, table={"type": int, "choices": [2, 3], "help": "only this one"})
+    for number, table in ((2, table_2), (3, table_3)):
+        if options.table in (None, number):
+            table(options)
