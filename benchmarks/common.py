@@ -45,7 +45,7 @@ def keywords(overrides):
 
 def solve(overrides, seed):
     """The result that `python -m adabatch.run` gives for these overrides, its problem, and its seconds."""
-    running, defining, problem = level_set(config(overrides)["problem"], [])
+    running, defining, problem = level_set(config(overrides)["problem"])
     options = keywords(overrides)
     start = time.perf_counter()
     result = adabatch.estimate(**running, **defining, **options, seed=seed, progress=False)

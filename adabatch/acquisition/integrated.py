@@ -78,8 +78,8 @@ class IntegratedAcquisition(LevelSetAcquisition):
         gains = self.log_gain(mean - self.threshold, variance, drop)
         return torch.logsumexp(gains + self.density(self.reference_points).log(), -1) - math.log(len(mean))
 
-    @concatenate_pending_points  # type: ignore[arg-type]
-    @t_batch_mode_transform()
+    @concatenate_pending_points
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The `batch` values at `batch x q x d` points."""
         parts = X.reshape(-1, *X.shape[-2:]).split(max(1, _POINTS_PER_POSTERIOR // X.shape[-2]))

@@ -78,8 +78,7 @@ def optimize_site_and_replicates(
     least = whole(replicate_bounds[0], "replicate_bounds[0]")
     most = whole(replicate_bounds[1], "replicate_bounds[1]", at_least=least)
     unit = sobol(whole(raw_samples, "raw_samples"), box.shape[1], np.random.default_rng(seed))
-    reference = next(acquisition.model.parameters(), None)
-    reference = torch.as_tensor(bounds).double() if reference is None else reference
+    reference = next(acquisition.model.parameters(), torch.as_tensor(bounds).double())
     candidates = like(box[0] + unit * (box[1] - box[0]), reference)
     with torch.no_grad():
         screened = (candidates, *acquisition.marginals(candidates))
@@ -109,7 +108,7 @@ def search(
     """The joint search from candidates with their means and sds. Without `bounds` only `r` moves."""
     sites, mean, sd = screened
     ends = [math.log(r) for r in replicate_bounds]
-    grid = like(np.linspace(*ends, _GRID), sites)
+    grid = like(np.linspace(ends[0], ends[1], _GRID), sites)
     values, levels = acquisition.log_value(sites, mean, sd, grid.exp()[:, None]).max(0)
     best = values.topk(min(restarts, len(sites))).indices
     sites, mean, sd = sites[best], mean[best], sd[best]

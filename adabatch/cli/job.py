@@ -39,6 +39,9 @@ def run_job(composed: Any, base: Any) -> None:
     """Run the composed config. `base` is the primary one, which lists the valid keys."""
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
+    # The user's own modules are in the working folder, or beside their configs.
+    added = [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
+    sys.path.extend(path for path in (hydra.runtime.cwd, *added) if path not in sys.path)
     for stale in ("result.json", "error.txt"):
         (folder / stale).unlink(missing_ok=True)
     try:
@@ -146,13 +149,8 @@ class _History:
 def _estimate(
     config: dict[str, Any], keywords: dict[str, Any], labels: dict[str, Any], folder: Path
 ) -> tuple[Run, list[str]]:
-    runtime = HydraConfig.get().runtime
-    folders = [
-        runtime.cwd,
-        *(source.path for source in runtime.config_sources if source.provider == "command-line"),
-    ]
     with mistakes(ValueError, TypeError, OSError):
-        running, defining, known = level_set(config["problem"], folders)
+        running, defining, known = level_set(config["problem"])
         study = Study(**defining, **keywords, tolerance=config["tolerance"], journal=config["journal"])
         names = study._settings.domain.names
         runner = Runner(**running, names=names, workers=config["workers"], device=labels["device"])

@@ -4,7 +4,6 @@ import builtins
 import dataclasses
 import difflib
 import importlib
-import sys
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -68,15 +67,8 @@ def kind_of(problem: dict[str, Any]) -> str:
     return given[0]
 
 
-def level_set(
-    problem: dict[str, Any], folders: Iterable[str]
-) -> tuple[dict[str, Any], dict[str, Any], Problem | None]:
-    """The keywords of the runner and of the study and, where the truth is known, the problem to score on.
-
-    Args:
-        folders: Where the user's modules may be.
-    """
-    sys.path.extend(folder for folder in folders if folder not in sys.path)
+def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Problem | None]:
+    """The keywords of the runner and of the study and, where the truth is known, the problem to score on."""
     given = {"bounds": problem["bounds"], "side": problem["side"], "measure": _measure(problem["measure"])}
     given["threshold"] = build(problem["threshold"], "problem.threshold")
     given = {name: value for name, value in given.items() if value is not None}

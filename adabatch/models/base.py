@@ -158,9 +158,9 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def set_design(self, design: Design) -> Self:
         """Replace the data by a design that extends it, and keep the hyperparameters."""
         self.design, self._summaries = design, self._summarize(design)
-        vars(self).update(_cache=None, prediction_strategy=None)
-        vars(self).update(train_inputs=(like(design.sites, self.bounds),))
-        vars(self).update(_train_targets=self._standard(design.means))
+        self._cache, self.prediction_strategy = None, None
+        self.train_inputs = (like(design.sites, self.bounds),)
+        self.train_targets = self._standard(design.means)
         return self
 
     def fit(self) -> Self:
@@ -217,9 +217,9 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         self.prediction_strategy = None
         return super().__call__(*args, **kwargs)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         self._cache = None
-        return super()._apply(fn)  # type: ignore[no-any-return]
+        return super()._apply(fn)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None, "prediction_strategy": None}

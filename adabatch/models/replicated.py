@@ -30,6 +30,8 @@ class ReplicatedGP(SiteGP):
     """
 
     prior_dof: Tensor
+    register_added_loss_term: Callable[[str], None]
+    update_added_loss_term: Callable[[str, AddedLossTerm], None]
 
     def __init__(
         self,

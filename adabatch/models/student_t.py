@@ -110,7 +110,7 @@ class StudentTGP(SiteGP):
         # From (log ντ², ν) to (log τ², log(ν - 2)). With a known variance, ντ² is proportional to ν - 2.
         excess, jacobian = terms.nu - 2, np.eye(len(gradient))
         known = self._known_noise is not None
-        jacobian[-2:, -2:] = [[0, 1], [0, excess]] if known else [[1, excess / terms.nu], [0, excess]]
+        jacobian[-2:, -2:] = np.array([[0, 1] if known else [1, excess / terms.nu], [0, excess]])
         gradient, curvature = gradient @ jacobian, jacobian.T @ curvature @ jacobian
         center, sd = _LOG_EXCESS_PRIOR
         gradient[-1] -= (values[1] - center) / sd**2

@@ -78,7 +78,7 @@ class GaussianModel(Model, FantasizeMixin):
     def look_ahead_noise(self, X: Tensor) -> Tensor:
         """The `... x q` variance of a Gaussian replicate that would teach the model as much as one does."""
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,

@@ -12,7 +12,7 @@ from adabatch.study.journal import JournalError
 from adabatch.study.settings import MODELS, SCHEMES, OnArrays, Settings
 from adabatch.study.thresholds import NearOptimum, Quantile
 
-_THRESHOLDS = {"NearOptimum": NearOptimum, "Quantile": Quantile}
+_THRESHOLDS: dict[str, Any] = {"NearOptimum": NearOptimum, "Quantile": Quantile}
 _PLAIN = ("side", "initial_sites", "initial_replicates", "refit_every", "seed")
 
 

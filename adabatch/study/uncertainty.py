@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from adabatch._checks import Array, IntArray
+from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.models.evidence import factorize
 from adabatch.models.surrogate import Surrogate
@@ -62,7 +62,7 @@ class Integrals:
     def band_volume(self, level: float) -> float:
         return min(1.0, float(self.weights @ (np.abs(self.depth) < ndtri(0.5 + level / 2))))
 
-    def _joint(self, log_chance: Array, rng: np.random.Generator) -> tuple[IntArray, Array, Array]:
+    def _joint(self, log_chance: Array, rng: np.random.Generator) -> tuple[IntArray, Array, BoolArray]:
         """Points drawn in proportion to `exp(log_chance)`: their indices, their weights in a sum over
         all points, and `draws x points` flags of being in the set, under the joint posterior.
         """

@@ -105,7 +105,8 @@ def test_a_faulty_file_is_located_and_none_of_it_is_taken(cli, tmp_path, lines, 
 
 def test_names_stay_text_and_come_back(cli):
     cli(
-        "init s.jsonl --input =1+1=0:1 --input größe=-1:1 --threshold -1e-3 --budget 30 --measure größe=norm:0:0.1"
+        "init s.jsonl --input =1+1=0:1 --input größe=-1:1 --threshold -1e-3 --budget 30 "
+        "--measure größe=norm:0:0.1"
     )
     header, first, *_ = cli("ask s.jsonl").splitlines()
     assert header == "\ufeffid,'=1+1,größe,y"

@@ -154,9 +154,7 @@ def start(config):
     keywords = {key: build(settings[key], key) for key in ("scheme", "model")}
     if config.problem.option:
         return build(settings["problem"]["option"], "option").dates
-    return len(
-        adabatch.Study(**level_set(settings["problem"], [])[1], budget=config.budget, **keywords).ask()
-    )
+    return len(adabatch.Study(**level_set(settings["problem"])[1], budget=config.budget, **keywords).ask())
 
 
 @pytest.mark.parametrize("group", ["problem", "scheme", "model", "acquisition", "optimizer"])
