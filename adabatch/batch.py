@@ -17,13 +17,13 @@ class Batch:
         seeds: `n` seeds below 2³¹, one per call, distinct within a study.
     """
 
-    sites: NDArray[np.float64]
+    sites: NDArray[np.floating]
     counts: NDArray[np.int64]
     ids: NDArray[np.int64]
     seeds: NDArray[np.int64]
 
     @property
-    def rows(self) -> NDArray[np.float64]:
+    def rows(self) -> NDArray[np.floating]:
         """`n x d`: the point of each call."""
         return np.repeat(self.sites, self.counts, axis=0)
 

@@ -100,7 +100,7 @@ def _adapt(measure: Measure, score: Score, rng: np.random.Generator, inside: Arr
     for _ in range(_STAGES):
         normal, ratios = proposal.draw(_STAGE_DRAWS, rng)
         scores = score(measure.from_unit(ndtr(normal)))
-        level = min(0.0, np.quantile(scores, 1 - _ELITE))
+        level = min(0.0, float(np.quantile(scores, 1 - _ELITE)))
         elite = scores >= level
         # Earlier stages stay in the mixture: they cover what the newest one misses.
         proposal = proposal.blend(_cluster(normal[elite], ratios[elite], rng), 0.7)

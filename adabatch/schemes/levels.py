@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from adabatch._checks import number, real_array, whole
 from adabatch.acquisition.base import look_ahead_sd
@@ -23,6 +24,10 @@ class FB(NewSiteScheme):
     """Fixed batching: every round opens a site with the same number of `replicates`."""
 
     replicates: int = 10
+
+    # Its many rounds can afford to explore. Under a smaller weight they hug the contour already found,
+    # and separate parts of the set stay hidden.
+    _least_rho: ClassVar[float] = 1.96
 
     def __post_init__(self) -> None:
         super().__post_init__()

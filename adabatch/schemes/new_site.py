@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -61,6 +61,8 @@ class NewSiteScheme(Scheme):
     optimizer: str = "candidates"
     candidates: int = 1000
 
+    _least_rho: ClassVar[float] = 0.0
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.acquisition, AcquisitionFunction):
@@ -85,7 +87,9 @@ class NewSiteScheme(Scheme):
         offers = {
             "threshold": lambda: step.threshold,
             "replicates": lambda: replicates,
-            "rho": lambda: adaptive_rho(pool.prediction) if self.rho is None else self.rho,
+            "rho": lambda: (
+                max(adaptive_rho(pool.prediction), self._least_rho) if self.rho is None else self.rho
+            ),
             "reference_points": reference_points,
         }
         wanted = _open_parameters(build)
