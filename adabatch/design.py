@@ -15,6 +15,12 @@ def row_keys(points: Array) -> list[bytes]:
     return keys
 
 
+def locate(sites: Array, points: Array) -> IntArray:
+    """The index of each of `n x d` points among the sites, or -1."""
+    index = {key: i for i, key in enumerate(row_keys(sites))}
+    return np.array([index.get(key, -1) for key in row_keys(points)], dtype=np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """Distinct sites and what was seen at each.
@@ -67,14 +73,9 @@ class Design:
         """`k` sample standard deviations of one replicate; NaN where a site has only one."""
         return np.sqrt(self.sum_squares / np.where(self.counts > 1, self.counts - 1, np.nan))
 
-    def locate(self, points: Array) -> IntArray:
-        """The index of each of `n x d` points among the sites, or -1."""
-        index = {key: i for i, key in enumerate(row_keys(self.sites))}
-        return np.array([index.get(key, -1) for key in row_keys(points)], dtype=np.int64)
-
     def merge(self, other: "Design") -> "Design":
         """Both designs pooled. This one's sites keep their places; new ones follow."""
-        index = self.locate(other.sites)
+        index = locate(self.sites, other.sites)
         new = index < 0
         counts = np.concatenate([self.counts, other.counts[new]])
         means = np.concatenate([self.means, other.means[new]])

@@ -90,6 +90,8 @@ def ask(arguments: Namespace) -> None:
         names = study._settings.domain.names
         _check_names(names)
         batch = study.ask()
+    if study.calls == len(study._ledger.failures) > 0:
+        print(f"warning: every call so far failed. {first_cause(study._ledger.failures)}", file=sys.stderr)
     seeds = ["seed"] * arguments.seeds
     calls = zip(batch.ids.tolist(), batch.rows.tolist(), batch.seeds.tolist(), strict=True)
     _print_csv(

@@ -61,12 +61,13 @@ def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
     )
     rows = rows[~_told_before(rows, ledger.own_rows)]
 
-    new = np.count_nonzero(ledger.is_new(np.unique(calls))) + len(rows.values)
+    new = len(np.unique(calls[ledger.is_new(calls, values)])) + len(rows.values)
     before, failed = study.calls, len(ledger.failures)
     study._accept(Told(calls, values, rows=rows))
     said = [f"Recorded {study.calls - before:,} calls"]
     asides = {
-        "of them failed": len(ledger.failures) - failed,
+        "of them failed": max(0, len(ledger.failures) - failed),
+        "failed calls now have an output": max(0, failed - len(ledger.failures)),
         "rows had no id, and count as your own data": len(rows.values),
         "rows were told before, and keep their first output": int(answered.sum() + own.sum()) - new,
         "rows have no output yet": int((~answered & ~own).sum()),

@@ -1,5 +1,6 @@
 """Gaussian processes on replicated outputs, each a BoTorch model."""
 
+from adabatch.models import pathwise as _pathwise  # noqa: F401  (registers with BoTorch)
 from adabatch.models.base import SiteGP
 from adabatch.models.heteroskedastic import HeteroskedasticGP
 from adabatch.models.replicated import ReplicatedGP

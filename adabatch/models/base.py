@@ -59,7 +59,10 @@ class KnownNoise:
         if not callable(self.variance):
             return X.new_full(X.shape[:-1], self.variance / self.unit)
         points = X.reshape(-1, X.shape[-1])
-        values = like(self.variance(points), X)
+        try:
+            values = like(self.variance(points), X)
+        except RuntimeError:  # A function written with NumPy cannot carry gradients.
+            values = like(self.variance(points.detach()), X)
         if values.numel() not in (1, len(points)):
             raise ValueError(
                 f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
@@ -205,6 +208,12 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         noise = None if noise is None else noise.to(self.bounds)
         return self.surrogate().condition_on_observations(X.to(self.bounds), Y.to(self.bounds), noise)
 
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Any:
+        """What a `ModelListGP` calls to condition, without the outputs' last dimension."""
+        return self.condition_on_observations(
+            inputs, targets[..., None], None if noise is None else noise[..., None]
+        )
+
     def forward(self, X: Tensor) -> MultivariateNormal:
         unit = self._scaling().unit(X)
         return MultivariateNormal(self.mean_module(unit), self.covar_module(unit))
@@ -282,7 +291,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         vector = self._vector
         starts = [vector.read()]
         starts += [other for other in vector.fresh() if fresh and not np.array_equal(other, starts[0])]
-        size, limits = len(starts[0]), np.vstack([vector.limits(), limits.reshape(-1, 2)])
+        size, limits = len(starts[0]), np.vstack([vector.limits(len(data.unit)), limits.reshape(-1, 2)])
 
         def objective(values: Array) -> Evidence:
             return evidence(vector.linearize(values[:size], data.unit), values[size:])

@@ -78,8 +78,8 @@ class Vector(ABC):
     def parameters(self) -> list[Tensor]: ...
 
     @abstractmethod
-    def limits(self) -> Array:
-        """`p x 2` bounds."""
+    def limits(self, sites: int) -> Array:
+        """`p x 2` bounds, for a design of this size."""
 
     @abstractmethod
     def fresh(self) -> list[Array]:
@@ -117,8 +117,10 @@ class StationaryVector(Vector):
     def _dimension(self) -> int:
         return int(self.covar_module.base_kernel.ard_num_dims)
 
-    def limits(self) -> Array:
-        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [_SIGNAL_RANGE])
+    def limits(self, sites: int) -> Array:
+        # A handful of sites can agree by chance, so they are not let to claim a flat function.
+        signal = max(_SIGNAL_RANGE[0], 4 / sites**2), _SIGNAL_RANGE[1]
+        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [signal])
         return np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
 
     def fresh(self) -> list[Array]:
@@ -179,7 +181,7 @@ class ModuleVector(Vector):
         modules = (self.covar_module, self.mean_module)
         return [p for module in modules for p in module.parameters() if p.requires_grad]
 
-    def limits(self) -> Array:
+    def limits(self, sites: int) -> Array:
         # A constraint without a transform, as BoTorch's kernels have, is left to the optimizer.
         ends = {
             id(parameter): (float(constraint.lower_bound.max()), float(constraint.upper_bound.min()))

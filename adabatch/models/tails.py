@@ -25,6 +25,8 @@ _PRIOR_REPLICATES = 4
 _MOST_SKEW = 2.5
 # Under Gaussian noise the centres are about 0.9 times as precise as the means.
 _LEAST_GAIN = 1.05
+# A site is wild if its centre is this many times as precise as its mean.
+_WILD = 10.0
 
 
 def varied(design: Design) -> BoolArray:
@@ -70,8 +72,8 @@ class Tails:
     def robust_summaries(self) -> tuple[Design, float]:
         """The design with each site's Student-t centre for its mean, and sums of squares to match.
 
-        Also returns the factor by which the true variance of a replicate exceeds what those imply. It is
-        1, and the design is unchanged, unless the noise is symmetric and the centres are more precise.
+        Also returns the factor by which the true variance of a replicate exceeds what those imply. The
+        means stay unless the noise is symmetric and the centres are more precise.
         """
         design, chosen = self._design, self._chosen
         if self.skewed or chosen.sum() < _LEAST_SITES:
@@ -86,9 +88,13 @@ class Tails:
         # The sandwich variance of an M-estimate, with its slope pooled over the sites.
         robust = np.bincount(site, (weights * residuals) ** 2) / np.mean(weights * (2 * weights - 1)) ** 2
         robust *= counts / (counts - 1.2)  # It runs low at few replicates.
-        gain = float(np.sum(design.sum_squares[chosen] / reach**2) / np.sum(robust / reach**2))
-        if gain <= _LEAST_GAIN:
-            return design, 1.0
+        plain, scaled = design.sum_squares[chosen] / reach**2, robust / reach**2
+        # A few wild sites do not make the tails heavy everywhere: the others then keep their means.
+        wild = plain > _WILD * scaled
+        heavy = plain[~wild].sum() > _LEAST_GAIN * scaled[~wild].sum() or wild.sum() > 2
+        changed = wild | heavy
+        index = np.flatnonzero(chosen)[changed]
         means, squares = design.means.copy(), design.sum_squares.copy()
-        means[chosen], squares[chosen] = centers, robust
+        means[index], squares[index] = centers[changed], robust[changed]
+        gain = max(1.0, float(plain.sum() / scaled.sum())) if heavy else 1.0
         return replace(design, means=means, sum_squares=squares), gain

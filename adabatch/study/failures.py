@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from adabatch._device import like
-from adabatch.design import Design
+from adabatch.design import Design, locate
 from adabatch.models.surrogate import Surrogate
 from adabatch.simulators import SimulatorError
 from adabatch.study.ledger import Failure
@@ -25,7 +25,7 @@ def usable_region(
     if not failures:
         return None
     failed = Design.from_rows(np.array([failure.point for failure in failures]), np.zeros(len(failures)))
-    works = design.locate(failed.sites) >= 0
+    works = locate(design.sites, failed.sites) >= 0
     flakes = failed.counts[works].sum()
     rate = (flakes + 0.5) / (flakes + design.counts.sum() + 10)
     dead = failed.sites[~works & (rate**failed.counts < _CHANCE)]

@@ -1,9 +1,11 @@
 """Checking what a user tells a study, before any of it is kept."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from adabatch._checks import Array, IntArray, real_array
 from adabatch.domain import Domain
@@ -15,6 +17,8 @@ Where = Callable[[int, str], str]
 # As shares of an input's range: how far float32 can stray past a bound, and a spreadsheet from a site.
 _ROUNDING = 1e-6
 _SPREADSHEET_ROUNDING = 0.06
+# A row without an id that is this near an outstanding site is one of its calls.
+_SAME_SITE = 1e-4
 # Squares of anything larger overflow.
 _LARGEST_OUTPUT = 1e150
 
@@ -61,6 +65,19 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
                 f"for at {sites[row, i]:.12g}. Are the rows out of step with their ids, or of another study?"
             )
     return whole
+
+
+def snapped(rows: Rows, sites: Array, domain: Domain) -> Rows:
+    """The rows, with those that are only a rounding away from a site moved onto it."""
+    if not len(sites):
+        return rows
+    slack = np.maximum(_SAME_SITE * domain.width, np.finfo(np.float32).eps * np.abs(sites).max(axis=0))
+    slack = np.minimum(slack, 10 * _SAME_SITE * domain.width)
+    tree = KDTree((sites - domain.low) / slack)
+    distance, nearest = tree.query((rows.points - domain.low) / slack, p=np.inf, distance_upper_bound=1)
+    points = rows.points.copy()
+    points[distance <= 1] = sites[nearest[distance <= 1]]
+    return replace(rows, points=points)
 
 
 def checked_rows(

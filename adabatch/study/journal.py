@@ -48,12 +48,15 @@ class Journal:
             for number, line in enumerate(file, start=1):
                 self._size += len(line)
                 text, whole = line.rstrip(b"\r\n"), line.endswith(b"\n")
+                if whole and not text.strip() and self._end:
+                    self._end = self._size
+                    continue
                 if number == 1:
                     text = text.removeprefix(b"\xef\xbb\xbf")
                     self._check_header(text, whole)
                 check = zlib.crc32(text[:-_CHECK_SIZE], self._check)
                 if text[-_CHECK_SIZE:] != _CHECK % check:
-                    if not whole:
+                    if not whole and b"\r" not in text:
                         return
                     raise JournalError(
                         f"{self.path} is damaged at line {number}: it fails its checksum, so it was changed "

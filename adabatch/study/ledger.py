@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adabatch._checks import MAX_SITES, Array, IntArray
-from adabatch.design import Design, row_keys
+from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
+from adabatch.design import Design, locate, row_keys
+
+_NO_OUTPUT = "no usable output"
 
 
 class Failure(NamedTuple):
-    """A call that gave no usable output. `id` is `None` if it was never asked for."""
+    """A call that gave no usable output. `id` is `None` if it was told without one."""
 
     id: int | None
     point: Array
@@ -103,6 +105,7 @@ class Ledger:
         self._first_id, self.asked = self.asked, self.asked + len(self._site_of)
         self._values = np.full(len(self._site_of), np.nan)
         self._told = np.zeros(len(self._site_of), dtype=bool)
+        self._answered = np.zeros(len(sites), dtype=np.int64)
         self._unasked: list[Rows] = []
         self._pooled: tuple[Design, Design] | None = None
         self._earlier.append((sites, counts))
@@ -115,20 +118,27 @@ class Ledger:
         self.rounds += not initial
         self._begin(sites, counts)
 
+    def _waiting(self) -> IntArray:
+        """The round's calls that lack an output. Rows without ids stand for the first at their site."""
+        untold = np.flatnonzero(~self._told)
+        site = self._site_of[untold]
+        return untold[np.arange(len(site)) - np.searchsorted(site, site) >= self._answered[site]]
+
     def outstanding(self, limit: int) -> tuple[Array, IntArray, IntArray]:
         """The sites, counts and ids of up to `limit` calls that were asked for and not told."""
-        waiting = np.flatnonzero(~self._told)[: max(limit, 0)]
+        waiting = self._waiting()[: max(limit, 0)]
         sites, counts = np.unique(self._site_of[waiting], return_counts=True)
         return self._sites[sites], counts, waiting + self._first_id
 
     @property
     def waiting(self) -> bool:
-        return not self._told.all()
+        return not self._told.all() and len(self._waiting()) > 0
 
-    def is_new(self, ids: IntArray) -> np.ndarray:
-        """Flags for the ids that are outstanding."""
+    def is_new(self, ids: IntArray, values: Array) -> BoolArray:
+        """Flags for the outputs that the open round lacks. A retry may replace a failure."""
         new = ids >= self._first_id
-        new[new] = ~self._told[ids[new] - self._first_id]
+        slots = ids[new] - self._first_id
+        new[new] = ~self._told[slots] | (np.isnan(self._values[slots]) & ~np.isnan(values[new]))
         return new
 
     def points_of(self, ids: IntArray) -> Array:
@@ -150,58 +160,25 @@ class Ledger:
                 raise ValueError(f"These rows would take the study past the limit of {MAX_SITES:,} sites.")
 
     def record(self, told: Told) -> None:
-        """Book outputs for outstanding ids, and any rows without ids."""
+        """Book new outputs by id, and any rows without ids."""
         self._pooled = None
-        self._fill(told.ids - self._first_id, told.values, told.causes)
+        slots = told.ids - self._first_id
+        if retried := set(told.ids[self._told[slots]].tolist()):
+            self.failures = [failure for failure in self.failures if failure.id not in retried]
+        self._values[slots], self._told[slots] = told.values, True
+        self.calls += len(slots) - len(retried)
+        for call in told.ids[np.isnan(told.values)].tolist():
+            point = self._sites[self._site_of[call - self._first_id]]
+            self.failures.append(Failure(call, point, told.causes.get(call, _NO_OUTPUT)))
         if (rows := told.rows) is not None:
             self.own_rows.append(rows)
-            slots = self._match(rows)
-            self._fill(slots[slots >= 0], rows.values[slots >= 0], {})
-            rest = rows[slots < 0]
-            failed = np.isnan(rest.values)
-            self.failures += [Failure(None, point, "no usable output") for point in rest.points[failed]]
-            self._unasked.append(rest[~failed])
-            self.calls += int(rest.counts.sum())
-            self._retire(rest[rest.counts > 1])
-
-    def _fill(self, slots: IntArray, values: Array, causes: dict[int, str]) -> None:
-        self._values[slots], self._told[slots] = values, True
-        self.calls += len(slots)
-        for slot in slots[np.isnan(values)].tolist():
-            call = slot + self._first_id
-            self.failures.append(
-                Failure(call, self._sites[self._site_of[slot]], causes.get(call, "no usable output"))
-            )
-
-    def _retire(self, summaries: Rows) -> None:
-        """A summary at a site that was asked for answers as many of its calls as it stands for."""
-        for site, count in zip(self._locate(summaries.points), summaries.counts, strict=True):
-            if site >= 0:
-                self._told[np.flatnonzero(~self._told & (self._site_of == site))[:count]] = True
-
-    def _locate(self, points: Array) -> IntArray:
-        """The index of each point among this round's sites, or -1. Rounding to float32 is forgiven."""
-        with np.errstate(over="ignore"):
-            rounded = self._sites.astype(np.float32).astype(np.float64)
-        index = {key: i for sites in (rounded, self._sites) for i, key in enumerate(row_keys(sites))}
-        return np.array([index.get(key, -1) for key in row_keys(points)], dtype=np.int64)
-
-    def _match(self, rows: Rows) -> IntArray:
-        """For each row, the outstanding call at its site that it answers, or -1."""
-        slots = np.full(len(rows.values), -1)
-        free = np.flatnonzero(~self._told)
-        if not len(free):
-            return slots
-        site = self._locate(rows.points)
-        order = np.flatnonzero((site >= 0) & (rows.counts == 1))
-        order = order[np.argsort(site[order], kind="stable")]
-        site = site[order]
-        place = (
-            np.searchsorted(self._site_of[free], site) + np.arange(len(site)) - np.searchsorted(site, site)
-        )
-        fits = place < np.searchsorted(self._site_of[free], site, side="right")
-        slots[order[fits]] = free[place[fits]]
-        return slots
+            failed = np.isnan(rows.values)
+            self.failures += [Failure(None, point, _NO_OUTPUT) for point in rows.points[failed]]
+            self._unasked.append(rows[~failed])
+            self.calls += int(rows.counts.sum())
+            if len(self._sites):
+                site = locate(self._sites, rows.points)
+                np.add.at(self._answered, site[site >= 0], rows.counts[site >= 0])
 
     def _pool(self) -> tuple[Design, Design]:
         """What was told since this round opened, and the whole design."""
@@ -218,7 +195,7 @@ class Ledger:
     def _allocation(self) -> IntArray:
         recent, design = self._pool()
         return np.column_stack(
-            [np.full(len(recent), self.rounds), design.locate(recent.sites), recent.counts]
+            [np.full(len(recent), self.rounds), locate(design.sites, recent.sites), recent.counts]
         )
 
     def allocations(self) -> IntArray:

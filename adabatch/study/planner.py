@@ -14,7 +14,7 @@ from adabatch.models.base import SiteGP, load_hyperparameters, save_hyperparamet
 from adabatch.models.surrogate import Surrogate
 from adabatch.schemes.base import Proposal, Round, Timing
 from adabatch.schemes.msa import MSA, POOL
-from adabatch.study.failures import nothing_succeeded, usable_region
+from adabatch.study.failures import usable_region
 from adabatch.study.ledger import Ledger
 from adabatch.study.settings import INITIAL, PLANNING, RESULT, Settings
 from adabatch.study.thresholds import MovingThreshold
@@ -74,11 +74,10 @@ class Planner:
         """The next round, or `None` if the tolerance is met."""
         design, remaining = ledger.design(), settings.budget - ledger.calls
         sites, replicates = settings.initial_design()
-        if not ledger.asked and len(design) < sites:
+        # If it all failed the same sites are tried again, so that a mended simulator clears their name.
+        if not len(design) or (not ledger.asked and len(design) < sites):
             points = settings.measure.spread(sites - len(design), settings.rng(INITIAL))
             return Plan(*_tidy(points, np.full(len(points), replicates), remaining), initial=True, state={})
-        if not len(design):
-            raise nothing_succeeded(ledger.failures)
 
         model, changes = self._restored(settings, design), {}
         if self._refit_is_due(settings, ledger):
@@ -116,6 +115,8 @@ class Planner:
     def _accurate(self, settings: Settings, ledger: Ledger, step: Round) -> bool:
         sites, replicates = settings.initial_design()
         if settings.tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * replicates:
+            return False
+        if len(step.model.sites) < 5 * step.dimension:
             return False
         # A rough sum spares most rounds the full one, which is the figure that the result will give.
         rough = step.pool(POOL).log_contour_weights().exp().sum().item()

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self
@@ -10,6 +11,7 @@ import numpy as np
 
 from adabatch._checks import IntArray, real_array
 from adabatch.batch import Batch
+from adabatch.design import Design
 from adabatch.domain import as_points
 from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
@@ -96,6 +98,7 @@ class Study:
         self._timing: Timing | None = None
         self._asked_at: tuple[float, float, int] | None = None
         self._planning_seconds = 0.0
+        self._was_told = False
         self._seed_keys = self._settings.rng(CALLS).integers(2**31, size=3).tolist()
         if journal is not None:
             book = Journal(journal)
@@ -186,10 +189,17 @@ class Study:
         self._next = self._result = None
 
     def ask(self) -> Batch:
-        """The calls still outstanding or, if there are none, a new round. It is empty once `done`."""
+        """The calls still outstanding or, if there are none, a new round. It is empty once `done`.
+
+        Raises:
+            SimulatorError: The whole initial design has just failed. Asking again repeats it.
+        """
         if self.calls < self.budget:
             if self._journal is not None:
                 self._journal.claim()
+            if self._was_told and not self._ledger.waiting and self.calls == len(self._ledger.failures) > 0:
+                self._was_told = False
+                raise nothing_succeeded(self._ledger.failures)
             if not self._ledger.waiting and (plan := self._plan()) is not None:
                 if self._journal is not None:
                     arrays = {"sites": plan.sites.tolist(), "counts": plan.counts.tolist()}
@@ -217,7 +227,8 @@ class Study:
         Args:
             rows: `n x d` points, asked for or not. With `ids` they may be rounded, or `None`.
             outputs: `n` values. NaN, infinity or `None` is a failed call.
-            ids: `n` ids from `ask`. A call told twice then counts once, with its first output.
+            ids: `n` ids from `ask`. A call told twice then counts once, with its first output; but
+                until the next round is asked for, a retry replaces a failure.
         """
         domain = self._settings.domain
         points = None if rows is None and ids is not None else as_points(rows, domain.dimension, "rows")
@@ -242,11 +253,15 @@ class Study:
 
     def _accept(self, told: Told) -> None:
         """Keep what is new of checked outputs."""
-        first = np.unique(told.ids, return_index=True)[1]
-        first = first[self._ledger.is_new(told.ids[first])]
+        ledger = self._ledger
+        # Of an id's outputs the first usable one counts.
+        order = np.argsort(np.isnan(told.values), kind="stable")
+        first = order[np.unique(told.ids[order], return_index=True)[1]]
+        first = first[ledger.is_new(told.ids[first], told.values[first])]
         rows = told.rows if told.rows is not None and len(told.rows.values) else None
         if rows is not None:
-            self._ledger.check_room(rows.points)
+            rows = intake.snapped(rows, ledger.outstanding(ledger.asked)[0], self._settings.domain)
+            ledger.check_room(rows.points)
         if rows is not None or len(first):
             self._record(replace(told, ids=told.ids[first], values=told.values[first], rows=rows))
 
@@ -255,6 +270,7 @@ class Study:
         if self._journal is not None:
             self._journal.append(told.to_json())
         self._ledger.record(told)
+        self._was_told = True
         self._next = self._result = None
         if self._asked_at is not None:
             start, overhead, calls = self._asked_at
@@ -269,6 +285,7 @@ class Study:
             if not len(design):
                 failures = self._ledger.failures
                 raise nothing_succeeded(failures) if failures else ValueError("No output has been told yet.")
+            _warn_of_plateau(design, self._settings.threshold)
             stopped_by = "budget" if self.calls >= self.budget else "tolerance" if self.done else None
             self._result = Result(
                 self._settings, self._ledger, *self._planner.final_fit(self._settings, design), stopped_by
@@ -285,3 +302,13 @@ class Study:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _warn_of_plateau(design: Design, threshold: float | MovingThreshold) -> None:
+    level = np.count_nonzero((design.means == threshold) & (design.sum_squares == 0))
+    if 3 <= level < len(design) and design.counts[design.means == threshold].sum() > 2 * level:
+        warnings.warn(
+            f"Every output at {level} sites equals the threshold. A smooth model cannot tell which side "
+            "such a plateau is on: move the threshold a little off it.",
+            stacklevel=3,
+        )

@@ -9,7 +9,6 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import like, to_numpy
-from adabatch.models.evidence import factorize
 from adabatch.models.surrogate import Surrogate
 from adabatch.schemes.base import contour_sampler
 from adabatch.study.settings import RESULT, Settings
@@ -73,8 +72,12 @@ class Integrals:
         with torch.no_grad():
             at = self._model.predict(like(self.points[chosen], self._model.sites))
             correlation = self._model.covariance(at, at) / at.sd / at.sd[:, None]
-            correlation.fill_diagonal_(1.0)
-            factor = factorize(correlation, torch.full_like(at.sd, 1e-6))
+            correlation.fill_diagonal_(1 + 1e-4)
+            factor, failed = torch.linalg.cholesky_ex(correlation)
+            if failed:
+                # With almost no noise, rounding swamps the posterior's covariance.
+                values, vectors = torch.linalg.eigh(correlation)
+                factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
             deviations = like(rng.standard_normal((_JOINT_DRAWS // 2, len(chosen))), factor) @ factor.mT
         both = to_numpy(torch.cat([deviations, -deviations]))
         return chosen, self.weights[chosen] * hits[chosen] / chance[chosen], self.depth[chosen] + both >= 0

@@ -142,3 +142,9 @@ def test_input_constructors_build_each_criterion(model, name):
         model=model, training_data=None, bounds=BOUNDS.T.tolist(), X_pending=None, threshold=LEVEL
     )
     assert kind(**inputs).threshold == LEVEL
+
+
+def test_a_numpy_noise_function_allows_gradients(model, probes):
+    X = probes[:, None].requires_grad_()
+    acq.GradientSUR(model, 5, LEVEL, noise_variance=lambda x: np.exp(x[:, 0].numpy()))(X).sum().backward()
+    assert X.grad.abs().sum() > 0

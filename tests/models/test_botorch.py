@@ -12,6 +12,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
@@ -109,3 +110,17 @@ def test_look_aheads_leave_no_tensors_behind(model, probes):
     for _ in range(200):
         model.fantasize(probes, sampler).posterior(probes)
     assert tensors() <= before
+
+
+def test_pathwise_samples_are_in_the_outputs_units(model, probes):
+    torch.manual_seed(0)
+    samples, posterior = draw_matheron_paths(model, torch.Size([2000]))(probes), model.posterior(probes)
+    assert_close(samples.mean(0), posterior.mean[:, 0], atol=0.2, rtol=0)
+    assert_close(samples.var(0), posterior.variance[:, 0], atol=0, rtol=0.4)
+
+
+def test_a_model_list_conditions_it(model, probes):
+    Y = torch.full((7, 2), 60.0).double()
+    both = ModelListGP(model, model).condition_on_observations([probes, probes], Y)
+    alone = model.condition_on_observations(probes, Y[:, :1])
+    assert_close(both.posterior(probes).mean[:, :1], alone.posterior(probes).mean)

@@ -237,3 +237,11 @@ def test_format_1_opens_whole_and_goes_on(path, line_end):
     )
     assert result.design.counts @ result.design.means == pytest.approx(104.5999)
     assert finish(study).calls == 280
+
+
+def test_blank_lines_are_harmless_and_old_mac_line_ends_are_not_a_torn_line(path, finished):
+    path.write_bytes(finished[0] + b"\n\n")
+    assert run(budget=200, journal=path).calls == Study.load(path).calls == 200
+    path.write_bytes(finished[0].replace(b"\n", b"\r"))
+    with pytest.raises(JournalError, match="damaged"):
+        run(pytest.fail, 150, journal=path)

@@ -121,3 +121,20 @@ def test_plots_use_the_users_names(inputs):
     result = adabatch.estimate(lambda x, rng: noisy(x[[0, -1]], rng), dict.fromkeys(names, (0, 1)), 0.8, 400)
     labels = {label for axes in result.plot().axes for label in (axes.get_xlabel(), axes.get_ylabel())}
     assert {names[0], names[-1]} <= labels
+
+
+@pytest.mark.parametrize("sd", [0, 1e-4])
+def test_the_volume_of_an_almost_noise_free_plane(sd):
+    result = adabatch.estimate(lambda x, rng: x.sum() + sd * rng.normal(), SQUARE, 1, 600)
+    assert result.volume() == pytest.approx((0.5,) * 3, abs=2e-3)
+    assert result.in_conservative_set([[0.6, 0.6], [0.4, 0.4]]).tolist() == [True, False]
+
+
+def test_few_sites_claim_no_certainty():
+    assert run(budget=1).expected_error() > 0.05
+    assert toys.error(run(budget=2000, initial_sites=1, tolerance=0.02)) < 0.06
+
+
+def test_a_plateau_at_the_threshold_is_pointed_out():
+    with pytest.warns(UserWarning, match="plateau"):
+        adabatch.estimate(lambda x: max(x[0] - 0.5, 0), SQUARE, 0, 300, side="below")

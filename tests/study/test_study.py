@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from adabatch import Study
+from adabatch.simulators import SimulatorError
 from tests import toys
 from tests.toys import GRID, SQUARE, bowl, finish, outputs
 
@@ -119,3 +120,32 @@ def test_a_bad_tell_is_named_and_changes_nothing(tell, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tell(ours, ours.ask())
     assert (ours.calls, len(ours.ask())) == (0, 120)
+
+
+def test_tells_with_and_without_ids_mix():
+    ours = study()
+    batch = ours.ask()
+    values = outputs(batch)
+    ours.tell(batch.rows[3:5].round(5), values[3:5])
+    ours.tell(batch.rows[:2], values[:2], ids=batch.ids[:2])
+    assert (ours.calls, len(ours.ask())) == (4, len(batch) - 4)
+    assert ours.result().design.means == pytest.approx([values[[0, 1, 3, 4]].mean()])
+
+
+def test_a_retry_replaces_a_failure():
+    ours = study()
+    ours.ask()
+    for value in (None, 1.5, 7.0):
+        ours.tell(None, [value], ids=[0])
+    result = ours.result()
+    assert (result.calls, result.failed, result.design.means.tolist()) == (1, 0, [1.5])
+
+
+def test_a_failed_initial_design_is_reported_and_then_repeated():
+    ours = study()
+    batch = ours.ask()
+    ours.tell(batch.rows, [None] * len(batch))
+    with pytest.raises(SimulatorError, match="All 120 calls"):
+        ours.ask()
+    assert (ours.ask().sites == batch.sites).all()
+    assert toys.error(finish(ours)) < 0.04
