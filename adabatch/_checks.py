@@ -71,3 +71,10 @@ def choice(value: Any, name: str, options: Iterable[str]) -> str:
         error = ValueError if isinstance(value, str) else TypeError
         raise error(f"{name} is {value!r}: choose from {', '.join(known.values())}.")
     return known[value.lower()]
+
+
+def flag(value: Any, name: str) -> bool:
+    """True or false. A word such as "no" is refused, as Python would take it for true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}: give True or False.")
+    return bool(value)

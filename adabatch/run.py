@@ -8,7 +8,7 @@ from typing import Any, TextIO, cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -56,6 +56,13 @@ def _main() -> None:
     try:
         with redirect_stderr(cast(TextIO, _WithoutPreamble())):
             _job()
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if not error.options:
+            sys.exit(fail(error))
+        own = {file.stem.lower(): file.stem for file in (_CONFIGS / group).glob("*.yaml")}
+        choices = sorted({own.get(option.lower(), option) for option in error.options}, key=str.lower)
+        sys.exit(fail(UsageError(f"{group} is {name!r}: choose from {', '.join(choices)}.")))
     except (UsageError, HydraException, OmegaConfBaseException, YAMLError) as error:
         sys.exit(fail(error))
     except Exception as error:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._checks import Array, whole
+from adabatch._checks import Array, flag, whole
 from adabatch._device import like, parse_device, to_numpy
 from adabatch.bermudan.duality import duality_gaps
 from adabatch.bermudan.option import Option
@@ -78,13 +78,13 @@ class Priced:
             raise ValueError(f"date is {date!r}: a boundary was learnt at dates {sorted(self.results)}.")
         result, policy = self.results[date], self.policy
 
-        def where_it_applies(points: Array) -> tuple[Array, Array]:
+        def in_the_money(points: Array) -> tuple[Array, Array]:
             prices = torch.as_tensor(points, device=policy._device)
-            applies = (pay(policy._payoff, prices) > 0) & (policy._states(prices) == prices).all(1)
-            mean, sd = np.where(applies.cpu().numpy(), result.predict(points), np.nan)
+            paying = (pay(policy._payoff, prices) > 0).cpu().numpy()
+            mean, sd = np.where(paying, result.predict(policy._states(prices)), np.nan)
             return mean, sd
 
-        return result._surface(predict=where_it_applies)
+        return result._surface(predict=in_the_money)
 
 
 def price(
@@ -127,12 +127,17 @@ def price(
     keywords |= {"initial_sites": initial_sites, "initial_replicates": initial_replicates}
     # Checks every argument now, also for an option that has no date to learn.
     Study([(0, 1)] * assets, 0.0, budget, seed=seed, **keywords)
-    sort = symmetry and option.process.exchangeable and getattr(option.payoff, "symmetric", False)
+    upper_bound, control_variate = flag(upper_bound, "upper_bound"), flag(control_variate, "control_variate")
+    sort = (
+        flag(symmetry, "symmetry")
+        and option.process.exchangeable
+        and getattr(option.payoff, "symmetric", False)
+    )
     policy = Policy(option.payoff, option.dates, assets, bool(sort), place)
     follower, results, simulator_seconds = Paths(option, policy, control_variate), {}, 0.0
     learning, pricing, bounding = np.random.default_rng(seed).spawn(3)
 
-    with torch.no_grad(), progress_bar((option.dates - 1) * (1 + bool(upper_bound)), "date", progress) as bar:
+    with torch.no_grad(), progress_bar((option.dates - 1) * (1 + upper_bound), "date", progress) as bar:
         start = time.perf_counter()
         for date in range(option.dates - 1, 0, -1):
             states = _states_in_the_money(follower, date, generator(learning, place))
@@ -182,9 +187,7 @@ def _learn(follower: Paths, date: int, states: Array, budget: int, **keywords: A
     low, high = states.min(axis=0), states.max(axis=0)
     # An asset without volatility has a single price.
     high = np.maximum(high, low + 1e-6 * (np.abs(low) + 1))
-    names = [
-        f"price {i + 1}" + (", by rank" if policy._sort and len(low) > 1 else "") for i in range(len(low))
-    ]
+    names = [f"price {i + 1}" for i in range(len(low))]
     bounds = dict(zip(names, zip(low, high, strict=True), strict=True))
     study = Study(bounds, 0.0, budget, measure=_Resampler(states), **keywords)
     return drive(

@@ -17,7 +17,7 @@ from adabatch.study.failures import first_cause
 from adabatch.study.stored import frozen_distribution
 from adabatch.study.study import Study
 
-_RESERVED = ("id", "seed", *OUTPUT_COLUMNS)
+_RESERVED = ("id", "seed", "probability", "in_set", *OUTPUT_COLUMNS)
 
 
 def _named(words: Sequence[str], flag: str, example: str) -> dict[str, list[str]]:
@@ -42,7 +42,7 @@ def _numbers(words: Sequence[str], what: str) -> list[float]:
 
 def _check_names(names: Iterable[str]) -> None:
     for name in names:
-        if column_key(name) in _RESERVED:
+        if column_key(name) in map(column_key, _RESERVED):
             raise ValueError(
                 f"An input cannot be called {name!r} here: tables use {', '.join(_RESERVED)} themselves."
             )

@@ -29,5 +29,7 @@ def fail(error: BaseException) -> int:
     text = _ADVICE.split(str(error))[0]
     if not text.strip() or text.startswith("Error merging override"):
         text = f"{text}: {_ADVICE.split(str(error.__cause__))[0]}"
+    if text.startswith("Could not override"):
+        text += " There is no such key: `--cfg job` lists them."
     print("error:", " ".join(text.split()), file=sys.stderr)
     return 1

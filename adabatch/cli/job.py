@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from adabatch import bermudan
-from adabatch._checks import whole
+from adabatch._checks import flag, whole
 from adabatch._device import like, parse_device, to_numpy
 from adabatch.cli.errors import mistakes
 from adabatch.cli.objects import build, check_keys, kind_of, level_set
@@ -32,6 +33,13 @@ from adabatch.study.study import Study
 
 _GROUPS = ("scheme", "model", "acquisition", "optimizer")
 _SHARED = ("budget", "initial_sites", "initial_replicates", "refit_every", "seed", "device")
+_UNUSED = {
+    "builder": {"pricing", "truth", "vectorized", "timeout"},
+    "function": {"pricing", "timeout"},
+    "command": {"pricing", "catch"},
+    "option": {"tolerance", "workers", "journal", "bounds", "threshold", "side", "measure", "noise_variance"}
+    | {"known_noise", "truth", "vectorized", "catch", "timeout"},
+}
 _HISTORY_POINTS = 4096
 
 
@@ -42,8 +50,6 @@ def run_job(composed: Any, base: Any) -> None:
     # The user's own modules are in the working folder, or beside their configs.
     added = [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
     sys.path.extend(path for path in (hydra.runtime.cwd, *added) if path not in sys.path)
-    for stale in ("result.json", "error.txt"):
-        (folder / stale).unlink(missing_ok=True)
     try:
         config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
         labels = _labels(config, hydra)
@@ -62,17 +68,23 @@ def run_job(composed: Any, base: Any) -> None:
             keywords = {name: config[name] for name in _SHARED}
             keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
             labels["device"] = str(parse_device(config["device"]))
-            is_option = kind_of(config["problem"]) == "option"
-        _warn_of_unused(labels, keywords["scheme"], is_option)
+            flag(config["progress"], "progress")
+            kind = kind_of(config["problem"])
+        _warn_of_unused(labels, keywords["scheme"], kind)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))
-            run, headline = (_price if is_option else _estimate)(config, keywords, labels, folder)
+            run, headline = (_price if kind == "option" else _estimate)(config, keywords, labels, folder)
+        for stale in ("result.json", "error.txt"):
+            (folder / stale).unlink(missing_ok=True)
         write_run(folder, run)
-    except Exception:
+    except Exception as error:
+        # Hydra reports only a sweep's first failure, and only at its end.
+        if hydra.mode == RunMode.MULTIRUN:
+            print(f"failed: {' '.join(str(error).split())}\n  files       {folder}", flush=True)
         (folder / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
         raise
     result = run.result
-    outside, each = result["seconds"] - result["simulator_seconds"], " a date" * is_option
+    outside, each = result["seconds"] - result["simulator_seconds"], " a date" * (kind == "option")
     print(
         f"{result['scheme']} with {result['model']} on {result['problem']}, seed {result['seed']}",
         *headline,
@@ -109,13 +121,13 @@ def _warn(message: str) -> None:
     print("warning:", message, file=sys.stderr)
 
 
-def _warn_of_unused(labels: dict[str, Any], scheme: Any, is_option: bool) -> None:
+def _warn_of_unused(labels: dict[str, Any], scheme: Any, kind: str) -> None:
     for key in labels["overrides"]:
         head = key.partition(".")[0]
         ignored = head in ("c_bt", "T_sim", "acquisition", "optimizer") and not hasattr(scheme, head)
         if ignored or (key == "refit_every" and scheme.refits_every_round):
             _warn(f"{labels['scheme']} does not use {key}, so it changes nothing in these runs.")
-        if head in (("tolerance", "workers", "journal") if is_option else ("pricing",)):
+        if {head, key.removeprefix("problem.")} & _UNUSED[kind]:
             _warn(f"{labels['problem']} does not use {key}, so it changes nothing in these runs.")
 
 
@@ -154,7 +166,7 @@ def _estimate(
         study = Study(**defining, **keywords, tolerance=config["tolerance"], journal=config["journal"])
         names = study._settings.domain.names
         runner = Runner(**running, names=names, workers=config["workers"], device=labels["device"])
-    history = _History(known)
+        history = _History(known)
     with mistakes(SimulatorError, JournalError):
         result, in_simulator = drive(study, runner, config["progress"], history)
     seconds = history.seconds

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+from adabatch._checks import flag
 from adabatch.problems import Problem
 from adabatch.simulators import Command
 from adabatch.study.stored import frozen_distribution
@@ -103,6 +104,6 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
     scorable = isinstance(given["threshold"], int | float)
     return (
         running,
-        given | {"noise_variance": noise if problem["known_noise"] else None},
+        given | {"noise_variance": noise if flag(problem["known_noise"], "problem.known_noise") else None},
         known if scorable else None,
     )

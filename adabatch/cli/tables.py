@@ -5,8 +5,9 @@ import sys
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
+from typing import TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -112,7 +113,7 @@ def _read_bytes(path: str) -> tuple[bytes, str]:
     source = "standard input" if path == "-" else path
     too_large = ValueError(f"{source} is over the limit of {MAX_FILE_BYTES:,} bytes: split it into parts.")
     if path == "-":
-        data = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
+        data = _drain(sys.stdin)
     elif os.path.getsize(path) > MAX_FILE_BYTES:
         raise too_large
     else:
@@ -121,3 +122,9 @@ def _read_bytes(path: str) -> tuple[bytes, str]:
     if len(data) > MAX_FILE_BYTES:
         raise too_large
     return data, source
+
+
+@lru_cache(maxsize=1)
+def _drain(stream: TextIO) -> bytes:
+    """A stream gives its content once, but a table may be read again for other columns."""
+    return stream.buffer.read(MAX_FILE_BYTES + 1)

@@ -22,8 +22,6 @@ def _read(path: str, names: Sequence[str], options: dict[str, Any]) -> Table:
             path, required=names, optional=("id", "count"), outputs=("y", "mean", "sd"), **options
         )
     except MissingColumnError as error:
-        if path == "-":
-            raise
         # An id stands for its site, so the inputs may be left out.
         try:
             return read_table(path, required=("id", "y"), optional=names, outputs=("y",), **options)

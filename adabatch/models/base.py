@@ -18,7 +18,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from adabatch._checks import MAX_INPUTS, MAX_SITES, Array, choice, number, real_array
+from adabatch._checks import MAX_INPUTS, MAX_SITES, Array, choice, flag, number, real_array
 from adabatch._device import like, to_numpy
 from adabatch.design import Design
 from adabatch.domain import as_points
@@ -126,7 +126,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
                 self.covar_module = copy.deepcopy(kernel)
             else:
                 smoothness = SMOOTHNESS[choice(kernel, "kernel", SMOOTHNESS)]
-                self.covar_module = stationary_kernel(smoothness, shape[1], prior)
+                self.covar_module = stationary_kernel(smoothness, shape[1], flag(prior, "prior"))
         self.to(self.bounds)
         closed_form = isinstance(kernel, str) and isinstance(mean, str)
         self._vector = (StationaryVector if closed_form else ModuleVector)(

@@ -9,7 +9,7 @@ import torch
 from gpytorch.mlls import AddedLossTerm
 from torch import Tensor
 
-from adabatch._checks import Array
+from adabatch._checks import Array, flag
 from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion, site_variances
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence
@@ -54,7 +54,7 @@ class ReplicatedGP(SiteGP):
             options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them.
         """
         super().__init__(train_X, train_Y, noise_variance, **options)
-        self.site_noise = site_noise
+        self.site_noise = flag(site_noise, "site_noise")
 
     def _add_parameters(self) -> None:
         self.register_buffer("prior_dof", torch.tensor(NO_DISPERSION, dtype=torch.float64))

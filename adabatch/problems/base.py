@@ -47,7 +47,14 @@ class Problem:
         measure = parse_measure(self.measure, Domain.parse(self.bounds))
         rng, sign = np.random.default_rng(_SCORING_SEED), 1 if self.side == "above" else -1
         points, weights = measure.draw(n, rng), np.full(n, 1 / n)
-        inside = sign * (self.truth(points) - self.threshold) >= 0
+        expected = f"truth must map (n, {points.shape[1]}) points, as the bounds give, to n values"
+        try:
+            values = np.asarray(self.truth(points))
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(f"{expected}, but it raised {error!r}.") from error
+        if values.shape != (n,):
+            raise ValueError(f"{expected}, but it returned shape {values.shape} for {n} of them.")
+        inside = sign * (values - self.threshold) >= 0
         if min(inside.mean(), 1 - inside.mean()) < RARE_MASS:
             turn = sign if inside.mean() < 0.5 else -sign
             points, weights = focus(

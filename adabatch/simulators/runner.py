@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from adabatch._checks import flag
 from adabatch.batch import Batch
 from adabatch.simulators.calls import Outputs, Task
 from adabatch.simulators.command import Command
@@ -61,8 +62,7 @@ class Runner:
     ) -> None:
         if isinstance(names, str) or not all(isinstance(name, str) for name in names):
             raise TypeError(f"names is {names!r}: give a list of strings, one per input.")
-        if not isinstance(vectorized, bool | np.bool_):
-            raise TypeError(f"vectorized is {vectorized!r}: give True or False.")
+        vectorized = flag(vectorized, "vectorized")
         chunk_size = _count("chunk_size", chunk_size, "a whole number of calls")
         caught = _exception_types(catch)
         self._device = str(device)
@@ -72,7 +72,7 @@ class Runner:
                 raise ValueError("vectorized is True, but a Command runs once per call: leave it False.")
             self._evaluate = Program(simulate, names)
         elif callable(simulate):
-            self._evaluate = Function(simulate, bool(vectorized), caught, self._device)
+            self._evaluate = Function(simulate, vectorized, caught, self._device)
         else:
             raise TypeError(
                 f"simulate is {simulate!r}: give a function, a torch.nn.Module or a simulators.Command."

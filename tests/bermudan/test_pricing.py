@@ -129,7 +129,7 @@ def test_a_policy_survives_saving(priced, tmp_path):
         assert (
             loaded.should_exercise(date, prices[:, ::-1]) == priced.policy.should_exercise(date, prices)
         ).all()
-    assert "rank" in priced.plot(2).axes[0].get_xlabel()
+    assert priced.plot(2).axes[0].get_xlabel() == "price 1"
 
 
 def test_format_1_opens_and_other_files_are_refused(tmp_path):

@@ -135,3 +135,10 @@ def test_a_mistake_is_one_line_and_leaves_no_file(cli, tmp_path, line, message):
 def test_init_never_overwrites(cli):
     cli(INIT)
     assert "exists already" in cli(INIT, fails=True)
+
+
+def test_ids_and_outputs_from_standard_input(cli, monkeypatch):
+    cli(INIT)
+    cli("ask s.jsonl")
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(b"id,y\n0,1\n1,2\n")))
+    assert "Recorded 2 calls" in cli("tell s.jsonl -")

@@ -116,7 +116,10 @@ def test_a_problem_of_ones_own(run, tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("scheme=ASDA", "scheme/ASDA"),
+        ("scheme=ASDA", "scheme is 'ASDA': choose from ABSUR, ADSA, cIMSPE, DDSA,"),
+        ("problem.known_noise=no", "give True or False"),
+        ("problem=put2d pricing.upper_bound=no", "give True or False"),
+        ("problem.bounds=[[0,1]]", "truth must map (n, 1) points"),
         ("bugdet=10", "bugdet"),
         ("+bugdet=10", "Did you mean budget?"),
         ("scheme=MLB scheme.etta=0.5", "etta"),
@@ -183,3 +186,16 @@ def test_every_experiment_builds(name):
 def test_an_experiment_sweeps_and_takes_overrides(run, tmp_path):
     run("experiment=noise scheme=RB seed=0 budget=100")
     assert len({r["settings"]["problem.noise_variance"] for r in results(tmp_path / "out")}) == 5
+
+
+def test_a_mistyped_rerun_keeps_the_finished_result(run, tmp_path):
+    assert "branin does not use problem.timeout" in run("budget=50 problem.timeout=1").err
+    run("budget=abc", fails=True)
+    assert read_run(tmp_path / "out").result["calls"] == 50
+
+
+def test_a_sweep_names_each_failure_and_goes_on(run, tmp_path):
+    printed = run("-m scheme=FB scheme.replicates=0,10,-1 budget=50", fails=True).out
+    assert "failed: replicates is 0" in printed
+    assert "failed: replicates is -1" in printed
+    assert len(results(tmp_path / "out")) == 1
