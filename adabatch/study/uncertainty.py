@@ -92,7 +92,8 @@ class Integrals:
         chosen, weights, inside = self._joint(np.log(self.weights + 1e-300) + log_spread, rng)
         volumes = blocks.mean() + ((inside if self._turn > 0 else ~inside) - smaller[chosen]) @ weights
         volumes += blocks.std(ddof=1) / np.sqrt(_BLOCKS) * rng.standard_t(_BLOCKS - 1, len(volumes))
-        volumes += self._smoothing_error() * rng.standard_normal(len(volumes))
+        # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
+        volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(len(volumes))
         return np.clip(volumes if self._turn > 0 else 1 - volumes, 0, 1)
 
     @torch.no_grad()
