@@ -167,7 +167,7 @@ def _estimate(
         names = study._settings.domain.names
         runner = Runner(**running, names=names, workers=config["workers"], device=labels["device"])
         history = _History(known)
-    with mistakes(SimulatorError, JournalError):
+    with mistakes(SimulatorError, JournalError), runner:
         result, in_simulator = drive(study, runner, config["progress"], history)
     seconds = history.seconds
     error_rate = known.scorer().error_rate(result.contains) if known else None

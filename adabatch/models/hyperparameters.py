@@ -34,6 +34,18 @@ def _prior_location(dimension: int) -> float:
     return math.sqrt(2) + 0.5 * math.log(dimension)
 
 
+class _UnbatchedScaleKernel(ScaleKernel):
+    """The stock `batch_shape` broadcasts, for which torch imports SymPy: longer than a small study takes."""
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._batch_shape
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
+
+
 def stationary_kernel(smoothness: float, dimension: int, prior: bool) -> ScaleKernel:
     """The stock GPyTorch kernel that stores what `StationaryVector` fits."""
     moments = torch.tensor([_prior_location(dimension), _PRIOR_VARIANCE**0.5], dtype=torch.float64)
@@ -43,7 +55,7 @@ def stationary_kernel(smoothness: float, dimension: int, prior: bool) -> ScaleKe
         "lengthscale_prior": LogNormalPrior(*moments) if prior else None,
     }
     base = RBFKernel(**options) if smoothness == math.inf else MaternKernel(smoothness, **options)
-    kernel = ScaleKernel(base, outputscale_constraint=log_scale()).double()
+    kernel = _UnbatchedScaleKernel(base, outputscale_constraint=log_scale()).double()
     base.raw_lengthscale.data.fill_(_prior_location(dimension) - _PRIOR_VARIANCE)
     return kernel
 

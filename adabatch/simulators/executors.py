@@ -34,6 +34,9 @@ class ExecutorPool:
     def capacity(self) -> int:
         return 2 * (getattr(self._executor, "_max_workers", None) or _UNKNOWN_SIZE)
 
+    def warm_up(self) -> None:
+        """The executor starts its own workers."""
+
     def submit(self, task: Task) -> None:
         try:
             future = self._submit(task)

@@ -25,6 +25,9 @@ class Pool(Protocol):
     def capacity(self) -> int:
         """How many tasks to keep in flight."""
 
+    def warm_up(self) -> None:
+        """Start the workers that the pool owns, without waiting for them."""
+
     def submit(self, task: Task) -> None:
         """Start or queue a task."""
 

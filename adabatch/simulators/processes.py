@@ -5,6 +5,7 @@ when one worker dies; here the others carry on, and the task to blame is known.
 """
 
 import os
+import threading
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
@@ -39,7 +40,7 @@ class _Worker:
 
 
 class ProcessPool:
-    """A `Pool` of `size` loky processes, started on demand and sent the simulator once."""
+    """A `Pool` of `size` loky processes, replaced when they die and sent the simulator once."""
 
     def __init__(self, simulator: Portable, size: int) -> None:
         self._payload = simulator.payload()
@@ -55,14 +56,16 @@ class ProcessPool:
     def capacity(self) -> int:
         return self._size
 
+    def warm_up(self) -> None:
+        self._grow(self._size)
+
     def submit(self, task: Task) -> None:
         self._queued.append(task)
         self._dispatch()
 
     def collect(self, timeout: float) -> list[tuple[Task, Outcome]]:
-        if self._queued and (missing := min(self._size, len(self)) - len(self._workers)) > 0:
-            for count in [missing] if worker.FORKS else [1] * missing:
-                self._start(count)
+        if self._queued:
+            self._grow(min(self._size, len(self)))
         self._dispatch()
         ended = [self._receive(connection) for connection in wait(list(self._workers), timeout)]
         return [pair for pair in ended if pair is not None]
@@ -74,21 +77,23 @@ class ProcessPool:
         self.cancel()
         if self._groups is None:
             return
+        workers, groups, processes = self._workers, self._groups, self._processes
+        self._workers, self._processes, self._groups = {}, [], None
+        for connection, state in workers.items():
+            connection.close()
+            if state.pid is not None and state.task is not None:
+                groups.kill(state.pid)
+        # Idle workers exit by themselves, so that a simulator's files are flushed and its `atexit`
+        # handlers run. The caller need not wait for that; Python will, as the thread is no daemon.
         try:
-            # Idle workers exit by themselves, so that a simulator's `atexit` handlers run.
-            for connection, state in self._workers.items():
-                connection.close()
-                if state.pid is not None and state.task is not None:
-                    self._groups.kill(state.pid)
-            for process in self._processes:
-                process.join(2)
-        finally:
-            self._groups.close()
-            for process in self._processes:
-                process.join(1)
-                process.terminate()
-                process.join()
-            self._workers, self._processes, self._groups = {}, [], None
+            threading.Thread(target=_reap, args=(processes, groups), daemon=False).start()
+        except RuntimeError:  # The interpreter is already shutting down.
+            _reap(processes, groups)
+
+    def _grow(self, size: int) -> None:
+        if (missing := size - len(self._workers)) > 0:
+            for count in [missing] if worker.FORKS else [1] * missing:
+                self._start(count)
 
     def _start(self, count: int) -> None:
         self._groups = self._groups or ProcessGroups()
@@ -133,3 +138,16 @@ class ProcessPool:
         if task is None:
             return None
         return task, message.rebuild() if isinstance(message, Raised) else message
+
+
+def _reap(processes: list[Any], groups: ProcessGroups) -> None:
+    """Give closed workers a moment to exit, then kill what is left of them and their children."""
+    try:
+        for process in processes:
+            process.join(2)
+    finally:
+        groups.close()
+        for process in processes:
+            process.join(1)
+            process.terminate()
+            process.join()

@@ -88,6 +88,8 @@ class Runner:
         return self._evaluate.vectorized
 
     def __enter__(self) -> "Runner":
+        if self._pool is not None:
+            self._pool.warm_up()
         return self
 
     def __exit__(self, *_: object) -> None:

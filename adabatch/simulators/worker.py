@@ -10,6 +10,7 @@ from multiprocessing.connection import Connection
 
 import numpy.random  # noqa: F401  (NumPy loads it lazily, so each fork would otherwise import it.)
 
+import adabatch.simulators.function  # noqa: F401  (Likewise, when it unpickles the simulator.)
 from adabatch.simulators.groups import describe_exit, kill_group
 from adabatch.simulators.pool import Died
 from adabatch.simulators.transport import load

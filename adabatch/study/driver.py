@@ -73,24 +73,25 @@ def estimate(
         catch=catch,
         device=str(parse_device(device)),
     )
-    study = Study(
-        bounds,
-        threshold,
-        budget,
-        side=side,
-        scheme=scheme,
-        model=model,
-        noise_variance=noise_variance,
-        measure=measure,
-        tolerance=tolerance,
-        initial_sites=initial_sites,
-        initial_replicates=initial_replicates,
-        refit_every=refit_every,
-        journal=journal,
-        seed=seed,
-        device=device,
-    )
-    return drive(study, runner, progress)[0]
+    with runner:  # The workers start while the study is set up.
+        study = Study(
+            bounds,
+            threshold,
+            budget,
+            side=side,
+            scheme=scheme,
+            model=model,
+            noise_variance=noise_variance,
+            measure=measure,
+            tolerance=tolerance,
+            initial_sites=initial_sites,
+            initial_replicates=initial_replicates,
+            refit_every=refit_every,
+            journal=journal,
+            seed=seed,
+            device=device,
+        )
+        return drive(study, runner, progress)[0]
 
 
 def progress_bar(total: int, unit: str, progress: bool | None, initial: int = 0) -> Any:
@@ -105,7 +106,7 @@ def drive(
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
     seconds, ledger = 0.0, study._ledger
-    with study, runner, progress_bar(study.budget, "call", progress, study.calls) as bar:
+    with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
 
         def record(outputs: Outputs) -> None:
             study._record(Told(outputs.ids, usable(outputs.values), outputs.causes))

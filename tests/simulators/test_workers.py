@@ -53,13 +53,36 @@ def workers(request):
 
 
 def noisy(x, rng):
-    return x[..., 0] + rng.normal(size=x.shape[:-1]) + np.random.normal() + random.random()
+    return x[..., 0] + rng.normal(size=x.shape[:-1]) + np.random.normal()
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_parallel_equals_serial(run, workers, vectorized):
     options = {"n": 30, "vectorized": vectorized, "chunk_size": 4}
     assert_array_equal(run(noisy, workers=workers, **options).values, run(noisy, **options).values)
+
+
+@pytest.mark.parametrize("workers", ["count", "executor"], indirect=True)
+def test_pythons_generator_is_seeded_in_processes(run, workers):
+    """Not on Dask, whose own threads draw from it."""
+    parallel, serial = (run(lambda x: random.random(), 12, workers=w).values for w in (workers, 1))
+    assert len(set(parallel)) == 12
+    assert_array_equal(parallel, serial)
+
+
+def test_workers_flush_their_files_before_python_exits(tmp_path):
+    (tmp_path / "logged.py").write_text(
+        "import os\nlog = open(f'{os.getpid()}.log', 'w')\ndef simulate(x):\n    return log.write('.')\n"
+    )
+    script = (
+        "import numpy as np, logged\n"
+        "from adabatch.batch import Batch\n"
+        "from adabatch.simulators.runner import Runner\n"
+        "with Runner(logged.simulate, names=['a'], workers=3) as runner:\n"
+        "    runner.run(Batch(np.zeros((1, 1)), np.array([20]), np.arange(20), np.arange(20)), id)\n"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert sum(path.stat().st_size for path in tmp_path.glob("*.log")) == 20
 
 
 def test_threads_share_the_simulator_and_stay_open(run):
