@@ -22,9 +22,8 @@ from adabatch.cli.errors import mistakes
 from adabatch.cli.objects import build, check_keys, kind_of, level_set
 from adabatch.models.base import save_hyperparameters
 from adabatch.problems import Problem
-from adabatch.reporting import Run, write_run
 from adabatch.reporting.capture import capture, capture_option
-from adabatch.reporting.runs import FORMAT_VERSION
+from adabatch.reporting.runs import FORMAT_VERSION, Run, write_run
 from adabatch.simulators import SimulatorError
 from adabatch.simulators.runner import Runner
 from adabatch.study.driver import drive

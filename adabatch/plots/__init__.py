@@ -9,12 +9,11 @@ from adabatch.plots._comparisons import (
 )
 from adabatch.plots._designs import allocations, design_sizes, replicates_by_site
 from adabatch.plots._level_sets import contour, exercise_boundary
-from adabatch.plots._style import scheme_order, scheme_style
-from adabatch.plots.surface import Slice, Surface, sample_surface
+from adabatch.plots._style import scheme_style
+from adabatch.plots.surface import Surface, sample_surface
 
 __all__ = [
     "Series",
-    "Slice",
     "Surface",
     "against_key",
     "allocations",
@@ -25,7 +24,6 @@ __all__ = [
     "exercise_boundary",
     "replicates_by_site",
     "sample_surface",
-    "scheme_order",
     "scheme_style",
     "sites_against_calls",
 ]

@@ -1,6 +1,6 @@
 """Stored runs to tables and a page."""
 
 from adabatch.reporting._report import write_report
-from adabatch.reporting.runs import Run, read_run, write_run
+from adabatch.reporting.runs import Run, read_run
 
-__all__ = ["Run", "read_run", "write_report", "write_run"]
+__all__ = ["Run", "read_run", "write_report"]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from adabatch.plots import scheme_order
+from adabatch.plots._style import scheme_order
 from adabatch.reporting._search import Failure
 from adabatch.reporting.runs import Run
 

@@ -5,6 +5,7 @@ import pytest
 
 from adabatch import plots
 from adabatch.plots import Series
+from adabatch.plots._style import scheme_order
 
 SCHEMES = ["FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA", "cIMSPE", "MSA"]
 CHARTS = [
@@ -26,7 +27,7 @@ def test_schemes_differ_in_colour_and_marker_in_any_case():
     assert len(set(colours)) == len(set(markers)) == 9
     assert plots.scheme_style("cimspe") == plots.scheme_style("cIMSPE")
     assert plots.scheme_style("mine")[0] not in colours
-    assert sorted(["mine", *SCHEMES[::-1]], key=plots.scheme_order) == [*SCHEMES, "mine"]
+    assert sorted(["mine", *SCHEMES[::-1]], key=scheme_order) == [*SCHEMES, "mine"]
 
 
 @pytest.mark.parametrize("chart", CHARTS)

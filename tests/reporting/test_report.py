@@ -9,9 +9,10 @@ from html import unescape
 import numpy as np
 import pytest
 
-from adabatch.reporting import _page, write_report, write_run
+from adabatch.reporting import _page, write_report
 from adabatch.reporting._gallery import exhibits
 from adabatch.reporting._groups import organize
+from adabatch.reporting.runs import write_run
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adabatch.reporting import read_run, write_run
+from adabatch.reporting.runs import read_run, write_run
 
 SAMPLE = Path(__file__).parent / "samples" / "v1"
 
