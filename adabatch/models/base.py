@@ -291,7 +291,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         vector = self._vector
         starts = [vector.read()]
         starts += [other for other in vector.fresh() if fresh and not np.array_equal(other, starts[0])]
-        size, limits = len(starts[0]), np.vstack([vector.limits(len(data.unit)), limits.reshape(-1, 2)])
+        # k noisy means cannot rule out a signal of about this share of their variance. A fit that did
+        # would be flat and certain, and no scheme would then look for what the noise hid.
+        least_signal = 2 / np.sqrt(len(data.unit))
+        size, limits = len(starts[0]), np.vstack([vector.limits(least_signal), limits.reshape(-1, 2)])
 
         def objective(values: Array) -> Evidence:
             return evidence(vector.linearize(values[:size], data.unit), values[size:])

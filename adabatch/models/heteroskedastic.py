@@ -117,7 +117,7 @@ class HeteroskedasticGP(ReplicatedGP):
                     vector.linearize(values, data.unit), targets, noise, learn_noise=False
                 )
 
-            values, evidence = maximize(objective, values, vector.limits(len(dof)))
+            values, evidence = maximize(objective, values, vector.limits(least_signal=0.01))
             level = (targets / noise).sum() / noise.reciprocal().sum()
             constant = -0.5 * ((targets - level).square() / noise + noise.log()).sum().item()
             prior = vector.linearize(values, data.unit)

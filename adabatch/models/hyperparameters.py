@@ -20,8 +20,7 @@ from adabatch.models.prior import ModulePrior, Prior, StationaryPrior
 
 _PRIOR_VARIANCE = 3.0
 _LENGTHSCALE_RANGE = (0.025, 1e3)
-# A signal variance of zero would claim certainty wherever noise hides the signal.
-_SIGNAL_RANGE = (1e-2, 1e4)
+_MOST_SIGNAL = 1e4
 
 
 def log_scale() -> Positive:
@@ -90,8 +89,8 @@ class Vector(ABC):
     def parameters(self) -> list[Tensor]: ...
 
     @abstractmethod
-    def limits(self, sites: int) -> Array:
-        """`p x 2` bounds, for a design of this size."""
+    def limits(self, least_signal: float) -> Array:
+        """`p x 2` bounds. A named kernel's variance is at least `least_signal`."""
 
     @abstractmethod
     def fresh(self) -> list[Array]:
@@ -129,10 +128,8 @@ class StationaryVector(Vector):
     def _dimension(self) -> int:
         return int(self.covar_module.base_kernel.ard_num_dims)
 
-    def limits(self, sites: int) -> Array:
-        # A handful of sites can agree by chance, so they are not let to claim a flat function.
-        signal = max(_SIGNAL_RANGE[0], 4 / sites**2), _SIGNAL_RANGE[1]
-        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [signal])
+    def limits(self, least_signal: float) -> Array:
+        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [(least_signal, _MOST_SIGNAL)])
         return np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
 
     def fresh(self) -> list[Array]:
@@ -193,7 +190,7 @@ class ModuleVector(Vector):
         modules = (self.covar_module, self.mean_module)
         return [p for module in modules for p in module.parameters() if p.requires_grad]
 
-    def limits(self, sites: int) -> Array:
+    def limits(self, least_signal: float) -> Array:
         # A constraint without a transform, as BoTorch's kernels have, is left to the optimizer.
         ends = {
             id(parameter): (float(constraint.lower_bound.max()), float(constraint.upper_bound.min()))

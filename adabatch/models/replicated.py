@@ -82,14 +82,15 @@ class ReplicatedGP(SiteGP):
         # Equal outputs, common where they are discrete, would drive the scale to zero.
         chosen = varied(self.design)
         self.prior_dof.fill_(NO_DISPERSION)
-        if chosen.sum() < 3 or Tails(self.design).skewed:
+        if chosen.sum() < 3:
             return False
         squares = self.design.sum_squares[chosen] / self._scaling().scale ** 2
         scale, prior_dof = fit_dispersion(squares, self.design.counts[chosen] - 1.0)
-        if prior_dof < NO_DISPERSION:
-            self.prior_dof.fill_(prior_dof)
-            self.likelihood.raw_noise.data.fill_(math.log(scale))
-        return prior_dof < NO_DISPERSION
+        if prior_dof >= NO_DISPERSION or Tails(self.design).skewed:
+            return False
+        self.prior_dof.fill_(prior_dof)
+        self.likelihood.raw_noise.data.fill_(math.log(scale))
+        return True
 
     def _fit_prior(self, data: Data, fresh: bool) -> None:
         """Fit the kernel and the mean, with the noise held as it is."""

@@ -23,6 +23,8 @@ _REACH = 3.0
 _PRIOR_REPLICATES = 4
 # In standard errors. Symmetric noise passes it about once in a hundred.
 _MOST_SKEW = 2.5
+# The same for skew whose direction differs between sites; its statistic has the longer tail.
+_MOST_MIXED_SKEW = 3.0
 # Under Gaussian noise the centres are about 0.9 times as precise as the means.
 _LEAST_GAIN = 1.05
 # A site is wild if its centre is this many times as precise as its mean.
@@ -45,7 +47,8 @@ class Tails:
     """The raw replicates of the sites that have several, and that differ.
 
     Attributes:
-        skewed: Whether the means lie to one side of the medians, or the outputs mostly tie.
+        skewed: Whether the means lie to one side of the medians, or too far from the robust centres on
+            either side, or the outputs mostly tie.
     """
 
     def __init__(self, design: Design) -> None:
@@ -58,11 +61,37 @@ class Tails:
         rows = chosen[design.raw_sites]
         self._site, self._values = (np.cumsum(chosen) - 1)[design.raw_sites[rows]], design.raw_values[rows]
         self._counts, sds = design.counts[chosen], design.sds[chosen]
-        self._centers = self._medians(self._values)
-        self._deviations = self._medians(np.abs(self._values - self._centers[self._site]))
-        drift = (design.means[chosen] - self._centers) * np.sqrt(self._counts) / sds
-        ties = np.mean(self._deviations < 1e-6 * sds) > 0.2
+        medians = self._medians(self._values)
+        deviations = self._medians(np.abs(self._values - medians[self._site]))
+        drift = (design.means[chosen] - medians) * np.sqrt(self._counts) / sds
+        ties = np.mean(deviations < 1e-6 * sds) > 0.2
         self.skewed = bool(ties or abs(drift.sum()) > _MOST_SKEW * np.linalg.norm(drift))
+        if not self.skewed:
+            self._find_centers(medians, deviations)
+            self.skewed = self._mixed_skew() > _MOST_MIXED_SKEW
+
+    def _find_centers(self, medians: Array, deviations: Array) -> None:
+        """Each site's Student-t centre, by reweighting from its median."""
+        site, counts, self._centers = self._site, self._counts, medians
+        typical, own = np.median(deviations), (counts - 2) / (counts - 2 + _PRIOR_REPLICATES)
+        self._reach = _REACH * np.maximum(deviations, 0.1 * typical) ** own * typical ** (1 - own)
+        for _ in range(6):
+            self._residuals = self._values - self._centers[site]
+            self._weights = 1 / (1 + (self._residuals / self._reach[site]) ** 2)
+            pull = np.bincount(site, self._weights * self._residuals) / np.bincount(site, self._weights)
+            self._centers = self._centers + pull
+
+    def _mixed_skew(self) -> float:
+        """How far the squared gaps between means and centres pass what symmetry allows, in standard errors.
+
+        Each gap is divided by the spread of its own terms, so heavy tails alone do not count.
+        """
+        site, weights = self._site, self._weights
+        slope = np.maximum(np.bincount(site, weights * (2 * weights - 1)) / self._counts, 0.1)
+        terms = self._residuals / self._reach[site] * (1 - weights / slope[site])
+        terms /= np.sqrt(np.bincount(site, terms**2) + 1e-300)[site]
+        excess = np.bincount(site, terms) ** 2 - 1
+        return float(excess.sum() / np.sqrt(1 + 2 * (len(excess) - np.sum(terms**4))))
 
     def _medians(self, values: Array) -> Array:
         ordered, counts = values[np.lexsort((values, self._site))], self._counts
@@ -78,13 +107,8 @@ class Tails:
         design, chosen = self._design, self._chosen
         if self.skewed or chosen.sum() < _LEAST_SITES:
             return design, 1.0
-        site, counts, centers = self._site, self._counts, self._centers
-        typical, own = np.median(self._deviations), (counts - 2) / (counts - 2 + _PRIOR_REPLICATES)
-        reach = _REACH * np.maximum(self._deviations, 0.1 * typical) ** own * typical ** (1 - own)
-        for _ in range(6):
-            residuals = self._values - centers[site]
-            weights = 1 / (1 + (residuals / reach[site]) ** 2)
-            centers = centers + np.bincount(site, weights * residuals) / np.bincount(site, weights)
+        site, counts, centers, reach = self._site, self._counts, self._centers, self._reach
+        residuals, weights = self._residuals, self._weights
         # The sandwich variance of an M-estimate, with its slope pooled over the sites.
         robust = np.bincount(site, (weights * residuals) ** 2) / np.mean(weights * (2 * weights - 1)) ** 2
         robust *= counts / (counts - 1.2)  # It runs low at few replicates.

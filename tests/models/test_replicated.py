@@ -136,3 +136,13 @@ def test_site_noise_discounts_a_wild_replicate_and_leaves_other_noise_alone():
 def test_bad_arguments_are_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         ReplicatedGP(*arguments, **options)
+
+
+def test_a_signal_hidden_by_noise_stays_in_doubt():
+    X = torch.linspace(0, 1, 25, dtype=torch.float64)[:, None]
+    truth, covered = 0.5 * torch.sin(6 * X), []
+    for seed in range(20):
+        Y = truth + torch.tensor(np.random.default_rng(seed).normal(size=X.shape))
+        posterior = ReplicatedGP(X, Y, noise_variance=1.0).fit().posterior(X)
+        covered.append(((posterior.mean - truth).abs() < 1.96 * posterior.variance.sqrt()).double().mean())
+    assert np.mean(covered) > 0.9

@@ -96,3 +96,12 @@ def test_skewed_noise_leaves_it_on_the_mean():
     X = LINE.repeat(40, 1)
     Y = torch.tensor(np.random.default_rng(0).exponential(size=X.shape))  # Its median is 0.69.
     assert StudentTGP(X, Y).fit().posterior(LINE).mean.mean().item() == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_so_does_skew_that_changes_direction(seed):
+    """An option's rewards are like this. The skews cancel over the design, but not at any site."""
+    X = LINE.repeat(100, 1)
+    Y = (X - 0.5).sign() * torch.tensor(np.random.default_rng(seed).lognormal(size=X.shape) - np.exp(0.5))
+    means = StudentTGP(X, Y).fit().posterior(LINE).mean
+    assert (means * (LINE - 0.5).sign()).mean().item() == pytest.approx(0, abs=0.15)  # The median's is -0.65.
