@@ -32,7 +32,9 @@ if TYPE_CHECKING:
 _DRAWS = 40_000
 # With fewer of the draws in the money than this, there is nothing to learn from, and little to lose.
 _LEAST_IN_THE_MONEY = 10
-_NORMAL_95 = 1.96
+# A good policy's bounds lie nearer the true value than their own noise, so this margin alone decides how
+# often a bracket fails. At 1.96 it would be up to one price in twenty.
+_BRACKET_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,13 @@ class Priced:
 
     @property
     def bracket(self) -> tuple[float, float]:
-        """An interval that holds the true value with a probability of at least 95%."""
+        """An interval that holds the true value with a probability of at least 99.7%."""
         if self.upper_bound is None or self.upper_std_error is None:
             raise ValueError("A bracket needs an upper bound: call price with upper_bound=True.")
-        return self.value - _NORMAL_95 * self.std_error, self.upper_bound + _NORMAL_95 * self.upper_std_error
+        return (
+            self.value - _BRACKET_ERRORS * self.std_error,
+            self.upper_bound + _BRACKET_ERRORS * self.upper_std_error,
+        )
 
     def plot(self, date: int) -> "Figure":
         """The exercise boundary at a date before maturity, with its credible band and the design."""
