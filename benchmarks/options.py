@@ -15,7 +15,7 @@ SCHEMES = ("FB", "RB", "MLB", "ABSUR", "ADSA", "DDSA")
 # The paper's prices, how far below them we may be, and our seeds.
 TABLE_4 = {
     ("put2d", "gp"): ((1.451, 1.443, 1.440, 1.446, 1.445, 1.445), 0.01, 4),
-    ("put2d", "tgp"): ((1.449, 1.445, 1.443, 1.443, 1.447, 1.446), 0.01, 2),
+    ("put2d", "tgp"): ((1.449, 1.445, 1.443, 1.443, 1.447, 1.446), 0.01, 4),
     ("maxcall3d", "gp"): ((11.26, 11.23, 11.24, 11.23, 11.25, 11.26), 0.03, 2),
 }
 _MOST_REGRESSION_PATHS = 4_000_000
