@@ -1,6 +1,7 @@
 """Argument checks whose errors name the argument, and the limits that they enforce."""
 
 import math
+import reprlib
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -24,7 +25,8 @@ def real_array(value: Any, name: str) -> Array:
             return np.array(array, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    raise TypeError(f"{name} must hold real numbers, not {array.dtype.name}.")
+    found = f"text: {reprlib.repr(value)}" if array.dtype.kind in "US" else array.dtype.name
+    raise TypeError(f"{name} must hold real numbers, not {found}.")
 
 
 def _untensor(value: Any) -> Any:

@@ -23,6 +23,9 @@ class Domain:
         if isinstance(bounds, Mapping):
             if not all(isinstance(name, str) and name.strip() for name in bounds):
                 raise TypeError("bounds: each input's name must be a string that is not empty.")
+            for name, pair in bounds.items():
+                if isinstance(pair, str):
+                    raise TypeError(f'bounds["{name}"] is the text {pair!r}: give two numbers, as [0, 1].')
             pairs = real_array(list(bounds.values()), "bounds")
         else:
             pairs = real_array(bounds, "bounds")

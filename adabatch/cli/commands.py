@@ -11,7 +11,7 @@ import numpy as np
 from adabatch._csv import write_csv
 from adabatch.cli.headers import column_key
 from adabatch.cli.tables import read_table
-from adabatch.cli.telling import OUTPUT_COLUMNS, tell_table
+from adabatch.cli.telling import OUTPUT_COLUMNS, counted, tell_table
 from adabatch.schemes import MSA
 from adabatch.study.failures import first_cause
 from adabatch.study.stored import frozen_distribution
@@ -147,7 +147,7 @@ def predict(arguments: Namespace) -> None:
     points, result = np.column_stack([table.columns[name] for name in domain.names]), study.result()
     if outside := int((~domain.inside(points).all(axis=1)).sum()):
         print(
-            f"warning: {outside:,} points are outside the bounds, where the model only guesses.",
+            f"warning: the model only guesses at {counted(outside, 'point')} outside the bounds.",
             file=sys.stderr,
         )
 

@@ -83,12 +83,15 @@ def run_job(composed: Any, base: Any) -> None:
         (folder / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
         raise
     result = run.result
-    outside, each = result["seconds"] - result["simulator_seconds"], " a date" * (kind == "option")
+    each, timing = " a date" * (kind == "option"), "unknown, as the run was resumed from its journal"
+    if result["seconds"] is not None:
+        outside = result["seconds"] - result["simulator_seconds"]
+        timing = f"{result['simulator_seconds']:.2f} s in the simulator, {outside:.2f} s outside it"
     print(
         f"{result['scheme']} with {result['model']} on {result['problem']}, seed {result['seed']}",
         *headline,
         "spent       {calls:,.0f} calls, {sites:,.0f} sites, {rounds:,.0f} rounds".format(**result) + each,
-        f"time        {result['simulator_seconds']:.2f} s in the simulator, {outside:.2f} s outside it",
+        f"time        {timing}",
         f"files       {folder}",
         sep="\n  ",
         flush=True,
@@ -165,13 +168,16 @@ def _estimate(
         study = Study(**defining, **keywords, tolerance=config["tolerance"], journal=config["journal"])
         names = study._settings.domain.names
         runner = Runner(**running, names=names, workers=config["workers"], device=labels["device"])
-        history = _History(known)
+        history, resumed = _History(known), study.calls > 0
     with mistakes(SimulatorError, JournalError), runner:
         result, in_simulator = drive(study, runner, config["progress"], history)
     seconds = history.seconds
     error_rate = known.scorer().error_rate(result.contains) if known else None
     history.rows[result.rounds] = seconds, np.nan if error_rate is None else error_rate
     figures = {"error_rate": error_rate, "seconds": seconds, "simulator_seconds": in_simulator}
+    if resumed:  # The earlier part's time is not known, and the rest alone would mislead a comparison.
+        figures |= {"seconds": None, "simulator_seconds": None}
+        history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
     fitted = {"format_version": FORMAT_VERSION, "hyperparameters": save_hyperparameters(result.model)}
     (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
     measured = "unknown" if error_rate is None else f"{error_rate:.3g}"

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from adabatch._checks import BoolArray
+from adabatch._checks import BoolArray, IntArray
 from adabatch.cli.headers import MissingColumnError
+from adabatch.cli.repeats import told_before
 from adabatch.cli.tables import Table, read_table
-from adabatch.design import row_keys
 from adabatch.study import intake
-from adabatch.study.ledger import Rows, Told
+from adabatch.study.ledger import Told
 from adabatch.study.study import Study
 
 OUTPUT_COLUMNS = ("y", "mean", "count", "sd")
@@ -57,20 +57,40 @@ def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
     rows = intake.checked_rows(
         points[own], np.where(summary, mean, y)[own], counts[own], sd[own], domain, within(own)
     )
-    rows = rows[~_told_before(rows, ledger.own_rows)]
-
-    new = len(np.unique(calls[ledger.is_new(calls, values)])) + len(rows.values)
+    repeated = told_before(rows, ledger, domain)
+    rows, new, waiting = rows[~repeated], ledger.is_new(calls, values), _waiting(study)
+    differing = ~new & ~np.isclose(values, ledger.outputs_of(calls), rtol=1e-12, atol=0, equal_nan=True)
     before, failed = study.calls, len(ledger.failures)
     study._accept(Told(calls, values, rows=rows))
-    said = [f"Recorded {study.calls - before:,} calls"]
+
+    matched = len(np.setdiff1d(waiting, calls)) - len(_waiting(study))
+    unasked = int(rows.counts.sum()) - matched
     asides = {
-        "of them failed": max(0, len(ledger.failures) - failed),
-        "failed calls now have an output": max(0, failed - len(ledger.failures)),
-        "rows had no id, and count as your own data": len(rows.values),
-        "rows were told before, and keep their first output": int(answered.sum() + own.sum()) - new,
-        "rows have no output yet": int((~answered & ~own).sum()),
+        "failed": max(0, len(ledger.failures) - failed),
+        "failures replaced by an output": max(0, failed - len(ledger.failures)),
+        "matched to outstanding calls by their inputs": matched,
+        "taken as your own data, as they have no id": unasked,
+        "rows skipped, as told before": int((~new & ~differing).sum() + repeated.sum()),
+        "rows without an output yet": int((~answered & ~own).sum()),
     }
-    return "; ".join(said + [f"{n:,} {what}" for what, n in asides.items() if n]) + "."
+    lines = [f"Recorded {counted(study.calls - before, 'call')}."]
+    lines += [f"  {what}: {n:,}" for what, n in asides.items() if n]
+    if differing.any():
+        lines.append(
+            f"  rows skipped, as their ids were told another output, which is kept: {differing.sum():,}; "
+            f"the first is {within(answered)(int(differing.argmax()), 'y')}"
+        )
+    if (unasked or repeated.any()) and len(_waiting(study)):
+        lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
+    return "\n".join(lines)
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def _waiting(study: Study) -> IntArray:
+    return study._ledger.outstanding(study._ledger.asked)[2]
 
 
 def _refuse_conflicts(ids: np.ndarray, values: np.ndarray, where: intake.Where) -> None:
@@ -81,34 +101,3 @@ def _refuse_conflicts(ids: np.ndarray, values: np.ndarray, where: intake.Where) 
         raise ValueError(
             f"{where(row, 'id')}: id {ids[row]} stands twice in the file, with different outputs."
         )
-
-
-def _fingerprints(rows: Rows) -> np.ndarray:
-    """A number for each row, and for which of its equal copies it is.
-
-    Twelve digits count, so that a file still matches itself after a spreadsheet has cut it to 15.
-    """
-    table = np.column_stack([rows.points, np.nan_to_num(rows.values, nan=np.inf), rows.counts])
-    fraction, exponent = np.frexp(table)
-    keys = row_keys(np.ldexp(np.round(fraction, 12), exponent))
-    hashes = np.fromiter(map(hash, keys), dtype=np.int64, count=len(keys))
-    order = np.argsort(hashes, kind="stable")
-    copies = np.arange(len(order)) - np.searchsorted(hashes[order], hashes[order])
-    hashes[order] += copies
-    return hashes
-
-
-def _told_before(rows: Rows, earlier: Sequence[Rows]) -> BoolArray:
-    """Flags for rows without ids that repeat an earlier table.
-
-    That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
-    that only share some rows, as discrete outputs do by chance, are separate data.
-    """
-    repeated = np.zeros(len(rows.values), dtype=bool)
-    if not len(repeated) or not earlier:
-        return repeated
-    here = _fingerprints(rows)
-    if np.isin(here, _fingerprints(Rows.join(earlier))).all():
-        return ~repeated
-    held = [part for part in earlier if np.isin(_fingerprints(part), here).all()]
-    return np.isin(here, _fingerprints(Rows.join(held))) if held else repeated

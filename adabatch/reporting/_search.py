@@ -39,7 +39,10 @@ def find_runs(root: Path) -> tuple[list[Run], list[Failure]]:
         if "result.json" in present:
             try:
                 runs.append(read_run(folder))
-                continue
+                if "error.txt" not in present:
+                    continue
+                # A run that succeeds removes error.txt, so this is from a later one in the same folder.
+                status, cause = "failed", _exception(_text(folder / "error.txt"))
             except ValueError as error:
                 status, cause = "unreadable", str(error).removeprefix(f"{folder}{os.sep}")
         elif "error.txt" in present:

@@ -17,7 +17,7 @@ from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Outputs, Runner
-from adabatch.study.failures import first_cause, nothing_succeeded
+from adabatch.study.failures import OutageWatch, first_cause, nothing_succeeded
 from adabatch.study.intake import usable
 from adabatch.study.ledger import Told
 from adabatch.study.result import Result
@@ -106,11 +106,16 @@ def drive(
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
     seconds, ledger = 0.0, study._ledger
+    # Without a journal, stopping would throw away the calls that worked.
+    watch = None if study._journal is None else OutageWatch(ledger)
     with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
 
         def record(outputs: Outputs) -> None:
-            study._record(Told(outputs.ids, usable(outputs.values), outputs.causes))
-            bar.update(len(outputs.ids))
+            told = Told(outputs.ids, usable(outputs.values), outputs.causes)
+            study._record(told)
+            bar.update(len(told.ids))
+            if watch is not None and study.calls < study.budget:
+                watch.see(told.ids, told.values)
 
         while not study.done:
             batch = study.ask()

@@ -1,21 +1,26 @@
-"""Telling where a simulator always fails from where it is only flaky."""
+"""Telling a flaky simulator from one that always fails somewhere, or has stopped working."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from scipy.special import betaln
 from torch import Tensor
 
+from adabatch._checks import Array, IntArray
 from adabatch._device import like
 from adabatch.design import Design, locate
 from adabatch.models.surrogate import Surrogate
 from adabatch.simulators import SimulatorError
-from adabatch.study.ledger import Failure
+from adabatch.study.ledger import Failure, Ledger
 
 # A site is written off once flakiness alone would fail all its calls less often than this.
 _CHANCE = 0.06
 # A point is avoided unless a working site is this many times nearer than a written-off one.
 _MARGIN = 1.5
+# A run of failures is judged at each multiple of this length, and is an outage if it is this unlikely.
+_STREAK = 32
+_OUTAGE_CHANCE = 1e-12
 
 
 def usable_region(
@@ -38,6 +43,38 @@ def usable_region(
         return torch.cdist(unit(points), bad).amin(1) > _MARGIN * torch.cdist(unit(points), good).amin(1)
 
     return usable
+
+
+class OutageWatch:
+    """Stops a run whose simulator keeps failing where it used to work, as when a licence has lapsed."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._streak: list[int] = []
+
+    def see(self, ids: IntArray, values: Array) -> None:
+        """Take note of outputs that the ledger has. A chunk counts once, as its calls fail together."""
+        if not np.isnan(values).all():
+            return self._streak.clear()
+        self._streak.append(int(ids[0]))
+        if len(self._streak) % _STREAK == 0 and self._chance() < _OUTAGE_CHANCE:
+            last = self._ledger.failures[-1]
+            raise SimulatorError(
+                f"The simulator failed {len(self._streak)} times in a row, also where it used to work. Mend "
+                f"it and run again to resume from the journal. The last failure, at {last.point.tolist()}: "
+                f"{last.cause}"
+            )
+
+    def _chance(self) -> float:
+        """Of the streak at the sites that have worked, each with a failure rate of its own."""
+        design = self._ledger.design()
+
+        def by_site(points: Array) -> IntArray:
+            return np.bincount(locate(design.sites, points) + 1, minlength=len(design) + 1)[1:]
+
+        failed = by_site(np.array([failure.point for failure in self._ledger.failures])) + 1
+        recent, worked = by_site(self._ledger.points_of(np.array(self._streak))), design.counts + 1
+        return float(np.exp(np.sum(betaln(failed, worked) - betaln(failed - recent, worked))))
 
 
 def first_cause(failures: Sequence[Failure]) -> str:

@@ -88,6 +88,7 @@ class Ledger:
         calls: Told so far, failed ones too.
         asked: The number of ids given out.
         own_rows: Each `tell` of rows without ids.
+        own_rows_settled: How many of those came before the open round.
     """
 
     def __init__(self, dimension: int) -> None:
@@ -96,6 +97,7 @@ class Ledger:
         self.own_rows: list[Rows] = []
         self._settled = Design.from_rows(np.empty((0, dimension)), np.empty(0))
         self._earlier: list[tuple[Array, IntArray]] = []
+        self._outputs: list[Array] = []
         self._allocations: list[IntArray] = []
         self._history: dict[int, tuple[int, int]] = {}
         self._begin(self._settled.sites, self._settled.counts)
@@ -109,6 +111,8 @@ class Ledger:
         self._unasked: list[Rows] = []
         self._pooled: tuple[Design, Design] | None = None
         self._earlier.append((sites, counts))
+        self._outputs.append(self._values)
+        self.own_rows_settled = len(self.own_rows)
 
     def open(self, sites: Array, counts: IntArray, initial: bool) -> None:
         """Settle all that was told, and ask for `counts` calls at distinct sites."""
@@ -147,6 +151,14 @@ class Ledger:
             return self._sites[self._site_of[ids - self._first_id]]
         sites, counts = map(np.concatenate, zip(*self._earlier, strict=True))
         return sites[np.searchsorted(np.cumsum(counts), ids, side="right")]
+
+    def outputs_of(self, ids: IntArray) -> Array:
+        """The output kept for each id; NaN if it failed or was not told."""
+        return np.concatenate(self._outputs)[ids]
+
+    def asked_sites(self) -> Array:
+        """The sites of every round."""
+        return np.concatenate([sites for sites, _ in self._earlier])
 
     def check_room(self, points: Array) -> None:
         """Refuse points that would take the design past the limit on sites."""

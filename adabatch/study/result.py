@@ -186,9 +186,11 @@ class Result:
         name = f"The set {{f {'>=' if self.side == 'above' else '<='} {self.threshold:.6g}}}"
         volume, inside = self.volume(), self._integrals.depth >= 0
         if not inside.any():
-            return f"{name} is empty: no point was found in it (volume at most {volume.high:.2g})."
+            limit = f" (volume at most {volume.high:.2g})" * (volume.high > 0)
+            return f"{name} is empty: no point was found in it{limit}."
         if inside.all():
-            return f"{name} is full: every point was found in it (volume at least {volume.low:.4g})."
+            limit = f" (volume at least {volume.low:.4g})" * (volume.low < 0.99995)
+            return f"{name} is full: every point was found in it{limit}."
         return (
             f"{name} has volume {volume.estimate:.4g} (95% interval {volume.low:.4g} to {volume.high:.4g})."
         )

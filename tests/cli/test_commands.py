@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 
 import numpy as np
 import pytest
@@ -64,7 +65,7 @@ def test_an_empty_y_stays_outstanding_and_a_word_is_a_failure(cli):
     assert json.loads(cli("status s.jsonl --json"))["calls"] == 0
     asked = len(table(cli("ask s.jsonl")))
     save("id,y", "0,1.5", "1,", "2,failed")
-    assert "Recorded 2 calls; 1 of them failed; 1 rows have no output yet" in cli("tell s.jsonl t.csv")
+    assert "Recorded 2 calls.\n  failed: 1\n  rows without an output yet: 1\n" in cli("tell s.jsonl t.csv")
     assert [int(row["id"]) for row in table(cli("ask s.jsonl"))] == [1, *range(3, asked)]
 
 
@@ -78,6 +79,44 @@ def test_own_rows_count_once_though_the_file_grows(cli):
     assert "Recorded 2 calls" in cli("tell s.jsonl t.csv")
     design = Study.load("s.jsonl").result().design
     assert (design.counts.tolist(), design.sds[2]) == ([4, 1, 10, 1], pytest.approx(0.3))
+
+
+@pytest.mark.parametrize("output", ["binary", "exact", "continuous"])
+def test_answers_without_ids_all_count_and_only_once(cli, output):
+    cli("init s.jsonl --input x=0:1 --threshold 0.5 --budget 300")
+    rng = np.random.default_rng(0)
+    simulate = {"binary": lambda x: int(rng.random() < x), "exact": float, "continuous": rng.normal}[output]
+    while todo := [float(row["x"]) for row in table(cli("ask s.jsonl"))]:
+        if output == "continuous" and os.path.exists("t.csv"):
+            assert "Recorded 0 calls" in cli("tell s.jsonl t.csv")
+        save("x,y", *(f"{x:.6f},{simulate(x)}" for x in todo))
+        assert f"by their inputs: {len(todo)}\n" in cli("tell s.jsonl t.csv")
+        assert "Recorded 0 calls" in cli("tell s.jsonl t.csv")
+    assert Study.load("s.jsonl").calls == 300
+
+
+def test_part_of_a_round_of_equal_outputs_counts_once(cli):
+    cli("init s.jsonl --input x=0:1 --threshold 0.5 --budget 300")
+    x = table(cli("ask s.jsonl"))[0]["x"]
+    for rows, recorded in [(3, 3), (3, 0), (5, 2)]:
+        save("x,y", *[f"{x},1"] * rows)
+        assert f"Recorded {recorded} calls" in cli("tell s.jsonl t.csv")
+    save("x,y", f"{float(x) + 0.001},1")
+    assert "no id: 1\nIf those rows were meant to answer" in cli("tell s.jsonl t.csv")
+
+
+def test_a_changed_output_is_pointed_out_and_the_last_tell_can_be_cut(cli, tmp_path):
+    cli(INIT)
+    cli("ask s.jsonl")
+    for y in (470, 0.47):
+        save("id,y", "0,1", f"1,{y}")
+        said = cli("tell s.jsonl t.csv")
+    assert "as told before: 1\n" in said
+    assert 'which is kept: 1; the first is t.csv, row 3, column "y"' in said
+    journal = tmp_path / "s.jsonl"
+    journal.write_bytes(b"".join(journal.read_bytes().splitlines(keepends=True)[:-1]))
+    assert "Recorded 2 calls" in cli("tell s.jsonl t.csv")
+    assert Study.load("s.jsonl").result().design.means.tolist() == pytest.approx([0.735])
 
 
 @pytest.mark.parametrize(
@@ -111,7 +150,7 @@ def test_names_stay_text_and_come_back(cli):
     header, first, *_ = cli("ask s.jsonl").splitlines()
     assert header == "\ufeffid,'=1+1,größe,y"
     save(header, first + "3.5")
-    assert "Recorded 1 calls" in cli("tell s.jsonl t.csv")
+    assert "Recorded 1 call." in cli("tell s.jsonl t.csv")
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import itertools
 import random
 import subprocess
 import sys
@@ -189,6 +190,25 @@ def test_a_simulator_that_never_works_stops_early_with_its_cause():
     with pytest.raises(SimulatorError, match="missing setting"):
         run(broken, 5000, vectorized=False, catch=KeyError)
     assert len(calls) == 40
+
+
+def test_an_outage_stops_a_journaled_run_before_it_spends_the_budget(tmp_path):
+    calls, keywords = itertools.count(), {"vectorized": False, "journal": tmp_path / "j.jsonl"}
+    with pytest.raises(SimulatorError, match="in a row"):
+        run(lambda x, rng: noisy(x, rng) if next(calls) < 300 else None, 1500, **keywords)
+    with pytest.warns(UserWarning, match="calls failed"):
+        result = run(budget=1500, **keywords)
+    assert (result.calls, result.failed) == (1500, next(calls) - 300)
+    assert result.failed <= 64
+
+
+@pytest.mark.parametrize("fails", [lambda x, rng: rng.random() < 0.9, lambda x, rng: x[0] > 0.2])
+def test_many_failures_are_no_outage(fails, tmp_path):
+    def simulate(x, rng):
+        return None if fails(x, rng) else noisy(x, rng)
+
+    with pytest.warns(UserWarning, match="calls failed"):
+        assert run(simulate, 1500, vectorized=False, journal=tmp_path / "j.jsonl").calls == 1500
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,55 @@
+"""Recognising rows without ids that were told before."""
+
+import numpy as np
+
+from adabatch._checks import BoolArray, IntArray
+from adabatch.design import locate, row_keys
+from adabatch.domain import Domain
+from adabatch.study.intake import snapped
+from adabatch.study.ledger import Ledger, Rows
+
+# New outputs that would equal old ones less often than this are taken for the old ones.
+_COINCIDENCE = 1e-4
+
+
+def told_before(rows: Rows, ledger: Ledger, domain: Domain) -> BoolArray:
+    """Flags for the rows that repeat an earlier table.
+
+    That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
+    that only share some rows are separate data. Outputs such as 0 or 1 repeat whole tables by chance, so
+    if those all answer outstanding calls, only a table of the same round counts as their original.
+    """
+    repeated = np.zeros(len(rows.values), dtype=bool)
+    if not len(repeated) or not ledger.own_rows:
+        return repeated
+    # The ledger holds a rounded row at the site that it answered.
+    rows, *earlier = (snapped(part, ledger.asked_sites(), domain) for part in (rows, *ledger.own_rows))
+    keys, seen = _keys(rows), _keys(Rows.join(earlier))
+    here, tie_rate = _numbered(keys), 1 - len(np.unique(seen)) / len(seen)
+    if tie_rate ** len(np.unique(keys)) > _COINCIDENCE and _all_outstanding(rows, ledger):
+        earlier = earlier[ledger.own_rows_settled :]
+    elif np.isin(here, _numbered(seen)).all():
+        return ~repeated
+    held = [part for part in earlier if np.isin(_numbered(_keys(part)), here).all()]
+    return np.isin(here, _numbered(_keys(Rows.join(held)))) if held else repeated
+
+
+def _all_outstanding(rows: Rows, ledger: Ledger) -> bool:
+    sites, counts, _ = ledger.outstanding(ledger.asked)
+    site = locate(sites, rows.points)
+    return bool((site >= 0).all() and (np.bincount(site, rows.counts, len(sites)) <= counts).all())
+
+
+def _keys(rows: Rows) -> IntArray:
+    """A number for each row. Twelve digits count, so it survives a spreadsheet's cut to 15."""
+    table = np.column_stack([rows.points, np.nan_to_num(rows.values, nan=np.inf), rows.counts])
+    fraction, exponent = np.frexp(table)
+    keys = row_keys(np.ldexp(np.round(fraction, 12), exponent))
+    return np.fromiter(map(hash, keys), dtype=np.int64, count=len(keys))
+
+
+def _numbered(keys: IntArray) -> IntArray:
+    """The keys, each raised by the number of its equals before it."""
+    order, numbered = np.argsort(keys, kind="stable"), keys.copy()
+    numbered[order] += np.arange(len(order)) - np.searchsorted(keys[order], keys[order])
+    return numbered
