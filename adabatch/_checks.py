@@ -50,7 +50,7 @@ def number(
     if hasattr(value, "shape") and math.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
+        raise TypeError(f"{name} must be a number, not {reprlib.repr(value)}.")
     result = float(value)
     if not (above < result < below and at_least <= result <= at_most):
         limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}

@@ -98,7 +98,7 @@ class LevelSetAcquisition(AcquisitionFunction):
         """`μ` at `batch x d` points, kept just above zero."""
         if self.weight is None:
             return X.new_ones(X.shape[:-1])
-        values = like(self.weight(X.reshape(-1, X.shape[-1])), X).reshape(X.shape[:-1])
+        values = like(self.weight(X.reshape(-1, X.shape[-1]).clone()), X).reshape(X.shape[:-1])
         return values.clamp_min(torch.finfo(X.dtype).tiny ** 0.5)
 
 
@@ -110,6 +110,7 @@ class PointwiseAcquisition(LevelSetAcquisition):
         """The criterion at `batch x d` points, or its logarithm if `logarithmic`."""
 
     logarithmic = True
+    X_pending: Tensor | None = None
 
     def forward(self, X: Tensor) -> Tensor:
         """The `batch` values at `batch x 1 x d` points."""

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
-from adabatch._checks import number
+from adabatch._checks import number, real_array
 from adabatch._device import like
 from adabatch.acquisition.base import LevelSetAcquisition, Weight, as_surrogate, from_log, replicate_noise
 from adabatch.models.base import NoiseVariance
@@ -46,8 +47,10 @@ class IntegratedAcquisition(LevelSetAcquisition):
             X_pending: `p x d` points whose outputs are still to come.
         """
         super().__init__(model, threshold, weight)
-        if not isinstance(reference_points, Tensor) or reference_points.ndim != 2:
-            raise ValueError("reference_points must be an m x d tensor.")
+        if not isinstance(reference_points, Tensor):
+            reference_points = torch.from_numpy(real_array(reference_points, "reference_points"))
+        if reference_points.ndim != 2:
+            raise ValueError(f"reference_points has shape {tuple(reference_points.shape)}: expected (m, d).")
         self.register_buffer("reference_points", reference_points)
         self.replicates = number(replicates, "replicates", above=0)
         self.noise = replicate_noise(model, noise_variance)
@@ -66,6 +69,11 @@ class IntegratedAcquisition(LevelSetAcquisition):
             return targets.mean, targets.variance, within, surrogate.covariance(sources, targets)
         # One joint posterior for all batches costs far less than one with the references for each.
         posterior: Any = self.model.posterior(torch.cat([X.flatten(0, 1), references]))
+        if not hasattr(posterior, "distribution") or posterior.mean.ndim != 2:
+            raise UnsupportedError(
+                f"{type(self).__name__} needs a Gaussian posterior without batch dimensions. In place of a "
+                "Log transform, fit the outputs' logarithms; in place of fantasies, pass X_pending."
+            )
         joint, n = posterior.distribution.covariance_matrix, b * q
         within = joint[:n, :n].reshape(b, q, b, q).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
         return posterior.mean[n:, 0], posterior.variance[n:, 0], within, joint[:n, n:].reshape(b, q, -1)
@@ -76,7 +84,8 @@ class IntegratedAcquisition(LevelSetAcquisition):
         drop = torch.linalg.solve_triangular(factor, across, upper=False).square().sum(-2)
         drop = drop.clamp_min(torch.finfo(drop.dtype).tiny ** 0.5)
         gains = self.log_gain(mean - self.threshold, variance, drop)
-        return torch.logsumexp(gains + self.density(self.reference_points).log(), -1) - math.log(len(mean))
+        density = self.density(self.reference_points.to(gains))
+        return torch.logsumexp(gains + density.log(), -1) - math.log(len(mean))
 
     @concatenate_pending_points
     @t_batch_mode_transform()  # type: ignore[arg-type]

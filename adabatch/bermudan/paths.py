@@ -52,7 +52,8 @@ class Paths:
             math.exp(-option.process.rate * option.period),
         )
         for date in range(start + 1, option.dates + 1):
-            later = option.process.step(prices, option.period, source)
+            # A process may step in place, and the hedge needs the prices before.
+            later = option.process.step(prices.clone(), option.period, source)
             payoffs = pay(option.payoff, later)
             stop = self.policy._exercises(date, later, payoffs)
             flow = payoffs * stop * shrink

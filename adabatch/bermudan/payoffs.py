@@ -51,10 +51,16 @@ class MaxCall(_Struck):
 
 def pay(payoff: Payoff, prices: Tensor) -> Tensor:
     """The `n` payoffs at `n x d` prices. The holder may walk away, so none is negative."""
-    values = like(payoff(prices), prices)
+    if type(payoff) in (BasketPut, MaxCall):
+        return payoff(prices)
+    # The user's function may change its argument.
+    values = like(payoff(prices.clone()), prices)
     if values.shape not in ((len(prices),), (len(prices), 1)):
         raise ValueError(f"payoff returned shape {tuple(values.shape)}: expected ({len(prices)},).")
-    return values.reshape(-1).clamp_min(0)
+    values = values.reshape(-1).clamp_min(0)
+    if not (finite := values.isfinite()).all():
+        raise ValueError(f"payoff is not finite at the prices {prices[~finite][0].tolist()}.")
+    return values
 
 
 def mean_gradient(payoff: Payoff, prices: Tensor, growth: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -67,7 +68,7 @@ class Priced:
         if self.upper_bound is None or self.upper_std_error is None:
             raise ValueError("A bracket needs an upper bound: call price with upper_bound=True.")
         return (
-            self.value - _BRACKET_ERRORS * self.std_error,
+            max(0.0, self.value - _BRACKET_ERRORS * self.std_error),
             self.upper_bound + _BRACKET_ERRORS * self.upper_std_error,
         )
 
@@ -195,9 +196,11 @@ def _learn(follower: Paths, date: int, states: Array, budget: int, **keywords: A
     names = [f"price {i + 1}" for i in range(len(low))]
     bounds = dict(zip(names, zip(low, high, strict=True), strict=True))
     study = Study(bounds, 0.0, budget, measure=_Resampler(states), **keywords)
-    return drive(
-        study, Runner(advantage, names=names, vectorized=True, chunk_size=study.budget), progress=False
-    )
+    runner = Runner(advantage, names=names, vectorized=True, chunk_size=study.budget)
+    with warnings.catch_warnings():
+        # Where exercising and holding are worth just the same, either side is right.
+        warnings.filterwarnings("ignore", "Every output at")
+        return drive(study, runner, progress=False)
 
 
 @dataclass(frozen=True)

@@ -60,9 +60,9 @@ class KnownNoise:
             return X.new_full(X.shape[:-1], self.variance / self.unit)
         points = X.reshape(-1, X.shape[-1])
         try:
-            values = like(self.variance(points), X)
+            values = like(self.variance(points.clone()), X)
         except RuntimeError:  # A function written with NumPy cannot carry gradients.
-            values = like(self.variance(points.detach()), X)
+            values = like(self.variance(points.detach().clone()), X)
         if values.numel() not in (1, len(points)):
             raise ValueError(
                 f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."

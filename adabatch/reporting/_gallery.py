@@ -84,7 +84,8 @@ def exhibits(problem: Problem, room: int) -> Iterator[Exhibit]:
         section = f"Progress with {part[0].text('model')}" if len(parts) > 1 else "Comparison"
         yield from _progress(_View(part[: 2 * _MOST_LINES], keys), section)
     for key in problem.keys[: _MOST_KEYS if room >= 6 else 2]:
-        yield from _sweep(groups, key, keys, [*known[:1], "sites", "seconds"])
+        answer = ["volume"] * key.startswith("problem.threshold")
+        yield from _sweep(groups, key, keys, [*answer, *known[:1], "sites", "seconds"])
     if len(central) > room:
         central = hold(central, problem.keys)
     if len(central) > room:

@@ -90,7 +90,7 @@ def _table(columns: Sequence[tuple[str, str]], rows: Iterable[Sequence[str]]) ->
 def _results(problem: Problem) -> Iterator[str]:
     groups, keys = problem.groups, ["scheme", "model", *problem.keys]
     shown = [name for name in QUANTITIES if any(group.values(name) for group in groups)]
-    hidden = {"expected_error", "volume"} if "error_rate" in shown else set()
+    hidden = {"expected_error"} if "error_rate" in shown else set()
     if not any(any(group.values("failed")) for group in groups):
         hidden.add("failed")
     shown = [name for name in shown if name not in hidden]

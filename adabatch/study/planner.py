@@ -116,7 +116,7 @@ class Planner:
         sites, replicates = settings.initial_design()
         if settings.tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * replicates:
             return False
-        if len(step.model.sites) < 5 * step.dimension:
+        if _telling_sites(ledger.design()) < 5 * step.dimension:
             return False
         # A rough sum spares most rounds the full one, which is the figure that the result will give.
         rough = step.pool(POOL).log_contour_weights().exp().sum().item()
@@ -140,6 +140,12 @@ class Planner:
         size = int(proposal.counts.sum())
         changes["probe"] = [credit + size * _PROBE_SHARE / (1 - _PROBE_SHARE), size]
         return proposal
+
+
+def _telling_sites(design: Design) -> int:
+    """Those not on a plateau of equal outputs, which fits perfectly and says nothing of where it ends."""
+    copies = np.unique(design.means[design.sum_squares == 0], return_counts=True)[1]
+    return len(design) - int(copies[copies > 1].sum())
 
 
 def _level(settings: Settings, model: Surrogate, draws: int, rng: np.random.Generator) -> float:

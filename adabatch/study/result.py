@@ -198,8 +198,10 @@ class Result:
     def __repr__(self) -> str:
         failed = f" ({self.failed:,} failed)" if self.failed else ""
         ending = f"stopped by the {self.stopped_by}" if self.stopped_by else "not finished"
+        few = len(self.design) < 5 * len(self.names)
+        caution = " With so few sites, neither figure can be trusted." * few
         return (
-            f"{self._verdict()}\nExpected misclassified mass: {self.expected_error():.2g}.\n"
+            f"{self._verdict()}\nExpected misclassified mass: {self.expected_error():.2g}.{caution}\n"
             f"{self.calls:,} calls{failed} at {len(self.design):,} sites in {self.rounds:,} rounds; {ending}."
         )
 

@@ -9,14 +9,17 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import like, to_numpy
+from adabatch.measure import Measure
 from adabatch.models.surrogate import Surrogate
 from adabatch.schemes.base import contour_sampler
 from adabatch.study.settings import RESULT, Settings
+from adabatch.study.thresholds import NearOptimum
 
 _BLOCKS = 8
 _BLOCK_SIZE = 8192
 _JOINT_POINTS = 2000
 _JOINT_DRAWS = 1000
+_PEAK_POINTS = 500
 
 
 class Volume(NamedTuple):
@@ -40,8 +43,8 @@ class Integrals:
         measure, rng = settings.measure, settings.rng(RESULT, 2)
 
         def depth(points: Array) -> Array:
-            mean, sd = model.marginals(like(points, model.sites))
-            return settings.sign * to_numpy((mean - threshold) / sd)
+            height, sd = self._marginals(points)
+            return (height - settings.sign * threshold) / sd
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
@@ -69,18 +72,28 @@ class Integrals:
         chance *= _JOINT_POINTS / chance.sum()
         hits = np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0)
         chosen = np.flatnonzero(hits)
-        with torch.no_grad():
-            at = self._model.predict(like(self.points[chosen], self._model.sites))
-            correlation = self._model.covariance(at, at) / at.sd / at.sd[:, None]
-            correlation.fill_diagonal_(1 + 1e-4)
-            factor, failed = torch.linalg.cholesky_ex(correlation)
-            if failed:
-                # With almost no noise, rounding swamps the posterior's covariance.
-                values, vectors = torch.linalg.eigh(correlation)
-                factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
-            deviations = like(rng.standard_normal((_JOINT_DRAWS // 2, len(chosen))), factor) @ factor.mT
-        both = to_numpy(torch.cat([deviations, -deviations]))
-        return chosen, self.weights[chosen] * hits[chosen] / chance[chosen], self.depth[chosen] + both >= 0
+        inside = self.depth[chosen] + self._deviations(self.points[chosen], rng) >= 0
+        return chosen, self.weights[chosen] * hits[chosen] / chance[chosen], inside
+
+    @torch.no_grad()
+    def _deviations(self, points: Array, rng: np.random.Generator) -> Array:
+        """`draws x n` joint deviations of `f` from its mean at `n x d` points, in posterior sds."""
+        at = self._model.predict(like(points, self._model.sites))
+        correlation = self._model.covariance(at, at) / at.sd / at.sd[:, None]
+        correlation.fill_diagonal_(1 + 1e-4)
+        factor, failed = torch.linalg.cholesky_ex(correlation)
+        if failed:
+            # With almost no noise, rounding swamps the posterior's covariance.
+            values, vectors = torch.linalg.eigh(correlation)
+            factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
+        deviations = like(rng.standard_normal((_JOINT_DRAWS // 2, len(points))), factor) @ factor.mT
+        return to_numpy(torch.cat([deviations, -deviations]))
+
+    @torch.no_grad()
+    def _marginals(self, points: Array) -> tuple[Array, Array]:
+        """The mean, turned to rise into the set, and the sd."""
+        mean, sd = self._model.marginals(like(points, self._model.sites))
+        return self._settings.sign * to_numpy(mean), to_numpy(sd)
 
     @cached_property
     def _volumes(self) -> Array:
@@ -94,7 +107,24 @@ class Integrals:
         volumes += blocks.std(ddof=1) / np.sqrt(_BLOCKS) * rng.standard_t(_BLOCKS - 1, len(volumes))
         # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
         volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(len(volumes))
+        if isinstance(self._settings.threshold, NearOptimum):
+            volumes += self._peak_errors(rng)
         return np.clip(volumes if self._turn > 0 else 1 - volumes, 0, 1)
+
+    def _peak_errors(self, rng: np.random.Generator) -> Array:
+        """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
+        box = Measure(self._settings.domain).draw(_BLOCK_SIZE, rng)
+        points = np.concatenate([self.points, box, to_numpy(self._model.sites)])
+        height, sd = self._marginals(points)
+        odds = log_ndtr((height - height.max()) / sd) + rng.gumbel(size=len(points))
+        rivals = np.union1d(np.argsort(-odds)[:_PEAK_POINTS], height.argmax())
+        peaks = (height[rivals] + sd[rivals] * self._deviations(points[rivals], rng)).max(axis=1)
+        rises = rng.permutation(peaks - height.max())
+        grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)
+        volumes = [
+            self.weights @ ndtr(self._turn * (self.depth - rise / sd[: len(self.depth)])) for rise in grid
+        ]
+        return np.interp(rises, grid, volumes) - np.interp(0.0, grid, volumes)
 
     @torch.no_grad()
     def _smoothing_error(self) -> float:

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
-from botorch.optim import optimize_acqf
+from botorch.models.transforms import Log, Normalize
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from scipy import integrate, stats
 from torch.testing import assert_close
 
@@ -148,3 +149,13 @@ def test_a_numpy_noise_function_allows_gradients(model, probes):
     X = probes[:, None].requires_grad_()
     acq.GradientSUR(model, 5, LEVEL, noise_variance=lambda x: np.exp(x[:, 0].numpy()))(X).sum().backward()
     assert X.grad.abs().sum() > 0
+
+
+def test_what_a_criterion_cannot_do_is_said(rows, probes):
+    ours = ReplicatedGP(*rows).fit()
+    with pytest.raises(UnsupportedError, match="use IntegratedSUR"):
+        optimize_acqf_discrete(acq.ContourUCB(ours, LEVEL), 2, probes)
+    fantasies = ours.condition_on_observations(probes[:2], torch.full((4, 2, 1), LEVEL).double())
+    for model in (SingleTaskGP(*rows, input_transform=Normalize(2), outcome_transform=Log()), fantasies):
+        with pytest.raises(UnsupportedError, match="Gaussian posterior without batch"):
+            acq.IntegratedSUR(model, probes.numpy(), threshold=LEVEL)(probes[:, None])

@@ -119,6 +119,23 @@ def test_another_process_and_a_numpy_payoff():
     assert found.value == pytest.approx(Grid(PUT).value, abs=0.04)
 
 
+def test_a_payoff_and_a_process_may_work_in_place():
+    class InPlace(Process):
+        spot, rate, dividend = 40.0, 0.06, 0.0
+
+        def step(self, prices, years, generator):
+            return prices.copy_(PUT.process.step(prices, years, generator))
+
+    found = price(Option(lambda s: s.neg_().add_(40)[:, 0], InPlace(), 1.0, 5), 500)
+    assert found.value == pytest.approx(Grid(PUT).value, abs=0.015)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_put_without_interest_is_european():
+    found = price(Option(BasketPut(40), GeometricBrownian(36, 0.0, 0.2), 1.0, 5))
+    assert found.value == pytest.approx(black_scholes(36, 40, 0, 0.2, 1) + 4, abs=0.015)
+
+
 def test_a_policy_survives_saving(priced, tmp_path):
     priced.policy.save(tmp_path / "policy.json")
     loaded, prices = (
@@ -161,6 +178,7 @@ def test_no_tensor_strays_to_the_default_device():
         (lambda: GeometricBrownian(-1, 0, 0.2), "spot is -1"),
         (lambda: Option(BasketPut(1), PUT.process, 1, 0), "dates is 0"),
         (lambda: price(Option(lambda s: s, CALL.process, 1, 2)), "payoff returned shape"),
+        (lambda: price(Option(lambda s: (40 - s[:, 0]).sqrt(), PUT.process, 1, 2)), "payoff is not finite"),
         (lambda: price(Option(BasketPut(1), PUT.process, 1, 1), scheme="best"), "scheme"),
         (lambda: Policy.load(SAMPLE).should_exercise(6, [30]), "date is 6"),
     ],

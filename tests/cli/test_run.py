@@ -6,6 +6,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
@@ -120,6 +121,7 @@ def test_a_problem_of_ones_own(run, tmp_path):
         ("problem.known_noise=no", "give True or False"),
         ("problem=put2d pricing.upper_bound=no", "give True or False"),
         ("problem.bounds=[[0,1]]", "truth must map (n, 1) points"),
+        ("problem.bounds={a:'(0,1)'}", 'bounds["a"] is the text'),
         ("bugdet=10", "bugdet"),
         ("+bugdet=10", "Did you mean budget?"),
         ("scheme=MLB scheme.etta=0.5", "etta"),
@@ -192,6 +194,21 @@ def test_a_mistyped_rerun_keeps_the_finished_result(run, tmp_path):
     assert "branin does not use problem.timeout" in run("budget=50 problem.timeout=1").err
     run("budget=abc", fails=True)
     assert read_run(tmp_path / "out").result["calls"] == 50
+    assert "budget must be a number" in write_report(tmp_path / "out").read_text("utf-8")
+
+
+def test_a_resumed_run_claims_no_time(run, tmp_path):
+    run("budget=300 journal=j.jsonl")
+    assert "resumed" in run("budget=400 journal=j.jsonl").out
+    stored = read_run(tmp_path / "out")
+    assert (stored.result["calls"], stored.result["seconds"]) == (400, None)
+    assert np.isnan(stored.history["seconds"]).all()
+    assert write_report(tmp_path / "out").exists()
+
+
+def test_a_sweep_of_the_threshold_shows_the_volume(run, tmp_path):
+    run("-m problem.threshold=0,0.5 budget=100")
+    assert "Volume against problem.threshold" in write_report(tmp_path / "out").read_text("utf-8")
 
 
 def test_a_sweep_names_each_failure_and_goes_on(run, tmp_path):

@@ -138,3 +138,45 @@ def test_few_sites_claim_no_certainty():
 def test_a_plateau_at_the_threshold_is_pointed_out():
     with pytest.warns(UserWarning, match="plateau"):
         adabatch.estimate(lambda x: max(x[0] - 0.5, 0), SQUARE, 0, 300, side="below")
+
+
+def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
+    def fails(x, rng):
+        return x.sum(axis=1) + 0.3 * rng.normal(size=len(x)) > 5
+
+    for seed in range(3):
+        result = adabatch.estimate(
+            fails,
+            [(-7, 7)] * 2,
+            0.5,
+            1500,
+            measure=[stats.norm()] * 2,
+            tolerance=1e-5,
+            vectorized=True,
+            seed=seed,
+        )
+        assert result.volume().estimate == pytest.approx(stats.norm.sf(5 / 2**0.5), rel=0.5)
+
+
+def test_the_near_optimal_interval_allows_for_doubt_about_the_peak():
+    def hill(x, rng):
+        return 2 - 8 * (x[:, 0] - 0.4) ** 2 + 0.3 * rng.normal(size=len(x))
+
+    near = adabatch.NearOptimum(0.5)
+    volumes = [
+        adabatch.estimate(hill, [(0, 1)], near, 500, vectorized=True, seed=s).volume() for s in range(10)
+    ]
+    assert sum(low <= 0.5 <= high < low + 0.12 for _, low, high in volumes) >= 8
+
+
+def test_a_result_from_few_sites_says_so(result):
+    assert "so few sites" in repr(run(budget=5))
+    assert "so few sites" not in repr(result)
+
+
+def test_a_noise_function_may_change_its_argument():
+    def meddling(x):
+        x *= 0
+        return x[:, 0] + 0.04
+
+    toys.assert_same(run(noise_variance=meddling), run(noise_variance=lambda x: 0 * x[:, 0] + 0.04))
