@@ -110,7 +110,7 @@ class PointwiseAcquisition(LevelSetAcquisition):
         """The criterion at `batch x d` points, or its logarithm if `logarithmic`."""
 
     logarithmic = True
-    X_pending: Tensor | None = None
+    X_pending: Any = None
 
     def forward(self, X: Tensor) -> Tensor:
         """The `batch` values at `batch x 1 x d` points."""

@@ -109,7 +109,7 @@ def _body(
             if not "".join(cells).strip().strip("\x1a") or cells == header_cells:
                 continue
             if len(cells) != width and (len(cells) < named or "".join(cells[width:]).strip()):
-                problem = f"it has {len(cells)} cells, but the header has {width}"
+                problem = f"the header has {width} cells, but this row has {len(cells)}"
                 if len(cells) < named:
                     raise ValueError(
                         f'{source}, row {number}, column "{header.cells[len(cells)]}": {problem}. '

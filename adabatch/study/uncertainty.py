@@ -121,9 +121,8 @@ class Integrals:
         peaks = (height[rivals] + sd[rivals] * self._deviations(points[rivals], rng)).max(axis=1)
         rises = rng.permutation(peaks - height.max())
         grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)
-        volumes = [
-            self.weights @ ndtr(self._turn * (self.depth - rise / sd[: len(self.depth)])) for rise in grid
-        ]
+        own_sd = sd[: len(self.points)]
+        volumes = [self.weights @ ndtr(self._turn * (self.depth - rise / own_sd)) for rise in grid]
         return np.interp(rises, grid, volumes) - np.interp(0.0, grid, volumes)
 
     @torch.no_grad()
