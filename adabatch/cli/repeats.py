@@ -23,19 +23,21 @@ def told_before(rows: Rows, ledger: Ledger, domain: Domain) -> BoolArray:
     if not len(repeated) or not ledger.own_rows:
         return repeated
     # The ledger holds a rounded row at the site that it answered.
-    rows, *earlier = (snapped(part, ledger.asked_sites(), domain) for part in (rows, *ledger.own_rows))
-    keys, seen = _keys(rows), _keys(Rows.join(earlier))
+    sites = ledger.asked_sites()
+    rows = snapped(rows, sites, domain)
+    earlier = [_keys(snapped(part, sites, domain)) for part in ledger.own_rows]
+    keys, seen = _keys(rows), np.concatenate(earlier)
     here, tie_rate = _numbered(keys), 1 - len(np.unique(seen)) / len(seen)
     if tie_rate ** len(np.unique(keys)) > _COINCIDENCE and _all_outstanding(rows, ledger):
         earlier = earlier[ledger.own_rows_settled :]
     elif np.isin(here, _numbered(seen)).all():
         return ~repeated
-    held = [part for part in earlier if np.isin(_numbered(_keys(part)), here).all()]
-    return np.isin(here, _numbered(_keys(Rows.join(held)))) if held else repeated
+    held = [part for part in earlier if np.isin(_numbered(part), here).all()]
+    return np.isin(here, _numbered(np.concatenate(held))) if held else repeated
 
 
 def _all_outstanding(rows: Rows, ledger: Ledger) -> bool:
-    sites, counts, _ = ledger.outstanding(ledger.asked)
+    sites, counts, _ = ledger.outstanding()
     site = locate(sites, rows.points)
     return bool((site >= 0).all() and (np.bincount(site, rows.counts, len(sites)) <= counts).all())
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from adabatch._checks import BoolArray, IntArray
+from adabatch._checks import BoolArray
+from adabatch._text import counted
 from adabatch.cli.headers import MissingColumnError
 from adabatch.cli.repeats import told_before
 from adabatch.cli.tables import Table, read_table
@@ -58,12 +59,12 @@ def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
         points[own], np.where(summary, mean, y)[own], counts[own], sd[own], domain, within(own)
     )
     repeated = told_before(rows, ledger, domain)
-    rows, new, waiting = rows[~repeated], ledger.is_new(calls, values), _waiting(study)
+    rows, new, waiting = rows[~repeated], ledger.is_new(calls, values), ledger.outstanding()[2]
     differing = ~new & ~np.isclose(values, ledger.outputs_of(calls), rtol=1e-12, atol=0, equal_nan=True)
     before, failed = study.calls, len(ledger.failures)
     study._accept(Told(calls, values, rows=rows))
 
-    matched = len(np.setdiff1d(waiting, calls)) - len(_waiting(study))
+    matched = len(np.setdiff1d(waiting, calls)) - len(ledger.outstanding()[2])
     unasked = int(rows.counts.sum()) - matched
     asides = {
         "failed": max(0, len(ledger.failures) - failed),
@@ -80,17 +81,9 @@ def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
             f"  rows skipped, as their ids were told another output, which is kept: {differing.sum():,}; "
             f"the first is {within(answered)(int(differing.argmax()), 'y')}"
         )
-    if (unasked or repeated.any()) and len(_waiting(study)):
+    if (unasked or repeated.any()) and ledger.waiting:
         lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
     return "\n".join(lines)
-
-
-def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
-
-
-def _waiting(study: Study) -> IntArray:
-    return study._ledger.outstanding(study._ledger.asked)[2]
 
 
 def _refuse_conflicts(ids: np.ndarray, values: np.ndarray, where: intake.Where) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from itertools import groupby
 
+from adabatch._text import counted
 from adabatch.reporting._gallery import Exhibit, exhibits
 from adabatch.reporting._groups import IDENTITY, Group, Problem, is_unfinished, levels, varies
 from adabatch.reporting._search import Failure
@@ -46,7 +47,7 @@ def render(title: str, problems: Sequence[Problem], failures: Sequence[Failure])
     swept = [key for key in IDENTITY if len(levels(groups, key)) > 1]
     swept += dict.fromkeys(key for problem in problems for key in problem.keys)
     runs = sum(len(group.runs) for group in groups)
-    lead = f"{_count(runs, 'run')} of {_count(sum(bool(group.runs) for group in groups), 'setting')}."
+    lead = f"{counted(runs, 'run')} of {counted(sum(bool(group.runs) for group in groups), 'setting')}."
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -71,10 +72,6 @@ def render(title: str, problems: Sequence[Problem], failures: Sequence[Failure])
     if failures:
         parts += ['<h2 id="failures">Runs without a result</h2>', _failures(failures)]
     return "\n".join([*parts, "</body></html>\n"])
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def _table(columns: Sequence[tuple[str, str]], rows: Iterable[Sequence[str]]) -> str:

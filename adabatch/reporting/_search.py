@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Set
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
@@ -36,23 +37,25 @@ def find_runs(root: Path) -> tuple[list[Run], list[Failure]]:
         folder, present = Path(name), _SIGNS.intersection(folders + files)
         # Sorting by length first puts Hydra's job 2 before its job 10.
         folders.sort(key=lambda child: (len(child), child))
+        trouble = _trouble(folder, present)
         if "result.json" in present:
             try:
                 runs.append(read_run(folder))
-                if "error.txt" not in present:
-                    continue
-                # A run that succeeds removes error.txt, so this is from a later one in the same folder.
-                status, cause = "failed", _exception(_text(folder / "error.txt"))
             except ValueError as error:
-                status, cause = "unreadable", str(error).removeprefix(f"{folder}{os.sep}")
-        elif "error.txt" in present:
-            status, cause = "failed", _exception(_text(folder / "error.txt"))
-        elif present:
-            status, cause = "unfinished", "No result yet: it is still running, or it was stopped."
-        else:
-            continue
-        failures.append(Failure(folder.relative_to(root).as_posix(), status, cause, _started(folder)))
+                trouble = "unreadable", str(error).removeprefix(f"{folder}{os.sep}")
+        if trouble is not None:
+            failures.append(Failure(folder.relative_to(root).as_posix(), *trouble, _started(folder)))
     return runs, failures
+
+
+def _trouble(folder: Path, present: Set[str]) -> tuple[str, str] | None:
+    """The status and the cause, if the folder's last run failed or did not finish."""
+    # A run that succeeds removes error.txt, so one beside a result is from a later run.
+    if "error.txt" in present:
+        return "failed", _exception(_text(folder / "error.txt"))
+    if present and "result.json" not in present:
+        return "unfinished", "No result yet: it is still running, or it was stopped."
+    return None
 
 
 def _text(path: Path) -> str:

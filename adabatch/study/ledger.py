@@ -128,9 +128,9 @@ class Ledger:
         site = self._site_of[untold]
         return untold[np.arange(len(site)) - np.searchsorted(site, site) >= self._answered[site]]
 
-    def outstanding(self, limit: int) -> tuple[Array, IntArray, IntArray]:
-        """The sites, counts and ids of up to `limit` calls that were asked for and not told."""
-        waiting = self._waiting()[: max(limit, 0)]
+    def outstanding(self, limit: int | None = None) -> tuple[Array, IntArray, IntArray]:
+        """The sites, counts and ids of the calls that were asked for and not told, up to `limit`."""
+        waiting = self._waiting()[: None if limit is None else max(limit, 0)]
         sites, counts = np.unique(self._site_of[waiting], return_counts=True)
         return self._sites[sites], counts, waiting + self._first_id
 

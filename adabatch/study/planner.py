@@ -16,7 +16,7 @@ from adabatch.schemes.base import Proposal, Round, Timing
 from adabatch.schemes.msa import MSA, POOL
 from adabatch.study.failures import usable_region
 from adabatch.study.ledger import Ledger
-from adabatch.study.settings import INITIAL, PLANNING, RESULT, Settings
+from adabatch.study.settings import INITIAL, PLANNING, RESULT, TRUSTED_SITES_PER_INPUT, Settings
 from adabatch.study.thresholds import MovingThreshold
 from adabatch.study.uncertainty import Integrals
 
@@ -116,7 +116,7 @@ class Planner:
         sites, replicates = settings.initial_design()
         if settings.tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * replicates:
             return False
-        if _telling_sites(ledger.design()) < 5 * step.dimension:
+        if _telling_sites(ledger.design()) < TRUSTED_SITES_PER_INPUT * step.dimension:
             return False
         # A rough sum spares most rounds the full one, which is the figure that the result will give.
         rough = step.pool(POOL).log_contour_weights().exp().sum().item()

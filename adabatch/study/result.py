@@ -14,7 +14,7 @@ from adabatch._device import like, to_numpy
 from adabatch.domain import as_points
 from adabatch.models import SiteGP
 from adabatch.study.ledger import Ledger
-from adabatch.study.settings import Settings
+from adabatch.study.settings import TRUSTED_SITES_PER_INPUT, Settings
 from adabatch.study.uncertainty import Integrals, Volume
 
 if TYPE_CHECKING:
@@ -198,7 +198,7 @@ class Result:
     def __repr__(self) -> str:
         failed = f" ({self.failed:,} failed)" if self.failed else ""
         ending = f"stopped by the {self.stopped_by}" if self.stopped_by else "not finished"
-        few = len(self.design) < 5 * len(self.names)
+        few = len(self.design) < TRUSTED_SITES_PER_INPUT * len(self.names)
         caution = " With so few sites, neither figure can be trusted." * few
         return (
             f"{self._verdict()}\nExpected misclassified mass: {self.expected_error():.2g}.{caution}\n"

@@ -30,6 +30,8 @@ MODELS: dict[str, partial[SiteGP]] = {
 }
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)
+# With fewer sites per input than this, a fit's account of its own error is not trusted.
+TRUSTED_SITES_PER_INPUT = 5
 
 
 @dataclass(frozen=True)

@@ -260,7 +260,7 @@ class Study:
         first = first[ledger.is_new(told.ids[first], told.values[first])]
         rows = told.rows if told.rows is not None and len(told.rows.values) else None
         if rows is not None:
-            rows = intake.snapped(rows, ledger.outstanding(ledger.asked)[0], self._settings.domain)
+            rows = intake.snapped(rows, ledger.outstanding()[0], self._settings.domain)
             ledger.check_room(rows.points)
         if rows is not None or len(first):
             self._record(replace(told, ids=told.ids[first], values=told.values[first], rows=rows))

@@ -42,18 +42,18 @@ class Integrals:
         self._model, self._threshold, self._settings = model, threshold, settings
         measure, rng = settings.measure, settings.rng(RESULT, 2)
 
-        def depth(points: Array) -> Array:
-            height, sd = self._marginals(points)
+        def depth(height: Array, sd: Array) -> Array:
             return (height - settings.sign * threshold) / sd
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
 
-        gaps = settings.sign * depth(measure.draw(2048, rng))
+        gaps = settings.sign * depth(*self._marginals(measure.draw(2048, rng)))
         sample = contour_sampler(model, threshold, measure, gaps, rng, effort=64) or plain
         blocks = [sample(_BLOCK_SIZE, rng) for _ in range(_BLOCKS)]
         self.points, weights = map(np.concatenate, zip(*blocks, strict=True))
-        self.weights, self.depth = weights / _BLOCKS, depth(self.points)
+        self._height, self._sd = self._marginals(self.points)
+        self.weights, self.depth = weights / _BLOCKS, depth(self._height, self._sd)
         self._block = np.repeat(np.arange(_BLOCKS), [len(weights) for _, weights in blocks])
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
         self._turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
@@ -114,15 +114,15 @@ class Integrals:
     def _peak_errors(self, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
         box = Measure(self._settings.domain).draw(_BLOCK_SIZE, rng)
-        points = np.concatenate([self.points, box, to_numpy(self._model.sites)])
-        height, sd = self._marginals(points)
+        others = np.concatenate([box, to_numpy(self._model.sites)])
+        points = np.concatenate([self.points, others])
+        height, sd = np.hstack([(self._height, self._sd), self._marginals(others)])
         odds = log_ndtr((height - height.max()) / sd) + rng.gumbel(size=len(points))
         rivals = np.union1d(np.argsort(-odds)[:_PEAK_POINTS], height.argmax())
         peaks = (height[rivals] + sd[rivals] * self._deviations(points[rivals], rng)).max(axis=1)
         rises = rng.permutation(peaks - height.max())
         grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)
-        own_sd = sd[: len(self.points)]
-        volumes = [self.weights @ ndtr(self._turn * (self.depth - rise / own_sd)) for rise in grid]
+        volumes = [self.weights @ ndtr(self._turn * (self.depth - rise / self._sd)) for rise in grid]
         return np.interp(rises, grid, volumes) - np.interp(0.0, grid, volumes)
 
     @torch.no_grad()

@@ -1,0 +1,5 @@
+"""Wording that messages and pages share."""
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
