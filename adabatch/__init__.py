@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from adabatch import acquisition, bermudan, models, plots, problems, schemes, simulators
+    from adabatch.answers.result import Result
     from adabatch.batch import Batch
+    from adabatch.records.journal import JournalError
     from adabatch.study.driver import estimate
-    from adabatch.study.journal import JournalError
-    from adabatch.study.result import Result
     from adabatch.study.study import Study
-    from adabatch.study.thresholds import NearOptimum, Quantile
+    from adabatch.target.moving import NearOptimum, Quantile
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,10 +35,10 @@ __all__ = [
 
 _HOMES = {
     "Batch": "batch",
-    "JournalError": "study.journal",
-    "NearOptimum": "study.thresholds",
-    "Quantile": "study.thresholds",
-    "Result": "study.result",
+    "JournalError": "records.journal",
+    "NearOptimum": "target.moving",
+    "Quantile": "target.moving",
+    "Result": "answers.result",
     "Study": "study.study",
     "estimate": "study.driver",
 }

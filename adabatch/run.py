@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from adabatch.cli.errors import UsageError, fail
+from adabatch._errors import UsageError, fail
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parent
@@ -29,7 +29,7 @@ def _register_aliases() -> None:
 
 @hydra.main(config_path=str(_CONFIGS), config_name="config", version_base="1.3")
 def _job(config: DictConfig) -> None:
-    from adabatch.cli.job import run_job
+    from adabatch.experiments.job import run_job
 
     run_job(config, OmegaConf.load(_CONFIGS / "config.yaml"))
 

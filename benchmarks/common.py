@@ -16,7 +16,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import adabatch
-from adabatch.cli.objects import build, level_set
+from adabatch.experiments.objects import build, level_set
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from adabatch import bermudan
-from adabatch.cli.objects import build
+from adabatch.experiments.objects import build
 from benchmarks import common, peers
 from benchmarks.grid import Grid
 

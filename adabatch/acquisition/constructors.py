@@ -18,8 +18,8 @@ from adabatch.acquisition.pointwise import (
     MisclassificationProbability,
 )
 from adabatch.acquisition.sur import AdaptiveBatchSUR, GradientSUR
-from adabatch.measure import sobol
 from adabatch.models.base import NoiseVariance
+from adabatch.space.measure import sobol
 
 
 def _given(**arguments: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from adabatch._checks import real_array, whole
 from adabatch._device import like, to_numpy
 from adabatch.acquisition.base import from_log
 from adabatch.acquisition.sur import AdaptiveBatchSUR
-from adabatch.measure import sobol
+from adabatch.space.measure import sobol
 
 _GRID = 12
 

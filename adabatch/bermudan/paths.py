@@ -12,7 +12,7 @@ from adabatch._device import like
 from adabatch.bermudan.option import Option
 from adabatch.bermudan.payoffs import mean_gradient, pay
 from adabatch.bermudan.policy import Policy
-from adabatch.measure import sobol
+from adabatch.space.measure import sobol
 
 CHUNK = 2**14
 _HEDGE_DRAWS = 16

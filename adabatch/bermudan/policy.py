@@ -12,9 +12,9 @@ from torch import Tensor
 from adabatch._checks import BoolArray, whole
 from adabatch._device import parse_device
 from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
-from adabatch.domain import as_points
 from adabatch.models.prior import SMOOTHNESS, Prior, StationaryPrior
 from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.space.domain import as_points
 
 FORMAT_VERSION = 1
 _PAYOFFS: dict[str, Any] = {"BasketPut": BasketPut, "MaxCall": MaxCall}

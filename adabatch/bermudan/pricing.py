@@ -13,6 +13,7 @@ from torch import Tensor
 
 from adabatch._checks import Array, flag, whole
 from adabatch._device import like, parse_device, to_numpy
+from adabatch.answers.result import Result
 from adabatch.bermudan.duality import duality_gaps
 from adabatch.bermudan.option import Option
 from adabatch.bermudan.paths import Paths, generator
@@ -22,7 +23,6 @@ from adabatch.models import SiteGP
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Runner
 from adabatch.study.driver import drive, progress_bar
-from adabatch.study.result import Result
 from adabatch.study.study import Study
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The `adabatch` command, and the code behind `python -m adabatch.run`."""
+"""The `adabatch` command."""
 
 from adabatch.cli.arguments import main
 

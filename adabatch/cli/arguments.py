@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from adabatch import __version__
-from adabatch.cli.errors import fail
+from adabatch._errors import fail
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -10,13 +10,13 @@ import numpy as np
 
 from adabatch._csv import write_csv
 from adabatch._text import counted
-from adabatch.cli.headers import column_key
-from adabatch.cli.tables import read_table
 from adabatch.cli.telling import OUTPUT_COLUMNS, tell_table
 from adabatch.schemes import MSA
 from adabatch.study.failures import first_cause
 from adabatch.study.stored import frozen_distribution
 from adabatch.study.study import Study
+from adabatch.tables.headers import column_key
+from adabatch.tables.reader import read_table
 
 _RESERVED = ("id", "seed", "probability", "in_set", *OUTPUT_COLUMNS)
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from adabatch._checks import BoolArray
 from adabatch._text import counted
-from adabatch.cli.headers import MissingColumnError
-from adabatch.cli.repeats import told_before
-from adabatch.cli.tables import Table, read_table
-from adabatch.study import intake
-from adabatch.study.ledger import Told
+from adabatch.records import intake
+from adabatch.records.ledger import Told
+from adabatch.records.repeats import told_before
 from adabatch.study.study import Study
+from adabatch.tables.headers import MissingColumnError
+from adabatch.tables.reader import Table, read_table
 
 OUTPUT_COLUMNS = ("y", "mean", "count", "sd")
 

@@ -21,7 +21,6 @@ from torch import Tensor
 from adabatch._checks import MAX_INPUTS, MAX_SITES, Array, choice, flag, number, real_array
 from adabatch._device import like, to_numpy
 from adabatch.design import Design
-from adabatch.domain import as_points
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, maximize
 from adabatch.models.hyperparameters import (
     Linearization,
@@ -32,6 +31,7 @@ from adabatch.models.hyperparameters import (
 from adabatch.models.likelihood import SiteLikelihood
 from adabatch.models.prior import SMOOTHNESS
 from adabatch.models.surrogate import Scaling, Solution, Surrogate
+from adabatch.space.domain import as_points
 
 NoiseVariance = float | Callable[[Any], Any] | None
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array, BoolArray, number
-from adabatch.domain import Domain
-from adabatch.measure import parse_measure
-from adabatch.rare import RARE_MASS, focus
+from adabatch.space.domain import Domain
+from adabatch.space.measure import parse_measure
+from adabatch.space.rare import RARE_MASS, focus
 
 _SCORING_SEED = 2003_08579
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array
+from adabatch.answers.result import Result
 from adabatch.bermudan import Priced
 from adabatch.reporting.runs import FORMAT_VERSION, Run
 from adabatch.study import stored
-from adabatch.study.result import Result
 from adabatch.study.study import Study
 
 Table = dict[str, Any]

@@ -13,9 +13,9 @@ from torch.special import log_ndtr
 
 from adabatch._checks import Array, whole
 from adabatch._device import like, to_numpy
-from adabatch.measure import Measure
 from adabatch.models.surrogate import Prediction, Surrogate
-from adabatch.rare import RARE_MASS, Sampler, focus
+from adabatch.space.measure import Measure
+from adabatch.space.rare import RARE_MASS, Sampler, focus
 
 _BAND = 2.0
 

@@ -1,1 +1,1 @@
-"""The loop: ask, tell, `estimate`, the result and the journal. Import its names from `adabatch`."""
+"""The loop: `Study`, `estimate` and the planner. Import its names from `adabatch`."""

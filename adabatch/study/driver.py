@@ -11,18 +11,18 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from adabatch._device import parse_device
+from adabatch.answers.result import Result
 from adabatch.batch import Batch
-from adabatch.domain import Domain
 from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
+from adabatch.records.intake import usable
+from adabatch.records.ledger import Told
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Outputs, Runner
+from adabatch.space.domain import Domain
 from adabatch.study.failures import OutageWatch, first_cause, nothing_succeeded
-from adabatch.study.intake import usable
-from adabatch.study.ledger import Told
-from adabatch.study.result import Result
 from adabatch.study.study import Study
-from adabatch.study.thresholds import MovingThreshold
+from adabatch.target.moving import MovingThreshold
 
 _TRIAL_CALLS = 32
 

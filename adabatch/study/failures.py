@@ -11,8 +11,8 @@ from adabatch._checks import Array, IntArray
 from adabatch._device import like
 from adabatch.design import Design, locate
 from adabatch.models.surrogate import Surrogate
+from adabatch.records.ledger import Failure, Ledger
 from adabatch.simulators import SimulatorError
-from adabatch.study.ledger import Failure, Ledger
 
 # A site is written off once flakiness alone would fail all its calls less often than this.
 _CHANCE = 0.06

@@ -9,16 +9,16 @@ import torch
 
 from adabatch._checks import MAX_SITES, Array, IntArray
 from adabatch._device import to_numpy
+from adabatch.answers.uncertainty import Integrals
 from adabatch.design import Design
 from adabatch.models.base import SiteGP, load_hyperparameters, save_hyperparameters
 from adabatch.models.surrogate import Surrogate
+from adabatch.records.ledger import Ledger
 from adabatch.schemes.base import Proposal, Round, Timing
 from adabatch.schemes.msa import MSA, POOL
 from adabatch.study.failures import usable_region
-from adabatch.study.ledger import Ledger
 from adabatch.study.settings import INITIAL, PLANNING, RESULT, TRUSTED_SITES_PER_INPUT, Settings
-from adabatch.study.thresholds import MovingThreshold
-from adabatch.study.uncertainty import Integrals
+from adabatch.target.moving import MovingThreshold
 
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
 _GROWTH_BETWEEN_FITS = 1.05

@@ -13,11 +13,11 @@ from adabatch import schemes
 from adabatch._checks import MAX_SITES, choice, number, whole
 from adabatch._device import like, parse_device, to_numpy
 from adabatch.design import Design
-from adabatch.domain import Domain
-from adabatch.measure import Measure, parse_measure
 from adabatch.models import HeteroskedasticGP, ReplicatedGP, SiteGP, StudentTGP
 from adabatch.models.base import KnownNoise, NoiseVariance
-from adabatch.study.thresholds import MovingThreshold
+from adabatch.space.domain import Domain
+from adabatch.space.measure import Measure, parse_measure
+from adabatch.target.moving import MovingThreshold
 
 SCHEMES: dict[str, type[schemes.Scheme]] = {
     name: getattr(schemes, name)

@@ -7,10 +7,10 @@ from typing import Any
 
 import scipy.stats
 
-from adabatch.measure import IndependentMeasure, Measure, SampledMeasure
-from adabatch.study.journal import JournalError
+from adabatch.records.journal import JournalError
+from adabatch.space.measure import IndependentMeasure, Measure, SampledMeasure
 from adabatch.study.settings import MODELS, SCHEMES, OnArrays, Settings
-from adabatch.study.thresholds import NearOptimum, Quantile
+from adabatch.target.moving import NearOptimum, Quantile
 
 _THRESHOLDS: dict[str, Any] = {"NearOptimum": NearOptimum, "Quantile": Quantile}
 _PLAIN = ("side", "initial_sites", "initial_replicates", "refit_every", "seed")

@@ -10,20 +10,21 @@ from typing import Any, Self
 import numpy as np
 
 from adabatch._checks import IntArray, real_array
+from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.design import Design
-from adabatch.domain import as_points
 from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
+from adabatch.records import intake
+from adabatch.records.journal import Journal, JournalError
+from adabatch.records.ledger import Ledger, Told
 from adabatch.schemes.base import Scheme, Timing
-from adabatch.study import intake, stored
+from adabatch.space.domain import as_points
+from adabatch.study import stored
 from adabatch.study.failures import nothing_succeeded
-from adabatch.study.journal import Journal, JournalError
-from adabatch.study.ledger import Ledger, Told
 from adabatch.study.planner import Plan, Planner
-from adabatch.study.result import Result
 from adabatch.study.settings import CALLS, Settings
-from adabatch.study.thresholds import MovingThreshold
+from adabatch.target.moving import MovingThreshold
 
 
 class Study:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from adabatch.cli.headers import find_header
-from adabatch.cli.numerals import Cell, Unreadable
+from adabatch.tables.headers import find_header
+from adabatch.tables.numerals import Cell, Unreadable
 
 _EXCEL_ROWS = 2**20
 

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import adabatch
 from adabatch import problems
-from adabatch.measure import sobol
+from adabatch.space.measure import sobol
 from tests import toys
 from tests.toys import GRID, SQUARE, bowl, noisy, run
 

@@ -12,9 +12,9 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from adabatch.cli.delimited import read_delimited
-from adabatch.cli.numerals import Cell, Column
-from adabatch.cli.workbooks import read_workbook
+from adabatch.tables.delimited import read_delimited
+from adabatch.tables.numerals import Cell, Column
+from adabatch.tables.workbooks import read_workbook
 
 MAX_FILE_BYTES = 256 * 2**20
 

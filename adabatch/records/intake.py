@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from adabatch._checks import Array, IntArray, real_array
-from adabatch.domain import Domain
-from adabatch.study.ledger import Ledger, Rows
+from adabatch.records.ledger import Ledger, Rows
+from adabatch.space.domain import Domain
 
 #: Names the place of a fault, from a row's index and a column's name.
 Where = Callable[[int, str], str]

@@ -9,11 +9,11 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import like, to_numpy
-from adabatch.measure import Measure
 from adabatch.models.surrogate import Surrogate
 from adabatch.schemes.base import contour_sampler
+from adabatch.space.measure import Measure
 from adabatch.study.settings import RESULT, Settings
-from adabatch.study.thresholds import NearOptimum
+from adabatch.target.moving import NearOptimum
 
 _BLOCKS = 8
 _BLOCK_SIZE = 8192

@@ -16,7 +16,7 @@ from scipy import stats
 
 import adabatch
 from adabatch import JournalError, Study, schemes
-from adabatch.study.journal import Journal
+from adabatch.records.journal import Journal
 from tests import toys
 from tests.toys import SQUARE, assert_same, finish, noisy, run
 

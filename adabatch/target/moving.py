@@ -11,10 +11,10 @@ from torch.special import log_ndtr
 from adabatch._checks import Array, number
 from adabatch._device import like, to_numpy
 from adabatch.acquisition.optimize import climb
-from adabatch.measure import Measure
 from adabatch.models.surrogate import Surrogate
-from adabatch.rare import RARE_MASS, focus
 from adabatch.schemes.base import Pool
+from adabatch.space.measure import Measure
+from adabatch.space.rare import RARE_MASS, focus
 
 
 class MovingThreshold(ABC):

@@ -4,9 +4,9 @@ import numpy as np
 
 from adabatch._checks import BoolArray, IntArray
 from adabatch.design import locate, row_keys
-from adabatch.domain import Domain
-from adabatch.study.intake import snapped
-from adabatch.study.ledger import Ledger, Rows
+from adabatch.records.intake import snapped
+from adabatch.records.ledger import Ledger, Rows
+from adabatch.space.domain import Domain
 
 # New outputs that would equal old ones less often than this are taken for the old ones.
 _COINCIDENCE = 1e-4

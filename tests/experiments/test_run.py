@@ -12,7 +12,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import adabatch
-from adabatch.cli.objects import build, level_set
+from adabatch.experiments.objects import build, level_set
 from adabatch.reporting import read_run, write_report
 from adabatch.run import _main
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from adabatch._csv import write_csv
-from adabatch.cli import tables
+from adabatch.tables import reader as tables
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

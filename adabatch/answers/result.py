@@ -11,11 +11,11 @@ from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, choice, number, whole
 from adabatch._device import like, to_numpy
-from adabatch.domain import as_points
+from adabatch.answers.uncertainty import Integrals, Volume
 from adabatch.models import SiteGP
-from adabatch.study.ledger import Ledger
+from adabatch.records.ledger import Ledger
+from adabatch.space.domain import as_points
 from adabatch.study.settings import TRUSTED_SITES_PER_INPUT, Settings
-from adabatch.study.uncertainty import Integrals, Volume
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from adabatch._checks import Array
-from adabatch.domain import Domain, as_points
+from adabatch.space.domain import Domain, as_points
 
 _BITS = 30
 _LEAST_MASS_WITHOUT_WARNING = 0.99

@@ -12,7 +12,7 @@ from scipy.cluster.vq import vq
 from scipy.special import logsumexp, ndtr, ndtri
 
 from adabatch._checks import Array
-from adabatch.measure import Measure, SampledMeasure, sobol
+from adabatch.space.measure import Measure, SampledMeasure, sobol
 
 Score = Callable[[Array], Array]
 Sampler = Callable[[int, np.random.Generator], tuple[Array, Array]]

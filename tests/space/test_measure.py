@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from adabatch.domain import Domain
-from adabatch.measure import parse_measure
-from adabatch.rare import focus
+from adabatch.space.domain import Domain
+from adabatch.space.measure import parse_measure
+from adabatch.space.rare import focus
 
 
 def test_draws_follow_the_truncated_law_even_far_in_a_tail():

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
-from adabatch.cli.headers import Header, find_header
+from adabatch.tables.headers import Header, find_header
 
 # The semicolon comes first, so that a table of one column keeps its decimal commas.
 _DELIMITERS = ";,\t|"

@@ -18,16 +18,16 @@ from omegaconf import OmegaConf
 from adabatch import bermudan
 from adabatch._checks import flag, whole
 from adabatch._device import like, parse_device, to_numpy
-from adabatch.cli.errors import mistakes
-from adabatch.cli.objects import build, check_keys, kind_of, level_set
+from adabatch._errors import mistakes
+from adabatch.experiments.objects import build, check_keys, kind_of, level_set
 from adabatch.models.base import save_hyperparameters
 from adabatch.problems import Problem
+from adabatch.records.journal import JournalError
 from adabatch.reporting.capture import capture, capture_option
 from adabatch.reporting.runs import FORMAT_VERSION, Run, write_run
 from adabatch.simulators import SimulatorError
 from adabatch.simulators.runner import Runner
 from adabatch.study.driver import drive
-from adabatch.study.journal import JournalError
 from adabatch.study.study import Study
 
 _GROUPS = ("scheme", "model", "acquisition", "optimizer")

@@ -1,0 +1,1 @@
+"""A fitted model to volumes, sets and checks."""

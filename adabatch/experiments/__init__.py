@@ -1,0 +1,1 @@
+"""A Hydra config to a run and its folder."""

@@ -1,0 +1,1 @@
+"""What was asked and told: the ledger, the journal and their formats."""

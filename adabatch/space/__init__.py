@@ -1,0 +1,1 @@
+"""The inputs and their law: the only map between the user's units and the model's."""
