@@ -13,6 +13,7 @@ from adabatch._checks import real_array, whole
 from adabatch._device import like, to_numpy
 from adabatch.acquisition.base import from_log
 from adabatch.acquisition.sur import AdaptiveBatchSUR
+from adabatch.space.cube import Cube
 from adabatch.space.measure import sobol
 
 _GRID = 12
@@ -23,23 +24,20 @@ def climb(objective: Callable[[Tensor], Tensor], starts: Tensor, bounds: Tensor,
 
     The search runs on the unit cube, so the inputs' units do not matter. No point ends worse than it began.
     """
-    low, width = bounds[0], bounds[1] - bounds[0]
-
-    def place(unit: Tensor) -> Tensor:
-        return torch.addcmul(low, unit.view(starts.shape), width)
+    cube = Cube.of(bounds)
 
     @torch.enable_grad()
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         unit = like(flat, starts).requires_grad_()
-        total = -objective(place(unit)).sum()
+        total = -objective(cube.point(unit.view(starts.shape))).sum()
         both = to_numpy(torch.cat([total[None], torch.autograd.grad(total, unit)[0]])).astype(np.float64)
         return both[0], np.nan_to_num(both[1:])
 
-    first = to_numpy((starts - low) / width.masked_fill(width == 0, 1)).astype(np.float64).ravel().clip(0, 1)
+    first = to_numpy(cube.unit(starts).nan_to_num()).astype(np.float64).ravel().clip(0, 1)
     options = {"maxiter": steps, "maxfun": 3 * steps, "ftol": 1e-7}
     found = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * len(first), options=options)
     with torch.no_grad():
-        ends = torch.minimum(place(like(found.x, starts)), bounds[1])
+        ends = torch.minimum(cube.point(like(found.x, starts).view(starts.shape)), bounds[1])
         return torch.where((objective(ends) > objective(starts))[:, None], ends, starts)
 
 

@@ -14,14 +14,17 @@ from adabatch._device import like, to_numpy
 from adabatch.answers.uncertainty import Integrals, Volume
 from adabatch.models import SiteGP
 from adabatch.records.ledger import Ledger
-from adabatch.space.domain import as_points
-from adabatch.study.settings import TRUSTED_SITES_PER_INPUT, Settings
+from adabatch.space.domain import Domain, as_points
+from adabatch.target.belief import Belief
+from adabatch.target.level import Level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from adabatch.plots.surface import Surface
 
+#: With fewer sites per input than this, a fit's account of its own error is not trusted.
+TRUSTED_SITES_PER_INPUT = 5
 _PLOTTED_INPUTS = 3
 
 
@@ -41,38 +44,40 @@ class Result:
     """
 
     def __init__(
-        self, settings: Settings, ledger: Ledger, model: SiteGP, threshold: float, stopped_by: str | None
+        self,
+        model: SiteGP,
+        level: Level,
+        integrals: Callable[[], Integrals],
+        domain: Domain,
+        ledger: Ledger,
+        stopped_by: str | None,
     ) -> None:
-        self.model, self.threshold, self.stopped_by = model, threshold, stopped_by
+        self.model, self.threshold, self.stopped_by = model, level.threshold, stopped_by
         self.design = copy.deepcopy(ledger.design())
-        self.names, self.side = settings.domain.names, settings.side
+        self.names, self.side = domain.names, "above" if level.sign > 0 else "below"
         self.calls, self.rounds = ledger.calls, ledger.rounds
         self.failures = sorted(ledger.failures, key=lambda failure: failure.id or 0)
-        self._settings, self._surrogate = settings, model.surrogate()
-        self._allocations, self._history = ledger.allocations(), ledger.history()
+        self.allocations, self.history = ledger.allocations(), ledger.history()
+        self._domain, self._belief, self._integrate = domain, Belief(model.surrogate(), level), integrals
 
     @property
     def failed(self) -> int:
         """The number of calls that gave no usable output."""
         return len(self.failures)
 
-    def _tensor(self, x: Any) -> torch.Tensor:
-        return like(as_points(x, len(self.names), "x"), self._surrogate.sites)
+    def _points(self, x: Any) -> Array:
+        return as_points(x, len(self.names), "x")
 
-    @torch.no_grad()
     def predict(self, x: Any) -> tuple[Array, Array]:
         """The posterior mean and standard deviation of `f`."""
-        mean, sd = self._surrogate.marginals(self._tensor(x))
-        return to_numpy(mean), to_numpy(sd)
+        return self._belief.marginals(self._points(x))
 
-    @torch.no_grad()
     def contains(self, x: Any) -> BoolArray:
         """Whether the posterior mean puts each point in the set."""
-        return self._settings.sign * (to_numpy(self._surrogate.mean(self._tensor(x))) - self.threshold) >= 0
+        return self._belief.contains(self._points(x))
 
     def _depth(self, x: Any) -> Array:
-        mean, sd = self.predict(x)
-        return self._settings.sign * (mean - self.threshold) / sd
+        return self._belief.depth(self._points(x))
 
     def probability(self, x: Any) -> Array:
         """The posterior probability that each point is in the set."""
@@ -85,12 +90,12 @@ class Result:
     @torch.no_grad()
     def noise_variance(self, x: Any) -> Array:
         """The variance of one replicate at each point."""
-        parts = self._tensor(x).split(4096)
-        return np.concatenate([to_numpy(self._surrogate.noise_variance(part)) for part in parts])
+        parts = like(self._points(x), self.model.bounds).split(4096)
+        return np.concatenate([to_numpy(self._belief.model.noise_variance(part)) for part in parts])
 
     @cached_property
     def _integrals(self) -> Integrals:
-        return Integrals(self._surrogate, self.threshold, self._settings)
+        return self._integrate()
 
     def volume(self, level: float = 0.95) -> Volume:
         """The set's probability under the measure, with a credible interval from joint posterior draws."""
@@ -112,15 +117,13 @@ class Result:
         """Whether each point is in a set that lies wholly inside the true one with probability `level`."""
         return self._depth(x) > self._integrals.conservative_depth(_level(level))
 
-    @torch.no_grad()
     def tail_mean(self) -> float:
         """The mean of `f` over the estimated set, under the measure; NaN if that is empty."""
         draws = self._integrals
         inside = draws.depth >= 0
         if not inside.any():
             return float("nan")
-        means = to_numpy(self._surrogate.mean(self._tensor(draws.points[inside])))
-        return float(np.average(means, weights=draws.weights[inside]))
+        return float(np.average(self._belief.mean(draws.points[inside]), weights=draws.weights[inside]))
 
     def plot(
         self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
@@ -136,10 +139,10 @@ class Result:
 
         design = self.design
         return plots.contour(
-            self._surface(inputs, at), design.sites, design.counts, design.means, level=_level(level)
+            self.surface(inputs, at), design.sites, design.counts, design.means, level=_level(level)
         )
 
-    def _surface(
+    def surface(
         self,
         inputs: Sequence[str | int] | None = None,
         at: Any = None,
@@ -148,7 +151,7 @@ class Result:
     ) -> "Surface":
         from adabatch.plots.surface import sample_surface
 
-        domain, sites = self._settings.domain, self.design.sites
+        domain, sites = self._domain, self.design.sites
         if at is None:
             at = sites[np.argmax(np.log(self.design.counts) - 0.5 * self._depth(sites) ** 2)]
         if inputs is None:
@@ -181,7 +184,7 @@ class Result:
             [np.std(self.predict(np.where(swap, sites[::-1], sites))[0] - mean) for swap in swaps]
         )
 
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         """The set in a sentence."""
         name = f"The set {{f {'>=' if self.side == 'above' else '<='} {self.threshold:.6g}}}"
         volume, inside = self.volume(), self._integrals.depth >= 0
@@ -201,7 +204,7 @@ class Result:
         few = len(self.design) < TRUSTED_SITES_PER_INPUT * len(self.names)
         caution = " With so few sites, neither figure can be trusted." * few
         return (
-            f"{self._verdict()}\nExpected misclassified mass: {self.expected_error():.2g}.{caution}\n"
+            f"{self.verdict()}\nExpected misclassified mass: {self.expected_error():.2g}.{caution}\n"
             f"{self.calls:,} calls{failed} at {len(self.design):,} sites in {self.rounds:,} rounds; {ending}."
         )
 

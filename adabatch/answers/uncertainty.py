@@ -1,5 +1,6 @@
 """Integrals of the posterior under the measure: the set's volume, its error, and safer sets."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +10,11 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import like, to_numpy
-from adabatch.models.surrogate import Surrogate
-from adabatch.schemes.base import contour_sampler
 from adabatch.space.measure import Measure
-from adabatch.study.settings import RESULT, Settings
-from adabatch.target.moving import NearOptimum
+from adabatch.target.belief import Belief
+
+#: A generator for each stream's number.
+Streams = Callable[[int], np.random.Generator]
 
 _BLOCKS = 8
 _BLOCK_SIZE = 8192
@@ -37,23 +38,18 @@ class Integrals:
         depth: How many posterior sds each draw lies inside the set; negative outside.
     """
 
-    @torch.no_grad()
-    def __init__(self, model: Surrogate, threshold: float, settings: Settings) -> None:
-        self._model, self._threshold, self._settings = model, threshold, settings
-        measure, rng = settings.measure, settings.rng(RESULT, 2)
-
-        def depth(height: Array, sd: Array) -> Array:
-            return (height - settings.sign * threshold) / sd
+    def __init__(self, belief: Belief, measure: Measure, streams: Streams, follows_peak: bool) -> None:
+        self._belief, self._measure, self._rng, self._follows_peak = belief, measure, streams, follows_peak
+        rng = streams(2)
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
 
-        gaps = settings.sign * depth(*self._marginals(measure.draw(2048, rng)))
-        sample = contour_sampler(model, threshold, measure, gaps, rng, effort=64) or plain
+        sample = belief.sampler(measure, belief.depth(measure.draw(2048, rng)), rng, effort=64) or plain
         blocks = [sample(_BLOCK_SIZE, rng) for _ in range(_BLOCKS)]
         self.points, weights = map(np.concatenate, zip(*blocks, strict=True))
-        self._height, self._sd = self._marginals(self.points)
-        self.weights, self.depth = weights / _BLOCKS, depth(self._height, self._sd)
+        self._mean, self._sd = belief.marginals(self.points)
+        self.weights, self.depth = weights / _BLOCKS, belief.level.depth(self._mean, self._sd)
         self._block = np.repeat(np.arange(_BLOCKS), [len(weights) for _, weights in blocks])
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
         self._turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
@@ -78,8 +74,8 @@ class Integrals:
     @torch.no_grad()
     def _deviations(self, points: Array, rng: np.random.Generator) -> Array:
         """`draws x n` joint deviations of `f` from its mean at `n x d` points, in posterior sds."""
-        at = self._model.predict(like(points, self._model.sites))
-        correlation = self._model.covariance(at, at) / at.sd / at.sd[:, None]
+        at = self._belief.model.predict(like(points, self._belief.model.sites))
+        correlation = self._belief.model.covariance(at, at) / at.sd / at.sd[:, None]
         correlation.fill_diagonal_(1 + 1e-4)
         factor, failed = torch.linalg.cholesky_ex(correlation)
         if failed:
@@ -89,16 +85,10 @@ class Integrals:
         deviations = like(rng.standard_normal((_JOINT_DRAWS // 2, len(points))), factor) @ factor.mT
         return to_numpy(torch.cat([deviations, -deviations]))
 
-    @torch.no_grad()
-    def _marginals(self, points: Array) -> tuple[Array, Array]:
-        """The mean, turned to rise into the set, and the sd."""
-        mean, sd = self._model.marginals(like(points, self._model.sites))
-        return self._settings.sign * to_numpy(mean), to_numpy(sd)
-
     @cached_property
     def _volumes(self) -> Array:
         """Posterior draws of the volume, each with a draw of the sampling and of the smoothing error."""
-        rng, smaller = self._settings.rng(RESULT, 3), ndtr(self._turn * self.depth)
+        rng, smaller = self._rng(3), ndtr(self._turn * self.depth)
         blocks = np.bincount(self._block, self.weights * smaller) * _BLOCKS
         # The mean is known at every point, so only the deviations from it need joint draws.
         log_spread = 0.5 * (log_ndtr(self.depth) + log_ndtr(-self.depth))
@@ -107,16 +97,17 @@ class Integrals:
         volumes += blocks.std(ddof=1) / np.sqrt(_BLOCKS) * rng.standard_t(_BLOCKS - 1, len(volumes))
         # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
         volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(len(volumes))
-        if isinstance(self._settings.threshold, NearOptimum):
+        if self._follows_peak:
             volumes += self._peak_errors(rng)
         return np.clip(volumes if self._turn > 0 else 1 - volumes, 0, 1)
 
     def _peak_errors(self, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
-        box = Measure(self._settings.domain).draw(_BLOCK_SIZE, rng)
-        others = np.concatenate([box, to_numpy(self._model.sites)])
+        box = Measure(self._measure.domain).draw(_BLOCK_SIZE, rng)
+        others = np.concatenate([box, to_numpy(self._belief.model.sites)])
         points = np.concatenate([self.points, others])
-        height, sd = np.hstack([(self._height, self._sd), self._marginals(others)])
+        mean, sd = np.hstack([(self._mean, self._sd), self._belief.marginals(others)])
+        height = self._belief.level.sign * mean
         odds = log_ndtr((height - height.max()) / sd) + rng.gumbel(size=len(points))
         rivals = np.union1d(np.argsort(-odds)[:_PEAK_POINTS], height.argmax())
         peaks = (height[rivals] + sd[rivals] * self._deviations(points[rivals], rng)).max(axis=1)
@@ -133,8 +124,7 @@ class Integrals:
         credible band may change sides, or a rougher model's return to its prior mean would count too.
         """
         band = np.abs(self.depth) < 3
-        means = to_numpy(self._model.rougher(0.5).mean(like(self.points[band], self._model.sites)))
-        inside = self._settings.sign * (means - self._threshold) >= 0
+        inside = Belief(self._belief.model.rougher(0.5), self._belief.level).contains(self.points[band])
         return float(self.weights[band] @ inside - self.weights[band] @ (self.depth[band] >= 0))
 
     def volume(self, level: float) -> Volume:
@@ -153,7 +143,7 @@ class Integrals:
     def _deepest_misses(self) -> Array:
         """For each posterior draw, the greatest depth of a point that is outside the set after all."""
         # Misses that matter lie two to four sds deep, so that is where the points go.
-        chosen, _, inside = self._joint(-0.5 * ((self.depth - 3) / 0.9) ** 2, self._settings.rng(RESULT, 4))
+        chosen, _, inside = self._joint(-0.5 * ((self.depth - 3) / 0.9) ** 2, self._rng(4))
         return np.where(inside, -np.inf, self.depth[chosen]).max(axis=1)
 
     def conservative_depth(self, level: float) -> float:

@@ -19,13 +19,13 @@ def duality_gaps(
     paths only raises it. Stopping for no payoff is never best, so those dates need no inner paths.
     """
     option, policy = paths.option, paths.policy
-    prices = option.spots(outer, policy._device)
+    prices = option.spots(outer, policy.device)
     best = prices.new_full((outer,), -math.inf)
     surplus = prices.new_zeros(outer)  # what each exercise so far took beyond the continuation value
     for date in range(1, option.dates):
         prices = option.process.step(prices, option.period, source)
         payoffs = pay(option.payoff, prices)
-        exercise = policy._exercises(date, prices, payoffs)
+        exercise = policy.exercises(date, prices, payoffs)
         for rows in (payoffs > 0).nonzero()[:, 0].split(max(1, CHUNK // inner)):
             starts = prices[rows].repeat_interleave(inner, 0)
             holding = paths.continuation(date, starts, source).view(-1, inner).mean(1)

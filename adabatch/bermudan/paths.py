@@ -31,7 +31,7 @@ class Paths:
 
     def __init__(self, option: Option, policy: Policy, control_variate: bool) -> None:
         self.option, self.policy = option, policy
-        process, spot = option.process, option.spots(1, policy._device)
+        process, spot = option.process, option.spots(1, policy.device)
         self._carry: Tensor | None = None
         if control_variate and process.dividend is not None:
             yields = real_array(process.dividend, "dividend")
@@ -55,7 +55,7 @@ class Paths:
             # A process may step in place, and the hedge needs the prices before.
             later = option.process.step(prices.clone(), option.period, source)
             payoffs = pay(option.payoff, later)
-            stop = self.policy._exercises(date, later, payoffs)
+            stop = self.policy.exercises(date, later, payoffs)
             flow = payoffs * stop * shrink
             if self._carry is not None:
                 hedge = mean_gradient(option.payoff, prices, self._growths[date - 1])

@@ -14,6 +14,7 @@ from adabatch._device import parse_device
 from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
 from adabatch.models.prior import SMOOTHNESS, Prior, StationaryPrior
 from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.space.cube import Cube
 from adabatch.space.domain import as_points
 
 FORMAT_VERSION = 1
@@ -32,11 +33,13 @@ class Rule:
 
     @classmethod
     def of(cls, model: Surrogate) -> "Rule":
-        return cls(model.prior, model.scaling, model.scaling.unit(model.sites), model.solution.weights)
+        return cls(model.prior, model.scaling, model.scaling.cube.unit(model.sites), model.solution.weights)
 
     def advantage(self, states: Tensor) -> Tensor:
         """At `n x d` states. Beyond the box it is as at the nearest face, as a GP would forget the trend."""
-        parts = self.scaling.unit(states).clamp_(0, 1).split(max(256, _CHUNK_ENTRIES // len(self.weights)))
+        parts = (
+            self.scaling.cube.unit(states).clamp_(0, 1).split(max(256, _CHUNK_ENTRIES // len(self.weights)))
+        )
         means = [
             self.prior.covariance(part, self.unit_sites) @ self.weights + self.prior.mean(part)
             for part in parts
@@ -48,7 +51,7 @@ class Rule:
         if not isinstance(prior, StationaryPrior):
             raise TypeError("Only a policy with a named kernel and mean can be saved.")
         kernel = next(name for name, smoothness in SMOOTHNESS.items() if smoothness == prior.smoothness)
-        tensors = {"lengthscale": prior.lengthscale, "low": scaling.low, "width": scaling.width}
+        tensors = {"lengthscale": prior.lengthscale, "low": scaling.cube.low, "width": scaling.cube.width}
         tensors |= {"unit_sites": self.unit_sites, "weights": self.weights}
         numbers = {
             "signal": prior.signal,
@@ -67,7 +70,7 @@ class Rule:
             float(stored[name]) for name in ("signal", "constant", "center", "scale")
         )
         prior = StationaryPrior(SMOOTHNESS[stored["kernel"]], tensor("lengthscale", assets), signal, constant)
-        scaling = Scaling(tensor("low", assets), tensor("width", assets), center, scale)
+        scaling = Scaling(Cube(tensor("low", assets), tensor("width", assets)), center, scale)
         sites = tensor("unit_sites", -1, assets)
         return cls(prior, scaling, sites, tensor("weights", len(sites)))
 
@@ -77,34 +80,34 @@ class Policy:
 
     def __init__(self, payoff: Payoff, dates: int, assets: int, sort: bool, device: torch.device) -> None:
         self.dates, self.assets = dates, assets
-        self._payoff, self._sort, self._device = payoff, sort, device
+        self.payoff, self.sort, self.device = payoff, sort, device
         # A date without a rule had next to no paths in the money, and holds.
-        self._rules: dict[int, Rule] = {}
+        self.rules: dict[int, Rule] = {}
 
-    def _states(self, prices: Tensor) -> Tensor:
+    def states(self, prices: Tensor) -> Tensor:
         """What the rules see of `n x d` prices."""
-        return prices.sort(dim=1, descending=True).values if self._sort else prices
+        return prices.sort(dim=1, descending=True).values if self.sort else prices
 
-    def _exercises(self, date: int, prices: Tensor, payoffs: Tensor) -> Tensor:
+    def exercises(self, date: int, prices: Tensor, payoffs: Tensor) -> Tensor:
         exercise = payoffs > 0
         if date == self.dates:
             return exercise
-        if date not in self._rules:
+        if date not in self.rules:
             return torch.zeros_like(exercise)
         paying = exercise.nonzero()[:, 0]
-        exercise[paying] = self._rules[date].advantage(self._states(prices[paying])) >= 0
+        exercise[paying] = self.rules[date].advantage(self.states(prices[paying])) >= 0
         return exercise
 
     @torch.no_grad()
     def should_exercise(self, date: int, prices: Any) -> BoolArray:
         """For each of `n x d` prices, whether to exercise at `date`, which runs from 1 to `dates`."""
         date = whole(date, "date", at_most=self.dates)
-        points = torch.as_tensor(as_points(prices, self.assets, "prices"), device=self._device)
-        return self._exercises(date, points, pay(self._payoff, points)).cpu().numpy()
+        points = torch.as_tensor(as_points(prices, self.assets, "prices"), device=self.device)
+        return self.exercises(date, points, pay(self.payoff, points)).cpu().numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy as JSON. A payoff function is not stored."""
-        payoff: Any = self._payoff
+        payoff: Any = self.payoff
         built_in = type(payoff) in _PAYOFFS.values()
         stored = {
             "format": "adabatch-policy",
@@ -112,8 +115,8 @@ class Policy:
             "payoff": {"name": type(payoff).__name__, "strike": payoff.strike} if built_in else None,
             "dates": self.dates,
             "assets": self.assets,
-            "sorted": self._sort,
-            "rules": {date: rule.to_json() for date, rule in sorted(self._rules.items())},
+            "sorted": self.sort,
+            "rules": {date: rule.to_json() for date, rule in sorted(self.rules.items())},
         }
         draft = Path(f"{os.fspath(path)}.partial")
         draft.write_text(json.dumps(stored, allow_nan=False) + "\n", encoding="utf-8")
@@ -144,5 +147,5 @@ class Policy:
         if payoff is None:
             raise ValueError(f"{path} does not hold its payoff function: pass it as payoff=.")
         policy = cls(payoff, dates, assets, sort, place)
-        policy._rules = rules
+        policy.rules = rules
         return policy

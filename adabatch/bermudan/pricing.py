@@ -76,21 +76,21 @@ class Priced:
         """The exercise boundary at a date before maturity, with its credible band and the design."""
         from adabatch import plots
 
-        surface, design = self._surface(date), self.results[date].design
+        surface, design = self.surface(date), self.results[date].design
         return plots.exercise_boundary(surface, design.sites, design.counts, date)
 
-    def _surface(self, date: int) -> "Surface":
+    def surface(self, date: int) -> "Surface":
         if date not in self.results:
             raise ValueError(f"date is {date!r}: a boundary was learnt at dates {sorted(self.results)}.")
         result, policy = self.results[date], self.policy
 
         def in_the_money(points: Array) -> tuple[Array, Array]:
-            prices = torch.as_tensor(points, device=policy._device)
-            paying = (pay(policy._payoff, prices) > 0).cpu().numpy()
-            mean, sd = np.where(paying, result.predict(policy._states(prices)), np.nan)
+            prices = torch.as_tensor(points, device=policy.device)
+            paying = (pay(policy.payoff, prices) > 0).cpu().numpy()
+            mean, sd = np.where(paying, result.predict(policy.states(prices)), np.nan)
             return mean, sd
 
-        return result._surface(predict=in_the_money)
+        return result.surface(predict=in_the_money)
 
 
 def price(
@@ -151,7 +151,7 @@ def price(
                 results[date], spent = _learn(
                     follower, date, states, budget, seed=int(learning.integers(2**31)), **keywords
                 )
-                policy._rules[date] = Rule.of(results[date].model.surrogate())
+                policy.rules[date] = Rule.of(results[date].model.surrogate())
                 simulator_seconds += spent
             bar.update()
         seconds = time.perf_counter() - start
@@ -175,14 +175,14 @@ def _mean(values: Tensor) -> tuple[float, float]:
 def _states_in_the_money(follower: Paths, date: int, source: torch.Generator) -> Array:
     """Draws from the law of the prices at `date`, where the payoff is positive, as the rules see them."""
     option, policy = follower.option, follower.policy
-    prices = option.process.step(option.spots(_DRAWS, policy._device), date * option.period, source)
-    return to_numpy(policy._states(prices[pay(option.payoff, prices) > 0]))
+    prices = option.process.step(option.spots(_DRAWS, policy.device), date * option.period, source)
+    return to_numpy(policy.states(prices[pay(option.payoff, prices) > 0]))
 
 
 def _learn(follower: Paths, date: int, states: Array, budget: int, **keywords: Any) -> tuple[Result, float]:
     """The level set of payoff less continuation value, and the seconds spent on paths."""
     option, policy = follower.option, follower.policy
-    spot = option.spots(1, policy._device)
+    spot = option.spots(1, policy.device)
 
     def advantage(points: Array, rng: np.random.Generator) -> Array:
         prices = like(points, spot)

@@ -88,11 +88,13 @@ def ask(arguments: Namespace) -> None:
     with Study.load(
         arguments.journal, **({} if arguments.budget is None else {"budget": arguments.budget})
     ) as study:
-        names = study._settings.domain.names
+        names = study.loop.settings.domain.names
         _check_names(names)
         batch = study.ask()
-    if study.calls == len(study._ledger.failures) > 0:
-        print(f"warning: every call so far failed. {first_cause(study._ledger.failures)}", file=sys.stderr)
+    if study.calls == len(study.loop.ledger.failures) > 0:
+        print(
+            f"warning: every call so far failed. {first_cause(study.loop.ledger.failures)}", file=sys.stderr
+        )
     seeds = ["seed"] * arguments.seeds
     calls = zip(batch.ids.tolist(), batch.rows.tolist(), batch.seeds.tolist(), strict=True)
     _print_csv(
@@ -108,7 +110,7 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
 
 def tell(arguments: Namespace) -> None:
     with Study.load(arguments.journal) as study:
-        _check_names(study._settings.domain.names)
+        _check_names(study.loop.settings.domain.names)
         print(tell_table(study, arguments.table, _reading(arguments)))
         print(
             f"{study.calls:,} of {study.budget:,} calls are spent; {_outstanding(study):,} are outstanding."
@@ -116,14 +118,14 @@ def tell(arguments: Namespace) -> None:
 
 
 def _outstanding(study: Study) -> int:
-    return len(study._ledger.outstanding(study.budget - study.calls)[2])
+    return len(study.loop.ledger.outstanding(study.budget - study.calls)[2])
 
 
 def status(arguments: Namespace) -> None:
     from adabatch.reporting.capture import figures, study_labels
 
     study = Study.load(arguments.journal)
-    ledger = study._ledger
+    ledger = study.loop.ledger
     result = study.result() if len(ledger.design()) else None
     if arguments.json:
         spent = {"calls": study.calls, "sites": 0, "rounds": ledger.rounds, "failed": len(ledger.failures)}
@@ -140,7 +142,7 @@ def status(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     study = Study.load(arguments.journal)
-    domain = study._settings.domain
+    domain = study.loop.settings.domain
     table = read_table(arguments.table, required=domain.names, **_reading(arguments))
     for name in domain.names:
         if table.blank[name].any():

@@ -9,7 +9,6 @@ from adabatch._checks import BoolArray
 from adabatch._text import counted
 from adabatch.records import intake
 from adabatch.records.ledger import Told
-from adabatch.records.repeats import told_before
 from adabatch.study.study import Study
 from adabatch.tables.headers import MissingColumnError
 from adabatch.tables.reader import Table, read_table
@@ -32,7 +31,7 @@ def _read(path: str, names: Sequence[str], options: dict[str, Any]) -> Table:
 
 def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
     """Tell all of a file or none of it, and say what it held."""
-    domain, ledger = study._settings.domain, study._ledger
+    domain, ledger = study.loop.settings.domain, study.loop.ledger
     table = _read(path, domain.names, options)
     if "y" not in table.columns and not {"mean", "count"} <= table.columns.keys():
         raise ValueError(f'{table.source} has no column "y", nor "mean", "count" and "sd" for summaries.')
@@ -58,20 +57,20 @@ def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
     rows = intake.checked_rows(
         points[own], np.where(summary, mean, y)[own], counts[own], sd[own], domain, within(own)
     )
-    repeated = told_before(rows, ledger, domain)
-    rows, new, waiting = rows[~repeated], ledger.is_new(calls, values), ledger.outstanding()[2]
+    new, waiting = ledger.is_new(calls, values), ledger.outstanding()[2]
     differing = ~new & ~np.isclose(values, ledger.outputs_of(calls), rtol=1e-12, atol=0, equal_nan=True)
     before, failed = study.calls, len(ledger.failures)
-    study._accept(Told(calls, values, rows=rows))
+    kept = study.loop.tell(Told(calls, values, rows=rows)).rows or rows[:0]
+    repeated = len(rows) - len(kept)
 
     matched = len(np.setdiff1d(waiting, calls)) - len(ledger.outstanding()[2])
-    unasked = int(rows.counts.sum()) - matched
+    unasked = int(kept.counts.sum()) - matched
     asides = {
         "failed": max(0, len(ledger.failures) - failed),
         "failures replaced by an output": max(0, failed - len(ledger.failures)),
         "matched to outstanding calls by their inputs": matched,
         "taken as your own data, as they have no id": unasked,
-        "rows skipped, as told before": int((~new & ~differing).sum() + repeated.sum()),
+        "rows skipped, as told before": int((~new & ~differing).sum()) + repeated,
         "rows without an output yet": int((~answered & ~own).sum()),
     }
     lines = [f"Recorded {counted(study.calls - before, 'call')}."]
@@ -81,7 +80,7 @@ def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
             f"  rows skipped, as their ids were told another output, which is kept: {differing.sum():,}; "
             f"the first is {within(answered)(int(differing.argmax()), 'y')}"
         )
-    if (unasked or repeated.any()) and ledger.waiting:
+    if (unasked or repeated) and ledger.waiting:
         lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
     return "\n".join(lines)
 

@@ -17,10 +17,9 @@ from omegaconf import OmegaConf
 
 from adabatch import bermudan
 from adabatch._checks import flag, whole
-from adabatch._device import like, parse_device, to_numpy
+from adabatch._device import parse_device
 from adabatch._errors import mistakes
 from adabatch.experiments.objects import build, check_keys, kind_of, level_set
-from adabatch.models.base import save_hyperparameters
 from adabatch.problems import Problem
 from adabatch.records.journal import JournalError
 from adabatch.reporting.capture import capture, capture_option
@@ -146,17 +145,11 @@ class _History:
         return time.perf_counter() - self._start
 
     def __call__(self, study: Study) -> None:
-        if study._planner.latest is None:
+        if (belief := study.loop.planner.latest) is None:
             return
-        seconds, (model, threshold) = self.seconds, study._planner.latest
-
-        def contains(points: np.ndarray) -> np.ndarray:
-            return study._settings.sign * (to_numpy(model.mean(like(points, model.sites))) - threshold) >= 0
-
-        self.rows[study._ledger.rounds - 1] = (
-            seconds,
-            self._scorer.error_rate(contains) if self._scorer else np.nan,
-        )
+        seconds = self.seconds
+        error = self._scorer.error_rate(belief.contains) if self._scorer else np.nan
+        self.rows[study.loop.ledger.rounds - 1] = seconds, error
         self._start = time.perf_counter() - seconds
 
 
@@ -166,7 +159,7 @@ def _estimate(
     with mistakes(ValueError, TypeError, OSError):
         running, defining, known = level_set(config["problem"])
         study = Study(**defining, **keywords, tolerance=config["tolerance"], journal=config["journal"])
-        names = study._settings.domain.names
+        names = study.loop.settings.domain.names
         runner = Runner(**running, names=names, workers=config["workers"], device=labels["device"])
         history, resumed = _History(known), study.calls > 0
     with mistakes(SimulatorError, JournalError), runner:
@@ -178,11 +171,11 @@ def _estimate(
     if resumed:  # The earlier part's time is not known, and the rest alone would mislead a comparison.
         figures |= {"seconds": None, "simulator_seconds": None}
         history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
-    fitted = {"format_version": FORMAT_VERSION, "hyperparameters": save_hyperparameters(result.model)}
+    fitted = {"format_version": FORMAT_VERSION, "hyperparameters": result.model.saved()}
     (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
     measured = "unknown" if error_rate is None else f"{error_rate:.3g}"
     headline = [
-        result._verdict(),
+        result.verdict(),
         f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
     ]
     return capture(result, labels | figures, history.rows, known.truth if known else None), headline

@@ -31,6 +31,7 @@ from adabatch.models.hyperparameters import (
 from adabatch.models.likelihood import SiteLikelihood
 from adabatch.models.prior import SMOOTHNESS
 from adabatch.models.surrogate import Scaling, Solution, Surrogate
+from adabatch.space.cube import Cube
 from adabatch.space.domain import as_points
 
 NoiseVariance = float | Callable[[Any], Any] | None
@@ -215,7 +216,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         )
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        unit = self._scaling().unit(X)
+        unit = self._scaling().cube.unit(X)
         return MultivariateNormal(self.mean_module(unit), self.covar_module(unit))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -233,13 +234,27 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None, "prediction_strategy": None}
 
+    def saved(self) -> dict[str, Any]:
+        """All that fitting changes, as plain lists."""
+        return {name: to_numpy(tensor).tolist() for name, tensor in self._hyperparameters().items()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Undo `saved`, exactly. Values that are not this model's are refused."""
+        try:
+            values = {name: like(value, self.bounds) for name, value in saved.items()}
+            self.load_state_dict(
+                self.state_dict() | {name: values.pop(name) for name in self._hyperparameters()}
+            )
+        except (KeyError, RuntimeError, TypeError) as error:
+            raise ValueError(f"The stored fit is not of a {type(self).__name__} like this: {error}") from None
+
     def _hyperparameters(self) -> dict[str, Tensor]:
         """All that fitting changes."""
         return {**dict(self.named_parameters()), **dict(self.named_buffers(recurse=False))}
 
     def _scaling(self) -> Scaling:
         center, scale = self.output_scaling.tolist()
-        return Scaling(self.bounds[0].clone(), self.bounds[1] - self.bounds[0], center, scale or 1.0)
+        return Scaling(Cube.of(self.bounds), center, scale or 1.0)
 
     def _standard(self, outputs: Array) -> Tensor:
         center, scale = self.output_scaling.tolist()
@@ -265,7 +280,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             design.sum_squares / scaling.scale**2,
         ]
         sites = like(design.sites, self.bounds)
-        return Data(sites, scaling.unit(sites), *like(np.array(columns), self.bounds))
+        return Data(sites, scaling.cube.unit(sites), *like(np.array(columns), self.bounds))
 
     def _known(self) -> KnownNoise | None:
         """The user's noise variance, in standardised units."""
@@ -305,17 +320,6 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             best = other if other_height > height else best
         vector.write(best[:size])
         return best[size:]
-
-
-def save_hyperparameters(model: SiteGP) -> dict[str, Any]:
-    """All that fitting changes, as plain lists."""
-    return {name: to_numpy(tensor).tolist() for name, tensor in model._hyperparameters().items()}
-
-
-def load_hyperparameters(model: SiteGP, saved: dict[str, Any]) -> None:
-    """Undo `save_hyperparameters`, exactly."""
-    for name, tensor in model._hyperparameters().items():
-        tensor.data = like(saved[name], tensor)
 
 
 def _pool(X: Any, Y: Any, dimension: int) -> Design:

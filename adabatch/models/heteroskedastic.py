@@ -63,7 +63,7 @@ class HeteroskedasticGP(ReplicatedGP):
         if not len(self.noise_weights):
             return super()._noise_scale()
         scaling = self._scaling()
-        anchors = scaling.unit(like(self.design.sites[: len(self.noise_weights)], self.bounds))
+        anchors = scaling.cube.unit(like(self.design.sites[: len(self.noise_weights)], self.bounds))
         return _Surface(self._noise_vector.prior(), scaling, anchors, self.noise_weights.clone())
 
     def _fit(self, data: Data, fresh: bool) -> None:
@@ -156,5 +156,5 @@ class _Surface:
     weights: Tensor
 
     def __call__(self, X: Tensor) -> Tensor:
-        unit = self.scaling.unit(X)
+        unit = self.scaling.cube.unit(X)
         return (self.prior.mean(unit) + self.prior.covariance(unit, self.anchors) @ self.weights).exp()

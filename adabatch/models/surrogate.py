@@ -16,21 +16,18 @@ from torch import Tensor
 
 from adabatch.models.evidence import NOISE_FLOOR, factorize
 from adabatch.models.prior import Prior
+from adabatch.space.cube import Cube
 
 _CHUNK_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Maps the user's inputs to the unit cube, and standardised outputs to the user's."""
+    """A model's units: the `cube` of its inputs, and the centre and scale of its standardised outputs."""
 
-    low: Tensor
-    width: Tensor
+    cube: Cube
     center: float
     scale: float
-
-    def unit(self, x: Tensor) -> Tensor:
-        return (x - self.low) / self.width
 
 
 @dataclass(frozen=True)
@@ -183,7 +180,7 @@ class Surrogate(GaussianModel):
         super().__init__()
         # Module.__setattr__ is slow, and a surrogate is built every round.
         vars(self).update(prior=prior, scaling=scaling, sites=sites, counts=counts, solution=solution)
-        vars(self).update(_site_features=prior.features(scaling.unit(sites)))
+        vars(self).update(_site_features=prior.features(scaling.cube.unit(sites)))
 
     prior: Prior
     scaling: Scaling
@@ -198,7 +195,7 @@ class Surrogate(GaussianModel):
 
     def _cross(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """`n x d` points on the unit cube, their features, their covariance with the sites, and the mean."""
-        unit = self.scaling.unit(X)
+        unit = self.scaling.cube.unit(X)
         features = self.prior.features(unit)
         cross = self.prior.kernel(features, self._site_features)
         mean = torch.addmv(self.prior.mean(unit), cross, self.solution.weights)
@@ -272,12 +269,14 @@ class Surrogate(GaussianModel):
     def site_targets(self) -> Tensor:
         """`k` standardised outputs that, with Gaussian noise `solution.noise`, give this posterior."""
         factor, weights = self.solution.factor, self.solution.weights
-        return self.prior.mean(self.scaling.unit(self.sites)) + factor @ (factor.mT @ weights)
+        return self.prior.mean(self.scaling.cube.unit(self.sites)) + factor @ (factor.mT @ weights)
 
     def rougher(self, ratio: float) -> "Surrogate":
         """The posterior of the same data with every lengthscale `ratio` times as long."""
-        scaling = replace(self.scaling, width=self.scaling.width * ratio)
-        unit = scaling.unit(self.sites)
+        scaling = replace(
+            self.scaling, cube=replace(self.scaling.cube, width=self.scaling.cube.width * ratio)
+        )
+        unit = scaling.cube.unit(self.sites)
         factor = factorize(self.prior.covariance(unit, unit), self.solution.noise + NOISE_FLOOR)
         weights = torch.cholesky_solve((self.site_targets() - self.prior.mean(unit))[:, None], factor)[:, 0]
         solution = replace(self.solution, weights=weights, factor=factor)

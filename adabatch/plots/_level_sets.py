@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from adabatch.plots import _style
 from adabatch.plots.surface import Slice, Surface
+from adabatch.target.level import SIGNS, Level
 
 _SET, _CONTOUR, _TRUTH, _UNDEFINED = "#CDE3F3", "#0B4F86", "#C44E00", "#E6E6E6"
 _BAND: dict[str, Any] = {"alpha": 0.35, "zorder": 1.5}
@@ -90,7 +91,7 @@ def _picture(
     figure = _style.new_figure(title, *size)
     for index, piece in enumerate(surface.slices):
         axes = figure.add_subplot(rows, columns, index + 1)
-        margin = (piece.mean - surface.threshold) * (1 if surface.side == "above" else -1)
+        margin = Level(surface.threshold, SIGNS[surface.side]).margin(piece.mean)
         x = points[:, piece.axes[0]]
         if curve:
             _draw_curve(axes, surface, piece, margin, z)

@@ -10,6 +10,7 @@ from adabatch._checks import Array, BoolArray, number
 from adabatch.space.domain import Domain
 from adabatch.space.measure import parse_measure
 from adabatch.space.rare import RARE_MASS, focus
+from adabatch.target.level import SIGNS, Level
 
 _SCORING_SEED = 2003_08579
 
@@ -45,7 +46,7 @@ class Problem:
     def scorer(self, n: int = 2**16) -> "Scorer":
         """Scores estimates on `n` quasi-random draws from the measure, weighted if the set is rare."""
         measure = parse_measure(self.measure, Domain.parse(self.bounds))
-        rng, sign = np.random.default_rng(_SCORING_SEED), 1 if self.side == "above" else -1
+        rng, level = np.random.default_rng(_SCORING_SEED), Level(self.threshold, SIGNS[self.side])
         points, weights = measure.draw(n, rng), np.full(n, 1 / n)
         expected = f"truth must map (n, {points.shape[1]}) points, as the bounds give, to n values"
         try:
@@ -54,13 +55,13 @@ class Problem:
             raise ValueError(f"{expected}, but it raised {error!r}.") from error
         if values.shape != (n,):
             raise ValueError(f"{expected}, but it returned shape {values.shape} for {n} of them.")
-        inside = sign * (values - self.threshold) >= 0
+        inside = level.contains(values)
         if min(inside.mean(), 1 - inside.mean()) < RARE_MASS:
-            turn = sign if inside.mean() < 0.5 else -sign
-            points, weights = focus(
-                measure, lambda x: turn * (self.truth(x) - self.threshold), rng, effort=16
-            )(n, rng)
-            inside = sign * (self.truth(points) - self.threshold) >= 0
+            turn = 1 if inside.mean() < 0.5 else -1
+            points, weights = focus(measure, lambda x: turn * level.margin(self.truth(x)), rng, effort=16)(
+                n, rng
+            )
+            inside = level.contains(self.truth(points))
         return Scorer(points, weights, inside)
 
 

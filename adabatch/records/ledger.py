@@ -37,7 +37,10 @@ class Rows:
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def __getitem__(self, index: np.ndarray) -> "Rows":
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Rows":
         return Rows(*(column[index] for column in vars(self).values()))
 
 
@@ -49,6 +52,13 @@ class Told:
     values: Array
     causes: dict[int, str] = field(default_factory=dict)
     rows: Rows | None = None
+
+    @classmethod
+    def without_ids(cls, rows: Rows) -> "Told":
+        return cls(np.empty(0, dtype=np.int64), np.empty(0), rows=rows)
+
+    def __len__(self) -> int:
+        return len(self.ids) + len(self.rows or ())
 
     def to_json(self) -> dict[str, Any]:
         record: dict[str, Any] = {"type": "told", "ids": self.ids.tolist(), "y": _with_nulls(self.values)}

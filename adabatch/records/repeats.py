@@ -12,20 +12,20 @@ from adabatch.space.domain import Domain
 _COINCIDENCE = 1e-4
 
 
-def told_before(rows: Rows, ledger: Ledger, domain: Domain) -> BoolArray:
-    """Flags for the rows that repeat an earlier table.
+def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: int) -> BoolArray:
+    """Flags for the rows that repeat one of the ledger's first `tables` tells.
 
     That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
     that only share some rows are separate data. Outputs such as 0 or 1 repeat whole tables by chance, so
     if those all answer outstanding calls, only a table of the same round counts as their original.
     """
     repeated = np.zeros(len(rows.values), dtype=bool)
-    if not len(repeated) or not ledger.own_rows:
+    if not len(repeated) or not tables:
         return repeated
     # The ledger holds a rounded row at the site that it answered.
     sites = ledger.asked_sites()
     rows = snapped(rows, sites, domain)
-    earlier = [_keys(snapped(part, sites, domain)) for part in ledger.own_rows]
+    earlier = [_keys(snapped(part, sites, domain)) for part in ledger.own_rows[:tables]]
     keys, seen = _keys(rows), np.concatenate(earlier)
     here, tie_rate = _numbered(keys), 1 - len(np.unique(seen)) / len(seen)
     if tie_rate ** len(np.unique(keys)) > _COINCIDENCE and _all_outstanding(rows, ledger):

@@ -18,12 +18,12 @@ Table = dict[str, Any]
 
 def _tables(result: Result, progress: dict[int, tuple[float, float]]) -> tuple[Table, Table, Table]:
     """The design, the allocations and the history."""
-    design, rounds = result.design, sorted(result._history)
-    calls, sites = np.array([result._history[index] for index in rounds]).T
+    design, rounds = result.design, sorted(result.history)
+    calls, sites = np.array([result.history[index] for index in rounds]).T
     seconds, errors = np.array([progress.get(index, (np.nan, np.nan)) for index in rounds]).T
     return (
         {"sites": design.sites, "count": design.counts, "mean": design.means, "sd": design.sds},
-        dict(zip(("round", "site", "count"), result._allocations.T, strict=True)),
+        dict(zip(("round", "site", "count"), result.allocations.T, strict=True)),
         {"round": np.array(rounds), "calls": calls, "sites": sites, "seconds": seconds, "error_rate": errors},
     )
 
@@ -51,7 +51,7 @@ def capture(
     truth: Callable[[Array], Array] | None = None,
 ) -> Run:
     """A level set's run. `progress` has the seconds and the error rate by round, where they are known."""
-    return Run(labels | figures(result), *_tables(result, progress), result._surface(truth=truth))
+    return Run(labels | figures(result), *_tables(result, progress), result.surface(truth=truth))
 
 
 def capture_option(priced: Priced, labels: dict[str, Any]) -> Run:
@@ -81,13 +81,13 @@ def capture_option(priced: Priced, labels: dict[str, Any]) -> Run:
         "inputs": list(results[shown].names) if shown else [f"price {i + 1}" for i in range(assets)],
     }
     design, allocations, history = tables
-    return Run(labels | summary, design, allocations, history, priced._surface(shown) if shown else None)
+    return Run(labels | summary, design, allocations, history, priced.surface(shown) if shown else None)
 
 
 def study_labels(study: Study, journal: Path) -> dict[str, Any]:
     """The keys of `result.json` that say what a journal's study is."""
-    description = stored.describe(study._settings)
+    description = stored.describe(study.loop.settings)
     names = {key: description[key].get("name") or description[key]["code"] for key in ("scheme", "model")}
     what = {"problem": journal.stem, **names, "seed": description["seed"]}
     unknown = {"error_rate": None, "seconds": None}
-    return {"format_version": FORMAT_VERSION, **what, "device": str(study._settings.device), **unknown}
+    return {"format_version": FORMAT_VERSION, **what, "device": str(study.loop.settings.device), **unknown}

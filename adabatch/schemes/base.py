@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from adabatch._checks import Array, whole
+from adabatch._checks import whole
 from adabatch._device import like, to_numpy
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.space.measure import Measure
-from adabatch.space.rare import RARE_MASS, Sampler, focus
-
-_BAND = 2.0
+from adabatch.target.belief import Belief
+from adabatch.target.level import Level
 
 
 class Proposal(NamedTuple):
@@ -45,38 +44,11 @@ class Pool:
 
     def log_contour_weights(self) -> Tensor:
         """`log ω`, where `ω = Φ(-|m|/s)` times a draw's weight."""
-        return (
-            log_ndtr(-(self.prediction.mean - self.threshold).abs() / self.prediction.sd) + self.weights.log()
-        )
+        depth = Level(self.threshold).depth(self.prediction.mean, self.prediction.sd)
+        return log_ndtr(-depth.abs()) + self.weights.log()
 
     def head(self, n: int) -> "Pool":
         return Pool(self.prediction[:n], self.weights[:n], self.threshold)
-
-
-def contour_sampler(
-    model: Surrogate,
-    threshold: float,
-    measure: Measure,
-    gaps: Array,
-    rng: np.random.Generator,
-    *,
-    effort: int,
-) -> Sampler | None:
-    """Weighted draws from the contour's smaller side and its credible band; `None` if those are not rare.
-
-    Args:
-        gaps: `m/s` at plain draws from the measure.
-    """
-    sign = 1.0 if np.mean(gaps > 0) < 0.5 else -1.0
-    if np.mean(sign * gaps > -_BAND) >= RARE_MASS:
-        return None
-
-    # Unlike m/s, this rises toward the contour, not merely toward where little is known.
-    def score(points: Array) -> Array:
-        mean, sd = model.marginals(like(points, model.sites))
-        return to_numpy(sign * (mean - threshold) + _BAND * sd)
-
-    return focus(measure, score, rng, effort=effort, hints=to_numpy(model.sites))
 
 
 @dataclass(frozen=True)
@@ -116,8 +88,7 @@ class Round:
     @property
     def search_bounds(self) -> Tensor | None:
         """The `2 x d` box for a gradient search, or `None` where moving a draw would ignore the measure."""
-        domain = self.measure.domain
-        return self.tensor(np.stack([domain.low, domain.high])) if type(self.measure) is Measure else None
+        return self.tensor(self.measure.domain.box) if self.measure.uniform else None
 
     def tensor(self, values: Any) -> Tensor:
         """`values` as float64 on the model's device."""
@@ -127,8 +98,9 @@ class Round:
         """About `n` fresh draws from the measure, without those where the simulator always fails."""
         prediction = self.model.predict(self.tensor(self.measure.draw(n, self.rng)))
         weights = torch.full_like(prediction.mean, 1 / n)
-        gaps = to_numpy((prediction.mean - self.threshold) / prediction.sd)
-        if sampler := contour_sampler(self.model, self.threshold, self.measure, gaps, self.rng, effort=16):
+        belief = Belief(self.model, Level(self.threshold))
+        depths = to_numpy(belief.level.depth(prediction.mean, prediction.sd))
+        if sampler := belief.sampler(self.measure, depths, self.rng, effort=16):
             points, ratios = sampler(n, self.rng)
             prediction, weights = self.model.predict(self.tensor(points)), self.tensor(ratios)
         if self.usable is not None and (keep := self.usable(prediction.points)).any():

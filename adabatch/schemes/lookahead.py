@@ -54,5 +54,5 @@ class Lookahead:
     def fork(self) -> "Lookahead":
         """A copy whose observations leave this one as it is."""
         other = copy.copy(self)
-        other._left, other._right = self._left.clone(), self._right.clone()
+        vars(other).update(_left=self._left.clone(), _right=self._right.clone())
         return other

@@ -61,6 +61,14 @@ class Domain:
     def width(self) -> Array:
         return self.high - self.low
 
+    @property
+    def box(self) -> Array:
+        """`2 x d`, as BoTorch lays out bounds."""
+        return np.stack([self.low, self.high])
+
+    def to_unit(self, points: Array) -> Array:
+        return (points - self.low) / self.width
+
     def from_unit(self, unit: Array) -> Array:
         """Map `n x d` points of the unit cube into the box."""
         return np.minimum(self.low + unit * self.width, self.high)

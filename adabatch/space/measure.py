@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,14 @@ def sobol(n: int, dimension: int, rng: np.random.Generator) -> Array:
 
 
 class Measure:
-    """The uniform law on a box, and the base of the others."""
+    """The uniform law on a box, and the base of the others.
+
+    Attributes:
+        uniform: Whether a gradient search may move a draw without ignoring the law.
+        has_quantiles: Whether `from_unit` and `to_unit` exist, as importance sampling needs.
+    """
+
+    uniform = has_quantiles = True
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -43,7 +50,7 @@ class Measure:
 
     def to_unit(self, points: Array) -> Array:
         """Undo `from_unit`."""
-        return (points - self.domain.low) / self.domain.width
+        return self.domain.to_unit(points)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """`n x d` draws, quasi-random where the measure allows."""
@@ -56,6 +63,8 @@ class Measure:
 
 class IndependentMeasure(Measure):
     """One frozen SciPy distribution per input; `None` leaves an input uniform."""
+
+    uniform = False
 
     def __init__(self, domain: Domain, distributions: Sequence[Any]) -> None:
         super().__init__(domain)
@@ -98,6 +107,8 @@ class IndependentMeasure(Measure):
 class SampledMeasure(Measure):
     """A law known only through `sampler(n, rng)`. Draws outside the box are rejected."""
 
+    uniform = has_quantiles = False
+
     def __init__(self, domain: Domain, sampler: Callable[[int, np.random.Generator], Any]) -> None:
         super().__init__(domain)
         self._sampler = sampler
@@ -112,9 +123,6 @@ class SampledMeasure(Measure):
         if len(points) != n:
             raise ValueError(f"measure(n, rng) returned {len(points)} draws for n = {n}.")
         return points[self.domain.inside(points).all(axis=1)]
-
-    def from_unit(self, unit: Array) -> Array:
-        raise TypeError("A sampler has no quantile function.")
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         parts: list[Array] = []
@@ -155,7 +163,7 @@ def parse_measure(measure: Any, domain: Domain) -> Measure:
     if hasattr(measure, "ppf"):
         return IndependentMeasure(domain, [measure])
     if hasattr(measure, "rvs"):
-        return SampledMeasure(domain, _Variates(measure))
+        return SampledMeasure(domain, partial(_variates, measure))
     if callable(measure):
         return SampledMeasure(domain, measure)
     raise TypeError(
@@ -164,11 +172,5 @@ def parse_measure(measure: Any, domain: Domain) -> Measure:
     )
 
 
-class _Variates:
-    """A multivariate SciPy distribution as a sampler that can be pickled."""
-
-    def __init__(self, law: Any) -> None:
-        self.law = law
-
-    def __call__(self, n: int, rng: np.random.Generator) -> Any:
-        return self.law.rvs(size=n, random_state=rng)
+def _variates(law: Any, n: int, rng: np.random.Generator) -> Any:
+    return law.rvs(size=n, random_state=rng)

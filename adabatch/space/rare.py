@@ -12,7 +12,7 @@ from scipy.cluster.vq import vq
 from scipy.special import logsumexp, ndtr, ndtri
 
 from adabatch._checks import Array
-from adabatch.space.measure import Measure, SampledMeasure, sobol
+from adabatch.space.measure import Measure, sobol
 
 Score = Callable[[Array], Array]
 Sampler = Callable[[int, np.random.Generator], tuple[Array, Array]]
@@ -34,7 +34,7 @@ def focus(
         effort: For a measure that is only a sampler, the draws to screen for each one returned.
         hints: Points that may lie in the region. Those that do seed the search.
     """
-    if isinstance(measure, SampledMeasure):
+    if not measure.has_quantiles:
         return lambda n, rng: _screen(measure, score, n, effort, rng)
     proposal = _adapt(measure, score, rng, None if hints is None else hints[score(hints) >= 0])
 

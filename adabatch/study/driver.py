@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,7 @@ def estimate(
         catch: Exception types that count as a failed call. Any other stops the run.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
+    shared = {name: value for name, value in locals().items() if name in signature(Study).parameters}
     runner = Runner(
         simulate,
         names=Domain.parse(bounds).names,
@@ -74,24 +76,7 @@ def estimate(
         device=str(parse_device(device)),
     )
     with runner:  # The workers start while the study is set up.
-        study = Study(
-            bounds,
-            threshold,
-            budget,
-            side=side,
-            scheme=scheme,
-            model=model,
-            noise_variance=noise_variance,
-            measure=measure,
-            tolerance=tolerance,
-            initial_sites=initial_sites,
-            initial_replicates=initial_replicates,
-            refit_every=refit_every,
-            journal=journal,
-            seed=seed,
-            device=device,
-        )
-        return drive(study, runner, progress)[0]
+        return drive(Study(**shared), runner, progress)[0]
 
 
 def progress_bar(total: int, unit: str, progress: bool | None, initial: int = 0) -> Any:
@@ -105,14 +90,13 @@ def drive(
     study: Study, runner: Runner, progress: bool | None, before_round: Callable[[Study], None] | None = None
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
-    seconds, ledger = 0.0, study._ledger
+    seconds, ledger = 0.0, study.loop.ledger
     # Without a journal, stopping would throw away the calls that worked.
-    watch = None if study._journal is None else OutageWatch(ledger)
+    watch = None if study.loop.books.journal is None else OutageWatch(ledger)
     with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
 
         def record(outputs: Outputs) -> None:
-            told = Told(outputs.ids, usable(outputs.values), outputs.causes)
-            study._record(told)
+            told = study.loop.tell(Told(outputs.ids, usable(outputs.values), outputs.causes))
             bar.update(len(told.ids))
             if watch is not None and study.calls < study.budget:
                 watch.see(told.ids, told.values)

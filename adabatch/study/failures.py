@@ -36,7 +36,7 @@ def usable_region(
     dead = failed.sites[~works & (rate**failed.counts < _CHANCE)]
     if not len(dead):
         return None
-    unit = model.scaling.unit
+    unit = model.scaling.cube.unit
     good, bad = unit(model.sites), unit(like(dead, model.sites))
 
     def usable(points: Tensor) -> Tensor:

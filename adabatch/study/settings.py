@@ -1,7 +1,7 @@
 """A study's settings, checked."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from adabatch.models import HeteroskedasticGP, ReplicatedGP, SiteGP, StudentTGP
 from adabatch.models.base import KnownNoise, NoiseVariance
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure, parse_measure
+from adabatch.target.level import SIGNS
 from adabatch.target.moving import MovingThreshold
 
 SCHEMES: dict[str, type[schemes.Scheme]] = {
@@ -30,55 +31,49 @@ MODELS: dict[str, partial[SiteGP]] = {
 }
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)
-# With fewer sites per input than this, a fit's account of its own error is not trusted.
-TRUSTED_SITES_PER_INPUT = 5
+
+
+def _setting(check: Callable[..., Any], *arguments: Any, optional: bool = False, **limits: Any) -> Any:
+    """A field that `check(value, name, *arguments, **limits)` reads."""
+
+    def read(value: Any, name: str) -> Any:
+        return None if optional and value is None else check(value, name, *arguments, **limits)
+
+    return field(metadata={"read": read})
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The keywords of `Study`, as objects."""
+    """The keywords of `Study`, as objects. A new one needs a line here and in the two public signatures."""
 
     domain: Domain
-    threshold: float | MovingThreshold
-    budget: int
-    side: str
-    scheme: schemes.Scheme
-    model: Callable[..., SiteGP]
-    noise_variance: NoiseVariance
     measure: Measure
-    tolerance: float | None
-    initial_sites: int | None
-    initial_replicates: int | None
-    refit_every: int
-    seed: int
-    device: torch.device
+    noise_variance: NoiseVariance
+    threshold: float | MovingThreshold = _setting(
+        lambda t, name: t if isinstance(t, MovingThreshold) else number(t, name)
+    )
+    budget: int = _setting(whole, at_most=2**31)
+    side: str = _setting(choice, SIGNS)
+    scheme: schemes.Scheme = _setting(lambda scheme, _: _parse_scheme(scheme))
+    model: Callable[..., SiteGP] = _setting(lambda model, _: _parse_model(model))
+    tolerance: float | None = _setting(number, optional=True, above=0, below=1)
+    initial_sites: int | None = _setting(whole, optional=True, at_most=MAX_SITES)
+    initial_replicates: int | None = _setting(whole, optional=True)
+    refit_every: int = _setting(whole)
+    seed: int = _setting(whole, at_least=0)
+    device: torch.device = _setting(lambda device, _: parse_device(device))
 
     @classmethod
-    def parse(cls, bounds: Any, **given: Any) -> "Settings":
-        def optional(name: str, check: Callable[..., Any], **limits: Any) -> Any:
-            return None if given[name] is None else check(given[name], name, **limits)
-
-        domain, threshold = Domain.parse(bounds), given["threshold"]
-        settings = cls(
-            domain=domain,
-            threshold=threshold if isinstance(threshold, MovingThreshold) else number(threshold, "threshold"),
-            budget=whole(given["budget"], "budget", at_most=2**31),
-            side=choice(given["side"], "side", ("above", "below")),
-            scheme=_parse_scheme(given["scheme"]),
-            model=_parse_model(given["model"]),
-            noise_variance=_parse_noise(given["noise_variance"], domain),
-            measure=parse_measure(given["measure"], domain),
-            tolerance=optional("tolerance", number, above=0, below=1),
-            initial_sites=optional("initial_sites", whole, at_most=MAX_SITES),
-            initial_replicates=optional("initial_replicates", whole),
-            refit_every=whole(given["refit_every"], "refit_every"),
-            seed=whole(given["seed"], "seed", at_least=0),
-            device=parse_device(given["device"]),
+    def parse(cls, given: Mapping[str, Any]) -> "Settings":
+        domain = Domain.parse(given["bounds"])
+        read = {f.name: f.metadata["read"](given[f.name], f.name) for f in fields(cls) if f.metadata}
+        measure, noise = (
+            parse_measure(given["measure"], domain),
+            _parse_noise(given["noise_variance"], domain),
         )
-        settings._check_together()
-        return settings
+        return cls(domain, measure, noise, **read)
 
-    def _check_together(self) -> None:
+    def __post_init__(self) -> None:
         sites, replicates = self.initial_design()
         if sites * replicates > self.budget:
             raise ValueError(
@@ -96,10 +91,6 @@ class Settings:
         with torch.no_grad():
             self.build_model(Design.from_rows(middle, np.zeros(1))).surrogate()
 
-    @property
-    def sign(self) -> int:
-        return 1 if self.side == "above" else -1
-
     def rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
 
@@ -115,7 +106,7 @@ class Settings:
     def build_model(self, design: Design) -> SiteGP:
         """An unfitted model of the design."""
         sites = torch.as_tensor(design.sites, device=self.device)
-        box = like(np.stack([self.domain.low, self.domain.high]), sites)
+        box = like(self.domain.box, sites)
         model = self.model(
             sites, like(design.means, sites)[:, None], noise_variance=self.noise_variance, bounds=box
         )

@@ -13,7 +13,8 @@ from adabatch.study.settings import MODELS, SCHEMES, OnArrays, Settings
 from adabatch.target.moving import NearOptimum, Quantile
 
 _THRESHOLDS: dict[str, Any] = {"NearOptimum": NearOptimum, "Quantile": Quantile}
-_PLAIN = ("side", "initial_sites", "initial_replicates", "refit_every", "seed")
+# These may change when a study resumes, or are described in another form.
+_UNDESCRIBED = ("domain", "budget", "tolerance", "device")
 
 
 def describe(settings: Settings) -> dict[str, Any]:
@@ -26,8 +27,8 @@ def describe(settings: Settings) -> dict[str, Any]:
         "model": _describe_model(settings.model),
         "noise_variance": noise.function if isinstance(noise, OnArrays) else noise,
         "measure": _describe_measure(settings.measure),
-        **{name: getattr(settings, name) for name in _PLAIN},
     }
+    description |= {k: v for k, v in vars(settings).items() if k not in (*description, *_UNDESCRIBED)}
     stored: dict[str, Any] = json.loads(json.dumps(description, default=_opaque))
     return stored
 
@@ -82,6 +83,12 @@ def _holds_code(value: Any) -> bool:
     if isinstance(value, dict):
         return "code" in value or _holds_code(list(value.values()))
     return isinstance(value, list) and any(map(_holds_code, value))
+
+
+def limits(records: list[dict[str, Any]]) -> dict[str, Any]:
+    """The budget and the tolerance that a journal's records end with."""
+    last = next(record for record in reversed(records) if "budget" in record)
+    return {"budget": last["budget"], "tolerance": last["tolerance"]}
 
 
 def restore(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from torch.special import log_ndtr
 from adabatch._checks import Array, number
 from adabatch._device import like, to_numpy
 from adabatch.acquisition.optimize import climb
-from adabatch.models.surrogate import Surrogate
-from adabatch.schemes.base import Pool
+from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.space.measure import Measure
 from adabatch.space.rare import RARE_MASS, focus
+from adabatch.target.level import Level
 
 
 class MovingThreshold(ABC):
@@ -27,7 +27,7 @@ class MovingThreshold(ABC):
         """The level under the posterior mean, from about `draws` points."""
 
     @abstractmethod
-    def log_interest(self, pool: Pool, sign: int) -> Tensor:
+    def log_interest(self, draws: Prediction, weights: Tensor, level: Level) -> Tensor:
         """Log weights of the draws, away from the contour, on which the answer also depends."""
 
 
@@ -46,14 +46,14 @@ class NearOptimum(MovingThreshold):
         domain = measure.domain
         points = torch.cat([like(Measure(domain).draw(draws, rng), model.sites), model.sites])
         starts = points[(sign * model.mean(points)).topk(4).indices]
-        bounds, scaling = like(np.stack([domain.low, domain.high]), points), model.scaling
+        bounds, scaling = like(domain.box, points), model.scaling
         peaks = climb(
             lambda x: sign * (model.predict(x).mean - scaling.center) / scaling.scale, starts, bounds, 20
         )
         return sign * ((sign * model.mean(peaks)).max().item() - self.epsilon)
 
-    def log_interest(self, pool: Pool, sign: int) -> Tensor:
-        return log_ndtr((sign * (pool.prediction.mean - pool.threshold) - self.epsilon) / pool.prediction.sd)
+    def log_interest(self, draws: Prediction, weights: Tensor, level: Level) -> Tensor:
+        return log_ndtr((level.margin(draws.mean) - self.epsilon) / draws.sd)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,5 @@ class Quantile(MovingThreshold):
             sample = focus(measure, lambda x, cut=cut: height(x) - cut, rng, effort=16)(draws, rng)  # type: ignore[misc]
         return turn * upper(*sample, tail)
 
-    def log_interest(self, pool: Pool, sign: int) -> Tensor:
-        return (
-            log_ndtr(sign * (pool.prediction.mean - pool.threshold) / pool.prediction.sd) + pool.weights.log()
-        )
+    def log_interest(self, draws: Prediction, weights: Tensor, level: Level) -> Tensor:
+        return log_ndtr(level.depth(draws.mean, draws.sd)) + weights.log()

@@ -84,7 +84,7 @@ def test_absur_recovers_costs_from_timings():
     scheme, state, measure = (
         schemes.ABSUR(T_sim="auto"),
         {},
-        adabatch.Study(toys.SQUARE, 0, 9)._settings.measure,
+        adabatch.Study(toys.SQUARE, 0, 9).loop.settings.measure,
     )
     for k in range(20, 200, 20):
         model = ReplicatedGP(np.random.default_rng(0).random((k, 2)), np.zeros(k)).surrogate()

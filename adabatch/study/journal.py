@@ -1,0 +1,3 @@
+"""A released import path."""
+
+from adabatch.records.journal import JournalError  # noqa: F401
