@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from adabatch import acquisition, bermudan, models, plots, problems, schemes, simulators
     from adabatch.answers.result import Result
     from adabatch.batch import Batch
+    from adabatch.space.inputs import Choice, Integer, Real
+    from adabatch.target.limits import Above, Below
     from adabatch.records.journal import JournalError
     from adabatch.study.driver import estimate
     from adabatch.study.study import Study
@@ -17,7 +19,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Above",
     "Batch",
+    "Below",
+    "Choice",
+    "Integer",
+    "Real",
     "JournalError",
     "NearOptimum",
     "Quantile",
@@ -34,6 +41,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    **dict.fromkeys(("Above", "Below"), "target.limits"),
+    **dict.fromkeys(("Choice", "Integer", "Real"), "space.inputs"),
     "Batch": "batch",
     "JournalError": "records.journal",
     "NearOptimum": "target.moving",

@@ -18,15 +18,23 @@ MAX_INPUTS = 100
 
 
 def real_array(value: Any, name: str) -> Array:
-    """A float64 copy of a list, array or tensor. `None` becomes NaN."""
+    """A float64 copy of a list, array or tensor. `None` and other marks for missing become NaN."""
     try:
-        array = np.asarray(_untensor(value))
+        array = np.asanyarray(_untensor(value))
+        if array.dtype == object:
+            array = np.where(np.frompyfunc(_is_missing, 1, 1)(array) == 1, None, array) if array.size else array
+        if np.ma.isMaskedArray(value) and array.dtype.kind in "biufO":
+            array = np.where(np.ma.getmaskarray(value), np.nan, np.asarray(array))
         if array.dtype.kind in "biufO":
             return np.array(array, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
     found = f"text: {reprlib.repr(value)}" if array.dtype.kind in "US" else array.dtype.name
     raise TypeError(f"{name} must hold real numbers, not {found}.")
+
+
+def _is_missing(value: Any) -> bool:
+    return value is np.ma.masked or type(value).__name__ == "NAType"
 
 
 def _untensor(value: Any) -> Any:

@@ -1,9 +1,15 @@
 """The calls that a study asks for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from adabatch._frames import to_frame
+
+if TYPE_CHECKING:
+    from adabatch.space.domain import Domain
 
 
 @dataclass(frozen=True, eq=False)
@@ -11,7 +17,7 @@ class Batch:
     """Simulator calls to make, by site and by call.
 
     Attributes:
-        sites: `q x d` distinct points, in the user's units.
+        sites: `q x d` points, in the user's units.
         counts: `q` replicates to run at each.
         ids: `n` ids, one per call, in rising order.
         seeds: `n` seeds below 2³¹, one per call, distinct within a study.
@@ -21,11 +27,30 @@ class Batch:
     counts: NDArray[np.int64]
     ids: NDArray[np.int64]
     seeds: NDArray[np.int64]
+    domain: "Domain | None" = field(default=None, repr=False)
 
     @property
     def rows(self) -> NDArray[np.floating]:
         """`n x d`: the point of each call."""
         return np.repeat(self.sites, self.counts, axis=0)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Each input's value in each call, by name."""
+        if self.domain is None:
+            return {f"x{i + 1}": column for i, column in enumerate(self.rows.T)}
+        return self.domain.columns(self.rows)
+
+    def records(self) -> list[dict[str, Any]]:
+        """A dict for each call: its inputs, as a simulator that takes them by name would get them."""
+        columns = {name: column.tolist() for name, column in self.columns().items()}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def to_frame(self) -> Any:
+        """A data frame with a row for each call: its `id`, its `seed` and its inputs."""
+        return to_frame({"id": self.ids, "seed": self.seeds} | self.columns())
+
+    def __repr__(self) -> str:
+        return f"Batch({len(self):,} calls at {len(self.sites):,} sites)"
 
     def __len__(self) -> int:
         return len(self.ids)

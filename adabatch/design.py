@@ -1,10 +1,15 @@
 """Replicated outputs, reduced to a count, a mean and a sum of squares per site."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adabatch._checks import Array, IntArray
+from adabatch._frames import to_frame
+
+if TYPE_CHECKING:
+    from adabatch.space.domain import Domain
 
 
 def row_keys(points: Array) -> list[bytes]:
@@ -32,6 +37,7 @@ class Design:
         sum_squares: `k` sums of squares about the means.
         raw_sites: For each output that was told singly, the index of its site.
         raw_values: Those outputs.
+        domain: The inputs, in a result's design.
     """
 
     sites: Array
@@ -40,6 +46,7 @@ class Design:
     sum_squares: Array
     raw_sites: IntArray
     raw_values: Array
+    domain: "Domain | None" = None
 
     @classmethod
     def from_rows(
@@ -67,6 +74,16 @@ class Design:
 
     def __len__(self) -> int:
         return len(self.counts)
+
+    def __repr__(self) -> str:
+        return f"Design({self.counts.sum():,} outputs at {len(self):,} sites)"
+
+    def to_frame(self) -> Any:
+        """A data frame with a row for each site: its inputs, and its outputs' `count`, `mean` and `sd`."""
+        unnamed = {f"x{i + 1}": column for i, column in enumerate(self.sites.T)}
+        inputs = self.domain.columns(self.sites) if self.domain else unnamed
+        figures = {"count": self.counts, "mean": self.means, "sd": self.sds}
+        return to_frame(inputs | {f"output {name}" if name in inputs else name: v for name, v in figures.items()})
 
     @property
     def sds(self) -> Array:

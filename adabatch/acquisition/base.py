@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
@@ -15,6 +16,7 @@ from torch import Tensor
 from adabatch._checks import number
 from adabatch._device import like
 from adabatch.models.base import KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.linked import LinkedGP
 from adabatch.models.surrogate import GaussianModel, Surrogate
 
 Weight = Callable[[Tensor], Any] | None
@@ -39,12 +41,16 @@ def as_surrogate(model: Model) -> Surrogate | None:
     return model.surrogate() if isinstance(model, SiteGP) else model if isinstance(model, Surrogate) else None
 
 
-def replicate_noise(model: Model, noise_variance: NoiseVariance) -> Callable[[Tensor], Tensor]:
+def replicate_noise(model: Model, noise_variance: NoiseVariance, threshold: float) -> Callable[[Tensor], Tensor]:
     """A function from `... x q x d` points to the `... x q` look-ahead variance of one replicate."""
-    if callable(noise_variance):
-        return KnownNoise(noise_variance)
     if noise_variance is not None:
-        return KnownNoise(number(noise_variance, "noise_variance", at_least=0))
+        given = noise_variance if callable(noise_variance) else number(noise_variance, "noise_variance", at_least=0)
+        if not isinstance(model, LinkedGP):
+            return KnownNoise(given)
+        # On the latent scale, by the link's slope at the threshold.
+        latent = model.surrogate()
+        below, above = latent.output(latent.latent(threshold) + np.array([-1e-4, 1e-4]))
+        return KnownNoise(given, max(float((above - below) / 2e-4) ** 2, 1e-200))
     if not isinstance(model, SiteGP | GaussianModel) and any(
         isinstance(module, FixedNoiseGaussianLikelihood) for module in model.modules()
     ):
@@ -84,6 +90,12 @@ class LevelSetAcquisition(AcquisitionFunction):
             raise TypeError(f"weight must be a function of the points, not {weight!r}.")
         self.threshold = number(threshold, "threshold")
         self.weight = weight
+
+    @property
+    def level(self) -> float:
+        """The threshold on the scale of `marginals`: the latent one, if the model has a link."""
+        model = self.model
+        return float(model.surrogate().latent(self.threshold)) if isinstance(model, LinkedGP) else self.threshold
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `batch` means and standard deviations of `f` at `batch x d` points."""

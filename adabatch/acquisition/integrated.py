@@ -53,7 +53,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
             raise ValueError(f"reference_points has shape {tuple(reference_points.shape)}: expected (m, d).")
         self.register_buffer("reference_points", reference_points)
         self.replicates = number(replicates, "replicates", above=0)
-        self.noise = replicate_noise(model, noise_variance)
+        self.noise = replicate_noise(model, noise_variance, self.threshold)
         self.set_X_pending(X_pending)
 
     @abstractmethod
@@ -83,7 +83,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
         factor = factorize(within, self.noise(X) / self.replicates)
         drop = torch.linalg.solve_triangular(factor, across, upper=False).square().sum(-2)
         drop = drop.clamp_min(torch.finfo(drop.dtype).tiny ** 0.5)
-        gains = self.log_gain(mean - self.threshold, variance, drop)
+        gains = self.log_gain(mean - self.level, variance, drop)
         density = self.density(self.reference_points.to(gains))
         return torch.logsumexp(gains + density.log(), -1) - math.log(len(mean))
 

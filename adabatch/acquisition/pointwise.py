@@ -27,7 +27,7 @@ class ContourUCB(PointwiseAcquisition):
         self.rho = number(rho, "rho", at_least=0)
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        value = self.rho * sd - (mean - self.threshold).abs()
+        value = self.rho * sd - (mean - self.level).abs()
         if self.weight is None:
             return value
         density = self.density(X)
@@ -38,14 +38,14 @@ class MisclassificationProbability(PointwiseAcquisition):
     """`Φ(-|m|/s)`: the chance that the point is on the other side of the contour."""
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        return log_ndtr(-(mean - self.threshold).abs() / sd) + self.density(X).log()
+        return log_ndtr(-(mean - self.level).abs() / sd) + self.density(X).log()
 
 
 class ContourEntropy(PointwiseAcquisition):
     """The entropy, in nats, of whether the point is in the set."""
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        log_p = log_ndtr(-(mean - self.threshold).abs() / sd)
+        log_p = log_ndtr(-(mean - self.level).abs() / sd)
         # -(1 - p)·log(1 - p)/p tends to 1, and is 1 to rounding below the clamp.
         p = log_p.clamp_min(-40).exp()
         return log_p + torch.log(-log_p - (1 - p) * torch.log1p(-p) / p) + self.density(X).log()
@@ -62,7 +62,7 @@ class ExpectedFeasibility(PointwiseAcquisition):
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
         # The tent is a second difference of expected improvements.
-        z = (-(mean - self.threshold).abs() / sd).clamp_min(-1e8)
+        z = (-(mean - self.level).abs() / sd).clamp_min(-1e8)
         near, middle, far = (_log_ei_helper(z + shift) for shift in (self.width, 0.0, -self.width))
         rest = torch.log1p((far - near).exp() - (middle - near + math.log(2)).exp())
         return sd.log() + near + rest + self.density(X).log()

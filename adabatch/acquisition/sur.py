@@ -41,11 +41,11 @@ class GradientSUR(PointwiseAcquisition):
         """`noise_variance` is that of one replicate, in the outputs' units; `None` asks the model."""
         super().__init__(model, threshold, weight)
         self.replicates = number(replicates, "replicates", above=0)
-        self.noise = replicate_noise(model, noise_variance)
+        self.noise = replicate_noise(model, noise_variance, self.threshold)
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
         noise = self.noise(X.unsqueeze(-2)).squeeze(-1)
-        return _log_gain(mean - self.threshold, sd, noise, self.replicates) + self.density(X).log()
+        return _log_gain(mean - self.level, sd, noise, self.replicates) + self.density(X).log()
 
 
 class AdaptiveBatchSUR(LevelSetAcquisition):
@@ -69,11 +69,11 @@ class AdaptiveBatchSUR(LevelSetAcquisition):
         self.overhead = number(overhead, "overhead", at_least=0)
         if not self.simulation_cost + self.overhead:
             raise ValueError("simulation_cost and overhead are both 0: one must be positive.")
-        self.noise = replicate_noise(model, noise_variance)
+        self.noise = replicate_noise(model, noise_variance, self.threshold)
 
     def log_value(self, X: Tensor, mean: Tensor, sd: Tensor, replicates: Tensor) -> Tensor:
         """The logarithm at `batch x d` points with these marginals. `replicates` broadcasts with `batch`."""
-        gain = _log_gain(mean - self.threshold, sd, self.noise(X.unsqueeze(-2)).squeeze(-1), replicates)
+        gain = _log_gain(mean - self.level, sd, self.noise(X.unsqueeze(-2)).squeeze(-1), replicates)
         value = gain - torch.log(replicates * self.simulation_cost + self.overhead)
         return value if self.weight is None else value + self.density(X).log()
 

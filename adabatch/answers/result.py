@@ -1,7 +1,8 @@
 """What a study found."""
 
-import copy
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,56 +10,75 @@ import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
-from adabatch._checks import Array, BoolArray, choice, number, whole
+from adabatch._checks import Array, BoolArray, number
 from adabatch._device import like, to_numpy
-from adabatch.answers.uncertainty import Integrals, Volume
+from adabatch._text import counted
+from adabatch.answers import sections, summary
+from adabatch.answers.check import Check, check
+from adabatch.answers.fitted import Fitted
+from adabatch.answers.uncertainty import Integrals, Streams, Volume
 from adabatch.models import SiteGP
-from adabatch.records.ledger import Ledger
-from adabatch.space.domain import Domain, as_points
-from adabatch.target.belief import Belief
-from adabatch.target.level import Level
+from adabatch.records.ledger import Snapshot
+from adabatch.space.measure import Measure
+from adabatch.target.belief import Joint, joint_depth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from adabatch.plots.surface import Surface
-
-#: With fewer sites per input than this, a fit's account of its own error is not trusted.
-TRUSTED_SITES_PER_INPUT = 5
-_PLOTTED_INPUTS = 3
-
 
 class Result:
-    """The estimated set, its uncertainty and the design. Points are `n x d`, in the user's units.
+    """The estimated set, its uncertainty and the design.
+
+    Points are `n x d` arrays in the user's units, or dicts or data frames by name. With several limits the
+    set is where all hold, and `result[name]` is the result for one output.
 
     Attributes:
-        model: The fitted BoTorch model.
         design: The `sites`, `counts` and `means` of the usable outputs.
         names: Of the inputs.
-        threshold: The level; its last estimate, if it follows the function.
-        side: `"above"` or `"below"`.
         calls: Spent, failed ones too.
         rounds: Batches after the initial design.
         failures: The `id`, `point` and `cause` of each failed call.
-        stopped_by: `"budget"`, `"tolerance"`, or `None` if the study is not done.
+        stopped_by: `"budget"`, `"tolerance"`, `"exhausted"`, or `None` if the study is not done.
     """
 
     def __init__(
-        self,
-        model: SiteGP,
-        level: Level,
-        integrals: Callable[[], Integrals],
-        domain: Domain,
-        ledger: Ledger,
-        stopped_by: str | None,
+        self, parts: list[Fitted], books: Snapshot, measure: Measure, streams: Streams, stopped_by: str | None
     ) -> None:
-        self.model, self.threshold, self.stopped_by = model, level.threshold, stopped_by
-        self.design = copy.deepcopy(ledger.design())
-        self.names, self.side = domain.names, "above" if level.sign > 0 else "below"
-        self.calls, self.rounds = ledger.calls, ledger.rounds
-        self.failures = sorted(ledger.failures, key=lambda failure: failure.id or 0)
-        self.allocations, self.history = ledger.allocations(), ledger.history()
-        self._domain, self._belief, self._integrate = domain, Belief(model.surrogate(), level), integrals
+        self.parts, self.books, self.measure, self.stopped_by = parts, books, measure, stopped_by
+        self.design, self.names = replace(books.design, domain=measure.domain), measure.domain.names
+        self.calls, self.rounds, self.failures = books.calls, books.rounds, books.failures
+        self.joint, self._streams = Joint(tuple(part.belief for part in parts)), streams
+
+    def __getitem__(self, output: str) -> "Result":
+        """The result for one output and its limits alone."""
+        if not (parts := [part for part in self.parts if part.goal.output == output]):
+            names = dict.fromkeys(repr(part.goal.output) for part in self.parts if part.goal.output)
+            raise KeyError(f"No output {output!r} has a limit. Those with one: {', '.join(names) or 'none by name'}.")
+        return self.of(parts)
+
+    def of(self, parts: list[Fitted]) -> "Result":
+        """The result for some of the limits."""
+        return Result(parts, parts[0].books, self.measure, self._streams, self.stopped_by)
+
+    def _only(self, what: str, of_limit: bool = False) -> Fitted:
+        """The one limit or, unless `of_limit`, any of those that model the same thing."""
+        if len(self.parts) > 1 and (of_limit or len({part.goal.quantity for part in self.parts}) > 1):
+            raise ValueError(f"There are several limits, and {what} is of one: use result[name], for an output with one.")
+        return self.parts[0]
+
+    @property
+    def model(self) -> SiteGP:
+        """The fitted BoTorch model."""
+        return self._only("model").model
+
+    @property
+    def threshold(self) -> float:
+        """The level; its last estimate, if it follows the function; a chance limit's probability."""
+        return self._only("threshold", of_limit=True).threshold
+
+    @property
+    def side(self) -> str:
+        return "above" if self._only("side", of_limit=True).goal.sign > 0 else "below"
 
     @property
     def failed(self) -> int:
@@ -66,147 +86,125 @@ class Result:
         return len(self.failures)
 
     def _points(self, x: Any) -> Array:
-        return as_points(x, len(self.names), "x")
+        domain = self.measure.domain
+        points = domain.points(x, "x")
+        for i, entry in enumerate(domain.inputs):
+            if entry.warp.levels > 1 and (entry.snap(points[:, i]) != points[:, i]).any():
+                raise ValueError(f"x has a value of {domain.names[i]} that is none of its choices: {entry.in_words()}.")
+        unit = domain.to_unit(points)
+        beyond = ~domain.inside(points) & ((unit < -1e-6) | (unit > 1 + 1e-6) | (domain.width == 0))
+        if outside := np.count_nonzero(beyond.any(axis=1)):
+            warnings.warn(f"The model only guesses at {counted(outside, 'point')} outside the bounds.", stacklevel=3)
+        return points
 
+    @torch.no_grad()
     def predict(self, x: Any) -> tuple[Array, Array]:
-        """The posterior mean and standard deviation of `f`."""
-        return self._belief.marginals(self._points(x))
+        """The posterior mean and standard deviation of `f`, in the outputs' units."""
+        model = self._only("predict").belief.model
+        parts = like(self._points(x), model.sites).split(2**13)
+        mean, sd = zip(*(model.output_moments(*model.marginals(part)) for part in parts), strict=True)
+        return to_numpy(torch.cat(mean)), to_numpy(torch.cat(sd))
 
     def contains(self, x: Any) -> BoolArray:
-        """Whether the posterior mean puts each point in the set."""
-        return self._belief.contains(self._points(x))
+        """Whether each point is feasible, and more likely than not to meet each limit."""
+        points = self._points(x)
+        return self.joint.contains(points) & self.measure.domain.allows(points)
 
-    def _depth(self, x: Any) -> Array:
-        return self._belief.depth(self._points(x))
+    def _depth(self, points: Array) -> Array:
+        return np.where(self.measure.domain.allows(points), joint_depth(self.joint.depths(points)), -np.inf)
 
     def probability(self, x: Any) -> Array:
         """The posterior probability that each point is in the set."""
-        return ndtr(self._depth(x))
+        return ndtr(self._depth(self._points(x)))
 
     def in_band(self, x: Any, level: float = 0.95) -> BoolArray:
-        """Whether the threshold lies within each point's credible interval for `f`."""
-        return np.abs(self._depth(x)) < ndtri(0.5 + _level(level) / 2)
+        """Whether each point is in doubt: the threshold lies within its credible interval for `f`."""
+        return np.abs(self._depth(self._points(x))) < ndtri(0.5 + _level(level) / 2)
 
     @torch.no_grad()
     def noise_variance(self, x: Any) -> Array:
         """The variance of one replicate at each point."""
-        parts = like(self._points(x), self.model.bounds).split(4096)
-        return np.concatenate([to_numpy(self._belief.model.noise_variance(part)) for part in parts])
+        model = self._only("noise_variance").model
+        return np.concatenate([to_numpy(model.noise_variance(part)) for part in like(self._points(x), model.bounds).split(4096)])
 
     @cached_property
-    def _integrals(self) -> Integrals:
-        return self._integrate()
+    def integrals(self) -> Integrals:
+        return Integrals(self.parts, self.measure, self._streams)
 
     def volume(self, level: float = 0.95) -> Volume:
         """The set's probability under the measure, with a credible interval from joint posterior draws."""
-        return self._integrals.volume(_level(level))
+        return self.integrals.volume(_level(level))
 
     def expected_error(self) -> float:
         """The mass that `contains` is expected to misclassify."""
-        return self._integrals.expected_error()
+        return self.integrals.expected_error()
 
     def band_volume(self, level: float = 0.95) -> float:
         """The mass of the points that are `in_band`."""
-        return self._integrals.band_volume(_level(level))
+        return self.integrals.band_volume(_level(level))
 
     def in_vorobev_set(self, x: Any) -> BoolArray:
         """Whether each point is among the likeliest ones that together have the expected volume."""
-        return self._depth(x) >= self._integrals.vorobev_depth()
+        return self._depth(self._points(x)) >= self.integrals.vorobev_depth()
 
     def in_conservative_set(self, x: Any, level: float = 0.95) -> BoolArray:
         """Whether each point is in a set that lies wholly inside the true one with probability `level`."""
-        return self._depth(x) > self._integrals.conservative_depth(_level(level))
+        return self._depth(self._points(x)) > self.integrals.conservative_depth(_level(level))
 
     def tail_mean(self) -> float:
         """The mean of `f` over the estimated set, under the measure; NaN if that is empty."""
-        draws = self._integrals
-        inside = draws.depth >= 0
-        if not inside.any():
+        draws = self.integrals
+        if not draws.inside.any():
             return float("nan")
-        return float(np.average(self._belief.mean(draws.points[inside]), weights=draws.weights[inside]))
+        return float(np.average(self.predict(draws.points[draws.inside])[0], weights=draws.weights[draws.inside]))
 
-    def plot(
-        self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
-    ) -> "Figure":
+    @cached_property
+    def _check(self) -> Check:
+        return check(self.parts, self.integrals, self.measure.domain)
+
+    def check(self) -> Check:
+        """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""
+        return self._check
+
+    def crossings(self, input: str | int | None = None, at: Any = None, level: float = 0.95) -> list[sections.Crossing]:
+        """Each `(estimate, low, high)` where the set begins or ends along an input, the others held `at`."""
+        indices = sections.varying(self.measure.domain, [input], "crossings")
+        anchor = sections.held_point(self.measure.domain, at, indices)
+        return sections.crossings(self.parts, self.measure, indices[0], anchor, _level(level), self._streams(6))
+
+    def contour(self, x: str | int | None = None, y: str | int | None = None, at: Any = None) -> list[Array]:
+        """The set's edge over two inputs, the others held `at`: an `m x 2` array for each line."""
+        indices = sections.varying(self.measure.domain, [x, y], "contour")
+        return sections.contour(self.joint, self.measure, indices, sections.held_point(self.measure.domain, at, indices))
+
+    @cached_property
+    def _importance(self) -> Array:
+        return sections.importance(self.joint, self.integrals, self.measure, self._streams(7))
+
+    def importance(self) -> dict[str, float]:
+        """Each input's share in deciding membership. The shares sum to 1, or are 0 if the set is empty or full."""
+        return dict(zip(self.names, self._importance.tolist(), strict=True))
+
+    def plot(self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95) -> "Figure":
         """The set, its contour and credible band, and the design. More than two inputs give slices.
 
         Args:
             inputs: Names or indices of the inputs to show; by default the three that matter most.
-            at: The point that slices pass through; by default a much replicated site near the contour.
+            at: Where the other inputs are held; by default on the contour, where it has most mass.
             level: Of the band.
         """
         from adabatch import plots
+        from adabatch.answers.picture import surface
 
         design = self.design
-        return plots.contour(
-            self.surface(inputs, at), design.sites, design.counts, design.means, level=_level(level)
-        )
-
-    def surface(
-        self,
-        inputs: Sequence[str | int] | None = None,
-        at: Any = None,
-        truth: Callable[[Array], Array] | None = None,
-        predict: Callable[[Array], tuple[Array, Array]] | None = None,
-    ) -> "Surface":
-        from adabatch.plots.surface import sample_surface
-
-        domain, sites = self._domain, self.design.sites
-        if at is None:
-            at = sites[np.argmax(np.log(self.design.counts) - 0.5 * self._depth(sites) ** 2)]
-        if inputs is None:
-            shown = sorted(np.argsort(-self._sensitivities(), kind="stable")[:_PLOTTED_INPUTS].tolist())
-        else:
-            shown = [
-                self.names.index(choice(item, "inputs", self.names))
-                if isinstance(item, str)
-                else whole(item, "inputs", at_least=0, at_most=domain.dimension - 1)
-                for item in ([inputs] if isinstance(inputs, str | int) else inputs)
-            ]
-        anchor = as_points(at, domain.dimension, "at")[0]
-        return sample_surface(
-            predict or self.predict,
-            self.names,
-            domain.low,
-            domain.high,
-            self.threshold,
-            self.side,
-            anchor,
-            shown,
-            truth,
-        )
-
-    def _sensitivities(self) -> Array:
-        """How far the mean moves when each input of the sites is swapped for another site's."""
-        sites = self.design.sites[:256]
-        mean, swaps = self.predict(sites)[0], np.eye(sites.shape[1], dtype=bool)
-        return np.array(
-            [np.std(self.predict(np.where(swap, sites[::-1], sites))[0] - mean) for swap in swaps]
-        )
-
-    def verdict(self) -> str:
-        """The set in a sentence."""
-        name = f"The set {{f {'>=' if self.side == 'above' else '<='} {self.threshold:.6g}}}"
-        volume, inside = self.volume(), self._integrals.depth >= 0
-        if not inside.any():
-            limit = f" (volume at most {volume.high:.2g})" * (volume.high > 0)
-            return f"{name} is empty: no point was found in it{limit}."
-        if inside.all():
-            limit = f" (volume at least {volume.low:.4g})" * (volume.low < 0.99995)
-            return f"{name} is full: every point was found in it{limit}."
-        return (
-            f"{name} has volume {volume.estimate:.4g} (95% interval {volume.low:.4g} to {volume.high:.4g})."
-        )
+        means = design.means if len(self.parts) == 1 else None
+        return plots.contour(surface(self, inputs, at, level=_level(level)), design.sites, design.counts, means, level=level)
 
     def __repr__(self) -> str:
-        failed = f" ({self.failed:,} failed)" if self.failed else ""
-        ending = f"stopped by the {self.stopped_by}" if self.stopped_by else "not finished"
-        few = len(self.design) < TRUSTED_SITES_PER_INPUT * len(self.names)
-        caution = " With so few sites, neither figure can be trusted." * few
-        return (
-            f"{self.verdict()}\nExpected misclassified mass: {self.expected_error():.2g}.{caution}\n"
-            f"{self.calls:,} calls{failed} at {len(self.design):,} sites in {self.rounds:,} rounds; {ending}."
-        )
+        return "\n".join(summary.lines(self))
+
+    def _repr_html_(self) -> str:
+        return summary.html(self)
 
 
 def _level(level: float) -> float:

@@ -1,26 +1,34 @@
 """Integrals of the posterior under the measure: the set's volume, its error, and safer sets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, IntArray
-from adabatch._device import like, to_numpy
+from adabatch._device import to_numpy
+from adabatch.answers.fitted import Fitted
+from adabatch.answers.unseen import unseen_mass
 from adabatch.space.measure import Measure
-from adabatch.target.belief import Belief
+from adabatch.target.belief import DRAWS, Belief, Joint, joint_depth
+from adabatch.target.moving import NearOptimum
 
 #: A generator for each stream's number.
 Streams = Callable[[int], np.random.Generator]
 
 _BLOCKS = 8
 _BLOCK_SIZE = 8192
+# More blocks are drawn until their error is under these shares of the expected error or of the volume.
+_SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
+# The blocks, times the sites, that may be spent on that.
+_MOST_WORK, _MOST_BLOCKS = 16_000, 64
 _JOINT_POINTS = 2000
-_JOINT_DRAWS = 1000
+_COMPARED_POINTS = 8192
 _PEAK_POINTS = 500
+# An empty set could hide a part that every site would miss this often.
+_MISSED = 0.05
 
 
 class Volume(NamedTuple):
@@ -36,87 +44,119 @@ class Integrals:
 
     Attributes:
         depth: How many posterior sds each draw lies inside the set; negative outside.
+        inside: Whether each draw is in the estimated set.
+        turn: 1 if the set is the smaller side, and -1 if its complement is.
     """
 
-    def __init__(self, belief: Belief, measure: Measure, streams: Streams, follows_peak: bool) -> None:
-        self._belief, self._measure, self._rng, self._follows_peak = belief, measure, streams, follows_peak
-        rng = streams(2)
+    def __init__(self, parts: Sequence[Fitted], measure: Measure, streams: Streams) -> None:
+        self._parts, self._measure, self._rng = parts, measure, streams
+        self._joint = Joint(tuple(part.belief for part in parts))
+        blocks: list[tuple[Array, Array, Array]] = []
+        if measure.listed is not None:
+            self._take([(*measure.listed, self._joint.depths(measure.listed[0]))])
+            return
+        rng, work = streams(2), sum(len(part.books.design) for part in parts)
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
 
-        sample = belief.sampler(measure, belief.depth(measure.draw(2048, rng)), rng, effort=64) or plain
-        blocks = [sample(_BLOCK_SIZE, rng) for _ in range(_BLOCKS)]
-        self.points, weights = map(np.concatenate, zip(*blocks, strict=True))
-        self._mean, self._sd = belief.marginals(self.points)
-        self.weights, self.depth = weights / _BLOCKS, belief.level.depth(self._mean, self._sd)
-        self._block = np.repeat(np.arange(_BLOCKS), [len(weights) for _, weights in blocks])
+        sample = self._joint.sampler(measure, self._joint.depths(measure.draw(2048, rng)), rng, effort=64)
+        # Screening a sampler's draws is too dear to repeat.
+        most = min(_MOST_WORK // work, _MOST_BLOCKS) if measure.has_quantiles or not sample else _BLOCKS
+        while True:
+            drawn = [(sample or plain)(_BLOCK_SIZE, rng) for _ in range(len(blocks) or _BLOCKS)]
+            blocks += [(points, weights, self._joint.depths(points)) for points, weights in drawn]
+            self._take(blocks)
+            enough = max(_SMALL_BESIDE_MODEL * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller)
+            if self._sampling_error <= enough or 2 * len(blocks) > most:
+                return
+
+    def _take(self, blocks: list[tuple[Array, Array, Array]]) -> None:
+        self.points, weights, self._depths = (np.concatenate(c, axis=-(i == 2)) for i, c in enumerate(zip(*blocks, strict=True)))
+        self.weights, self.depth = weights / len(blocks), joint_depth(self._depths)
+        self.inside = (self._depths >= 0).all(axis=0)
+        self._doubt = ndtr(np.where(self.inside, -self.depth, self.depth))
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
-        self._turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
+        self.turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
+        block = np.repeat(np.arange(len(blocks)), [len(part[1]) for part in blocks])
+        totals = np.bincount(block, weights * ndtr(self.turn * self.depth))
+        self._smaller, self._blocks = float(totals.mean()), len(blocks)
+        self._sampling_error = totals.std(ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else 0.0
+
+    def _thinned(self, log_chance: Array, n: int, rng: np.random.Generator) -> tuple[IntArray, Array]:
+        """About `n` points drawn in proportion to `exp(log_chance)`, and their weights in a sum over all."""
+        chance = np.exp(log_chance - log_chance.max())
+        for _ in range(3):
+            chance = np.minimum(chance * (n / chance.sum()), 1)
+        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0))
+        return chosen, self.weights[chosen] / chance[chosen]
+
+    def _draw_sets(self, chosen: IntArray, rng: np.random.Generator) -> BoolArray:
+        """`draws x points` flags of being in the set, under the joint posterior."""
+        points, pairs = self.points[chosen], zip(self._joint.beliefs, self._depths, strict=True)
+        return np.all([depth[chosen] + belief.deviations(points, rng) >= 0 for belief, depth in pairs], axis=0)
+
+    @cached_property
+    def _alternatives(self) -> list[list[tuple[float, float, float]]]:
+        """For each limit's alternatives: the probability, and the change in the smaller side and in the error."""
+        if not any(part.alternatives for part in self._parts):
+            return []
+        # They differ most near the contour, but may anywhere.
+        near = np.log(self.weights + 1e-300) + np.logaddexp(-0.5 * (self.depth / 2) ** 2, -5)
+        chosen, weights = self._thinned(near, _COMPARED_POINTS, self._rng(5))
+        smaller, wrong = ndtr(self.turn * self.depth[chosen]), np.where(self.inside[chosen], -1, 1)
+
+        def changes(index: int, belief: Belief) -> tuple[float, float]:
+            depths = self._depths[:, chosen]
+            depths[index] = belief.depth(self.points[chosen])
+            depth = joint_depth(depths)
+            return weights @ (ndtr(self.turn * depth) - smaller), weights @ (ndtr(wrong * depth) - self._doubt[chosen])
+
+        return [[(weight, *changes(i, belief)) for weight, belief in part.alternatives] for i, part in enumerate(self._parts)]
 
     def expected_error(self) -> float:
-        return float(self.weights @ ndtr(-np.abs(self.depth)))
+        change = sum(weight * error for options in self._alternatives for weight, _, error in options)
+        return float(self.weights @ self._doubt + max(change, 0))
 
     def band_volume(self, level: float) -> float:
         return min(1.0, float(self.weights @ (np.abs(self.depth) < ndtri(0.5 + level / 2))))
 
-    def _joint(self, log_chance: Array, rng: np.random.Generator) -> tuple[IntArray, Array, BoolArray]:
-        """Points drawn in proportion to `exp(log_chance)`: their indices, their weights in a sum over
-        all points, and `draws x points` flags of being in the set, under the joint posterior.
-        """
-        chance = np.exp(log_chance - log_chance.max())
-        chance *= _JOINT_POINTS / chance.sum()
-        hits = np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0)
-        chosen = np.flatnonzero(hits)
-        inside = self.depth[chosen] + self._deviations(self.points[chosen], rng) >= 0
-        return chosen, self.weights[chosen] * hits[chosen] / chance[chosen], inside
-
-    @torch.no_grad()
-    def _deviations(self, points: Array, rng: np.random.Generator) -> Array:
-        """`draws x n` joint deviations of `f` from its mean at `n x d` points, in posterior sds."""
-        at = self._belief.model.predict(like(points, self._belief.model.sites))
-        correlation = self._belief.model.covariance(at, at) / at.sd / at.sd[:, None]
-        correlation.fill_diagonal_(1 + 1e-4)
-        factor, failed = torch.linalg.cholesky_ex(correlation)
-        if failed:
-            # With almost no noise, rounding swamps the posterior's covariance.
-            values, vectors = torch.linalg.eigh(correlation)
-            factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
-        deviations = like(rng.standard_normal((_JOINT_DRAWS // 2, len(points))), factor) @ factor.mT
-        return to_numpy(torch.cat([deviations, -deviations]))
-
     @cached_property
     def _volumes(self) -> Array:
-        """Posterior draws of the volume, each with a draw of the sampling and of the smoothing error."""
-        rng, smaller = self._rng(3), ndtr(self._turn * self.depth)
-        blocks = np.bincount(self._block, self.weights * smaller) * _BLOCKS
+        """Posterior draws of the smaller side's volume, each with a draw of every other error."""
+        rng, smaller = self._rng(3), ndtr(self.turn * self.depth)
+        if self._blocks == 1:
+            smaller = smaller.round()
         # The mean is known at every point, so only the deviations from it need joint draws.
         log_spread = 0.5 * (log_ndtr(self.depth) + log_ndtr(-self.depth))
-        chosen, weights, inside = self._joint(np.log(self.weights + 1e-300) + log_spread, rng)
-        volumes = blocks.mean() + ((inside if self._turn > 0 else ~inside) - smaller[chosen]) @ weights
-        volumes += blocks.std(ddof=1) / np.sqrt(_BLOCKS) * rng.standard_t(_BLOCKS - 1, len(volumes))
+        chosen, weights = self._thinned(np.log(self.weights + 1e-300) + log_spread, _JOINT_POINTS, rng)
+        volumes = self.weights @ smaller + ((self._draw_sets(chosen, rng) == (self.turn > 0)) - smaller[chosen]) @ weights
+        volumes += self._sampling_error * rng.standard_t(max(self._blocks - 1, 1), DRAWS)
         # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
-        volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(len(volumes))
-        if self._follows_peak:
-            volumes += self._peak_errors(rng)
-        return np.clip(volumes if self._turn > 0 else 1 - volumes, 0, 1)
+        volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(DRAWS)
+        for options in filter(None, self._alternatives):
+            chances, shifts, _ = np.array(options).T
+            volumes += np.append(shifts, 0)[np.searchsorted(np.cumsum(chances), rng.random(DRAWS))]
+        if isinstance(threshold := self._parts[0].goal.threshold, NearOptimum):
+            volumes += self._peak_errors(threshold, rng)
+        return volumes
 
-    def _peak_errors(self, rng: np.random.Generator) -> Array:
+    def _peak_errors(self, threshold: NearOptimum, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
-        box = Measure(self._measure.domain).draw(_BLOCK_SIZE, rng)
-        others = np.concatenate([box, to_numpy(self._belief.model.sites)])
-        points = np.concatenate([self.points, others])
-        mean, sd = np.hstack([(self._mean, self._sd), self._belief.marginals(others)])
-        height = self._belief.level.sign * mean
+        belief = self._joint.beliefs[0]
+        places, sign = threshold.places(self._measure, _BLOCK_SIZE, rng), belief.level.sign
+        points = np.concatenate([self.points, places, to_numpy(belief.model.sites)])
+        mean, sd = belief.marginals(points)
+        height = sign * mean
         odds = log_ndtr((height - height.max()) / sd) + rng.gumbel(size=len(points))
         rivals = np.union1d(np.argsort(-odds)[:_PEAK_POINTS], height.argmax())
-        peaks = (height[rivals] + sd[rivals] * self._deviations(points[rivals], rng)).max(axis=1)
-        rises = rng.permutation(peaks - height.max())
+        peaks = (height[rivals] + sd[rivals] * belief.deviations(points[rivals], rng)).max(axis=1)
+        levels = sign * threshold.moved(belief.model, sign * np.append(peaks, height.max()), -sign)
+        rises, sd = rng.permutation(levels[:-1] - levels[-1]), sd[: len(self.points)]
         grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)
-        volumes = [self.weights @ ndtr(self._turn * (self.depth - rise / self._sd)) for rise in grid]
+        volumes = [self.weights @ ndtr(self.turn * (self.depth - rise / sd)) for rise in grid]
         return np.interp(rises, grid, volumes) - np.interp(0.0, grid, volumes)
 
-    @torch.no_grad()
     def _smoothing_error(self) -> float:
         """How far the volume moves when the lengthscales are halved.
 
@@ -124,27 +164,47 @@ class Integrals:
         credible band may change sides, or a rougher model's return to its prior mean would count too.
         """
         band = np.abs(self.depth) < 3
-        inside = Belief(self._belief.model.rougher(0.5), self._belief.level).contains(self.points[band])
-        return float(self.weights[band] @ inside - self.weights[band] @ (self.depth[band] >= 0))
+        rougher = Joint(tuple(belief.rougher() for belief in self._joint.beliefs))
+        return float(self.weights[band] @ rougher.contains(self.points[band]) - self.weights[band] @ self.inside[band])
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether the estimated set is empty or full."""
+        return bool(self.inside.all() or not self.inside.any())
+
+    @cached_property
+    def unseen(self) -> float:
+        """The mass that the smaller side could have besides, where no call has looked."""
+        sites = self._parts[0].books.design.sites
+        if self._measure.listed is not None:
+            return self.one_sided * min(1 - _MISSED ** (1 / len(sites)), max(0, 1 - len(sites) / len(self.points)))
+        beyond = unseen_mass(self._joint, self._measure)
+        # Where every input has a law, the sites reach far into the tails, and those are what is left.
+        if not self.one_sided or (all(self._measure.laws) and self._measure.has_quantiles):
+            return beyond
+        return max(beyond, 1 - _MISSED ** (1 / len(sites)))
 
     def volume(self, level: float) -> Volume:
-        return Volume(*np.quantile(self._volumes, [0.5, 0.5 - level / 2, 0.5 + level / 2]).tolist())
+        estimate, low, high = np.quantile(self._volumes, [0.5, 0.5 - level / 2, 0.5 + level / 2])
+        # The two doubts are independent, and rounding must not exclude a discrete set's exact volume.
+        ends = np.array([estimate, low * (1 - 1e-12), (estimate + np.hypot(high - estimate, self.unseen)) * (1 + 1e-12)])
+        return Volume(*np.clip(ends if self.turn > 0 else 1 - ends[[0, 2, 1]], 0, 1).tolist())
 
     def vorobev_depth(self) -> float:
         """The depth past which the set has the expected volume."""
-        order = np.argsort(-self._turn * self.depth)
-        expected = self.weights @ ndtr(self._turn * self.depth)
-        if expected < 0.5 * self.weights[order[0]]:
+        order = np.argsort(-self.turn * self.depth)
+        if self._smaller < 0.5 * self.weights[order[0]]:
             return 0.0
-        last = min(int(np.searchsorted(np.cumsum(self.weights[order]), expected)), len(order) - 1)
+        last = min(int(np.searchsorted(np.cumsum(self.weights[order]), self._smaller)), len(order) - 1)
         return float(self.depth[order[last]])
 
     @cached_property
     def _deepest_misses(self) -> Array:
         """For each posterior draw, the greatest depth of a point that is outside the set after all."""
         # Misses that matter lie two to four sds deep, so that is where the points go.
-        chosen, _, inside = self._joint(-0.5 * ((self.depth - 3) / 0.9) ** 2, self._rng(4))
-        return np.where(inside, -np.inf, self.depth[chosen]).max(axis=1)
+        rng = self._rng(4)
+        chosen = self._thinned(-0.5 * ((self.depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]
+        return np.where(self._draw_sets(chosen, rng), -np.inf, self.depth[chosen]).max(axis=1)
 
     def conservative_depth(self, level: float) -> float:
         """The depth past which all points are in the set together, with probability `level`."""

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +33,9 @@ class Rule:
 
     @classmethod
     def of(cls, model: Surrogate) -> "Rule":
-        return cls(model.prior, model.scaling, model.scaling.cube.unit(model.sites), model.solution.weights)
+        # Only the sign of the advantage matters, so a latent scale serves once its zero is the outputs'.
+        scaling = replace(model.scaling, center=model.scaling.center - float(model.latent(0.0)))
+        return cls(model.prior, scaling, model.scaling.cube.unit(model.sites), model.solution.weights)
 
     def advantage(self, states: Tensor) -> Tensor:
         """At `n x d` states. Beyond the box it is as at the nearest face, as a GP would forget the trend."""

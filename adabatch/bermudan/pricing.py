@@ -82,15 +82,20 @@ class Priced:
     def surface(self, date: int) -> "Surface":
         if date not in self.results:
             raise ValueError(f"date is {date!r}: a boundary was learnt at dates {sorted(self.results)}.")
+        from adabatch.answers.picture import default_anchor, shown_inputs
+        from adabatch.plots import sample_surface
+
         result, policy = self.results[date], self.policy
 
         def in_the_money(points: Array) -> tuple[Array, Array]:
             prices = torch.as_tensor(points, device=policy.device)
             paying = (pay(policy.payoff, prices) > 0).cpu().numpy()
-            mean, sd = np.where(paying, result.predict(policy.states(prices)), np.nan)
+            with warnings.catch_warnings(action="ignore"):  # Sorted prices may leave the box.
+                mean, sd = np.where(paying, result.predict(policy.states(prices)), np.nan)
             return mean, sd
 
-        return result.surface(predict=in_the_money)
+        low, high = result.measure.domain.box
+        return sample_surface(in_the_money, result.names, low, high, 0.0, "above", default_anchor(result), shown_inputs(result))
 
 
 def price(

@@ -1,4 +1,4 @@
-"""Ask and tell by file: `init`, `ask`, `tell`, `status` and `predict`."""
+"""Ask and tell by file. The commands that fit nothing work on the books alone, and load no torch."""
 
 import json
 import sys
@@ -8,160 +8,164 @@ from typing import Any
 
 import numpy as np
 
-from adabatch._csv import write_csv
-from adabatch._text import counted
-from adabatch.cli.telling import OUTPUT_COLUMNS, tell_table
-from adabatch.schemes import MSA
-from adabatch.study.failures import first_cause
-from adabatch.study.stored import frozen_distribution
-from adabatch.study.study import Study
-from adabatch.tables.headers import column_key
-from adabatch.tables.reader import read_table
+import adabatch
+from adabatch._checks import choice, number, whole
+from adabatch.cli import flags
+from adabatch.cli.columns import cells, check_names, heading, print_csv, read_points
+from adabatch.cli.telling import tell_table
+from adabatch.records.books import Books
+from adabatch.records.journal import Journal
+from adabatch.records.ledger import first_cause
+from adabatch.records.question import Question
 
-_RESERVED = ("id", "seed", "probability", "in_set", *OUTPUT_COLUMNS)
-
-
-def _named(words: Sequence[str], flag: str, example: str) -> dict[str, list[str]]:
-    """`name=a:b` as `{name: [a, b]}`."""
-    named: dict[str, list[str]] = {}
-    for word in words:
-        name, _, value = word.rpartition("=")
-        if not name.strip():
-            raise ValueError(f"{flag} is {word!r}: write it as {example}.")
-        if name.strip() in named:
-            raise ValueError(f"{flag} names {name!r} twice.")
-        named[name.strip()] = value.split(":")
-    return named
+_MODELS = ("auto", "gp", "tgp", "hetgp")
+# The flags whose checks need the model's own code.
+_CHECKED_BY_STUDY = {"measure", "feasible", "initial_sites", "initial_replicates"}
 
 
-def _numbers(words: Sequence[str], what: str) -> list[float]:
-    try:
-        return [float(word) for word in words]
-    except ValueError:
-        raise ValueError(f"{what} has {':'.join(words)!r}, which should be numbers.") from None
-
-
-def _check_names(names: Iterable[str]) -> None:
-    for name in names:
-        if column_key(name) in map(column_key, _RESERVED):
-            raise ValueError(
-                f"An input cannot be called {name!r} here: tables use {', '.join(_RESERVED)} themselves."
-            )
+def _with_round_size(given: dict[str, Any], arguments: Namespace) -> dict[str, Any]:
+    if arguments.round_size is None:
+        return given
+    if given.get("scheme", "MSA").upper() != "MSA":
+        raise ValueError(f"--round-size is for MSA; {given['scheme']} sizes its own rounds.")
+    return given | {"scheme": adabatch.schemes.MSA(round_size=arguments.round_size)}
 
 
 def init(arguments: Namespace) -> None:
     if arguments.journal.exists() and arguments.journal.stat().st_size:
-        raise ValueError(
-            f"{arguments.journal} exists already. Use it with `adabatch ask`, or choose another name."
-        )
-    bounds = {}
-    for name, ends in _named(arguments.input, "--input", "load=0:1").items():
-        if len(ends) != 2:
-            raise ValueError(f"--input {name} needs a low and a high end, as in {name}=0:1.")
-        bounds[name] = _numbers(ends, f"--input {name}")
-    _check_names(bounds)
-    laws = _named(arguments.measure or [], "--measure", "load=norm:0.5:0.1")
-    measure = {
-        name: frozen_distribution(law, *_numbers(rest, f"--measure {name}"))
-        for name, (law, *rest) in laws.items()
-    }
-    scheme = arguments.scheme
-    if arguments.round_size is not None:
-        if scheme.upper() != "MSA":
-            raise ValueError(f"--round-size is for MSA; {scheme} sizes its own rounds.")
-        scheme = MSA(round_size=arguments.round_size)
-    plain = ("threshold", "budget", "side", "model", "noise_variance", "tolerance", "seed")
-    keywords = {name: getattr(arguments, name) for name in (*plain, "initial_sites", "initial_replicates")}
-    Study(bounds, scheme=scheme, measure=measure or None, journal=arguments.journal, **keywords).close()
+        raise ValueError(f"{arguments.journal} exists already. Use it with `adabatch ask`, or choose another name.")
+    given = flags.keywords(arguments)
+    unset = dict.fromkeys(("tolerance", "initial_sites", "initial_replicates"))
+    question = Question(**Question.read(unset | {"refit_every": 5} | given))
+    check_names(question)
+    if given["scheme"].upper() != "MSA" or given.keys() & _CHECKED_BY_STUDY:
+        adabatch.Study(**_with_round_size(given, arguments), journal=arguments.journal).close()
+    else:
+        size, noise = arguments.round_size, arguments.noise_variance
+        method = {
+            "scheme": {"name": "MSA", "options": {} if size is None else {"round_size": whole(size, "round_size")}},
+            "model": {"name": choice(given["model"], "model", _MODELS)},
+            "noise_variance": None if noise is None else number(noise, "noise_variance", at_least=0),
+            "measure": None,
+        }
+        journal = Journal(arguments.journal)
+        journal.begin({"settings": question.describe() | method, **question.limits})
+        journal.close()
     print(f"Started {arguments.journal}. Next: adabatch ask, with its output sent to a CSV file.")
 
 
-def _print_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    if hasattr(sys.stdout, "reconfigure"):
-        # Excel reads UTF-8 as such only after a byte-order mark, which other programs are better without.
-        sys.stdout.reconfigure(encoding="utf-8")
-        sys.stdout.write("" if "".join(header).isascii() else "\ufeff")
-    write_csv(sys.stdout, header, rows)
+def revise(arguments: Namespace) -> None:
+    if not (changes := _with_round_size(flags.keywords(arguments), arguments)):
+        raise ValueError("Say what to revise, as in --threshold 3. `adabatch revise --help` lists the settings.")
+    with adabatch.Study.load(arguments.journal) as study:
+        domain = study.loop.settings.domain
+        if "bounds" in changes:
+            changes["bounds"] = dict(zip(domain.names, domain.inputs, strict=True)) | changes["bounds"]
+        study.revise(**changes)
+    print(f"Revised {arguments.journal}, and kept its {study.calls:,} calls.")
+
+
+def _books(arguments: Namespace) -> Books:
+    books = Books.load(arguments.journal)
+    check_names(books.question)
+    return books
 
 
 def ask(arguments: Namespace) -> None:
-    with Study.load(
-        arguments.journal, **({} if arguments.budget is None else {"budget": arguments.budget})
-    ) as study:
-        names = study.loop.settings.domain.names
-        _check_names(names)
-        batch = study.ask()
-    if study.calls == len(study.loop.ledger.failures) > 0:
-        print(
-            f"warning: every call so far failed. {first_cause(study.loop.ledger.failures)}", file=sys.stderr
-        )
-    seeds = ["seed"] * arguments.seeds
-    calls = zip(batch.ids.tolist(), batch.rows.tolist(), batch.seeds.tolist(), strict=True)
-    _print_csv(
-        ["id", *names, *seeds, "y"], ([call, *row, *[seed] * len(seeds), None] for call, row, seed in calls)
-    )
-    if not len(batch):
+    books, count = _books(arguments), None if arguments.count is None else whole(arguments.count, "--count")
+    ready = books.ready(count)
+    if arguments.budget is None and len(ready) >= (count or 1):
+        books.claim()
+        batch = books.hand_out(ready)
+    else:
+        study = adabatch.Study.load(arguments.journal, **({} if arguments.budget is None else {"budget": arguments.budget}))
+        batch, books = study.ask(count), study.loop.books
+    books.close()
+    if books.ledger.calls == len(books.ledger.failures) > 0:
+        print(f"warning: every call so far failed. {first_cause(books.ledger.failures)}", file=sys.stderr)
+    columns = {"id": batch.ids, **batch.columns(), **({"seed": batch.seeds} if arguments.seeds else {})}
+    columns |= {heading(name): np.full(len(batch), np.nan) for name in books.question.outputs}
+    print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), books.question.domain)
+    if not len(batch) and len(books.outstanding()):
+        print("Every call is handed out. `adabatch ask` without --count lists those outstanding.", file=sys.stderr)
+    elif not len(batch):
         print("The study is done, so there is nothing to ask. `--budget` extends it.", file=sys.stderr)
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("encoding", "decimal", "sheet")}
+    options = {name: getattr(arguments, name) for name in ("encoding", "decimal", "sheet", "na")}
+    return options | {"rename": flags.named(arguments.column or [], "--column", "y=delay")}
+
+
+def _progress(books: Books) -> str:
+    return f"{books.ledger.calls:,} of {books.question.budget:,} calls are spent; {len(books.outstanding()):,} are outstanding."
 
 
 def tell(arguments: Namespace) -> None:
-    with Study.load(arguments.journal) as study:
-        _check_names(study.loop.settings.domain.names)
-        print(tell_table(study, arguments.table, _reading(arguments)))
-        print(
-            f"{study.calls:,} of {study.budget:,} calls are spent; {_outstanding(study):,} are outstanding."
-        )
+    books = _books(arguments)
+    try:
+        print(tell_table(books, arguments.table, _reading(arguments), arguments.correct))
+    finally:
+        books.close()
+    print(_progress(books))
 
 
-def _outstanding(study: Study) -> int:
-    return len(study.loop.ledger.outstanding(study.budget - study.calls)[2])
+def export(arguments: Namespace) -> None:
+    books = _books(arguments)
+    domain, (ids, values, own) = books.question.domain, books.outputs()
+    rows = next(iter(own.values()), None)
+    points = np.concatenate([books.ledger.points_of(ids), *([rows.points] if rows else [])])
+    several = np.concatenate([np.zeros(len(ids), dtype=bool), rows.counts > 1 if rows else np.empty(0, dtype=bool)])
+    columns: dict[str, list[Any]] = {"id": [*ids.tolist(), *[None] * len(rows or ())]}
+    columns |= {name: column.tolist() for name, column in domain.columns(points).items()}
+    for name in values:
+        outputs = np.concatenate([values[name][ids], own[name].values if rows else []])
+        key = heading(name) if heading(name) not in columns else f"output {name}"
+        columns[key] = [None if mean else "failed" if y is None else y for y, mean in zip(cells(outputs), several, strict=True)]
+    if rows and several.any():
+        sds = np.sqrt(rows.sum_squares / np.maximum(rows.counts - 1, 1))
+        for key, column in {"mean": rows.values, "count": rows.counts, "sd": sds}.items():
+            columns[key] = [None] * len(ids) + [x if n > 1 else None for x, n in zip(column.tolist(), rows.counts, strict=True)]
+    print_csv(list(columns), zip(*columns.values(), strict=True), domain)
 
 
 def status(arguments: Namespace) -> None:
     from adabatch.reporting.capture import figures, study_labels
 
-    study = Study.load(arguments.journal)
-    ledger = study.loop.ledger
-    result = study.result() if len(ledger.design()) else None
+    study = adabatch.Study.load(arguments.journal)
+    books, ledger = study.loop.books, study.loop.ledger
+    result = study.result() if all(len(part.design()) for part in books.ledgers) else None
     if arguments.json:
         spent = {"calls": study.calls, "sites": 0, "rounds": ledger.rounds, "failed": len(ledger.failures)}
-        progress = {"budget": study.budget, "outstanding": _outstanding(study), "done": study.done}
-        facts = (
-            study_labels(study, arguments.journal) | spent | (figures(result) if result else {}) | progress
-        )
+        progress = {"budget": study.budget, "outstanding": len(books.outstanding()), "done": study.done}
+        facts = study_labels(study, arguments.journal) | spent | (figures(result) if result else {}) | progress
         return print(json.dumps(facts, indent=2))
     print(result or "No usable output has been told yet.")
-    print(f"{study.calls:,} of {study.budget:,} calls are spent; {_outstanding(study):,} are outstanding.")
+    if result and books.question.domain.freedom > 1 and any((shares := result.importance()).values()):
+        ranked = sorted(shares, key=lambda name: -shares[name])
+        print(f"Importance of the inputs: {', '.join(f'{name} {shares[name]:.0%}' for name in ranked)}.")
+    print(_progress(books))
     if ledger.failures:
         print(f"{len(ledger.failures):,} failed. {first_cause(ledger.failures)}")
 
 
 def predict(arguments: Namespace) -> None:
-    study = Study.load(arguments.journal)
-    domain = study.loop.settings.domain
-    table = read_table(arguments.table, required=domain.names, **_reading(arguments))
+    study = adabatch.Study.load(arguments.journal)
+    domain, options = study.loop.settings.domain, _reading(arguments)
+    options["rename"] = {name: header for name, header in options["rename"].items() if name in domain.names}
+    table, points = read_points(arguments.table, domain, True, **options)
     for name in domain.names:
-        if table.blank[name].any():
+        if name in table.blank and table.blank[name].any():
             raise ValueError(f"{table.where(int(table.blank[name].argmax()), name)} is empty.")
-    points, result = np.column_stack([table.columns[name] for name in domain.names]), study.result()
-    if outside := int((~domain.inside(points).all(axis=1)).sum()):
-        print(
-            f"warning: the model only guesses at {counted(outside, 'point')} outside the bounds.",
-            file=sys.stderr,
-        )
+    result = study.result()
+    limits = [result.of([part]) for part in result.parts]
+    prefixes = [f"{part.goal.quantity} " for part in result.parts] if len(limits) > 1 else [""]
 
     def rows() -> Iterable[Sequence[object]]:
         for part in np.array_split(points, len(points) // 2**16 + 1):
-            columns = [
-                *part.T,
-                *result.predict(part),
-                result.probability(part),
-                result.contains(part).astype(int),
-            ]
+            moments = [column for limit in limits for column in limit.predict(part)]
+            columns = [*domain.columns(part).values(), *moments, result.probability(part), result.contains(part).astype(int)]
             yield from zip(*(column.tolist() for column in columns), strict=True)
 
-    _print_csv([*domain.names, "mean", "sd", "probability", "in_set"], rows())
+    moments = [prefix + name for prefix in prefixes for name in ("mean", "sd")]
+    print_csv([*domain.names, *moments, "probability", "in_set"], rows(), domain)

@@ -1,5 +1,6 @@
 """`adabatch report`."""
 
+import shutil
 from argparse import Namespace
 
 from adabatch.reporting import write_report
@@ -16,8 +17,9 @@ def report(arguments: Namespace) -> None:
     study = Study.load(path)
     labels = study_labels(study, path)
     settings = {key: labels[key] for key in ("problem", "scheme", "model", "seed")}
-    print(
-        write_report(
-            path.parent, [capture(study.result(), labels | {"settings": settings, "overrides": []}, {})]
-        )
-    )
+    run = capture(study.result(), labels | {"settings": settings, "overrides": []}, {})
+    page = write_report(path.parent, [run], name=path.stem)
+    # Scripts may read the newest report under the plain names.
+    for name in ("report.html", "summary.csv"):
+        shutil.copyfile(path.parent / f"{path.stem}.{name}", path.parent / name)
+    print(page)

@@ -1,86 +1,99 @@
-"""Turning a table of outputs into one `tell`."""
+"""Turning a table of outputs into one `tell`, or into corrections."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from adabatch._checks import BoolArray
+from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._text import counted
+from adabatch.cli.columns import heading, read_points
 from adabatch.records import intake
-from adabatch.records.ledger import Told
-from adabatch.study.study import Study
+from adabatch.records.books import Books
+from adabatch.records.told import Told
 from adabatch.tables.headers import MissingColumnError
-from adabatch.tables.reader import Table, read_table
-
-OUTPUT_COLUMNS = ("y", "mean", "count", "sd")
+from adabatch.tables.reader import Table
 
 
-def _read(path: str, names: Sequence[str], options: dict[str, Any]) -> Table:
+def _read(books: Books, path: str, options: dict[str, Any]) -> tuple[Table, Array]:
+    domain, outputs = books.question.domain, [heading(name) for name in books.question.outputs]
+    summaries = {"optional": ("id", "count"), "outputs": (*outputs, "mean"), "nullable": ("sd",)}
     try:
-        return read_table(
-            path, required=names, optional=("id", "count"), outputs=("y", "mean", "sd"), **options
-        )
+        return read_points(path, domain, True, **summaries, **options)
     except MissingColumnError as error:
         # An id stands for its site, so the inputs may be left out.
         try:
-            return read_table(path, required=("id", "y"), optional=names, outputs=("y",), **options)
+            return read_points(path, domain, False, required=("id", *outputs), outputs=outputs, **options)
         except MissingColumnError:
             raise error from None
 
 
-def tell_table(study: Study, path: str, options: dict[str, Any]) -> str:
-    """Tell all of a file or none of it, and say what it held."""
-    domain, ledger = study.loop.settings.domain, study.loop.ledger
-    table = _read(path, domain.names, options)
-    if "y" not in table.columns and not {"mean", "count"} <= table.columns.keys():
-        raise ValueError(f'{table.source} has no column "y", nor "mean", "count" and "sd" for summaries.')
-    absent = np.full(len(table), np.nan)
-    ids, y, mean, count, sd = (table.columns.get(name, absent) for name in ("id", *OUTPUT_COLUMNS))
-    points = np.column_stack([table.columns.get(name, absent) for name in domain.names])
-    has_id, has_y, has_mean = (~table.blank.get(name, np.isnan(absent)) for name in ("id", "y", "mean"))
-    # Beside a y, or with no count column, a mean is just another of the user's columns.
-    summary = has_mean & ~has_y & ("count" in table.columns)
-    if (both := summary & has_id).any():
+def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) -> str:
+    """Tell all of a file or none of it, and say what it held.
+
+    Args:
+        correct: Whether an output that differs from the one kept for its id replaces it.
+    """
+    domain, names, (table, points) = books.question.domain, books.question.outputs, _read(books, path, options)
+    summaries = len(names) == 1 and {"mean", "count"} <= table.columns.keys()
+    if not summaries and (missing := [heading(name) for name in names if heading(name) not in table.columns]):
         raise ValueError(
-            f"{table.where(int(both.argmax()), 'id')}: an id is one call, so a summary cannot have one."
+            f'{table.source} has no column "{missing[0]}", nor "mean", "count" and "sd" for summaries. If it '
+            f"has another name there, add --column {missing[0]}=NAME."
         )
+    absent = np.full(len(table), np.nan)
+    ids, mean, count, sd = (table.columns.get(name, absent) for name in ("id", "mean", "count", "sd"))
+    has_id, has_mean, *filled = (~table.blank.get(key, np.isnan(absent)) for key in ("id", "mean", *map(heading, names)))
+    has_y, columns = np.any(filled, axis=0), {name: table.columns.get(heading(name), absent) for name in names}
+    # Beside an output, or with no count column, a mean is just another of the user's columns.
+    summary = has_mean & ~has_y & summaries
+    if (both := summary & has_id).any():
+        raise ValueError(f"{table.where(int(both.argmax()), 'id')}: an id is one call, so a summary cannot have one.")
 
     def within(chosen: BoolArray) -> intake.Where:
         return lambda index, column: table.where(int(np.flatnonzero(chosen)[index]), column)
 
-    answered, own = has_id & has_y, ~has_id & (has_y | summary)
+    answered, own, ledger = has_id & has_y, ~has_id & (has_y | summary), books.ledger
+    if correct and own.any():
+        raise ValueError(f"{table.where(int(own.argmax()), 'id')} is empty: a correction needs its call's id.")
     calls = intake.checked_ids(ids[answered], points[answered], ledger, domain, within(answered))
-    values = intake.usable(y[answered])
-    _refuse_conflicts(calls, values, within(answered))
-    counts = np.where(summary, count, 1.0)
-    rows = intake.checked_rows(
-        points[own], np.where(summary, mean, y)[own], counts[own], sd[own], domain, within(own)
-    )
-    new, waiting = ledger.is_new(calls, values), ledger.outstanding()[2]
-    differing = ~new & ~np.isclose(values, ledger.outputs_of(calls), rtol=1e-12, atol=0, equal_nan=True)
-    before, failed = study.calls, len(ledger.failures)
-    kept = study.loop.tell(Told(calls, values, rows=rows)).rows or rows[:0]
-    repeated = len(rows) - len(kept)
+    counts, outputs = np.where(summary, count, 1.0)[own], {}
+    for name, y in columns.items():
+        _refuse_conflicts(calls, values := intake.usable(y[answered]), within(answered))
+        rows = intake.checked_rows(points[own], np.where(summary, mean, y)[own], counts, sd[own], domain, within(own))
+        outputs[name] = Told(calls, values, rows=rows)
 
-    matched = len(np.setdiff1d(waiting, calls)) - len(ledger.outstanding()[2])
-    unasked = int(kept.counts.sum()) - matched
+    before, failed, waiting = ledger.calls, len(ledger.failures), ledger.waiting()
+    new = books.tell(outputs)
+    matched = len(np.setdiff1d(waiting, calls)) - len(ledger.waiting())
+    unasked, repeated = int(new.rows.counts.sum() if new.rows else 0) - matched, int(own.sum()) - len(new.rows or ())
+    told, kept, _ = books.outputs()
+    changed = {
+        name: flags[answered] & np.isin(calls, told) & ~np.isclose(outputs[name].values, kept[name][calls], rtol=1e-12, atol=0, equal_nan=True)
+        for name, flags in zip(names, filled, strict=True)
+    }
+    differing = np.any(list(changed.values()), axis=0)
     asides = {
         "failed": max(0, len(ledger.failures) - failed),
         "failures replaced by an output": max(0, failed - len(ledger.failures)),
         "matched to outstanding calls by their inputs": matched,
         "taken as your own data, as they have no id": unasked,
-        "rows skipped, as told before": int((~new & ~differing).sum()) + repeated,
+        "rows skipped, as told before": int((~np.isin(calls, new.ids) & ~differing).sum()) + repeated,
         "rows without an output yet": int((~answered & ~own).sum()),
     }
-    lines = [f"Recorded {counted(study.calls - before, 'call')}."]
-    lines += [f"  {what}: {n:,}" for what, n in asides.items() if n]
-    if differing.any():
+    lines = [f"Recorded {counted(ledger.calls - before, 'call')}.", *(f"  {what}: {n:,}" for what, n in asides.items() if n)]
+    if differing.any() and correct:
+        first = np.flatnonzero(differing)[np.unique(calls[differing], return_index=True)[1]]
+        books.correct({name: Told(calls[first], np.where(changed[name], outputs[name].values, kept[name][calls])[first]) for name in names})
+        lines.append(f"Corrected {counted(len(first), 'call')}.")
+    elif differing.any():
+        row = int(differing.argmax())
+        place = within(answered)(row, heading(next(name for name in names if changed[name][row])))
         lines.append(
             f"  rows skipped, as their ids were told another output, which is kept: {differing.sum():,}; "
-            f"the first is {within(answered)(int(differing.argmax()), 'y')}"
+            f"the first is {place}. To replace them, tell the file again with --correct."
         )
-    if (unasked or repeated) and ledger.waiting:
+    if (unasked or repeated) and len(books.outstanding()):
         lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
     return "\n".join(lines)
 

@@ -3,7 +3,8 @@
 from adabatch.models import pathwise as _pathwise  # noqa: F401  (registers with BoTorch)
 from adabatch.models.base import SiteGP
 from adabatch.models.heteroskedastic import HeteroskedasticGP
+from adabatch.models.linked import LinkedGP
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.student_t import StudentTGP
 
-__all__ = ["HeteroskedasticGP", "ReplicatedGP", "SiteGP", "StudentTGP"]
+__all__ = ["HeteroskedasticGP", "LinkedGP", "ReplicatedGP", "SiteGP", "StudentTGP"]

@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -29,9 +29,10 @@ from adabatch.models.hyperparameters import (
     stationary_kernel,
 )
 from adabatch.models.likelihood import SiteLikelihood
-from adabatch.models.prior import SMOOTHNESS
+from adabatch.models.prior import SMOOTHNESS, Prior
 from adabatch.models.surrogate import Scaling, Solution, Surrogate
-from adabatch.space.cube import Cube
+from adabatch.models.ties import tie_squares, varied
+from adabatch.space.cube import Cube, Layout, columns_of
 from adabatch.space.domain import as_points
 
 NoiseVariance = float | Callable[[Any], Any] | None
@@ -84,6 +85,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     bounds: Tensor
     output_scaling: Tensor
     likelihood: SiteLikelihood
+    #: Buffers with a row for each site that the last fit saw.
+    _per_site: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -114,10 +117,12 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         design = _pool(train_X, train_Y, shape[1])
         if noise_variance is not None and not callable(noise_variance):
             noise_variance = number(noise_variance, "noise_variance", at_least=0)
+        bounds, warps = bounds if isinstance(bounds, Layout) else (bounds, ())
         device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
         with torch.device(device):
             super().__init__(None, None, SiteLikelihood())
-            self.register_buffer("bounds", torch.as_tensor(_box(bounds, design.sites)))
+            self.register_buffer("bounds", torch.as_tensor(bounds if warps else _box(bounds, design.sites)))
+            self._warps = warps
             self.register_buffer("output_scaling", torch.zeros(2, dtype=torch.float64))
             if isinstance(mean, Mean):
                 self.mean_module = copy.deepcopy(mean)
@@ -127,7 +132,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
                 self.covar_module = copy.deepcopy(kernel)
             else:
                 smoothness = SMOOTHNESS[choice(kernel, "kernel", SMOOTHNESS)]
-                self.covar_module = stationary_kernel(smoothness, shape[1], flag(prior, "prior"))
+                self.covar_module = stationary_kernel(smoothness, self.dimension, flag(prior, "prior"))
         self.to(self.bounds)
         closed_form = isinstance(kernel, str) and isinstance(mean, str)
         self._vector = (StationaryVector if closed_form else ModuleVector)(
@@ -155,9 +160,24 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
         """Infer `f` at the sites, given its prior there."""
 
+    @property
+    def dimension(self) -> int:
+        """The columns that the kernel sees."""
+        return columns_of(self._warps) or int(self.bounds.shape[1])
+
+    @property
+    def layout(self) -> Layout:
+        """The `bounds` that give another model the same view of the inputs."""
+        return Layout(to_numpy(self.bounds), self._warps)
+
+    @property
+    def learns_noise(self) -> bool:
+        return self._known_noise is None
+
     def _summarize(self, design: Design) -> Design:
-        """The centres and spreads that the model is fitted to."""
-        return design
+        """The centres and spreads that the model is fitted to. Outputs that tie by chance still get noise."""
+        credit = tie_squares(design) * (design.counts - 1) / design.counts
+        return replace(design, sum_squares=np.where(varied(design), design.sum_squares, credit))
 
     def set_design(self, design: Design) -> Self:
         """Replace the data by a design that extends it, and keep the hyperparameters."""
@@ -170,7 +190,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def fit(self) -> Self:
         """Maximise the marginal likelihood, times the prior if there is one."""
         self._standardize()
-        fresh = len(self.design) < _FRESH_START_SITES_PER_INPUT * self.design.sites.shape[1]
+        fresh = len(self.design) < _FRESH_START_SITES_PER_INPUT * self.dimension
         with torch.no_grad():
             self._fit(self._data(), fresh)
         return self.eval()
@@ -187,16 +207,27 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             with torch.no_grad():
                 data, prior = self._data(), self._vector.prior()
                 solution = self._solve(data, prior.mean(data.unit), prior.covariance(data.unit, data.unit))
-            self._cache = (stamp, Surrogate(prior, self._scaling(), data.sites, data.counts, solution))
+            self._cache = (stamp, self._assemble(prior, data, solution))
         return self._cache[1]
+
+    def _assemble(self, prior: Prior, data: Data, solution: Solution) -> Surrogate:
+        return Surrogate(prior, self._scaling(), data.sites, data.counts, solution)
+
+    def alternatives(self) -> list[tuple[float, Surrogate]]:
+        """Posteriors under other values of what the fit takes as known, each with its probability."""
+        return []
+
+    def in_words(self) -> str:
+        """What the model assumes, for a reader who has never seen a GP."""
+        return "a mean on the outputs' own scale"
 
     def noise_variance(self, X: Tensor) -> Tensor:
         """The `... x n` variance of one replicate at `... x n x d` points."""
-        return self.surrogate().noise_variance(X.to(self.bounds))
+        return self.surrogate().in_outputs().noise_variance(X.to(self.bounds))
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Posterior:  # type: ignore[override]
         """The posterior at `batch x q x d` points; noise is that of one replicate, in the outputs' units."""
-        return self.surrogate().posterior(X.to(self.bounds), *args, **kwargs)
+        return self.surrogate().in_outputs().posterior(X.to(self.bounds), *args, **kwargs)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Any:
         """A new model that has also seen `batch x n x 1` outputs at `batch x n x d` points.
@@ -207,7 +238,11 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         if noise is None and X.ndim == Y.ndim == 2 and not (X.requires_grad or Y.requires_grad):
             return copy.deepcopy(self).set_design(self.design.merge(_pool(X, Y, self.design.sites.shape[1])))
         noise = None if noise is None else noise.to(self.bounds)
-        return self.surrogate().condition_on_observations(X.to(self.bounds), Y.to(self.bounds), noise)
+        return (
+            self.surrogate()
+            .in_outputs()
+            .condition_on_observations(X.to(self.bounds), Y.to(self.bounds), noise)
+        )
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Any:
         """What a `ModelListGP` calls to condition, without the outputs' last dimension."""
@@ -248,13 +283,23 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         except (KeyError, RuntimeError, TypeError) as error:
             raise ValueError(f"The stored fit is not of a {type(self).__name__} like this: {error}") from None
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for name in self._per_site:
+            saved = state_dict.get(prefix + name, getattr(self, name))
+            if len(saved) > len(self.design):
+                raise ValueError(
+                    f"The state dict is of a model with {len(saved)} sites; this has {len(self.design)}."
+                )
+            setattr(self, name, self.bounds.new_zeros(saved.shape))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def _hyperparameters(self) -> dict[str, Tensor]:
         """All that fitting changes."""
         return {**dict(self.named_parameters()), **dict(self.named_buffers(recurse=False))}
 
     def _scaling(self) -> Scaling:
         center, scale = self.output_scaling.tolist()
-        return Scaling(Cube.of(self.bounds), center, scale or 1.0)
+        return Scaling(Cube.of(self.bounds, self._warps), center, scale or 1.0)
 
     def _standard(self, outputs: Array) -> Tensor:
         center, scale = self.output_scaling.tolist()

@@ -78,7 +78,11 @@ def gather(prior: Linearization, value: Tensor, gradient: Tensor, information: T
 
 
 def maximize(
-    objective: Callable[[Array], Evidence], start: Array, limits: Array, found: Array | None = None
+    objective: Callable[[Array], Evidence],
+    start: Array,
+    limits: Array,
+    found: Array | None = None,
+    steps: int = 100,
 ) -> tuple[Array, float]:
     """The best hyperparameters within `p x 2` limits, and their evidence.
 
@@ -93,7 +97,7 @@ def maximize(
     here = objective(point)
     ridge = 0.1 * np.eye(len(point))
     curvature = here.curvature + ridge
-    for _ in range(100):
+    for _ in range(steps):
         slope = here.gradient
         free = ~((point <= low) & (slope < 0) | (point >= high) & (slope > 0))
         step = _bounded_step(curvature, slope, free)

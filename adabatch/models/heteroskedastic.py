@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
-from adabatch.models.base import Data
+from adabatch.models.base import Data, SiteGP
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, invert, maximize
 from adabatch.models.hyperparameters import StationaryVector, stationary_kernel
@@ -19,6 +18,7 @@ from adabatch.models.prior import Prior
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.surrogate import Scaling
 from adabatch.models.tails import Tails
+from adabatch.models.ties import tie_squares
 
 # The log evidence by which a varying surface must beat a constant.
 _LEAST_GAIN = 2.0
@@ -38,23 +38,19 @@ class HeteroskedasticGP(ReplicatedGP):
     """
 
     noise_weights: Tensor
+    _per_site = ("noise_weights",)
 
     def _add_parameters(self) -> None:
         super()._add_parameters()
         self.noise_mean = ConstantMean()
-        self.noise_kernel = stationary_kernel(2.5, self.design.sites.shape[1], prior=True)
+        self.noise_kernel = stationary_kernel(2.5, self.dimension, prior=True)
         self._noise_vector = StationaryVector(self.noise_mean, self.noise_kernel)
         # One weight for each site that the last fit saw; none while the noise is constant.
         self.register_buffer("noise_weights", torch.zeros(0, dtype=torch.float64))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        saved = state_dict.get(prefix + "noise_weights", self.noise_weights)
-        if len(saved) > len(self.design):
-            raise ValueError(
-                f"The state dict is of a model with {len(saved)} sites; this has {len(self.design)}."
-            )
-        self.noise_weights = self.noise_weights.new_zeros(len(saved))
-        super()._load_from_state_dict(state_dict, prefix, *args)
+    def in_words(self) -> str:
+        varies = f"{SiteGP.in_words(self)}, with noise that varies over the inputs"
+        return varies if len(self.noise_weights) else super().in_words()
 
     def _varying(self) -> bool:
         return bool(len(self.noise_weights)) or super()._varying()
@@ -90,7 +86,7 @@ class HeteroskedasticGP(ReplicatedGP):
         dof = (data.counts - torch.where(few, leverage, 1.0)).clamp_min(1e-3)
         squares = data.sum_squares + few * data.counts * (noise * solution.weights).square()
         least = (least_share * squares.sum() / dof.sum()).clamp_min(NOISE_FLOOR)
-        return torch.maximum(squares, least * dof), dof
+        return torch.maximum(squares, least * dof + tie_squares(self.design) * few * dof / (dof + 1)), dof
 
     def _fit_surface(self, data: Data) -> bool:
         """Fit the surface by Fisher scoring, and say whether it beats a constant."""

@@ -11,24 +11,31 @@ from botorch.settings import validate_input_scaling
 
 from adabatch.models.base import SiteGP
 from adabatch.models.evidence import NOISE_FLOOR
+from adabatch.models.linked import LinkedGP
 
 
 @DrawMatheronPaths.register(SiteGP)
 def _draw_paths(model: SiteGP, **options: Any) -> Any:
     """Draw from the stock model that has the same posterior."""
     surrogate = model.surrogate()
+    cube = surrogate.scaling.cube
     with validate_input_scaling(False):
         stock = SingleTaskGP(
-            surrogate.sites,
+            cube.unit(surrogate.sites),
             surrogate.site_targets()[:, None],
             (surrogate.solution.noise + NOISE_FLOOR)[:, None],
             covar_module=copy.deepcopy(model.covar_module),
             mean_module=copy.deepcopy(model.mean_module),
-            input_transform=Normalize(surrogate.sites.shape[1], bounds=model.bounds),
             outcome_transform=None,
         )
     # A transform learns its moments from data: these three have just the centre and the scale.
     center, scale = model.output_scaling
     stock.outcome_transform = Standardize(1, min_stdv=0.0)
     stock.outcome_transform(center + scale * center.new_tensor([[-1], [0], [1]]))
-    return draw_matheron_paths(stock.eval(), **options)
+    paths = draw_matheron_paths(stock.eval(), **options)
+    to_latent = paths.output_transform
+    paths.input_transform = cube.unit
+    if isinstance(model, LinkedGP):
+        link = model.link
+        paths.output_transform = lambda values: link(to_latent(values))
+    return paths

@@ -15,7 +15,8 @@ from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion, site_varia
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence
 from adabatch.models.hyperparameters import Linearization
 from adabatch.models.surrogate import Solution
-from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance, varied
+from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance
+from adabatch.models.ties import varied
 
 LOG_NOISE_RANGE = (math.log(NOISE_FLOOR), math.log(1e8))
 
@@ -124,6 +125,12 @@ class ReplicatedGP(SiteGP):
     def _varying(self) -> bool:
         """Whether the learnt noise differs between sites."""
         return self.prior_dof.item() < NO_DISPERSION
+
+    def in_words(self) -> str:
+        noise = "a noise level for each site" if self._varying() else "one noise level"
+        return (
+            f"{super().in_words()}, with {noise if self._known_noise is None else 'the noise that was given'}"
+        )
 
     def _least_noise(self) -> float:
         return (

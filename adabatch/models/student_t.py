@@ -79,8 +79,12 @@ class StudentTGP(SiteGP):
         summaries, self._tail_factor = (design, 1.0) if tails is None else tails.robust_summaries()
         if not self._uses_spread:
             return summaries
+        summaries = super()._summarize(summaries)
         least = LEAST_NOISE_SHARE * loud_variance(summaries) * (summaries.counts - 1)
         return replace(summaries, sum_squares=np.maximum(summaries.sum_squares, least))
+
+    def in_words(self) -> str:
+        return f"{super().in_words()}, with heavy-tailed noise"
 
     def _typical_log_scale(self) -> float:
         """A start for `log τ²` that one outlier cannot move."""

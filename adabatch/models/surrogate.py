@@ -1,11 +1,12 @@
 """A posterior with its hyperparameters fixed: all that a scheme sees of a model."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import FantasizeMixin, Model
@@ -14,7 +15,11 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from adabatch.models.evidence import NOISE_FLOOR, factorize
+from functools import cached_property
+from adabatch._checks import Array, IntArray
+from adabatch._device import like, to_numpy
+from adabatch.design import locate
+from adabatch.models.evidence import NOISE_FLOOR, factorize, invert
 from adabatch.models.prior import Prior
 from adabatch.space.cube import Cube
 
@@ -167,7 +172,9 @@ class Solution:
 
 
 class Surrogate(GaussianModel):
-    """Marginals, covariances, noise and look-ahead, all in the user's units, from one cached factor.
+    """Marginals, covariances, noise and look-ahead, from one cached factor.
+
+    Points are in the user's units. So are values, unless the model has a link: see `latent`.
 
     Attributes:
         sites: `k x d` points of the design.
@@ -250,15 +257,45 @@ class Surrogate(GaussianModel):
     def noise_variance(self, X: Tensor) -> Tensor:
         return self.solution.noise_at(X) * (self.solution.variance_ratio * self.scaling.scale**2)
 
+    @property
+    def least_noise(self) -> float:
+        return NOISE_FLOOR * self.scaling.scale**2
+
     def look_ahead_noise(self, X: Tensor) -> Tensor:
         return (
             self.solution.noise_at(X).clamp_min(self.solution.least_noise) + NOISE_FLOOR
         ) * self.scaling.scale**2
 
+    def noise_at(self, at: Prediction) -> Tensor:
+        """`look_ahead_noise` where the posterior is known already."""
+        return self.look_ahead_noise(at.points)
+
     @cached_property
     def site_noise(self) -> Tensor:
         """`k` look-ahead variances of one more replicate at each site."""
         return (self.solution.replicate_noise + NOISE_FLOOR) * self.scaling.scale**2
+
+    def latent(self, mean: Any) -> Any:
+        """A mean in the outputs' units, as a number or an array, on this posterior's scale."""
+        return mean
+
+    def output(self, latent: Any) -> Any:
+        """Undo `latent`."""
+        return latent
+
+    def output_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation in the outputs' units, from those on this scale."""
+        return mean, sd
+
+    def in_outputs(self) -> GaussianModel:
+        """This posterior in the outputs' units."""
+        return self
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """At each site, the mean given the other sites, and the site's residual from it in sds."""
+        precision = invert(self.solution.factor).diagonal()
+        mean = self.site_targets() - self.solution.weights / precision
+        return mean * self.scaling.scale + self.scaling.center, self.solution.weights * precision.rsqrt()
 
     def variance_drop(self, targets: Prediction, sources: Prediction, noise: Tensor) -> Tensor:
         """How far the variance at each target falls on seeing the sources with these noise variances."""
@@ -274,13 +311,35 @@ class Surrogate(GaussianModel):
     def rougher(self, ratio: float) -> "Surrogate":
         """The posterior of the same data with every lengthscale `ratio` times as long."""
         scaling = replace(
-            self.scaling, cube=replace(self.scaling.cube, width=self.scaling.cube.width * ratio)
+            self.scaling, cube=replace(self.scaling.cube, stretch=1 / ratio)
         )
         unit = scaling.cube.unit(self.sites)
         factor = factorize(self.prior.covariance(unit, unit), self.solution.noise + NOISE_FLOOR)
         weights = torch.cholesky_solve((self.site_targets() - self.prior.mean(unit))[:, None], factor)[:, 0]
         solution = replace(self.solution, weights=weights, factor=factor)
-        return Surrogate(self.prior, scaling, self.sites, self.counts, solution)
+        other = copy.copy(self)
+        vars(other).update(scaling=scaling, solution=solution, _site_features=self.prior.features(unit))
+        return other
+
+    def expecting(self, points: Array, counts: IntArray) -> "Surrogate":
+        """This posterior with the variances that it will have once calls at `n x d` points are in."""
+        if not len(points):
+            return self
+        place, solution = locate(to_numpy(self.sites), points), self.solution
+        new = like(points[place < 0], self.sites)
+        place[place < 0] = len(self.sites) + np.arange(len(new))
+        sites, padding = torch.cat([self.sites, new]), new.new_zeros(len(new))
+        added = like(np.bincount(place, counts, len(sites)), sites)
+        site_noise = torch.cat([self.site_noise, self.look_ahead_noise(new)]) if len(new) else self.site_noise
+        replicate = site_noise / self.scaling.scale**2
+        noise = 1 / (torch.cat([1 / (solution.noise + NOISE_FLOOR), padding]) + added / replicate)
+        features = self.prior.features(self.scaling.cube.unit(sites))
+        factor = factorize(self.prior.kernel(features, features), noise + NOISE_FLOOR)
+        weights = torch.cat([solution.weights, padding])
+        solution = replace(solution, weights=weights, noise=noise, factor=factor, replicate_noise=replicate)
+        other, total = copy.copy(self), torch.cat([self.counts, padding]) + added
+        vars(other).update(sites=sites, counts=total, solution=solution, site_noise=site_noise, _site_features=features)
+        return other
 
     def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
         """`k` weights `U` that the site means have in the weighted sum of the targets' means."""

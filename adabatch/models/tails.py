@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import Array
 from adabatch.design import Design
+from adabatch.models.ties import varied
 
 #: No site is weighted as if its variance were under this share of `loud_variance`. Otherwise a flat,
 #: noise-free region decides the kernel alone, and the fit ignores the noisy sites beside it.
@@ -29,12 +30,6 @@ _MOST_MIXED_SKEW = 3.0
 _LEAST_GAIN = 1.05
 # A site is wild if its centre is this many times as precise as its mean.
 _WILD = 10.0
-
-
-def varied(design: Design) -> BoolArray:
-    """Flags for the sites whose outputs differ by more than rounding."""
-    variances = design.sum_squares / design.counts
-    return variances > 1e-12 * variances.max()
 
 
 def loud_variance(design: Design) -> float:
@@ -69,6 +64,11 @@ class Tails:
         if not self.skewed:
             self._find_centers(medians, deviations)
             self.skewed = self._mixed_skew() > _MOST_MIXED_SKEW
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether enough replicates were seen, and show no skew."""
+        return not self.skewed and self._chosen.sum() >= _LEAST_SITES
 
     def _find_centers(self, medians: Array, deviations: Array) -> None:
         """Each site's Student-t centre, by reweighting from its median."""
@@ -105,7 +105,7 @@ class Tails:
         means stay unless the noise is symmetric and the centres are more precise.
         """
         design, chosen = self._design, self._chosen
-        if self.skewed or chosen.sum() < _LEAST_SITES:
+        if not self.symmetric:
             return design, 1.0
         site, counts, centers, reach = self._site, self._counts, self._centers, self._reach
         residuals, weights = self._residuals, self._weights

@@ -5,6 +5,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import binary_dilation
 
 from adabatch.plots import _style
 from adabatch.plots.surface import Slice, Surface
@@ -21,6 +23,13 @@ from adabatch.target.level import SIGNS, Level
 _SET, _CONTOUR, _TRUTH, _UNDEFINED = "#CDE3F3", "#0B4F86", "#C44E00", "#E6E6E6"
 _BAND: dict[str, Any] = {"alpha": 0.35, "zorder": 1.5}
 _BAND_COLOUR = "#E6B422"
+_LIMITS = ("#0B4F86", "#C2185B", "#00796B", "#6A3D9A", "#8C510A")
+_CROSSING: dict[str, Any] = {"color": "black", "marker": "D", "markersize": 5, "capsize": 4, "linewidth": 1.2}
+_REPLICATES = "viridis_r"
+
+
+def _pretty(text: str) -> str:
+    return text.replace(" >= ", " ≥ ").replace(" <= ", " ≤ ")
 
 
 def contour(
@@ -42,9 +51,10 @@ def contour(
         level: The probability of the pointwise credible band.
         title: A heading.
     """
-    name = f"Set f {'≥' if surface.side == 'above' else '≤'} {surface.threshold:.10g}"
+    plain = f"f {'≥' if surface.side == 'above' else '≤'} {surface.threshold:.10g}"
+    name = "All limits hold" if surface.limits else f"Set {_pretty(surface.title) or plain}"
     notes = ("The estimated set is empty", "The estimated set is everything")
-    return _picture(surface, sites, counts, means, level, title, (name, "Contour", "Undefined"), notes)
+    return _picture(surface, sites, counts, means, level, title, (name, "Contour", "Not feasible" if surface.title else "Undefined"), notes)
 
 
 def exercise_boundary(
@@ -92,6 +102,7 @@ def _picture(
     for index, piece in enumerate(surface.slices):
         axes = figure.add_subplot(rows, columns, index + 1)
         margin = Level(surface.threshold, SIGNS[surface.side]).margin(piece.mean)
+        margin = margin if piece.margin is None else piece.margin
         x = points[:, piece.axes[0]]
         if curve:
             _draw_curve(axes, surface, piece, margin, z)
@@ -101,6 +112,7 @@ def _picture(
             _draw_plane(axes, surface, piece, margin, z)
             y = points[:, piece.axes[1]]
         dots = _draw_design(axes, x, y, replicates, faint=len(piece.axes) < len(surface.names))
+        _scale_inputs(axes, surface, piece)
         _annotate(axes, surface, piece, margin, notes)
     if replicates.size and np.ptp(replicates) > 0:
         bar = figure.colorbar(dots, ax=figure.axes, label="Replicates", aspect=28 * rows, pad=0.02)
@@ -118,13 +130,23 @@ def _draw_curve(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: 
     for where, colour in ((margin >= 0, _SET), (np.isnan(margin), _UNDEFINED)):
         axes.fill_between(x, 0, 1, where=where, color=colour, lw=0, transform=axes.get_xaxis_transform())
     low, high = piece.mean - z * piece.sd, piece.mean + z * piece.sd
+    if piece.low is not None and piece.high is not None:
+        low, high = piece.low, piece.high
+    if surface.limits and piece.depth is not None:
+        doubt, frame = np.abs(piece.depth) < z, axes.get_xaxis_transform()
+        axes.fill_between(x, 0, 1, where=doubt, color=_BAND_COLOUR, lw=0, transform=frame, **_BAND)
     axes.fill_between(x, low, high, color=_BAND_COLOUR, linewidth=0, **_BAND)
+    for at, start, stop in surface.crossings:
+        axes.errorbar(at, surface.threshold, xerr=[[at - start], [stop - at]], zorder=6, **_CROSSING)
+    if surface.log_output:
+        axes.set_yscale("log")
     axes.axhline(surface.threshold, color="#555555", linewidth=1, linestyle=":")
-    axes.plot(x, piece.mean, color=_CONTOUR, linewidth=1.8, zorder=4)
+    for colour, where in _by_limit(surface, piece):
+        axes.plot(x, np.where(where, piece.mean, np.nan), color=colour, linewidth=1.8, zorder=4)
     if piece.truth is not None:
         axes.plot(x, piece.truth, color=_TRUTH, linewidth=1.5, linestyle="--", zorder=5)
     axes.set_xlim(x[0], x[-1])
-    _style.label(axes, surface.names[piece.axes[0]], "f")
+    _style.label(axes, surface.names[piece.axes[0]], _pretty(surface.output))
 
 
 def _draw_plane(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: float) -> None:
@@ -137,15 +159,35 @@ def _draw_plane(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: 
         # The tiny step keeps a mean that equals the threshold inside the set.
         axes.contourf(x, y, margin.T / scale, levels=[-2, -1e-300, 2], colors=["white", _SET])
         # Interpolating the z-score finds a band that is thinner than the grid.
-        score = margin / np.maximum(piece.sd, 1e-9 * scale)
+        score = margin / np.maximum(piece.sd, 1e-9 * scale) if piece.depth is None else piece.depth
         axes.contourf(x, y, score.T, levels=[-z, z], colors=[_BAND_COLOUR], **_BAND)
     truth = None if piece.truth is None else piece.truth - surface.threshold
-    for values, colour, dash in ((margin, _CONTOUR, "solid"), (truth, _TRUTH, "dashed")):
+    lines = [(np.where(where, margin, np.nan), colour, "solid") for colour, where in _by_limit(surface, piece)]
+    for values, colour, dash in (*lines, (truth, _TRUTH, "dashed")):
         if values is not None and (values < 0).any() and (values > 0).any():
             axes.contour(x, y, values.T, levels=[0], colors=colour, linestyles=dash, linewidths=1.5, zorder=4)
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     axes.locator_params(nbins=5)
     _style.label(axes, surface.names[piece.axes[0]], surface.names[piece.axes[1]], width=32)
+
+
+def _by_limit(surface: Surface, piece: Slice) -> list[tuple[str, Any]]:
+    """Each limit's colour, and the grid points at or beside which it is the one that binds."""
+    if piece.binding is None:
+        return [(_CONTOUR, True)]
+    beside = np.ones((3,) * piece.binding.ndim, dtype=bool)
+    return [(_LIMITS[i % len(_LIMITS)], binary_dilation(piece.binding == i, beside)) for i in range(len(surface.limits))]
+
+
+def _scale_inputs(axes: Axes, surface: Surface, piece: Slice) -> None:
+    for which, index, grid in zip("xy", piece.axes, piece.grids, strict=False):
+        axis = getattr(axes, f"{which}axis")
+        if index in surface.log_inputs:
+            axes.set(**{f"{which}scale": "log"})
+        elif index in surface.choices:
+            axis.set_ticks(range(len(texts := surface.choices[index])), [_style.wrap(t, 14, 1) for t in texts], **_style.PLAIN)
+        elif np.allclose(np.diff(grid)[::2], 0.999):
+            _style.whole_ticks(axis)
 
 
 def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: bool) -> PathCollection:
@@ -157,7 +199,7 @@ def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: boo
     area *= np.clip(120 / max(counts.size, 1), 0.25, 1) * (0.5 if faint else 1)
     colour: dict[str, Any] = {"color": "#444444"}
     if most > least:
-        colour = {"c": counts, "cmap": "viridis_r", "norm": LogNorm(least, most)}
+        colour = {"c": counts, "cmap": _REPLICATES, "norm": LogNorm(least, most)}
     edge: dict[str, Any] = {"edgecolors": "#333333", "linewidths": 0.3}
     return axes.scatter(x[order], y[order], area, alpha=0.6 if faint else 0.9, zorder=3, **edge, **colour)
 
@@ -165,7 +207,7 @@ def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: boo
 def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes: Sequence[str]) -> None:
     """State the held inputs, and say so where there is no contour to see."""
     held = [
-        f"{_style.wrap(name, 18, 1)}\xa0=\xa0{value:.4g}"
+        f"{_style.wrap(name, 18, 1)}\xa0=\xa0" + (surface.choices[index][int(value)] if index in surface.choices else f"{value:.4g}")
         for index, (name, value) in enumerate(zip(surface.names, surface.anchor, strict=True))
         if index not in piece.axes
     ]
@@ -184,13 +226,16 @@ def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes
 def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) -> list[tuple[Artist, str]]:
     first = surface.slices[0]
     curve = len(first.axes) == 1
+    edges = [f"Edge set by {_pretty(limit)}" for limit in surface.limits] or ["Posterior mean" if curve else names[1]]
     entries: list[tuple[Artist, str]] = [
         (Patch(color=_SET), names[0]),
-        (Line2D([], [], color=_CONTOUR), "Posterior mean" if curve else names[1]),
+        *((Line2D([], [], color=colour), text) for (colour, _), text in zip(_by_limit(surface, first), edges, strict=True)),
         (Patch(color=_BAND_COLOUR, alpha=_BAND["alpha"], linewidth=0), f"{100 * level:g}% band"),
     ]
     if curve:
         entries.append((Line2D([], [], color="#555555", linestyle=":", linewidth=1), "Threshold"))
+    if surface.crossings:
+        entries.append((Line2D([], [], color="black", marker="D", markersize=5), "Crossing, with its interval"))
     if first.truth is not None:
         entries.append((Line2D([], [], color=_TRUTH, linestyle="--"), "Truth"))
     if any(np.isnan(piece.mean).any() for piece in surface.slices):
@@ -198,5 +243,6 @@ def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) 
     if counts.size:
         text = "Sites, projected" if len(first.axes) < len(surface.names) else "Sites"
         text += f" (r = {counts[0]:g})" if np.ptp(counts) == 0 else ""
-        entries.append((Line2D([], [], color="#444444", marker="o", markersize=4, linestyle=""), text))
+        colour = "#444444" if np.ptp(counts) == 0 else colormaps[_REPLICATES](0.5)
+        entries.append((Line2D([], [], color=colour, marker="o", markersize=4, linestyle=""), text))
     return entries

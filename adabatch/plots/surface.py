@@ -1,7 +1,7 @@
 """A posterior sampled on grids: all that its picture needs, without the model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 __all__ = ["Slice", "Surface", "sample_surface"]
 
-# Grid points a side, by the number of inputs shown: more slices are each drawn smaller.
-_RESOLUTION = {1: 301, 2: 81}
-_SLICE_RESOLUTION = 41
+
+def resolution(inputs: int) -> int:
+    """Grid points a side, by the number of inputs shown: more slices are each drawn smaller."""
+    return {1: 301, 2: 81}.get(inputs, 41)
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,10 @@ class Slice:
         mean: The posterior mean, indexed `[i, j]` by `grids`; NaN where `f` is undefined.
         sd: The posterior standard deviation, likewise.
         truth: The true `f`, likewise, if it is known.
+        margin: A smoother measure than the mean of how far inside the set each point is.
+        depth: That in standard deviations.
+        low: The low end of the band along one input, where it is not symmetric; `high` is the other.
+        binding: With several limits, the index of the one that is least sure to hold.
     """
 
     axes: tuple[int, ...]
@@ -31,6 +36,11 @@ class Slice:
     mean: NDArray
     sd: NDArray
     truth: NDArray | None = None
+    margin: NDArray | None = None
+    depth: NDArray | None = None
+    low: NDArray | None = None
+    high: NDArray | None = None
+    binding: NDArray | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,13 @@ class Surface:
         side: `"above"` for the set `{f >= threshold}`, or `"below"`.
         anchor: The `(d,)` point that every slice passes through.
         slices: One curve, or a slice for each pair of the inputs shown.
+        title: What defines the set.
+        output: The name of `f`.
+        log_output: Whether the model took `f` on a log scale.
+        log_inputs: The indices of the inputs to draw on one.
+        choices: For each unordered input's index, the text of its values.
+        limits: Each in words, if there are several.
+        crossings: Along one input, each as `(estimate, low, high)`.
     """
 
     names: tuple[str, ...]
@@ -50,6 +67,13 @@ class Surface:
     side: str
     anchor: NDArray
     slices: tuple[Slice, ...]
+    title: str = ""
+    output: str = "f"
+    log_output: bool = False
+    log_inputs: Sequence[int] = ()
+    choices: dict[int, list[str]] = field(default_factory=dict)
+    limits: Sequence[str] = ()
+    crossings: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
         if self.side not in ("above", "below"):
@@ -84,7 +108,7 @@ def sample_surface(
     if not inputs or len(set(inputs)) < len(inputs) or not all(0 <= i < len(names) for i in inputs):
         raise ValueError(f"inputs is {inputs}: it must hold distinct indices from 0 to {len(names) - 1}.")
     start, stop, held = (np.array(point, dtype=float) for point in (low, high, anchor))
-    size = _RESOLUTION.get(len(inputs), _SLICE_RESOLUTION)
+    size = resolution(len(inputs))
 
     def sample(axes: tuple[int, ...]) -> Slice:
         grids = tuple(np.linspace(start[i], stop[i], size) for i in axes)

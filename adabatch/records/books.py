@@ -1,60 +1,255 @@
-"""The ledger and its journal, kept in step: the one way in for rounds and outputs."""
+"""The ledgers and their journal, kept in step: the one way in for rounds, outputs and corrections."""
 
-from collections.abc import Iterable
+import os
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from adabatch.records.intake import snapped
-from adabatch.records.journal import Journal
-from adabatch.records.ledger import Ledger, Told
+from adabatch._checks import Array, IntArray
+from adabatch.batch import Batch
+from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError
+from adabatch.records.ledger import WITHDRAWN, Ledger
+from adabatch.records.matching import matched
 from adabatch.records.plans import Plan, State
+from adabatch.records.question import CALLS, READERS, Question, holds_code, last_stored
 from adabatch.records.repeats import told_before
-from adabatch.space.domain import Domain
+from adabatch.records.told import Outputs, Rows, Told, outputs_from_json, outputs_to_json
+
+# Goes before the first new record in an older journal. An older release fails on it, and shows its text.
+_UPGRADE = {"type": "told", "format_version": FORMAT_VERSION, "ids": ["a newer format follows: upgrade adabatch"]}
 
 
 class Books:
-    """What a study has asked and been told. The journal comes first: what it could not take is not kept."""
+    """What a study has asked and been told. The journal comes first: what it could not take is not kept.
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain, self.ledger, self.state = domain, Ledger(domain.dimension), State()
+    Attributes:
+        ledger: Of the calls. One fails there if it gave none of the outputs that have a limit.
+        ledgers: One for each limit.
+        given: The ids below this have been handed out.
+    """
+
+    def __init__(self, question: Question) -> None:
+        self.question, self.state, self.given = question, State(), 0
         self.journal: Journal | None = None
-        self._replayed_tells = 0
+        self._entries: list[Plan | Outputs] = []
+        self._corrections: dict[str, dict[int, float]] = {}
+        self._replayed_tells, self._outdated = 0, False
+        self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
+        self._rebuild()
 
-    def replay(self, journal: Journal, records: Iterable[dict[str, Any]]) -> None:
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Books":
+        """A journal's books, for work that fits nothing."""
+        journal = Journal(path)
+        stored, limits = last_stored(records := read_records(journal))
+        if holds_code(stored["bounds"]):
+            raise JournalError("An input of this study is Python code, which a journal does not hold. Use Study.load.")
+        given = stored | {name: read(stored[name]) for name, read in READERS.items()} | limits | {"feasible": None}
+        books = cls(Question(**Question.read(given)))
+        books.replay(journal, records)
+        return books
+
+    def replay(self, journal: Journal, records: list[dict[str, Any]]) -> None:
         """Take in a journal's records, and write to it from here on."""
+        asked = 0
         for record in records:
-            if record["type"] == "told":
-                self.ledger.record(Told.from_json(record))
+            if "format_version" in record:
+                self._outdated = record["format_version"] < FORMAT_VERSION
+            elif record["type"] == "told":
+                self._entries.append(outputs_from_json(record))
             elif record["type"] == "round":
-                self.open(Plan.from_json(record, self.state))
+                self._entries.append(plan := Plan.from_json(record, self.state))
+                self.state, asked = plan.state, asked + int(plan.counts.sum())
+                self.given = self.given if record.get("held") else asked
+            else:
+                self._amend(record)
+        self._rebuild()
         self.journal, self._replayed_tells = journal, len(self.ledger.own_rows)
 
-    def open(self, plan: Plan) -> None:
-        if self.journal is not None:
-            self.journal.append(plan.to_json(self.state))
-        self.ledger.open(plan.sites, plan.counts, plan.initial)
-        self.state = plan.state
+    def _amend(self, record: dict[str, Any]) -> None:
+        """Take in a record that changes what came before. Fits to other outputs or settings are dropped."""
+        if record["type"] == "given":
+            self.given = record["below"]
+        elif record["type"] == "revised":
+            self.state = State(starting=self.state.starting)
+        elif record["type"] == "corrected":
+            self.state = replace(self.state, fits=())
+            for name, told in outputs_from_json(record).items():
+                self._corrections.setdefault(name, {}).update(zip(told.ids.tolist(), told.values.tolist(), strict=True))
 
-    def tell(self, told: Told) -> Told:
-        """Keep what is new of checked outputs, and return that."""
-        ledger, rows = self.ledger, told.rows
+    def write(self, record: dict[str, Any]) -> None:
+        if self.journal is not None:
+            if self._outdated:
+                self.journal.append(_UPGRADE)
+                self._outdated = False
+            self.journal.append(record)
+
+    def _rebuild(self) -> None:
+        dimension = self.question.domain.dimension
+        self.ledgers = [Ledger(dimension) for _ in self.question.goals]
+        self.ledger = self.ledgers[0] if len(self.ledgers) == 1 else Ledger(dimension)
+        for entry in self._entries:
+            self._book(entry)
+
+    def _book(self, entry: Plan | Outputs) -> None:
+        if isinstance(entry, Plan):
+            for ledger in {self.ledger, *self.ledgers}:
+                ledger.open(entry.sites, entry.counts, entry.initial)
+            return
+        parts = [self._output(entry, goal.output).mapped(goal.read) for goal in self.question.goals]
+        calls = reduce(_either, parts)
+        # A correction makes a failure and its retry equal.
+        new = self.ledger.is_new(calls.ids, calls.values)
+        for ledger, told in {self.ledger: calls, **dict(zip(self.ledgers, parts, strict=True))}.items():
+            ledger.record(told if new.all() else replace(told, ids=told.ids[new], values=told.values[new]))
+
+    def _output(self, entry: Outputs, name: str) -> Told:
+        """One output of a tell, as corrected."""
+        told = entry.get(name)
+        if told is None:
+            other = next(iter(entry.values()))
+            causes = dict.fromkeys(other.ids.tolist(), f"no output {name!r} among {', '.join(map(repr, entry))}")
+            told = replace(other.mapped(lambda values: values * np.nan), causes=causes | other.causes)
+        if not (fixes := self._corrections.get(name)):
+            return told
+        ids = told.ids.tolist()
+        values = np.array([fixes.get(call, value) for call, value in zip(ids, told.values, strict=True)])
+        return replace(told, values=values, causes=told.causes | {call: WITHDRAWN for call in ids if call in fixes})
+
+    def open(self, plan: Plan, held: bool) -> None:
+        """Ask for a round. A `held` one is handed out bit by bit."""
+        self.write(plan.to_json(self.state) | ({"held": True} if held else {}))
+        self._entries.append(plan)
+        self._book(plan)
+        self.state, self.given = plan.state, self.given if held else self.ledger.asked
+
+    @property
+    def remaining(self) -> int:
+        return self.question.budget - self.ledger.calls
+
+    def outstanding(self) -> IntArray:
+        """The ids that were asked for and not told, as far as the budget goes."""
+        return self.ledger.waiting()[: max(self.remaining, 0)]
+
+    def ready(self, n: int | None) -> IntArray:
+        """All the outstanding ids, or up to `n` that were not handed out."""
+        ids = self.outstanding()
+        return ids if n is None else ids[ids >= self.given][:n]
+
+    def claim(self) -> None:
+        """Become the journal's only writer, or raise."""
+        if self.journal is not None:
+            self.journal.claim()
+
+    def hand_out(self, ids: IntArray) -> Batch:
+        """The calls of these rising ids, which then count as given."""
+        if len(ids) and ids[-1] >= self.given:
+            self.write(record := {"type": "given", "below": int(ids[-1]) + 1})
+            self._amend(record)
+        rows, seeds = self.ledger.points_of(ids), ids
+        starts = np.flatnonzero(np.diff(rows, axis=0, prepend=np.nan).any(axis=1))
+        # A keyed permutation of the 31-bit numbers, so that no two calls share a seed.
+        for key in self._seed_keys:
+            seeds = ((seeds ^ key) * 0x2C1B3C6D) & 0x7FFFFFFF
+            seeds ^= seeds >> 15
+        return Batch(rows[starts], np.diff(starts, append=len(ids)), ids, seeds, self.question.domain)
+
+    def tell(self, outputs: Outputs) -> Told:
+        """Keep what is new of checked outputs, and return that of the first output with a limit."""
+        ledger, domain = self.ledger, self.question.domain
+        told = reduce(_either, (self._output(outputs, name) for name in self.question.outputs))
         # Of an id's outputs the first usable one counts.
         order = np.argsort(np.isnan(told.values), kind="stable")
         first = order[np.unique(told.ids[order], return_index=True)[1]]
         first = first[ledger.is_new(told.ids[first], told.values[first])]
-        if rows is not None:
-            rows = rows[~told_before(rows, ledger, self.domain, self._replayed_tells)]
-            rows = snapped(rows, ledger.outstanding()[0], self.domain)
-            ledger.check_room(rows.points)
-        new = replace(told, ids=told.ids[first], values=told.values[first], rows=rows or None)
-        if new:
-            if self.journal is not None:
-                self.journal.append(new.to_json())
-            ledger.record(new)
-        return new
+        fresh, points, closes = np.empty(0, dtype=bool), np.empty(0), told.closes
+        if rows := told.rows:
+            if (rows.counts > 1).any() and any(goal.chance for goal in self.question.goals):
+                raise ValueError("A limit with a probability needs each output: a summary cannot serve.")
+            fresh = ~told_before(rows, ledger, domain, self._earlier_rows())
+            points, closes = matched(rows[fresh], ledger, domain)
+            ledger.check_room(points)
+
+        def new(part: Told) -> Told:
+            kept = replace(part.rows[fresh], points=points) if part.rows and fresh.any() else None
+            return Told(part.ids[first], part.values[first], part.causes, kept, closes)
+
+        if len(first) or fresh.any():
+            entry = {name: new(part) for name, part in outputs.items()}
+            self.write(outputs_to_json(entry, "told"))
+            self._entries.append(entry)
+            self._book(entry)
+        return new(told)
+
+    def _tells(self) -> list[Outputs]:
+        return [entry for entry in self._entries if not isinstance(entry, Plan)]
+
+    def _earlier_rows(self) -> list[Rows]:
+        """The rows without ids of each tell that came before the journal was reopened."""
+        tells = (entry for entry in self._tells() if next(iter(entry.values())).rows) if self._replayed_tells else ()
+        parts = (reduce(_either, (self._output(entry, name) for name in self.question.outputs)) for entry in tells)
+        return [part.rows for part, _ in zip(parts, range(self._replayed_tells), strict=False) if part.rows]
+
+    def outputs(self) -> tuple[IntArray, dict[str, Array], dict[str, Rows]]:
+        """All that was told, as corrected: the ids, each output by id, and each output's rows without ids."""
+        tells, told = self._tells(), np.zeros(self.ledger.asked, dtype=bool)
+        names = dict.fromkeys([*self.question.outputs, *(name for entry in tells for name in entry), *self._corrections])
+        values, rows = {name: np.full(len(told), np.nan) for name in names}, {}
+        for name in names:
+            parts = [self._output(entry, name) for entry in tells]
+            for part in parts:
+                values[name][part.ids], told[part.ids] = part.values, True
+            if own := [part.rows for part in parts if part.rows]:
+                rows[name] = Rows.join(own)
+        return np.flatnonzero(told), values, rows
+
+    def correct(self, outputs: Outputs) -> None:
+        """Replace outputs that were told by id. NaN withdraws one."""
+        ids = next(iter(outputs.values())).ids
+        if len(untold := np.setdiff1d(ids, self.outputs()[0])):
+            raise ValueError(f"id {untold[0]} was not told by its id, so there is no output to correct: tell it.")
+        if len(np.unique(ids)) < len(ids):
+            raise ValueError("An id stands twice among the corrections: give each once.")
+        self.write(record := outputs_to_json(outputs, "corrected"))
+        self._amend(record)
+        self._rebuild()
+
+    def revise(self, question: Question, description: dict[str, Any]) -> None:
+        """Put another question to the same outputs."""
+        old, new = self.question.domain, question.domain
+        if old.names != new.names:
+            raise ValueError(f"bounds must keep the inputs {', '.join(old.names)}, in that order.")
+        _, values, rows = self.outputs()
+        points = np.concatenate([self.ledger.sites, *(part.points for part in rows.values())])
+        for name, before, after, column in zip(old.names, old.inputs, new.inputs, points.T, strict=True):
+            if (after.snap(column) != column).any() or (after.decode(column) != before.decode(column)).any():
+                raise ValueError(f'bounds["{name}"] must hold every point so far. It may widen, or add choices last.')
+        told = [name for name in values if name in rows or not np.isnan(values[name]).all()]
+        if told and (missing := [name for name in question.outputs if name not in told]):
+            raise ValueError(f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, told))}.")
+        if any(goal.chance for goal in question.goals) and any((part.counts > 1).any() for part in rows.values()):
+            raise ValueError("A limit with a probability needs each output, but this study holds summaries.")
+        self.write(record := {"type": "revised", "settings": description, **question.limits})
+        self.question = question
+        self._amend(record)
+        self._rebuild()
 
     def close(self) -> None:
         if self.journal is not None:
             self.journal.close()
+
+
+def read_records(journal: Journal) -> list[dict[str, Any]]:
+    if not (records := list(journal.read())):
+        raise JournalError(f"{journal.path} holds no study yet.")
+    return records
+
+
+def _either(first: Told, second: Told) -> Told:
+    """The first's outputs, and the second's where it has none."""
+    rows = first.rows
+    if rows and second.rows:
+        rows = replace(rows, values=np.where(np.isnan(rows.values), second.rows.values, rows.values))
+    return replace(first, values=np.where(np.isnan(first.values), second.values, first.values), rows=rows)

@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from adabatch._checks import Array, IntArray, real_array
-from adabatch.records.ledger import Ledger, Rows
+from adabatch.records.ledger import Ledger
+from adabatch.records.told import Rows
+from adabatch.target.limits import UNNAMED
+from adabatch._frames import aligned, labelled_columns
 from adabatch.space.domain import Domain
 
 #: Names the place of a fault, from a row's index and a column's name.
@@ -17,8 +19,6 @@ Where = Callable[[int, str], str]
 # As shares of an input's range: how far float32 can stray past a bound, and a spreadsheet from a site.
 _ROUNDING = 1e-6
 _SPREADSHEET_ROUNDING = 0.06
-# A row without an id that is this near an outstanding site is one of its calls.
-_SAME_SITE = 1e-4
 # Squares of anything larger overflow.
 _LARGEST_OUTPUT = 1e150
 
@@ -33,6 +33,33 @@ def column(values: Any, n: int, name: str) -> Array:
     if array.size != n or array.shape not in ((n,), (n, 1), ()):
         raise ValueError(f"{name} has shape {array.shape}: expected ({n},), one for each row.")
     return array.reshape(n)
+
+
+def output_columns(given: Any, rows: Any, n: int, limited: list[str], inputs: tuple[str, ...]) -> dict[str, Array]:
+    """Each numeric output by name, from `n` numbers, a dict of columns, records or a data frame."""
+    columns = None if getattr(given, "ndim", 2) == 1 and not getattr(given.dtype, "names", None) else labelled_columns(given)
+    if columns is None or (limited == [UNNAMED] and len(columns) == 1):
+        if len(limited) > 1:
+            raise TypeError(f"outputs must be a dict or a data frame with {', '.join(map(repr, limited))}.")
+        given = given if columns is None else next(iter(columns.values()))
+        return {limited[0]: column(aligned(given, rows), n, "outputs")}
+    check_names(list(columns), limited)
+    numeric = {}
+    for name, values in columns.items():
+        try:
+            numeric[str(name)] = column(aligned(values, rows), n, f"outputs[{name!r}]")
+        except (TypeError, ValueError):
+            if name in limited:
+                raise
+    return {name: values for name, values in numeric.items() if name in limited or name not in (*inputs, "id")}
+
+
+def check_names(found: list[str], limited: list[str]) -> None:
+    if limited == [UNNAMED]:
+        raise TypeError(
+            f"The outputs are named {', '.join(map(repr, found))}, so say which has the limit, as in "
+            f"threshold={{{found[0]!r}: Above(...)}}."
+        )
 
 
 def usable(values: Array) -> Array:
@@ -56,8 +83,10 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
     whole = ids.astype(np.int64)
     if points is not None:
         sites = ledger.points_of(whole)
+        far = np.abs(domain.to_unit(points) - domain.to_unit(sites)) > _SPREADSHEET_ROUNDING
         # Three significant digits are forgiven too, for a narrow range far from zero.
-        far = np.abs(points - sites) > np.maximum(_SPREADSHEET_ROUNDING * domain.width, 5e-3 * np.abs(sites))
+        far &= np.abs(points - sites) > 5e-3 * np.abs(sites)
+        far |= [entry.size < np.inf for entry in domain.inputs] & (domain.snap(points) != sites) & ~np.isnan(points)
         if far.any():
             row, i = np.argwhere(far)[0]
             raise ValueError(
@@ -67,28 +96,18 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
     return whole
 
 
-def snapped(rows: Rows, sites: Array, domain: Domain) -> Rows:
-    """The rows, with those that are only a rounding away from a site moved onto it."""
-    if not len(sites):
-        return rows
-    slack = np.maximum(_SAME_SITE * domain.width, np.finfo(np.float32).eps * np.abs(sites).max(axis=0))
-    slack = np.minimum(slack, 10 * _SAME_SITE * domain.width)
-    tree = KDTree((sites - domain.low) / slack)
-    distance, nearest = tree.query((rows.points - domain.low) / slack, p=np.inf, distance_upper_bound=1)
-    points = rows.points.copy()
-    points[distance <= 1] = sites[nearest[distance <= 1]]
-    return replace(rows, points=points)
-
-
 def checked_rows(
     points: Array, values: Array, counts: Array | None, sds: Array | None, domain: Domain, where: Where
 ) -> Rows:
     """Rows within the bounds: single outputs or, with `counts` and `sds`, summaries."""
-    slack = _ROUNDING * np.maximum(domain.width, 0.1 * np.maximum(np.abs(domain.low), np.abs(domain.high)))
-    for i, name in enumerate(domain.names):
-        within = (points[:, i] >= domain.low[i] - slack[i]) & (points[:, i] <= domain.high[i] + slack[i])
-        _require(within, points[:, i], where, name, f"the bounds are {domain.low[i]:g} to {domain.high[i]:g}")
-    rows = Rows.single(np.clip(points, domain.low, domain.high), usable(values))
+    nearest = domain.snap(points)
+    slack = _ROUNDING * np.maximum(0.1 * np.abs(nearest), [entry.warp.linear and entry.size == np.inf for entry in domain.inputs] * domain.width)
+    within = np.abs(points - nearest) <= slack
+    way_out = f". {np.count_nonzero(~within.all(axis=1)):,} of these {len(points):,} rows are off the inputs' values"
+    for i, (name, entry) in enumerate(zip(domain.names, domain.inputs, strict=True)):
+        rule = f"{entry.in_words()}{way_out}: leave those out, or widen the bounds with revise"
+        _require(within[:, i], points[:, i], where, name, rule)
+    rows = Rows.single(nearest, usable(values))
     if counts is None or sds is None:
         return rows
     whole = (counts >= 1) & (counts <= 2**31) & (counts == np.floor(counts))

@@ -1,15 +1,20 @@
-"""The books of a study: what was asked, what was told, and the design that they add up to."""
+"""The account of one output: what was asked, what was told, and the design that they add up to."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
 from adabatch.design import Design, locate, row_keys
+from adabatch.records.told import Rows, Told
 
 _NO_OUTPUT = "no usable output"
+#: The cause of a call whose output was taken back.
+WITHDRAWN = "withdrawn"
+# A call is closed once a row without an id stands for it, or its output is withdrawn.
+_OPEN, _TOLD, _FAILED, _CLOSED = range(4)
 
 
 class Failure(NamedTuple):
@@ -20,74 +25,21 @@ class Failure(NamedTuple):
     cause: str
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Outputs told without ids. A row is one output, or the mean of `counts` of them."""
+def first_cause(failures: Sequence[Failure]) -> str:
+    first = min(failures, key=lambda failure: failure.id or 0)
+    return f"The first, at {first.point.tolist()}: {first.cause}"
 
-    points: Array
+
+class Snapshot(NamedTuple):
+    """A ledger as it stood, which later tells do not change."""
+
+    design: Design
+    calls: int
+    rounds: int
+    failures: list[Failure]
+    allocations: IntArray
+    history: dict[int, tuple[int, int]]
     values: Array
-    counts: IntArray
-    sum_squares: Array
-
-    @classmethod
-    def single(cls, points: Array, values: Array) -> "Rows":
-        return cls(points, values, np.ones(len(values), dtype=np.int64), np.zeros(len(values)))
-
-    @classmethod
-    def join(cls, parts: Sequence["Rows"]) -> "Rows":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, index: np.ndarray | slice) -> "Rows":
-        return Rows(*(column[index] for column in vars(self).values()))
-
-
-@dataclass(frozen=True)
-class Told:
-    """One `tell`: outputs by id, NaN where a call failed, and rows without ids."""
-
-    ids: IntArray
-    values: Array
-    causes: dict[int, str] = field(default_factory=dict)
-    rows: Rows | None = None
-
-    @classmethod
-    def without_ids(cls, rows: Rows) -> "Told":
-        return cls(np.empty(0, dtype=np.int64), np.empty(0), rows=rows)
-
-    def __len__(self) -> int:
-        return len(self.ids) + len(self.rows or ())
-
-    def to_json(self) -> dict[str, Any]:
-        record: dict[str, Any] = {"type": "told", "ids": self.ids.tolist(), "y": _with_nulls(self.values)}
-        if self.causes:
-            record["causes"] = self.causes
-        if (rows := self.rows) is not None:
-            index: dict[bytes, int] = {}
-            site = [index.setdefault(key, len(index)) for key in row_keys(rows.points)]
-            sites = [np.frombuffer(key).tolist() for key in index]
-            record["rows"] = {"sites": sites, "site": site, "y": _with_nulls(rows.values)}
-            if (rows.counts > 1).any():
-                record["rows"] |= {"count": rows.counts.tolist(), "sum_squares": rows.sum_squares.tolist()}
-        return record
-
-    @classmethod
-    def from_json(cls, record: dict[str, Any]) -> "Told":
-        rows = None
-        if stored := record.get("rows"):
-            rows = Rows.single(np.array(stored["sites"])[stored["site"]], np.array(stored["y"], dtype=float))
-            if "count" in stored:
-                rows = Rows(
-                    rows.points, rows.values, np.array(stored["count"]), np.array(stored["sum_squares"])
-                )
-        causes = {int(call): cause for call, cause in record.get("causes", {}).items()}
-        return cls(np.array(record["ids"], dtype=np.int64), np.array(record["y"], dtype=float), causes, rows)
-
-
-def _with_nulls(values: Array) -> list[float | None]:
-    return [value if value == value else None for value in values.tolist()]
 
 
 class Ledger:
@@ -96,83 +48,72 @@ class Ledger:
     Attributes:
         rounds: Opened after the initial design.
         calls: Told so far, failed ones too.
-        asked: The number of ids given out.
+        sites: Every distinct point that was asked for.
+        values: The output of each id; NaN if it has none.
         own_rows: Each `tell` of rows without ids.
-        own_rows_settled: How many of those came before the open round.
+        own_rows_settled: How many of those came before the newest round.
     """
 
     def __init__(self, dimension: int) -> None:
-        self.rounds = self.calls = self.asked = 0
+        self.rounds = self.calls = self.own_rows_settled = 0
         self.failures: list[Failure] = []
         self.own_rows: list[Rows] = []
-        self._settled = Design.from_rows(np.empty((0, dimension)), np.empty(0))
-        self._earlier: list[tuple[Array, IntArray]] = []
-        self._outputs: list[Array] = []
-        self._allocations: list[IntArray] = []
-        self._history: dict[int, tuple[int, int]] = {}
-        self._begin(self._settled.sites, self._settled.counts)
-
-    def _begin(self, sites: Array, counts: IntArray) -> None:
-        self._sites, self._site_of = sites, np.repeat(np.arange(len(sites)), counts)
-        self._first_id, self.asked = self.asked, self.asked + len(self._site_of)
-        self._values = np.full(len(self._site_of), np.nan)
-        self._told = np.zeros(len(self._site_of), dtype=bool)
-        self._answered = np.zeros(len(sites), dtype=np.int64)
+        self.sites, self.values = np.empty((0, dimension)), np.empty(0)
+        self._places: dict[bytes, int] = {}
+        self._site_of = self._open = self._answered = np.empty(0, dtype=np.int64)
+        self._status = np.empty(0, dtype=np.int8)
+        self._settled = Design.from_rows(self.sites, self.values)
+        self._recent: list[IntArray] = [self._open]
         self._unasked: list[Rows] = []
         self._pooled: tuple[Design, Design] | None = None
-        self._earlier.append((sites, counts))
-        self._outputs.append(self._values)
-        self.own_rows_settled = len(self.own_rows)
+        self._allocations: list[IntArray] = []
+        self._history: dict[int, tuple[int, int]] = {}
+
+    @property
+    def asked(self) -> int:
+        """The number of ids."""
+        return len(self.values)
 
     def open(self, sites: Array, counts: IntArray, initial: bool) -> None:
         """Settle all that was told, and ask for `counts` calls at distinct sites."""
         self._allocations.append(self._allocation())
-        self._history = self.history()
-        self._settled = self.design()
+        self._history, self._settled, waiting = self.history(), self.design(), self.waiting()
+        self._status[np.setdiff1d(self._open[self._status[self._open] == _OPEN], waiting)] = _CLOSED
         self.rounds += not initial
-        self._begin(sites, counts)
+        places = np.array([self._places.setdefault(key, len(self._places)) for key in row_keys(sites)])
+        self.sites = np.concatenate([self.sites, sites[places >= len(self.sites)]])
+        self._open = np.concatenate([waiting, self.asked + np.arange(counts.sum())])
+        self._site_of = np.concatenate([self._site_of, np.repeat(places, counts)])
+        self._status = np.concatenate([self._status, np.full(counts.sum(), _OPEN, dtype=np.int8)])
+        self.values = np.concatenate([self.values, np.full(counts.sum(), np.nan)])
+        self._answered = np.zeros(len(self.sites), dtype=np.int64)
+        self._recent, self._unasked, self._pooled = [waiting[:0]], [], None
+        self.own_rows_settled = len(self.own_rows)
 
-    def _waiting(self) -> IntArray:
-        """The round's calls that lack an output. Rows without ids stand for the first at their site."""
-        untold = np.flatnonzero(~self._told)
+    def waiting(self) -> IntArray:
+        """The ids that lack an output. Rows without ids stand for the first at their site."""
+        untold = self._open[self._status[self._open] == _OPEN]
+        if not self._answered.any():
+            return untold
+        untold = untold[np.argsort(self._site_of[untold], kind="stable")]
         site = self._site_of[untold]
-        return untold[np.arange(len(site)) - np.searchsorted(site, site) >= self._answered[site]]
+        return np.sort(untold[np.arange(len(site)) - np.searchsorted(site, site) >= self._answered[site]])
 
-    def outstanding(self, limit: int | None = None) -> tuple[Array, IntArray, IntArray]:
-        """The sites, counts and ids of the calls that were asked for and not told, up to `limit`."""
-        waiting = self._waiting()[: None if limit is None else max(limit, 0)]
-        sites, counts = np.unique(self._site_of[waiting], return_counts=True)
-        return self._sites[sites], counts, waiting + self._first_id
-
-    @property
-    def waiting(self) -> bool:
-        return not self._told.all() and len(self._waiting()) > 0
+    def by_site(self, ids: IntArray) -> tuple[Array, IntArray]:
+        """The distinct sites of these ids, and how many are at each."""
+        places, counts = np.unique(self._site_of[ids], return_counts=True)
+        return self.sites[places], counts
 
     def is_new(self, ids: IntArray, values: Array) -> BoolArray:
-        """Flags for the outputs that the open round lacks. A retry may replace a failure."""
-        new = ids >= self._first_id
-        slots = ids[new] - self._first_id
-        new[new] = ~self._told[slots] | (np.isnan(self._values[slots]) & ~np.isnan(values[new]))
-        return new
+        """Flags for the outputs that it lacks. One may replace a failure, however late."""
+        return (self._status[ids] == _OPEN) | ((self._status[ids] == _FAILED) & ~np.isnan(values))
 
     def points_of(self, ids: IntArray) -> Array:
-        """The site of each id."""
-        if not len(ids) or ids.min() >= self._first_id:
-            return self._sites[self._site_of[ids - self._first_id]]
-        sites, counts = map(np.concatenate, zip(*self._earlier, strict=True))
-        return sites[np.searchsorted(np.cumsum(counts), ids, side="right")]
-
-    def outputs_of(self, ids: IntArray) -> Array:
-        """The output kept for each id; NaN if it failed or was not told."""
-        return np.concatenate(self._outputs)[ids]
-
-    def asked_sites(self) -> Array:
-        """The sites of every round."""
-        return np.concatenate([sites for sites, _ in self._earlier])
+        return self.sites[self._site_of[ids]]
 
     def check_room(self, points: Array) -> None:
         """Refuse points that would take the design past the limit on sites."""
-        held = [self._settled.sites, self._sites, *(rows.points for rows in self._unasked)]
+        held = [self._settled.sites, self.sites, *(rows.points for rows in self._unasked)]
         if sum(map(len, held)) + len(points) <= MAX_SITES:
             return
         keys: set[bytes] = set()
@@ -183,33 +124,39 @@ class Ledger:
 
     def record(self, told: Told) -> None:
         """Book new outputs by id, and any rows without ids."""
-        self._pooled = None
-        slots = told.ids - self._first_id
-        if retried := set(told.ids[self._told[slots]].tolist()):
+        ids, failed, self._pooled = told.ids, np.isnan(told.values), None
+        if retried := set(ids[self._status[ids] != _OPEN].tolist()):
             self.failures = [failure for failure in self.failures if failure.id not in retried]
-        self._values[slots], self._told[slots] = told.values, True
-        self.calls += len(slots) - len(retried)
-        for call in told.ids[np.isnan(told.values)].tolist():
-            point = self._sites[self._site_of[call - self._first_id]]
-            self.failures.append(Failure(call, point, told.causes.get(call, _NO_OUTPUT)))
+        self.values[ids], self._status[ids] = told.values, np.where(failed, _FAILED, _TOLD)
+        self._recent.append(ids[~failed])
+        self.calls += len(ids) - len(retried)
+        for call in ids[failed].tolist():
+            self.failures.append(Failure(call, self.sites[self._site_of[call]], told.causes.get(call, _NO_OUTPUT)))
+            self._status[call] = _CLOSED if self.failures[-1].cause == WITHDRAWN else _FAILED
         if (rows := told.rows) is not None:
             self.own_rows.append(rows)
             failed = np.isnan(rows.values)
             self.failures += [Failure(None, point, _NO_OUTPUT) for point in rows.points[failed]]
             self._unasked.append(rows[~failed])
             self.calls += int(rows.counts.sum())
-            if len(self._sites):
-                site = locate(self._sites, rows.points)
+            self._status[list(told.closes)] = _CLOSED
+            if len(self.sites):
+                site = locate(self.sites, rows.points)
                 np.add.at(self._answered, site[site >= 0], rows.counts[site >= 0])
 
     def _pool(self) -> tuple[Design, Design]:
-        """What was told since this round opened, and the whole design."""
+        """What was told since the newest round opened, and the whole design."""
         if self._pooled is None:
-            usable = ~np.isnan(self._values)
-            parts = [Rows.single(self._sites[self._site_of[usable]], self._values[usable]), *self._unasked]
+            ids = np.concatenate(self._recent)
+            parts = [Rows.single(self.points_of(ids), self.values[ids]), *self._unasked]
             recent = Design.from_rows(**vars(Rows.join(parts)))
             self._pooled = recent, self._settled.merge(recent)
         return self._pooled
+
+    def snapshot(self) -> "Snapshot":
+        failures = sorted(self.failures, key=lambda failure: failure.id or 0)
+        books = self.allocations(), self.history(), self.values.copy()
+        return Snapshot(copy.deepcopy(self.design()), self.calls, self.rounds, failures, *books)
 
     def design(self) -> Design:
         return self._pool()[1]

@@ -4,16 +4,17 @@ import numpy as np
 
 from adabatch._checks import BoolArray, IntArray
 from adabatch.design import locate, row_keys
-from adabatch.records.intake import snapped
-from adabatch.records.ledger import Ledger, Rows
+from adabatch.records.matching import snapped
+from adabatch.records.ledger import Ledger
+from adabatch.records.told import Rows
 from adabatch.space.domain import Domain
 
 # New outputs that would equal old ones less often than this are taken for the old ones.
 _COINCIDENCE = 1e-4
 
 
-def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: int) -> BoolArray:
-    """Flags for the rows that repeat one of the ledger's first `tables` tells.
+def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: list[Rows]) -> BoolArray:
+    """Flags for the rows that repeat one of the `tables`, which are the ledger's first tells of rows.
 
     That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
     that only share some rows are separate data. Outputs such as 0 or 1 repeat whole tables by chance, so
@@ -23,9 +24,9 @@ def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: int) -> Bool
     if not len(repeated) or not tables:
         return repeated
     # The ledger holds a rounded row at the site that it answered.
-    sites = ledger.asked_sites()
+    sites = ledger.sites
     rows = snapped(rows, sites, domain)
-    earlier = [_keys(snapped(part, sites, domain)) for part in ledger.own_rows[:tables]]
+    earlier = [_keys(snapped(part, sites, domain)) for part in tables]
     keys, seen = _keys(rows), np.concatenate(earlier)
     here, tie_rate = _numbered(keys), 1 - len(np.unique(seen)) / len(seen)
     if tie_rate ** len(np.unique(keys)) > _COINCIDENCE and _all_outstanding(rows, ledger):
@@ -37,7 +38,7 @@ def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: int) -> Bool
 
 
 def _all_outstanding(rows: Rows, ledger: Ledger) -> bool:
-    sites, counts, _ = ledger.outstanding()
+    sites, counts = ledger.by_site(ledger.waiting())
     site = locate(sites, rows.points)
     return bool((site >= 0).all() and (np.bincount(site, rows.counts, len(sites)) <= counts).all())
 

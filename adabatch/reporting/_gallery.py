@@ -62,7 +62,9 @@ def exhibits(problem: Problem, room: int) -> Iterator[Exhibit]:
     if not groups:
         return
     if len(groups) == 1:
-        drawn = [*reversed([*_single_runs(groups, [], room)]), *_progress(_View(groups, []), "")]
+        single = [*_single_runs(groups, [], room)]
+        spending = [exhibit for exhibit in single if exhibit.section == "Replicates"]
+        drawn = [*single[len(spending) :], *_progress(_View(groups, []), ""), *spending]
         yield from (replace(exhibit, section="Figures") for exhibit in drawn)
         return
     keys = ["model"] * varies(groups, "model") + problem.keys
@@ -145,7 +147,7 @@ def _sweep(
     groups: Sequence[Group], key: str, keys: Sequence[str], quantities: Sequence[str]
 ) -> Iterator[Exhibit]:
     others = [other for other in keys if other != key]
-    groups = [group for group in groups if key in group.settings]
+    groups = [group for group in groups if key in group.settings and key not in group.runs[0].result.get("unused", ())]
     if len(split_by(groups, [*IDENTITY, *others])) > _MOST_LINES:
         groups = hold(groups, [other for other in others if other != "model"])
     lines = split_by(groups, [*IDENTITY, *others])[: 2 * _MOST_LINES]

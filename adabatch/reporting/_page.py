@@ -10,7 +10,7 @@ from itertools import groupby
 
 from adabatch._text import counted
 from adabatch.reporting._gallery import Exhibit, exhibits
-from adabatch.reporting._groups import IDENTITY, Group, Problem, is_unfinished, levels, varies
+from adabatch.reporting._groups import IDENTITY, Group, Problem, is_unfinished, levels, split_by, varies
 from adabatch.reporting._search import Failure
 from adabatch.reporting._summary import QUANTITIES
 
@@ -27,6 +27,7 @@ h3 { margin: 1.8rem 0 .6rem }
 p { margin: .4rem 0 } a { color: #0b4f86 } nav a { margin-right: 1.2rem }
 .note, figcaption, small { color: #55616e } .note, figcaption { font-size: .87rem }
 .warning { background: #fff4dc; border-left: 4px solid #e69f00; padding: .5rem .8rem; margin: .8rem 0 }
+.answer { font-weight: 600 } .bar { background: #0b4f86; height: .8rem; margin-top: .3rem }
 .scroll { overflow: auto; max-height: 70rem; margin: .8rem 0;
   border: 1px solid #dde3e9; border-radius: 6px }
 table { border-collapse: collapse; width: 100%; font-size: .9rem; font-variant-numeric: tabular-nums }
@@ -64,7 +65,7 @@ def render(title: str, problems: Sequence[Problem], failures: Sequence[Failure])
         parts.append(f'<p class="warning">Not in the means: <a href="#failures">{tally}</a>.</p>')
     room = min(9, max(2, _SINGLE_RUNS // max(1, len(problems))))
     for index, problem in enumerate(problems):
-        parts += [f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>', *_results(problem)]
+        parts += [f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>', *_answer(problem), *_results(problem)]
         if index < _MOST_ILLUSTRATED:
             parts += _figures(exhibits(problem, room))
         else:
@@ -82,6 +83,40 @@ def _table(columns: Sequence[tuple[str, str]], rows: Iterable[Sequence[str]]) ->
     body = "\n".join(f"<tr>{row}</tr>" for row in cells)
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
     return f'<div class="scroll" tabindex="0">{table}</div>'
+
+
+def _answer(problem: Problem) -> Iterator[str]:
+    """A lone run's question, answer, check and importances; or which of several settings won."""
+    results = [run.result for group in problem.groups for run in group.runs]
+    if len(results) == 1 and results[0].get("summary"):
+        (result,), (first, *rest) = results, map(str, results[0]["summary"])
+        yield f"<p>Where does <b>{escape(str(result.get('question')))}</b> hold?</p>"
+        yield from (f'<p class="answer">{escape(first)}</p>', f"<p>{escape(' '.join(rest))}</p>")
+        warnings = [f'<p class="warning">Check failed: {escape(str(text))}</p>' for text in result.get("check") or []]
+        yield from warnings or ["<p>The checks of the fit found nothing wrong.</p>"]
+        shares = sorted((result.get("importance") or {}).items(), key=lambda item: -item[1])
+        if len(shares) > 1 and shares[0][1] > 0:
+            rows = ([escape(name), f"{share:.0%}", f'<div class="bar" style="width:{share:.0%}"></div>'] for name, share in shares)
+            yield _table([("Input", ""), ("Importance", "number"), ("Its share in deciding the set", "prose")], rows)
+        return
+    for rivals in split_by(problem.groups, [key for key in problem.keys if key.startswith("problem.")]):
+        yield from _winner(rivals, problem.keys)
+    if failed := sum(bool(result.get("check")) for result in results):
+        first = next(str(result["check"][0]) for result in results if result.get("check"))
+        yield f'<p class="warning">The check failed in {counted(failed, "run")}. In the first: {escape(first)}</p>'
+
+
+def _winner(groups: Sequence[Group], keys: Sequence[str]) -> Iterator[str]:
+    quantity = next((name for name in ("error_rate", "value") if any(g.values(name) for g in groups)), "expected_error")
+    sign = -1 if quantity == "value" else 1
+    ranked = sorted((g for g in groups if g.values(quantity)), key=lambda g: sign * g.estimate(quantity)[0])
+    if len(ranked) < 2:
+        return
+    (best, best_error), (second, second_error) = (group.estimate(quantity) for group in ranked[:2])
+    first, next_ = (", ".join([g.text("scheme"), g.text("model"), *(f"{k}={g.text(k)}" for k in keys if k in g.settings)]) for g in ranked[:2])
+    margin = "clearly ahead of" if abs(best - second) > 2 * math.hypot(best_error, second_error) else "not clearly ahead of"
+    text = f"Best {QUANTITIES[quantity].lower()}: {first}, at {best:.4g}; {margin} {next_}, at {second:.4g}."
+    yield f'<p class="answer">{escape(text)}</p>'
 
 
 def _results(problem: Problem) -> Iterator[str]:
@@ -124,7 +159,7 @@ def _describe_set(groups: Sequence[Group]) -> list[str]:
     """Sentences on the set that was sought, if all runs sought the same, and on a lone run's volume."""
     results = [run.result for group in groups for run in group.runs]
     sought = {(str(result.get("side")), result.get("threshold")) for result in results}
-    if len(sought) != 1 or results[0].get("threshold") is None:
+    if len(sought) != 1 or (len(results) == 1 and results[0].get("summary")) or results[0].get("threshold") is None:
         return []
     ((side, threshold),) = sought
     notes = [f"The set is f {'≥' if side == 'above' else '≤'} {threshold:.10g}."]

@@ -10,12 +10,13 @@ from adabatch.reporting._summary import write_summary
 from adabatch.reporting.runs import Run
 
 
-def write_report(path: Path | str, runs: Sequence[Run] | None = None) -> Path:
+def write_report(path: Path | str, runs: Sequence[Run] | None = None, name: str | None = None) -> Path:
     """Write `report.html`, which is self-contained, and `summary.csv`.
 
     Args:
         path: The folder to write in.
         runs: What to report on. By default, every run in or under `path`, failed ones too.
+        name: Goes before the files' names and in the title, so that reports can share a folder.
 
     Returns:
         The path of `report.html`.
@@ -33,7 +34,8 @@ def write_report(path: Path | str, runs: Sequence[Run] | None = None) -> Path:
         raise ValueError(f"There are no runs to report on in {folder}: a run's folder holds a result.json.")
     problems = organize(runs, failures)
     folder.mkdir(parents=True, exist_ok=True)
-    write_summary(folder / "summary.csv", problems)
-    page = folder / "report.html"
-    page.write_text(render(folder.resolve().name, problems, failures), encoding="utf-8", errors="replace")
+    prefix = f"{name}." if name else ""
+    write_summary(folder / f"{prefix}summary.csv", problems)
+    page = folder / f"{prefix}report.html"
+    page.write_text(render(name or folder.resolve().name, problems, failures), encoding="utf-8", errors="replace")
     return page

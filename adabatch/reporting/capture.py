@@ -8,6 +8,8 @@ import numpy as np
 
 from adabatch._checks import Array
 from adabatch.answers.result import Result
+from adabatch.answers import summary
+from adabatch.answers.picture import surface
 from adabatch.bermudan import Priced
 from adabatch.reporting.runs import FORMAT_VERSION, Run
 from adabatch.study import stored
@@ -18,12 +20,12 @@ Table = dict[str, Any]
 
 def _tables(result: Result, progress: dict[int, tuple[float, float]]) -> tuple[Table, Table, Table]:
     """The design, the allocations and the history."""
-    design, rounds = result.design, sorted(result.history)
-    calls, sites = np.array([result.history[index] for index in rounds]).T
+    design, rounds = result.design, sorted(result.books.history)
+    calls, sites = np.array([result.books.history[index] for index in rounds]).T
     seconds, errors = np.array([progress.get(index, (np.nan, np.nan)) for index in rounds]).T
     return (
         {"sites": design.sites, "count": design.counts, "mean": design.means, "sd": design.sds},
-        dict(zip(("round", "site", "count"), result.allocations.T, strict=True)),
+        dict(zip(("round", "site", "count"), result.books.allocations.T, strict=True)),
         {"round": np.array(rounds), "calls": calls, "sites": sites, "seconds": seconds, "error_rate": errors},
     )
 
@@ -36,8 +38,12 @@ def figures(result: Result) -> dict[str, Any]:
         "rounds": result.rounds,
         "failed": result.failed,
         "inputs": list(result.names),
-        "threshold": result.threshold,
-        "side": result.side,
+        "threshold": result.threshold if len(result.parts) == 1 else None,
+        "side": result.side if len(result.parts) == 1 else None,
+        "question": summary.question(result),
+        "summary": summary.findings(result),
+        "check": result.check().messages,
+        "importance": result.importance(),
         "volume": result.volume()._asdict(),
         "expected_error": result.expected_error(),
         "stopped_by": result.stopped_by,
@@ -51,7 +57,7 @@ def capture(
     truth: Callable[[Array], Array] | None = None,
 ) -> Run:
     """A level set's run. `progress` has the seconds and the error rate by round, where they are known."""
-    return Run(labels | figures(result), *_tables(result, progress), result.surface(truth=truth))
+    return Run(labels | figures(result), *_tables(result, progress), surface(result, truth=truth))
 
 
 def capture_option(priced: Priced, labels: dict[str, Any]) -> Run:

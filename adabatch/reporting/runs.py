@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 __all__ = ["FORMAT_VERSION", "Run", "read_run", "write_run"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What a slice and a surface hold beyond format 1.
+_LAYERS = ("margin", "depth", "low", "high", "binding")
+_LABELS = ("title", "output", "log_output", "log_inputs", "choices", "limits", "crossings")
 
 _COLUMNS = {
     "allocations": ("round", "site", "count"),
@@ -115,7 +118,7 @@ def picture(run: Run, title: str) -> "Figure":
     sites, counts = design["sites"], design["count"]
     if "date" in run.result:
         return plots.exercise_boundary(run.surface, sites, counts, run.result["date"], title=title)
-    return plots.contour(run.surface, sites, counts, design["mean"], title=title)
+    return plots.contour(run.surface, sites, counts, None if run.surface.limits else design["mean"], title=title)
 
 
 def _strict(value: Any) -> Any:
@@ -163,15 +166,15 @@ def _encode_surface(surface: Surface) -> dict[str, Any]:
         if values is None:
             return None
         known = values[np.isfinite(values)]
-        spread = np.ptp(known) if known.size else 0
+        spread = np.ptp(np.quantile(known, [0.1, 0.6])) if known.size else 0
         return _strict(values.round(6 - math.ceil(math.log10(spread))) if spread > 1e-290 else values)
 
     slices = [
         {"axes": _strict(piece.axes), "grids": _strict(piece.grids)}
-        | {key: short(getattr(piece, key)) for key in ("mean", "sd", "truth")}
+        | {key: short(getattr(piece, key)) for key in ("mean", "sd", "truth", *_LAYERS)}
         for piece in surface.slices
     ]
-    header = {key: _strict(getattr(surface, key)) for key in ("names", "threshold", "side", "anchor")}
+    header = {key: _strict(getattr(surface, key)) for key in ("names", "threshold", "side", "anchor", *_LABELS)}
     return header | {"slices": slices}
 
 
@@ -193,7 +196,7 @@ def _parse_result(lines: Iterable[str]) -> dict[str, Any]:
         raise ValueError("it must be an object with a whole format_version")
     if result["format_version"] <= FORMAT_VERSION:
         kinds: dict[str, Any] = dict.fromkeys(_NUMBERS + _OPTION_NUMBERS, int | float)
-        for key, kind in (kinds | {"settings": dict, "overrides": list, "volume": dict}).items():
+        for key, kind in (kinds | {"settings": dict, "overrides": list, "volume": dict, "importance": dict, "summary": list, "check": list}).items():
             if result.get(key) is not None and not isinstance(result[key], kind):
                 raise ValueError(f"{key} is {result[key]!r}")
         if missing := [key for key in ("scheme", "calls", "sites", "rounds") if key not in result]:
@@ -245,11 +248,12 @@ def _parse_surface(lines: Iterable[str]) -> Surface:
         def values(key: str) -> NDArray:
             return np.array(piece[key], dtype=float).reshape([len(grid) for grid in grids])
 
-        return Slice(axes, grids, values("mean"), values("sd"), piece["truth"] and values("truth"))
+        layers = {key: values(key) for key in ("truth", *_LAYERS) if piece.get(key)}
+        return Slice(axes, grids, values("mean"), values("sd"), **layers)
 
     if not stored["slices"]:
         raise ValueError("it has no slices")
     anchor = np.array(stored["anchor"], dtype=float).reshape(len(names))
-    return Surface(
-        names, float(stored["threshold"]), stored["side"], anchor, tuple(map(parse, stored["slices"]))
-    )
+    labels = {key: stored[key] for key in _LABELS if key in stored}
+    labels["choices"] = {int(index): texts for index, texts in labels.get("choices", {}).items()}
+    return Surface(names, float(stored["threshold"]), stored["side"], anchor, tuple(map(parse, stored["slices"])), **labels)

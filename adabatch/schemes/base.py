@@ -15,7 +15,7 @@ from adabatch._checks import whole
 from adabatch._device import like, to_numpy
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.space.measure import Measure
-from adabatch.target.belief import Belief
+from adabatch.target.belief import Belief, Joint
 from adabatch.target.level import Level
 
 
@@ -57,7 +57,7 @@ class Round:
 
     Attributes:
         model: The posterior, with the design's `sites` and `counts`.
-        threshold: The level, in the outputs' units.
+        threshold: The level, on the posterior's scale. That is the outputs' own unless the model has a link.
         measure: The law of the inputs, and through it the `domain`.
         calls: Spent so far.
         budget: In all.
@@ -65,6 +65,10 @@ class Round:
         state: The scheme's own notes between rounds. It must be JSON, as a journal stores it.
         usable: Flags the `n x d` points that are outside regions where the simulator always fails.
         timing: Of the last round, if it ran in this process.
+        sign: 1 if the set lies above the threshold, and -1 if below.
+        others: The posteriors and the levels of any further limits.
+        outputs: `"noisy"`, `"two values"` such as 0 and 1, or `"exact"`, which makes replicates useless.
+        wanted: The calls that idle workers are waiting for.
     """
 
     model: Surrogate
@@ -76,6 +80,14 @@ class Round:
     state: dict[str, Any] = field(default_factory=dict)
     usable: Callable[[Tensor], Tensor] | None = None
     timing: Timing | None = None
+    sign: int = 1
+    others: tuple[Belief, ...] = ()
+    outputs: str = "noisy"
+    wanted: int = 1
+
+    @property
+    def joint(self) -> Joint:
+        return Joint((Belief(self.model, Level(self.threshold, self.sign)), *self.others))
 
     @property
     def remaining(self) -> int:
@@ -83,7 +95,7 @@ class Round:
 
     @property
     def dimension(self) -> int:
-        return self.measure.domain.dimension
+        return self.measure.domain.freedom
 
     @property
     def search_bounds(self) -> Tensor | None:
@@ -98,14 +110,26 @@ class Round:
         """About `n` fresh draws from the measure, without those where the simulator always fails."""
         prediction = self.model.predict(self.tensor(self.measure.draw(n, self.rng)))
         weights = torch.full_like(prediction.mean, 1 / n)
-        belief = Belief(self.model, Level(self.threshold))
-        depths = to_numpy(belief.level.depth(prediction.mean, prediction.sd))
-        if sampler := belief.sampler(self.measure, depths, self.rng, effort=16):
+        own = to_numpy(self.joint.beliefs[0].level.depth(prediction.mean, prediction.sd))
+        depths = np.array([own, *(other.depth(to_numpy(prediction.points)) for other in self.others)])
+        if sampler := self.joint.sampler(self.measure, depths, self.rng, effort=16):
             points, ratios = sampler(n, self.rng)
             prediction, weights = self.model.predict(self.tensor(points)), self.tensor(ratios)
         if self.usable is not None and (keep := self.usable(prediction.points)).any():
             prediction, weights = prediction[keep], weights[keep]
         return Pool(prediction, weights, self.threshold)
+
+    def doubts(self, pool: Pool) -> tuple[list[Prediction], list[Tensor], float]:
+        """For each limit, its posterior at the pool and the log weight of its doubt at each draw; and the
+        mass of the set's smaller side. A doubt counts as far as all the other limits hold there.
+        """
+        predictions = [pool.prediction, *(other.model.predict(pool.prediction.points) for other in self.others)]
+        depths = [b.level.depth(at.mean, at.sd) for b, at in zip(self.joint.beliefs, predictions, strict=True)]
+        holds = [log_ndtr(depth) for depth in depths]
+        rest = [sum(holds[:i] + holds[i + 1 :], pool.weights.log()) for i in range(len(holds))]
+        inside = torch.stack(holds).sum(0)
+        smaller = min((pool.weights @ inside.exp()).item(), -(pool.weights @ inside.expm1()).item())
+        return predictions, [log_ndtr(-depth.abs()) + log for depth, log in zip(depths, rest, strict=True)], smaller
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +144,10 @@ class Scheme(ABC):
 
     #: Whether rounds are so large that the model should be refitted for each.
     refits_every_round: ClassVar[bool] = False
+    #: Whether it heeds `Round.outputs` and explores, so that the start and the stop may do so too.
+    adapts_to_noise: ClassVar[bool] = False
+    #: Whether it heeds `Round.others`.
+    plans_jointly: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._check("multiple_of", whole)

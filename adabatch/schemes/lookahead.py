@@ -20,13 +20,17 @@ class Lookahead:
     """
 
     def __init__(
-        self, model: Surrogate, new: Prediction, targets: Prediction, weights: Tensor, steps: int
+        self, model: Surrogate, new: Prediction, targets: Prediction, weights: Tensor, steps: int, sites: Tensor | None = None
     ) -> None:
-        """Prepare for up to `steps` observations, to cut the weighted sum of the targets' variances."""
-        self._model = model
-        self.candidates = model.predict(model.sites).join(new)
+        """Prepare for up to `steps` observations, to cut the weighted sum of the targets' variances.
+
+        `sites` stand in for the model's own, where those of another output lead.
+        """
+        self._model, own = model, sites is None or torch.equal(sites, model.sites)
+        old = model.predict(model.sites if sites is None else sites)
+        self.candidates = old.join(new)
         self.variance = self.candidates.variance
-        self._noise = torch.cat([model.site_noise, model.look_ahead_noise(new.points)])
+        self._noise = torch.cat([model.site_noise if own else model.noise_at(old), model.noise_at(new)])
         self._cross = model.covariance(self.candidates, targets).mul_(weights.sqrt())
         self._squares = torch.linalg.vector_norm(self._cross, dim=1).square()
         self._left = self._cross.new_empty(steps, len(self.candidates))

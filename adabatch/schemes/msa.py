@@ -1,15 +1,20 @@
 """Multi-site allocation: whole rounds over many sites, new and old."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, number, whole
 from adabatch.models.surrogate import Prediction
 from adabatch.schemes.base import Proposal, Round, Scheme
+from adabatch._device import to_numpy
+from adabatch.design import locate
+from adabatch.schemes.scouts import scout
 from adabatch.schemes.lookahead import Lookahead
 
 POOL = 4096
@@ -17,6 +22,9 @@ _TARGETS = 600
 _CANDIDATES = 500
 _UNIT = 0.15
 _MOST_UNITS = 1000
+_LARGEST_ROUND = 2**20
+# A design of few sites cannot show its own misfit, so it grows to `10d` and this many times `keep·√N`.
+_SITES_BY_ROOT = 2.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,8 @@ class MSA(Scheme):
     max_sites: int = 2000
 
     refits_every_round: ClassVar[bool] = True
+    adapts_to_noise: ClassVar[bool] = True
+    plans_jointly: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,32 +58,66 @@ class MSA(Scheme):
         return min(10 * dimension, self.max_sites)
 
     def propose(self, step: Round) -> Proposal:
-        pool = step.pool(POOL)
-        size = self.batch_size(self.round_size or self.growth * step.calls, step)
-        return self.spread(step, pool.prediction, pool.log_contour_weights(), size)
+        size = self.batch_size(self.round_size or max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted), step)
+        predictions, log_weights, smaller = step.doubts(step.pool(POOL))
+        unit, room = _unit(step, size), (self.max_sites - len(step.model.sites)) * (self.keep > 0)
+        scouts = scout(step, smaller, min(size / unit, 5 * room))[: min(room, (size - 1) // unit)]
+        rest = self.spread(step, predictions, log_weights, size - unit * len(scouts), len(scouts))
+        return Proposal(torch.cat([rest.sites, scouts]), torch.cat([rest.counts, scouts.new_full((len(scouts),), unit)]))
 
-    def spread(self, step: Round, pool: Prediction, log_weights: Tensor, size: int) -> Proposal:
-        """Spend `size` calls to cut the relative variance of pool points, drawn by these weights."""
-        # Systematic resampling, in which a point drawn twice is one target of twice the weight.
-        marks = (log_weights.softmax(0).cumsum(0) * _TARGETS + step.rng.random()).floor()
-        draws = marks.diff(prepend=marks.new_zeros(1))
-        targets, weights = pool[draws > 0], draws[draws > 0]
+    def spread(
+        self, step: Round, pools: Sequence[Prediction], log_weights: Sequence[Tensor], size: int, reserved: int = 0
+    ) -> Proposal:
+        """Spend `size` calls to cut the relative variance of pool points, drawn by these weights.
+
+        Args:
+            pools: The posterior of each limit at the same points.
+            reserved: New sites that the round opens besides.
+        """
+        sites, exact, logs = step.model.sites, step.outputs == "exact", torch.stack(list(log_weights))
+        room, unit = self.max_sites - len(sites) - reserved, _unit(step, size)
         # The largest Gumbel-perturbed logs are a draw without replacement.
-        keys = log_weights + step.tensor(step.rng.gumbel(size=len(pool)))
-        room = self.max_sites - len(step.model.sites)
-        new = pool[keys.topk(min(_CANDIDATES if room > 0 else 1, len(pool))).indices]
-
-        unit = max(1, round(_UNIT * math.sqrt(step.calls)), math.ceil(size / _MOST_UNITS))
+        keys = logs.logsumexp(0) + step.tensor(step.rng.gumbel(size=logs.shape[1]))
+        fresh = _fresh(step, pools[0].points)
+        chosen = fresh[keys[fresh].topk(min(_CANDIDATES if room > 0 else 1, len(fresh))).indices]
+        size = min(size, room, len(chosen)) if exact else size
         units = [min(unit, size - spent) for spent in range(0, size, unit)]
-        ahead = Lookahead(step.model, new, targets, weights / targets.variance, len(units))
-        counts = torch.zeros_like(ahead.variance)
-        opened = torch.zeros_like(counts, dtype=torch.bool)
-        opened[: len(step.model.sites)] = True
-        for calls in units:
-            gains = ahead.gains(calls)
-            unopened = torch.where(opened.sum() < self.max_sites, gains * self.keep, -1.0)
-            best = torch.where(opened, gains, unopened).argmax()[None]
+        aheads = []
+        for belief, pool, log, share in zip(step.joint.beliefs, pools, logs, logs.logsumexp(1).softmax(0), strict=True):
+            # Systematic resampling, in which a point drawn twice is one target of twice the weight.
+            marks = (log.softmax(0).cumsum(0) * _TARGETS + step.rng.random()).floor()
+            draws = marks.diff(prepend=marks.new_zeros(1))
+            targets, weights = pool[draws > 0], draws[draws > 0] * share
+            aheads.append(Lookahead(belief.model, pool[chosen], targets, weights / targets.variance, len(units), sites))
+
+        counts = torch.zeros_like(aheads[0].variance)
+        wanted = 10 * step.dimension + _SITES_BY_ROOT * self.keep * math.sqrt(step.calls + size) - len(sites) - reserved
+        openings = len(units) if exact else min(int(wanted) * (self.keep > 0), room, len(chosen))
+        unopened = torch.arange(len(counts), device=counts.device) >= len(sites)
+        for turn, calls in enumerate(units):
+            gains = sum((ahead.gains(calls) for ahead in aheads[1:]), aheads[0].gains(calls))
+            if turn < openings:
+                scores = torch.where(unopened, gains, -1.0)
+            elif turn < room:
+                scores = torch.where(unopened, gains * self.keep, gains)
+            else:
+                scores = torch.where(unopened, torch.where(len(chosen) - unopened.sum() < room, gains * self.keep, -1.0), gains)
+            best = scores.argmax()[None]
             counts[best] += calls
-            opened[best] = True
-            ahead.observe(best, calls)
-        return Proposal(ahead.candidates.points, counts)
+            unopened[best] = False
+            for ahead in aheads:
+                ahead.observe(best, calls)
+        return Proposal(aheads[0].candidates.points, counts)
+
+
+def _unit(step: Round, size: int) -> int:
+    """The calls that are handed out at a time."""
+    return 1 if step.outputs == "exact" else max(1, round(_UNIT * math.sqrt(step.calls)), math.ceil(size / _MOST_UNITS))
+
+
+def _fresh(step: Round, points: Tensor) -> Tensor:
+    """The indices of the points that are neither sites nor copies of each other, as discrete draws can be."""
+    if step.measure.domain.size == math.inf and step.measure.has_quantiles:
+        return torch.arange(len(points), device=points.device)
+    distinct, first = np.unique(to_numpy(points), axis=0, return_index=True)
+    return torch.as_tensor(first[locate(to_numpy(step.model.sites), distinct) < 0], device=points.device)

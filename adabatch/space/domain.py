@@ -1,81 +1,164 @@
-"""The box of inputs: its names and bounds."""
+"""The inputs together: their names, which points exist, and points as users hand them over."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from adabatch._checks import MAX_INPUTS, Array, BoolArray, real_array
+from adabatch._checks import MAX_INPUTS, Array, BoolArray, choice, real_array, whole
+from adabatch._frames import labelled_columns
+from adabatch.space.condition import Condition
+from adabatch.space.inputs import Input, parse_input
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A box with a name, a low end and a high end for each input."""
+    """Named inputs, and a test of which of their combinations are `feasible`."""
 
     names: tuple[str, ...]
-    low: Array
-    high: Array
+    inputs: tuple[Input, ...]
+    feasible: Callable[[dict[str, np.ndarray]], Any] | None = None
 
     @classmethod
-    def parse(cls, bounds: Any) -> "Domain":
-        """Read one `(low, high)` per input, or a mapping from names to such pairs."""
+    def parse(cls, bounds: Any, feasible: Any = None) -> "Domain":
+        """Read one entry per input, or a mapping from names to entries."""
         if isinstance(bounds, Mapping):
             if not all(isinstance(name, str) and name.strip() for name in bounds):
                 raise TypeError("bounds: each input's name must be a string that is not empty.")
-            for name, pair in bounds.items():
-                if isinstance(pair, str):
-                    raise TypeError(f'bounds["{name}"] is the text {pair!r}: give two numbers, as [0, 1].')
-            pairs = real_array(list(bounds.values()), "bounds")
+            entries = {name: (f'bounds["{name}"]', entry) for name, entry in bounds.items()}
         else:
-            pairs = real_array(bounds, "bounds")
-            if hasattr(bounds, "shape") and pairs.shape == (2, 2):
-                by_row, by_column = ([tuple(pair) for pair in a.tolist()] for a in (pairs, pairs.T))
-                raise ValueError(
-                    f"bounds is a 2 x 2 array, whose layout is ambiguous. Write {by_row} if each row is "
-                    f"an input, or {by_column} if each column is (BoTorch's layout)."
-                )
-        if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
-            raise ValueError(
-                f"bounds has shape {pairs.shape}: give one (low, high) per input, such as [(0, 1), (0, 2)]."
-            )
-        if len(pairs) > MAX_INPUTS:
-            raise ValueError(f"bounds has {len(pairs)} inputs: the limit is {MAX_INPUTS}.")
-        named = isinstance(bounds, Mapping)
-        names = tuple(bounds) if named else tuple(f"x{i + 1}" for i in range(len(pairs)))
-        for i, (low, high) in enumerate(pairs.tolist()):
-            key = f'"{names[i]}"' if named else i
-            if not np.isfinite(high - low):
-                raise ValueError(f"bounds[{key}] is ({low:g}, {high:g}): both ends must be finite.")
-            if low >= high:
-                raise ValueError(
-                    f"bounds[{key}] is ({low:g}, {high:g}): the low end must be below the high end."
-                )
-        return cls(names, pairs[:, 0].copy(), pairs[:, 1].copy())
+            entries = {f"x{i + 1}": (f"bounds[{i}]", entry) for i, entry in enumerate(_listed(bounds))}
+        if len(entries) > MAX_INPUTS:
+            raise ValueError(f"bounds has {len(entries)} inputs: the limit is {MAX_INPUTS}.")
+        feasible = Condition(feasible) if isinstance(feasible, str) else feasible
+        if feasible is not None and not callable(feasible):
+            raise TypeError(f"feasible is {feasible!r}: give a function of the inputs' columns, by name.")
+        domain = cls(tuple(entries), tuple(parse_input(entry, label) for label, entry in entries.values()), feasible)
+        if not domain.freedom:
+            raise ValueError("bounds has no input that varies: give one (low, high) per input, such as [(0, 1), (0, 2)].")
+        return domain
 
     @property
     def dimension(self) -> int:
+        """The columns of an array of points."""
         return len(self.names)
+
+    @property
+    def freedom(self) -> int:
+        """The inputs that vary."""
+        return sum(entry.size > 1 for entry in self.inputs)
+
+    @property
+    def size(self) -> float:
+        """How many combinations of values there are."""
+        return math.prod(float(entry.size) for entry in self.inputs)
+
+    @cached_property
+    def box(self) -> Array:
+        """`2 x d`, as BoTorch lays out bounds."""
+        return np.array([(entry.low, entry.high) for entry in self.inputs]).T.copy()
+
+    @property
+    def low(self) -> Array:
+        return self.box[0]
+
+    @property
+    def high(self) -> Array:
+        return self.box[1]
 
     @property
     def width(self) -> Array:
         return self.high - self.low
 
-    @property
-    def box(self) -> Array:
-        """`2 x d`, as BoTorch lays out bounds."""
-        return np.stack([self.low, self.high])
-
     def to_unit(self, points: Array) -> Array:
-        return (points - self.low) / self.width
+        """`n x d` points with each input on its own scale, on which its range is 0 to 1."""
+        return np.column_stack([entry.warp.unit(x) for entry, x in zip(self.inputs, points.T, strict=True)])
 
     def from_unit(self, unit: Array) -> Array:
-        """Map `n x d` points of the unit cube into the box."""
-        return np.minimum(self.low + unit * self.width, self.high)
+        unit = np.broadcast_to(unit, (len(unit), self.dimension))
+        return self.snap(np.column_stack([entry.warp.value(u) for entry, u in zip(self.inputs, unit.T, strict=True)]))
+
+    def snap(self, points: Array) -> Array:
+        """The nearest points whose every input has one of its values."""
+        return np.column_stack([entry.snap(x) for entry, x in zip(self.inputs, points.T, strict=True)])
 
     def inside(self, points: Array) -> BoolArray:
         """`n x d` flags: which coordinates lie within their bounds."""
         return (points >= self.low) & (points <= self.high)
+
+    def columns(self, points: Array) -> dict[str, np.ndarray]:
+        """Each input's values by name, as a vectorised simulator gets them."""
+        return {name: entry.decode(x.copy()) for name, entry, x in zip(self.names, self.inputs, points.T, strict=True)}
+
+    def allows(self, points: Array) -> BoolArray:
+        """Whether each of `n x d` points is feasible."""
+        if self.feasible is None or not len(points):
+            return np.ones(len(points), dtype=bool)
+        try:
+            flags = np.asarray(self.feasible(self.columns(points)))
+        except (KeyError, ValueError, TypeError, IndexError) as error:
+            raise ValueError(
+                f"feasible raised {error!r}. The inputs are {', '.join(self.names)}. A function gets a dict "
+                "with an array for each, so it joins conditions with & and |."
+            ) from error
+        if flags.dtype != bool or flags.shape not in ((), (len(points),)):
+            raise TypeError(f"feasible returned {flags.dtype} of shape {flags.shape}: expected a boolean for each point.")
+        return np.broadcast_to(flags, len(points))
+
+    def points(self, given: Any, name: str) -> Array:
+        """`n x d` points from an array, or by name from a dict (broadcast), records or a data frame."""
+        columns = labelled_columns(given)
+        if columns is not None and not isinstance(given, Mapping) and not columns.keys() & set(self.names):
+            columns = None
+        if columns is None:
+            rows = np.array(given, dtype=object, ndmin=2) if _holds_text(given) else None
+            if rows is None or rows.shape[1:] != (self.dimension,):
+                return as_points(given, self.dimension, name)
+            columns = dict(zip(self.names, rows.T, strict=True))
+        parts = []
+        for label, entry in zip(self.names, self.inputs, strict=True):
+            if label not in columns and entry.size > 1:
+                raise ValueError(f"{name} has no {label!r}: it has {', '.join(map(repr, columns))}.")
+            parts.append(entry.encode(columns[label], label) if label in columns else entry.low)
+        try:
+            return as_points(np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, self.dimension), self.dimension, name)
+        except ValueError as error:
+            if "broadcast" not in str(error):
+                raise
+            raise ValueError(f"{name} has columns of unlike shapes: {[np.shape(part) for part in parts]}.") from None
+
+    def describe(self) -> list[list[Any]]:
+        """As a journal stores it."""
+        return [[name, *entry.describe()] for name, entry in zip(self.names, self.inputs, strict=True)]
+
+    def index(self, which: Any, name: str) -> int:
+        """The place of an input that is given by name, in any case, or by index."""
+        if isinstance(which, str):
+            return self.names.index(which if which in self.names else choice(which, name, self.names))
+        return whole(which, name, at_least=0, at_most=self.dimension - 1)
+
+
+def _holds_text(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, list | tuple) and any(map(_holds_text, value[:MAX_INPUTS])))
+
+
+def _listed(bounds: Any) -> Any:
+    """The entries of bounds that have no names."""
+    if isinstance(bounds, list | tuple) and not all(np.isscalar(entry) for entry in bounds):
+        return bounds
+    pairs = real_array(bounds, "bounds")
+    if pairs.shape == (2, 2):
+        by_row, by_column = ([tuple(pair) for pair in a.tolist()] for a in (pairs, pairs.T))
+        raise ValueError(
+            f"bounds is a 2 x 2 array, whose layout is ambiguous. Write {by_row} if each row is "
+            f"an input, or {by_column} if each column is (BoTorch's layout)."
+        )
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"bounds has shape {pairs.shape}: give one (low, high) per input, such as [(0, 1), (0, 2)].")
+    return pairs.tolist()
 
 
 def as_points(value: Any, dimension: int, name: str) -> Array:

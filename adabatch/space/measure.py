@@ -1,19 +1,25 @@
-"""The law of the inputs, restricted to the box."""
+"""The law of the inputs, kept to the points that exist."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from adabatch._checks import Array
+from adabatch.design import row_keys
 from adabatch.space.domain import Domain, as_points
+from adabatch.space.laws import Law, is_law
+from adabatch.space.warp import Warp
+from adabatch.space.spacing import farthest_first
 
 _BITS = 30
 _LEAST_MASS_WITHOUT_WARNING = 0.99
 _LEAST_MASS_TO_SAMPLE = 1e-3
+#: A discrete space of up to this many points is listed, and summed over exactly.
+MOST_LISTED = 2**16
 
 
 @lru_cache(maxsize=8)
@@ -32,113 +38,158 @@ def sobol(n: int, dimension: int, rng: np.random.Generator) -> Array:
 
 
 class Measure:
-    """The uniform law on a box, and the base of the others.
+    """Independent inputs, each with its own law or the one given for it, kept to the feasible points.
 
     Attributes:
-        uniform: Whether a gradient search may move a draw without ignoring the law.
+        given: The law that the `measure` keyword gave each input, or `None`.
         has_quantiles: Whether `from_unit` and `to_unit` exist, as importance sampling needs.
     """
 
-    uniform = has_quantiles = True
+    has_quantiles = True
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, distributions: Sequence[Any] | None = None) -> None:
+        distributions = [None] * domain.dimension if distributions is None else distributions
+        if len(distributions) != domain.dimension:
+            raise ValueError(f"measure has {len(distributions)} distributions for {domain.dimension} inputs.")
         self.domain = domain
+        self.given = [self._kept_to_input(i, law) for i, law in enumerate(distributions)]
+        self.laws = [law or entry.law() for law, entry in zip(self.given, domain.inputs, strict=True)]
+        _report_mass(float(np.prod([law.mass for law in self.given if law])))
+        # The share of the draws that is kept.
+        self.mass = 1.0 if domain.feasible is None else self._kept_share()
+
+    def _kept_to_input(self, index: int, law: Any) -> Law | None:
+        if law is None:
+            return None
+        if not is_law(law):
+            raise TypeError(f"measure[{index}] is {law!r}: give a frozen scipy.stats distribution.")
+        try:
+            return Law(law, *self.domain.inputs[index].edges)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"measure[{index}], of {self.domain.names[index]}, {error}") from None
+
+    def _kept_share(self) -> float:
+        trial = 2**17
+        share = len(self._accepted(trial, np.random.default_rng(0))) / trial
+        if share < _LEAST_MASS_TO_SAMPLE:
+            raise ValueError(
+                f"feasible holds at {share:.2%} of the draws of {', '.join(self.domain.names)}: it must hold at "
+                f"{_LEAST_MASS_TO_SAMPLE:.1%} or more. Narrow the bounds, or check the condition."
+            )
+        return share
+
+    @cached_property
+    def warps(self) -> list[Warp]:
+        """The scale on which a model sees each input: that of its law, unless the input says otherwise."""
+        pairs = zip(self.given, self.domain.inputs, strict=True)
+        return [law.warp if law and entry.warp.linear and entry.size == np.inf else entry.warp for law, entry in pairs]
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether it is uniform on a box, so that a gradient search may move a draw."""
+        plain = all(entry.warp.linear and entry.size == np.inf for entry in self.domain.inputs)
+        return plain and self.has_quantiles and not any(self.laws) and self.domain.feasible is None
+
+    def _even(self, index: int) -> Warp:
+        """The scale on which an input without a law is uniform."""
+        entry = self.domain.inputs[index]
+        return Warp.between(*entry.edges, entry.warp.log)
 
     def from_unit(self, unit: Array) -> Array:
-        """Map uniform points of the unit cube to draws from the measure."""
-        return self.domain.from_unit(unit)
+        """Map uniform points of the unit cube to draws, feasible or not."""
+        if self.uniform:
+            return np.minimum(self.domain.low + unit * self.domain.width, self.domain.high)
+        columns = [law.quantile(unit[:, i]) if law else self._even(i).value(unit[:, i]) for i, law in enumerate(self.laws)]
+        return self.domain.snap(np.column_stack(columns))
+
+    def _share_below(self, index: int, values: Array) -> Array:
+        if self.domain.inputs[index].size == 1:
+            return np.full(len(values), 0.5)
+        return law.share_below(values) if (law := self.laws[index]) else self._even(index).unit(values)
 
     def to_unit(self, points: Array) -> Array:
         """Undo `from_unit`."""
-        return self.domain.to_unit(points)
+        return np.column_stack([self._share_below(i, column) for i, column in enumerate(points.T)])
+
+    @cached_property
+    def listed(self) -> tuple[Array, Array] | None:
+        """Every feasible point and its probability, if there are few."""
+        if self.domain.size > MOST_LISTED or not self.has_quantiles:
+            return None
+        grids = [entry.grid() for entry in self.domain.inputs]
+        shares = [np.diff(self._share_below(i, (g[1:] + g[:-1]) / 2), prepend=0, append=1) for i, g in enumerate(grids)]
+        points, parts = (np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(grids)) for axes in (grids, shares))
+        weights = parts.prod(axis=1) * self.domain.allows(points)
+        return points[weights > 0], weights[weights > 0] / weights.sum()
+
+    def _accepted(self, n: int, rng: np.random.Generator) -> Array:
+        points = self.from_unit(sobol(n, self.domain.dimension, rng))
+        return points if self.domain.feasible is None else points[self.domain.allows(points)]
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """`n x d` draws, quasi-random where the measure allows."""
-        return self.from_unit(sobol(n, self.domain.dimension, rng))
-
-    def spread(self, n: int, rng: np.random.Generator) -> Array:
-        """`n x d` sites to start from: a Latin hypercube under the measure."""
-        return self.from_unit(qmc.LatinHypercube(self.domain.dimension, rng=rng).random(n))
-
-
-class IndependentMeasure(Measure):
-    """One frozen SciPy distribution per input; `None` leaves an input uniform."""
-
-    uniform = False
-
-    def __init__(self, domain: Domain, distributions: Sequence[Any]) -> None:
-        super().__init__(domain)
-        if len(distributions) != domain.dimension:
-            raise ValueError(f"measure has {len(distributions)} distributions for {domain.dimension} inputs.")
-        self.distributions = list(distributions)
-        self._maps: dict[int, tuple[Any, Any, float, float]] = {}
-        mass = 1.0
-        for i, law in enumerate(distributions):
-            if law is None:
-                continue
-            if not all(hasattr(law, method) for method in ("pdf", "cdf", "sf", "ppf", "isf")):
-                raise TypeError(
-                    f"measure[{i}] is {law!r}: give a frozen continuous scipy.stats distribution."
-                )
-            ends = np.array([domain.low[i], domain.high[i]])
-            # The survival function keeps its precision in the upper tail, where the cdf rounds to 1.
-            upper_tail = law.cdf(ends[0]) > 0.5
-            forward, inverse = (law.sf, law.isf) if upper_tail else (law.cdf, law.ppf)
-            start, stop = forward(ends)
-            if not abs(stop - start) > 0:
-                raise ValueError(f"measure[{i}] has no mass within the bounds of {domain.names[i]}.")
-            self._maps[i] = (forward, inverse, start, stop)
-            mass *= abs(stop - start)
-        _report_mass(mass)
-
-    def from_unit(self, unit: Array) -> Array:
-        points = self.domain.from_unit(unit)
-        for i, (_, inverse, start, stop) in self._maps.items():
-            points[:, i] = inverse(start + unit[:, i] * (stop - start))
-        return np.clip(points, self.domain.low, self.domain.high)
-
-    def to_unit(self, points: Array) -> Array:
-        unit = super().to_unit(points)
-        for i, (forward, _, start, stop) in self._maps.items():
-            unit[:, i] = (forward(points[:, i]) - start) / (stop - start)
-        return unit
-
-
-class SampledMeasure(Measure):
-    """A law known only through `sampler(n, rng)`. Draws outside the box are rejected."""
-
-    uniform = has_quantiles = False
-
-    def __init__(self, domain: Domain, sampler: Callable[[int, np.random.Generator], Any]) -> None:
-        super().__init__(domain)
-        self._sampler = sampler
-        trial = 20_000
-        self._mass = len(self._accepted(trial, np.random.default_rng(0))) / trial
-        if self._mass < _LEAST_MASS_TO_SAMPLE:
-            raise ValueError("measure: almost none of the sampler's draws lie within the bounds.")
-        _report_mass(self._mass)
-
-    def _accepted(self, n: int, rng: np.random.Generator) -> Array:
-        points = as_points(self._sampler(n, rng), self.domain.dimension, "measure(n, rng)")
-        if len(points) != n:
-            raise ValueError(f"measure(n, rng) returned {len(points)} draws for n = {n}.")
-        return points[self.domain.inside(points).all(axis=1)]
-
-    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        if self.has_quantiles and self.domain.feasible is None:
+            return self._accepted(n, rng)
         parts: list[Array] = []
         while (missing := n - sum(map(len, parts))) > 0:
-            parts.append(self._accepted(min(int(1.1 * missing / self._mass) + 8, 2**20), rng))
+            parts.append(self._accepted(min(int(1.1 * missing / self.mass) + 8, 2**20), rng))
         return np.concatenate(parts)[:n]
 
     def spread(self, n: int, rng: np.random.Generator) -> Array:
-        """Draws thinned to those farthest apart, as no hypercube exists for a sampler."""
+        """Up to `n` distinct sites to start from: a Latin hypercube, or else the draws farthest apart."""
+        if self.has_quantiles:
+            points = self.from_unit(qmc.LatinHypercube(self.domain.dimension, rng=rng).random(n))
+            if self.domain.allows(points).all() and len(set(row_keys(points))) == n:
+                return points
         points = self.draw(4 * n, rng)
-        unit = points / self.domain.width
-        chosen, gaps = [0], np.full(len(points), np.inf)
-        while len(chosen) < n:
-            gaps = np.minimum(gaps, np.square(unit - unit[chosen[-1]]).sum(axis=1))
-            chosen.append(int(gaps.argmax()))
-        return points[chosen]
+        if self.domain.size < np.inf:
+            points = self.listed[0] if self.listed and len(self.listed[0]) <= 4 * n else np.unique(points, axis=0)
+        return points[farthest_first(self.domain.to_unit(points), n)]
+
+    def describe(self) -> Any:
+        """As a journal stores it."""
+        return [law and law.describe() for law in self.given] if any(self.given) else None
+
+
+class SampledMeasure(Measure):
+    """A law known only through `sampler(n, rng)`. Draws outside the bounds are rejected."""
+
+    has_quantiles = False
+
+    def __init__(self, domain: Domain, sampler: Callable[[int, np.random.Generator], Any]) -> None:
+        self._sampler = sampler
+        super().__init__(domain)
+        self._trial = self._within(20_000, np.random.default_rng(0))
+        if len(self._trial) < _LEAST_MASS_TO_SAMPLE * 20_000:
+            raise ValueError("measure: almost none of the sampler's draws lie within the bounds.")
+        _report_mass(len(self._trial) / 20_000)
+        self.mass = min(self.mass, len(self._trial) / 20_000)
+
+    def _within(self, n: int, rng: np.random.Generator) -> Array:
+        points = self.domain.points(self._sampler(n, rng), "measure(n, rng)")
+        if len(points) != n:
+            raise ValueError(f"measure(n, rng) returned {len(points)} draws for n = {n}.")
+        low, high = np.array([entry.edges for entry in self.domain.inputs]).T
+        return self.domain.snap(points[((points >= low) & (points <= high)).all(axis=1)])
+
+    def _accepted(self, n: int, rng: np.random.Generator) -> Array:
+        points = self._within(n, rng)
+        return points[self.domain.allows(points)]
+
+    @cached_property
+    def warps(self) -> list[Warp]:
+        """An input's logarithm serves if the draws crowd into the foot of its range, but not of that."""
+        warps = [entry.warp for entry in self.domain.inputs]
+        for i, (entry, median) in enumerate(zip(self.domain.inputs, np.median(self._trial, axis=0), strict=True)):
+            if warps[i].linear and entry.low > 0 and warps[i].unit(median) < 0.02:
+                warps[i] = Warp.between(entry.low, entry.high, log=True)
+        return warps
+
+    def describe(self) -> Any:
+        """Code is not stored, so it is known by the moments of seeded draws."""
+        unit = self.domain.to_unit(self._trial)
+        columns = np.column_stack([unit, unit.sum(axis=1)])
+        return {"code": "sampler", "moments": np.array([columns.mean(axis=0), columns.std(axis=0)]).tolist()}
 
 
 def _report_mass(mass: float) -> None:
@@ -157,12 +208,12 @@ def parse_measure(measure: Any, domain: Domain) -> Measure:
     if isinstance(measure, Mapping):
         if unknown := [name for name in measure if name not in domain.names]:
             raise ValueError(f"measure names {unknown[0]!r}, but the inputs are {', '.join(domain.names)}.")
-        return IndependentMeasure(domain, [measure.get(name) for name in domain.names])
+        return Measure(domain, [measure.get(name) for name in domain.names])
     if isinstance(measure, list | tuple):
-        return IndependentMeasure(domain, measure)
-    if hasattr(measure, "ppf"):
-        return IndependentMeasure(domain, [measure])
-    if hasattr(measure, "rvs"):
+        return Measure(domain, measure)
+    if is_law(measure):
+        return Measure(domain, [measure])
+    if hasattr(measure, "rvs") or hasattr(measure, "resample"):
         return SampledMeasure(domain, partial(_variates, measure))
     if callable(measure):
         return SampledMeasure(domain, measure)
@@ -173,4 +224,4 @@ def parse_measure(measure: Any, domain: Domain) -> Measure:
 
 
 def _variates(law: Any, n: int, rng: np.random.Generator) -> Any:
-    return law.rvs(size=n, random_state=rng)
+    return law.rvs(size=n, random_state=rng) if hasattr(law, "rvs") else law.resample(n, seed=rng).T

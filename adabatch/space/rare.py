@@ -11,7 +11,7 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.special import logsumexp, ndtr, ndtri
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch.space.measure import Measure, sobol
 
 Score = Callable[[Array], Array]
@@ -23,6 +23,7 @@ _STAGES = 9
 _STAGE_DRAWS = 2048
 _ELITE = 0.12
 _CLUSTERS = 8
+_MOST_PARTS = 12
 
 
 def focus(
@@ -36,13 +37,20 @@ def focus(
     """
     if not measure.has_quantiles:
         return lambda n, rng: _screen(measure, score, n, effort, rng)
-    proposal = _adapt(measure, score, rng, None if hints is None else hints[score(hints) >= 0])
+    proposal = _adapt(measure, score, rng, hints)
 
     def sample(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        normal, ratios = proposal.draw(n, rng)
-        return measure.from_unit(ndtr(normal)), ratios / n
+        _, points, ratios = _feasible(measure, *proposal.draw(n, rng))
+        return points, ratios / (n * measure.mass)
 
     return sample
+
+
+def _feasible(measure: Measure, normal: Array, ratios: Array) -> tuple[Array, Array, Array]:
+    """Those normal scores that stand for feasible points, the points, and their ratios."""
+    points = measure.from_unit(ndtr(normal))
+    kept = measure.domain.allows(points)
+    return normal[kept], points[kept], ratios[kept]
 
 
 def _screen(
@@ -86,20 +94,25 @@ class _Mixture:
         return normal, np.exp(-logsumexp(logs, axis=1))
 
 
-def _adapt(measure: Measure, score: Score, rng: np.random.Generator, inside: Array | None) -> _Mixture:
-    """The cross-entropy method: refit a mixture to the best draws until they reach the region."""
+def _adapt(measure: Measure, score: Score, rng: np.random.Generator, hints: Array | None) -> _Mixture:
+    """The cross-entropy method: refit a mixture to the best draws until they reach the region.
+
+    That alone favours the part toward which the score rises fastest, so every separate part that the
+    hints or a wide scatter of draws can find keeps a component of its own.
+    """
     d = measure.domain.dimension
-    plain = proposal = _Mixture(np.ones(1), np.zeros((1, d)), np.ones((1, d)))
-    if inside is not None and len(inside):
-        centers = ndtri(measure.to_unit(inside).clip(1e-15, 1 - 1e-15))
-        centers = centers[np.argsort(np.square(centers).sum(axis=1))[: 2 * _CLUSTERS]]
-        proposal = plain.blend(
-            _Mixture(np.full(len(centers), 1 / len(centers)), centers, np.full_like(centers, 0.5)), 0.3
-        )
-    arrivals = 0
+    plain = _Mixture(np.ones(1), np.zeros((1, d)), np.ones((1, d)))
+    wide = _Mixture(np.ones(1), np.zeros((1, d)), np.full((1, d), 1 + 3 / np.sqrt(d + 1)))
+    scatter = wide.draw(_STAGE_DRAWS, rng)[0]
+    if hints is not None:
+        scatter = np.concatenate([scatter, ndtri(measure.to_unit(hints).clip(1e-15, 1 - 1e-15))])
+    parts = _parts(measure, score, scatter)
+    proposal, arrivals = plain if parts is None else plain.blend(parts, 0.6), 0
     for _ in range(_STAGES):
-        normal, ratios = proposal.draw(_STAGE_DRAWS, rng)
-        scores = score(measure.from_unit(ndtr(normal)))
+        normal, points, ratios = _feasible(measure, *proposal.draw(_STAGE_DRAWS, rng))
+        if len(points) < _CLUSTERS:
+            continue
+        scores = score(points)
         level = min(0.0, float(np.quantile(scores, 1 - _ELITE)))
         elite = scores >= level
         # Earlier stages stay in the mixture: they cover what the newest one misses.
@@ -107,7 +120,30 @@ def _adapt(measure: Measure, score: Score, rng: np.random.Generator, inside: Arr
         arrivals += level == 0
         if arrivals == 2:
             break
-    return proposal.blend(plain, 0.15)
+    return (proposal if parts is None else proposal.blend(parts, 0.3)).blend(plain.blend(wide, 0.5), 0.15)
+
+
+def _parts(measure: Measure, score: Score, normal: Array) -> _Mixture | None:
+    """A component at the likeliest point of each part of the region that these normal scores fall in."""
+
+    def inside(normal: Array) -> BoolArray:
+        points = measure.from_unit(ndtr(normal))
+        return (score(points) >= 0) & measure.domain.allows(points)
+
+    normal, centers = normal[inside(normal)], []
+    while len(normal) and len(centers) < _MOST_PARTS:
+        centers.append(nearest := normal[np.square(normal).sum(axis=1).argmin()])
+        # Points within about 35 degrees of it, or close by, are of the same part.
+        lengths = np.linalg.norm(normal, axis=1) * np.linalg.norm(nearest)
+        normal = normal[(normal @ nearest < 0.8 * lengths) & (np.square(normal - nearest).sum(axis=1) > 1)]
+    if not centers:
+        return None
+    steps = np.linspace(0.4, 1, 13)
+    rays = steps[:, None, None] * np.array(centers)
+    means = steps[inside(rays.reshape(-1, rays.shape[2])).reshape(rays.shape[:2]).argmax(axis=0), None] * rays[-1]
+    squares = np.square(means).sum(axis=1)
+    shares = np.exp((squares.min() - squares) / 4) + 0.01
+    return _Mixture(shares / shares.sum(), means, np.full_like(means, 0.9))
 
 
 def _cluster(normal: Array, ratios: Array, rng: np.random.Generator) -> _Mixture:

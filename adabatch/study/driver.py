@@ -4,7 +4,8 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from inspect import signature
 from typing import Any
 
@@ -16,29 +17,35 @@ from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
-from adabatch.records.intake import usable
-from adabatch.records.ledger import Told
+from adabatch.records.books import Books
+from adabatch.records.intake import check_names, usable
+from adabatch.records.told import Told
+from adabatch._checks import flag
+from adabatch.target.limits import UNNAMED
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Outputs, Runner
 from adabatch.space.domain import Domain
-from adabatch.study.failures import OutageWatch, first_cause, nothing_succeeded
-from adabatch.study.study import Study
+from adabatch.study.failures import TRIAL_CALLS, OutageWatch
+from adabatch.records.ledger import first_cause
+from adabatch.study.study import AUTO, Study
 from adabatch.target.moving import MovingThreshold
 
-_TRIAL_CALLS = 32
+# Overlap is suggested once workers have been idle for this share of a run of at least these seconds.
+_MOSTLY_IDLE, _LONG_RUN = 0.5, 20.0
 
 
 def estimate(
     simulate: Callable[..., Any],
     bounds: Any,
-    threshold: float | MovingThreshold,
+    threshold: Any,
     budget: int,
     *,
     side: str = "above",
     scheme: str | Scheme = "MSA",
-    model: str | Callable[..., SiteGP] = "gp",
-    noise_variance: NoiseVariance = None,
+    model: str | Callable[..., SiteGP] = AUTO,
+    noise_variance: NoiseVariance | Mapping[str, NoiseVariance] = None,
     measure: Any = None,
+    feasible: Any = None,
     tolerance: float | None = None,
     initial_sites: int | None = None,
     initial_replicates: int | None = None,
@@ -46,6 +53,7 @@ def estimate(
     vectorized: bool = False,
     chunk_size: int = 128,
     workers: Any = 1,
+    overlap: bool = False,
     catch: Any = (),
     journal: str | os.PathLike[str] | None = None,
     seed: int = 0,
@@ -57,18 +65,22 @@ def estimate(
     The arguments not listed here are those of `Study`.
 
     Args:
-        simulate: From a `d` array to one noisy number. A parameter named `rng` gets a NumPy generator. A
-            `torch.nn.Module` gets `n x d` tensors, and a `Command` runs a program.
+        simulate: From a `d` array, or from the inputs by name, to one noisy number or a dict of them. A
+            parameter named `rng` gets a NumPy generator. A `torch.nn.Module` gets `n x d` tensors, and a
+            `Command` runs a program.
         vectorized: Whether `simulate` takes `n x d` points and returns `n` outputs.
         chunk_size: The most rows in one vectorised call.
         workers: A process count, a `concurrent.futures.Executor` or a Dask client.
+        overlap: Whether a free worker gets a call at once. The design then depends on timing.
         catch: Exception types that count as a failed call. Any other stops the run.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
     shared = {name: value for name, value in locals().items() if name in signature(Study).parameters}
+    overlap, domain = flag(overlap, "overlap"), Domain.parse(bounds)
     runner = Runner(
         simulate,
-        names=Domain.parse(bounds).names,
+        names=domain.names,
+        kinds=[entry.kind for entry in domain.inputs],
         vectorized=vectorized,
         chunk_size=chunk_size,
         workers=workers,
@@ -76,7 +88,7 @@ def estimate(
         device=str(parse_device(device)),
     )
     with runner:  # The workers start while the study is set up.
-        return drive(Study(**shared), runner, progress)[0]
+        return drive(Study(**shared), runner, progress, overlap=overlap)[0]
 
 
 def progress_bar(total: int, unit: str, progress: bool | None, initial: int = 0) -> Any:
@@ -87,40 +99,83 @@ def progress_bar(total: int, unit: str, progress: bool | None, initial: int = 0)
 
 
 def drive(
-    study: Study, runner: Runner, progress: bool | None, before_round: Callable[[Study], None] | None = None
+    study: Study,
+    runner: Runner,
+    progress: bool | None,
+    before_round: Callable[[Study], None] | None = None,
+    overlap: bool = False,
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
-    seconds, ledger = 0.0, study.loop.ledger
+    loop, seconds = study.loop, 0.0
+    ledger, limited = loop.ledger, loop.settings.outputs
     # Without a journal, stopping would throw away the calls that worked.
-    watch = None if study.loop.books.journal is None else OutageWatch(ledger)
+    watch = None if loop.books.journal is None else OutageWatch(ledger)
     with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
 
         def record(outputs: Outputs) -> None:
-            told = study.loop.tell(Told(outputs.ids, usable(outputs.values), outputs.causes))
+            told = loop.tell(_named(outputs, limited))
             bar.update(len(told.ids))
-            if watch is not None and study.calls < study.budget:
+            if watch is not None and len(told.ids) and study.calls < study.budget:
                 watch.see(told.ids, told.values)
 
-        while not study.done:
-            batch = study.ask()
-            if before_round is not None:
+        def ask(n: int | None = None) -> Batch:
+            rounds, batch = ledger.rounds, loop.ask(n)
+            if before_round is not None and ledger.rounds > rounds:
                 before_round(study)
-            unproven = ledger.calls == len(ledger.failures)
-            start = time.perf_counter()
-            runner.run(_trial(batch) if unproven and not runner.vectorized else batch, record)
+            return batch
+
+        while not study.done:
+            batch = None if overlap else ask()
+            unproven, start = ledger.calls == len(ledger.failures), time.perf_counter()
+            if batch is None:
+                runner.stream(_resuming(loop.books, ask), record)
+            else:
+                runner.run(_trial(batch) if unproven and not runner.vectorized else batch, record)
             seconds += time.perf_counter() - start
-            if ledger.calls == len(ledger.failures):
-                raise nothing_succeeded(ledger.failures)
+            loop.check_outputs()
     result = study.result()
     if result.failed:
         count = f"{result.failed} of {result.calls} calls failed and were left out."
         warnings.warn(f"{count} {first_cause(result.failures)}", stacklevel=3)
+    busy = runner.busy_share
+    if not overlap and runner.workers > 1 and seconds > _LONG_RUN and busy is not None and busy < _MOSTLY_IDLE:
+        warnings.warn(
+            f"The workers were busy {busy:.0%} of the time, as each round waits for its slowest call. "
+            "With overlap=True a free worker gets a call at once.",
+            stacklevel=3,
+        )
     return result, seconds
+
+
+def _named(outputs: Outputs, limited: list[str]) -> dict[str, Told]:
+    """A simulator's outputs by name. A plain number serves a study of one output."""
+    # A data frame of one column is both a plain output and a named one.
+    if limited == [UNNAMED] and not np.isnan(outputs.values).all():
+        outputs = replace(outputs, named={})
+    if outputs.named:
+        check_names(list(outputs.named), limited)
+    elif len(limited) > 1 and not np.isnan(outputs.values).all():
+        raise TypeError(f"simulate returned a number: it must return a dict with {', '.join(map(repr, limited))}.")
+    columns = outputs.named or {limited[0]: outputs.values}
+    return {name: Told(outputs.ids, usable(values), outputs.causes) for name, values in columns.items()}
+
+
+def _resuming(books: Books, ask: Callable[[int], Batch]) -> Callable[[int], Batch]:
+    """`ask`, after the calls that an earlier run handed out and lost."""
+    lost = [call for call in books.outstanding().tolist() if call < books.given]
+
+    def resumed(n: int) -> Batch:
+        if not lost:
+            return ask(n)
+        ids, lost[:n] = np.array(lost[:n]), []
+        return books.hand_out(ids)
+
+    return resumed
 
 
 def _trial(batch: Batch) -> Batch:
     """A few calls from every site, so that a simulator which never works is found out early."""
-    counts = np.minimum(batch.counts, -(-_TRIAL_CALLS // len(batch.sites)))
+    counts = np.minimum(batch.counts, -(-TRIAL_CALLS // len(batch.sites)))
     place = np.arange(len(batch)) - np.repeat(np.cumsum(batch.counts) - batch.counts, batch.counts)
     kept = place < np.repeat(counts, batch.counts)
     return Batch(batch.sites, counts, batch.ids[kept], batch.seeds[kept])

@@ -11,9 +11,11 @@ from adabatch._checks import Array, IntArray
 from adabatch._device import like
 from adabatch.design import Design, locate
 from adabatch.models.surrogate import Surrogate
-from adabatch.records.ledger import Failure, Ledger
+from adabatch.records.ledger import WITHDRAWN, Failure, Ledger, first_cause
 from adabatch.simulators import SimulatorError
 
+#: A simulator is given up once this many calls have all failed.
+TRIAL_CALLS = 32
 # A site is written off once flakiness alone would fail all its calls less often than this.
 _CHANCE = 0.06
 # A point is avoided unless a working site is this many times nearer than a written-off one.
@@ -23,10 +25,14 @@ _STREAK = 32
 _OUTAGE_CHANCE = 1e-12
 
 
-def usable_region(
-    failures: Sequence[Failure], design: Design, model: Surrogate
-) -> Callable[[Tensor], Tensor] | None:
-    """Flags for `n x d` points that lie among working sites; `None` if no site is written off."""
+def usable_region(ledgers: Sequence[Ledger], model: Surrogate) -> Callable[[Tensor], Tensor] | None:
+    """Flags for `n x d` points that lie among sites where every output works; `None` if all do."""
+    regions = [region for ledger in ledgers if (region := _working_region(ledger, model)) is not None]
+    return (lambda points: torch.stack([region(points) for region in regions]).all(0)) if regions else None
+
+
+def _working_region(ledger: Ledger, model: Surrogate) -> Callable[[Tensor], Tensor] | None:
+    failures, design = [failure for failure in ledger.failures if failure.cause != WITHDRAWN], ledger.design()
     if not failures:
         return None
     failed = Design.from_rows(np.array([failure.point for failure in failures]), np.zeros(len(failures)))
@@ -37,7 +43,7 @@ def usable_region(
     if not len(dead):
         return None
     unit = model.scaling.cube.unit
-    good, bad = unit(model.sites), unit(like(dead, model.sites))
+    good, bad = unit(like(design.sites, model.sites)), unit(like(dead, model.sites))
 
     def usable(points: Tensor) -> Tensor:
         return torch.cdist(unit(points), bad).amin(1) > _MARGIN * torch.cdist(unit(points), good).amin(1)
@@ -75,11 +81,6 @@ class OutageWatch:
         failed = by_site(np.array([failure.point for failure in self._ledger.failures])) + 1
         recent, worked = by_site(self._ledger.points_of(np.array(self._streak))), design.counts + 1
         return float(np.exp(np.sum(betaln(failed, worked) - betaln(failed - recent, worked))))
-
-
-def first_cause(failures: Sequence[Failure]) -> str:
-    first = min(failures, key=lambda failure: failure.id or 0)
-    return f"The first, at {first.point.tolist()}: {first.cause}"
 
 
 def nothing_succeeded(failures: Sequence[Failure]) -> SimulatorError:

@@ -7,122 +7,140 @@ from typing import Any
 
 import numpy as np
 
-from adabatch._checks import IntArray
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.design import Design
 from adabatch.records.books import Books
 from adabatch.records.journal import Journal, JournalError
-from adabatch.records.ledger import Told
 from adabatch.records.plans import Plan
+from adabatch.records.question import last_stored
+from adabatch.records.told import Outputs, Told
 from adabatch.schemes.base import Timing
 from adabatch.study import stored
-from adabatch.study.failures import nothing_succeeded
+from adabatch.study.failures import TRIAL_CALLS, nothing_succeeded
 from adabatch.study.planner import Planner
-from adabatch.study.settings import CALLS, Settings
-from adabatch.target.moving import MovingThreshold
+from adabatch.study.settings import Settings
 
 
 class Loop:
     """Opens the planner's rounds in the books, and takes checked outputs."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.books = settings, Books(settings.domain)
-        self.ledger, self.planner = self.books.ledger, Planner(settings, self.books)
+        self.settings, self.books = settings, Books(settings)
         self._timing: Timing | None = None
         self._asked_at: tuple[float, float, int] | None = None
         self._planning_seconds, self._was_told = 0.0, False
-        self._seed_keys = settings.rng(CALLS).integers(2**31, size=3).tolist()
+        self._rebuilt()
 
-    def attach(self, journal: Journal, records: list[dict[str, Any]]) -> None:
-        """Start the journal, or resume from its records."""
-        description = stored.describe(self.settings)
-        limits: dict[str, Any] = {"budget": self.settings.budget, "tolerance": self.settings.tolerance}
-        before = stored.limits(records) if records else limits
-        found = stored.differences(records[0]["settings"], description) if records else []
-        if self.settings.budget < before["budget"]:
-            found.append(
-                f"its budget is {before['budget']}, which can grow but not fall to {limits['budget']}"
-            )
-        if found:
-            raise JournalError(f"{journal.path} holds a study with other settings: {'; '.join(found)}.")
-        self.books.replay(journal, records[1:])
-        if not records:
-            journal.begin({"settings": description, **limits})
-        elif before != limits:
-            journal.append({"type": "limits", **limits})
-
-    @property
-    def remaining(self) -> int:
-        return self.settings.budget - self.ledger.calls
-
-    @property
-    def done(self) -> bool:
-        if self.remaining <= 0:
-            return True
-        may_stop = (
-            self.settings.tolerance is not None and not self.ledger.waiting and len(self.ledger.design())
-        )
-        return bool(may_stop) and self._next_plan is None
-
-    @cached_property
-    def _next_plan(self) -> Plan | None:
-        start = time.perf_counter()
-        plan = self.planner.plan(self._timing)
-        self._planning_seconds = time.perf_counter() - start
-        return plan
+    def _rebuilt(self) -> None:
+        self.ledger, self.planner = self.books.ledger, Planner(self.settings, self.books)
+        self._stopped_by: str | None = None
+        self._changed()
 
     def _changed(self) -> None:
         for cached in ("_next_plan", "result"):
             vars(self).pop(cached, None)
 
-    def ask(self) -> Batch:
-        ledger = self.ledger
-        if self.remaining > 0 and self.books.journal is not None:
-            self.books.journal.claim()
-        if self.remaining > 0 and not ledger.waiting:
-            if self._was_told and ledger.calls == len(ledger.failures) > 0:
+    def attach(self, journal: Journal, records: list[dict[str, Any]]) -> None:
+        """Start the journal, or resume from its records."""
+        limits = before = self.settings.limits
+        if records:
+            description, before = last_stored(records)
+            found = stored.differences(description, self.settings)
+            if limits["budget"] < before["budget"]:
+                found.append(f"its budget is {before['budget']}, which can grow but not fall to {limits['budget']}")
+            if found:
+                raise JournalError(
+                    f"{journal.path} holds a study with other settings: {'; '.join(found)}. To change them and "
+                    "keep its outputs, use Study.load(path).revise(...) or `adabatch revise`."
+                )
+        self.books.replay(journal, records)
+        self._rebuilt()
+        if not records:
+            journal.begin({"settings": stored.describe(self.settings), **limits})
+        elif before != limits:
+            self.books.write({"type": "limits", **limits})
+
+    @property
+    def done(self) -> bool:
+        settings = self.settings
+        if self.books.remaining <= 0:
+            return True
+        may_stop = settings.tolerance is not None or settings.noise_free or settings.measure.listed is not None
+        if not may_stop or len(self.ledger.waiting()) or not len(self.ledger.design()):
+            return False
+        return isinstance(self._next_plan, str)
+
+    @cached_property
+    def _next_plan(self) -> Plan | str:
+        start = time.perf_counter()
+        plan = self.planner.plan(self._timing)
+        self._planning_seconds = time.perf_counter() - start
+        return plan
+
+    def check_outputs(self) -> None:
+        """Raise if some output has failed in every call, and in enough of them to be sure."""
+        sites, replicates = self.settings.initial_design()
+        for ledger in self.books.ledgers:
+            if ledger.calls == len(ledger.failures) >= min(TRIAL_CALLS, sites * replicates):
                 self._was_told = False
                 raise nothing_succeeded(ledger.failures)
-            if (plan := self._next_plan) is not None:
-                self.books.open(plan)
-                self._changed()
-                self._asked_at = (
-                    None if plan.initial else (time.perf_counter(), self._planning_seconds, ledger.calls)
-                )
-        sites, counts, ids = ledger.outstanding(self.remaining)
-        return Batch(sites, counts, ids, self._seeds(ids))
 
-    def _seeds(self, ids: IntArray) -> IntArray:
-        """A keyed permutation of the 31-bit numbers, so that no two calls share a seed."""
-        mixed = ids
-        for key in self._seed_keys:
-            mixed = ((mixed ^ key) * 0x2C1B3C6D) & 0x7FFFFFFF
-            mixed ^= mixed >> 15
-        return mixed
+    def ask(self, n: int | None = None) -> Batch:
+        """All that is outstanding, or else a new round; or `n` calls that were not handed out before."""
+        books = self.books
+        if books.remaining > 0:
+            books.claim()
+        while True:
+            ids, ready = books.outstanding(), books.ready(n)
+            if len(ready) >= (n or 1) or len(ids) >= books.remaining or (len(ids) and self._stopped_by):
+                return books.hand_out(ready)
+            if self._was_told and (not len(ids) or self.ledger.calls >= TRIAL_CALLS):
+                self.check_outputs()
+            plan = self._next_plan if n is None else self.planner.plan(self._timing, n - len(ready))
+            if isinstance(plan, str):
+                # The calls in flight may yet change the verdict, so it is asked again once they are in.
+                self._stopped_by = plan if self.ledger.rounds else None
+                return books.hand_out(ready)
+            books.open(plan, held=n is not None)
+            self._stopped_by = None
+            self._changed()
+            self._asked_at = None if plan.initial else (time.perf_counter(), self._planning_seconds, self.ledger.calls)
 
-    def tell(self, told: Told) -> Told:
+    def tell(self, outputs: Outputs) -> Told:
         """Keep what is new of checked outputs, and return that."""
-        if new := self.books.tell(told):
+        if new := self.books.tell(outputs):
             self._was_told = True
             self._changed()
             if self._asked_at is not None:
                 start, overhead, calls = self._asked_at
                 self._timing = Timing(self.ledger.calls - calls, time.perf_counter() - start, overhead)
-            if self.remaining <= 0:
+            if self.books.remaining <= 0:
                 self.books.close()
         return new
 
+    def correct(self, outputs: Outputs) -> None:
+        self.books.correct(outputs)
+        self._rebuilt()
+
+    def revise(self, settings: Settings) -> None:
+        if settings.seed != self.settings.seed or settings.budget < self.ledger.calls:
+            raise ValueError(f"revise keeps the seed, and needs a budget of the {self.ledger.calls:,} calls spent.")
+        self.books.revise(settings, stored.describe(settings))
+        self.settings = settings
+        self._rebuilt()
+
     @cached_property
     def result(self) -> Result:
-        design, failures = self.ledger.design(), self.ledger.failures
-        if not len(design):
-            raise nothing_succeeded(failures) if failures else ValueError("No output has been told yet.")
-        _warn_of_plateau(design, self.settings.threshold)
-        return self.planner.result("budget" if self.remaining <= 0 else "tolerance" if self.done else None)
+        for goal, ledger in zip(self.settings.goals, self.books.ledgers, strict=True):
+            if not len(ledger.design()):
+                raise nothing_succeeded(ledger.failures) if ledger.failures else ValueError("No output has been told yet.")
+            _warn_of_plateau(ledger.design(), goal.fixed)
+        early = self.books.remaining > 0 and self.done
+        return self.planner.result("budget" if self.books.remaining <= 0 else str(self._next_plan) if early else None)
 
 
-def _warn_of_plateau(design: Design, threshold: float | MovingThreshold) -> None:
+def _warn_of_plateau(design: Design, threshold: float | None) -> None:
     level = np.count_nonzero((design.means == threshold) & (design.sum_squares == 0))
     if 3 <= level < len(design) and design.counts[design.means == threshold].sum() > 2 * level:
         warnings.warn(

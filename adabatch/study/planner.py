@@ -1,149 +1,155 @@
-"""From the books to the next batch: fit the model when it is due, then ask the scheme."""
+"""From the books to the next batch: the initial design, and then the scheme's rounds."""
 
 import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 
 from adabatch._checks import MAX_SITES, Array, IntArray
-from adabatch._device import to_numpy
-from adabatch.answers.result import TRUSTED_SITES_PER_INPUT, Result
-from adabatch.answers.uncertainty import Integrals
-from adabatch.design import Design
-from adabatch.models.base import SiteGP
-from adabatch.models.surrogate import Surrogate
+from adabatch._device import like, to_numpy
+from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
+from adabatch.answers.result import Result
+from adabatch.answers.unseen import unseen_mass
+from adabatch.design import Design, locate
+from adabatch.models.ties import noise_free, two_values
 from adabatch.records.books import Books
-from adabatch.records.plans import Fit, Plan, State
+from adabatch.records.plans import Plan, State
+from adabatch.records.question import PLANNING, RESULT
 from adabatch.schemes.base import Proposal, Round, Timing
 from adabatch.schemes.msa import MSA, POOL
 from adabatch.study.failures import usable_region
-from adabatch.study.settings import INITIAL, PLANNING, RESULT, Settings
-from adabatch.target.belief import Belief
-from adabatch.target.level import SIGNS, Level
-from adabatch.target.moving import MovingThreshold, NearOptimum
+from adabatch.study.fitting import Fitter
+from adabatch.study.settings import Settings
+from adabatch.study.start import initial_round
+from adabatch.target.belief import Belief, Joint
 
-# A refit that is due waits until the calls have grown by this factor: before that it changes little.
-_GROWTH_BETWEEN_FITS = 1.05
 # The share of calls spent on what a moving threshold depends on.
 _PROBE_SHARE = 0.2
 # The initial fit can be sure of a wrong answer, so a tolerance is trusted only after this much growth.
 _GROWTH_BEFORE_STOPPING = 1.5
+# A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
+_AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
 
 
 class Planner:
     """A plan depends only on the settings and the books, so a resumed study makes the same one.
 
     Attributes:
-        latest: The belief behind the last plan.
+        latest: The beliefs behind the last plan.
     """
 
     def __init__(self, settings: Settings, books: Books) -> None:
-        self.latest: Belief | None = None
+        self.latest: Joint | None = None
         self._settings, self._books, self._ledger = settings, books, books.ledger
-        self._held: tuple[Fit, SiteGP] | None = None
-
-    def _restored(self) -> SiteGP:
-        """A model of the design, under the hyperparameters of the last fit."""
-        model = self._settings.build_model(self._ledger.design())
-        if (fit := self._books.state.fit) is not None:
-            model.restore(fit.hyperparameters)
-        return model
+        self._fitters = [Fitter(settings, *pair) for pair in zip(settings.goals, books.ledgers, strict=True)]
 
     def result(self, stopped_by: str | None) -> Result:
-        """From a model of its own, fitted to all that was told."""
-        settings, model = self._settings, self._restored().fit()
-        belief = self._belief(model.surrogate(), 2**16, settings.rng(RESULT, 1))
-        follows_peak = isinstance(settings.threshold, NearOptimum)
-        integrals = partial(Integrals, belief, settings.measure, partial(settings.rng, RESULT), follows_peak)
-        return Result(model, belief.level, integrals, settings.domain, self._ledger, stopped_by)
+        fits = self._books.state.fits or [None] * len(self._fitters)
+        parts = [fitter.final(fit) for fitter, fit in zip(self._fitters, fits, strict=True)]
+        calls = parts[0].books if len(parts) == 1 else self._ledger.snapshot()
+        return Result(parts, calls, self._settings.measure, partial(self._settings.rng, RESULT), stopped_by)
 
     @torch.no_grad()
-    def _belief(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Belief:
-        threshold, sign = self._settings.threshold, SIGNS[self._settings.side]
-        if isinstance(threshold, MovingThreshold):
-            threshold = threshold.estimate(model, self._settings.measure, sign, draws, rng)
-        return Belief(model, Level(threshold, sign))
+    def plan(self, timing: Timing | None, wanted: int = 1) -> Plan | str:
+        """The next round, planned around the outstanding calls; or why the study should stop.
 
-    @torch.no_grad()
-    def plan(self, timing: Timing | None) -> Plan | None:
-        """The next round, or `None` if the tolerance is met."""
+        Args:
+            wanted: The calls that idle workers are waiting for.
+        """
         settings, ledger, state = self._settings, self._ledger, self._books.state
-        design, remaining = ledger.design(), settings.budget - ledger.calls
-        sites, replicates = settings.initial_design()
-        # If it all failed the same sites are tried again, so that a mended simulator clears their name.
-        if not len(design) or (not ledger.asked and len(design) < sites):
-            points = settings.measure.spread(sites - len(design), settings.rng(INITIAL))
-            return Plan(*_pool_and_cut(points, np.full(len(points), replicates), remaining), True, state)
+        waiting = ledger.waiting()
+        room = self._books.remaining - len(waiting)
+        if (start := initial_round(settings, self._books, wanted)) is not None:
+            return Plan(*_pool_and_cut(start[0], start[1], room), True, start[2])
+        designs = [part.design() for part in self._books.ledgers]
+        if not all(map(len, designs)):
+            return "exhausted"
 
-        held, self._held, fit = self._held, None, state.fit
-        model = held[1].set_design(design) if held and held[0] is fit else self._restored()
-        if fit is None or self._refit_is_due(fit):
-            fit = Fit(model.fit().saved(), ledger.rounds, ledger.calls)
-        self._held, rng = (fit, model), settings.rng(PLANNING, ledger.rounds)
-        self.latest = belief = self._belief(model.surrogate(), POOL, rng)
+        fits, models = zip(*map(Fitter.current, self._fitters, state.fits or [None] * len(designs)), strict=True)
+        rng, (sites, counts) = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
+        self.latest = Joint(tuple(f.belief(m.surrogate(), POOL, rng) for f, m in zip(self._fitters, models, strict=True)))
+        first, *others = (Belief(b.model.expecting(sites, counts), b.level) for b in self.latest.beliefs)
+        exact = settings.noise_free or (settings.scheme.adapts_to_noise and all(map(noise_free, designs)))
         step = Round(
-            model=belief.model,
-            threshold=belief.level.threshold,
+            model=first.model,
+            threshold=first.level.threshold,
             measure=settings.measure,
-            calls=ledger.calls,
+            calls=ledger.calls + len(waiting),
             budget=settings.budget,
             rng=rng,
             state=copy.deepcopy(state.scheme),
-            usable=usable_region(ledger.failures, design, belief.model),
+            usable=usable_region(self._books.ledgers, first.model),
             timing=timing,
+            sign=first.level.sign,
+            others=tuple(others),
+            outputs="exact" if exact else "two values" if any(map(two_values, designs)) else "noisy",
+            wanted=wanted,
         )
-        if fit is not state.fit and self._accurate(step):
-            return None
-        proposal, probe = self._propose(step, belief.level, *state.probe)
-        points, counts = _pool_and_cut(to_numpy(proposal.sites), to_numpy(proposal.counts), remaining)
-        if not len(counts) or not settings.domain.inside(points).all():
+        if (not state.fits or fits[0] is not state.fits[0]) and self._accurate(step):
+            return "tolerance"
+        proposal, probe = self._propose(step, *state.probe)
+        points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts)
+        if not settings.domain.inside(points).all() or not (exact or counts.any()):
             raise ValueError(f"scheme {settings.scheme} proposed no calls, or a site outside the bounds.")
-        return Plan(points, counts, False, State(fit, step.state, probe))
+        points, counts = _pool_and_cut(settings.domain.snap(points), counts, room)
+        if not settings.domain.allows(points).all():
+            raise ValueError(f"scheme {settings.scheme} proposed a site that is not feasible.")
+        if exact:
+            points, counts = self._without_repeats(step, points, room)
+        return Plan(points, counts, False, State(fits, step.state, probe)) if len(counts) else "exhausted"
 
-    def _refit_is_due(self, fit: Fit) -> bool:
-        every = 1 if self._settings.scheme.refits_every_round else self._settings.refit_every
-        return (
-            self._ledger.rounds - fit.rounds >= every
-            and self._ledger.calls >= _GROWTH_BETWEEN_FITS * fit.calls
-        )
+    def _without_repeats(self, step: Round, points: Array, room: int) -> tuple[Array, IntArray]:
+        """One call at each point that is new. If there is none, MSA's choice stands in."""
+        ledger, scheme, design = self._ledger, self._settings.scheme, self._ledger.design()
+        seen = np.concatenate([ledger.sites, design.sites])
+        if not (locate(seen, points) < 0).any() and not isinstance(scheme, MSA):
+            proposal = MSA().propose(step)
+            points = to_numpy(proposal.sites[proposal.counts > 0])
+        new = points[locate(seen, points) < 0]
+        if not self._settings.noise_free:
+            if not len(new) and self._settings.measure.listed is None:
+                # The design is as large as it may be, and only the user's word ends a study early.
+                return _pool_and_cut(design.sites, np.full(len(design), room // len(design) + 1), room)
+            if len(new) and design.counts.sum() - len(design) < _FIRST_AUDITS + _AUDIT_SHARE * ledger.calls:
+                new = np.concatenate([new[: max(len(new) - 1, 1)], design.sites[-1:]])
+        return _pool_and_cut(new, np.ones(len(new)), room)
 
     def _accurate(self, step: Round) -> bool:
-        settings, ledger = self._settings, self._ledger
+        settings, ledger, tolerance = self._settings, self._ledger, self._settings.tolerance
         sites, replicates = settings.initial_design()
-        if settings.tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * replicates:
+        if tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * (1 if step.outputs == "exact" else replicates):
             return False
-        if _informative_sites(ledger.design()) < TRUSTED_SITES_PER_INPUT * step.dimension:
+        trusted = min(TRUSTED_SITES_PER_INPUT * step.dimension, settings.domain.size / 4)
+        if min(_informative_sites(part.design()) for part in self._books.ledgers) < trusted:
+            return False
+        if settings.scheme.adapts_to_noise and unseen_mass(step.joint, settings.measure) > tolerance:
             return False
         # A rough sum spares most rounds the full one, which is the figure that the result will give.
-        rough = step.pool(POOL).log_contour_weights().exp().sum().item()
-        return rough <= 1.5 * settings.tolerance and self.result(None).expected_error() < settings.tolerance
+        rough = torch.stack(step.doubts(step.pool(POOL))[1]).exp().sum().item()
+        return rough <= 1.5 * tolerance and self.result(None).expected_error() < tolerance
 
-    def _propose(
-        self, step: Round, level: Level, credit: float, size: int
-    ) -> tuple[Proposal, tuple[float, int]]:
+    def _propose(self, step: Round, credit: float, size: int) -> tuple[Proposal, tuple[float, int]]:
         """A round, and the probe's new credit and size."""
-        settings = self._settings
-        scheme = settings.scheme if len(step.model.sites) < MAX_SITES else MSA(max_sites=MAX_SITES)
-        if not isinstance(settings.threshold, MovingThreshold):
+        scheme = self._settings.scheme if len(step.model.sites) < MAX_SITES else MSA(max_sites=MAX_SITES)
+        threshold = self._settings.goals[0].threshold
+        if isinstance(threshold, float):
             return scheme.propose(step), (credit, size)
         # Each of the scheme's rounds earns credit, which is spent in a round of the same size.
         if credit >= size:
             pool, spreader = step.pool(POOL), scheme if isinstance(scheme, MSA) else MSA()
-            interest = settings.threshold.log_interest(pool.prediction, pool.weights, level)
-            return spreader.spread(step, pool.prediction, interest, min(size, step.remaining)), (
-                credit - size,
-                size,
-            )
+            interest = threshold.log_interest(step.joint.beliefs[0], pool.prediction, pool.weights)
+            return spreader.spread(step, [pool.prediction], [interest], min(size, step.remaining)), (credit - size, size)
         proposal = scheme.propose(step)
-        size = int(proposal.counts.sum())
+        size = max(1, int(proposal.counts.sum()))
         return proposal, (credit + size * _PROBE_SHARE / (1 - _PROBE_SHARE), size)
 
 
 def _informative_sites(design: Design) -> int:
     """Those not on a plateau of equal outputs, which fits perfectly and says nothing of where it ends."""
     copies = np.unique(design.means[design.sum_squares == 0], return_counts=True)[1]
-    return len(design) - int(copies[copies > 1].sum())
+    return len(design) - int(copies.max() if two_values(design) and len(copies) else copies[copies > 1].sum())
 
 
 def _pool_and_cut(points: Array, counts: np.ndarray, limit: int) -> tuple[Array, IntArray]:

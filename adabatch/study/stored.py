@@ -2,33 +2,41 @@
 
 import dataclasses
 import json
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import scipy.stats
+import numpy as np
 
+from adabatch.models import LinkedGP
+from adabatch.models.choice import MODELS
 from adabatch.records.journal import JournalError
-from adabatch.space.measure import IndependentMeasure, Measure, SampledMeasure
-from adabatch.study.settings import MODELS, SCHEMES, OnArrays, Settings
-from adabatch.target.moving import NearOptimum, Quantile
+from adabatch.records.question import READERS, holds_code
+from adabatch.space.laws import Law
+from adabatch.study.settings import SCHEMES, OnArrays, Settings
 
-_THRESHOLDS: dict[str, Any] = {"NearOptimum": NearOptimum, "Quantile": Quantile}
-# These may change when a study resumes, or are described in another form.
-_UNDESCRIBED = ("domain", "budget", "tolerance", "device")
+_CLASSES = {name: model.func for name, model in MODELS.items()} | {"linked": LinkedGP}
+_READERS: dict[str, Callable[[Any], Any]] = READERS | {
+    "scheme": lambda scheme: SCHEMES[scheme["name"]](**scheme["options"]),
+    "model": lambda model: partial(_CLASSES[model["name"]], **model["options"]) if "options" in model else model["name"],
+    "measure": lambda laws: laws and [law and Law.restore(law) for law in laws],
+    "noise_variance": lambda noise: dict(noise) if isinstance(noise, list) else noise,
+}
+# Two runs of a sampler that keeps its own generator agree on each moment within this share of the sd.
+_SAMPLING_SLACK = 0.06
 
 
 def describe(settings: Settings) -> dict[str, Any]:
     """All that decides a study's course, but for its budget and tolerance, which may change."""
-    domain, noise = settings.domain, settings.noise_variance
-    description = {
-        "bounds": list(zip(domain.names, domain.low.tolist(), domain.high.tolist(), strict=True)),
-        "threshold": _describe_fields(settings.threshold, _THRESHOLDS),
-        "scheme": _describe_fields(settings.scheme, SCHEMES),
+    noise = settings.noise_variance
+    description = settings.describe() | {
+        "scheme": _describe_scheme(settings.scheme),
         "model": _describe_model(settings.model),
-        "noise_variance": noise.function if isinstance(noise, OnArrays) else noise,
-        "measure": _describe_measure(settings.measure),
+        "noise_variance": sorted(noise.items()) if isinstance(noise, dict) else noise,
+        "measure": settings.measure.describe(),
     }
-    description |= {k: v for k, v in vars(settings).items() if k not in (*description, *_UNDESCRIBED)}
+    if callable(feasible := description["feasible"]):
+        description["feasible"] = {"code": "function", "share": round(settings.measure.mass, 3) if settings.measure.has_quantiles else _opaque(feasible)}
     stored: dict[str, Any] = json.loads(json.dumps(description, default=_opaque))
     return stored
 
@@ -36,90 +44,61 @@ def describe(settings: Settings) -> dict[str, Any]:
 def _opaque(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
+    value = value.function if isinstance(value, OnArrays) else value
     value = value.func if isinstance(value, partial) else value
     return {"code": getattr(value, "__name__", type(value).__name__)}
 
 
-def _describe_fields(value: Any, known: dict[str, Any]) -> Any:
-    if not dataclasses.is_dataclass(value):
-        return value
-    name = type(value).__name__
-    options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {"name" if known.get(name) is type(value) else "code": name, "options": options}
+def _describe_scheme(scheme: Any) -> Any:
+    name = type(scheme).__name__
+    options = {field.name: getattr(scheme, field.name) for field in dataclasses.fields(scheme)}
+    return {"name" if SCHEMES.get(name) is type(scheme) else "code": name, "options": options}
 
 
 def _describe_model(model: Any) -> Any:
+    if model is None:
+        return {"name": "auto"}
     model = partial(model)
-    for name, known in MODELS.items():
-        if model.func is known.func:
-            return {"name": name, "options": model.keywords}
-    return model
-
-
-def _describe_measure(measure: Measure) -> Any:
-    if isinstance(measure, SampledMeasure):
-        return {"code": "sampler"}
-    if not isinstance(measure, IndependentMeasure):
-        return None
-
-    def describe_law(law: Any) -> Any:
-        name = getattr(getattr(law, "dist", None), "name", "")
-        if type(getattr(scipy.stats, name, None)) is not type(getattr(law, "dist", law)) or law is None:
-            return law
-        return {"name": name, "args": law.args, "options": law.kwds}
-
-    return [describe_law(law) for law in measure.distributions]
-
-
-def frozen_distribution(name: str, /, *args: Any, **options: Any) -> Any:
-    """A continuous distribution of `scipy.stats`, by name."""
-    family = getattr(scipy.stats, name, None)
-    if not isinstance(family, scipy.stats.rv_continuous):
-        raise ValueError(f"measure names {name!r}, which is not a continuous distribution of scipy.stats.")
-    return family(*args, **options)
-
-
-def _holds_code(value: Any) -> bool:
-    if isinstance(value, dict):
-        return "code" in value or _holds_code(list(value.values()))
-    return isinstance(value, list) and any(map(_holds_code, value))
-
-
-def limits(records: list[dict[str, Any]]) -> dict[str, Any]:
-    """The budget and the tolerance that a journal's records end with."""
-    last = next(record for record in reversed(records) if "budget" in record)
-    return {"budget": last["budget"], "tolerance": last["tolerance"]}
+    names = [name for name, known in _CLASSES.items() if model.func is known]
+    return {"name": names[0], "options": model.keywords} if names else model
 
 
 def restore(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `Study` for stored settings, with `given` ones in their place."""
-    if missing := [name for name, value in stored.items() if name not in given and _holds_code(value)]:
+    kept = {name: value for name, value in stored.items() if name not in given}
+    if missing := [name for name, value in kept.items() if holds_code(value)]:
         raise JournalError(
             f"This study's {' and '.join(missing)} is Python code, which a journal does not hold. "
             f"Pass it again: Study.load(path, {missing[0]}=...)."
         )
-    readers = {
-        "bounds": lambda rows: {name: (low, high) for name, low, high in rows},
-        "threshold": lambda t: _THRESHOLDS[t["name"]](**t["options"]) if isinstance(t, dict) else t,
-        "scheme": lambda scheme: SCHEMES[scheme["name"]](**scheme["options"]),
-        "model": lambda model: partial(MODELS[model["name"]].func, **model["options"]),
-        "measure": lambda laws: (
-            laws
-            and [law and frozen_distribution(law["name"], *law["args"], **law["options"]) for law in laws]
-        ),
-    }
-    kept = {name: value for name, value in stored.items() if name not in given}
-    return {name: readers[name](value) if name in readers else value for name, value in kept.items()} | given
+    return {name: _READERS[name](value) if name in _READERS else value for name, value in kept.items()} | given
 
 
-def differences(stored: dict[str, Any], current: dict[str, Any], prefix: str = "") -> list[str]:
-    """A phrase for each setting that differs."""
+def differences(stored: dict[str, Any], settings: Settings) -> list[str]:
+    """A phrase for each setting that differs. A stored scheme or model may leave its defaults out."""
+    full = dict(stored)
+    if not holds_code(stored["scheme"]):
+        full["scheme"] = json.loads(json.dumps(_describe_scheme(_READERS["scheme"](stored["scheme"]))))
+    if list(stored["model"]) == ["name"]:
+        full["model"] = _describe_model(MODELS.get(stored["model"]["name"]))
+    return _differences(full, describe(settings), "")
+
+
+def _differences(stored: dict[str, Any], current: dict[str, Any], prefix: str) -> list[str]:
     found = []
     for name in stored.keys() | current.keys():
         there, here = stored.get(name), current.get(name)
+        if name in ("moments", "quantiles") and there is None:  # Format 1 knew code by its name alone.
+            continue
+        if name == "moments" and np.shape(there) == np.shape(here):
+            if (np.abs(np.subtract(there, here)) > _SAMPLING_SLACK * np.array(here)[1]).any():
+                found.append("measure gives draws of another law here")
+            continue
+        if name == "measure" and isinstance(there, list) and isinstance(here, list):
+            there, here = (dict(zip(map(str, range(len(laws))), laws, strict=True)) for laws in (there, here))
         if isinstance(there, dict) and isinstance(here, dict):
             if there.get("name") == here.get("name"):
-                found += differences(there, here, prefix if name == "options" else f"{prefix}{name}.")
+                found += _differences(there, here, prefix if name == "options" else f"{prefix}{name}.")
                 continue
             there, here = (value.get("name", value.get("code")) for value in (there, here))
         if there != here:

@@ -1,25 +1,37 @@
 """Ask and tell, as users call them."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from adabatch._checks import real_array
+from adabatch._checks import Array, real_array, whole
+from adabatch._frames import aligned
+from adabatch.records.books import read_records
+from adabatch.records.question import last_stored
+from adabatch.target.limits import Above, Below, Goal, Limit
+from adabatch._checks import choice
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
 from adabatch.records import intake
 from adabatch.records.journal import Journal, JournalError
-from adabatch.records.ledger import Told
+from adabatch.records.told import Outputs, Told
 from adabatch.schemes.base import Scheme
 from adabatch.space.domain import as_points
 from adabatch.study import stored
 from adabatch.study.loop import Loop
 from adabatch.study.settings import Settings
 from adabatch.target.moving import MovingThreshold
+
+
+class _Unnamed(str):
+    """A default that gives way to what a journal holds."""
+
+
+AUTO = _Unnamed("auto")
 
 
 class Study:
@@ -36,14 +48,15 @@ class Study:
     def __init__(
         self,
         bounds: Any,
-        threshold: float | MovingThreshold,
+        threshold: Any,
         budget: int,
         *,
         side: str = "above",
         scheme: str | Scheme = "MSA",
-        model: str | Callable[..., SiteGP] = "gp",
-        noise_variance: NoiseVariance = None,
+        model: str | Callable[..., SiteGP] = AUTO,
+        noise_variance: NoiseVariance | Mapping[str, NoiseVariance] = None,
         measure: Any = None,
+        feasible: Any = None,
         tolerance: float | None = None,
         initial_sites: int | None = None,
         initial_replicates: int | None = None,
@@ -54,15 +67,19 @@ class Study:
     ) -> None:
         """
         Args:
-            bounds: One `(low, high)` per input, or a mapping from names to such pairs.
-            threshold: The level: a number, a `NearOptimum` or a `Quantile`.
+            bounds: One entry per input, or a mapping from names to entries: `(low, high)`, a `Real`, an
+                `Integer`, a `Choice`, a frozen `scipy.stats` distribution, or a fixed value.
+            threshold: A number, a `NearOptimum` or a `Quantile`; an `Above` or a `Below`, or a list of
+                them; or a mapping from the outputs' names to such limits.
             budget: Simulator calls. Failed calls and rows told unasked count too.
             side: `"above"` for the set `f >= threshold`, or `"below"`.
             scheme: A name in any case, or an object from `adabatch.schemes`.
-            model: `"gp"`, `"tgp"`, `"hetgp"`, or a class of `adabatch.models` or a partial of one.
+            model: `"auto"` chooses from the data. Or `"gp"`, `"tgp"`, `"hetgp"`, or a class of
+                `adabatch.models` or a partial of one. A journal's own is kept if none is named.
             noise_variance: Of one replicate: `None` to learn it, a number, or a function of `n x d` points.
             measure: `None` for uniform, one frozen `scipy.stats` distribution per input, a multivariate
                 one, or a function `(n, rng)` that returns `n x d` draws.
+            feasible: From the inputs' columns by name to booleans, or text such as `"wall < servers"`.
             tolerance: Stop once the expected misclassified mass is below this.
             initial_sites: Of the initial design; by default `10d`.
             initial_replicates: At each of them; by default 10.
@@ -71,12 +88,18 @@ class Study:
             seed: Of all randomness.
             device: `"cpu"`, `"cuda"`, `"cuda:1"` and so on, or `"auto"`.
         """
-        self.loop = Loop(Settings.parse(locals()))
-        if journal is not None:
-            book = Journal(journal)
-            self.loop.attach(book, list(book.read()) if book.path.exists() else [])
-            if self.loop.remaining > 0:
-                book.claim()
+        given = {name: value for name, value in locals().items() if name not in ("self", "journal")}
+        book = None if journal is None else Journal(journal)
+        self._open(given, book, list(book.read()) if book and book.path.exists() else [])
+        if book is not None and self.loop.books.remaining > 0:
+            book.claim()
+
+    def _open(self, given: dict[str, Any], book: Journal | None, records: list[dict[str, Any]]) -> None:
+        if records and given["model"] is AUTO:
+            given |= stored.restore({"model": last_stored(records)[0]["model"]}, {})
+        self._given, self.loop = given, Loop(Settings.parse(given))
+        if book is not None:
+            self.loop.attach(book, records)
 
     @classmethod
     def load(cls, journal: str | os.PathLike[str], **keywords: Any) -> Self:
@@ -87,10 +110,8 @@ class Study:
                 code, such as a noise function, which a journal does not hold.
         """
         book = Journal(journal)
-        records = list(book.read())
-        if not records:
-            raise JournalError(f"{book.path} holds no study yet.")
-        study = cls(**stored.restore(records[0]["settings"], stored.limits(records) | keywords))
+        description, limits = last_stored(records := read_records(book))
+        study = cls(**stored.restore(description, limits | keywords))
         study.loop.attach(book, records)
         return study
 
@@ -108,43 +129,76 @@ class Study:
         """Whether the budget is spent or the tolerance met."""
         return self.loop.done
 
-    def ask(self) -> Batch:
+    def ask(self, n: int | None = None) -> Batch:
         """The calls still outstanding or, if there are none, a new round. It is empty once `done`.
+
+        Args:
+            n: Give this many calls that no `ask` has given yet, planned around those outstanding. There
+                are fewer once the budget is all handed out.
 
         Raises:
             SimulatorError: The whole initial design has just failed. Asking again repeats it.
         """
-        return self.loop.ask()
+        return self.loop.ask(None if n is None else whole(n, "n"))
 
     def tell(self, rows: Any, outputs: Any, ids: Any = None) -> None:
         """Report outputs: all of them are kept or, on an error, none.
 
         Args:
-            rows: `n x d` points, asked for or not. With `ids` they may be rounded, or `None`.
-            outputs: `n` values. NaN, infinity or `None` is a failed call.
-            ids: `n` ids from `ask`. A call told twice then counts once, with its first output; but
-                until the next round is asked for, a retry replaces a failure.
+            rows: `n x d` points, asked for or not, or a dict or a data frame by name. With `ids` they may
+                be rounded, or `None`.
+            outputs: `n` values, or a dict or a data frame of them by name. NaN, infinity or `None` is a
+                failed call.
+            ids: `n` ids from `ask`. A call told twice then counts once, with its first output; but an
+                output replaces a failure.
         """
         domain = self.loop.settings.domain
-        points = None if rows is None and ids is not None else as_points(rows, domain.dimension, "rows")
-        n = np.size(real_array(ids, "ids")) if points is None else len(points)
-        values = intake.column(outputs, n, "outputs")
+        points = None if rows is None and ids is not None else domain.points(rows, "rows")
         if ids is not None:
-            calls = intake.checked_ids(
-                intake.column(ids, n, "ids"), points, self.loop.ledger, domain, intake.in_arguments
-            )
-            self.loop.tell(Told(calls, intake.usable(values)))
+            self.loop.tell(self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows))
         elif points is not None:
-            own = intake.checked_rows(points, values, None, None, domain, intake.in_arguments)
-            self.loop.tell(Told.without_ids(own))
+            columns = self._columns(outputs, rows, len(points))
+            own = {name: intake.checked_rows(points, y, None, None, domain, intake.in_arguments) for name, y in columns.items()}
+            self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
+
+    def _columns(self, outputs: Any, rows: Any, n: int) -> dict[str, Array]:
+        return intake.output_columns(outputs, rows, n, self.loop.settings.outputs, self.loop.settings.domain.names)
+
+    def _by_id(self, ids: Any, points: Array | None, outputs: Any, rows: Any) -> Outputs:
+        n = np.size(real_array(ids, "ids")) if points is None else len(points)
+        columns, domain = self._columns(outputs, rows, n), self.loop.settings.domain
+        calls = intake.checked_ids(intake.column(ids, n, "ids"), points, self.loop.ledger, domain, intake.in_arguments)
+        return {name: Told(calls, intake.usable(values)) for name, values in columns.items()}
 
     def tell_summaries(self, sites: Any, means: Any, counts: Any, sds: Any) -> None:
         """Report `k x d` sites by their outputs' means, counts and sample standard deviations."""
-        points = as_points(sites, self.loop.settings.domain.dimension, "sites")
-        given = {"means": means, "counts": counts, "sds": sds}
-        mean, count, sd = (intake.column(values, len(points), name) for name, values in given.items())
-        own = intake.checked_rows(points, mean, count, sd, self.loop.settings.domain, intake.in_arguments)
-        self.loop.tell(Told.without_ids(own))
+        domain = self.loop.settings.domain
+        points = domain.points(sites, "sites")
+        count = intake.column(aligned(counts, sites), len(points), "counts")
+        mean, sd = (self._columns(values, sites, len(points)) for values in (means, sds))
+        if mean.keys() != sd.keys():
+            raise ValueError("means and sds must name the same outputs.")
+        own = {name: intake.checked_rows(points, mean[name], count, sd[name], domain, intake.in_arguments) for name in mean}
+        self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
+
+    def correct(self, ids: Any, outputs: Any) -> None:
+        """Replace outputs that were told with these ids. `None` withdraws one, which still counts as a call."""
+        outputs = [None] * np.size(ids) if outputs is None else outputs
+        if len(self.loop.settings.outputs) > 1 and isinstance(outputs, list) and not any(y is not None for y in outputs):
+            outputs = dict.fromkeys(self.loop.settings.outputs, outputs)
+        self.loop.correct(self._by_id(ids, None, outputs, ids))
+
+    def revise(self, **changes: Any) -> None:
+        """Change any setting but the seed, and keep every output. The bounds must hold all points so far."""
+        if unknown := changes.keys() - self._given.keys():
+            raise TypeError(f"revise has no setting {unknown.pop()!r}: choose from {', '.join(self._given)}.")
+        # A limit brings its own side.
+        own_side = isinstance(changes.get("threshold"), Limit | Mapping | list)
+        given = self._given | ({"side": "above"} if own_side else {}) | changes
+        if not own_side and isinstance(before := self.loop.settings.threshold, list | dict):
+            given |= _moved_limit(self.loop.settings.goals, before, changes)
+        self.loop.revise(Settings.parse(given))
+        self._given = given
 
     def result(self) -> Result:
         """The estimate from all that was told. Taking it early changes nothing that follows."""
@@ -159,3 +213,15 @@ class Study:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _moved_limit(goals: tuple[Goal, ...], limits: Any, changes: dict[str, Any]) -> dict[str, Any]:
+    """A plain `threshold` or `side` moves or turns a study's one limit, which keeps its output and its chance."""
+    if not changes.keys() & {"threshold", "side"} or hasattr(changes.get("threshold"), "log_interest"):
+        return {}
+    if len(goals) > 1:
+        raise ValueError("This study has several limits, so give them all: threshold={name: Below(...), ...}.")
+    old = (limits[goals[0].output] if isinstance(limits, dict) else limits)[0]
+    side = choice(changes.get("side", "above" if old.sign > 0 else "below"), "side", ("above", "below"))
+    new = (Above if side == "above" else Below)(changes.get("threshold", old.value), old.probability)
+    return {"threshold": {goals[0].output: new} if isinstance(limits, dict) else new, "side": "above"}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.special import log_ndtr, ndtri_exp
 
 from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
@@ -12,6 +13,8 @@ from adabatch.space.measure import Measure
 from adabatch.space.rare import RARE_MASS, Sampler, focus
 from adabatch.target.level import Level
 
+#: Joint draws of a posterior.
+DRAWS = 1000
 _BAND = 2.0
 
 
@@ -37,19 +40,62 @@ class Belief:
     def contains(self, points: Array) -> BoolArray:
         return self.level.contains(self.mean(points))
 
-    def sampler(
-        self, measure: Measure, depths: Array, rng: np.random.Generator, effort: int
-    ) -> Sampler | None:
-        """Weighted draws from the contour's smaller side and its band; `None` if the `depths` of plain
+    @torch.no_grad()
+    def rougher(self) -> "Belief":
+        """With the lengthscales halved."""
+        return Belief(self.model.rougher(0.5), self.level)
+
+    @torch.no_grad()
+    def deviations(self, points: Array, rng: np.random.Generator) -> Array:
+        """`DRAWS x n` joint deviations from the mean at `n x d` points, in posterior sds."""
+        at = self.model.predict(like(points, self.model.sites))
+        correlation = self.model.covariance(at, at) / at.sd / at.sd[:, None]
+        correlation.fill_diagonal_(1 + 1e-4)
+        factor, failed = torch.linalg.cholesky_ex(correlation)
+        if failed:
+            # With almost no noise, rounding swamps the posterior's covariance.
+            values, vectors = torch.linalg.eigh(correlation)
+            factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
+        deviations = like(rng.standard_normal((DRAWS // 2, len(points))), factor) @ factor.mT
+        return to_numpy(torch.cat([deviations, -deviations]))
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The set where every belief's limit holds. Their posteriors are independent."""
+
+    beliefs: tuple[Belief, ...]
+
+    def depths(self, points: Array) -> Array:
+        """`m x n`: each limit's depth at each point."""
+        return np.array([belief.depth(points) for belief in self.beliefs])
+
+    def contains(self, points: Array) -> BoolArray:
+        return np.all([belief.contains(points) for belief in self.beliefs], axis=0)
+
+    def margin(self, points: Array) -> Array:
+        """The least of the limits' margins, each in units of its outputs' spread."""
+        return np.min([b.level.margin(b.mean(points)) / b.model.scaling.scale for b in self.beliefs], axis=0)
+
+    def sampler(self, measure: Measure, depths: Array, rng: np.random.Generator, effort: int) -> Sampler | None:
+        """Weighted draws from the contour's smaller side and its band; `None` if the `m x n` depths of plain
         draws show that those are not rare.
         """
-        turn = 1 if np.mean(depths > 0) < 0.5 else -1
-        if np.mean(turn * depths > -_BAND) >= RARE_MASS:
+        least = depths.min(axis=0)
+        turn = 1 if np.mean(least > 0) < 0.5 else -1
+        if np.mean(turn * least > -_BAND) >= RARE_MASS:
             return None
 
         # Unlike the depth, this rises toward the contour, not merely toward where little is known.
         def score(points: Array) -> Array:
-            mean, sd = self.marginals(points)
-            return turn * self.level.margin(mean) + _BAND * sd
+            moments = [(belief, *belief.marginals(points)) for belief in self.beliefs]
+            return turn * np.min([(b.level.margin(m) + turn * _BAND * sd) / b.model.scaling.scale for b, m, sd in moments], axis=0)
 
-        return focus(measure, score, rng, effort=effort, hints=to_numpy(self.model.sites))
+        return focus(measure, score, rng, effort=effort, hints=to_numpy(self.beliefs[0].model.sites))
+
+
+def joint_depth(depths: Array) -> Array:
+    """The depth whose `Φ` is the chance that all of `m x n` limits hold."""
+    if len(depths) == 1:
+        return depths[0]
+    return np.minimum(ndtri_exp(np.minimum(log_ndtr(depths).sum(axis=0), -1e-300)), depths.min(axis=0))

@@ -1,7 +1,8 @@
 """Thresholds that follow the function, re-estimated each round."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +13,12 @@ from adabatch._checks import Array, number
 from adabatch._device import like, to_numpy
 from adabatch.acquisition.optimize import climb
 from adabatch.models.surrogate import Prediction, Surrogate
-from adabatch.space.measure import Measure
+from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS, focus
-from adabatch.target.level import Level
+from adabatch.target.belief import Belief
+
+# A law's support is taken to end where this much of it is left.
+_TAIL = 1e-12
 
 
 class MovingThreshold(ABC):
@@ -27,13 +31,13 @@ class MovingThreshold(ABC):
         """The level under the posterior mean, from about `draws` points."""
 
     @abstractmethod
-    def log_interest(self, draws: Prediction, weights: Tensor, level: Level) -> Tensor:
+    def log_interest(self, belief: Belief, draws: Prediction, weights: Tensor) -> Tensor:
         """Log weights of the draws, away from the contour, on which the answer also depends."""
 
 
 @dataclass(frozen=True)
 class NearOptimum(MovingThreshold):
-    """The set within `epsilon` of the maximum of `f` over the box or, with `side="below"`, of its minimum."""
+    """The set within `epsilon` of the maximum of `f` or, with `side="below"`, of its minimum."""
 
     epsilon: float
 
@@ -43,17 +47,32 @@ class NearOptimum(MovingThreshold):
     def estimate(
         self, model: Surrogate, measure: Measure, sign: int, draws: int, rng: np.random.Generator
     ) -> float:
-        domain = measure.domain
-        points = torch.cat([like(Measure(domain).draw(draws, rng), model.sites), model.sites])
-        starts = points[(sign * model.mean(points)).topk(4).indices]
-        bounds, scaling = like(domain.box, points), model.scaling
-        peaks = climb(
-            lambda x: sign * (model.predict(x).mean - scaling.center) / scaling.scale, starts, bounds, 20
-        )
-        return sign * ((sign * model.mean(peaks)).max().item() - self.epsilon)
+        points = torch.cat([like(self.places(measure, draws, rng), model.sites), model.sites])
+        peaks, scaling = points[(sign * model.mean(points)).topk(min(4, len(points))).indices], model.scaling
+        if measure.uniform:
+            bounds = like(measure.domain.box, points)
+            peaks = climb(lambda x: sign * (model.predict(x).mean - scaling.center) / scaling.scale, peaks, bounds, 20)
+        return float(self.moved(model, sign * (sign * model.mean(peaks)).max().item(), -sign))
 
-    def log_interest(self, draws: Prediction, weights: Tensor, level: Level) -> Tensor:
-        return log_ndtr((level.margin(draws.mean) - self.epsilon) / draws.sd)
+    @staticmethod
+    def places(measure: Measure, n: int, rng: np.random.Generator) -> Array:
+        """Where to look for the optimum: under the measure, and evenly over all where that has mass."""
+        points = measure.draw(n, rng)
+        if measure.uniform or not measure.has_quantiles:
+            return points
+        ends = measure.from_unit(np.array([[_TAIL], [1 - _TAIL]]).repeat(measure.domain.dimension, axis=1))
+        low, high = measure.domain.to_unit(ends)
+        even = measure.domain.from_unit(low + sobol(n, len(low), rng) * (high - low))
+        return np.concatenate([points, even[measure.domain.allows(even)]])
+
+    def log_interest(self, belief: Belief, draws: Prediction, weights: Tensor) -> Tensor:
+        level = belief.level
+        peak = replace(level, threshold=self.moved(belief.model, level.threshold, level.sign))
+        return log_ndtr(peak.depth(draws.mean, draws.sd))
+
+    def moved(self, model: Surrogate, latent: Any, sign: int) -> Any:
+        """Values on the posterior's scale, moved by `epsilon` in the outputs' units."""
+        return model.latent(model.output(latent) + sign * self.epsilon)
 
 
 @dataclass(frozen=True)
@@ -86,5 +105,5 @@ class Quantile(MovingThreshold):
             sample = focus(measure, lambda x, cut=cut: height(x) - cut, rng, effort=16)(draws, rng)  # type: ignore[misc]
         return turn * upper(*sample, tail)
 
-    def log_interest(self, draws: Prediction, weights: Tensor, level: Level) -> Tensor:
-        return log_ndtr(level.depth(draws.mean, draws.sd)) + weights.log()
+    def log_interest(self, belief: Belief, draws: Prediction, weights: Tensor) -> Tensor:
+        return log_ndtr(belief.level.depth(draws.mean, draws.sd)) + weights.log()

@@ -1,0 +1,43 @@
+"""Labelled containers, told by their behaviour, so that no data frame library need be installed."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+
+def labelled_columns(value: Any) -> dict[Any, Any] | None:
+    """The columns of a dict, a list of dicts, a data frame, one of its rows or a structured array."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, list | tuple):
+        if not value or not all(isinstance(row, Mapping) for row in value):
+            return None
+        return {key: [row.get(key) for row in value] for key in dict.fromkeys(key for row in value for key in row)}
+    if isinstance(value, np.ndarray | np.void):
+        return value.dtype.names and {name: value[name] for name in value.dtype.names}  # type: ignore[return-value]
+    for attribute in ("column_names", "columns", "index"):
+        labels = getattr(value, attribute, None)
+        if labels is not None and not callable(labels) and any(isinstance(label, str) for label in labels):
+            return {label: value[label] for label in labels}
+    return None
+
+
+def aligned(values: Any, rows: Any) -> Any:
+    """A pandas column in the order of `rows`, if both have the same row labels."""
+    own, wanted = getattr(values, "index", None), getattr(rows, "index", None)
+    if not (hasattr(own, "is_unique") and hasattr(wanted, "is_unique")) or own is None or wanted is None:
+        return values
+    same = own.is_unique and wanted.is_unique and len(own) == len(wanted) and own.isin(wanted).all()
+    return values.reindex(wanted) if same else values
+
+
+def to_frame(columns: Mapping[str, Any]) -> Any:
+    """A pandas data frame or, if only polars is installed, one of that."""
+    for library in ("pandas", "polars"):
+        try:
+            return import_module(library).DataFrame(dict(columns))
+        except ImportError:
+            continue
+    raise ImportError("to_frame needs pandas or polars: pip install pandas.")

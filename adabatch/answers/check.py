@@ -1,0 +1,171 @@
+"""Whether a result's own account of its error can be trusted."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import chdtrc
+
+from adabatch._checks import Array
+from adabatch._device import like, to_numpy
+from adabatch._text import counted
+from adabatch.answers.fitted import Fitted
+from adabatch.answers.uncertainty import Integrals
+from adabatch.models import LinkedGP
+from adabatch.models.dwarfs import ordinary_range
+from adabatch.models.links import LINKS
+from adabatch.models.ties import two_values, varied
+from adabatch.space.domain import Domain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: With fewer sites per input than this, a fit's account of its own error is not trusted.
+TRUSTED_SITES_PER_INPUT = 5
+# A site is near the contour if the other sites put it within this many sds, or its own outputs do.
+_NEAR = 3.0
+# A misfit must be this many times the expected variance, and this unlikely by chance.
+_MISFIT, _CHANCE = 2.0, 1e-3
+_WRONG_NOISE = 2.5
+# The log evidence by which a rival is far better.
+_FAR_BETTER = 12.0
+# An unseen part matters once it could be this share of the smaller side.
+_UNSEEN_SHARE = 0.1
+_NAMED_IDS = 8
+
+
+class Residuals(NamedTuple):
+    """One limit's sites, in the outputs' units: what the other sites predict, and what was seen."""
+
+    name: str
+    threshold: float
+    predicted: Array
+    means: Array
+    scores: Array
+    near: np.ndarray
+    sds: Array
+    model_sds: Array
+
+
+@dataclass(frozen=True)
+class Check:
+    """What looks wrong with a result.
+
+    Attributes:
+        messages: A few plain sentences for each finding, with what to do.
+    """
+
+    messages: list[str]
+    residuals: list[Residuals]
+
+    @property
+    def ok(self) -> bool:
+        return not self.messages
+
+    def plot(self) -> "Figure":
+        """Left-out predictions against the sites' means, and the sites' spread against their mean."""
+        from adabatch.plots.diagnostics import diagnostics
+
+        return diagnostics(self.residuals)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"Check failed: {message}" for message in self.messages) or "The checks found nothing wrong."
+
+
+def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Check:
+    residuals, messages = [_residuals(part) for part in parts], []
+    sites = min(len(part.books.design) for part in parts)
+    if sites < min(TRUSTED_SITES_PER_INPUT * domain.freedom, len(integrals.points) / 2):
+        messages.append(
+            f"With so few sites ({sites:,}), neither the interval nor the expected error can be trusted. Raise the "
+            f"budget until there are at least {TRUSTED_SITES_PER_INPUT * domain.freedom}."
+        )
+    else:
+        for part, found in zip(parts, residuals, strict=True):
+            prefix = f"For {part.goal.quantity}: " * (len(parts) > 1)
+            findings = (*_dwarfs(part, found), *_misfit(part, found), *_noise(part, found), *_rival(part))
+            messages += [prefix + finding for finding in findings]
+    volume = integrals.volume(0.95).estimate
+    if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * min(volume, 1 - volume):
+        messages.append(
+            f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails beyond "
+            "every site. The interval allows for it. More calls by MSA would look there."
+        )
+    return Check(list(dict.fromkeys(messages)), residuals)
+
+
+@torch.no_grad()
+def _residuals(part: Fitted) -> Residuals:
+    model, design, level = part.belief.model, part.books.design, part.belief.level
+    left_out, scores = map(to_numpy, model.left_out())
+    own = to_numpy(model.site_targets()) * model.scaling.scale + model.scaling.center
+    sd = np.abs(own - left_out) / np.maximum(np.abs(scores), 1e-12)
+    near = (np.abs(level.depth(left_out, sd + 1e-300)) < _NEAR) | (level.contains(left_out) != level.contains(own))
+    noise = to_numpy(part.model.noise_variance(like(design.sites, model.sites)))
+    predicted = model.output(left_out)
+    return Residuals(part.goal.quantity, part.threshold, predicted, design.means, scores, near, design.sds, np.sqrt(noise))
+
+
+def _advice(part: Fitted) -> str:
+    if part.choice is None:
+        return 'Try model="auto".'
+    return "More calls will help. If the mean jumps, or changes fast over part of an input's range, narrow that range."
+
+
+def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
+    # One wild site is not a misfit of the contour, so none counts for more than four sds.
+    squares = np.minimum(found.scores[found.near] ** 2, 16)
+    if len(squares) >= 5 and squares.mean() > _MISFIT and chdtrc(len(squares), squares.sum()) < _CHANCE:
+        yield (
+            f"Near the contour, a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as much as "
+            f"the model expects, so the interval and the expected error are too small. {_advice(part)}"
+        )
+
+
+def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
+    design = part.books.design
+    chosen = found.near & (design.counts > 1)
+    dof = design.counts[chosen] - 1
+    if dof.sum() < 50 or chosen.sum() < 5 or not varied(design).any():
+        return
+    ratios = (found.sds[chosen] / np.maximum(found.model_sds[chosen], 1e-150)) ** 2
+    # Long tails raise the mean ratio and lower the median, so both must be off the same way.
+    mean, median = dof @ ratios / dof.sum(), np.median(ratios)
+    if min(mean, median) > _WRONG_NOISE or max(mean, median) < _WRONG_NOISE**-2:
+        advice = _advice(part) if part.model.learns_noise else "Leave noise_variance out, so that it is learnt."
+        yield f"Near the contour the outputs spread {mean**0.5:.2g} times as widely as the model takes them to. {advice}"
+
+
+def _rival(part: Fitted) -> Iterator[str]:
+    if part.choice is not None or isinstance(part.model, LinkedGP) or two_values(part.books.design):
+        return
+    trials = part.contest.trials
+    plain = max((trial.score for trial in trials if trial.link.name == "identity"), default=-np.inf)
+    if trials[0].score > plain + _FAR_BETTER:
+        yield f'A model with {LINKS[trials[0].link.name].words} fits far better than the one named. Try model="auto".'
+
+
+def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
+    design, values = part.books.design, part.books.values
+    low, high = ordinary_range(design, part.threshold)
+    wild = (design.raw_values < low) | (design.raw_values > high)
+    outputs, sites = design.raw_values[wild], np.unique(design.raw_sites[wild])
+    if not wild.any() or two_values(design):
+        return
+    # A mean that blows up, or a long tail, gives many unequal outputs, or ones that the model foresees.
+    scattered = np.count_nonzero(~wild[np.isin(design.raw_sites, sites)]) > 0
+    foreseen = np.abs(found.predicted[sites] - part.threshold) > 1e-3 * np.abs(design.means[sites] - part.threshold)
+    repeated = len(np.unique(outputs)) <= len(outputs) / 2
+    if not repeated and (len(outputs) > 2 if scattered else foreseen.all()):
+        return
+    ids = np.flatnonzero(np.isin(values, outputs)).tolist()
+    places = f"at {design.sites[sites[0]].round(6).tolist()}"
+    if ids:
+        places = f"id{'s' * (len(ids) > 1)} {', '.join(map(str, ids[:_NAMED_IDS]))}{' and more' * (len(ids) > _NAMED_IDS)}"
+    yield (
+        f"{counted(len(outputs), 'output')} of up to {outputs[np.abs(outputs).argmax()]:.3g} dwarf the rest ({places}). "
+        "Mend a typo with study.correct or `adabatch tell --correct`; for a run that broke down, return NaN "
+        "rather than a penalty. If they are real, rare outputs decide the mean, and it needs many more calls."
+    )

@@ -1,0 +1,112 @@
+"""A result on grids, for its picture."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from adabatch._checks import Array
+from adabatch.answers import sections
+from adabatch.answers.summary import question
+from adabatch.models import LinkedGP
+from adabatch.plots.surface import Slice, Surface, resolution
+from adabatch.space.measure import Measure
+from adabatch.target.belief import joint_depth
+
+if TYPE_CHECKING:
+    from adabatch.answers.result import Result
+
+_PLOTTED_INPUTS = 3
+# An input with no more values than this is drawn as cells.
+_CELLS = 40
+# An input that has only a law is shown until this much of its tail is left, or as far as the sites go.
+_TAIL = 1e-4
+
+
+def surface(
+    result: "Result",
+    inputs: Sequence[str | int] | None = None,
+    at: Any = None,
+    truth: Callable[[Array], Array] | None = None,
+    level: float = 0.95,
+) -> Surface:
+    """Along the one input shown, or over each pair of several. The others are held `at`."""
+    domain, parts = result.measure.domain, result.parts
+    shown = shown_inputs(result) if inputs is None else [domain.index(which, "inputs") for which in np.array(inputs, dtype=object, ndmin=1)]
+    if not shown or len(set(shown)) < len(shown) or any(domain.inputs[i].size == 1 for i in shown):
+        raise ValueError(f"inputs is {inputs!r}: it must name distinct inputs that vary.")
+    anchor, single = sections.held_point(domain, at, shown, default_anchor(result)), len(parts) == 1
+    grids = {i: _grid(result.measure, i, resolution(len(shown)), result.design.sites[:, i]) for i in shown}
+
+    def sample(axes: tuple[int, ...]) -> Slice:
+        shape = [len(grids[i]) for i in axes]
+        points = np.tile(anchor, (int(np.prod(shape)), 1))
+        points[:, axes] = np.stack(np.meshgrid(*(grids[i] for i in axes), indexing="ij"), -1).reshape(-1, len(axes))
+        points = domain.snap(points)
+        hidden, depths = np.where(domain.allows(points), 0, np.nan), result.joint.depths(points)
+        margin = result.joint.margin(points)
+        values = {"mean": margin, "sd": np.zeros(len(points)), "margin": margin, "depth": joint_depth(depths)}
+        if single:
+            belief, reach = parts[0].belief, ndtri(0.5 + level / 2)
+            mean, sd = belief.marginals(points)
+            low, values["mean"], high = belief.model.output(np.array([mean - reach * sd, mean, mean + reach * sd]))
+            values |= {"sd": (high - low) / (2 * reach)} | ({"low": low, "high": high} if len(axes) == 1 else {})
+        else:
+            values["binding"] = depths.argmin(axis=0)
+        values |= {"truth": truth(points)} if truth else {}
+        return Slice(axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()})
+
+    model = parts[0].model
+    drawn = Surface(
+        domain.names,
+        parts[0].threshold if single else 0.0,
+        result.side if single else "above",
+        anchor,
+        tuple(map(sample, combinations(shown, min(len(shown), 2)))),
+        title=question(result),
+        output=parts[0].goal.quantity if single else "Least margin",
+        log_output=single and isinstance(model, LinkedGP) and model.link.name == "log",
+        log_inputs=tuple(i for i, warp in enumerate(result.measure.warps) if warp.log and _spans_decades(grids.get(i))),
+        choices={i: [str(v) for v in entry.kind] for i, entry in enumerate(domain.inputs) if isinstance(entry.kind, tuple)},
+        limits=() if single else tuple(part.goal.in_words(part.threshold) for part in parts),
+    )
+    if len(shown) > 1 or domain.inputs[shown[0]].warp.levels:
+        return drawn
+    return replace(drawn, crossings=tuple(result.crossings(shown[0], anchor, level)))
+
+
+def _spans_decades(grid: Array | None) -> bool:
+    return grid is not None and bool(0 < 10 * grid[0] < grid[-1])
+
+
+def _grid(measure: Measure, index: int, n: int, sites: Array) -> Array:
+    entry, warp = measure.domain.inputs[index], measure.warps[index]
+    if entry.size <= _CELLS:
+        values = entry.grid()
+        half = np.diff(values).min() / 2
+        return (values[:, None] + [-0.999 * half, 0.999 * half]).ravel()
+    ends = np.array([entry.low, entry.high])
+    if (law := entry.law()) is not None:
+        ends = np.array([min(law.quantile(np.array([_TAIL]))[0], sites.min()), max(law.quantile(np.array([1 - _TAIL]))[0], sites.max())])
+    return warp.value(np.linspace(*warp.unit(ends), n))
+
+
+def shown_inputs(result: "Result") -> list[int]:
+    """Those that matter most."""
+    free = [i for i, entry in enumerate(result.measure.domain.inputs) if entry.size > 1]
+    if len(free) <= _PLOTTED_INPUTS:
+        return free
+    shares = list(result.importance().values())
+    return sorted(sorted(free, key=lambda i: -shares[i])[:_PLOTTED_INPUTS])
+
+
+def default_anchor(result: "Result") -> Array:
+    """The point of the contour that is nearest to the centre of its mass."""
+    draws, domain = result.integrals, result.measure.domain
+    near = np.argsort(np.abs(draws.depth))[: max(1, len(draws.depth) // 100)]
+    unit = domain.to_unit(draws.points[near])
+    center = np.average(unit, axis=0, weights=draws.weights[near] + 1e-300)
+    return draws.points[near[np.square(unit - center).sum(axis=1).argmin()]]

@@ -1,0 +1,143 @@
+"""The set along one input and over two, as numbers, and how far each input decides membership."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from adabatch._checks import Array
+from adabatch.answers.fitted import Fitted
+from adabatch.answers.uncertainty import Integrals
+from adabatch.space.domain import Domain
+from adabatch.space.measure import Measure
+from adabatch.target.belief import DRAWS, Joint, joint_depth
+
+_COARSE, _FINE, _PLANE = 1025, 400, 201
+_PAIRS = 4096
+
+
+class Crossing(NamedTuple):
+    """Where the set begins or ends along an input, with a credible interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+def axis(measure: Measure, index: int, n: int) -> Array:
+    """Up to `n` rising values of an input, even on the model's scale, over where its law has mass."""
+    entry, warp, law = measure.domain.inputs[index], measure.warps[index], measure.laws[index]
+    ends = np.array([entry.low, entry.high]) if law is None else law.quantile(np.array([1e-13, 1 - 1e-13]))
+    return np.unique(entry.snap(warp.value(np.linspace(*warp.unit(ends), n))))
+
+
+def held_point(domain: Domain, at: Any, free: list[int], default: Array | None = None) -> Array:
+    """The point that `at` gives. It may leave out the `free` inputs, and any for which there is a default."""
+    if at is not None and (not hasattr(at, "keys") or hasattr(at, "columns")):
+        return domain.points(at, "at")[0]
+    given = {domain.names[domain.index(name, "at")]: at[name] for name in (() if at is None else at.keys())}
+    spare = domain.columns(domain.low[None] if default is None else default[None])
+    known = {name: spare[name] for i, name in enumerate(domain.names) if i in free or default is not None}
+    if missing := [n for n, entry in zip(domain.names, domain.inputs, strict=True) if n not in known | given and entry.size > 1]:
+        raise ValueError(f"at must say where {', '.join(missing)} is held, as in at={{{missing[0]!r}: ...}}.")
+    return domain.points(known | given, "at")[0]
+
+
+def varying(domain: Domain, given: list[Any], method: str) -> list[int]:
+    """The indices of the inputs to vary: those given, or all that vary if they are just so many."""
+    free = [i for i, entry in enumerate(domain.inputs) if entry.size > 1]
+    if all(which is None for which in given) and len(free) == len(given):
+        given = free
+    if any(which is None for which in given):
+        raise ValueError(f"{method} needs {len(given)} of the inputs {', '.join(domain.names)}, by name.")
+    indices = [domain.index(which, "input") for which in given]
+    if len(set(indices)) < len(indices) or any(domain.inputs[i].warp.levels for i in indices):
+        raise ValueError(f"{method} needs distinct inputs that have an order: hold a choice with at=.")
+    return indices
+
+
+def _along(anchor: Array, index: int, values: Array) -> Array:
+    points = np.tile(anchor, (len(values), 1))
+    points[:, index] = values
+    return points
+
+
+def crossings(
+    parts: list[Fitted], measure: Measure, index: int, anchor: Array, level: float, rng: np.random.Generator
+) -> list[Crossing]:
+    """Each owns the stretch up to half-way to its neighbours. In a draw it lies as far along that stretch
+    as the draw stays on the first side, which is well defined even if the draw crosses thrice or never.
+    """
+    joint, entry, warp = Joint(tuple(part.belief for part in parts)), measure.domain.inputs[index], measure.warps[index]
+    values = axis(measure, index, _COARSE)
+    depth = joint_depth(joint.depths(_along(anchor, index, values)))
+    # The points go where the side is in doubt, or changes.
+    density = np.exp(-0.125 * np.minimum(np.abs(depth[1:]), np.abs(depth[:-1])) ** 2) + (depth[1:] * depth[:-1] <= 0)
+    marks = np.concatenate([[0], np.cumsum(density / (density.sum() or 1) + 0.2 / len(density))])
+    fine = warp.value(np.interp(np.linspace(0, marks[-1], _FINE), marks, warp.unit(values)))
+    values = values if len(values) <= _FINE else np.unique(entry.snap(fine))
+    values = values[measure.domain.allows(_along(anchor, index, values))]
+    if len(values) < 2:
+        return []
+    points, unit = _along(anchor, index, values), warp.unit(values)
+
+    def shares(margins: Array) -> Array:
+        """The share of each cell that is in the set."""
+        left, right = margins[..., :-1], margins[..., 1:]
+        if entry.size < np.inf:
+            return ((left >= 0) * 1.0 + (right >= 0)) / 2
+        return (left.clip(0) + right.clip(0) + 1e-300) / (np.abs(left) + np.abs(right) + 1e-300)
+
+    margin, draws = joint.margin(points), np.min([_drawn_margins(part, points, rng) for part in parts], axis=0)
+    cells = np.flatnonzero((margin[1:] >= 0) != (margin[:-1] >= 0))
+    places = (unit[cells][1:] + unit[cells + 1][:-1]) / 2
+    edges = [0, *np.clip(np.searchsorted(unit, places), cells[:-1] + 1, cells[1:]), len(unit) - 1]
+    inside, found = shares(np.vstack([margin, draws])), []
+    for cell, start, stop in zip(cells, edges, edges[1:], strict=False):
+        first = inside[:, start:stop] if margin[cell] >= 0 else 1 - inside[:, start:stop]
+        estimate, *drawn = unit[start] + first @ np.diff(unit)[start:stop]
+        low, high = np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2])
+        found.append(Crossing(*warp.value(np.array([estimate, min(low, estimate), max(high, estimate)])).tolist()))
+    return found
+
+
+def _drawn_margins(part: Fitted, points: Array, rng: np.random.Generator) -> Array:
+    """`DRAWS x n` margins: from the posterior or an alternative to it, each with a smoothing error."""
+    beliefs = [belief for _, belief in part.alternatives] + [part.belief]
+    which = np.searchsorted(np.cumsum([weight for weight, _ in part.alternatives]), rng.random(DRAWS))
+    margins = np.empty((DRAWS, len(points)))
+    for i, belief in enumerate(beliefs):
+        mean, sd = belief.marginals(points)
+        smoothing = np.clip(belief.rougher().mean(points) - mean, -sd, sd) * rng.standard_normal((DRAWS, 1))
+        drawn = belief.level.margin(mean + sd * belief.deviations(points, rng) + smoothing)
+        margins[which == i] = drawn[which == i] / belief.model.scaling.scale
+    return margins
+
+
+def contour(joint: Joint, measure: Measure, indices: list[int], anchor: Array) -> list[Array]:
+    """The lines of the estimated contour over two inputs, each `m x 2`."""
+    from contourpy import contour_generator
+
+    x, y = (axis(measure, index, _PLANE) for index in indices)
+    points = np.tile(anchor, (len(x) * len(y), 1))
+    points[:, indices] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+    margin = np.ma.array(joint.margin(points), mask=~measure.domain.allows(points)).reshape(len(y), len(x))
+    return [np.asarray(line) for line in contour_generator(x, y, margin, line_type="Separate").lines(0.0)]
+
+
+def importance(joint: Joint, integrals: Integrals, measure: Measure, rng: np.random.Generator) -> Array:
+    """Each input's total effect on the chance of being in the set, as a share of their sum.
+
+    That is the mean square change when the input alone is drawn anew. Pairs start on the smaller side,
+    which suits a rare set, and are weighted back.
+    """
+    chances = ndtr(integrals.turn * integrals.depth)
+    if integrals.one_sided or not (mass := integrals.weights * chances).any():
+        return np.zeros(measure.domain.dimension)
+    chosen = np.searchsorted(np.cumsum(mass), (np.arange(_PAIRS) + 0.5) / _PAIRS * mass.sum()).clip(0, len(mass) - 1)
+    before, others, effects = chances[chosen], rng.permutation(measure.draw(_PAIRS, rng)), []
+    for swap in np.eye(measure.domain.dimension, dtype=bool):
+        points = np.where(swap, others, integrals.points[chosen])
+        after = ndtr(integrals.turn * joint_depth(joint.depths(points)))
+        effects.append(np.mean((after - before) ** 2 / (after + before) * measure.domain.allows(points)))
+    return np.array(effects) / (sum(effects) or 1.0)

@@ -1,0 +1,93 @@
+"""A result in words."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+from adabatch.models.ties import noise_free
+
+if TYPE_CHECKING:
+    from adabatch.answers.result import Result
+
+_ENDINGS = {
+    None: "not finished",
+    "budget": "stopped by the budget",
+    "tolerance": "stopped by the tolerance",
+    "exhausted": "stopped as no new point is left to run",
+}
+# An answer is weak once the expected error is this share of the set's smaller side.
+_WEAK = 0.2
+
+
+def question(result: "Result") -> str:
+    return " and ".join(part.goal.in_words(part.threshold) for part in result.parts)
+
+
+def verdict(result: "Result") -> str:
+    """The set in a sentence."""
+    name, volume, inside = f"The set {{{question(result)}}}", result.volume(), result.integrals.inside
+    if not inside.any():
+        return f"{name} is empty as far as the calls show: its volume could still be {volume.high:.2g}."
+    if inside.all():
+        return f"{name} is full as far as the calls show: a volume of {1 - volume.low:.2g} could still lie outside it."
+    # Enough digits to tell the ends apart, also near 1.
+    digits = next((n for n in range(4, 12) if f"{volume.low:.{n - 1}g}" != f"{volume.high:.{n - 1}g}"), 4)
+    estimate, low, high = (f"{value:.{digits}g}" for value in volume)
+    return f"{name} has volume {estimate} (95% interval {low} to {high})."
+
+
+def _meaning(result: "Result") -> str:
+    measure, feasible = result.measure, "feasible " * (result.measure.domain.feasible is not None)
+    if any(measure.laws) or not measure.has_quantiles:
+        return f"The volume is the probability of the set, for {feasible}inputs drawn from their law."
+    if measure.listed is not None:
+        return f"The volume is the set's share of all {len(measure.listed[0]):,} {feasible}settings."
+    logs = ", with log inputs on their log scale" * any(warp.log for warp in measure.warps)
+    return f"The volume is the set's share of all {feasible}settings within the bounds{logs}."
+
+
+def _crossings(result: "Result") -> list[str]:
+    domain = result.measure.domain
+    free = [(name, entry) for name, entry in zip(domain.names, domain.inputs, strict=True) if entry.size > 1]
+    if len(free) > 1 or free[0][1].warp.levels:
+        return []
+    found = [f"{at:.4g} (95% interval {low:.4g} to {high:.4g})" for at, low, high in result.crossings()]
+    return [f"The limit is crossed at {free[0][0]} = {' and at '.join(found)}."] if found else []
+
+
+def _error(result: "Result", exact: bool) -> str:
+    error, volume = result.expected_error(), result.volume().estimate
+    text = f"Expected misclassified mass: {error:.2g}."
+    if result.integrals.one_sided or result.stopped_by == "exhausted" or error < 1e-12:
+        return text
+    # The error falls about as the calls to this power.
+    rate = (2.0 if exact else 0.5) / (1 + (0.3 if exact else 0.05) * (min(result.measure.domain.freedom, 8) - 1))
+    more = float(f"{result.calls * (2 ** (1 / rate) - 1):.1g}")
+    weak = " That is large beside the set, so the answer is weak." * (error > _WEAK * min(volume, 1 - volume))
+    return f"{text}{weak} About {more:,.0f} more calls would halve it."
+
+
+def findings(result: "Result") -> list[str]:
+    """The answer, what it means, and what it cost."""
+    exact = all(noise_free(part.books.design) and part.model.learns_noise for part in result.parts)
+    failed, several = f" ({result.failed:,} failed)" * bool(result.failed), len(result.parts) > 1
+    text = [*_crossings(result), verdict(result), _meaning(result), _error(result, exact or not any(part.model.noise_variance(part.belief.model.sites[:1]) for part in result.parts))]
+    for part in result.parts:
+        label = f"Model{f' of {part.goal.quantity}' * several}{', chosen from the data' * (part.choice is not None)}"
+        text.append(f"{label}: {part.model.in_words()}.")
+    if exact:
+        text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
+    spent = f"{result.calls:,} calls{failed} at {len(result.design):,} sites in {result.rounds:,} rounds"
+    text.append(f"{spent}; {_ENDINGS[result.stopped_by]}.")
+    return text
+
+
+def lines(result: "Result") -> list[str]:
+    """What `print(result)` shows."""
+    return findings(result) + [f"Check failed: {message}" for message in result.check().messages]
+
+
+def html(result: "Result") -> str:
+    first, *rest = map(escape, lines(result))
+    style = ' style="border-left: 4px solid #e69f00; padding-left: .6em"'
+    paragraphs = (f"<p{style * line.startswith('Check failed')}>{line}</p>" for line in rest)
+    return f"<div><p><b>{first}</b></p>{''.join(paragraphs)}</div>"

@@ -1,0 +1,84 @@
+"""The flags of `init` and `revise`, as keywords of `Study`."""
+
+import re
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from adabatch.space.inputs import Choice, Integer, Real
+from adabatch.space.laws import frozen_distribution
+from adabatch.target.limits import Above, Below, Limit
+
+_PLAIN = ("threshold", "budget", "side", "scheme", "model", "noise_variance", "tolerance", "seed", "feasible")
+_LIMIT = re.compile(r"(.*?)\s*([<>])=?\s*([^@<>]+?)\s*(?:@\s*(\S+))?")
+
+
+def named(words: Sequence[str], flag: str, example: str) -> dict[str, str]:
+    """`name=text` as `{name: text}`."""
+    found: dict[str, str] = {}
+    for word in words:
+        name, _, value = re.sub(r":step=", ":step ", word).rpartition("=")
+        if not name.strip():
+            raise ValueError(f"{flag} is {word!r}: write it as {example}.")
+        if name.strip() in found:
+            raise ValueError(f"{flag} names {name!r} twice.")
+        found[name.strip()] = value
+    return found
+
+
+def _numbers(words: Sequence[str], what: str) -> list[float]:
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        raise ValueError(f"{what} has {':'.join(words)!r}, which should be numbers.") from None
+
+
+def _value(text: str) -> Any:
+    """A number if it is written as Python would write one, so that 007 stays text."""
+    for kind in (int, float):
+        try:
+            if text in (str(value := kind(text)), f"{value:g}") and abs(value) < float("inf"):
+                return value
+        except ValueError:
+            continue
+    return text
+
+
+def _input(name: str, text: str) -> Any:
+    first, *rest = text.split(":")
+    if "," in text:
+        if rest:
+            raise ValueError(f"--input {name} has both : and , in {text!r}. Write decimals with a point.")
+        return Choice([_value(word.strip()) for word in text.split(",")])
+    if not rest:
+        return _numbers([text], name)[0] if re.fullmatch(r"[-+]?[\d.]+e[-+]?\d+|[-+]?\d*\.\d+", text) else _value(text)
+    if first[:1].isalpha() and first.lower() not in ("inf", "nan"):
+        return frozen_distribution(first, *_numbers(rest, f"--input {name}"))
+    (low, high), options = _numbers([first, rest[0]], f"--input {name}"), rest[1:]
+    steps = _numbers([word[5:] for word in options if word.startswith("step ")], f"--input {name}")
+    if len(steps) + ("log" in options) + ("int" in options) != len(options) or len(steps) + ("int" in options) > 1:
+        raise ValueError(f"--input {name} may end in :log, and in :int or :step=0.5, as in {name}=1:12:int.")
+    return Integer(low, high, "log" in options) if "int" in options else Real(low, high, "log" in options, *steps)
+
+
+def _limits(words: Sequence[str]) -> dict[str, list[Limit]]:
+    limits: dict[str, list[Limit]] = {}
+    for word in words:
+        if not (parts := _LIMIT.fullmatch(word.strip())) or not parts[1]:
+            raise ValueError(f"--limit is {word!r}: write it in quotes, as 'wait<=5' or 'wait<=10@0.95'.")
+        numbers = _numbers([part for part in parts.groups()[2:] if part], f"--limit {parts[1]}")
+        limits.setdefault(parts[1], []).append((Below if parts[2] == "<" else Above)(*numbers))
+    return limits
+
+
+def keywords(arguments: Namespace) -> dict[str, Any]:
+    """Those that were given."""
+    given = {name: getattr(arguments, name, None) for name in (*_PLAIN, "initial_sites", "initial_replicates")}
+    if arguments.input:
+        given["bounds"] = {name: _input(name, text) for name, text in named(arguments.input, "--input", "load=0:1").items()}
+    if arguments.limit:
+        given["threshold"] = _limits(arguments.limit)
+    if arguments.measure:
+        laws = {name: text.split(":") for name, text in named(arguments.measure, "--measure", "load=norm:0.5:0.1").items()}
+        given["measure"] = {name: frozen_distribution(law, *_numbers(rest, f"--measure {name}")) for name, (law, *rest) in laws.items()}
+    return {name: value for name, value in given.items() if value is not None}

@@ -1,0 +1,51 @@
+"""Outputs that dwarf the rest, such as a penalty of 1e6 or a typo."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from adabatch._checks import Array
+from adabatch.design import Design
+
+# Past a gap of this ratio in distance from the threshold, outputs are of another kind than the rest.
+_GAP = 30.0
+# More than this many, scattered among ordinary outputs, are a long tail that belongs to the mean.
+_MOST_STRAYS = 2
+
+
+def ordinary_range(design: Design, threshold: float) -> tuple[float, float]:
+    """The least and the greatest output that does not dwarf the rest; infinite on a side where none does."""
+    values = design.raw_values if len(design.raw_values) > len(design) / 2 else design.means
+    gaps = values - threshold
+    # The sites far from the contour set the scale, however many calls went near it.
+    typical = np.quantile(np.abs(design.means - threshold), 0.5) if len(design) >= 8 else np.inf
+
+    def reach(distances: Array) -> float:
+        distances = np.concatenate([[typical], np.sort(distances[distances > typical])])
+        jumps = np.flatnonzero(distances[1:] > _GAP * distances[:-1])
+        return float(_GAP**0.5 * distances[jumps[0]]) if len(jumps) and typical > 0 else np.inf
+
+    # Either side's outputs are measured against the ordinary ones of both.
+    limit = reach(np.abs(gaps))
+    return threshold - limit, threshold + limit
+
+
+def without_dwarfs(design: Design, threshold: float) -> tuple[Design, Array]:
+    """The design less a stray dwarfing output or two, and for each site 1 or -1 if all its outputs dwarf
+    the rest on that side. Such a site only says which side it is on, so it is held at the threshold.
+    """
+    low, high = ordinary_range(design, threshold)
+    wild = (design.raw_values < low) | (design.raw_values > high)
+    wild_counts = np.bincount(design.raw_sites[wild], minlength=len(design))
+    singly = np.bincount(design.raw_sites, minlength=len(design))
+    sides = np.sign(design.means - np.clip(design.means, low, high)) * (wild_counts == singly)
+    strays = wild & (sides == 0)[design.raw_sites]
+    if strays.sum() > _MOST_STRAYS:
+        return design, np.zeros(len(design))
+    counts, means, squares = design.counts.copy(), design.means.copy(), design.sum_squares.copy()
+    for site in np.unique(design.raw_sites[strays]):
+        kept = design.raw_values[(design.raw_sites == site) & ~wild]
+        if len(kept):
+            counts[site], means[site], squares[site] = len(kept), kept.mean(), kept.var() * len(kept)
+    means[sides != 0], squares[sides != 0], counts[sides != 0] = threshold, 0.0, 1
+    return Design(design.sites, counts, means, squares, design.raw_sites[~wild], design.raw_values[~wild]), sides

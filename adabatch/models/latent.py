@@ -1,0 +1,101 @@
+"""A linked model's posterior: on the latent scale for planning, and in the outputs' units for users."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adabatch._device import like, to_numpy
+from adabatch.models.links import Link
+from adabatch.models.observations import Observations
+from adabatch.models.surrogate import GaussianModel, Prediction, Surrogate
+
+# An even grid, unlike Gauss-Hermite, also suits a link that is nearly a step.
+_NODES = np.linspace(-7, 7, 113)
+_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
+_FEW_NODES, _FEW_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+
+
+class LatentSurrogate(Surrogate):
+    """The latent GP. Its noise is that of a Gaussian replicate which would teach as much as a real one."""
+
+    link: Link
+    seen: Observations
+    factor: Callable[[Tensor], Tensor]
+
+    def __init__(
+        self, link: Link, seen: Observations, factor: Callable[[Tensor], Tensor], *parts: Any
+    ) -> None:
+        """`factor` multiplies the variance law at `... x d` points."""
+        super().__init__(*parts)
+        vars(self).update(link=link, seen=seen, factor=factor)
+
+    def latent(self, mean: Any) -> Any:
+        return to_numpy(self.link.latent(like(mean, self.sites)))[()]
+
+    def output(self, latent: Any) -> Any:
+        return to_numpy(self.link(like(latent, self.sites)))[()]
+
+    def _spread(self, mean: Tensor, sd: Tensor, nodes: np.ndarray) -> Tensor:
+        return self.link(mean[..., None] + sd[..., None] * like(nodes, mean))
+
+    def output_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        values, weights = self._spread(mean, sd, _NODES), like(_WEIGHTS, mean)
+        average = values @ weights
+        return average, ((values - average[..., None]).square() @ weights).clamp_min(1e-300).sqrt()
+
+    def output_noise(self, X: Tensor) -> Tensor:
+        return self.seen.variance(self.link(self.predict(X).mean)) * self.factor(X)
+
+    def noise_at(self, at: Prediction) -> Tensor:
+        # By Stein's lemma this is the expected slope of the stabilised mean, however wide the posterior.
+        sd = at.sd.clamp_min(1e-6 * self.scaling.scale)
+        slope = (
+            self.seen.stabilized(self._spread(at.mean, sd, _FEW_NODES))
+            @ like(_FEW_NODES * _FEW_WEIGHTS / _FEW_WEIGHTS.sum(), sd)
+            / sd
+        )
+        return (self.factor(at.points) / slope.square().clamp_min(1e-100)).clamp_min(self.least_noise)
+
+    def look_ahead_noise(self, X: Tensor) -> Tensor:
+        return self.noise_at(self.predict(X))
+
+    noise_variance = look_ahead_noise
+
+    @cached_property
+    def site_noise(self) -> Tensor:
+        # More calls at a site that only shows its side would teach nothing.
+        own = self.counts / self.seen.weights / self.factor(self.sites).clamp_min(1e-300)
+        return self.look_ahead_noise(self.sites) * torch.where(
+            self.seen.sides == 0, own.clamp(0.1, 1e6), 1e12
+        )
+
+    def in_outputs(self) -> GaussianModel:
+        return _Outputs(self)
+
+
+class _Outputs(GaussianModel):
+    """The exact mean and variance of the outputs' mean at each point, with the latent correlations."""
+
+    def __init__(self, latent: LatentSurrogate) -> None:
+        super().__init__()
+        self.latent = latent
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size()
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, covariance = self.latent.moments(X)
+        sd = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        mean, stretched = self.latent.output_moments(mean, sd)
+        ratio = stretched / sd
+        return mean, covariance * ratio[..., None] * ratio[..., None, :]
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        return self.latent.output_noise(X)
+
+    look_ahead_noise = noise_variance

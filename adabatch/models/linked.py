@@ -1,0 +1,267 @@
+"""A latent GP behind a monotone link, with noise that follows the mean."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+from scipy.stats import rankdata
+from torch import Tensor
+
+from adabatch._checks import Array, IntArray, choice, number
+from adabatch._device import like, to_numpy
+from adabatch.design import Design
+from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
+from adabatch.models.dwarfs import without_dwarfs
+from adabatch.models.evidence import NOISE_FLOOR, factorize
+from adabatch.models.hyperparameters import Vector
+from adabatch.models.latent import LatentSurrogate
+from adabatch.models.links import LINKS, Link
+from adabatch.models.observations import Observations, observe
+from adabatch.models.prior import Prior
+from adabatch.models.propagation import Propagation
+from adabatch.models.replicated import ReplicatedGP
+from adabatch.models.surrogate import Solution, Surrogate
+from adabatch.models.tails import Tails
+from adabatch.models.ties import noise_free, two_values, varied
+from adabatch.models.trials import Trial, improve, race
+from adabatch.models.variance import VarianceLaw, fit_law
+from adabatch.space.spacing import farthest_first
+
+# Rivals are compared on at most this many sites for each input, within these limits.
+_COMPARED_PER_INPUT, _COMPARED = 40, (120, 300)
+# Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
+_EXACTNESS = 1e-5
+_LEAST_DOF = 8
+_UNFITTED = -1
+
+
+class LinkedGP(SiteGP):
+    """The mean is a rising function, the link, of a GP. The noise is a fitted function of the mean.
+
+    Outputs that take two values, such as 0 and 1, get a binomial likelihood. `posterior` is the Gaussian
+    with the right mean and variance at each point, in the outputs' units; `surrogate()` is the latent GP.
+
+    Example:
+        >>> model = LinkedGP(train_X, train_Y, link="log").fit()
+    """
+
+    link_parameters: Tensor
+    noise_law: Tensor
+    prior_dof: Tensor
+    stand_ins: Tensor
+    _sides: Array
+    _per_site = ("stand_ins",)
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        noise_variance: NoiseVariance = None,
+        *,
+        link: str = "auto",
+        threshold: float | None = None,
+        **options: Any,
+    ) -> None:
+        """Pool the rows into sites. Call `fit` next.
+
+        Args:
+            train_X: `n x d` points; equal rows are replicates.
+            train_Y: `n x 1` outputs.
+            noise_variance: Of one replicate: `None` to learn it, a number, or a function of an
+                `n x d` tensor.
+            link: `"auto"` takes the one with the most evidence at each fit. Or `"identity"`, `"log"`,
+                `"softplus"`, `"logistic"`, `"probit"`, `"sinh"`, or another name in `links.LINKS`.
+            threshold: The level near which the fit matters most; by default the outputs' median.
+            options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them, on the latent scale.
+        """
+        self._wanted = choice(link, "link", ("auto", *LINKS))
+        self.threshold = None if threshold is None else number(threshold, "threshold")
+        super().__init__(train_X, train_Y, noise_variance, **options)
+
+    def _add_parameters(self) -> None:
+        self.likelihood.raw_noise.requires_grad_(False)
+        self.register_buffer("link_parameters", torch.tensor([_UNFITTED, 0, 1, 0, 0], dtype=torch.float64))
+        self.register_buffer("noise_law", torch.tensor(VarianceLaw(1.0), dtype=torch.float64))
+        self.register_buffer("prior_dof", torch.tensor(NO_DISPERSION, dtype=torch.float64))
+        self.register_buffer("stand_ins", torch.zeros(0, 2, dtype=torch.float64))
+
+    @property
+    def link(self) -> Link:
+        """The link in use; the identity before the first fit."""
+        place, offset, scale, *errors = self.link_parameters.tolist()
+        return Link(list(LINKS)[max(int(place), 0)], offset, scale, (errors[0], errors[1]))
+
+    @property
+    def law(self) -> VarianceLaw:
+        return VarianceLaw(*self.noise_law.tolist())
+
+    @property
+    def needs_own_likelihood(self) -> bool:
+        """Whether the other models would misread the outputs: some dwarf the rest, or none has noise."""
+        return (
+            self._exact or len(self._summaries.raw_values) < len(self.design.raw_values) or self._sides.any()
+        )
+
+    def _summarize(self, design: Design) -> Design:
+        order = np.argsort(design.means, kind="stable")
+        middle = order[np.searchsorted(np.cumsum(design.counts[order]), design.counts.sum() / 2)]
+        self._values = two_values(design) if self._known_noise is None else None
+        self._exact = self._known_noise == 0 or (self._known_noise is None and noise_free(design))
+        typical = float(np.mean(self._values) if self._values else design.means[middle])
+        self._level = typical if self.threshold is None else self.threshold
+        self._sides, self._symmetric = np.zeros(len(design)), False
+        if self._values is not None:
+            return design
+        design, self._sides = without_dwarfs(design, self._level)
+        tails = Tails(design)
+        self._symmetric = tails.symmetric
+        return tails.robust_summaries()[0]
+
+    def _standardize(self) -> None:
+        # A fit standardises the latent values, which depend on the link that it finds.
+        if not self.output_scaling[1]:
+            super()._standardize()
+
+    def _least_variance(self) -> float:
+        gaps = np.abs(self._summaries.means - self._level)
+        size = np.quantile(gaps[gaps > 0], 0.75) if gaps.any() else abs(self._level) or 1.0
+        return float(max(_EXACTNESS * size, 1e-13 * abs(self._level)) ** 2)
+
+    def fit_noise(self) -> None:
+        """Fit the variance law, and how far the sites scatter about it, from the replicates alone."""
+        design, law, prior_dof = self._summaries, VarianceLaw(1.0), NO_DISPERSION
+        if self._known_noise is None and self._values is None and not self._exact:
+            means, squares, dof = self._spreads()
+            law = VarianceLaw(self._least_variance())
+            if len(dof):
+                law = fit_law(means, squares, dof, self._level, (design.means.min(), design.means.max()))
+            if self._symmetric and len(dof) >= 3:
+                scale, prior_dof = fit_dispersion(squares / to_numpy(law(like(means, self.bounds))), dof)
+                law = law._replace(level=law.level * scale) if prior_dof < NO_DISPERSION else law
+        self.noise_law.copy_(like(law, self.bounds))
+        self.prior_dof.fill_(prior_dof)
+
+    def _spreads(self) -> tuple[Array, Array, Array]:
+        """Means, sums of squares and degrees of freedom. Sites that tie say nothing of the law."""
+        design = self._summaries
+        chosen, dof = varied(design), design.counts - 1.0
+        if dof[chosen].sum() >= _LEAST_DOF or len(design) < 5:
+            return design.means[chosen], design.sum_squares[chosen], dof[chosen]
+        # With few replicates, residuals from a GP on the outputs' ranks serve: it suits any link.
+        scores = ndtri(rankdata(design.means) / (len(design) + 1))
+        pilot = ReplicatedGP(like(design.sites, self.bounds), scores, bounds=self.layout, kernel="matern52")
+        left_out = to_numpy(pilot.fit().surrogate().left_out()[0])
+        fitted = np.quantile(design.means, ndtr(left_out))[np.argsort(np.lexsort(design.sites.T[::-1]))]
+        squares = design.sum_squares + design.counts * (design.means - fitted) ** 2
+        return fitted[squares > 0], squares[squares > 0], design.counts[squares > 0] * 1.0
+
+    def _factor(self) -> KnownNoise:
+        """What multiplies the variance law at a new point."""
+        if self._known_noise is not None or self._exact:
+            return KnownNoise(self._known_noise or 0.0)
+        return KnownNoise(1 / (1 - 2 / self.prior_dof.item()))
+
+    def _observe(self) -> Observations:
+        design, law, prior_dof = self._summaries, self.law, self.prior_dof.item()
+        factors: Any = 1.0
+        if self._known_noise is not None or self._exact:
+            law = VarianceLaw(1.0)
+            factors = to_numpy(self._factor()(like(design.sites, self.bounds))) + self._least_variance()
+        elif prior_dof < NO_DISPERSION:
+            own = design.sum_squares / to_numpy(law(like(design.means, self.bounds)))
+            factors = (prior_dof + own) / (prior_dof + design.counts - 1)
+        seen = observe(design.means, design.counts / factors, self._sides, self._level, law, self.bounds)
+        return replace(seen, values=self._values, exact=self._exact)
+
+    def _links(self, seen: Observations, overview: IntArray) -> list[Link]:
+        links = seen.links(overview)
+        if self._wanted == "auto":
+            return list(links.values())
+        wanted = "log_floor" if self._wanted == "log" and "log" not in links else self._wanted
+        return [links.get(wanted) or seen.span(wanted)]
+
+    def race(self, vectors: dict[str, Vector], kernel: str, values: Array, links: list[Link]) -> list[Trial]:
+        """Every link that suits the data, and these too, fitted from one start and ranked by evidence."""
+        self.fit_noise()
+        unit, seen = self._data().unit, self._observe()
+        dimension, counts = unit.shape[1], self._summaries.counts
+        size = int(np.clip(_COMPARED_PER_INPUT * dimension, *_COMPARED))
+        # The most replicated sites trace the contour, and those far apart show the shape.
+        spread = farthest_first(to_numpy(unit), size // 2 if len(unit) > size else 10 * dimension)
+        order = np.lexsort((-np.arange(len(unit)), -counts, ~np.isin(np.arange(len(unit)), spread)))
+        compared = torch.as_tensor(np.sort(order[:size]), device=unit.device)
+        fresh = self._links(seen, spread[: 10 * dimension])
+        known = {
+            link.name: link for link in links if any(link.fits) and link.ends[0] < self._level < link.ends[1]
+        }
+        entries = [Trial(known.get(link.name, link), kernel, values) for link in fresh]
+        trials = race(entries, vectors, unit[compared], seen[compared]) or entries[:1]
+        return [trial if len(unit) <= size else replace(trial, stand_ins=None) for trial in trials]
+
+    def adopt(self, trial: Trial) -> "LinkedGP":
+        """Take a trial's link and hyperparameters."""
+        link = trial.link
+        self.link_parameters.copy_(
+            like([list(LINKS).index(link.name), link.offset, link.scale, *link.errors], self.bounds)
+        )
+        self.output_scaling.copy_(like([trial.center, trial.scale or 1.0], self.bounds))
+        self._vector.write(trial.values)
+        self.stand_ins = self.stand_ins[:0] if trial.stand_ins is None else torch.stack(trial.stand_ins, 1)
+        return self
+
+    def _trial(self) -> Trial:
+        center, scale = self.output_scaling.tolist()
+        warm = (self.stand_ins[:, 0], self.stand_ins[:, 1]) if len(self.stand_ins) else None
+        return Trial(self.link, "own", self._vector.read(), center, scale, warm)
+
+    def _fit(self, data: Data, fresh: bool) -> None:
+        trial = self._trial()
+        low, high = trial.link.ends
+        if self._wanted == "auto" or self.link_parameters[0] == _UNFITTED or not low < self._level < high:
+            trial = self.race({"own": self._vector}, "own", trial.values, [])[0]
+        else:
+            self.fit_noise()
+        self.adopt(improve(trial, self._vector, data.unit, self._observe()))
+
+    def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
+        return self._propagate(self.link, mean, covariance)
+
+    def _propagate(self, link: Link, mean: Tensor, covariance: Tensor) -> Solution:
+        trial = self._trial()
+        center, scale = trial.center, trial.scale
+        sites = Propagation(self._observe(), link, trial.stand_ins)
+        sites.run(mean * scale + center, covariance * scale**2, scale**2, 40, 0.1)
+        noise = sites.noise / scale**2
+        factor = factorize(covariance, noise + NOISE_FLOOR)
+        weights = torch.cholesky_solve(((sites.targets - center) / scale - mean)[:, None], factor)[:, 0]
+        return Solution(weights, noise, factor, noise * like(self._summaries.counts, noise), self._factor())
+
+    def _assemble(self, prior: Prior, data: Data, solution: Solution, link: Link | None = None) -> Surrogate:
+        parts = prior, self._scaling(), data.sites, data.counts, solution
+        return LatentSurrogate(link or self.link, self._observe(), self._factor(), *parts)
+
+    @torch.no_grad()
+    def alternatives(self) -> list[tuple[float, Surrogate]]:
+        link, data, prior = self.link, self._data(), self._vector.prior()
+        moments = prior.mean(data.unit), prior.covariance(data.unit, data.unit)
+        # Three-point Gauss-Hermite in each fitted end.
+        moves = [sign * 3**0.5 * move for move in np.diag(link.errors) if move.any() for sign in (1, -1)]
+        links = [moved for move in moves if (moved := link.moved(*move.tolist())).scale > 0]
+        return [
+            (1 / 6, self._assemble(prior, data, self._propagate(moved, *moments), moved)) for moved in links
+        ]
+
+    def in_words(self) -> str:
+        noise = "noise that follows the mean" if not self.law.constant else "one noise level"
+        if self._known_noise is not None or self._exact or self._values:
+            noise = (
+                "no noise"
+                if self._exact
+                else "pass/fail outputs"
+                if self._values
+                else "the noise that was given"
+            )
+        return f"{LINKS[self.link.name].words}, with {noise}"

@@ -1,0 +1,75 @@
+"""Which outstanding calls the rows without ids answer."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from adabatch._checks import Array, IntArray
+from adabatch.design import locate
+from adabatch.records.ledger import Ledger
+from adabatch.records.told import Rows
+from adabatch.space.domain import Domain
+
+# As shares of an input's range: a row this near a site is at it, and no rounding is coarser than the second.
+_SAME_SITE, _COARSEST = 1e-4, 0.06
+
+
+def _nearest(points: Array, sites: Array, slack: Array) -> IntArray:
+    """For each point the nearest site that is within the slack in every input, or -1."""
+    from scipy.spatial import KDTree
+
+    distance, nearest = KDTree(sites / slack).query(points / slack, p=np.inf, distance_upper_bound=1 + 1e-6)
+    return np.where(np.isfinite(distance), nearest, -1)
+
+
+def snapped(rows: Rows, sites: Array, domain: Domain) -> Rows:
+    """The rows, with those that are only a few digits away from a site moved onto it."""
+    if not len(sites) or not len(rows):
+        return rows
+    unit = domain.to_unit(sites)
+    single = np.abs(domain.to_unit(sites * (1 + np.finfo(np.float32).eps.item())) - unit).max(axis=0)
+    exact = np.array([entry.size < np.inf for entry in domain.inputs])
+    slack = np.where(exact, 1e-13, np.clip(single, _SAME_SITE, 10 * _SAME_SITE))
+    nearest = _nearest(domain.to_unit(rows.points), unit, slack)
+    return replace(rows, points=np.where(nearest[:, None] >= 0, sites[nearest], rows.points))
+
+
+def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[int, ...]]:
+    """The rows' points, snapped to outstanding sites, and the calls that the other rows stand for.
+
+    A row that is a site rounded to the digits told answers its call, but stays at the point that was run.
+    """
+    waiting = ledger.waiting()
+    sites, room = ledger.by_site(waiting)
+    points = snapped(rows, sites, domain).points
+    if not len(sites) or not len(rows):
+        return points, ()
+    own = locate(sites, points)
+    room = room - np.bincount(own + 1, rows.counts, len(sites) + 1)[1:]
+    loose, closes = locate(ledger.sites, points) < 0, []
+    if loose.any():
+        slack = np.minimum([_half_digit(column) for column in points[loose].T], _COARSEST * domain.width)
+        nearest = _nearest(points[loose], sites, np.maximum(slack, 1e-12 * np.abs(sites).max(axis=0) + 1e-300))
+        wanted = np.minimum(np.bincount(nearest + 1, rows.counts[loose], len(sites) + 1)[1:], room)
+        place = locate(sites, ledger.points_of(waiting))
+        # Sites that round to one point share its rows.
+        spare = int(rows.counts[loose][nearest >= 0].sum() - wanted.clip(0).sum())
+        twins = _nearest(sites, points[loose], np.maximum(slack, 1e-300)) >= 0 if spare else np.zeros(len(sites), bool)
+        for site in np.flatnonzero((wanted > 0) | twins):
+            extra = int(min(spare, max(room[site] - wanted[site], 0))) * bool(twins[site])
+            spare, calls = spare - extra, waiting[place == site]
+            closes += calls[len(calls) - int(max(wanted[site], 0)) - extra :].tolist()
+    if loose.all() and not closes and rows.counts.sum() == len(waiting):
+        warnings.warn(
+            f"These rows answer none of the {len(waiting):,} outstanding calls, so the study will ask for those "
+            "again rather than adapt. Tell them with ids=batch.ids, or declare coarse inputs with a step.",
+            stacklevel=5,
+        )
+    return points, tuple(closes)
+
+
+def _half_digit(column: Array) -> float:
+    """Half of the last decimal place that any of these numbers uses; 0 if they are not rounded."""
+    places = (digits for digits in range(-3, 9) if np.allclose(column.round(digits), column, rtol=1e-13, atol=0))
+    return 0.5 * 10.0 ** -next(places, np.inf)

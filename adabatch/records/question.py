@@ -1,0 +1,93 @@
+"""The settings that the books need. Reading them loads no torch."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from adabatch._checks import MAX_SITES, choice, number, whole
+from adabatch.space.condition import Condition
+from adabatch.space.domain import Domain
+from adabatch.space.inputs import restore_input
+from adabatch.target.level import SIGNS
+from adabatch.target.limits import Goal, describe_threshold, goals_of, parse_threshold, restore_threshold
+
+# Separate streams of one seed. Schemes share the first, so their runs are paired.
+INITIAL, PLANNING, CALLS, RESULT = range(4)
+#: These may differ each time that a journal is opened.
+LIMITS = ("budget", "tolerance")
+
+
+def setting(check: Callable[..., Any], *arguments: Any, optional: bool = False, **limits: Any) -> Any:
+    """A field that `check(value, name, *arguments, **limits)` reads."""
+
+    def read(value: Any, name: str) -> Any:
+        return None if optional and value is None else check(value, name, *arguments, **limits)
+
+    return field(metadata={"read": read})
+
+
+@dataclass(frozen=True)
+class Question:
+    """Keywords of `Study`, checked. A new one needs a line here and in the two public signatures."""
+
+    domain: Domain
+    threshold: Any = setting(parse_threshold)
+    budget: int = setting(whole, at_most=2**31)
+    side: str = setting(choice, SIGNS)
+    tolerance: float | None = setting(number, optional=True, above=0, below=1)
+    initial_sites: int | None = setting(whole, optional=True, at_most=MAX_SITES)
+    initial_replicates: int | None = setting(whole, optional=True)
+    refit_every: int = setting(whole)
+    seed: int = setting(whole, at_least=0)
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields that `setting` declares, and the domain."""
+        domain = Domain.parse(given["bounds"], given.get("feasible"))
+        return {"domain": domain} | {f.name: f.metadata["read"](given[f.name], f.name) for f in fields(cls) if f.metadata}
+
+    @cached_property
+    def goals(self) -> tuple[Goal, ...]:
+        return goals_of(self.threshold, self.side)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of those that have a limit."""
+        return list(dict.fromkeys(goal.output for goal in self.goals))
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in LIMITS}
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *stream])
+
+    def describe(self) -> dict[str, Any]:
+        """As a journal stores it, but for the limits."""
+        plain = {f.name: getattr(self, f.name) for f in fields(Question) if f.metadata and f.name not in LIMITS}
+        feasible = self.domain.feasible
+        own = {"bounds": self.domain.describe(), "threshold": describe_threshold(self.threshold)}
+        return plain | own | {"feasible": feasible.text if isinstance(feasible, Condition) else feasible}
+
+
+#: Undo what `describe` does to these settings.
+READERS: dict[str, Callable[[Any], Any]] = {
+    "bounds": lambda rows: {name: restore_input(*entry) for name, *entry in rows},
+    "threshold": restore_threshold,
+}
+
+
+def holds_code(value: Any) -> bool:
+    """Whether a stored setting was Python code, of which a journal has only the name."""
+    if isinstance(value, dict):
+        return "code" in value or holds_code(list(value.values()))
+    return isinstance(value, list) and any(map(holds_code, value))
+
+
+def last_stored(records: list[dict[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings and the limits that a journal's records end with."""
+    settings, limits = (next(r for r in reversed(records) if key in r) for key in ("settings", "budget"))
+    return settings["settings"], {name: limits[name] for name in LIMITS}

@@ -1,0 +1,107 @@
+"""Outputs as they are told, and as a journal stores them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from adabatch._checks import Array, IntArray
+from adabatch.design import row_keys
+from adabatch.target.limits import UNNAMED
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Outputs told without ids. A row is one output, or the mean of `counts` of them."""
+
+    points: Array
+    values: Array
+    counts: IntArray
+    sum_squares: Array
+
+    @classmethod
+    def single(cls, points: Array, values: Array) -> "Rows":
+        return cls(points, values, np.ones(len(values), dtype=np.int64), np.zeros(len(values)))
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Rows":
+        return Rows(*(column[index] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Told:
+    """One `tell`: outputs by id, NaN where a call failed, and rows without ids.
+
+    Attributes:
+        closes: The ids of calls that rounded rows stand for.
+    """
+
+    ids: IntArray
+    values: Array
+    causes: dict[int, str] = field(default_factory=dict)
+    rows: Rows | None = None
+    closes: tuple[int, ...] = ()
+
+    @classmethod
+    def without_ids(cls, rows: Rows) -> "Told":
+        return cls(np.empty(0, dtype=np.int64), np.empty(0), rows=rows)
+
+    def __len__(self) -> int:
+        return len(self.ids) + len(self.rows or ())
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Told":
+        """With a function of each output in its place."""
+        rows = self.rows and replace(self.rows, values=function(self.rows.values))
+        return replace(self, values=function(self.values), rows=rows)
+
+    def to_json(self) -> dict[str, Any]:
+        record: dict[str, Any] = {"ids": self.ids.tolist(), "y": _with_nulls(self.values)}
+        if self.causes:
+            record["causes"] = self.causes
+        if self.closes:
+            record["closes"] = self.closes
+        if (rows := self.rows) is not None:
+            index: dict[bytes, int] = {}
+            site = [index.setdefault(key, len(index)) for key in row_keys(rows.points)]
+            sites = [np.frombuffer(key).tolist() for key in index]
+            record["rows"] = {"sites": sites, "site": site, "y": _with_nulls(rows.values)}
+            if (rows.counts > 1).any():
+                record["rows"] |= {"count": rows.counts.tolist(), "sum_squares": rows.sum_squares.tolist()}
+        return record
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "Told":
+        rows = None
+        if stored := record.get("rows"):
+            rows = Rows.single(np.array(stored["sites"])[stored["site"]], np.array(stored["y"], dtype=float))
+            if "count" in stored:
+                rows = Rows(
+                    rows.points, rows.values, np.array(stored["count"]), np.array(stored["sum_squares"])
+                )
+        causes = {int(call): cause for call, cause in record.get("causes", {}).items()}
+        return cls(np.array(record["ids"], dtype=np.int64), np.array(record["y"], dtype=float), causes, rows, tuple(record.get("closes", ())))
+
+
+def _with_nulls(values: Array) -> list[float | None]:
+    return [value if value == value else None for value in values.tolist()]
+
+
+#: One `tell`, by output. Each has the same ids and the same points.
+Outputs = dict[str, Told]
+
+
+def outputs_to_json(outputs: Outputs, kind: str) -> dict[str, Any]:
+    if list(outputs) == [UNNAMED]:
+        return {"type": kind, **outputs[UNNAMED].to_json()}
+    return {"type": kind, "outputs": {name: told.to_json() for name, told in outputs.items()}}
+
+
+def outputs_from_json(record: dict[str, Any]) -> Outputs:
+    return {name: Told.from_json(told) for name, told in record.get("outputs", {UNNAMED: record}).items()}

@@ -1,0 +1,65 @@
+"""Sites placed without the model, wherever a part of the set that it has never seen could matter."""
+
+import numpy as np
+from scipy.cluster.vq import vq
+from scipy.special import chdtri, ndtr, ndtri
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import to_numpy
+from adabatch.schemes.base import Round
+from adabatch.space.measure import Measure, sobol
+from adabatch.space.rare import RARE_MASS
+from adabatch.space.spacing import farthest_first
+
+# The share of a round: where a missed part could outweigh the set or a call says little; and otherwise.
+_SHARE, _LEAST_SHARE = 0.2, 0.04
+# Scouts range out to where the mass beyond is this share of the set's, and no farther than for the second.
+_NEGLIGIBLE, _LEAST_MASS = 0.05, 1e-8
+# The share falls to nothing as the widest gap between sites narrows over this range, in widths of the region.
+_GAPS = (0.06, 0.12)
+_DRAWS = 1024
+
+
+def scout(step: Round, smaller: float, units: float) -> Tensor:
+    """The points farthest from all sites, for a share of a round's `units`.
+
+    Args:
+        smaller: The mass of the set or of its complement, whichever is less.
+    """
+    measure, sites = step.measure, to_numpy(step.model.sites)
+    share = _SHARE if smaller < RARE_MASS or step.outputs != "noisy" else _LEAST_SHARE
+    wanted = share * units + step.rng.random()
+    if wanted < 1:
+        return step.model.sites[:0]
+    if measure.has_quantiles:
+        tailed = np.array([law is not None for law in measure.laws])
+        radius = np.sqrt(chdtri(max(tailed.sum(), 1), _NEGLIGIBLE * max(smaller, _LEAST_MASS)))
+        points = _region(measure, tailed, radius, step.rng)
+        unit = measure.to_unit(np.concatenate([sites, points]))
+        places = np.where(tailed, ndtri(unit.clip(1e-15, 1 - 1e-15)) / (2 * radius), unit)
+    else:
+        points = measure.draw(8 * _DRAWS, step.rng)
+        places = measure.domain.to_unit(np.concatenate([sites, points]))
+    allowed = measure.domain.allows(points)
+    if step.usable is not None:
+        allowed &= to_numpy(step.usable(step.tensor(points))).astype(bool)
+    if not allowed.any():
+        return step.model.sites[:0]
+    points, taken, places = points[allowed], places[: len(sites)], places[len(sites) :][allowed]
+    gaps = vq(places, taken, check_finite=False)[1]
+    wanted -= share * units * np.interp(gaps.max(), _GAPS, (1, 0))
+    return step.tensor(points[farthest_first(places, min(int(wanted), np.count_nonzero(gaps)), gaps**2)])
+
+
+def _region(measure: Measure, tailed: np.ndarray, radius: float, rng: np.random.Generator) -> Array:
+    """Points that fill a ball in the normal scores of the inputs with laws, and the range of the others.
+
+    Many lie on its surface and its faces, where no draw from the measure would.
+    """
+    unit = sobol(_DRAWS, len(tailed) + 1, rng)
+    reach, unit = unit[:, :1], unit[:, 1:]
+    normal = ndtri(unit) * tailed
+    lengths = np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
+    normal *= radius * np.minimum(1.5 * reach, 1) ** (1 / min(max(tailed.sum(), 1), 3)) / lengths
+    return measure.from_unit(np.where(tailed, ndtr(normal), 1.2 * unit - 0.1).clip(1e-15, 1 - 1e-15))
