@@ -3,14 +3,16 @@
 import codecs
 import csv
 import io
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 
-from adabatch.tables.headers import Header, find_header
+from adabatch.tables.headers import Header, Wanted, find_header
 
 # The semicolon comes first, so that a table of one column keeps its decimal commas.
 _DELIMITERS = ";,\t|"
+_LIMIT = threading.Lock()
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,8 +27,19 @@ _CODE_PAGES = (
 )
 
 
+@contextmanager
+def cells_up_to(length: int) -> Iterator[None]:
+    """Raise the limit on a cell's length, which `csv` keeps for the whole process, and put it back."""
+    with _LIMIT:
+        before = csv.field_size_limit(length)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
 def read_delimited(
-    data: bytes, source: str, required: Sequence[str], names: Sequence[str], encoding: str | None
+    data: bytes, source: str, wanted: Wanted, encoding: str | None
 ) -> tuple[dict[str, int], Iterator[tuple[int, Sequence[str]]], str]:
     """Find the header.
 
@@ -36,11 +49,11 @@ def read_delimited(
     """
     encodings = _encodings(data, source, encoding)
     legacy = len(encodings) > 1
-    if all(name.isascii() for name in names):  # Then every code page reads the names and digits alike.
+    if "".join(wanted.headers.values()).isascii():  # Then every code page reads the names and digits alike.
         encodings = encodings[:1]
     readings = []
     for codec in encodings:
-        headers = {d: find_header(_head(_text(data, codec), d), required, names) for d in _DELIMITERS}
+        headers = {d: find_header(_head(_text(data, codec), d), wanted) for d in _DELIMITERS}
         delimiter = max(headers, key=lambda d: headers[d].rank)
         readings.append((headers[delimiter], codec, delimiter))
     header, codec, delimiter = max(readings, key=lambda reading: reading[0].rank)
@@ -99,7 +112,6 @@ def _body(
 ) -> Iterator[tuple[int, list[str]]]:
     *_, header_cells = islice(_head(text, delimiter), header.row)
     width = len(header.cells)
-    named = max(position for position, cell in enumerate(header.cells, 1) if cell)
     number = header.row
     # Strict, because a quote left open would silently swallow the rows after it.
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -108,16 +120,13 @@ def _body(
             # Files joined end to end repeat the header, and DOS ends a file with Ctrl-Z.
             if not "".join(cells).strip().strip("\x1a") or cells == header_cells:
                 continue
-            if len(cells) != width and (len(cells) < named or "".join(cells[width:]).strip()):
-                problem = f"the header has {width} cells, but this row has {len(cells)}"
-                if len(cells) < named:
-                    raise ValueError(
-                        f'{source}, row {number}, column "{header.cells[len(cells)]}": {problem}. '
-                        f"Complete the row, with a {delimiter!r} before each empty cell, or remove it."
-                    )
+            if len(cells) < width:  # Excel leaves out the separators before a row's last empty cells.
+                cells += [""] * (width - len(cells))
+            elif len(cells) > width and "".join(cells[width:]).strip():
                 raise ValueError(
-                    f"{source}, row {number}, column {width + 1}: {problem}. "
-                    f"Remove the extra cells, or quote any value that holds a {delimiter!r}."
+                    f"{source}, row {number}, column {width + 1}: the header has {width} cells, but this row "
+                    f"has {len(cells)}. Remove the extra cells, or quote any value that holds a "
+                    f"{delimiter!r}."
                 )
             yield number, cells
     except csv.Error as error:

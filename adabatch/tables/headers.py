@@ -2,17 +2,82 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property
+from itertools import islice, product
 
 from adabatch._csv import unprotect
 
 MAX_HEADER_ROW = 1000
 
+_MAX_NAME_LENGTH = 1000
+_UNIT = re.compile(r"[\s_]*(?:[(（](?:[^()（）]|\([^()]*\))*[)）]|\[[^\[\]]*\])$")
+_NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
+
 
 class MissingColumnError(ValueError):
     """No row holds all the required names."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to look for.
+
+    Attributes:
+        names: All of them.
+        required: Those that must be there.
+        rename: The file's header for those that it calls something else. They must be there too.
+    """
+
+    names: Sequence[str]
+    required: Sequence[str]
+    rename: Mapping[str, str]
+
+    def __post_init__(self) -> None:
+        for name, header in self.rename.items():
+            if name not in self.names:
+                raise MissingColumnError(
+                    f'--column {name}={header}: "{name}" is not read from this file. Before the = goes one '
+                    f"of {', '.join(self.names)}, and after it the file's header."
+                )
+
+    @cached_property
+    def headers(self) -> dict[str, str]:
+        """The text to look for, by name."""
+        return {name: self.rename.get(name, name).strip() for name in self.names}
+
+    @cached_property
+    def _keys(self) -> dict[str, Callable[[str], str]]:
+        # Inputs such as "T" and "t" differ only by their exact spelling.
+        spellings = Counter(map(column_key, set(self.headers.values())))
+        return {
+            name: column_key if spellings[column_key(header)] == 1 else str
+            for name, header in self.headers.items()
+        }
+
+    def positions(self, cells: Sequence[str]) -> dict[str, list[int]]:
+        """The cells that match each name. A cell serves one name: a renamed one, or the closest."""
+        whole = [cell[:_MAX_NAME_LENGTH] for cell in cells]
+        bare = [_UNIT.sub("", cell) for cell in whole]
+        found: dict[str, list[int]] = {}
+        taken: set[int] = set()
+        others = [name for name in self.names if name not in self.rename]
+        for names, texts in product((list(self.rename), others), (whole, bare)):
+            keyed = {key: list(map(key, texts)) for key in {self._keys[name] for name in names}}
+            for name in names:
+                key = self._keys[name]
+                sought = key(self.headers[name])
+                matches = [i for i, text in enumerate(keyed[key]) if text == sought and i not in taken]
+                if matches and name not in found:
+                    found[name] = matches
+                    taken.update(matches)
+        return {name: found[name] for name in self.names if name in found}
+
+    def missing(self, found: Collection[str]) -> dict[str, str]:
+        """The headers, by name, that must be there and are not."""
+        return {name: self.headers[name] for name in (*self.required, *self.rename) if name not in found}
 
 
 @dataclass(frozen=True)
@@ -23,13 +88,13 @@ class Header:
         row: Its number, from 1.
         cells: Its text.
         positions: For each name that it holds, the cells that match.
-        missing: The required names that it lacks.
+        missing: The required headers that it lacks, by name.
     """
 
     row: int
     cells: list[str]
     positions: dict[str, list[int]]
-    missing: list[str]
+    missing: dict[str, str]
 
     @property
     def found(self) -> bool:
@@ -46,42 +111,38 @@ class Header:
         if not self.cells:
             raise ValueError(f"{source} is empty: it needs a header row that names its columns.")
         if not self.found:
-            missing = ", ".join(f'"{name}"' for name in self.missing) or "that is needed"
+            missing = ", ".join(f'"{name}"' for name in self.missing.values()) or "that is needed"
             shown = ", ".join(repr(cell[:40]) for cell in self.cells[:20])
             raise MissingColumnError(
                 f"{source} has no column {missing}. The nearest to a header is row {self.row}, with "
-                f"{shown}. Add or rename columns{hint}."
+                f"{shown}. Add the column, or give its header with "
+                f"--column {next(iter(self.missing), 'NAME')}=HEADER{hint}."
             )
         for name, (first, *others) in self.positions.items():
             if others:
                 raise ValueError(
                     f'{source}, row {self.row}: columns {first + 1} and {others[0] + 1} are both "{name}". '
-                    "Rename or remove one."
+                    f"Rename or remove one, or give the right one in full with --column {name}=HEADER."
                 )
         return {name: position for name, (position,) in self.positions.items()}
 
 
-def find_header(rows: Iterable[Sequence[object]], required: Sequence[str], names: Sequence[str]) -> Header:
-    """The first row that holds all `required` names, or else the one that holds the most `names`."""
-    keys = [column_key(name) for name in names]
-    best = Header(0, [], {}, list(required))
+def find_header(rows: Iterable[Sequence[object]], wanted: Wanted) -> Header:
+    """The first row that holds all the required names, or else the one that holds the most names."""
+    best = Header(0, [], {}, wanted.missing(()))
     for number, row in enumerate(islice(rows, MAX_HEADER_ROW), 1):
         cells = [unprotect(cell.strip()).strip() if isinstance(cell, str) else str(cell) for cell in row]
-        by_key: dict[str, list[int]] = {}
-        for position, cell in enumerate(cells):
-            by_key.setdefault(column_key(cell), []).append(position)
-        positions = {}
-        for name, key in zip(names, keys, strict=True):
-            matches = by_key.get(key, [])
-            if keys.count(key) > 1:  # Inputs such as "T" and "t" differ only by their exact spelling.
-                matches = [position for position in matches if cells[position] == name.strip()]
-            if matches:
-                positions[name] = matches
-        header = Header(number, cells, positions, [name for name in required if name not in positions])
-        if header.found:
-            return header
-        if any(cells) and (not best.cells or len(positions) > len(best.positions)):
+        if best.found and any(map(_NUMERIC.fullmatch, cells)):
+            break
+        positions = wanted.positions(cells)
+        header = Header(number, cells, positions, wanted.missing(positions))
+        if any(cells) and (not best.cells or header.rank[:2] > best.rank[:2]):
             best = header
+        # A lone "load (run 3)" may be a title, with the header still to come above the first number.
+        if header.found and (
+            sum(map(bool, cells)) > 1 or not _UNIT.search("".join(cells)[-_MAX_NAME_LENGTH:])
+        ):
+            return header
     return best
 
 

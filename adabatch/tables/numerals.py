@@ -32,9 +32,14 @@ _NUMBERS = {
     for mark, other in _OTHER.items()
 }
 _FAILED = re.compile(
-    r"[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|∞|1\.#(?:inf|ind|qnan)\d*)|n/?a|n\.a\.|<na>|null|none"
+    r"[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|∞|1\.#(?:inf|ind|qnan)\d*)|n/a|n\.a\.|null|none"
     r"|fail(?:ed|ure)?|err(?:or)?|err:\d+|crash(?:ed)?|time(?:d )?out|#[^\W\d][\w/. ]*[!?]|#n[/.]?[avdb]|#н/д"
 )
+# R writes these both for a cell that was never filled and for a call that failed.
+NOT_AVAILABLE = ("na", "<na>")
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_TRAILING_MINUS = re.compile(r"[.,]?\d[\d.,' ]*-")
+_BRACKETED = re.compile(r"\(([\d.,' ]+)\)")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "’": "'", "\ufeff": None, "\u200b": None, "\u200e": None})
 
 
@@ -44,18 +49,22 @@ class Column:
     A cell such as `1,234` is first read as 1.234, and `finish` settles it once all cells are known.
 
     Args:
-        output: Whether cells such as `nan` or `failed` stand for a failed call.
+        output: Whether cells such as `nan` or `failed` stand for a failed call, and `TRUE` for 1.
         decimal: The decimal mark, if the user gave it.
+        na: Whether `NA` is `"failed"` or `"blank"`, if the user said.
         where: The place of the cell at an index, for messages.
 
     Attributes:
         marks: The decimal marks seen in cells that can be read only one way.
     """
 
-    def __init__(self, output: bool, decimal: str | None, where: Callable[[int], str]) -> None:
+    def __init__(
+        self, output: bool, decimal: str | None, na: str | None, where: Callable[[int], str]
+    ) -> None:
         self.marks: set[str] = set()
         self._output = output
         self._decimal = decimal
+        self._na = na
         self._where = where
         self._length = 0
         self._values: list[NDArray[np.float64]] = [np.empty(0)]
@@ -115,44 +124,80 @@ class Column:
             cell = cells[index]
             if isinstance(cell, Unreadable):
                 raise ValueError(f"{self._where(self._length + index)}: the cell is {cell.reason}.")
-            text = _tidy(cell) if isinstance(cell, str) else None
-            blank[index] = text == ""
-            if text == "":
+            if not isinstance(cell, str):
+                values[index], blank[index] = self._finite(float(cell), cell, index), False
                 continue
-            if text and _AMBIGUOUS.fullmatch(text):
+            text = plain_spelling(cell)
+            blank[index] = not text or (self._na == "blank" and text in NOT_AVAILABLE)
+            if _AMBIGUOUS.fullmatch(text):
                 values[index] = float(text.replace(",", "."))
                 ambiguous.setdefault(text[-4], []).append(index)
-            elif (value := self._number(text) if text else float(str(cell))) is not None and math.isfinite(
-                value
-            ):
-                values[index] = value
-            elif not (self._output and (value is not None or _FAILED.fullmatch(text or ""))):
-                kind = f"a number with --decimal {self._decimal}" if self._decimal else "a finite number"
-                fix = ', "nan" for a failed call, or nothing' if self._output else ""
-                raise ValueError(
-                    f"{self._where(self._length + index)}: {str(cell)[:60]!r} is not {kind}. "
-                    f"Write a plain number{fix}."
-                    + (" If the text looks garbled, give --encoding." if not str(cell).isascii() else "")
-                )
+            elif not blank[index]:
+                values[index] = self._finite(self._number(text), cell, index)
         return values, blank, ambiguous
 
     def _number(self, text: str) -> float | None:
+        """The text's value: NaN for a failed call, or None if it has none."""
         for mark in self._decimal or ".,":
-            if _NUMBERS[mark].fullmatch(text):
+            if (value := parse_number(text, mark)) is not None:
                 if mark in text:
                     self.marks.add(mark)
-                return float(
-                    text.replace(_OTHER[mark], "").replace(" ", "").replace("'", "").replace(",", ".")
-                )
+                return value
+        if _FAILED.fullmatch(text) or (self._na == "failed" and text in NOT_AVAILABLE):
+            return math.nan
+        return _TRUTHS.get(text) if self._output else None
+
+    def _finite(self, value: float | None, cell: Cell, index: int) -> float:
+        """The value if it is finite, NaN for a failed call, or else an error."""
+        if value is not None and math.isfinite(value):
+            return value
+        if value is not None and self._output:
+            return math.nan
+        index += self._length
+        raise ValueError(f"{self._where(index)}: {self._complaint(str(cell), first=index == 0)}")
+
+    def _complaint(self, cell: str, first: bool) -> str:
+        text, shown = plain_spelling(cell), repr(cell[:60])
+        if text in NOT_AVAILABLE and self._output:
+            return (
+                f"{shown} could be a call that failed or one not yet run. "
+                "Say which with --na failed or --na blank."
+            )
+        if bracketed := _BRACKETED.fullmatch(text):
+            return (
+                f"{shown} could be {bracketed[1]} or, as in accounts, -{bracketed[1]}. Remove the brackets: "
+                "in a spreadsheet, format the column as General and save it again."
+            )
+        kind = f"a number with --decimal {self._decimal}" if self._decimal else "a finite number"
+        fix = ', "nan" for a failed call, or nothing' if self._output else ""
+        if text in NOT_AVAILABLE:
+            fix = ", or give --na blank"
+        return f"{shown} is not {kind}. Write a plain number{fix}.{other_causes(cell, first)}"
+
+
+def other_causes(cell: str, first: bool) -> str:
+    """Sentences to add to the error about a cell that is no value, in the `first` row or a later one."""
+    if first:
+        causes = " If the row holds units, delete it: they may stand in brackets in the header."
+    else:
+        causes = " If the row holds totals or a note, delete it." * (not any(map(str.isdigit, cell)))
+    return causes + " If the text looks garbled, give --encoding." * (not cell.isascii())
+
+
+def parse_number(text: str, mark: str) -> float | None:
+    """The value of a `plain_spelling` with this decimal mark, if it has one."""
+    if not _NUMBERS[mark].fullmatch(text):
         return None
+    return float(text.replace(_OTHER[mark], "").replace(" ", "").replace("'", "").replace(",", "."))
 
 
-def _tidy(cell: str) -> str:
-    """Lower case, without typographic spellings or a spreadsheet's apostrophe that marks text."""
+def plain_spelling(cell: str) -> str:
+    """Lower case, with the sign first, and no typography or apostrophe that marks text."""
     if not cell.isascii():
         # NFKC alone would turn 10² into 102.
         cell = "".join(
             c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c)
             for c in cell.translate(_SPELLINGS)
         )
-    return cell.strip().removeprefix("'").lower()
+    text = cell.strip().removeprefix("'").lower()
+    return "-" + text[:-1].rstrip() if text.endswith("-") and _TRAILING_MINUS.fullmatch(text) else text

@@ -3,7 +3,7 @@
 import os
 import sys
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import islice
@@ -12,8 +12,11 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from adabatch.tables.delimited import read_delimited
+from adabatch.tables.choices import ChoiceColumn
+from adabatch.tables.delimited import cells_up_to, read_delimited
+from adabatch.tables.headers import Wanted
 from adabatch.tables.numerals import Cell, Column
+from adabatch.tables.totals import refuse_totals
 from adabatch.tables.workbooks import read_workbook
 
 MAX_FILE_BYTES = 256 * 2**20
@@ -33,16 +36,18 @@ class Table:
         row_numbers: `n` numbers of the rows, as a spreadsheet shows them.
         columns: `n` values by name as requested, NaN where blank or failed. Absent columns are left out.
         blank: `n` flags by name: whether the cell is empty.
+        rename: The file's header for the names that it calls something else.
     """
 
     source: str
     row_numbers: Sequence[int]
     columns: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     blank: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
+    rename: Mapping[str, str] = field(default_factory=dict)
 
     def where(self, index: int, column: str) -> str:
         """A cell's place, such as `done.csv, row 12, column "load"`."""
-        return f'{self.source}, row {self.row_numbers[index]}, column "{column}"'
+        return f'{self.source}, row {self.row_numbers[index]}, column "{self.rename.get(column, column)}"'
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -54,18 +59,28 @@ def read_table(
     required: Sequence[str],
     optional: Sequence[str] = (),
     outputs: Sequence[str] = (),
+    nullable: Sequence[str] = (),
+    choices: Mapping[str, Sequence[str | float | bool]] | None = None,
+    rename: Mapping[str, str] | None = None,
+    na: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Table:
     """Read the named columns. The header is the first row with all required names, in any case or spacing.
 
+    A unit in brackets after a name is passed over.
+
     Args:
         path: A text file or an xlsx workbook, told apart by content; `-` is standard input.
         required: Columns that must be there.
         optional: Columns to read if they are there.
-        outputs: Columns in which `nan`, `failed`, `#N/A` and the like stand for a failed call.
-            They are optional unless also required.
+        outputs: Columns in which `nan`, `failed`, `#N/A` and the like stand for a failed call, and
+            `TRUE` and `FALSE` for 1 and 0. These and the next two are optional unless also required.
+        nullable: Columns read as outputs, but whose `NA` needs no `na`: the sd of one call, say.
+        choices: The allowed values of columns that are read as indices into them.
+        rename: The file's header for names that it calls something else. Such a column must be there.
+        na: Whether `NA` is a `"failed"` call or a `"blank"` cell. Without it, `NA` is refused.
         encoding: The text's encoding, for a file without a byte-order mark.
         decimal: The decimal mark, `.` or `,`.
         sheet: The name of the workbook's sheet.
@@ -76,29 +91,31 @@ def read_table(
     """
     if decimal not in _DECIMALS:
         raise ValueError(f"--decimal is {decimal!r}: give . or , (or point or comma).")
-    names = list(dict.fromkeys([*required, *optional, *outputs]))
+    if na not in (None, "failed", "blank"):
+        raise ValueError(f"--na is {na!r}: give failed or blank.")
+    choices, mark = choices or {}, _DECIMALS[decimal]
+    names = list(dict.fromkeys([*required, *optional, *outputs, *nullable, *choices]))
+    wanted = Wanted(names, required, rename or {})
     data, source = _read_bytes(os.fspath(path))
-    rows: Iterator[tuple[int, Sequence[Cell]]]
-    if data.startswith(_OLD_EXCEL):
-        raise ValueError(f"{source} is an old .xls or a password-protected workbook: save it as xlsx or CSV.")
-    if data.startswith(_ZIP):
-        positions, rows, source = read_workbook(data, source, required, names, sheet, MAX_FILE_BYTES)
-        delimiter = None
-    elif sheet is not None:
-        raise ValueError(f"{source} is a text file, which has no sheets: leave out --sheet.")
-    else:
-        positions, rows, delimiter = read_delimited(data, source, required, names, encoding)
-
-    numbers = array("q")
-    table = Table(source, numbers)
-    columns = {
-        name: Column(name in outputs, _DECIMALS[decimal], partial(table.where, column=name))
-        for name in positions
-    }
-    while chunk := list(islice(rows, _CHUNK_ROWS)):
-        numbers.extend([number for number, _ in chunk])
-        for name, position in positions.items():
-            columns[name].extend([cells[position] for _, cells in chunk])
+    with cells_up_to(MAX_FILE_BYTES):
+        positions, rows, source, delimiter = _find_rows(data, source, wanted, encoding, sheet)
+        if all(positions.get(name) != 0 for name in choices):
+            rows = refuse_totals(rows, source)
+        numbers = array("q")
+        table = Table(source, numbers, rename=wanted.rename)
+        columns: dict[str, Column | ChoiceColumn] = {}
+        for name in positions:
+            where = partial(table.where, column=name)
+            if name in choices:
+                columns[name] = ChoiceColumn(choices[name], mark, na, where)
+            elif name in nullable:
+                columns[name] = Column(True, mark, na or "failed", where)
+            else:
+                columns[name] = Column(name in outputs, mark, na, where)
+        while chunk := list(islice(rows, _CHUNK_ROWS)):
+            numbers.extend([number for number, _ in chunk])
+            for name, position in positions.items():
+                columns[name].extend([cells[position] for _, cells in chunk])
     marks = set().union(*(column.marks for column in columns.values()))
     # Where commas separate the cells, or nothing does, a point is a decimal point unless shown otherwise.
     if not marks and delimiter in (",", ""):
@@ -106,6 +123,20 @@ def read_table(
     for name in positions:
         table.columns[name], table.blank[name] = columns.pop(name).finish(marks)
     return table
+
+
+def _find_rows(
+    data: bytes, source: str, wanted: Wanted, encoding: str | None, sheet: str | None
+) -> tuple[dict[str, int], Iterator[tuple[int, Sequence[Cell]]], str, str | None]:
+    """Each name's position, the numbered rows, the source with its sheet, and a text file's separator."""
+    if data.startswith(_OLD_EXCEL):
+        raise ValueError(f"{source} is an old .xls or a password-protected workbook: save it as xlsx or CSV.")
+    if data.startswith(_ZIP):
+        return *read_workbook(data, source, wanted, sheet, MAX_FILE_BYTES), None
+    if sheet is not None:
+        raise ValueError(f"{source} is a text file, which has no sheets: leave out --sheet.")
+    positions, rows, delimiter = read_delimited(data, source, wanted, encoding)
+    return positions, rows, source, delimiter
 
 
 def _read_bytes(path: str) -> tuple[bytes, str]:

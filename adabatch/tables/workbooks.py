@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from adabatch.tables.headers import find_header
+from adabatch.tables.headers import Wanted, find_header
 from adabatch.tables.numerals import Cell, Unreadable
 
 _EXCEL_ROWS = 2**20
@@ -21,7 +21,7 @@ _UNCALCULATED = Unreadable(
 
 
 def read_workbook(
-    data: bytes, source: str, required: Sequence[str], names: Sequence[str], sheet: str | None, limit: int
+    data: bytes, source: str, wanted: Wanted, sheet: str | None, limit: int
 ) -> tuple[dict[str, int], Iterator[tuple[int, Sequence[Cell]]], str]:
     """Find the sheet and its header, unless the workbook unpacks to more than `limit` bytes.
 
@@ -44,12 +44,10 @@ def read_workbook(
     else:
         titles = [title for title in sheets if title.strip().casefold() == sheet.strip().casefold()]
     if not titles:
-        wanted = "visible sheet" if sheet is None else f"sheet {sheet!r}"
-        raise ValueError(f"{source} has no {wanted}: give --sheet one of {list(sheets)}.")
+        sought = "visible sheet" if sheet is None else f"sheet {sheet!r}"
+        raise ValueError(f"{source} has no {sought}: give --sheet one of {list(sheets)}.")
     with _reading(source):
-        headers = {
-            title: find_header(_rows(data, sheets[title], calculated), required, names) for title in titles
-        }
+        headers = {title: find_header(_rows(data, sheets[title], calculated), wanted) for title in titles}
     if len(found := [title for title in titles if headers[title].found]) > 1:
         raise ValueError(f"{source} has the columns on several sheets, {found}: choose one with --sheet.")
     title = max(titles, key=lambda title: headers[title].rank)

@@ -48,7 +48,9 @@ def test_blank_and_failed_cells_and_their_places(tmp_path):
     assert table.where(1, "a") == f'{path}, row 6, column "a"'
 
 
-@pytest.mark.parametrize("word", ["nan", "-Inf", "NA", "#N/A", "#VALUE!", "Failed", "error", "1e999", "None"])
+@pytest.mark.parametrize(
+    "word", ["nan", "-Inf", "N/A", "#N/A", "#VALUE!", "Failed", "error", "1e999", "None"]
+)
 def test_only_outputs_can_fail(word):
     table = read(f"a,y\n1,{word}")
     assert np.isnan(table.columns["y"][0])
@@ -67,6 +69,12 @@ def test_only_outputs_can_fail(word):
         ("a;y\n1,234;1", {"decimal": ","}, [1.234]),
         ("a;y\n1,234;1", {"decimal": "."}, [1234]),
         ("a\n1,5\n−2\n1\u00a0234,5\n1'000\n'-3", {}, [1.5, -2, 1234.5, 1000, -3]),
+        ("a;y\n0,5-;1\n1.234,5-;1", {}, [-0.5, -1234.5]),
+        ("A (W/(m K)),y [s]\n1,2", {}, [1]),
+        ("a (old),a\n1,2", {}, [2]),
+        ("a (run 3)\na,y\n1,2", {}, [1]),
+        ("a (kN)\n1\n2", {}, [1, 2]),
+        ("case,a\nlow,1\naverage,2\nhigh,3", {}, [1, 2, 3]),
         ("a,y\n1,2\na,y\n3,4,,\n\x1a", {}, [1, 3]),
     ],
 )
@@ -83,7 +91,14 @@ def test_spellings_of_numbers(text, options, expected):
         ("a,y\n1_0,1", "'1_0' is not"),
         ("a,y\n10²,1", "'10²' is not"),
         ("a,y\n1,5,2", "row 2, column 3: the header has 2 cells, but this row has 3"),
-        ("a,y\n1", 'row 2, column "y": the header has 2 cells, but this row has 1'),
+        ("a,y\nkN,s\n1,2", "If the row holds units, delete it"),
+        ("a,y\n1,2\nSumme,2", "If the row holds totals or a note, delete it"),
+        ("run,a,y\nr1,1,2\nr2,3,4\nAverage,2,3", "row 4: 'Average' marks a row of totals"),
+        ("a,y\n1,(0.5)", "'(0.5)' could be 0.5 or, as in accounts, -0.5"),
+        ("a,y\n1,2\n2,NA", "row 3, column \"y\": 'NA' could be a call that failed or one not yet run"),
+        ("a,y\nTRUE,1", "'TRUE' is not"),
+        ("a (N),a (kN)\n1,2", 'columns 1 and 2 are both "a"'),
+        ("b,y\n1,2", "--column a=HEADER"),
         ('a,note\n1,"open\n2,x', "row 2: a quote"),
         ("a,y,A\n1,2,3", 'columns 1 and 3 are both "a"'),
         ("title\nb,y\n1,2", 'no column "a". The nearest to a header is row 2'),
@@ -153,6 +168,85 @@ def test_size_limits(monkeypatch, tmp_path):
     (tmp_path / "big.csv").write_bytes(b"a\n" + b"1\n" * len(packed))
     with pytest.raises(ValueError, match="over the limit"):
         tables.read_table(tmp_path / "big.csv", required=["a"])
+
+
+def test_a_short_row_ends_in_blank_cells():
+    table = read("id,a,y\n0,1,5\n1,2\n2")
+    assert_array_equal(table.columns["a"], [1, 2, np.nan])
+    assert table.blank["y"].tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(("na", "blank"), [("failed", False), ("blank", True)])
+def test_na_means_what_the_user_says(na, blank):
+    table = read("a,y\n1,NA\n2,nan\n3,4", na=na)
+    assert_array_equal(table.columns["y"], [np.nan, np.nan, 4])
+    assert table.blank["y"].tolist() == [blank, False, False]
+
+
+def test_na_outside_the_outputs():
+    assert read("id,a,y\nNA,1,2", na="blank").blank["id"].tolist() == [True]
+    assert_array_equal(read("a,sd\n1,NA", nullable=["sd"]).columns["sd"], [np.nan])
+    with pytest.raises(ValueError, match="--na is 'skip'"):
+        read("a\n1", na="skip")
+
+
+def test_true_and_false_are_outputs():
+    for data in ("a,y\n1,TRUE\n2,false", workbook(one=[["a", "y"], [1, True], [2, False]])):
+        assert read(data).columns["y"].tolist() == [1, 0]
+
+
+def test_renamed_columns():
+    table = read("a,y,Delay (s)\n1,2,3", rename={"y": "delay"})
+    assert table.columns["y"].tolist() == [3]
+    assert table.where(0, "y").endswith('column "delay"')
+    swapped = read("a,y\n1,2", rename={"y": "a", "a": "y"}).columns
+    assert (swapped["a"][0], swapped["y"][0]) == (2, 1)
+    assert list(read("a,id\n1,2", rename={"y": "id"}).columns) == ["a", "y"]
+    with pytest.raises(ValueError, match='no column "delay"'):
+        read("a,y\n1,2", rename={"y": "delay"})
+    with pytest.raises(ValueError, match='"delay" is not read from this file'):
+        read("a,delay\n1,2", rename={"delay": "y"})
+
+
+def test_a_long_cell_is_read_and_the_global_limit_kept():
+    limit = csv.field_size_limit()
+    assert read(f"a,log,y\n1,{'x' * 2 * limit},2").columns["y"].tolist() == [2]
+    assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize(
+    ("values", "cells", "expected"),
+    [
+        (["FIFO", "Last in"], [" fifo ", "LASTIN", ""], [0, 1, np.nan]),
+        (["a", "A", "NA"], ["A", "a", "NA"], [1, 0, 2]),
+        ([0.5, 1000, 1 / 3], ["0,50", "1E+03", 1000.0, "0.333333333"], [0, 1, 1, 2]),
+        ([True, False], ["FALSE", True], [1, 0]),
+        (["-x", "'-x"], ["'-x", "''-x", "-x"], [0, 1, 0]),
+        (["1", "007"], [7, 1.0, "007"], [1, 0, 1]),
+    ],
+)
+def test_choices_are_read_as_indices(values, cells, expected):
+    rows, file = [["a", "y"], *([cell, 1] for cell in cells)], io.StringIO()
+    csv.writer(file).writerows(rows)
+    for data in (file.getvalue(), workbook(one=rows)):
+        table = read(data, choices={"a": values})
+        assert_array_equal(table.columns["a"], expected)
+        assert_array_equal(table.blank["a"], np.isnan(expected))
+
+
+@pytest.mark.parametrize(
+    ("values", "cell", "message"),
+    [
+        (["FIFO", "LIFO"], "SJF", "'SJF' is not one of 'FIFO', 'LIFO'"),
+        (["ab", "AB"], "Ab", "'Ab' could be 'ab' or 'AB'"),
+        (["7", "007"], 7, "'7' could be '7' or '007'"),
+        ([1.5, 1500], "1,500", "'1,500' could be 1.5 or 1500"),
+        ([True, False], 1, "'1' is not one of True, False"),
+    ],
+)
+def test_an_unknown_or_ambiguous_choice_is_refused(values, cell, message):
+    with pytest.raises(ValueError, match=re.escape(f'row 2, column "a": {message}')):
+        read(workbook(one=[["a"], [cell]]), choices={"a": values})
 
 
 def test_a_late_cell_settles_earlier_ones():
