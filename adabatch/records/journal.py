@@ -3,14 +3,18 @@
 import contextlib
 import errno
 import json
+import math
 import os
 import sys
 import threading
 import time
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NoReturn
+
+from filelock import lock_descriptor, unlock_descriptor
 
 if sys.platform != "win32":
     import fcntl
@@ -20,10 +24,123 @@ _OPENING = b'{"format":"adabatch-journal",'
 _CHECK = b',"check":"%08x"}'
 _CHECK_SIZE = len(_CHECK % 0)
 _SYNC_SECONDS = 0.5
+# A lock on Windows keeps readers out too, so there it is put on a file beside the journal.
+_LOCK_BESIDE = sys.platform == "win32"
 
 
 class JournalError(ValueError):
     """A journal is damaged, too new, of another study, or being written by someone else."""
+
+
+class _Lock:
+    """This process's lock on one journal, which keeps other processes out and dies with this one.
+
+    It belongs to a descriptor of its own, so closing another one, as a reader does, leaves it in place.
+
+    Attributes:
+        holders: The ids of the `Journal` objects that share it.
+
+    Raises:
+        BlockingIOError: Another process has it.
+    """
+
+    def __init__(self, journal: Path) -> None:
+        self.holders: set[int] = set()
+        self._beside = Path(f"{journal.resolve()}.lock") if _LOCK_BESIDE else None
+        self._file: BinaryIO | None = None
+        free = True
+        # An error is from a file system without locks, as some clusters have.
+        with contextlib.suppress(OSError):
+            self._file = self._beside.open("ab", buffering=0) if self._beside else journal.open("r+b", 0)
+            free = _lock(self._file.fileno())
+        if not free:
+            self.abandon()
+            raise BlockingIOError
+
+    def abandon(self) -> None:
+        """Close the descriptor without unlocking it, which in a forked child would unlock the parent."""
+        if self._file is not None:
+            self._file.close()
+
+    def release(self) -> None:
+        if self._file is not None:
+            with contextlib.suppress(OSError):
+                unlock_descriptor(self._file.fileno())
+        self.abandon()
+        if self._beside is not None:
+            # Windows refuses while another process has the file open, so no one's lock is deleted.
+            with contextlib.suppress(OSError):
+                self._beside.unlink()
+
+
+def _lock(descriptor: int) -> bool:
+    """Whether the lock was free. Older releases use `lockf`, which on Linux is blind to filelock's."""
+    if sys.platform == "win32":
+        return lock_descriptor(descriptor, blocking=False)
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.lockf(descriptor, fcntl.LOCK_UN)  # On macOS and NFS the two kinds exclude each other.
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EAGAIN):
+            return False
+    try:
+        return lock_descriptor(descriptor, blocking=False)
+    finally:
+        with contextlib.suppress(OSError):
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+class _Locks:
+    """The locks of this process, by each journal's device and inode."""
+
+    def __init__(self) -> None:
+        self._locks: dict[tuple[int, int], _Lock] = {}
+        self._mutex = threading.RLock()  # The garbage collector may close a journal at any point.
+        if sys.platform != "win32":
+            os.register_at_fork(
+                before=self._mutex.acquire, after_in_parent=self._mutex.release, after_in_child=self._abandon
+            )
+
+    def join(self, file: tuple[int, int], path: Path, holder: int) -> None:
+        with self._mutex:
+            lock = self._locks[file] = self._locks.get(file) or _Lock(path)
+            lock.holders.add(holder)
+
+    def take_over(self, file: tuple[int, int], holder: int) -> None:
+        """Drop the other holders: once one has written they are stale, and must not keep the lock alive."""
+        with self._mutex:
+            self._locks[file].holders = {holder}
+
+    def leave(self, file: tuple[int, int], holder: int) -> None:
+        with self._mutex:
+            if (lock := self._locks.get(file)) is not None and holder in lock.holders:
+                lock.holders.remove(holder)
+                if not lock.holders:
+                    self._locks.pop(file).release()
+
+    def _abandon(self) -> None:
+        """A forked worker must not keep the locks alive after its parent."""
+        while self._locks:
+            self._locks.popitem()[1].abandon()
+        self._mutex.release()
+
+
+_LOCKS = _Locks()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a new file's name durable, where the system can."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno in (errno.EIO, errno.ENOSPC):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 class Journal:
@@ -34,11 +151,13 @@ class Journal:
             raise TypeError(f"journal must be a path, not {path!r}.")
         self.path = Path(path).expanduser().absolute()
         self._file: BinaryIO | None = None
+        self._identity = (0, 0)  # the open file's device and inode
         self._check = 0
         self._end = 0  # of the last whole record
         self._size = 0  # of the file when last seen
         self._unterminated = False
-        self._synced = 0.0
+        self._synced = -math.inf
+        self._unsynced = False
         self._timer: threading.Timer | None = None
         self._syncing = threading.Lock()
 
@@ -84,22 +203,21 @@ class Journal:
     def claim(self) -> BinaryIO:
         """Become the only writer, or raise.
 
-        A POSIX lock keeps other processes out, dies with this one and is not inherited by workers. It
-        does not bind this process, nor exist on Windows, so the file's size is checked as well.
+        The lock does not bind this process, nor exist on every file system, so the file's size is
+        checked as well.
         """
         if self._file is None:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._file = self.path.open("ab", buffering=0)
-        if sys.platform != "win32":
-            try:
-                fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                # Any other error is from a file system without locks, as some clusters have.
-                if error.errno in (errno.EACCES, errno.EAGAIN):
-                    self.close()
-                    raise JournalError(
-                        f"{self.path} is in use: another process is writing to it. Wait for it, or stop it."
-                    ) from None
+            status = os.fstat(self._file.fileno())
+            self._identity = status.st_dev, status.st_ino
+        try:
+            _LOCKS.join(self._identity, self.path, id(self))
+        except BlockingIOError:
+            self.close()
+            raise JournalError(
+                f"{self.path} is in use: another process is writing to it. Wait for it, or stop it."
+            ) from None
         if os.fstat(self._file.fileno()).st_size != self._size:
             self.close()
             raise JournalError(f"{self.path} was changed by another writer since it was read. Load it again.")
@@ -114,45 +232,82 @@ class Journal:
         check = zlib.crc32(body, self._check)
         line = b"\n" * self._unterminated + body + _CHECK % check + b"\n"
         file = self.claim()
+        due = time.monotonic() - self._synced > _SYNC_SECONDS
         try:
             if self._size > self._end:
                 file.truncate(self._end)
             unwritten = memoryview(line)
             while unwritten:
                 unwritten = unwritten[file.write(unwritten) :]
+            if due:
+                self._sync()
+            if not self._end:
+                _sync_folder(self.path.parent)
         except BaseException as error:
             with contextlib.suppress(OSError):
                 file.truncate(self._end)
+                os.fsync(file.fileno())
             self._size = os.fstat(file.fileno()).st_size
             if isinstance(error, OSError):
-                cause = f"{error.strerror}. All that was saved is intact; make room and resume"
+                cause = (
+                    f"{error.strerror}. All that was saved is intact; make room or mend the disk, and resume"
+                )
                 raise OSError(error.errno, cause, str(self.path)) from error
             raise
         self._size = self._end = self._end + len(line)
         self._check, self._unterminated = check, False
-        if time.monotonic() - self._synced > _SYNC_SECONDS:
-            self._sync()
-        elif self._timer is None:
-            # The next record may be hours away, so a timer syncs this one.
-            self._timer = timer = threading.Timer(_SYNC_SECONDS, self._sync)
-            timer.daemon = True
-            timer.start()
+        _LOCKS.take_over(self._identity, id(self))
+        if not due:
+            self._sync_later()
 
     def _sync(self) -> None:
         with self._syncing:
-            self._timer, self._synced = None, time.monotonic()
             if self._file is not None:
+                self._synced = -math.inf  # After a failure, a record is accepted only once it is synced.
                 os.fsync(self._file.fileno())
+                self._synced, self._unsynced = time.monotonic(), False
+
+    def _sync_later(self) -> None:
+        """The next record may be hours away, so a timer syncs this one."""
+        with self._syncing:
+            self._unsynced = True
+            if self._timer is None:
+                self._timer = threading.Timer(_SYNC_SECONDS, self._sync_accepted)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def _sync_accepted(self) -> None:
+        """Sync records that already count. An error would invite telling them twice, so this warns."""
+        self._timer = None
+        try:
+            if self._unsynced:
+                self._sync()
+        except OSError as error:
+            warnings.warn(
+                f"{self.path} could not be synced to disk ({error.strerror}). Its last records count, so do "
+                "not tell them again, but they may be lost: copy the journal to another disk.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
     def close(self) -> None:
         """Sync, and let other processes write. A later append claims the file again."""
         if (timer := self._timer) is not None:
             timer.cancel()
-        self._sync()
-        with self._syncing:
-            if self._file is not None:
-                self._file.close()
-                self._file = None
+        try:
+            self._sync_accepted()
+        finally:
+            with self._syncing:
+                file, self._file = self._file, None
+            if file is not None:
+                _LOCKS.leave(self._identity, id(self))
+                file.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A study with a journal cannot be pickled or copied. Pass the journal's path instead, and call "
+            f"Study.load({str(self.path)!r}) where the study is needed."
+        )
 
     def __del__(self) -> None:
         if getattr(self, "_file", None) is not None:
