@@ -8,6 +8,9 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
 from adabatch._checks import flag
 from adabatch.problems import Problem
 from adabatch.simulators import Command
@@ -27,23 +30,56 @@ def check_keys(config: dict[str, Any], known: Iterable[str], prefix: str = "") -
 
 
 def locate(path: Any, key: str) -> Any:
-    """The object named `module.name` or `module:name`, or a built-in."""
-    module, _, name = str(path).replace(":", ".").rpartition(".")
+    """The object named `module.name`, `module:name` or `module.Class.method`, or a built-in."""
+
+    # Hydra's `get_object` logs its errors, and cannot see a module that a function of its name hides.
+    def owner(name: str) -> Any:
+        try:
+            return importlib.import_module(name) if name else builtins
+        except ModuleNotFoundError as error:
+            parent, _, last = name.rpartition(".")
+            if not f"{name}.".startswith(f"{error.name}.") or not hasattr(found := owner(parent), last):
+                raise
+            return getattr(found, last)
+
+    parent, _, name = str(path).replace(":", ".").rpartition(".")
     try:
-        return getattr(importlib.import_module(module) if module else builtins, name)
+        return getattr(owner(parent), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise ValueError(f"{key} is {path!r}, which cannot be imported as module.name: {error}") from None
 
 
 def build(node: Any, key: str) -> Any:
-    """Call each `_target_`, as Hydra's `instantiate` does, but with errors left as the target raised them."""
+    """Call each `_target_` with Hydra's `instantiate`, but with errors left as the target raised them."""
+
+    def dotted(path: Any, key: str) -> str:
+        """The path as Hydra spells it, which ends at a function that hides its module."""
+        target = locate(path, key)
+        parent, _, name = str(path).replace(":", ".").rpartition(".")
+        return parent if "." in parent and locate(parent, key) is target else f"{parent or 'builtins'}.{name}"
+
+    def located(node: Any, key: str) -> Any:
+        if isinstance(node, list):
+            return [located(item, f"{key}.{index}") for index, item in enumerate(node)]
+        if not isinstance(node, dict):
+            return node
+        if "_target_" not in node:
+            return {name: located(value, f"{key}.{name}") for name, value in node.items()}
+        # Other keys that begin with an underscore are the user's notes.
+        special = ("_args_", "_partial_", "_recursive_", "_convert_")
+        kept = {name: value for name, value in node.items() if name in special or not name.startswith("_")}
+        return located(kept, key) | {"_target_": dotted(node["_target_"], f"{key}._target_")}
+
     if not isinstance(node, dict) or "_target_" not in node:
         return node
-    arguments = {
-        name: build(value, f"{key}.{name}") for name, value in node.items() if not name.startswith("_")
-    }
-    call = partial(locate(node["_target_"], f"{key}._target_"), **arguments)
-    return call if node.get("_partial_") else call()
+    try:
+        built = instantiate({"_convert_": "all"} | located(node, key))
+    except InstantiationException as error:
+        cause = error.__cause__ or ValueError(f"{key}: {error}")
+    else:
+        # A journal knows our models by the function of a plain partial, not of Hydra's subclass.
+        return partial(built.func, *built.args, **built.keywords) if node.get("_partial_") else built
+    raise cause
 
 
 def _measure(node: Any) -> Any:
