@@ -1,15 +1,20 @@
 """`python -m adabatch.run scheme=ADSA problem=hartman6`: one run, or with `-m` a sweep."""
 
+import argparse
 import os
 import sys
-from contextlib import redirect_stderr
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TextIO, cast
 
 import hydra
+from hydra.conf import ConfigSourceInfo
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
@@ -18,6 +23,7 @@ from adabatch._errors import UsageError, fail
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parent
 _CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_PATH_FLAGS = ("--config-path", "-cp")
 
 
 def _register_aliases() -> None:
@@ -31,7 +37,66 @@ def _register_aliases() -> None:
 def _job(config: DictConfig) -> None:
     from adabatch.experiments.job import run_job
 
+    _recall_choices(config)
     run_job(config, OmegaConf.load(_CONFIGS / "config.yaml"))
+
+
+def _recall_choices(config: DictConfig) -> None:
+    """A saved config has no defaults list, so take the names of its groups from the run that saved it."""
+    now: Any = HydraConfig.get()
+    groups = [folder.name for folder in sorted(_CONFIGS.iterdir()) if folder.is_dir()]
+    if any(group in now.runtime.choices for group in groups):
+        return
+    for group in groups:
+        if isinstance(name := config.get(group), str):
+            raise UsageError(
+                f"{group}={name} cannot be chosen in a saved config, which has no groups. Override single "
+                "values, or run again without --config-path, with the overrides in .hydra/overrides.yaml."
+            )
+    main = next(source.path for source in now.runtime.config_sources if source.provider == "main")
+    saved = Path(main) / "hydra.yaml"
+    then: Any = OmegaConf.load(saved) if saved.is_file() else OmegaConf.create()
+
+    def earlier(key: str) -> Any:
+        return OmegaConf.select(then, f"hydra.{key}", default=[])
+
+    # The folders of --config-dir hold the user's modules.
+    folders = [source for source in earlier("runtime.config_sources") if source.provider == "command-line"]
+    with read_write(now), open_dict(now):
+        now.runtime.choices.update(
+            {group: earlier(f"runtime.choices.{group}") or "saved" for group in groups}
+        )
+        now.runtime.config_sources.extend([ConfigSourceInfo(**source) for source in folders])
+        now.overrides.task = [*earlier("overrides.task"), *now.overrides.task]
+    if now.output_subdir is not None:  # So that this run can be repeated in turn.
+        OmegaConf.save({"hydra": now}, Path(now.runtime.output_dir, now.output_subdir, "hydra.yaml"))
+
+
+def _from_working_folder(words: list[str]) -> list[str]:
+    """Hydra seeks a relative `--config-path` beside this file, but users mean the working folder."""
+    words = list(words)
+    for index, (before, word) in enumerate(pairwise(["", *words])):
+        flag, _, path = (f"{before}={word}" if before in _PATH_FLAGS else word).partition("=")
+        if flag in _PATH_FLAGS and os.path.isdir(path) and not (_PACKAGE / path).is_dir():
+            words[index] = word.removesuffix(path) + os.path.abspath(path)
+    return words
+
+
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """From Python 3.14, argparse refuses the lazy object that Hydra 1.3 gives as an option's help."""
+    original = argparse.ArgumentParser.add_argument
+
+    def add_argument(parser: argparse.ArgumentParser, *flags: str, **keywords: Any) -> argparse.Action:
+        if not isinstance(keywords.get("help"), str | None):
+            keywords["help"] = str(keywords["help"])
+        return original(parser, *flags, **keywords)
+
+    argparse.ArgumentParser.add_argument = add_argument  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        argparse.ArgumentParser.add_argument = original  # type: ignore[method-assign]
 
 
 class _WithoutPreamble:
@@ -51,10 +116,11 @@ class _WithoutPreamble:
 
 def _main() -> None:
     _register_aliases()
+    sys.argv[1:] = _from_working_folder(sys.argv[1:])
     # Hydra then raises its errors, rather than print them with advice about itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with redirect_stderr(cast(TextIO, _WithoutPreamble())):
+        with redirect_stderr(cast(TextIO, _WithoutPreamble())), _help_as_text():
             _job()
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
