@@ -1,7 +1,7 @@
 """What goes to a simulator and what comes back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +17,29 @@ class Outputs:
 
     Attributes:
         ids: `n` ids of the calls.
-        values: `n` outputs, NaN where the call failed.
-        causes: Why each failed call failed, by id.
+        values: `n` outputs, NaN where the call failed or gave its outputs by name.
+        causes: Why each call that gave no usable number failed, by id.
+        named: `n` outputs for each name that the simulator returned, NaN where that one is missing.
     """
 
     ids: NDArray[np.int64]
     values: NDArray[np.float64]
     causes: dict[int, str]
+    named: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+
+
+def join(parts: Sequence[Outputs]) -> Outputs:
+    """The parts' calls in order, with every name that any of them has."""
+    names = dict.fromkeys(name for part in parts for name in part.named)
+    return Outputs(
+        np.concatenate([part.ids for part in parts]),
+        np.concatenate([part.values for part in parts]),
+        {call: cause for part in parts for call, cause in part.causes.items()},
+        {
+            name: np.concatenate([part.named.get(name, np.full(len(part.ids), np.nan)) for part in parts])
+            for name in names
+        },
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,9 @@ import os
 import re
 import shutil
 from collections.abc import Mapping, Sequence
+from typing import Any
+
+from adabatch.simulators.inputs import Inputs
 
 _BRACES = re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[{}]")
 
@@ -13,7 +16,8 @@ _BRACES = re.compile(r"\{\{|\}\}|\{([^{}]*)\}|[{}]")
 class Command:
     """A program that runs once per call, without a shell, and prints its output on its last line.
 
-    A non-zero exit status, a timeout or a last line that is not a finite number is a failed call.
+    That line is a number, `true` or `false`, or a JSON object of named outputs. A non-zero exit status, a
+    timeout or a last line without a finite number is a failed call.
 
     Args:
         args: The program and its arguments. `{name}` stands for the input of that name, in full
@@ -64,7 +68,7 @@ class Command:
         return f"Command({self.args!r}{shown})"
 
 
-def fill(command: Command, values: Mapping[str, float]) -> list[str]:
+def fill(command: Command, values: Mapping[str, Any]) -> list[str]:
     """The command's arguments with every placeholder replaced."""
 
     def replace(match: re.Match[str]) -> str:
@@ -81,26 +85,37 @@ def fill(command: Command, values: Mapping[str, float]) -> list[str]:
         try:
             return format(values[name], spec)
         except ValueError as error:
-            raise ValueError(f"args has a bad format in {match[0]}: {error}. Try {{{name}:.3f}}.") from None
+            example = name if isinstance(values[name], str) else f"{name}:.3f"
+            raise ValueError(f"args has a bad format in {match[0]}: {error}. Try {{{example}}}.") from None
 
     return [_BRACES.sub(replace, arg) for arg in command.args]
 
 
-def check(command: Command, names: Sequence[str]) -> None:
-    """Refuse a command that could not run with inputs of these names."""
+def check(command: Command, inputs: Inputs) -> None:
+    """Refuse a command that could not run with these inputs."""
     for name in ("seed", "id"):
-        if name in names:
+        if name in inputs.names:
             raise ValueError(f"An input is named {name!r}, but {{{name}}} is the call's {name}: rename it.")
-    program = fill(command, dict.fromkeys(names, 0.0) | {"seed": 0, "id": 0})[0]
+    programs = {fill(command, values | {"seed": 0, "id": 0})[0] for values in inputs.examples()}
     if command.cwd is not None and not os.path.isdir(command.cwd):
         raise ValueError(f"cwd is {command.cwd!r}, which is not a folder: create it or correct the path.")
+    for program in sorted(programs):
+        if locate(command, program) is None:
+            raise ValueError(_not_runnable(command, program))
+
+
+def locate(command: Command, program: str) -> str | None:
+    """The program's absolute path, as seen from the command's folder and with its `PATH`."""
     path = os.path.join(command.cwd or "", program) if os.path.dirname(program) else program
-    if shutil.which(path, path=command.env.get("PATH")) is not None:
-        return
+    found = shutil.which(path, path=command.env.get("PATH"))
+    return found and os.path.abspath(found)
+
+
+def _not_runnable(command: Command, program: str) -> str:
     if not os.path.isfile(os.path.join(command.cwd or "", program)):
         fix = "was not found: correct its path" + (", and give each argument apart" if " " in program else "")
     elif os.path.dirname(program):
         fix = "is not executable: run chmod +x on it, or put its interpreter first"
     else:
         fix = f"is not on the PATH: write './{program}', or put its interpreter first"
-    raise ValueError(f"args[0], the program {program!r}, {fix}.")
+    return f"args[0], the program {program!r}, {fix}."

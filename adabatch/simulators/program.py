@@ -1,21 +1,23 @@
 """Running a `Command` and reading what it prints."""
 
+import json
 import math
 import os
 import re
 import subprocess
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import IO, Any
-
-import numpy as np
 
 from adabatch.simulators.calls import Outputs, Task
 from adabatch.simulators.command import Command, check, fill
 from adabatch.simulators.groups import ProcessGroups, describe_exit
+from adabatch.simulators.inputs import Inputs
+from adabatch.simulators.returns import read
 
-_TAIL_BYTES = 2000
+_STDOUT_BYTES = 1 << 20
+_STDERR_BYTES = 2000
 _MAX_NUMBER_CHARACTERS = 400
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?")
 
@@ -25,10 +27,10 @@ class Program:
 
     vectorized = False
 
-    def __init__(self, command: Command, names: Sequence[str]) -> None:
-        check(command, names)
+    def __init__(self, command: Command, inputs: Inputs) -> None:
+        check(command, inputs)
         self._command = command
-        self._names = tuple(names)
+        self._inputs = inputs
         self._groups: ProcessGroups | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -48,7 +50,7 @@ class Program:
 
     def _run(self, task: Task, groups: ProcessGroups) -> Outputs:
         command = self._command
-        values = dict(zip(self._names, task.rows[0].tolist(), strict=True))
+        values = self._inputs.values(task.rows[0])
         process = subprocess.Popen(
             fill(command, values | {"seed": int(task.seeds[0]), "id": int(task.ids[0])}),
             stdin=subprocess.DEVNULL,
@@ -61,7 +63,7 @@ class Program:
         )
         groups.add(process.pid)
         try:
-            stdout, stderr = _Tail(process.stdout), _Tail(process.stderr)
+            stdout, stderr = _Tail(process.stdout, _STDOUT_BYTES), _Tail(process.stderr, _STDERR_BYTES)
             code = process.wait(command.timeout)
         except subprocess.TimeoutExpired:
             code = None
@@ -74,8 +76,10 @@ class Program:
             cause = f"timed out after {command.timeout:g} s"
         elif code:
             cause = describe_exit(code)
-        elif math.isfinite(value := _number(line)):
-            return Outputs(task.ids, np.array([value]), {})
+        elif not (outputs := read(task, _parse(line), vectorized=False)).causes:
+            return outputs
+        elif line.startswith("{"):
+            cause = f"printed {line[:200]!r} last, not a JSON object with a finite number"
         else:
             cause = f"printed {line[-200:]!r} last, not a finite number" if line else "printed nothing"
         return task.failed(f"the program {cause}" + (f"; its stderr ends: {errors}" if errors else ""))
@@ -84,7 +88,8 @@ class Program:
 class _Tail:
     """Drains a pipe in the background and keeps its end."""
 
-    def __init__(self, pipe: IO[bytes] | None) -> None:
+    def __init__(self, pipe: IO[bytes] | None, size: int) -> None:
+        self._size = size
         self._end = b""
         self._thread = threading.Thread(target=self._drain, args=(pipe,), daemon=True)
         self._thread.start()
@@ -95,7 +100,7 @@ class _Tail:
                 data = self._end + data
                 # Blank lines must not push out the last line that says something.
                 length = len(data.rstrip())
-                self._end = data[:length][-_TAIL_BYTES:] + data[length:][-_TAIL_BYTES:]
+                self._end = data[:length][-self._size :] + data[length:][-self._size :]
 
     def text(self) -> str:
         # A daemon that left the process group may never close the pipe.
@@ -103,8 +108,13 @@ class _Tail:
         return self._end.decode("utf-8-sig", "replace").strip()
 
 
-def _number(line: str) -> float:
-    """The number that is the whole line, Fortran's `1.5D+02` included, or NaN."""
+def _parse(line: str) -> float | dict[str, Any]:
+    """The JSON object, truth value or number that is the whole line, Fortran's `1.5D+02` included, or NaN."""
+    if line.startswith("{"):
+        with suppress(ValueError, RecursionError):
+            return json.loads(line, parse_int=float)
     line = line.lower()
+    if line in ("true", "false"):
+        return float(line == "true")
     readable = len(line) <= _MAX_NUMBER_CHARACTERS and _NUMBER.fullmatch(line)
     return float(line.replace("d", "e")) if readable else math.nan

@@ -18,6 +18,7 @@ from adabatch.simulators.calls import Outputs, Task
 from adabatch.simulators.command import Command
 from adabatch.simulators.executors import DaskPool, ExecutorPool, ThreadPool
 from adabatch.simulators.function import Function
+from adabatch.simulators.inputs import Inputs, Kind
 from adabatch.simulators.interrupts import Interrupts
 from adabatch.simulators.pool import Died, Outcome, Pool
 from adabatch.simulators.processes import ProcessPool
@@ -40,8 +41,9 @@ class Runner:
     It is a context manager, and closes only the pools that it made.
 
     Args:
-        simulate: A function of a `(d,)` point, a `torch.nn.Module` or a `Command`.
-        names: The inputs' names, for a command's placeholders.
+        simulate: A function of a `(d,)` point or of the inputs by name, a `torch.nn.Module` or a `Command`.
+        names: The inputs' names, for a function's parameters and a command's placeholders.
+        kinds: For each input `float` (the default), `int`, or a tuple of the choices that it indexes.
         vectorized: Whether the function maps `(n, d)` points to `n` outputs. A module always does.
         chunk_size: Calls in each chunk that a vectorised simulator gets.
         workers: A process count, a `concurrent.futures.Executor` or a Dask client.
@@ -54,14 +56,14 @@ class Runner:
         simulate: Callable[..., Any] | Command,
         *,
         names: Sequence[str],
+        kinds: Sequence[Kind] | None = None,
         vectorized: bool = False,
         chunk_size: int = 128,
         workers: Any = 1,
         catch: type[BaseException] | Sequence[type[BaseException]] = (),
         device: str = "cpu",
     ) -> None:
-        if isinstance(names, str) or not all(isinstance(name, str) for name in names):
-            raise TypeError(f"names is {names!r}: give a list of strings, one per input.")
+        inputs = Inputs(names, kinds)
         vectorized = flag(vectorized, "vectorized")
         chunk_size = _count("chunk_size", chunk_size, "a whole number of calls")
         caught = _exception_types(catch)
@@ -70,9 +72,9 @@ class Runner:
         if isinstance(simulate, Command):
             if vectorized:
                 raise ValueError("vectorized is True, but a Command runs once per call: leave it False.")
-            self._evaluate = Program(simulate, names)
+            self._evaluate = Program(simulate, inputs)
         elif callable(simulate):
-            self._evaluate = Function(simulate, vectorized, caught, self._device)
+            self._evaluate = Function(simulate, inputs, vectorized, caught, self._device)
         else:
             raise TypeError(
                 f"simulate is {simulate!r}: give a function, a torch.nn.Module or a simulators.Command."
@@ -114,8 +116,7 @@ class Runner:
         with ExitStack() as stack:
             stack.enter_context(preserved_globals(self._device))
             interrupts = stack.enter_context(Interrupts())
-            if isinstance(self._evaluate, Program):
-                stack.enter_context(self._evaluate.supervised())
+            stack.enter_context(self._evaluate.supervised())
             if self._pool is None:
                 for task in tasks:
                     outputs = self._evaluate(task)

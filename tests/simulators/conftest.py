@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from adabatch.batch import Batch
-from adabatch.simulators.calls import Outputs
+from adabatch.simulators.calls import join
 from adabatch.simulators.runner import Runner
 
 
@@ -28,10 +28,9 @@ def run(batch):
         seen = [] if seen is None else seen
         with Runner(simulate, names=["a", "b"], **options) as runner:
             runner.run(batch(n), seen.append)
-        ids = np.concatenate([part.ids for part in seen])
-        assert sorted(ids) == list(range(10, 10 + n))
-        values = np.concatenate([part.values for part in seen])[ids.argsort()]
-        return Outputs(np.sort(ids), values, {k: v for part in seen for k, v in part.causes.items()})
+        outputs = join(sorted(seen, key=lambda part: part.ids[0]))
+        assert outputs.ids.tolist() == list(range(10, 10 + n))
+        return outputs
 
     return run
 

@@ -24,6 +24,7 @@ def sh(script, **options):
         ("echo ${{GAIN}}", [7] * 2),
         ("head -c 3000000 /dev/zero | tr '\\0' '\\377'; echo; echo 4; yes '' | head -n 99999", [4] * 2),
         ("sleep 600 & echo 2", [2] * 2),
+        ("[ {a} = 0.0 ] && echo TRUE || echo false", [1, 0]),
     ],
 )
 def test_the_last_line_is_the_output(run, script, expected, workers):
@@ -38,12 +39,29 @@ def test_the_last_line_is_the_output(run, script, expected, workers):
         ("echo 1; echo done", "printed 'done' last, not a finite number"),
         ("echo nan", "printed 'nan' last, not a finite number"),
         ("true", "printed nothing"),
+        ("echo '{{}}'", "printed '{}' last, not a JSON object with a finite number"),
+        ("echo '{{1'", "printed '{1' last, not a JSON object with a finite number"),
     ],
 )
 def test_failures_keep_their_cause(run, script, cause):
     outputs = run(sh(script), 1)
     assert np.isnan(outputs.values[0])
     assert outputs.causes == {10: f"the program {cause}"}
+
+
+def test_a_json_object_gives_named_outputs(run):
+    line = '{{"log": "%s", "wait": {a}, "full": true, "cost": null}}' % ("x" * 5000)
+    outputs = run(Command(["echo", line]), 2)
+    np.testing.assert_equal(outputs.named, {"wait": [0, 1], "full": [1, 1], "cost": [np.nan] * 2})
+    assert np.isnan(outputs.values).all()
+    assert outputs.causes == {}
+
+
+def test_an_int_and_a_choice_are_printed_as_such(run):
+    command = Command(["sh", "-c", '[ "$1" = "first in" ] && echo $(($0 + $#))', "{a}", "{b}"])
+    assert run(command, 2, kinds=[int, ("first in", "last in")]).values.tolist() == [1, 2]
+    with pytest.raises(ValueError, match=r"bad format.*Try \{b\}"):
+        run(Command(["echo", "{b:.1f}"]), kinds=[int, (1.5, "auto")])
 
 
 def test_a_timeout_ends_the_children(run, ends, tmp_path):

@@ -103,6 +103,15 @@ def test_modules_get_tensors_of_their_dtype(run, batch):
     assert_allclose(run(layer).values, layer(rows.float()).detach()[:, 0])
 
 
+def test_a_module_in_train_mode_is_left_as_found(run):
+    module = torch.nn.Sequential(torch.nn.BatchNorm1d(2), torch.nn.Linear(2, 1), torch.nn.Dropout())
+    before = {name: value.clone() for name, value in module.state_dict().items()}
+    values = run(module, 40).values
+    torch.testing.assert_close(dict(module.state_dict()), before, rtol=0, atol=0)
+    assert module.training
+    assert 5 < np.sum(values == 0) < 35
+
+
 def test_ctrl_c_lets_a_record_finish(batch):
     seen = []
 
@@ -125,6 +134,9 @@ def test_ctrl_c_lets_a_record_finish(batch):
     [
         ("simulate", "./sim"),
         ("simulate", lambda load, speed: 0),
+        ("kinds", [str]),
+        ("kinds", [()]),
+        ("kinds", [int, int]),
         ("workers", 0),
         ("workers", 2.0),
         ("workers", True),
