@@ -23,7 +23,7 @@ class Command:
         args: The program and its arguments. `{name}` stands for the input of that name, in full
             precision, and `{seed}` and `{id}` for the call's. `{name:.0f}` applies a format, and
             `{{` and `}}` are literal braces.
-        timeout: Seconds after which the program and its children are killed.
+        timeout: Seconds after which the program and all that it started get SIGTERM, and later SIGKILL.
         cwd: The folder to run in, from which a relative path to the program starts too.
         env: Variables to add to the environment.
 

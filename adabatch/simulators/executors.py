@@ -1,4 +1,4 @@
-"""Pools that run on futures: the user's executor or Dask client, and our own threads."""
+"""Pools that run on futures: the user's executor, and our own threads."""
 
 import queue
 import sys
@@ -8,14 +8,17 @@ from typing import Any
 
 from adabatch.simulators.calls import Task
 from adabatch.simulators.pool import Died, Outcome
+from adabatch.simulators.timing import Finished
 from adabatch.simulators.transport import Portable, Raised
 
 # An executor that does not tell its size may stand for a whole cluster.
 _UNKNOWN_SIZE = 512
 
+DASK_DEATH = Died("its Dask worker died")
+
 
 def simulate(simulator: Portable, task: Task) -> Any:
-    """Run a task. Dask's dashboard shows this function's name."""
+    """Run a task. An executor's logs show this function's name."""
     return simulator(task)
 
 
@@ -25,14 +28,19 @@ class ExecutorPool:
     def __init__(self, simulator: Portable, executor: Any) -> None:
         self._simulator = simulator
         self._executor = executor
+        self._size: int | None = getattr(executor, "_max_workers", None)
+        self._seen: set[tuple[str, int, int]] = set()
         self._tasks: dict[Any, Task] = {}
         self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def __len__(self) -> int:
         return len(self._tasks)
 
+    def size(self) -> int:
+        return self._size or max(1, len(self._seen))
+
     def capacity(self) -> int:
-        return 2 * (getattr(self._executor, "_max_workers", None) or _UNKNOWN_SIZE)
+        return 2 * (self._size or _UNKNOWN_SIZE)
 
     def warm_up(self) -> None:
         """The executor starts its own workers."""
@@ -51,9 +59,11 @@ class ExecutorPool:
             futures.append(self._ended.get(timeout=timeout))
             while True:
                 futures.append(self._ended.get_nowait())
-        return [
-            (self._tasks.pop(future), self._outcome(future)) for future in futures if future in self._tasks
-        ]
+        outcomes = [(future, self._outcome(future)) for future in futures if future in self._tasks]
+        return [(self._tasks.pop(future), outcome) for future, outcome in outcomes if outcome is not None]
+
+    def wake(self) -> None:
+        self._ended.put(None)
 
     def cancel(self) -> None:
         self._tasks = {future: task for future, task in self._tasks.items() if not future.cancel()}
@@ -66,14 +76,13 @@ class ExecutorPool:
     def _submit(self, task: Task) -> Any:
         return self._executor.submit(simulate, self._simulator, task)
 
-    def _outcome(self, future: Any) -> Outcome:
+    def _outcome(self, future: Any) -> Outcome | None:
         try:
             result = future.result()
         except BaseException as error:
-            dask = sys.modules.get("distributed")
-            if dask is not None and isinstance(error, dask.KilledWorker):
-                return Died("its Dask worker died")
-            return _unusable(error) if isinstance(error, BrokenExecutor | CancelledError) else error
+            return failure(error)
+        if isinstance(result, Finished) and len(self._seen) < _UNKNOWN_SIZE:
+            self._seen.add(result.worker)
         return result.rebuild() if isinstance(result, Raised) else result
 
 
@@ -82,37 +91,22 @@ class ThreadPool(ExecutorPool):
 
     def __init__(self, simulator: Portable, size: int) -> None:
         super().__init__(simulator, ThreadPoolExecutor(size, "adabatch"))
-        self._size = size
 
     def capacity(self) -> int:
-        return self._size
+        return self.size()
 
     def close(self) -> None:
         super().close()
         self._executor.shutdown()
-        self._executor = ThreadPoolExecutor(self._size, "adabatch")
+        self._executor = ThreadPoolExecutor(self.size(), "adabatch")
 
 
-class DaskPool(ExecutorPool):
-    """A `Pool` on the user's Dask client."""
-
-    _threads = 0
-
-    def capacity(self) -> int:
-        self._threads = sum(self._executor.nthreads().values())
-        # An adaptive cluster grows only if it sees a backlog.
-        return max(2 * self._threads, 256)
-
-    def cancel(self) -> None:
-        # Dask would discard a running task too, and does not say which run. By priority, the oldest do.
-        waiting = [future for future in self._tasks if not future.done()][self._threads :]
-        self._executor.cancel(waiting)
-        for future in waiting:
-            del self._tasks[future]
-
-    def _submit(self, task: Task) -> Any:
-        # A pure task would be answered from the cache, with its old error if it is a rerun.
-        return self._executor.submit(simulate, self._simulator, task, pure=False, priority=-int(task.ids[0]))
+def failure(error: BaseException) -> Outcome:
+    """What it means that a future raised this."""
+    dask = sys.modules.get("distributed")
+    if dask is not None and isinstance(error, dask.KilledWorker):
+        return DASK_DEATH
+    return _unusable(error) if isinstance(error, BrokenExecutor | CancelledError) else error
 
 
 def _unusable(cause: BaseException) -> BrokenExecutor:

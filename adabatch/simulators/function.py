@@ -41,7 +41,7 @@ class Function:
 
     def __call__(self, task: Task) -> Outputs:
         seed = int(task.seeds[0])
-        seed_globals(seed, self._device)
+        seed_globals(seed)
         arguments = self._arguments(task, seed)
         try:
             with sys.modules["torch"].no_grad() if self._is_module else nullcontext():
@@ -64,6 +64,4 @@ class Function:
             arguments = self._inputs.values(task.rows[0])
         if self._is_module:
             arguments = {k: modules.as_input(v, self._simulate, self._device) for k, v in arguments.items()}
-        if "rng" in self._convention:
-            arguments.setdefault("rng", np.random.default_rng(seed))
-        return arguments
+        return {"rng": np.random.default_rng(seed), **arguments} if "rng" in self._convention else arguments

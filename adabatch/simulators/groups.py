@@ -7,6 +7,8 @@ import sys
 import threading
 from contextlib import suppress
 
+from adabatch.simulators import trees
+
 # A process killed by SIGKILL cleans up nothing, so a second one holds the list. It also polls its
 # parent's id, as a fork of the parent would keep the pipe open.
 _WATCHDOG = """
@@ -21,25 +23,21 @@ while True:
             groups.add(pid) if pid > 0 else groups.discard(-pid)
     elif os.getppid() != int(sys.argv[1]):
         break
-for pid in groups:
-    try:
-        os.killpg(pid, signal.SIGKILL)
-    except OSError:
-        pass
+try:
+    import runpy
+    sys.path[:] = sys.argv[3:]
+    runpy.run_path(sys.argv[2])["end_trees"](groups)
+except Exception:
+    for pid in groups:
+        try:
+            os.killpg(pid, signal.SIGKILL)
+        except OSError:
+            pass
 """
 
 
-def kill_group(pid: int) -> None:
-    """Kill a process that leads a group, and the rest of the group."""
-    if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True, check=False)
-    else:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(pid, signal.SIGKILL)
-
-
 class ProcessGroups:
-    """A thread-safe set of process groups, killed on `close` or when this process dies."""
+    """A thread-safe set of process groups, ended on `close` or when this process dies."""
 
     def __init__(self) -> None:
         self._leaders: set[int] = set()
@@ -48,7 +46,16 @@ class ProcessGroups:
         self._watchdog = None
         if sys.platform != "win32":
             self._watchdog = subprocess.Popen(
-                [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(os.getpid())],
+                [
+                    sys.executable,
+                    "-I",
+                    "-S",
+                    "-c",
+                    _WATCHDOG,
+                    str(os.getpid()),
+                    trees.__file__,
+                    *map(str, sys.path),
+                ],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 bufsize=0,
@@ -56,32 +63,43 @@ class ProcessGroups:
             )
 
     def add(self, pid: int) -> None:
-        """Watch the group that `pid` leads. After `close`, kill it at once."""
+        """Watch the group that `pid` leads. After `close`, end it at once."""
         with self._lock:
-            if self._closed:
-                kill_group(pid)
-            else:
+            if not self._closed:
                 self._leaders.add(pid)
                 self._tell_watchdog(pid)
+                return
+        trees.end_trees([pid])
 
-    def kill(self, pid: int) -> None:
-        """Kill a watched group and forget it."""
+    def end(self, *pids: int) -> None:
+        """End watched leaders and all that they started, and forget them."""
+        with self._lock:
+            leaders = self._leaders.intersection(pids)
+        trees.end_trees(leaders)
+        for pid in leaders:
+            self.release(pid)
+
+    def release(self, pid: int) -> None:
+        """Kill what a leader that has exited left in its group, and forget it."""
         with self._lock:
             if pid in self._leaders:
-                kill_group(pid)
+                trees.kill_group(pid)
                 self._leaders.remove(pid)
                 self._tell_watchdog(-pid)
 
     def close(self) -> None:
-        """Kill every group, and the watchdog."""
+        """End every group, and the watchdog."""
         with self._lock:
             self._closed = True
-            while self._leaders:
-                kill_group(self._leaders.pop())
-            if self._watchdog is not None:
-                with self._watchdog:
-                    self._watchdog.kill()
-                self._watchdog = None
+            leaders, self._leaders = self._leaders, set()
+        try:
+            trees.end_trees(leaders)
+        finally:
+            with self._lock:
+                if self._watchdog is not None:
+                    with self._watchdog:
+                        self._watchdog.kill()
+                    self._watchdog = None
 
     def _tell_watchdog(self, number: int) -> None:
         if self._watchdog is not None and self._watchdog.stdin is not None:

@@ -2,16 +2,18 @@
 
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class Interrupts:
-    """A context in which the first Ctrl-C waits for `check` while `held` is true.
+    """A context in which the first Ctrl-C waits for `check` inside `holding(True)`.
 
     It does nothing outside the main thread, or if the application has its own handler.
     """
 
     def __init__(self) -> None:
-        self.held = False
+        self._held = False
         self._pending = False
         self._installed = False
 
@@ -28,12 +30,22 @@ class Interrupts:
         if kind is None:
             self.check()
 
+    @contextmanager
+    def holding(self, held: bool) -> Iterator[None]:
+        """Put off Ctrl-C in this block, or let it through. One that was put off is raised at its end."""
+        before, self._held = self._held, held
+        try:
+            yield
+        finally:
+            self._held = before
+        self.check()
+
     def check(self) -> None:
         """Raise the interrupt that was put off, if any."""
         if self._pending:
             raise KeyboardInterrupt
 
     def _handle(self, *_: object) -> None:
-        if self._pending or not self.held:
+        if self._pending or not self._held:
             raise KeyboardInterrupt
         self._pending = True

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from adabatch.simulators.calls import Outputs, Task
+from adabatch.simulators.calls import Task
+from adabatch.simulators.timing import Finished
 
 
 @dataclass(frozen=True)
@@ -13,17 +14,20 @@ class Died:
     cause: str
 
 
-Outcome = Outputs | Died | BaseException
+Outcome = Finished | Died | BaseException
 
 
 class Pool(Protocol):
-    """Runs tasks elsewhere. Only the runner's thread uses it."""
+    """Runs tasks elsewhere. One thread uses it at a time, but any may call `size` and `wake`."""
 
     def __len__(self) -> int:
         """Tasks submitted and not yet collected."""
 
+    def size(self) -> int:
+        """How many tasks can run at once, as far as is known."""
+
     def capacity(self) -> int:
-        """How many tasks to keep in flight."""
+        """How many of a batch's tasks to keep in flight."""
 
     def warm_up(self) -> None:
         """Start the workers that the pool owns, without waiting for them."""
@@ -33,6 +37,9 @@ class Pool(Protocol):
 
     def collect(self, timeout: float) -> list[tuple[Task, Outcome]]:
         """The tasks that have ended, waiting up to `timeout` seconds for the first."""
+
+    def wake(self) -> None:
+        """Make the current or the next `collect` return at once."""
 
     def cancel(self) -> None:
         """Drop the tasks that have not started."""

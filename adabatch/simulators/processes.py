@@ -5,7 +5,9 @@ when one worker dies; here the others carry on, and the task to blame is known.
 """
 
 import os
+import sys
 import threading
+import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
@@ -32,6 +34,9 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
 )
 
+# Windows waits for at most 63 handles at once.
+_MAX_HANDLES = 60
+
 
 @dataclass
 class _Worker:
@@ -49,9 +54,13 @@ class ProcessPool:
         self._workers: dict[Any, _Worker] = {}
         self._processes: list[Any] = []
         self._groups: ProcessGroups | None = None
+        self._woken, self._waker = Pipe(duplex=False)
 
     def __len__(self) -> int:
         return len(self._queued) + sum(state.task is not None for state in self._workers.values())
+
+    def size(self) -> int:
+        return self._size
 
     def capacity(self) -> int:
         return self._size
@@ -67,8 +76,14 @@ class ProcessPool:
         if self._queued:
             self._grow(min(self._size, len(self)))
         self._dispatch()
-        ended = [self._receive(connection) for connection in wait(list(self._workers), timeout)]
-        return [pair for pair in ended if pair is not None]
+        ready = _wait([self._woken, *self._workers], timeout)
+        if self._woken in ready:
+            ready.remove(self._woken)
+            self._woken.recv_bytes()
+        return [pair for pair in map(self._receive, ready) if pair is not None]
+
+    def wake(self) -> None:
+        self._waker.send_bytes(b".")
 
     def cancel(self) -> None:
         self._queued.clear()
@@ -79,10 +94,9 @@ class ProcessPool:
             return
         workers, groups, processes = self._workers, self._groups, self._processes
         self._workers, self._processes, self._groups = {}, [], None
-        for connection, state in workers.items():
+        for connection in workers:
             connection.close()
-            if state.pid is not None and state.task is not None:
-                groups.kill(state.pid)
+        groups.end(*(state.pid for state in workers.values() if state.pid and state.task is not None))
         # Idle workers exit by themselves, so that a simulator's files are flushed and its `atexit`
         # handlers run. The caller need not wait for that; Python will, as the thread is no daemon.
         try:
@@ -133,11 +147,24 @@ class ProcessPool:
             if state.pid is None:
                 error = RuntimeError("A worker process could not start: see stderr, or pass workers=1.")
                 return (self._queued.popleft(), error) if self._queued else None
-            self._groups.kill(state.pid)
+            self._groups.end(state.pid)
         task, state.task = state.task, None
         if task is None:
             return None
         return task, message.rebuild() if isinstance(message, Raised) else message
+
+
+def _wait(connections: list[Any], timeout: float) -> list[Any]:
+    """The connections that can be read, waiting up to `timeout` seconds for the first."""
+    if sys.platform != "win32" or len(connections) <= _MAX_HANDLES:
+        return wait(connections, timeout)
+    groups = [connections[start : start + _MAX_HANDLES] for start in range(0, len(connections), _MAX_HANDLES)]
+    deadline = time.monotonic() + timeout
+    while True:
+        ready = [connection for group in groups for connection in wait(group, 0)]
+        if ready or time.monotonic() >= deadline:
+            return ready
+        time.sleep(0.001)
 
 
 def _reap(processes: list[Any], groups: ProcessGroups) -> None:

@@ -5,13 +5,14 @@ import math
 import os
 import re
 import subprocess
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import IO, Any
 
 from adabatch.simulators.calls import Outputs, Task
-from adabatch.simulators.command import Command, check, fill
+from adabatch.simulators.command import Command, check, fill, locate
 from adabatch.simulators.groups import ProcessGroups, describe_exit
 from adabatch.simulators.inputs import Inputs
 from adabatch.simulators.returns import read
@@ -38,7 +39,7 @@ class Program:
 
     @contextmanager
     def supervised(self) -> Iterator[None]:
-        """On leaving, kill the programs that any thread of this process still runs."""
+        """On leaving, end the programs that any thread of this process still runs."""
         with closing(ProcessGroups()) as self._groups:
             yield
 
@@ -51,15 +52,8 @@ class Program:
     def _run(self, task: Task, groups: ProcessGroups) -> Outputs:
         command = self._command
         values = self._inputs.values(task.rows[0])
-        process = subprocess.Popen(
-            fill(command, values | {"seed": int(task.seeds[0]), "id": int(task.ids[0])}),
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            bufsize=0,
-            cwd=command.cwd,
-            env=os.environ | command.env if command.env else None,
-            start_new_session=True,
+        process = _launch(
+            command, fill(command, values | {"seed": int(task.seeds[0]), "id": int(task.ids[0])})
         )
         groups.add(process.pid)
         try:
@@ -68,8 +62,11 @@ class Program:
         except subprocess.TimeoutExpired:
             code = None
         finally:
-            # Also after a normal exit, as a child left in the background would hold the pipes open.
-            groups.kill(process.pid)
+            if process.returncode is None:
+                groups.end(process.pid)
+            else:
+                # A child left in the background would hold the pipes open.
+                groups.release(process.pid)
             process.wait()
         line, errors = (stdout.text().splitlines() or [""])[-1].strip(), stderr.text()
         if code is None:
@@ -83,6 +80,27 @@ class Program:
         else:
             cause = f"printed {line[-200:]!r} last, not a finite number" if line else "printed nothing"
         return task.failed(f"the program {cause}" + (f"; its stderr ends: {errors}" if errors else ""))
+
+
+def _launch(command: Command, args: list[str]) -> subprocess.Popen[bytes]:
+    """Start the program out of the reach of Ctrl-C, which would make its call look failed."""
+    options: dict[str, Any]
+    if sys.platform == "win32":
+        # Windows would look for the program in our folder and on our PATH, not the command's.
+        args = [locate(command, args[0]) or args[0], *args[1:]]
+        options = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    else:
+        options = {"start_new_session": True}
+    return subprocess.Popen(
+        args,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        bufsize=0,
+        cwd=command.cwd,
+        env=os.environ | command.env if command.env else None,
+        **options,
+    )
 
 
 class _Tail:

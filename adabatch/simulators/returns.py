@@ -102,7 +102,8 @@ def _plain(item: Any) -> Any:
         return math.nan
     if isinstance(item, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(item), np.nan, item.data) if item.dtype.kind in "biufO" else item
-    if isinstance(item, getattr(sys.modules.get("torch"), "Tensor", ())):
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(item, torch.Tensor):
         tensor = item.detach().cpu()
         return (tensor.cdouble().resolve_conj() if tensor.is_complex() else tensor.double()).numpy()
     return item

@@ -2,12 +2,10 @@
 
 import numbers
 import sys
-import time
 import weakref
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import ExitStack
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,24 +13,21 @@ import numpy as np
 from adabatch._checks import flag
 from adabatch.batch import Batch
 from adabatch.simulators.calls import Outputs, Task
+from adabatch.simulators.cluster import DaskPool
 from adabatch.simulators.command import Command
-from adabatch.simulators.executors import DaskPool, ExecutorPool, ThreadPool
+from adabatch.simulators.executors import ExecutorPool, ThreadPool
+from adabatch.simulators.flight import Flight, Record, Supply, run_here
 from adabatch.simulators.function import Function
 from adabatch.simulators.inputs import Inputs, Kind
 from adabatch.simulators.interrupts import Interrupts
-from adabatch.simulators.pool import Died, Outcome, Pool
+from adabatch.simulators.pool import Pool
 from adabatch.simulators.processes import ProcessPool
 from adabatch.simulators.program import Program
 from adabatch.simulators.seeding import preserved_globals
+from adabatch.simulators.timing import Usage
 from adabatch.simulators.transport import Portable
 
 __all__ = ["Outputs", "Runner"]
-
-_POLL_SECONDS = 0.1
-# How long running calls may still finish, and be recorded, once the run has to stop.
-_GRACE_SECONDS = 1.0
-
-Record = Callable[[Outputs], None]
 
 
 class Runner:
@@ -67,19 +62,19 @@ class Runner:
         vectorized = flag(vectorized, "vectorized")
         chunk_size = _count("chunk_size", chunk_size, "a whole number of calls")
         caught = _exception_types(catch)
-        self._device = str(device)
         self._evaluate: Function | Program
         if isinstance(simulate, Command):
             if vectorized:
                 raise ValueError("vectorized is True, but a Command runs once per call: leave it False.")
             self._evaluate = Program(simulate, inputs)
         elif callable(simulate):
-            self._evaluate = Function(simulate, inputs, vectorized, caught, self._device)
+            self._evaluate = Function(simulate, inputs, vectorized, caught, str(device))
         else:
             raise TypeError(
                 f"simulate is {simulate!r}: give a function, a torch.nn.Module or a simulators.Command."
             )
         self._chunk_size = chunk_size if self._evaluate.vectorized else 1
+        self._usage = Usage()
         self._pool = _make_pool(self._evaluate, workers)
         if self._pool is not None:
             # Python waits for its child processes at exit, and open workers would wait for Python.
@@ -88,6 +83,16 @@ class Runner:
     @property
     def vectorized(self) -> bool:
         return self._evaluate.vectorized
+
+    @property
+    def workers(self) -> int:
+        """How many calls or chunks can run at once: for an executor that does not say, the workers seen."""
+        return 1 if self._pool is None else max(1, self._pool.size())
+
+    @property
+    def busy_share(self) -> float | None:
+        """The share of the workers' time since the first call that went on calls, once one has finished."""
+        return self._usage.busy_share
 
     def __enter__(self) -> "Runner":
         if self._pool is not None:
@@ -111,88 +116,38 @@ class Runner:
             batch: The calls to make.
             record: Called in this thread as soon as a call, or a vectorised chunk, finishes.
         """
+        tasks = self._tasks(batch)
+        self._fly(lambda count: list(islice(tasks, count)), record, overlap=False)
+
+    def stream(self, ask: Callable[[int], Batch], record: Record) -> None:
+        """Make calls as they are planned, so that no worker waits for the end of a round.
+
+        It ends when `ask` has no calls and every output is recorded, and stops as `run` does. A few calls
+        are kept queued, which free workers take also while `ask` or `record` runs.
+
+        Args:
+            ask: Called in this thread, from `n` to at most `n` new calls. After an empty batch, it is next
+                called once another output is recorded.
+            record: As for `run`.
+        """
+        self._fly(lambda count: list(self._tasks(ask(count * self._chunk_size))), record, overlap=True)
+
+    def _tasks(self, batch: Batch) -> Iterator[Task]:
         calls = Task(np.asarray(batch.rows, dtype=np.float64), batch.ids, batch.seeds)
-        tasks = (calls[start : start + self._chunk_size] for start in range(0, len(calls), self._chunk_size))
-        with ExitStack() as stack:
-            stack.enter_context(preserved_globals(self._device))
-            interrupts = stack.enter_context(Interrupts())
-            stack.enter_context(self._evaluate.supervised())
-            if self._pool is None:
-                for task in tasks:
-                    outputs = self._evaluate(task)
-                    interrupts.held = True
-                    record(outputs)
-                    interrupts.held = False
-                    interrupts.check()
-                return
-            interrupts.held = True
-            try:
-                _Flight(self._pool, record, interrupts).run(tasks)
-            except BaseException:
-                # In this order, as the pool's threads wait for the programs that the stack kills.
-                try:
-                    stack.__exit__(*sys.exc_info())
-                finally:
-                    self._pool.close()
-                raise
+        return (calls[start : start + self._chunk_size] for start in range(0, len(calls), self._chunk_size))
 
-
-class _Flight:
-    """One batch on a pool."""
-
-    def __init__(self, pool: Pool, record: Record, interrupts: Interrupts) -> None:
-        self._pool = pool
-        self._record = record
-        self._interrupts = interrupts
-        self._ended: deque[tuple[Task, Outcome]] = deque()
-        self._recording = False
-
-    def run(self, tasks: Iterator[Task]) -> None:
+    def _fly(self, supply: Supply, record: Record, overlap: bool) -> None:
+        self._usage.start()
         try:
-            # A worker may die through no fault of its task, or of the memory that others took.
-            suspects = self._spread(tasks, self._pool.capacity())
-            for suspect, _ in suspects:
-                for task, death in self._spread(iter([suspect]), 1):
-                    self._deliver(task.failed(f"{death.cause}, also when the call was run again alone"))
-        except BaseException as error:
-            # A `record` that has failed, as on a full disk, would only fail again.
-            if not (self._recording and isinstance(error, Exception)):
-                self._salvage()
-            raise
-
-    def _spread(self, tasks: Iterator[Task], capacity: int) -> list[tuple[Task, Died]]:
-        """Run the tasks, `capacity` at a time, and return those whose workers died."""
-        deaths: list[tuple[Task, Died]] = []
-        while True:
-            self._interrupts.check()
-            while len(self._pool) < capacity and (task := next(tasks, None)) is not None:
-                self._pool.submit(task)
-            if not len(self._pool):
-                return deaths
-            self._ended.extend(self._pool.collect(_POLL_SECONDS))
-            while self._ended:
-                task, outcome = self._ended.popleft()
-                if isinstance(outcome, BaseException):
-                    raise outcome
-                if isinstance(outcome, Died):
-                    deaths.append((task, outcome))
+            with preserved_globals(), Interrupts() as interrupts, self._evaluate.supervised():
+                if self._pool is None:
+                    run_here(self._evaluate, supply, record, interrupts, self._usage)
                 else:
-                    self._deliver(outcome)
-
-    def _salvage(self) -> None:
-        """Start nothing more, and record what has finished or is about to."""
-        self._pool.cancel()
-        deadline = time.monotonic() + _GRACE_SECONDS
-        while self._ended or (len(self._pool) and time.monotonic() < deadline):
-            if not self._ended:
-                self._ended.extend(self._pool.collect(_POLL_SECONDS))
-            elif isinstance(outcome := self._ended.popleft()[1], Outputs):
-                self._deliver(outcome)
-
-    def _deliver(self, outputs: Outputs) -> None:
-        self._recording = True
-        self._record(outputs)
-        self._recording = False
+                    Flight(self._pool, record, interrupts, self._usage).run(supply, overlap)
+        except BaseException:
+            # Only now, as the pool's threads wait for the programs that `supervised` ends.
+            self.close()
+            raise
 
 
 def _make_pool(evaluate: Function | Program, workers: Any) -> Pool | None:
@@ -202,7 +157,6 @@ def _make_pool(evaluate: Function | Program, workers: Any) -> Pool | None:
     if dask is not None and isinstance(workers, dask.Client):
         if workers.asynchronous or workers.status != "running":
             raise ValueError("workers is a closed or asynchronous Dask client: give an open, blocking one.")
-        simulator.payload()
         return DaskPool(simulator, workers)
     if isinstance(workers, Executor):
         if isinstance(workers, ProcessPoolExecutor):

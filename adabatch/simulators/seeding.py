@@ -1,6 +1,6 @@
 """The global generators that a simulator may draw from."""
 
-import importlib.util
+import functools
 import random
 import sys
 from collections.abc import Iterator
@@ -14,55 +14,65 @@ import numpy as np
 # NumPy and torch run the same Mersenne Twister, so equal seeds would correlate their draws.
 _TORCH_OFFSET = 2**31
 
-_latest = (0, "cpu")
+_latest = 0
 
 
-def seed_globals(seed: int, device: str) -> None:
+def seed_globals(seed: int) -> None:
     """Seed Python's and NumPy's global generators, and torch's if it is imported."""
     global _latest
-    _latest = seed, device
+    _latest = seed
     random.seed(seed)
     np.random.seed(seed)
-    _seed_torch(seed, device)
+    _seed_torch(seed)
 
 
-def _seed_torch(seed: int, device: str) -> None:
+def _seed_torch(seed: int) -> None:
     torch = sys.modules.get("torch")
     # Another thread may be halfway through the import.
-    if torch is not None and hasattr(torch, "default_generator"):
+    if torch is not None and hasattr(torch, "default_generator") and hasattr(torch, "cuda"):
+        # `torch.manual_seed` takes longer than many a call.
         torch.default_generator.manual_seed(seed + _TORCH_OFFSET)
-        if device.startswith("cuda"):
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed + _TORCH_OFFSET)
+        # A simulator may use any GPU, whichever device the model is on.
+        if _has_gpu(torch.cuda):
+            torch.cuda.manual_seed_all(seed + _TORCH_OFFSET)
+
+
+@functools.cache
+def _has_gpu(cuda: Any) -> bool:
+    # Unlike `is_available`, this leaves CUDA usable in a fork.
+    return cuda.device_count() > 0
 
 
 @contextmanager
-def preserved_globals(device: str) -> Iterator[None]:
+def preserved_globals() -> Iterator[None]:
     """Put back the states that `seed_globals` overwrites."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state(legacy=False))
         if torch := sys.modules.get("torch"):
             stack.callback(torch.set_rng_state, torch.get_rng_state())
-            if device.startswith("cuda"):
-                stack.callback(torch.cuda.set_rng_state, torch.cuda.get_rng_state(device), device)
+            if torch.cuda.is_initialized():
+                stack.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
+            elif _has_gpu(torch.cuda):
+                # Reading the state would start CUDA. Unused, it is the seed that `torch.manual_seed` gave.
+                stack.callback(torch.cuda.manual_seed_all, torch.initial_seed())
         yield
 
 
 class _TorchFinder:
-    """An import hook that seeds torch as soon as it has loaded."""
+    """An import hook that seeds torch as soon as it has loaded. Being found is not being loaded."""
 
-    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+    def find_spec(self, name: str, *args: Any) -> ModuleSpec | None:
         if name != "torch":
             return None
-        sys.meta_path.remove(self)
-        spec: Any = importlib.util.find_spec(name)
-        if spec is not None:
+        others = [hook for hook in sys.meta_path if hook is not self and hasattr(hook, "find_spec")]
+        spec: Any = next(filter(None, (hook.find_spec(name, *args) for hook in others)), None)
+        if spec is not None and spec.loader is not None:
             execute = spec.loader.exec_module
 
             def execute_and_seed(module: ModuleType) -> None:
                 execute(module)
-                _seed_torch(*_latest)
+                _seed_torch(_latest)
 
             spec.loader.exec_module = execute_and_seed
         return spec

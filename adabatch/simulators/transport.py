@@ -8,8 +8,9 @@ from typing import Any
 
 import cloudpickle
 
-from adabatch.simulators.calls import Evaluate, Outputs, Task
+from adabatch.simulators.calls import Evaluate, Task
 from adabatch.simulators.seeding import seed_torch_on_import
+from adabatch.simulators.timing import Finished, timed
 
 
 class RemoteTraceback(Exception):
@@ -53,8 +54,8 @@ class Portable:
         self._evaluate = evaluate
         self._payload: bytes | None = None
 
-    def __call__(self, task: Task) -> Outputs:
-        return self._evaluate(task)
+    def __call__(self, task: Task) -> Finished:
+        return timed(self._evaluate, task)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return load, (self.payload(),)
@@ -79,12 +80,12 @@ class Remote:
         self._payload = payload
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Dask's scheduler unpickles a task and pickles it again.
+        # A scheduler, such as that behind Dask's `get_executor`, may unpickle a task and pickle it again.
         return load, (self._payload,)
 
-    def __call__(self, task: Task) -> Outputs | Raised:
+    def __call__(self, task: Task) -> Finished | Raised:
         try:
-            return self._evaluate(task)
+            return timed(self._evaluate, task)
         except BaseException as error:
             return Raised(error)
 

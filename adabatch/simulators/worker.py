@@ -1,5 +1,6 @@
 """The life of a worker process in our own pool."""
 
+import ctypes
 import faulthandler
 import gc
 import os
@@ -11,9 +12,10 @@ from multiprocessing.connection import Connection
 import numpy.random  # noqa: F401  (NumPy loads it lazily, so each fork would otherwise import it.)
 
 import adabatch.simulators.function  # noqa: F401  (Likewise, when it unpickles the simulator.)
-from adabatch.simulators.groups import describe_exit, kill_group
+from adabatch.simulators.groups import describe_exit
 from adabatch.simulators.pool import Died
 from adabatch.simulators.transport import load
+from adabatch.simulators.trees import kill_group
 
 # macOS's system libraries do not survive a fork, and Windows has none.
 FORKS = sys.platform == "linux"
@@ -33,7 +35,6 @@ def start(connections: list[Connection]) -> None:
     gc.freeze()
     children = {}
     for connection in connections:
-        os.set_inheritable(connection.fileno(), False)
         if pid := os.fork():
             children[pid] = connection
             continue
@@ -49,12 +50,21 @@ def start(connections: list[Connection]) -> None:
             connection.send(Died(f"its worker {describe_exit(os.waitstatus_to_exitcode(status))}"))
 
 
+def _detach(connection: Connection) -> None:
+    """Keep Ctrl-C, which is for the runner, from this process and the simulator's children."""
+    if sys.platform == "win32":
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(None, True)
+    else:
+        # The session also tells which processes to end with this one.
+        os.setsid()
+        # A child that held the pipe open would hide this process's death.
+        os.set_inheritable(connection.fileno(), False)
+    signal.signal(signal.SIGINT, lambda *_: None)
+
+
 def _serve(connection: Connection) -> None:
     """Send the process id, receive the simulator, then answer tasks until the pipe closes."""
-    if sys.platform != "win32":
-        # The simulator's children can then be killed as a group, and Ctrl-C reaches only the runner.
-        os.setsid()
-    signal.signal(signal.SIGINT, lambda *_: None)
+    _detach(connection)
     with suppress(RuntimeError, ValueError):
         faulthandler.enable()
     with suppress(EOFError, ConnectionError):

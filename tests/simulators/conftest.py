@@ -21,13 +21,33 @@ def batch():
 
 
 @pytest.fixture
-def run(batch):
+def asker(batch):
+    """An `ask` that hands out `n` calls in all."""
+
+    def make(n):
+        calls, given = batch(n), 0
+
+        def ask(count):
+            nonlocal given
+            part = slice(given, given := given + count)
+            return Batch(calls.sites[part], calls.counts[part], calls.ids[part], calls.seeds[part])
+
+        return ask
+
+    return make
+
+
+@pytest.fixture
+def run(batch, asker):
     """Run `n` calls and return their outputs in the order of their ids."""
 
-    def run(simulate, n=4, seen=None, **options):
+    def run(simulate, n=4, seen=None, stream=False, **options):
         seen = [] if seen is None else seen
         with Runner(simulate, names=["a", "b"], **options) as runner:
-            runner.run(batch(n), seen.append)
+            if stream:
+                runner.stream(asker(n), seen.append)
+            else:
+                runner.run(batch(n), seen.append)
         outputs = join(sorted(seen, key=lambda part: part.ids[0]))
         assert outputs.ids.tolist() == list(range(10, 10 + n))
         return outputs

@@ -70,6 +70,21 @@ def test_a_timeout_ends_the_children(run, ends, tmp_path):
     assert ends(int((tmp_path / "pid").read_text()))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
+def test_a_timeout_warns_and_then_ends_the_whole_tree(run, ends, tmp_path, monkeypatch):
+    monkeypatch.setattr("adabatch.simulators.trees.GRACE_SECONDS", 0.5)
+    script = """
+        trap 'echo > warned; exit' TERM
+        (trap '' TERM; exec setsid sleep 600) & echo $! > stubborn
+        (timeout 600 sleep 600 & echo $! > orphan)
+        wait
+    """
+    outputs = run(sh(script, timeout=0.5, cwd=tmp_path), 1)
+    assert outputs.causes[10].startswith("the program timed out")
+    assert (tmp_path / "warned").exists()
+    assert all(ends(int((tmp_path / name).read_text())) for name in ("stubborn", "orphan"))
+
+
 def test_a_relative_program_starts_from_cwd(run, tmp_path):
     (tmp_path / "sim").write_text("#!/bin/sh\necho $#")
     command = Command(["./sim", "two words; $HOME", 3], cwd=tmp_path)

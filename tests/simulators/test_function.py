@@ -1,6 +1,7 @@
 import functools
 import random
 import signal
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -47,6 +48,14 @@ def test_global_generators_are_seeded_and_restored(run):
     assert_array_equal(run(draw).values, first)
     assert draw() == expected
     assert len(set(first)) == 4
+
+
+def test_gpus_are_seeded_and_restored_whatever_the_device(run, monkeypatch):
+    cuda = Mock(**{"device_count.return_value": 1, "get_rng_state_all.return_value": "before"})
+    monkeypatch.setattr(torch, "cuda", cuda)
+    run(sum, 2, device="cpu")
+    assert [call.args for call in cuda.manual_seed_all.call_args_list] == [(2**31 + 100,), (2**31 + 101,)]
+    cuda.set_rng_state_all.assert_called_once_with("before")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-import importlib
+import importlib.util
 import multiprocessing
 import os
 import random
@@ -29,10 +29,8 @@ def _pickle_by_value():
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
-    import dask
 
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         distributed.LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
         ) as cluster,
@@ -59,7 +57,9 @@ def noisy(x, rng):
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_parallel_equals_serial(run, workers, vectorized):
     options = {"n": 30, "vectorized": vectorized, "chunk_size": 4}
-    assert_array_equal(run(noisy, workers=workers, **options).values, run(noisy, **options).values)
+    expected = run(noisy, **options).values
+    assert_array_equal(run(noisy, workers=workers, **options).values, expected)
+    assert_array_equal(run(noisy, workers=workers, stream=True, **options).values, expected)
 
 
 @pytest.mark.parametrize("workers", ["count", "executor"], indirect=True)
@@ -101,6 +101,7 @@ def test_threads_share_the_simulator_and_stay_open(run):
 
 def test_torch_is_seeded_when_a_call_imports_it(run):
     def simulate(x):
+        assert importlib.util.find_spec("torch")
         return importlib.import_module("torch").rand(())
 
     importlib.import_module("torch")
@@ -125,17 +126,51 @@ def test_an_exception_keeps_its_type_and_traceback(run, workers):
     assert all(part.values[0] == part.ids[0] - 10 != 5 for part in seen)
 
 
+@pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("workers", ["count", "client"], indirect=True)
-def test_only_a_call_that_always_kills_its_worker_fails(run, workers, tmp_path):
+def test_only_a_call_that_always_kills_its_worker_fails(run, workers, stream, tmp_path):
     def simulate(x):
         if x[0] == 1 or (x[0] == 2 and not (tmp_path / "once").exists()):
-            (tmp_path / ("once" if x[0] == 2 else "always")).touch()
+            (tmp_path / ("once" if x[0] == 2 else f"always{os.getpid()}")).touch()
             os._exit(3)
         return x[0]
 
-    outputs = run(simulate, 5, workers=workers)
+    outputs = run(simulate, 5, workers=workers, stream=stream)
     assert_array_equal(outputs.values, [0, np.nan, 2, 3, 4])
     assert "worker" in outputs.causes[11]
+    assert len(list(tmp_path.glob("always*"))) == 2
+
+
+def test_dask_gets_the_simulator_once(run, client, monkeypatch):
+    sizes, submit, table = [], client.submit, np.arange(250_000.0)
+
+    def measured(*args, **options):
+        sizes.append(len(cloudpickle.dumps(args)))
+        return submit(*args, **options)
+
+    monkeypatch.setattr(client, "submit", measured)
+    assert run(lambda x: table[int(x[0])], workers=client).values.tolist() == [0, 1, 2, 3]
+    assert max(sizes) < 2000
+    kept = client.run_on_scheduler(lambda dask_scheduler: len(repr(dask_scheduler.task_metadata)))
+    assert kept < 10_000
+
+
+def test_a_cluster_without_workers_is_not_waited_for(batch, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    monkeypatch.setattr("adabatch.simulators.cluster._RECOUNT_SECONDS", 0)
+    with (
+        distributed.LocalCluster(n_workers=1, processes=False, dashboard_address=None) as cluster,
+        distributed.Client(cluster) as client,
+        Runner(sum, names=["a", "b"], workers=client) as runner,
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "50ms"}),
+    ):
+        cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.01)
+        with pytest.raises(BrokenExecutor, match="no worker left"):
+            runner.run(batch(2), print)
 
 
 def test_a_broken_executor_is_explained(run, executor):
@@ -174,7 +209,7 @@ from adabatch.simulators import Command
 from adabatch.simulators.runner import Runner
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-args = ["sh", "-c", "sleep 0.1; sleep 600 & echo $! > pid.tmp; mv pid.tmp pid; wait"]
+args = ["sh", "-c", "sleep 0.1; setsid sleep 600 & echo $! > pid.tmp; mv pid.tmp pid; wait"]
 simulate = Command(args) if sys.argv[1] == "command" else lambda x: subprocess.call(args)
 batch = Batch(np.ones((1, 1)), np.array([1]), np.arange(1), np.arange(1))
 Runner(simulate, names=["a"], workers=int(sys.argv[2])).run(batch, lambda outputs: print("recorded"))
