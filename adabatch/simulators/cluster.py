@@ -12,9 +12,9 @@ from contextlib import suppress
 from typing import Any
 
 from adabatch.simulators.calls import Task
-from adabatch.simulators.executors import DASK_DEATH, ExecutorPool, failure
+from adabatch.simulators.executors import DASK_DEATH, ExecutorPool
 from adabatch.simulators.pool import Outcome
-from adabatch.simulators.transport import Portable, Raised, Remote
+from adabatch.simulators.transport import Portable, Remote, received
 
 _RECOUNT_SECONDS = 1.0
 _FETCH_SECONDS = 10
@@ -75,27 +75,29 @@ class DaskPool(ExecutorPool):
             with suppress(Exception):
                 self._count_threads()
             if self._deserted():
-                tasks, self._tasks = self._tasks, {}
-                self._executor.cancel(list(tasks))
-                return ended + [(task, _no_workers()) for task in tasks.values()]
+                ended += [(task, _no_workers()) for task in self._drop(list(self._tasks))]
         return ended
 
     def cancel(self) -> None:
         # Dask would discard a running task too, and does not say which run. By priority, the oldest do.
-        waiting = [future for future in self._tasks if not future.done()][self._threads :]
-        self._executor.cancel(waiting)
-        for future in waiting:
-            del self._tasks[future]
+        self._drop([future for future in self._tasks if not future.done()][self._threads :])
 
     def close(self) -> None:
-        super().close()
+        self._drop(list(self._tasks))
         self._empty_since = None
         store, self._store = self._store, None
         if store is not None and self._executor.status == "running":
             with suppress(OSError, RuntimeError):
                 self._executor.set_metadata(store, {})
 
+    def _drop(self, futures: list[Any]) -> list[Task]:
+        if futures and self._executor.status == "running":
+            self._executor.cancel(futures)
+        return [self._tasks.pop(future) for future in futures]
+
     def _submit(self, task: Task) -> Any:
+        if self._executor.status in ("closing", "closed"):
+            raise RuntimeError("the client is closed")
         if self._store is None:
             self._store = f"adabatch-{uuid.uuid4().hex}"
             self._executor.set_metadata(self._store, {"simulator": self._payload})
@@ -104,16 +106,23 @@ class DaskPool(ExecutorPool):
             simulate, self._store, uuid.uuid4().hex, task, pure=False, priority=-int(task.ids[0])
         )
 
-    def _outcome(self, future: Any) -> Outcome | None:
+    def _outcomes(self, futures: list[Any]) -> dict[Any, Outcome]:
+        outcomes = super()._outcomes(
+            [future for future in futures if future.status in ("error", "cancelled")]
+        )
+        rest = [future for future in futures if future not in outcomes]
+        # Results lie on the workers. One request for each would cap the rate of calls, and one without a
+        # timeout would never return if the last worker died with its results.
+        gather = functools.partial(self._executor.gather, rest, asynchronous=True)
         try:
-            # The result lies on a worker. If the last one dies with it, this would never return.
-            result = future.result(timeout=_FETCH_SECONDS)
-        except TimeoutError:
-            future.add_done_callback(self._ended.put)
-            return None
-        except BaseException as error:
-            return failure(error)
-        return result.rebuild() if isinstance(result, Raised) else result
+            results = self._executor.sync(gather, callback_timeout=_FETCH_SECONDS) if rest else []
+        except Exception as error:
+            if not isinstance(error, TimeoutError) and all(future.status == "finished" for future in rest):
+                return outcomes | dict.fromkeys(rest, error)
+            for future in rest:
+                future.add_done_callback(self._ended.put)
+            return outcomes
+        return outcomes | dict(zip(rest, map(received, results), strict=True))
 
     def _count_threads(self) -> None:
         self._counted_at = time.monotonic()

@@ -95,7 +95,7 @@ class Dispatcher:
                 # Dask ties a task to a worker early, so the backlog is kept here, for whichever is free
                 # first. The few extra tasks hide the round trip, and let an adaptive cluster grow.
                 size = self._pool.size()
-                self._step(size + 1 + size // 8)
+                self._step(size + 1 + size // 4)
                 if self.finished:
                     self._news.set()
         except BaseException as error:

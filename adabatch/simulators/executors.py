@@ -9,7 +9,7 @@ from typing import Any
 from adabatch.simulators.calls import Task
 from adabatch.simulators.pool import Died, Outcome
 from adabatch.simulators.timing import Finished
-from adabatch.simulators.transport import Portable, Raised
+from adabatch.simulators.transport import Portable, received
 
 # An executor that does not tell its size may stand for a whole cluster.
 _UNKNOWN_SIZE = 512
@@ -59,8 +59,8 @@ class ExecutorPool:
             futures.append(self._ended.get(timeout=timeout))
             while True:
                 futures.append(self._ended.get_nowait())
-        outcomes = [(future, self._outcome(future)) for future in futures if future in self._tasks]
-        return [(self._tasks.pop(future), outcome) for future, outcome in outcomes if outcome is not None]
+        outcomes = self._outcomes([future for future in futures if future in self._tasks])
+        return [(self._tasks.pop(future), outcome) for future, outcome in outcomes.items()]
 
     def wake(self) -> None:
         self._ended.put(None)
@@ -76,14 +76,20 @@ class ExecutorPool:
     def _submit(self, task: Task) -> Any:
         return self._executor.submit(simulate, self._simulator, task)
 
-    def _outcome(self, future: Any) -> Outcome | None:
+    def _outcomes(self, futures: list[Any]) -> dict[Any, Outcome]:
+        return {future: self._outcome(future) for future in futures}
+
+    def _outcome(self, future: Any) -> Outcome:
         try:
             result = future.result()
         except BaseException as error:
-            return failure(error)
+            dask = sys.modules.get("distributed")
+            if dask is not None and isinstance(error, dask.KilledWorker):
+                return DASK_DEATH
+            return _unusable(error) if isinstance(error, BrokenExecutor | CancelledError) else error
         if isinstance(result, Finished) and len(self._seen) < _UNKNOWN_SIZE:
             self._seen.add(result.worker)
-        return result.rebuild() if isinstance(result, Raised) else result
+        return received(result)
 
 
 class ThreadPool(ExecutorPool):
@@ -99,14 +105,6 @@ class ThreadPool(ExecutorPool):
         super().close()
         self._executor.shutdown()
         self._executor = ThreadPoolExecutor(self.size(), "adabatch")
-
-
-def failure(error: BaseException) -> Outcome:
-    """What it means that a future raised this."""
-    dask = sys.modules.get("distributed")
-    if dask is not None and isinstance(error, dask.KilledWorker):
-        return DASK_DEATH
-    return _unusable(error) if isinstance(error, BrokenExecutor | CancelledError) else error
 
 
 def _unusable(cause: BaseException) -> BrokenExecutor:

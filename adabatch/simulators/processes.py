@@ -22,7 +22,7 @@ from adabatch.simulators import worker
 from adabatch.simulators.calls import Task
 from adabatch.simulators.groups import ProcessGroups
 from adabatch.simulators.pool import Died, Outcome
-from adabatch.simulators.transport import Portable, Raised
+from adabatch.simulators.transport import Portable, received
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -151,7 +151,7 @@ class ProcessPool:
         task, state.task = state.task, None
         if task is None:
             return None
-        return task, message.rebuild() if isinstance(message, Raised) else message
+        return task, received(message)
 
 
 def _wait(connections: list[Any], timeout: float) -> list[Any]:

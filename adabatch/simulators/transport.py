@@ -47,6 +47,11 @@ class Raised:
         return error
 
 
+def received(message: Any) -> Any:
+    """What a worker sent, with an exception in place of a `Raised`."""
+    return message.rebuild() if isinstance(message, Raised) else message
+
+
 class Portable:
     """A simulator that any pickler can send, be it a lambda. Threads call it as it is."""
 
