@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from adabatch.batch import Batch
-from adabatch.simulators.calls import Outputs
+from adabatch.simulators.calls import join
 from adabatch.simulators.runner import Runner
 
 
@@ -21,17 +21,36 @@ def batch():
 
 
 @pytest.fixture
-def run(batch):
+def asker(batch):
+    """An `ask` that hands out `n` calls in all."""
+
+    def make(n):
+        calls, given = batch(n), 0
+
+        def ask(count):
+            nonlocal given
+            part = slice(given, given := given + count)
+            return Batch(calls.sites[part], calls.counts[part], calls.ids[part], calls.seeds[part])
+
+        return ask
+
+    return make
+
+
+@pytest.fixture
+def run(batch, asker):
     """Run `n` calls and return their outputs in the order of their ids."""
 
-    def run(simulate, n=4, seen=None, **options):
+    def run(simulate, n=4, seen=None, stream=False, **options):
         seen = [] if seen is None else seen
         with Runner(simulate, names=["a", "b"], **options) as runner:
-            runner.run(batch(n), seen.append)
-        ids = np.concatenate([part.ids for part in seen])
-        assert sorted(ids) == list(range(10, 10 + n))
-        values = np.concatenate([part.values for part in seen])[ids.argsort()]
-        return Outputs(np.sort(ids), values, {k: v for part in seen for k, v in part.causes.items()})
+            if stream:
+                runner.stream(asker(n), seen.append)
+            else:
+                runner.run(batch(n), seen.append)
+        outputs = join(sorted(seen, key=lambda part: part.ids[0]))
+        assert outputs.ids.tolist() == list(range(10, 10 + n))
+        return outputs
 
     return run
 

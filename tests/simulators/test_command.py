@@ -24,6 +24,7 @@ def sh(script, **options):
         ("echo ${{GAIN}}", [7] * 2),
         ("head -c 3000000 /dev/zero | tr '\\0' '\\377'; echo; echo 4; yes '' | head -n 99999", [4] * 2),
         ("sleep 600 & echo 2", [2] * 2),
+        ("[ {a} = 0.0 ] && echo TRUE || echo false", [1, 0]),
     ],
 )
 def test_the_last_line_is_the_output(run, script, expected, workers):
@@ -38,6 +39,8 @@ def test_the_last_line_is_the_output(run, script, expected, workers):
         ("echo 1; echo done", "printed 'done' last, not a finite number"),
         ("echo nan", "printed 'nan' last, not a finite number"),
         ("true", "printed nothing"),
+        ("echo '{{}}'", "printed '{}' last, not a JSON object with a finite number"),
+        ("echo '{{1'", "printed '{1' last, not a JSON object with a finite number"),
     ],
 )
 def test_failures_keep_their_cause(run, script, cause):
@@ -46,10 +49,40 @@ def test_failures_keep_their_cause(run, script, cause):
     assert outputs.causes == {10: f"the program {cause}"}
 
 
+def test_a_json_object_gives_named_outputs(run):
+    line = '{{"log": "%s", "wait": {a}, "full": true, "cost": null}}' % ("x" * 5000)
+    outputs = run(Command(["echo", line]), 2)
+    np.testing.assert_equal(outputs.named, {"wait": [0, 1], "full": [1, 1], "cost": [np.nan] * 2})
+    assert np.isnan(outputs.values).all()
+    assert outputs.causes == {}
+
+
+def test_an_int_and_a_choice_are_printed_as_such(run):
+    command = Command(["sh", "-c", '[ "$1" = "first in" ] && echo $(($0 + $#))', "{a}", "{b}"])
+    assert run(command, 2, kinds=[int, ("first in", "last in")]).values.tolist() == [1, 2]
+    with pytest.raises(ValueError, match=r"bad format.*Try \{b\}"):
+        run(Command(["echo", "{b:.1f}"]), kinds=[int, (1.5, "auto")])
+
+
 def test_a_timeout_ends_the_children(run, ends, tmp_path):
     outputs = run(sh("sleep 600 & echo $! > pid; wait", timeout=1, cwd=tmp_path), 1)
     assert outputs.causes == {10: "the program timed out after 1 s"}
     assert ends(int((tmp_path / "pid").read_text()))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
+def test_a_timeout_warns_and_then_ends_the_whole_tree(run, ends, tmp_path, monkeypatch):
+    monkeypatch.setattr("adabatch.simulators.trees.GRACE_SECONDS", 0.5)
+    script = """
+        trap 'echo > warned; exit' TERM
+        (trap '' TERM; exec setsid sleep 600) & echo $! > stubborn
+        (timeout 600 sleep 600 & echo $! > orphan)
+        wait
+    """
+    outputs = run(sh(script, timeout=0.5, cwd=tmp_path), 1)
+    assert outputs.causes[10].startswith("the program timed out")
+    assert (tmp_path / "warned").exists()
+    assert all(ends(int((tmp_path / name).read_text())) for name in ("stubborn", "orphan"))
 
 
 def test_a_relative_program_starts_from_cwd(run, tmp_path):

@@ -1,6 +1,7 @@
 import functools
 import random
 import signal
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -47,6 +48,14 @@ def test_global_generators_are_seeded_and_restored(run):
     assert_array_equal(run(draw).values, first)
     assert draw() == expected
     assert len(set(first)) == 4
+
+
+def test_gpus_are_seeded_and_restored_whatever_the_device(run, monkeypatch):
+    cuda = Mock(**{"device_count.return_value": 1, "get_rng_state_all.return_value": "before"})
+    monkeypatch.setattr(torch, "cuda", cuda)
+    run(sum, 2, device="cpu")
+    assert [call.args for call in cuda.manual_seed_all.call_args_list] == [(2**31 + 100,), (2**31 + 101,)]
+    cuda.set_rng_state_all.assert_called_once_with("before")
 
 
 @pytest.mark.parametrize(
@@ -103,6 +112,15 @@ def test_modules_get_tensors_of_their_dtype(run, batch):
     assert_allclose(run(layer).values, layer(rows.float()).detach()[:, 0])
 
 
+def test_a_module_in_train_mode_is_left_as_found(run):
+    module = torch.nn.Sequential(torch.nn.BatchNorm1d(2), torch.nn.Linear(2, 1), torch.nn.Dropout())
+    before = {name: value.clone() for name, value in module.state_dict().items()}
+    values = run(module, 40).values
+    torch.testing.assert_close(dict(module.state_dict()), before, rtol=0, atol=0)
+    assert module.training
+    assert 5 < np.sum(values == 0) < 35
+
+
 def test_ctrl_c_lets_a_record_finish(batch):
     seen = []
 
@@ -125,6 +143,9 @@ def test_ctrl_c_lets_a_record_finish(batch):
     [
         ("simulate", "./sim"),
         ("simulate", lambda load, speed: 0),
+        ("kinds", [str]),
+        ("kinds", [()]),
+        ("kinds", [int, int]),
         ("workers", 0),
         ("workers", 2.0),
         ("workers", True),
