@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from adabatch import acquisition, bermudan, models, plots, problems, schemes, simulators
     from adabatch.answers.result import Result
     from adabatch.batch import Batch
-    from adabatch.space.inputs import Choice, Integer, Real
-    from adabatch.target.limits import Above, Below
     from adabatch.records.journal import JournalError
+    from adabatch.space.inputs import Choice, Integer, Real
     from adabatch.study.driver import estimate
     from adabatch.study.study import Study
+    from adabatch.target.limits import Above, Below
     from adabatch.target.moving import NearOptimum, Quantile
 
 __version__ = "0.1.0"
@@ -24,10 +24,10 @@ __all__ = [
     "Below",
     "Choice",
     "Integer",
-    "Real",
     "JournalError",
     "NearOptimum",
     "Quantile",
+    "Real",
     "Result",
     "Study",
     "acquisition",

@@ -22,7 +22,9 @@ def real_array(value: Any, name: str) -> Array:
     try:
         array = np.asanyarray(_untensor(value))
         if array.dtype == object:
-            array = np.where(np.frompyfunc(_is_missing, 1, 1)(array) == 1, None, array) if array.size else array
+            array = (
+                np.where(np.frompyfunc(_is_missing, 1, 1)(array) == 1, None, array) if array.size else array
+            )
         if np.ma.isMaskedArray(value) and array.dtype.kind in "biufO":
             array = np.where(np.ma.getmaskarray(value), np.nan, np.asarray(array))
         if array.dtype.kind in "biufO":

@@ -14,7 +14,9 @@ def labelled_columns(value: Any) -> dict[Any, Any] | None:
     if isinstance(value, list | tuple):
         if not value or not all(isinstance(row, Mapping) for row in value):
             return None
-        return {key: [row.get(key) for row in value] for key in dict.fromkeys(key for row in value for key in row)}
+        return {
+            key: [row.get(key) for row in value] for key in dict.fromkeys(key for row in value for key in row)
+        }
     if isinstance(value, np.ndarray | np.void):
         return value.dtype.names and {name: value[name] for name in value.dtype.names}  # type: ignore[return-value]
     for attribute in ("column_names", "columns", "index"):

@@ -83,7 +83,9 @@ class Design:
         unnamed = {f"x{i + 1}": column for i, column in enumerate(self.sites.T)}
         inputs = self.domain.columns(self.sites) if self.domain else unnamed
         figures = {"count": self.counts, "mean": self.means, "sd": self.sds}
-        return to_frame(inputs | {f"output {name}" if name in inputs else name: v for name, v in figures.items()})
+        return to_frame(
+            inputs | {f"output {name}" if name in inputs else name: v for name, v in figures.items()}
+        )
 
     @property
     def sds(self) -> Array:

@@ -40,7 +40,8 @@ def keywords(overrides):
     """What `estimate` and `bermudan.price` both take from a config."""
     settings = config(overrides)
     names = ("budget", "initial_sites", "initial_replicates", "refit_every", "device", "scheme", "model")
-    return {name: build(settings[name], name) for name in names}
+    built = {name: build(settings[name], name) for name in names}
+    return built | ({"model": "auto"} if settings["model"] == {"name": "auto"} else {})
 
 
 def solve(overrides, seed):

@@ -17,6 +17,7 @@ initial_sites: ${problem.initial_sites}
 initial_replicates: ${problem.initial_replicates}
 refit_every: ${problem.refit_every}
 workers: 1
+overlap: false
 journal: null  # a path; the same command then resumes from it
 threads: 1  # torch's; a fixed number makes results the same in any sweep
 progress: true
@@ -33,6 +34,7 @@ problem:
   threshold: null
   side: null
   measure: null
+  feasible: null  # a condition such as wall < servers, or module.name of a function
   noise_variance: null
   known_noise: true  # whether the model is told noise_variance
   truth: null  # module.name of the exact mean of (n, d) points, for the error rate

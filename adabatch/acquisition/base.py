@@ -41,10 +41,16 @@ def as_surrogate(model: Model) -> Surrogate | None:
     return model.surrogate() if isinstance(model, SiteGP) else model if isinstance(model, Surrogate) else None
 
 
-def replicate_noise(model: Model, noise_variance: NoiseVariance, threshold: float) -> Callable[[Tensor], Tensor]:
+def replicate_noise(
+    model: Model, noise_variance: NoiseVariance, threshold: float
+) -> Callable[[Tensor], Tensor]:
     """A function from `... x q x d` points to the `... x q` look-ahead variance of one replicate."""
     if noise_variance is not None:
-        given = noise_variance if callable(noise_variance) else number(noise_variance, "noise_variance", at_least=0)
+        given = (
+            noise_variance
+            if callable(noise_variance)
+            else number(noise_variance, "noise_variance", at_least=0)
+        )
         if not isinstance(model, LinkedGP):
             return KnownNoise(given)
         # On the latent scale, by the link's slope at the threshold.
@@ -95,7 +101,9 @@ class LevelSetAcquisition(AcquisitionFunction):
     def level(self) -> float:
         """The threshold on the scale of `marginals`: the latent one, if the model has a link."""
         model = self.model
-        return float(model.surrogate().latent(self.threshold)) if isinstance(model, LinkedGP) else self.threshold
+        return (
+            float(model.surrogate().latent(self.threshold)) if isinstance(model, LinkedGP) else self.threshold
+        )
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The `batch` means and standard deviations of `f` at `batch x d` points."""

@@ -71,7 +71,10 @@ class Check:
         return diagnostics(self.residuals)
 
     def __repr__(self) -> str:
-        return "\n".join(f"Check failed: {message}" for message in self.messages) or "The checks found nothing wrong."
+        return (
+            "\n".join(f"Check failed: {message}" for message in self.messages)
+            or "The checks found nothing wrong."
+        )
 
 
 def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Check:
@@ -102,10 +105,14 @@ def _residuals(part: Fitted) -> Residuals:
     left_out, scores = map(to_numpy, model.left_out())
     own = to_numpy(model.site_targets()) * model.scaling.scale + model.scaling.center
     sd = np.abs(own - left_out) / np.maximum(np.abs(scores), 1e-12)
-    near = (np.abs(level.depth(left_out, sd + 1e-300)) < _NEAR) | (level.contains(left_out) != level.contains(own))
+    near = (np.abs(level.depth(left_out, sd + 1e-300)) < _NEAR) | (
+        level.contains(left_out) != level.contains(own)
+    )
     noise = to_numpy(part.model.noise_variance(like(design.sites, model.sites)))
     predicted = model.output(left_out)
-    return Residuals(part.goal.quantity, part.threshold, predicted, design.means, scores, near, design.sds, np.sqrt(noise))
+    return Residuals(
+        part.goal.quantity, part.threshold, predicted, design.means, scores, near, design.sds, np.sqrt(noise)
+    )
 
 
 def _advice(part: Fitted) -> str:
@@ -134,7 +141,9 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
     # Long tails raise the mean ratio and lower the median, so both must be off the same way.
     mean, median = dof @ ratios / dof.sum(), np.median(ratios)
     if min(mean, median) > _WRONG_NOISE or max(mean, median) < _WRONG_NOISE**-2:
-        advice = _advice(part) if part.model.learns_noise else "Leave noise_variance out, so that it is learnt."
+        advice = (
+            _advice(part) if part.model.learns_noise else "Leave noise_variance out, so that it is learnt."
+        )
         yield f"Near the contour the outputs spread {mean**0.5:.2g} times as widely as the model takes them to. {advice}"
 
 
@@ -156,7 +165,9 @@ def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
         return
     # A mean that blows up, or a long tail, gives many unequal outputs, or ones that the model foresees.
     scattered = np.count_nonzero(~wild[np.isin(design.raw_sites, sites)]) > 0
-    foreseen = np.abs(found.predicted[sites] - part.threshold) > 1e-3 * np.abs(design.means[sites] - part.threshold)
+    foreseen = np.abs(found.predicted[sites] - part.threshold) > 1e-3 * np.abs(
+        design.means[sites] - part.threshold
+    )
     repeated = len(np.unique(outputs)) <= len(outputs) / 2
     if not repeated and (len(outputs) > 2 if scattered else foreseen.all()):
         return

@@ -37,4 +37,7 @@ class Fitted:
         """What the fit takes as known, varied: its link's ends, and the choice among close rivals."""
         models = self.model.alternatives() + (self.choice.rivals() if self.choice else [])
         scale = max(1.0, sum(weight for weight, _ in models))
-        return [(weight / scale, Belief(m, Level(float(m.latent(self.threshold)), self.goal.sign))) for weight, m in models]
+        return [
+            (weight / scale, Belief(m, Level(float(m.latent(self.threshold)), self.goal.sign)))
+            for weight, m in models
+        ]

@@ -35,7 +35,11 @@ def surface(
 ) -> Surface:
     """Along the one input shown, or over each pair of several. The others are held `at`."""
     domain, parts = result.measure.domain, result.parts
-    shown = shown_inputs(result) if inputs is None else [domain.index(which, "inputs") for which in np.array(inputs, dtype=object, ndmin=1)]
+    shown = (
+        shown_inputs(result)
+        if inputs is None
+        else [domain.index(which, "inputs") for which in np.array(inputs, dtype=object, ndmin=1)]
+    )
     if not shown or len(set(shown)) < len(shown) or any(domain.inputs[i].size == 1 for i in shown):
         raise ValueError(f"inputs is {inputs!r}: it must name distinct inputs that vary.")
     anchor, single = sections.held_point(domain, at, shown, default_anchor(result)), len(parts) == 1
@@ -44,7 +48,9 @@ def surface(
     def sample(axes: tuple[int, ...]) -> Slice:
         shape = [len(grids[i]) for i in axes]
         points = np.tile(anchor, (int(np.prod(shape)), 1))
-        points[:, axes] = np.stack(np.meshgrid(*(grids[i] for i in axes), indexing="ij"), -1).reshape(-1, len(axes))
+        points[:, axes] = np.stack(np.meshgrid(*(grids[i] for i in axes), indexing="ij"), -1).reshape(
+            -1, len(axes)
+        )
         points = domain.snap(points)
         hidden, depths = np.where(domain.allows(points), 0, np.nan), result.joint.depths(points)
         margin = result.joint.margin(points)
@@ -52,12 +58,18 @@ def surface(
         if single:
             belief, reach = parts[0].belief, ndtri(0.5 + level / 2)
             mean, sd = belief.marginals(points)
-            low, values["mean"], high = belief.model.output(np.array([mean - reach * sd, mean, mean + reach * sd]))
-            values |= {"sd": (high - low) / (2 * reach)} | ({"low": low, "high": high} if len(axes) == 1 else {})
+            low, values["mean"], high = belief.model.output(
+                np.array([mean - reach * sd, mean, mean + reach * sd])
+            )
+            values |= {"sd": (high - low) / (2 * reach)} | (
+                {"low": low, "high": high} if len(axes) == 1 else {}
+            )
         else:
             values["binding"] = depths.argmin(axis=0)
         values |= {"truth": truth(points)} if truth else {}
-        return Slice(axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()})
+        return Slice(
+            axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()}
+        )
 
     model = parts[0].model
     drawn = Surface(
@@ -69,8 +81,14 @@ def surface(
         title=question(result),
         output=parts[0].goal.quantity if single else "Least margin",
         log_output=single and isinstance(model, LinkedGP) and model.link.name == "log",
-        log_inputs=tuple(i for i, warp in enumerate(result.measure.warps) if warp.log and _spans_decades(grids.get(i))),
-        choices={i: [str(v) for v in entry.kind] for i, entry in enumerate(domain.inputs) if isinstance(entry.kind, tuple)},
+        log_inputs=tuple(
+            i for i, warp in enumerate(result.measure.warps) if warp.log and _spans_decades(grids.get(i))
+        ),
+        choices={
+            i: [str(v) for v in entry.kind]
+            for i, entry in enumerate(domain.inputs)
+            if isinstance(entry.kind, tuple)
+        },
         limits=() if single else tuple(part.goal.in_words(part.threshold) for part in parts),
     )
     if len(shown) > 1 or domain.inputs[shown[0]].warp.levels:
@@ -90,7 +108,12 @@ def _grid(measure: Measure, index: int, n: int, sites: Array) -> Array:
         return (values[:, None] + [-0.999 * half, 0.999 * half]).ravel()
     ends = np.array([entry.low, entry.high])
     if (law := entry.law()) is not None:
-        ends = np.array([min(law.quantile(np.array([_TAIL]))[0], sites.min()), max(law.quantile(np.array([1 - _TAIL]))[0], sites.max())])
+        ends = np.array(
+            [
+                min(law.quantile(np.array([_TAIL]))[0], sites.min()),
+                max(law.quantile(np.array([1 - _TAIL]))[0], sites.max()),
+            ]
+        )
     return warp.value(np.linspace(*warp.unit(ends), n))
 
 

@@ -53,7 +53,9 @@ class Result:
         """The result for one output and its limits alone."""
         if not (parts := [part for part in self.parts if part.goal.output == output]):
             names = dict.fromkeys(repr(part.goal.output) for part in self.parts if part.goal.output)
-            raise KeyError(f"No output {output!r} has a limit. Those with one: {', '.join(names) or 'none by name'}.")
+            raise KeyError(
+                f"No output {output!r} has a limit. Those with one: {', '.join(names) or 'none by name'}."
+            )
         return self.of(parts)
 
     def of(self, parts: list[Fitted]) -> "Result":
@@ -63,7 +65,9 @@ class Result:
     def _only(self, what: str, of_limit: bool = False) -> Fitted:
         """The one limit or, unless `of_limit`, any of those that model the same thing."""
         if len(self.parts) > 1 and (of_limit or len({part.goal.quantity for part in self.parts}) > 1):
-            raise ValueError(f"There are several limits, and {what} is of one: use result[name], for an output with one.")
+            raise ValueError(
+                f"There are several limits, and {what} is of one: use result[name], for an output with one."
+            )
         return self.parts[0]
 
     @property
@@ -90,11 +94,15 @@ class Result:
         points = domain.points(x, "x")
         for i, entry in enumerate(domain.inputs):
             if entry.warp.levels > 1 and (entry.snap(points[:, i]) != points[:, i]).any():
-                raise ValueError(f"x has a value of {domain.names[i]} that is none of its choices: {entry.in_words()}.")
+                raise ValueError(
+                    f"x has a value of {domain.names[i]} that is none of its choices: {entry.in_words()}."
+                )
         unit = domain.to_unit(points)
         beyond = ~domain.inside(points) & ((unit < -1e-6) | (unit > 1 + 1e-6) | (domain.width == 0))
         if outside := np.count_nonzero(beyond.any(axis=1)):
-            warnings.warn(f"The model only guesses at {counted(outside, 'point')} outside the bounds.", stacklevel=3)
+            warnings.warn(
+                f"The model only guesses at {counted(outside, 'point')} outside the bounds.", stacklevel=3
+            )
         return points
 
     @torch.no_grad()
@@ -125,7 +133,9 @@ class Result:
     def noise_variance(self, x: Any) -> Array:
         """The variance of one replicate at each point."""
         model = self._only("noise_variance").model
-        return np.concatenate([to_numpy(model.noise_variance(part)) for part in like(self._points(x), model.bounds).split(4096)])
+        return np.concatenate(
+            [to_numpy(model.noise_variance(part)) for part in like(self._points(x), model.bounds).split(4096)]
+        )
 
     @cached_property
     def integrals(self) -> Integrals:
@@ -156,7 +166,9 @@ class Result:
         draws = self.integrals
         if not draws.inside.any():
             return float("nan")
-        return float(np.average(self.predict(draws.points[draws.inside])[0], weights=draws.weights[draws.inside]))
+        return float(
+            np.average(self.predict(draws.points[draws.inside])[0], weights=draws.weights[draws.inside])
+        )
 
     @cached_property
     def _check(self) -> Check:
@@ -166,16 +178,22 @@ class Result:
         """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""
         return self._check
 
-    def crossings(self, input: str | int | None = None, at: Any = None, level: float = 0.95) -> list[sections.Crossing]:
+    def crossings(
+        self, input: str | int | None = None, at: Any = None, level: float = 0.95
+    ) -> list[sections.Crossing]:
         """Each `(estimate, low, high)` where the set begins or ends along an input, the others held `at`."""
         indices = sections.varying(self.measure.domain, [input], "crossings")
         anchor = sections.held_point(self.measure.domain, at, indices)
-        return sections.crossings(self.parts, self.measure, indices[0], anchor, _level(level), self._streams(6))
+        return sections.crossings(
+            self.parts, self.measure, indices[0], anchor, _level(level), self._streams(6)
+        )
 
     def contour(self, x: str | int | None = None, y: str | int | None = None, at: Any = None) -> list[Array]:
         """The set's edge over two inputs, the others held `at`: an `m x 2` array for each line."""
         indices = sections.varying(self.measure.domain, [x, y], "contour")
-        return sections.contour(self.joint, self.measure, indices, sections.held_point(self.measure.domain, at, indices))
+        return sections.contour(
+            self.joint, self.measure, indices, sections.held_point(self.measure.domain, at, indices)
+        )
 
     @cached_property
     def _importance(self) -> Array:
@@ -185,7 +203,9 @@ class Result:
         """Each input's share in deciding membership. The shares sum to 1, or are 0 if the set is empty or full."""
         return dict(zip(self.names, self._importance.tolist(), strict=True))
 
-    def plot(self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95) -> "Figure":
+    def plot(
+        self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
+    ) -> "Figure":
         """The set, its contour and credible band, and the design. More than two inputs give slices.
 
         Args:
@@ -198,7 +218,9 @@ class Result:
 
         design = self.design
         means = design.means if len(self.parts) == 1 else None
-        return plots.contour(surface(self, inputs, at, level=_level(level)), design.sites, design.counts, means, level=level)
+        return plots.contour(
+            surface(self, inputs, at, level=_level(level)), design.sites, design.counts, means, level=level
+        )
 
     def __repr__(self) -> str:
         return "\n".join(summary.lines(self))

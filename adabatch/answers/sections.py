@@ -38,7 +38,11 @@ def held_point(domain: Domain, at: Any, free: list[int], default: Array | None =
     given = {domain.names[domain.index(name, "at")]: at[name] for name in (() if at is None else at.keys())}
     spare = domain.columns(domain.low[None] if default is None else default[None])
     known = {name: spare[name] for i, name in enumerate(domain.names) if i in free or default is not None}
-    if missing := [n for n, entry in zip(domain.names, domain.inputs, strict=True) if n not in known | given and entry.size > 1]:
+    if missing := [
+        n
+        for n, entry in zip(domain.names, domain.inputs, strict=True)
+        if n not in known | given and entry.size > 1
+    ]:
         raise ValueError(f"at must say where {', '.join(missing)} is held, as in at={{{missing[0]!r}: ...}}.")
     return domain.points(known | given, "at")[0]
 
@@ -68,11 +72,17 @@ def crossings(
     """Each owns the stretch up to half-way to its neighbours. In a draw it lies as far along that stretch
     as the draw stays on the first side, which is well defined even if the draw crosses thrice or never.
     """
-    joint, entry, warp = Joint(tuple(part.belief for part in parts)), measure.domain.inputs[index], measure.warps[index]
+    joint, entry, warp = (
+        Joint(tuple(part.belief for part in parts)),
+        measure.domain.inputs[index],
+        measure.warps[index],
+    )
     values = axis(measure, index, _COARSE)
     depth = joint_depth(joint.depths(_along(anchor, index, values)))
     # The points go where the side is in doubt, or changes.
-    density = np.exp(-0.125 * np.minimum(np.abs(depth[1:]), np.abs(depth[:-1])) ** 2) + (depth[1:] * depth[:-1] <= 0)
+    density = np.exp(-0.125 * np.minimum(np.abs(depth[1:]), np.abs(depth[:-1])) ** 2) + (
+        depth[1:] * depth[:-1] <= 0
+    )
     marks = np.concatenate([[0], np.cumsum(density / (density.sum() or 1) + 0.2 / len(density))])
     fine = warp.value(np.interp(np.linspace(0, marks[-1], _FINE), marks, warp.unit(values)))
     values = values if len(values) <= _FINE else np.unique(entry.snap(fine))
@@ -88,7 +98,10 @@ def crossings(
             return ((left >= 0) * 1.0 + (right >= 0)) / 2
         return (left.clip(0) + right.clip(0) + 1e-300) / (np.abs(left) + np.abs(right) + 1e-300)
 
-    margin, draws = joint.margin(points), np.min([_drawn_margins(part, points, rng) for part in parts], axis=0)
+    margin, draws = (
+        joint.margin(points),
+        np.min([_drawn_margins(part, points, rng) for part in parts], axis=0),
+    )
     cells = np.flatnonzero((margin[1:] >= 0) != (margin[:-1] >= 0))
     places = (unit[cells][1:] + unit[cells + 1][:-1]) / 2
     edges = [0, *np.clip(np.searchsorted(unit, places), cells[:-1] + 1, cells[1:]), len(unit) - 1]
@@ -97,7 +110,9 @@ def crossings(
         first = inside[:, start:stop] if margin[cell] >= 0 else 1 - inside[:, start:stop]
         estimate, *drawn = unit[start] + first @ np.diff(unit)[start:stop]
         low, high = np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2])
-        found.append(Crossing(*warp.value(np.array([estimate, min(low, estimate), max(high, estimate)])).tolist()))
+        found.append(
+            Crossing(*warp.value(np.array([estimate, min(low, estimate), max(high, estimate)])).tolist())
+        )
     return found
 
 
@@ -134,7 +149,9 @@ def importance(joint: Joint, integrals: Integrals, measure: Measure, rng: np.ran
     chances = ndtr(integrals.turn * integrals.depth)
     if integrals.one_sided or not (mass := integrals.weights * chances).any():
         return np.zeros(measure.domain.dimension)
-    chosen = np.searchsorted(np.cumsum(mass), (np.arange(_PAIRS) + 0.5) / _PAIRS * mass.sum()).clip(0, len(mass) - 1)
+    chosen = np.searchsorted(np.cumsum(mass), (np.arange(_PAIRS) + 0.5) / _PAIRS * mass.sum()).clip(
+        0, len(mass) - 1
+    )
     before, others, effects = chances[chosen], rng.permutation(measure.draw(_PAIRS, rng)), []
     for swap in np.eye(measure.domain.dimension, dtype=bool):
         points = np.where(swap, others, integrals.points[chosen])

@@ -60,7 +60,9 @@ def _error(result: "Result", exact: bool) -> str:
     if result.integrals.one_sided or result.stopped_by == "exhausted" or error < 1e-12:
         return text
     # The error falls about as the calls to this power.
-    rate = (2.0 if exact else 0.5) / (1 + (0.3 if exact else 0.05) * (min(result.measure.domain.freedom, 8) - 1))
+    rate = (2.0 if exact else 0.5) / (
+        1 + (0.3 if exact else 0.05) * (min(result.measure.domain.freedom, 8) - 1)
+    )
     more = float(f"{result.calls * (2 ** (1 / rate) - 1):.1g}")
     weak = " That is large beside the set, so the answer is weak." * (error > _WEAK * min(volume, 1 - volume))
     return f"{text}{weak} About {more:,.0f} more calls would halve it."
@@ -70,7 +72,15 @@ def findings(result: "Result") -> list[str]:
     """The answer, what it means, and what it cost."""
     exact = all(noise_free(part.books.design) and part.model.learns_noise for part in result.parts)
     failed, several = f" ({result.failed:,} failed)" * bool(result.failed), len(result.parts) > 1
-    text = [*_crossings(result), verdict(result), _meaning(result), _error(result, exact or not any(part.model.noise_variance(part.belief.model.sites[:1]) for part in result.parts))]
+    text = [
+        *_crossings(result),
+        verdict(result),
+        _meaning(result),
+        _error(
+            result,
+            exact or not any(part.model.noise_variance(part.belief.model.sites[:1]) for part in result.parts),
+        ),
+    ]
     for part in result.parts:
         label = f"Model{f' of {part.goal.quantity}' * several}{', chosen from the data' * (part.choice is not None)}"
         text.append(f"{label}: {part.model.in_words()}.")

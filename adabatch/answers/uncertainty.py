@@ -67,12 +67,16 @@ class Integrals:
             drawn = [(sample or plain)(_BLOCK_SIZE, rng) for _ in range(len(blocks) or _BLOCKS)]
             blocks += [(points, weights, self._joint.depths(points)) for points, weights in drawn]
             self._take(blocks)
-            enough = max(_SMALL_BESIDE_MODEL * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller)
+            enough = max(
+                _SMALL_BESIDE_MODEL * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller
+            )
             if self._sampling_error <= enough or 2 * len(blocks) > most:
                 return
 
     def _take(self, blocks: list[tuple[Array, Array, Array]]) -> None:
-        self.points, weights, self._depths = (np.concatenate(c, axis=-(i == 2)) for i, c in enumerate(zip(*blocks, strict=True)))
+        self.points, weights, self._depths = (
+            np.concatenate(c, axis=-(i == 2)) for i, c in enumerate(zip(*blocks, strict=True))
+        )
         self.weights, self.depth = weights / len(blocks), joint_depth(self._depths)
         self.inside = (self._depths >= 0).all(axis=0)
         self._doubt = ndtr(np.where(self.inside, -self.depth, self.depth))
@@ -94,7 +98,9 @@ class Integrals:
     def _draw_sets(self, chosen: IntArray, rng: np.random.Generator) -> BoolArray:
         """`draws x points` flags of being in the set, under the joint posterior."""
         points, pairs = self.points[chosen], zip(self._joint.beliefs, self._depths, strict=True)
-        return np.all([depth[chosen] + belief.deviations(points, rng) >= 0 for belief, depth in pairs], axis=0)
+        return np.all(
+            [depth[chosen] + belief.deviations(points, rng) >= 0 for belief, depth in pairs], axis=0
+        )
 
     @cached_property
     def _alternatives(self) -> list[list[tuple[float, float, float]]]:
@@ -110,9 +116,14 @@ class Integrals:
             depths = self._depths[:, chosen]
             depths[index] = belief.depth(self.points[chosen])
             depth = joint_depth(depths)
-            return weights @ (ndtr(self.turn * depth) - smaller), weights @ (ndtr(wrong * depth) - self._doubt[chosen])
+            return weights @ (ndtr(self.turn * depth) - smaller), weights @ (
+                ndtr(wrong * depth) - self._doubt[chosen]
+            )
 
-        return [[(weight, *changes(i, belief)) for weight, belief in part.alternatives] for i, part in enumerate(self._parts)]
+        return [
+            [(weight, *changes(i, belief)) for weight, belief in part.alternatives]
+            for i, part in enumerate(self._parts)
+        ]
 
     def expected_error(self) -> float:
         change = sum(weight * error for options in self._alternatives for weight, _, error in options)
@@ -130,7 +141,10 @@ class Integrals:
         # The mean is known at every point, so only the deviations from it need joint draws.
         log_spread = 0.5 * (log_ndtr(self.depth) + log_ndtr(-self.depth))
         chosen, weights = self._thinned(np.log(self.weights + 1e-300) + log_spread, _JOINT_POINTS, rng)
-        volumes = self.weights @ smaller + ((self._draw_sets(chosen, rng) == (self.turn > 0)) - smaller[chosen]) @ weights
+        volumes = (
+            self.weights @ smaller
+            + ((self._draw_sets(chosen, rng) == (self.turn > 0)) - smaller[chosen]) @ weights
+        )
         volumes += self._sampling_error * rng.standard_t(max(self._blocks - 1, 1), DRAWS)
         # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
         volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(DRAWS)
@@ -165,7 +179,9 @@ class Integrals:
         """
         band = np.abs(self.depth) < 3
         rougher = Joint(tuple(belief.rougher() for belief in self._joint.beliefs))
-        return float(self.weights[band] @ rougher.contains(self.points[band]) - self.weights[band] @ self.inside[band])
+        return float(
+            self.weights[band] @ rougher.contains(self.points[band]) - self.weights[band] @ self.inside[band]
+        )
 
     @property
     def one_sided(self) -> bool:
@@ -177,7 +193,9 @@ class Integrals:
         """The mass that the smaller side could have besides, where no call has looked."""
         sites = self._parts[0].books.design.sites
         if self._measure.listed is not None:
-            return self.one_sided * min(1 - _MISSED ** (1 / len(sites)), max(0, 1 - len(sites) / len(self.points)))
+            return self.one_sided * min(
+                1 - _MISSED ** (1 / len(sites)), max(0, 1 - len(sites) / len(self.points))
+            )
         beyond = unseen_mass(self._joint, self._measure)
         # Where every input has a law, the sites reach far into the tails, and those are what is left.
         if not self.one_sided or (all(self._measure.laws) and self._measure.has_quantiles):
@@ -187,7 +205,9 @@ class Integrals:
     def volume(self, level: float) -> Volume:
         estimate, low, high = np.quantile(self._volumes, [0.5, 0.5 - level / 2, 0.5 + level / 2])
         # The two doubts are independent, and rounding must not exclude a discrete set's exact volume.
-        ends = np.array([estimate, low * (1 - 1e-12), (estimate + np.hypot(high - estimate, self.unseen)) * (1 + 1e-12)])
+        ends = np.array(
+            [estimate, low * (1 - 1e-12), (estimate + np.hypot(high - estimate, self.unseen)) * (1 + 1e-12)]
+        )
         return Volume(*np.clip(ends if self.turn > 0 else 1 - ends[[0, 2, 1]], 0, 1).tolist())
 
     def vorobev_depth(self) -> float:

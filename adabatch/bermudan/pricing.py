@@ -95,7 +95,9 @@ class Priced:
             return mean, sd
 
         low, high = result.measure.domain.box
-        return sample_surface(in_the_money, result.names, low, high, 0.0, "above", default_anchor(result), shown_inputs(result))
+        return sample_surface(
+            in_the_money, result.names, low, high, 0.0, "above", default_anchor(result), shown_inputs(result)
+        )
 
 
 def price(

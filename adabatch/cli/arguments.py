@@ -35,16 +35,25 @@ def _parser() -> argparse.ArgumentParser:
 
     def settings(sub: argparse.ArgumentParser, new: bool) -> None:
         kinds = "such as load=0:1, dose=1e-5:10:log, wall=2:8:step=0.5, servers=1:12:int, policy=FIFO,LIFO, g=9.81"
-        sub.add_argument("--input", action="append", required=new, metavar="NAME=VALUES", help=f"once for each; {kinds}")
+        sub.add_argument(
+            "--input", action="append", required=new, metavar="NAME=VALUES", help=f"once for each; {kinds}"
+        )
         level = sub.add_mutually_exclusive_group(required=new)
         level.add_argument("--threshold", type=float, help="the level of the mean")
-        level.add_argument("--limit", action="append", help="once for each; 'wait<=5', or 'wait<=10@0.95' for a chance")
+        level.add_argument(
+            "--limit", action="append", help="once for each; 'wait<=5', or 'wait<=10@0.95' for a chance"
+        )
         sub.add_argument("--budget", type=float, required=new, help="simulator calls in all")
         sub.add_argument("--side", help="the set is above (default) or below the threshold")
         sub.add_argument("--scheme", help="default: MSA")
         sub.add_argument("--model", help="auto (default), gp, tgp or hetgp")
         sub.add_argument("--noise-variance", type=float, help="of one call; learnt by default")
-        sub.add_argument("--measure", action="append", metavar="NAME=LAW:ARG:...", help="such as load=norm:0.5:0.1; uniform by default")
+        sub.add_argument(
+            "--measure",
+            action="append",
+            metavar="NAME=LAW:ARG:...",
+            help="such as load=norm:0.5:0.1; uniform by default",
+        )
         sub.add_argument("--feasible", metavar="CONDITION", help="such as 'wall < 2 * servers'")
         sub.add_argument("--tolerance", type=float, help="stop once the expected error is below this")
         sub.add_argument("--round-size", type=int, help="calls in each of MSA's rounds")
@@ -60,7 +69,9 @@ def _parser() -> argparse.ArgumentParser:
     ask.add_argument("--budget", type=float, help="first raise the budget to this")
     ask.add_argument("--count", type=int, help="this many calls that no ask has given yet")
     tell = command("tell", "record the outputs in a table", table=True)
-    tell.add_argument("--correct", action="store_true", help="replace the outputs that differ from those told")
+    tell.add_argument(
+        "--correct", action="store_true", help="replace the outputs that differ from those told"
+    )
     settings(command("revise", "change a study's settings, and keep its outputs"), new=False)
     command("export", "print every call with its outputs, as CSV")
     command("status", "say how a study stands").add_argument("--json", action="store_true", help="print JSON")

@@ -25,7 +25,9 @@ def check_names(question: Question) -> None:
     taken = {*map(column_key, _RESERVED)}
     for name in [*question.domain.names, *(output for output in question.outputs if output not in ("", "y"))]:
         if column_key(name) in taken:
-            raise ValueError(f"An input or an output cannot be called {name!r} here: tables use {', '.join(_RESERVED)} themselves.")
+            raise ValueError(
+                f"An input or an output cannot be called {name!r} here: tables use {', '.join(_RESERVED)} themselves."
+            )
     if both := set(question.outputs) & set(question.domain.names):
         raise ValueError(f"{both.pop()!r} names both an input and an output: rename one.")
 
@@ -34,10 +36,15 @@ def read_points(path: str, domain: Domain, needed: bool, **options: Any) -> tupl
     """A table, and its `n x d` points with NaN where it has none. A fixed input may always be left out."""
     inputs = dict(zip(domain.names, domain.inputs, strict=True))
     required = [name for name, entry in inputs.items() if needed and entry.size > 1]
-    options |= {"required": [*required, *options.get("required", ())], "optional": [*inputs, *options.get("optional", ())]}
+    options |= {
+        "required": [*required, *options.get("required", ())],
+        "optional": [*inputs, *options.get("optional", ())],
+    }
     choices = {name: entry.kind for name, entry in inputs.items() if isinstance(entry.kind, tuple)}
     table = read_table(path, choices=choices, **options)
-    absent = {name: np.full(len(table), entry.low if entry.size == 1 else np.nan) for name, entry in inputs.items()}
+    absent = {
+        name: np.full(len(table), entry.low if entry.size == 1 else np.nan) for name, entry in inputs.items()
+    }
     return table, np.column_stack([table.columns.get(name, absent[name]) for name in inputs])
 
 
@@ -50,6 +57,9 @@ def print_csv(header: Sequence[str], rows: Iterable[Sequence[object]], domain: D
     if hasattr(sys.stdout, "reconfigure"):
         # Excel reads UTF-8 as such only after a byte-order mark, which other programs are better without.
         sys.stdout.reconfigure(encoding="utf-8")
-        text = [*header, *(str(value) for entry in domain.inputs if isinstance(entry.kind, tuple) for value in entry.kind)]
+        text = [
+            *header,
+            *(str(value) for entry in domain.inputs if isinstance(entry.kind, tuple) for value in entry.kind),
+        ]
         sys.stdout.write("" if "".join(text).isascii() else "\ufeff")
     write_csv(sys.stdout, header, rows)

@@ -33,7 +33,9 @@ def _with_round_size(given: dict[str, Any], arguments: Namespace) -> dict[str, A
 
 def init(arguments: Namespace) -> None:
     if arguments.journal.exists() and arguments.journal.stat().st_size:
-        raise ValueError(f"{arguments.journal} exists already. Use it with `adabatch ask`, or choose another name.")
+        raise ValueError(
+            f"{arguments.journal} exists already. Use it with `adabatch ask`, or choose another name."
+        )
     given = flags.keywords(arguments)
     unset = dict.fromkeys(("tolerance", "initial_sites", "initial_replicates"))
     question = Question(**Question.read(unset | {"refit_every": 5} | given))
@@ -43,7 +45,10 @@ def init(arguments: Namespace) -> None:
     else:
         size, noise = arguments.round_size, arguments.noise_variance
         method = {
-            "scheme": {"name": "MSA", "options": {} if size is None else {"round_size": whole(size, "round_size")}},
+            "scheme": {
+                "name": "MSA",
+                "options": {} if size is None else {"round_size": whole(size, "round_size")},
+            },
             "model": {"name": choice(given["model"], "model", _MODELS)},
             "noise_variance": None if noise is None else number(noise, "noise_variance", at_least=0),
             "measure": None,
@@ -56,7 +61,9 @@ def init(arguments: Namespace) -> None:
 
 def revise(arguments: Namespace) -> None:
     if not (changes := _with_round_size(flags.keywords(arguments), arguments)):
-        raise ValueError("Say what to revise, as in --threshold 3. `adabatch revise --help` lists the settings.")
+        raise ValueError(
+            "Say what to revise, as in --threshold 3. `adabatch revise --help` lists the settings."
+        )
     with adabatch.Study.load(arguments.journal) as study:
         domain = study.loop.settings.domain
         if "bounds" in changes:
@@ -78,7 +85,9 @@ def ask(arguments: Namespace) -> None:
         books.claim()
         batch = books.hand_out(ready)
     else:
-        study = adabatch.Study.load(arguments.journal, **({} if arguments.budget is None else {"budget": arguments.budget}))
+        study = adabatch.Study.load(
+            arguments.journal, **({} if arguments.budget is None else {"budget": arguments.budget})
+        )
         batch, books = study.ask(count), study.loop.books
     books.close()
     if books.ledger.calls == len(books.ledger.failures) > 0:
@@ -87,7 +96,10 @@ def ask(arguments: Namespace) -> None:
     columns |= {heading(name): np.full(len(batch), np.nan) for name in books.question.outputs}
     print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), books.question.domain)
     if not len(batch) and len(books.outstanding()):
-        print("Every call is handed out. `adabatch ask` without --count lists those outstanding.", file=sys.stderr)
+        print(
+            "Every call is handed out. `adabatch ask` without --count lists those outstanding.",
+            file=sys.stderr,
+        )
     elif not len(batch):
         print("The study is done, so there is nothing to ask. `--budget` extends it.", file=sys.stderr)
 
@@ -115,17 +127,24 @@ def export(arguments: Namespace) -> None:
     domain, (ids, values, own) = books.question.domain, books.outputs()
     rows = next(iter(own.values()), None)
     points = np.concatenate([books.ledger.points_of(ids), *([rows.points] if rows else [])])
-    several = np.concatenate([np.zeros(len(ids), dtype=bool), rows.counts > 1 if rows else np.empty(0, dtype=bool)])
+    several = np.concatenate(
+        [np.zeros(len(ids), dtype=bool), rows.counts > 1 if rows else np.empty(0, dtype=bool)]
+    )
     columns: dict[str, list[Any]] = {"id": [*ids.tolist(), *[None] * len(rows or ())]}
     columns |= {name: column.tolist() for name, column in domain.columns(points).items()}
     for name in values:
         outputs = np.concatenate([values[name][ids], own[name].values if rows else []])
         key = heading(name) if heading(name) not in columns else f"output {name}"
-        columns[key] = [None if mean else "failed" if y is None else y for y, mean in zip(cells(outputs), several, strict=True)]
+        columns[key] = [
+            None if mean else "failed" if y is None else y
+            for y, mean in zip(cells(outputs), several, strict=True)
+        ]
     if rows and several.any():
         sds = np.sqrt(rows.sum_squares / np.maximum(rows.counts - 1, 1))
         for key, column in {"mean": rows.values, "count": rows.counts, "sd": sds}.items():
-            columns[key] = [None] * len(ids) + [x if n > 1 else None for x, n in zip(column.tolist(), rows.counts, strict=True)]
+            columns[key] = [None] * len(ids) + [
+                x if n > 1 else None for x, n in zip(column.tolist(), rows.counts, strict=True)
+            ]
     print_csv(list(columns), zip(*columns.values(), strict=True), domain)
 
 
@@ -138,7 +157,9 @@ def status(arguments: Namespace) -> None:
     if arguments.json:
         spent = {"calls": study.calls, "sites": 0, "rounds": ledger.rounds, "failed": len(ledger.failures)}
         progress = {"budget": study.budget, "outstanding": len(books.outstanding()), "done": study.done}
-        facts = study_labels(study, arguments.journal) | spent | (figures(result) if result else {}) | progress
+        facts = (
+            study_labels(study, arguments.journal) | spent | (figures(result) if result else {}) | progress
+        )
         return print(json.dumps(facts, indent=2))
     print(result or "No usable output has been told yet.")
     if result and books.question.domain.freedom > 1 and any((shares := result.importance()).values()):
@@ -164,7 +185,12 @@ def predict(arguments: Namespace) -> None:
     def rows() -> Iterable[Sequence[object]]:
         for part in np.array_split(points, len(points) // 2**16 + 1):
             moments = [column for limit in limits for column in limit.predict(part)]
-            columns = [*domain.columns(part).values(), *moments, result.probability(part), result.contains(part).astype(int)]
+            columns = [
+                *domain.columns(part).values(),
+                *moments,
+                result.probability(part),
+                result.contains(part).astype(int),
+            ]
             yield from zip(*(column.tolist() for column in columns), strict=True)
 
     moments = [prefix + name for prefix in prefixes for name in ("mean", "sd")]

@@ -51,14 +51,25 @@ def _input(name: str, text: str) -> Any:
             raise ValueError(f"--input {name} has both : and , in {text!r}. Write decimals with a point.")
         return Choice([_value(word.strip()) for word in text.split(",")])
     if not rest:
-        return _numbers([text], name)[0] if re.fullmatch(r"[-+]?[\d.]+e[-+]?\d+|[-+]?\d*\.\d+", text) else _value(text)
+        return (
+            _numbers([text], name)[0]
+            if re.fullmatch(r"[-+]?[\d.]+e[-+]?\d+|[-+]?\d*\.\d+", text)
+            else _value(text)
+        )
     if first[:1].isalpha() and first.lower() not in ("inf", "nan"):
         return frozen_distribution(first, *_numbers(rest, f"--input {name}"))
     (low, high), options = _numbers([first, rest[0]], f"--input {name}"), rest[1:]
     steps = _numbers([word[5:] for word in options if word.startswith("step ")], f"--input {name}")
-    if len(steps) + ("log" in options) + ("int" in options) != len(options) or len(steps) + ("int" in options) > 1:
+    if (
+        len(steps) + ("log" in options) + ("int" in options) != len(options)
+        or len(steps) + ("int" in options) > 1
+    ):
         raise ValueError(f"--input {name} may end in :log, and in :int or :step=0.5, as in {name}=1:12:int.")
-    return Integer(low, high, "log" in options) if "int" in options else Real(low, high, "log" in options, *steps)
+    return (
+        Integer(low, high, "log" in options)
+        if "int" in options
+        else Real(low, high, "log" in options, *steps)
+    )
 
 
 def _limits(words: Sequence[str]) -> dict[str, list[Limit]]:
@@ -73,12 +84,22 @@ def _limits(words: Sequence[str]) -> dict[str, list[Limit]]:
 
 def keywords(arguments: Namespace) -> dict[str, Any]:
     """Those that were given."""
-    given = {name: getattr(arguments, name, None) for name in (*_PLAIN, "initial_sites", "initial_replicates")}
+    given = {
+        name: getattr(arguments, name, None) for name in (*_PLAIN, "initial_sites", "initial_replicates")
+    }
     if arguments.input:
-        given["bounds"] = {name: _input(name, text) for name, text in named(arguments.input, "--input", "load=0:1").items()}
+        given["bounds"] = {
+            name: _input(name, text) for name, text in named(arguments.input, "--input", "load=0:1").items()
+        }
     if arguments.limit:
         given["threshold"] = _limits(arguments.limit)
     if arguments.measure:
-        laws = {name: text.split(":") for name, text in named(arguments.measure, "--measure", "load=norm:0.5:0.1").items()}
-        given["measure"] = {name: frozen_distribution(law, *_numbers(rest, f"--measure {name}")) for name, (law, *rest) in laws.items()}
+        laws = {
+            name: text.split(":")
+            for name, text in named(arguments.measure, "--measure", "load=norm:0.5:0.1").items()
+        }
+        given["measure"] = {
+            name: frozen_distribution(law, *_numbers(rest, f"--measure {name}"))
+            for name, (law, *rest) in laws.items()
+        }
     return {name: value for name, value in given.items() if value is not None}

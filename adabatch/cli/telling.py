@@ -1,11 +1,10 @@
 """Turning a table of outputs into one `tell`, or into corrections."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from adabatch._checks import Array, BoolArray, IntArray
+from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch.cli.columns import heading, read_points
 from adabatch.records import intake
@@ -34,7 +33,11 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
     Args:
         correct: Whether an output that differs from the one kept for its id replaces it.
     """
-    domain, names, (table, points) = books.question.domain, books.question.outputs, _read(books, path, options)
+    domain, names, (table, points) = (
+        books.question.domain,
+        books.question.outputs,
+        _read(books, path, options),
+    )
     summaries = len(names) == 1 and {"mean", "count"} <= table.columns.keys()
     if not summaries and (missing := [heading(name) for name in names if heading(name) not in table.columns]):
         raise ValueError(
@@ -43,33 +46,49 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
         )
     absent = np.full(len(table), np.nan)
     ids, mean, count, sd = (table.columns.get(name, absent) for name in ("id", "mean", "count", "sd"))
-    has_id, has_mean, *filled = (~table.blank.get(key, np.isnan(absent)) for key in ("id", "mean", *map(heading, names)))
-    has_y, columns = np.any(filled, axis=0), {name: table.columns.get(heading(name), absent) for name in names}
+    has_id, has_mean, *filled = (
+        ~table.blank.get(key, np.isnan(absent)) for key in ("id", "mean", *map(heading, names))
+    )
+    has_y, columns = (
+        np.any(filled, axis=0),
+        {name: table.columns.get(heading(name), absent) for name in names},
+    )
     # Beside an output, or with no count column, a mean is just another of the user's columns.
     summary = has_mean & ~has_y & summaries
     if (both := summary & has_id).any():
-        raise ValueError(f"{table.where(int(both.argmax()), 'id')}: an id is one call, so a summary cannot have one.")
+        raise ValueError(
+            f"{table.where(int(both.argmax()), 'id')}: an id is one call, so a summary cannot have one."
+        )
 
     def within(chosen: BoolArray) -> intake.Where:
         return lambda index, column: table.where(int(np.flatnonzero(chosen)[index]), column)
 
     answered, own, ledger = has_id & has_y, ~has_id & (has_y | summary), books.ledger
     if correct and own.any():
-        raise ValueError(f"{table.where(int(own.argmax()), 'id')} is empty: a correction needs its call's id.")
+        raise ValueError(
+            f"{table.where(int(own.argmax()), 'id')} is empty: a correction needs its call's id."
+        )
     calls = intake.checked_ids(ids[answered], points[answered], ledger, domain, within(answered))
     counts, outputs = np.where(summary, count, 1.0)[own], {}
     for name, y in columns.items():
         _refuse_conflicts(calls, values := intake.usable(y[answered]), within(answered))
-        rows = intake.checked_rows(points[own], np.where(summary, mean, y)[own], counts, sd[own], domain, within(own))
+        rows = intake.checked_rows(
+            points[own], np.where(summary, mean, y)[own], counts, sd[own], domain, within(own)
+        )
         outputs[name] = Told(calls, values, rows=rows)
 
     before, failed, waiting = ledger.calls, len(ledger.failures), ledger.waiting()
     new = books.tell(outputs)
     matched = len(np.setdiff1d(waiting, calls)) - len(ledger.waiting())
-    unasked, repeated = int(new.rows.counts.sum() if new.rows else 0) - matched, int(own.sum()) - len(new.rows or ())
+    unasked, repeated = (
+        int(new.rows.counts.sum() if new.rows else 0) - matched,
+        int(own.sum()) - len(new.rows or ()),
+    )
     told, kept, _ = books.outputs()
     changed = {
-        name: flags[answered] & np.isin(calls, told) & ~np.isclose(outputs[name].values, kept[name][calls], rtol=1e-12, atol=0, equal_nan=True)
+        name: flags[answered]
+        & np.isin(calls, told)
+        & ~np.isclose(outputs[name].values, kept[name][calls], rtol=1e-12, atol=0, equal_nan=True)
         for name, flags in zip(names, filled, strict=True)
     }
     differing = np.any(list(changed.values()), axis=0)
@@ -81,10 +100,20 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
         "rows skipped, as told before": int((~np.isin(calls, new.ids) & ~differing).sum()) + repeated,
         "rows without an output yet": int((~answered & ~own).sum()),
     }
-    lines = [f"Recorded {counted(ledger.calls - before, 'call')}.", *(f"  {what}: {n:,}" for what, n in asides.items() if n)]
+    lines = [
+        f"Recorded {counted(ledger.calls - before, 'call')}.",
+        *(f"  {what}: {n:,}" for what, n in asides.items() if n),
+    ]
     if differing.any() and correct:
         first = np.flatnonzero(differing)[np.unique(calls[differing], return_index=True)[1]]
-        books.correct({name: Told(calls[first], np.where(changed[name], outputs[name].values, kept[name][calls])[first]) for name in names})
+        books.correct(
+            {
+                name: Told(
+                    calls[first], np.where(changed[name], outputs[name].values, kept[name][calls])[first]
+                )
+                for name in names
+            }
+        )
         lines.append(f"Corrected {counted(len(first), 'call')}.")
     elif differing.any():
         row = int(differing.argmax())

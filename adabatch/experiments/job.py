@@ -19,6 +19,7 @@ from adabatch import bermudan
 from adabatch._checks import flag, whole
 from adabatch._device import parse_device
 from adabatch._errors import mistakes
+from adabatch.answers.summary import verdict
 from adabatch.experiments.objects import build, check_keys, kind_of, level_set
 from adabatch.problems import Problem
 from adabatch.records.journal import JournalError
@@ -36,7 +37,7 @@ _UNUSED = {
     "function": {"pricing", "timeout"},
     "command": {"pricing", "catch"},
     "option": {"tolerance", "workers", "journal", "bounds", "threshold", "side", "measure", "noise_variance"}
-    | {"known_noise", "truth", "vectorized", "catch", "timeout"},
+    | {"known_noise", "truth", "vectorized", "catch", "timeout", "feasible", "overlap"},
 }
 _HISTORY_POINTS = 4096
 
@@ -65,10 +66,11 @@ def run_job(composed: Any, base: Any) -> None:
             torch.set_num_threads(whole(config["threads"], "threads"))
             keywords = {name: config[name] for name in _SHARED}
             keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
+            keywords["model"] = "auto" if config["model"] == {"name": "auto"} else keywords["model"]
             labels["device"] = str(parse_device(config["device"]))
             flag(config["progress"], "progress")
             kind = kind_of(config["problem"])
-        _warn_of_unused(labels, keywords["scheme"], kind)
+        labels["unused"] = _unused(labels, keywords["scheme"], kind)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))
             run, headline = (_price if kind == "option" else _estimate)(config, keywords, labels, folder)
@@ -122,14 +124,19 @@ def _warn(message: str) -> None:
     print("warning:", message, file=sys.stderr)
 
 
-def _warn_of_unused(labels: dict[str, Any], scheme: Any, kind: str) -> None:
+def _unused(labels: dict[str, Any], scheme: Any, kind: str) -> list[str]:
+    """The overridden keys that change nothing, each with a warning."""
+    users = {}
     for key in labels["overrides"]:
         head = key.partition(".")[0]
         ignored = head in ("c_bt", "T_sim", "acquisition", "optimizer") and not hasattr(scheme, head)
         if ignored or (key == "refit_every" and scheme.refits_every_round):
-            _warn(f"{labels['scheme']} does not use {key}, so it changes nothing in these runs.")
+            users[key] = labels["scheme"]
         if {head, key.removeprefix("problem.")} & _UNUSED[kind]:
-            _warn(f"{labels['problem']} does not use {key}, so it changes nothing in these runs.")
+            users[key] = labels["problem"]
+    for key, user in users.items():
+        _warn(f"{user} does not use {key}, so it changes nothing in these runs.")
+    return list(users)
 
 
 class _History:
@@ -159,11 +166,14 @@ def _estimate(
     with mistakes(ValueError, TypeError, OSError):
         running, defining, known = level_set(config["problem"])
         study = Study(**defining, **keywords, tolerance=config["tolerance"], journal=config["journal"])
-        names = study.loop.settings.domain.names
-        runner = Runner(**running, names=names, workers=config["workers"], device=labels["device"])
+        domain, overlap = study.loop.settings.domain, flag(config.get("overlap", False), "overlap")
+        kinds = [entry.kind for entry in domain.inputs]
+        runner = Runner(
+            **running, names=domain.names, kinds=kinds, workers=config["workers"], device=labels["device"]
+        )
         history, resumed = _History(known), study.calls > 0
     with mistakes(SimulatorError, JournalError), runner:
-        result, in_simulator = drive(study, runner, config["progress"], history)
+        result, in_simulator = drive(study, runner, config["progress"], history, overlap)
     seconds = history.seconds
     error_rate = known.scorer().error_rate(result.contains) if known else None
     history.rows[result.rounds] = seconds, np.nan if error_rate is None else error_rate
@@ -171,12 +181,14 @@ def _estimate(
     if resumed:  # The earlier part's time is not known, and the rest alone would mislead a comparison.
         figures |= {"seconds": None, "simulator_seconds": None}
         history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
-    fitted = {"format_version": FORMAT_VERSION, "hyperparameters": result.model.saved()}
+    saved = [part.model.saved() for part in result.parts]
+    fitted = {"format_version": FORMAT_VERSION, "hyperparameters": saved[0], "others": saved[1:]}
     (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
     measured = "unknown" if error_rate is None else f"{error_rate:.3g}"
     headline = [
-        result.verdict(),
+        verdict(result),
         f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
+        *(f"check       {message}" for message in result.check().messages),
     ]
     return capture(result, labels | figures, history.rows, known.truth if known else None), headline
 

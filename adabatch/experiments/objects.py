@@ -4,6 +4,7 @@ import builtins
 import dataclasses
 import difflib
 import importlib
+import re
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -14,7 +15,9 @@ from hydra.utils import instantiate
 from adabatch._checks import flag
 from adabatch.problems import Problem
 from adabatch.simulators import Command
-from adabatch.study.stored import frozen_distribution
+from adabatch.space.inputs import Choice, Integer, Real
+from adabatch.space.laws import frozen_distribution
+from adabatch.target.limits import Above, Below
 
 _KINDS = ("builder", "function", "command", "option")
 
@@ -82,6 +85,29 @@ def build(node: Any, key: str) -> Any:
     raise cause
 
 
+def _declared(node: Any, key: str) -> Any:
+    """Inputs or limits, with each mapping such as `{integer: [1, 12]}` or `{below: 5}` as its object."""
+    if isinstance(node, list):
+        return [_declared(item, key) for item in node]
+    if not isinstance(node, dict) or "_target_" in node:
+        return build(node, key)
+    head, *others = node or [None]
+    first, options = node.get(head), {name: node[name] for name in others}
+    if (
+        head in ("real", "integer")
+        and isinstance(first, list)
+        and all(not isinstance(v, dict | list) for v in options.values())
+    ):
+        return (Real if head == "real" else Integer)(*first, **options)
+    if head == "choice" and isinstance(first, list) and not options:
+        return Choice(first)
+    if head == "name" and isinstance(first, str):
+        return frozen_distribution(first, **options)
+    if head in ("above", "below") and isinstance(first, int | float):
+        return (Above if head == "above" else Below)(first, **options)
+    return {name: _declared(value, f"{key}.{name}") for name, value in node.items()}
+
+
 def _measure(node: Any) -> Any:
     def law(entry: Any) -> Any:
         if isinstance(entry, dict) and "name" in entry:
@@ -106,8 +132,15 @@ def kind_of(problem: dict[str, Any]) -> str:
 
 def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Problem | None]:
     """The keywords of the runner and of the study and, where the truth is known, the problem to score on."""
-    given = {"bounds": problem["bounds"], "side": problem["side"], "measure": _measure(problem["measure"])}
-    given["threshold"] = build(problem["threshold"], "problem.threshold")
+    bounds = problem["bounds"]
+    if isinstance(bounds, dict):
+        bounds = {name: _declared(entry, f"problem.bounds.{name}") for name, entry in bounds.items()}
+    given = {
+        "bounds": _declared(bounds, "problem.bounds") if isinstance(bounds, list) else bounds,
+        "side": problem["side"],
+        "measure": _measure(problem["measure"]),
+    }
+    given["threshold"] = _declared(problem["threshold"], "problem.threshold")
     given = {name: value for name, value in given.items() if value is not None}
     noise, kind, known = problem["noise_variance"], kind_of(problem), None
     if kind == "builder":
@@ -137,7 +170,11 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
         "vectorized": kind == "builder" or problem["vectorized"],
         "catch": tuple(locate(name, "problem.catch") for name in names),
     }
-    scorable = isinstance(given["threshold"], int | float)
+    if feasible := problem.get("feasible"):
+        given["feasible"] = (
+            locate(feasible, "problem.feasible") if re.fullmatch(r"[\w.:]+", feasible) else feasible
+        )
+    scorable = isinstance(given["threshold"], int | float) and not feasible
     return (
         running,
         given | {"noise_variance": noise if flag(problem["known_noise"], "problem.known_noise") else None},

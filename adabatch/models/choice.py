@@ -12,6 +12,7 @@ from gpytorch.means import ConstantMean
 from adabatch.design import Design
 from adabatch.models.base import SiteGP
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
+from adabatch.models.dwarfs import ordinary_range
 from adabatch.models.heteroskedastic import HeteroskedasticGP
 from adabatch.models.hyperparameters import StationaryVector, Vector, stationary_kernel
 from adabatch.models.linked import LinkedGP
@@ -22,7 +23,6 @@ from adabatch.models.student_t import StudentTGP
 from adabatch.models.surrogate import Surrogate
 from adabatch.models.tails import Tails
 from adabatch.models.ties import noise_free, two_values, varied
-from adabatch.models.dwarfs import ordinary_range
 from adabatch.models.trials import Trial
 
 Factory = Callable[..., SiteGP]

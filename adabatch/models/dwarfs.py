@@ -1,7 +1,5 @@
 """Outputs that dwarf the rest, such as a penalty of 1e6 or a typo."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from adabatch._checks import Array
@@ -48,4 +46,6 @@ def without_dwarfs(design: Design, threshold: float) -> tuple[Design, Array]:
         if len(kept):
             counts[site], means[site], squares[site] = len(kept), kept.mean(), kept.var() * len(kept)
     means[sides != 0], squares[sides != 0], counts[sides != 0] = threshold, 0.0, 1
-    return Design(design.sites, counts, means, squares, design.raw_sites[~wild], design.raw_values[~wild]), sides
+    return Design(
+        design.sites, counts, means, squares, design.raw_sites[~wild], design.raw_values[~wild]
+    ), sides

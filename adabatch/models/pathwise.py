@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import Standardize
 from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.settings import validate_input_scaling

@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from functools import cached_property
 from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.design import locate
@@ -310,9 +310,7 @@ class Surrogate(GaussianModel):
 
     def rougher(self, ratio: float) -> "Surrogate":
         """The posterior of the same data with every lengthscale `ratio` times as long."""
-        scaling = replace(
-            self.scaling, cube=replace(self.scaling.cube, stretch=1 / ratio)
-        )
+        scaling = replace(self.scaling, cube=replace(self.scaling.cube, stretch=1 / ratio))
         unit = scaling.cube.unit(self.sites)
         factor = factorize(self.prior.covariance(unit, unit), self.solution.noise + NOISE_FLOOR)
         weights = torch.cholesky_solve((self.site_targets() - self.prior.mean(unit))[:, None], factor)[:, 0]
@@ -338,7 +336,9 @@ class Surrogate(GaussianModel):
         weights = torch.cat([solution.weights, padding])
         solution = replace(solution, weights=weights, noise=noise, factor=factor, replicate_noise=replicate)
         other, total = copy.copy(self), torch.cat([self.counts, padding]) + added
-        vars(other).update(sites=sites, counts=total, solution=solution, site_noise=site_noise, _site_features=features)
+        vars(other).update(
+            sites=sites, counts=total, solution=solution, site_noise=site_noise, _site_features=features
+        )
         return other
 
     def influence(self, targets: Prediction, weights: Tensor) -> Tensor:

@@ -54,7 +54,16 @@ def contour(
     plain = f"f {'≥' if surface.side == 'above' else '≤'} {surface.threshold:.10g}"
     name = "All limits hold" if surface.limits else f"Set {_pretty(surface.title) or plain}"
     notes = ("The estimated set is empty", "The estimated set is everything")
-    return _picture(surface, sites, counts, means, level, title, (name, "Contour", "Not feasible" if surface.title else "Undefined"), notes)
+    return _picture(
+        surface,
+        sites,
+        counts,
+        means,
+        level,
+        title,
+        (name, "Contour", "Not feasible" if surface.title else "Undefined"),
+        notes,
+    )
 
 
 def exercise_boundary(
@@ -162,7 +171,9 @@ def _draw_plane(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: 
         score = margin / np.maximum(piece.sd, 1e-9 * scale) if piece.depth is None else piece.depth
         axes.contourf(x, y, score.T, levels=[-z, z], colors=[_BAND_COLOUR], **_BAND)
     truth = None if piece.truth is None else piece.truth - surface.threshold
-    lines = [(np.where(where, margin, np.nan), colour, "solid") for colour, where in _by_limit(surface, piece)]
+    lines = [
+        (np.where(where, margin, np.nan), colour, "solid") for colour, where in _by_limit(surface, piece)
+    ]
     for values, colour, dash in (*lines, (truth, _TRUTH, "dashed")):
         if values is not None and (values < 0).any() and (values > 0).any():
             axes.contour(x, y, values.T, levels=[0], colors=colour, linestyles=dash, linewidths=1.5, zorder=4)
@@ -176,7 +187,10 @@ def _by_limit(surface: Surface, piece: Slice) -> list[tuple[str, Any]]:
     if piece.binding is None:
         return [(_CONTOUR, True)]
     beside = np.ones((3,) * piece.binding.ndim, dtype=bool)
-    return [(_LIMITS[i % len(_LIMITS)], binary_dilation(piece.binding == i, beside)) for i in range(len(surface.limits))]
+    return [
+        (_LIMITS[i % len(_LIMITS)], binary_dilation(piece.binding == i, beside))
+        for i in range(len(surface.limits))
+    ]
 
 
 def _scale_inputs(axes: Axes, surface: Surface, piece: Slice) -> None:
@@ -185,7 +199,11 @@ def _scale_inputs(axes: Axes, surface: Surface, piece: Slice) -> None:
         if index in surface.log_inputs:
             axes.set(**{f"{which}scale": "log"})
         elif index in surface.choices:
-            axis.set_ticks(range(len(texts := surface.choices[index])), [_style.wrap(t, 14, 1) for t in texts], **_style.PLAIN)
+            axis.set_ticks(
+                range(len(texts := surface.choices[index])),
+                [_style.wrap(t, 14, 1) for t in texts],
+                **_style.PLAIN,
+            )
         elif np.allclose(np.diff(grid)[::2], 0.999):
             _style.whole_ticks(axis)
 
@@ -207,7 +225,8 @@ def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: boo
 def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes: Sequence[str]) -> None:
     """State the held inputs, and say so where there is no contour to see."""
     held = [
-        f"{_style.wrap(name, 18, 1)}\xa0=\xa0" + (surface.choices[index][int(value)] if index in surface.choices else f"{value:.4g}")
+        f"{_style.wrap(name, 18, 1)}\xa0=\xa0"
+        + (surface.choices[index][int(value)] if index in surface.choices else f"{value:.4g}")
         for index, (name, value) in enumerate(zip(surface.names, surface.anchor, strict=True))
         if index not in piece.axes
     ]
@@ -226,16 +245,23 @@ def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes
 def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) -> list[tuple[Artist, str]]:
     first = surface.slices[0]
     curve = len(first.axes) == 1
-    edges = [f"Edge set by {_pretty(limit)}" for limit in surface.limits] or ["Posterior mean" if curve else names[1]]
+    edges = [f"Edge set by {_pretty(limit)}" for limit in surface.limits] or [
+        "Posterior mean" if curve else names[1]
+    ]
     entries: list[tuple[Artist, str]] = [
         (Patch(color=_SET), names[0]),
-        *((Line2D([], [], color=colour), text) for (colour, _), text in zip(_by_limit(surface, first), edges, strict=True)),
+        *(
+            (Line2D([], [], color=colour), text)
+            for (colour, _), text in zip(_by_limit(surface, first), edges, strict=True)
+        ),
         (Patch(color=_BAND_COLOUR, alpha=_BAND["alpha"], linewidth=0), f"{100 * level:g}% band"),
     ]
     if curve:
         entries.append((Line2D([], [], color="#555555", linestyle=":", linewidth=1), "Threshold"))
     if surface.crossings:
-        entries.append((Line2D([], [], color="black", marker="D", markersize=5), "Crossing, with its interval"))
+        entries.append(
+            (Line2D([], [], color="black", marker="D", markersize=5), "Crossing, with its interval")
+        )
     if first.truth is not None:
         entries.append((Line2D([], [], color=_TRUTH, linestyle="--"), "Truth"))
     if any(np.isnan(piece.mean).any() for piece in surface.slices):

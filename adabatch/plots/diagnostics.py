@@ -24,12 +24,23 @@ def diagnostics(limits: Sequence[Any]) -> Figure:
         spread.plot(found.means[order], found.model_sds[order], color=_MODEL, marker="_", linestyle="")
         for line in (fit.axvline, fit.axhline, spread.axvline):
             line(found.threshold, color="#555555", linewidth=1, linestyle=":")
-        for axes, which, values in ((fit, "x", found.predicted), (fit, "y", found.means), (spread, "x", found.means), (spread, "y", found.sds)):
+        for axes, which, values in (
+            (fit, "x", found.predicted),
+            (fit, "y", found.means),
+            (spread, "x", found.means),
+            (spread, "y", found.sds),
+        ):
             if ends[0] > 0 and ends[1] > 30 * ends[0]:
                 _style.choose_scale(axes, which, values)
         _style.label(fit, f"{found.name}, predicted from the other sites", "The site's own mean")
         _style.label(spread, f"The site's mean of {found.name}", "Its outputs' standard deviation")
-    dots = [(Line2D([], [], color=c, marker="o", markersize=4, linestyle=""), t) for c, t in ((_NEAR, "Near the contour"), (_FAR, "Far from it"))]
-    lines = [(Line2D([], [], color=_MODEL), "What the model expects"), (Line2D([], [], color="#555555", linestyle=":"), "Threshold")]
+    dots = [
+        (Line2D([], [], color=c, marker="o", markersize=4, linestyle=""), t)
+        for c, t in ((_NEAR, "Near the contour"), (_FAR, "Far from it"))
+    ]
+    lines = [
+        (Line2D([], [], color=_MODEL), "What the model expects"),
+        (Line2D([], [], color="#555555", linestyle=":"), "Threshold"),
+    ]
     _style.legend(figure, dots + lines)
     return figure

@@ -3,15 +3,22 @@
 from adabatch.problems.base import Problem
 from adabatch.problems.extra import four_branch, friedman12, himmelblau, kink3, rare_parabola
 from adabatch.problems.paper import branin, branin_hetero, hartman6
+from adabatch.problems.shapes import arrhenius, cliff, goldstein, outbreak, queue, transition
 
 __all__ = [
     "Problem",
+    "arrhenius",
     "branin",
     "branin_hetero",
+    "cliff",
     "four_branch",
     "friedman12",
+    "goldstein",
     "hartman6",
     "himmelblau",
     "kink3",
+    "outbreak",
+    "queue",
     "rare_parabola",
+    "transition",
 ]

@@ -18,7 +18,11 @@ from adabatch.records.repeats import told_before
 from adabatch.records.told import Outputs, Rows, Told, outputs_from_json, outputs_to_json
 
 # Goes before the first new record in an older journal. An older release fails on it, and shows its text.
-_UPGRADE = {"type": "told", "format_version": FORMAT_VERSION, "ids": ["a newer format follows: upgrade adabatch"]}
+_UPGRADE = {
+    "type": "told",
+    "format_version": FORMAT_VERSION,
+    "ids": ["a newer format follows: upgrade adabatch"],
+}
 
 
 class Books:
@@ -45,8 +49,15 @@ class Books:
         journal = Journal(path)
         stored, limits = last_stored(records := read_records(journal))
         if holds_code(stored["bounds"]):
-            raise JournalError("An input of this study is Python code, which a journal does not hold. Use Study.load.")
-        given = stored | {name: read(stored[name]) for name, read in READERS.items()} | limits | {"feasible": None}
+            raise JournalError(
+                "An input of this study is Python code, which a journal does not hold. Use Study.load."
+            )
+        given = (
+            stored
+            | {name: read(stored[name]) for name, read in READERS.items()}
+            | limits
+            | {"feasible": None}
+        )
         books = cls(Question(**Question.read(given)))
         books.replay(journal, records)
         return books
@@ -77,7 +88,9 @@ class Books:
         elif record["type"] == "corrected":
             self.state = replace(self.state, fits=())
             for name, told in outputs_from_json(record).items():
-                self._corrections.setdefault(name, {}).update(zip(told.ids.tolist(), told.values.tolist(), strict=True))
+                self._corrections.setdefault(name, {}).update(
+                    zip(told.ids.tolist(), told.values.tolist(), strict=True)
+                )
 
     def write(self, record: dict[str, Any]) -> None:
         if self.journal is not None:
@@ -110,13 +123,17 @@ class Books:
         told = entry.get(name)
         if told is None:
             other = next(iter(entry.values()))
-            causes = dict.fromkeys(other.ids.tolist(), f"no output {name!r} among {', '.join(map(repr, entry))}")
+            causes = dict.fromkeys(
+                other.ids.tolist(), f"no output {name!r} among {', '.join(map(repr, entry))}"
+            )
             told = replace(other.mapped(lambda values: values * np.nan), causes=causes | other.causes)
         if not (fixes := self._corrections.get(name)):
             return told
         ids = told.ids.tolist()
         values = np.array([fixes.get(call, value) for call, value in zip(ids, told.values, strict=True)])
-        return replace(told, values=values, causes=told.causes | {call: WITHDRAWN for call in ids if call in fixes})
+        return replace(
+            told, values=values, causes=told.causes | {call: WITHDRAWN for call in ids if call in fixes}
+        )
 
     def open(self, plan: Plan, held: bool) -> None:
         """Ask for a round. A `held` one is handed out bit by bit."""
@@ -188,14 +205,22 @@ class Books:
 
     def _earlier_rows(self) -> list[Rows]:
         """The rows without ids of each tell that came before the journal was reopened."""
-        tells = (entry for entry in self._tells() if next(iter(entry.values())).rows) if self._replayed_tells else ()
-        parts = (reduce(_either, (self._output(entry, name) for name in self.question.outputs)) for entry in tells)
+        tells = (
+            (entry for entry in self._tells() if next(iter(entry.values())).rows)
+            if self._replayed_tells
+            else ()
+        )
+        parts = (
+            reduce(_either, (self._output(entry, name) for name in self.question.outputs)) for entry in tells
+        )
         return [part.rows for part, _ in zip(parts, range(self._replayed_tells), strict=False) if part.rows]
 
     def outputs(self) -> tuple[IntArray, dict[str, Array], dict[str, Rows]]:
         """All that was told, as corrected: the ids, each output by id, and each output's rows without ids."""
         tells, told = self._tells(), np.zeros(self.ledger.asked, dtype=bool)
-        names = dict.fromkeys([*self.question.outputs, *(name for entry in tells for name in entry), *self._corrections])
+        names = dict.fromkeys(
+            [*self.question.outputs, *(name for entry in tells for name in entry), *self._corrections]
+        )
         values, rows = {name: np.full(len(told), np.nan) for name in names}, {}
         for name in names:
             parts = [self._output(entry, name) for entry in tells]
@@ -209,7 +234,9 @@ class Books:
         """Replace outputs that were told by id. NaN withdraws one."""
         ids = next(iter(outputs.values())).ids
         if len(untold := np.setdiff1d(ids, self.outputs()[0])):
-            raise ValueError(f"id {untold[0]} was not told by its id, so there is no output to correct: tell it.")
+            raise ValueError(
+                f"id {untold[0]} was not told by its id, so there is no output to correct: tell it."
+            )
         if len(np.unique(ids)) < len(ids):
             raise ValueError("An id stands twice among the corrections: give each once.")
         self.write(record := outputs_to_json(outputs, "corrected"))
@@ -225,11 +252,17 @@ class Books:
         points = np.concatenate([self.ledger.sites, *(part.points for part in rows.values())])
         for name, before, after, column in zip(old.names, old.inputs, new.inputs, points.T, strict=True):
             if (after.snap(column) != column).any() or (after.decode(column) != before.decode(column)).any():
-                raise ValueError(f'bounds["{name}"] must hold every point so far. It may widen, or add choices last.')
+                raise ValueError(
+                    f'bounds["{name}"] must hold every point so far. It may widen, or add choices last.'
+                )
         told = [name for name in values if name in rows or not np.isnan(values[name]).all()]
         if told and (missing := [name for name in question.outputs if name not in told]):
-            raise ValueError(f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, told))}.")
-        if any(goal.chance for goal in question.goals) and any((part.counts > 1).any() for part in rows.values()):
+            raise ValueError(
+                f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, told))}."
+            )
+        if any(goal.chance for goal in question.goals) and any(
+            (part.counts > 1).any() for part in rows.values()
+        ):
             raise ValueError("A limit with a probability needs each output, but this study holds summaries.")
         self.write(record := {"type": "revised", "settings": description, **question.limits})
         self.question = question

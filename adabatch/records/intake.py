@@ -1,17 +1,16 @@
 """Checking what a user tells a study, before any of it is kept."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from adabatch._checks import Array, IntArray, real_array
+from adabatch._frames import aligned, labelled_columns
 from adabatch.records.ledger import Ledger
 from adabatch.records.told import Rows
-from adabatch.target.limits import UNNAMED
-from adabatch._frames import aligned, labelled_columns
 from adabatch.space.domain import Domain
+from adabatch.target.limits import UNNAMED
 
 #: Names the place of a fault, from a row's index and a column's name.
 Where = Callable[[int, str], str]
@@ -35,9 +34,15 @@ def column(values: Any, n: int, name: str) -> Array:
     return array.reshape(n)
 
 
-def output_columns(given: Any, rows: Any, n: int, limited: list[str], inputs: tuple[str, ...]) -> dict[str, Array]:
+def output_columns(
+    given: Any, rows: Any, n: int, limited: list[str], inputs: tuple[str, ...]
+) -> dict[str, Array]:
     """Each numeric output by name, from `n` numbers, a dict of columns, records or a data frame."""
-    columns = None if getattr(given, "ndim", 2) == 1 and not getattr(given.dtype, "names", None) else labelled_columns(given)
+    columns = (
+        None
+        if getattr(given, "ndim", 2) == 1 and not getattr(given.dtype, "names", None)
+        else labelled_columns(given)
+    )
     if columns is None or (limited == [UNNAMED] and len(columns) == 1):
         if len(limited) > 1:
             raise TypeError(f"outputs must be a dict or a data frame with {', '.join(map(repr, limited))}.")
@@ -51,7 +56,9 @@ def output_columns(given: Any, rows: Any, n: int, limited: list[str], inputs: tu
         except (TypeError, ValueError):
             if name in limited:
                 raise
-    return {name: values for name, values in numeric.items() if name in limited or name not in (*inputs, "id")}
+    return {
+        name: values for name, values in numeric.items() if name in limited or name not in (*inputs, "id")
+    }
 
 
 def check_names(found: list[str], limited: list[str]) -> None:
@@ -86,7 +93,11 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
         far = np.abs(domain.to_unit(points) - domain.to_unit(sites)) > _SPREADSHEET_ROUNDING
         # Three significant digits are forgiven too, for a narrow range far from zero.
         far &= np.abs(points - sites) > 5e-3 * np.abs(sites)
-        far |= [entry.size < np.inf for entry in domain.inputs] & (domain.snap(points) != sites) & ~np.isnan(points)
+        far |= (
+            [entry.size < np.inf for entry in domain.inputs]
+            & (domain.snap(points) != sites)
+            & ~np.isnan(points)
+        )
         if far.any():
             row, i = np.argwhere(far)[0]
             raise ValueError(
@@ -101,7 +112,10 @@ def checked_rows(
 ) -> Rows:
     """Rows within the bounds: single outputs or, with `counts` and `sds`, summaries."""
     nearest = domain.snap(points)
-    slack = _ROUNDING * np.maximum(0.1 * np.abs(nearest), [entry.warp.linear and entry.size == np.inf for entry in domain.inputs] * domain.width)
+    slack = _ROUNDING * np.maximum(
+        0.1 * np.abs(nearest),
+        [entry.warp.linear and entry.size == np.inf for entry in domain.inputs] * domain.width,
+    )
     within = np.abs(points - nearest) <= slack
     way_out = f". {np.count_nonzero(~within.all(axis=1)):,} of these {len(points):,} rows are off the inputs' values"
     for i, (name, entry) in enumerate(zip(domain.names, domain.inputs, strict=True)):

@@ -131,7 +131,9 @@ class Ledger:
         self._recent.append(ids[~failed])
         self.calls += len(ids) - len(retried)
         for call in ids[failed].tolist():
-            self.failures.append(Failure(call, self.sites[self._site_of[call]], told.causes.get(call, _NO_OUTPUT)))
+            self.failures.append(
+                Failure(call, self.sites[self._site_of[call]], told.causes.get(call, _NO_OUTPUT))
+            )
             self._status[call] = _CLOSED if self.failures[-1].cause == WITHDRAWN else _FAILED
         if (rows := told.rows) is not None:
             self.own_rows.append(rows)

@@ -50,12 +50,18 @@ def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[in
     loose, closes = locate(ledger.sites, points) < 0, []
     if loose.any():
         slack = np.minimum([_half_digit(column) for column in points[loose].T], _COARSEST * domain.width)
-        nearest = _nearest(points[loose], sites, np.maximum(slack, 1e-12 * np.abs(sites).max(axis=0) + 1e-300))
+        nearest = _nearest(
+            points[loose], sites, np.maximum(slack, 1e-12 * np.abs(sites).max(axis=0) + 1e-300)
+        )
         wanted = np.minimum(np.bincount(nearest + 1, rows.counts[loose], len(sites) + 1)[1:], room)
         place = locate(sites, ledger.points_of(waiting))
         # Sites that round to one point share its rows.
         spare = int(rows.counts[loose][nearest >= 0].sum() - wanted.clip(0).sum())
-        twins = _nearest(sites, points[loose], np.maximum(slack, 1e-300)) >= 0 if spare else np.zeros(len(sites), bool)
+        twins = (
+            _nearest(sites, points[loose], np.maximum(slack, 1e-300)) >= 0
+            if spare
+            else np.zeros(len(sites), bool)
+        )
         for site in np.flatnonzero((wanted > 0) | twins):
             extra = int(min(spare, max(room[site] - wanted[site], 0))) * bool(twins[site])
             spare, calls = spare - extra, waiting[place == site]
@@ -71,5 +77,7 @@ def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[in
 
 def _half_digit(column: Array) -> float:
     """Half of the last decimal place that any of these numbers uses; 0 if they are not rounded."""
-    places = (digits for digits in range(-3, 9) if np.allclose(column.round(digits), column, rtol=1e-13, atol=0))
+    places = (
+        digits for digits in range(-3, 9) if np.allclose(column.round(digits), column, rtol=1e-13, atol=0)
+    )
     return 0.5 * 10.0 ** -next(places, np.inf)

@@ -59,7 +59,9 @@ class State:
             fits = (Fit(stored["hyperparameters"], *stored["fitted_at"]),)
         credit, size = stored.get("probe", self.probe)
         probe = number(credit, "probe"), whole(size, "probe")
-        return State(fits, dict(stored.get("scheme", self.scheme)), probe, stored.get("starting", self.starting))
+        return State(
+            fits, dict(stored.get("scheme", self.scheme)), probe, stored.get("starting", self.starting)
+        )
 
 
 @dataclass(frozen=True)

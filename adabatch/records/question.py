@@ -47,7 +47,9 @@ class Question:
     def read(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         """The fields that `setting` declares, and the domain."""
         domain = Domain.parse(given["bounds"], given.get("feasible"))
-        return {"domain": domain} | {f.name: f.metadata["read"](given[f.name], f.name) for f in fields(cls) if f.metadata}
+        return {"domain": domain} | {
+            f.name: f.metadata["read"](given[f.name], f.name) for f in fields(cls) if f.metadata
+        }
 
     @cached_property
     def goals(self) -> tuple[Goal, ...]:
@@ -67,7 +69,9 @@ class Question:
 
     def describe(self) -> dict[str, Any]:
         """As a journal stores it, but for the limits."""
-        plain = {f.name: getattr(self, f.name) for f in fields(Question) if f.metadata and f.name not in LIMITS}
+        plain = {
+            f.name: getattr(self, f.name) for f in fields(Question) if f.metadata and f.name not in LIMITS
+        }
         feasible = self.domain.feasible
         own = {"bounds": self.domain.describe(), "threshold": describe_threshold(self.threshold)}
         return plain | own | {"feasible": feasible.text if isinstance(feasible, Condition) else feasible}

@@ -4,8 +4,8 @@ import numpy as np
 
 from adabatch._checks import BoolArray, IntArray
 from adabatch.design import locate, row_keys
-from adabatch.records.matching import snapped
 from adabatch.records.ledger import Ledger
+from adabatch.records.matching import snapped
 from adabatch.records.told import Rows
 from adabatch.space.domain import Domain
 

@@ -86,7 +86,13 @@ class Told:
                     rows.points, rows.values, np.array(stored["count"]), np.array(stored["sum_squares"])
                 )
         causes = {int(call): cause for call, cause in record.get("causes", {}).items()}
-        return cls(np.array(record["ids"], dtype=np.int64), np.array(record["y"], dtype=float), causes, rows, tuple(record.get("closes", ())))
+        return cls(
+            np.array(record["ids"], dtype=np.int64),
+            np.array(record["y"], dtype=float),
+            causes,
+            rows,
+            tuple(record.get("closes", ())),
+        )
 
 
 def _with_nulls(values: Array) -> list[float | None]:

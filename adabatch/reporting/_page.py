@@ -65,7 +65,11 @@ def render(title: str, problems: Sequence[Problem], failures: Sequence[Failure])
         parts.append(f'<p class="warning">Not in the means: <a href="#failures">{tally}</a>.</p>')
     room = min(9, max(2, _SINGLE_RUNS // max(1, len(problems))))
     for index, problem in enumerate(problems):
-        parts += [f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>', *_answer(problem), *_results(problem)]
+        parts += [
+            f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>',
+            *_answer(problem),
+            *_results(problem),
+        ]
         if index < _MOST_ILLUSTRATED:
             parts += _figures(exhibits(problem, room))
         else:
@@ -92,12 +96,19 @@ def _answer(problem: Problem) -> Iterator[str]:
         (result,), (first, *rest) = results, map(str, results[0]["summary"])
         yield f"<p>Where does <b>{escape(str(result.get('question')))}</b> hold?</p>"
         yield from (f'<p class="answer">{escape(first)}</p>', f"<p>{escape(' '.join(rest))}</p>")
-        warnings = [f'<p class="warning">Check failed: {escape(str(text))}</p>' for text in result.get("check") or []]
+        warnings = [
+            f'<p class="warning">Check failed: {escape(str(text))}</p>' for text in result.get("check") or []
+        ]
         yield from warnings or ["<p>The checks of the fit found nothing wrong.</p>"]
         shares = sorted((result.get("importance") or {}).items(), key=lambda item: -item[1])
         if len(shares) > 1 and shares[0][1] > 0:
-            rows = ([escape(name), f"{share:.0%}", f'<div class="bar" style="width:{share:.0%}"></div>'] for name, share in shares)
-            yield _table([("Input", ""), ("Importance", "number"), ("Its share in deciding the set", "prose")], rows)
+            rows = (
+                [escape(name), f"{share:.0%}", f'<div class="bar" style="width:{share:.0%}"></div>']
+                for name, share in shares
+            )
+            yield _table(
+                [("Input", ""), ("Importance", "number"), ("Its share in deciding the set", "prose")], rows
+            )
         return
     for rivals in split_by(problem.groups, [key for key in problem.keys if key.startswith("problem.")]):
         yield from _winner(rivals, problem.keys)
@@ -107,14 +118,23 @@ def _answer(problem: Problem) -> Iterator[str]:
 
 
 def _winner(groups: Sequence[Group], keys: Sequence[str]) -> Iterator[str]:
-    quantity = next((name for name in ("error_rate", "value") if any(g.values(name) for g in groups)), "expected_error")
+    quantity = next(
+        (name for name in ("error_rate", "value") if any(g.values(name) for g in groups)), "expected_error"
+    )
     sign = -1 if quantity == "value" else 1
     ranked = sorted((g for g in groups if g.values(quantity)), key=lambda g: sign * g.estimate(quantity)[0])
     if len(ranked) < 2:
         return
     (best, best_error), (second, second_error) = (group.estimate(quantity) for group in ranked[:2])
-    first, next_ = (", ".join([g.text("scheme"), g.text("model"), *(f"{k}={g.text(k)}" for k in keys if k in g.settings)]) for g in ranked[:2])
-    margin = "clearly ahead of" if abs(best - second) > 2 * math.hypot(best_error, second_error) else "not clearly ahead of"
+    first, next_ = (
+        ", ".join([g.text("scheme"), g.text("model"), *(f"{k}={g.text(k)}" for k in keys if k in g.settings)])
+        for g in ranked[:2]
+    )
+    margin = (
+        "clearly ahead of"
+        if abs(best - second) > 2 * math.hypot(best_error, second_error)
+        else "not clearly ahead of"
+    )
     text = f"Best {QUANTITIES[quantity].lower()}: {first}, at {best:.4g}; {margin} {next_}, at {second:.4g}."
     yield f'<p class="answer">{escape(text)}</p>'
 
@@ -159,7 +179,11 @@ def _describe_set(groups: Sequence[Group]) -> list[str]:
     """Sentences on the set that was sought, if all runs sought the same, and on a lone run's volume."""
     results = [run.result for group in groups for run in group.runs]
     sought = {(str(result.get("side")), result.get("threshold")) for result in results}
-    if len(sought) != 1 or (len(results) == 1 and results[0].get("summary")) or results[0].get("threshold") is None:
+    if (
+        len(sought) != 1
+        or (len(results) == 1 and results[0].get("summary"))
+        or results[0].get("threshold") is None
+    ):
         return []
     ((side, threshold),) = sought
     notes = [f"The set is f {'≥' if side == 'above' else '≤'} {threshold:.10g}."]

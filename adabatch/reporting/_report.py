@@ -37,5 +37,7 @@ def write_report(path: Path | str, runs: Sequence[Run] | None = None, name: str 
     prefix = f"{name}." if name else ""
     write_summary(folder / f"{prefix}summary.csv", problems)
     page = folder / f"{prefix}report.html"
-    page.write_text(render(name or folder.resolve().name, problems, failures), encoding="utf-8", errors="replace")
+    page.write_text(
+        render(name or folder.resolve().name, problems, failures), encoding="utf-8", errors="replace"
+    )
     return page

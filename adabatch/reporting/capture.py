@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array
-from adabatch.answers.result import Result
 from adabatch.answers import summary
 from adabatch.answers.picture import surface
+from adabatch.answers.result import Result
 from adabatch.bermudan import Priced
 from adabatch.reporting.runs import FORMAT_VERSION, Run
 from adabatch.study import stored

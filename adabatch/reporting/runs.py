@@ -118,7 +118,9 @@ def picture(run: Run, title: str) -> "Figure":
     sites, counts = design["sites"], design["count"]
     if "date" in run.result:
         return plots.exercise_boundary(run.surface, sites, counts, run.result["date"], title=title)
-    return plots.contour(run.surface, sites, counts, None if run.surface.limits else design["mean"], title=title)
+    return plots.contour(
+        run.surface, sites, counts, None if run.surface.limits else design["mean"], title=title
+    )
 
 
 def _strict(value: Any) -> Any:
@@ -174,7 +176,9 @@ def _encode_surface(surface: Surface) -> dict[str, Any]:
         | {key: short(getattr(piece, key)) for key in ("mean", "sd", "truth", *_LAYERS)}
         for piece in surface.slices
     ]
-    header = {key: _strict(getattr(surface, key)) for key in ("names", "threshold", "side", "anchor", *_LABELS)}
+    header = {
+        key: _strict(getattr(surface, key)) for key in ("names", "threshold", "side", "anchor", *_LABELS)
+    }
     return header | {"slices": slices}
 
 
@@ -196,7 +200,17 @@ def _parse_result(lines: Iterable[str]) -> dict[str, Any]:
         raise ValueError("it must be an object with a whole format_version")
     if result["format_version"] <= FORMAT_VERSION:
         kinds: dict[str, Any] = dict.fromkeys(_NUMBERS + _OPTION_NUMBERS, int | float)
-        for key, kind in (kinds | {"settings": dict, "overrides": list, "volume": dict, "importance": dict, "summary": list, "check": list}).items():
+        for key, kind in (
+            kinds
+            | {
+                "settings": dict,
+                "overrides": list,
+                "volume": dict,
+                "importance": dict,
+                "summary": list,
+                "check": list,
+            }
+        ).items():
             if result.get(key) is not None and not isinstance(result[key], kind):
                 raise ValueError(f"{key} is {result[key]!r}")
         if missing := [key for key in ("scheme", "calls", "sites", "rounds") if key not in result]:
@@ -256,4 +270,11 @@ def _parse_surface(lines: Iterable[str]) -> Surface:
     anchor = np.array(stored["anchor"], dtype=float).reshape(len(names))
     labels = {key: stored[key] for key in _LABELS if key in stored}
     labels["choices"] = {int(index): texts for index, texts in labels.get("choices", {}).items()}
-    return Surface(names, float(stored["threshold"]), stored["side"], anchor, tuple(map(parse, stored["slices"])), **labels)
+    return Surface(
+        names,
+        float(stored["threshold"]),
+        stored["side"],
+        anchor,
+        tuple(map(parse, stored["slices"])),
+        **labels,
+    )

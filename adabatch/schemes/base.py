@@ -123,13 +123,22 @@ class Round:
         """For each limit, its posterior at the pool and the log weight of its doubt at each draw; and the
         mass of the set's smaller side. A doubt counts as far as all the other limits hold there.
         """
-        predictions = [pool.prediction, *(other.model.predict(pool.prediction.points) for other in self.others)]
-        depths = [b.level.depth(at.mean, at.sd) for b, at in zip(self.joint.beliefs, predictions, strict=True)]
+        predictions = [
+            pool.prediction,
+            *(other.model.predict(pool.prediction.points) for other in self.others),
+        ]
+        depths = [
+            b.level.depth(at.mean, at.sd) for b, at in zip(self.joint.beliefs, predictions, strict=True)
+        ]
         holds = [log_ndtr(depth) for depth in depths]
         rest = [sum(holds[:i] + holds[i + 1 :], pool.weights.log()) for i in range(len(holds))]
         inside = torch.stack(holds).sum(0)
         smaller = min((pool.weights @ inside.exp()).item(), -(pool.weights @ inside.expm1()).item())
-        return predictions, [log_ndtr(-depth.abs()) + log for depth, log in zip(depths, rest, strict=True)], smaller
+        return (
+            predictions,
+            [log_ndtr(-depth.abs()) + log for depth, log in zip(depths, rest, strict=True)],
+            smaller,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

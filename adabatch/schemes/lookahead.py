@@ -20,7 +20,13 @@ class Lookahead:
     """
 
     def __init__(
-        self, model: Surrogate, new: Prediction, targets: Prediction, weights: Tensor, steps: int, sites: Tensor | None = None
+        self,
+        model: Surrogate,
+        new: Prediction,
+        targets: Prediction,
+        weights: Tensor,
+        steps: int,
+        sites: Tensor | None = None,
     ) -> None:
         """Prepare for up to `steps` observations, to cut the weighted sum of the targets' variances.
 

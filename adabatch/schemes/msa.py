@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, number, whole
-from adabatch.models.surrogate import Prediction
-from adabatch.schemes.base import Proposal, Round, Scheme
 from adabatch._device import to_numpy
 from adabatch.design import locate
-from adabatch.schemes.scouts import scout
+from adabatch.models.surrogate import Prediction
+from adabatch.schemes.base import Proposal, Round, Scheme
 from adabatch.schemes.lookahead import Lookahead
+from adabatch.schemes.scouts import scout
 
 POOL = 4096
 _TARGETS = 600
@@ -58,15 +58,24 @@ class MSA(Scheme):
         return min(10 * dimension, self.max_sites)
 
     def propose(self, step: Round) -> Proposal:
-        size = self.batch_size(self.round_size or max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted), step)
+        size = self.batch_size(
+            self.round_size or max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted), step
+        )
         predictions, log_weights, smaller = step.doubts(step.pool(POOL))
         unit, room = _unit(step, size), (self.max_sites - len(step.model.sites)) * (self.keep > 0)
         scouts = scout(step, smaller, min(size / unit, 5 * room))[: min(room, (size - 1) // unit)]
         rest = self.spread(step, predictions, log_weights, size - unit * len(scouts), len(scouts))
-        return Proposal(torch.cat([rest.sites, scouts]), torch.cat([rest.counts, scouts.new_full((len(scouts),), unit)]))
+        return Proposal(
+            torch.cat([rest.sites, scouts]), torch.cat([rest.counts, scouts.new_full((len(scouts),), unit)])
+        )
 
     def spread(
-        self, step: Round, pools: Sequence[Prediction], log_weights: Sequence[Tensor], size: int, reserved: int = 0
+        self,
+        step: Round,
+        pools: Sequence[Prediction],
+        log_weights: Sequence[Tensor],
+        size: int,
+        reserved: int = 0,
     ) -> Proposal:
         """Spend `size` calls to cut the relative variance of pool points, drawn by these weights.
 
@@ -83,15 +92,24 @@ class MSA(Scheme):
         size = min(size, room, len(chosen)) if exact else size
         units = [min(unit, size - spent) for spent in range(0, size, unit)]
         aheads = []
-        for belief, pool, log, share in zip(step.joint.beliefs, pools, logs, logs.logsumexp(1).softmax(0), strict=True):
+        for belief, pool, log, share in zip(
+            step.joint.beliefs, pools, logs, logs.logsumexp(1).softmax(0), strict=True
+        ):
             # Systematic resampling, in which a point drawn twice is one target of twice the weight.
             marks = (log.softmax(0).cumsum(0) * _TARGETS + step.rng.random()).floor()
             draws = marks.diff(prepend=marks.new_zeros(1))
             targets, weights = pool[draws > 0], draws[draws > 0] * share
-            aheads.append(Lookahead(belief.model, pool[chosen], targets, weights / targets.variance, len(units), sites))
+            aheads.append(
+                Lookahead(belief.model, pool[chosen], targets, weights / targets.variance, len(units), sites)
+            )
 
         counts = torch.zeros_like(aheads[0].variance)
-        wanted = 10 * step.dimension + _SITES_BY_ROOT * self.keep * math.sqrt(step.calls + size) - len(sites) - reserved
+        wanted = (
+            10 * step.dimension
+            + _SITES_BY_ROOT * self.keep * math.sqrt(step.calls + size)
+            - len(sites)
+            - reserved
+        )
         openings = len(units) if exact else min(int(wanted) * (self.keep > 0), room, len(chosen))
         unopened = torch.arange(len(counts), device=counts.device) >= len(sites)
         for turn, calls in enumerate(units):
@@ -101,7 +119,9 @@ class MSA(Scheme):
             elif turn < room:
                 scores = torch.where(unopened, gains * self.keep, gains)
             else:
-                scores = torch.where(unopened, torch.where(len(chosen) - unopened.sum() < room, gains * self.keep, -1.0), gains)
+                scores = torch.where(
+                    unopened, torch.where(len(chosen) - unopened.sum() < room, gains * self.keep, -1.0), gains
+                )
             best = scores.argmax()[None]
             counts[best] += calls
             unopened[best] = False
@@ -112,7 +132,11 @@ class MSA(Scheme):
 
 def _unit(step: Round, size: int) -> int:
     """The calls that are handed out at a time."""
-    return 1 if step.outputs == "exact" else max(1, round(_UNIT * math.sqrt(step.calls)), math.ceil(size / _MOST_UNITS))
+    return (
+        1
+        if step.outputs == "exact"
+        else max(1, round(_UNIT * math.sqrt(step.calls)), math.ceil(size / _MOST_UNITS))
+    )
 
 
 def _fresh(step: Round, points: Tensor) -> Tensor:

@@ -32,12 +32,16 @@ class Condition:
                 case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                     return _OPERATORS[type(op)](value(operand))
                 case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](np.asarray(value(left), float), np.asarray(value(right), float))
+                    return _OPERATORS[type(op)](
+                        np.asarray(value(left), float), np.asarray(value(right), float)
+                    )
                 case ast.BoolOp(op, parts):
                     return reduce(_OPERATORS[type(op)], map(value, parts))
                 case ast.Compare(first, ops, rest) if all(type(op) in _OPERATORS for op in ops):
                     sides = [value(side) for side in (first, *rest)]
-                    return reduce(np.logical_and, (_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops)))
+                    return reduce(
+                        np.logical_and, (_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops))
+                    )
             raise ValueError(f"{ast.unparse(node)} is not arithmetic or a comparison")
 
         try:

@@ -43,7 +43,11 @@ class Cube:
         return [like(warp.knots, self.low) for warp in self.warps]
 
     def unit(self, x: Tensor) -> Tensor:
-        unit = torch.cat([self._column(i, x[..., i, None]) for i in range(len(self.warps))], -1) if self.warps else (x - self.low) / self.width
+        unit = (
+            torch.cat([self._column(i, x[..., i, None]) for i in range(len(self.warps))], -1)
+            if self.warps
+            else (x - self.low) / self.width
+        )
         return unit if self.stretch == 1 else unit * self.stretch
 
     def _column(self, index: int, x: Tensor) -> Tensor:

@@ -36,9 +36,13 @@ class Domain:
         feasible = Condition(feasible) if isinstance(feasible, str) else feasible
         if feasible is not None and not callable(feasible):
             raise TypeError(f"feasible is {feasible!r}: give a function of the inputs' columns, by name.")
-        domain = cls(tuple(entries), tuple(parse_input(entry, label) for label, entry in entries.values()), feasible)
+        domain = cls(
+            tuple(entries), tuple(parse_input(entry, label) for label, entry in entries.values()), feasible
+        )
         if not domain.freedom:
-            raise ValueError("bounds has no input that varies: give one (low, high) per input, such as [(0, 1), (0, 2)].")
+            raise ValueError(
+                "bounds has no input that varies: give one (low, high) per input, such as [(0, 1), (0, 2)]."
+            )
         return domain
 
     @property
@@ -79,7 +83,9 @@ class Domain:
 
     def from_unit(self, unit: Array) -> Array:
         unit = np.broadcast_to(unit, (len(unit), self.dimension))
-        return self.snap(np.column_stack([entry.warp.value(u) for entry, u in zip(self.inputs, unit.T, strict=True)]))
+        return self.snap(
+            np.column_stack([entry.warp.value(u) for entry, u in zip(self.inputs, unit.T, strict=True)])
+        )
 
     def snap(self, points: Array) -> Array:
         """The nearest points whose every input has one of its values."""
@@ -91,7 +97,10 @@ class Domain:
 
     def columns(self, points: Array) -> dict[str, np.ndarray]:
         """Each input's values by name, as a vectorised simulator gets them."""
-        return {name: entry.decode(x.copy()) for name, entry, x in zip(self.names, self.inputs, points.T, strict=True)}
+        return {
+            name: entry.decode(x.copy())
+            for name, entry, x in zip(self.names, self.inputs, points.T, strict=True)
+        }
 
     def allows(self, points: Array) -> BoolArray:
         """Whether each of `n x d` points is feasible."""
@@ -105,7 +114,9 @@ class Domain:
                 "with an array for each, so it joins conditions with & and |."
             ) from error
         if flags.dtype != bool or flags.shape not in ((), (len(points),)):
-            raise TypeError(f"feasible returned {flags.dtype} of shape {flags.shape}: expected a boolean for each point.")
+            raise TypeError(
+                f"feasible returned {flags.dtype} of shape {flags.shape}: expected a boolean for each point."
+            )
         return np.broadcast_to(flags, len(points))
 
     def points(self, given: Any, name: str) -> Array:
@@ -124,11 +135,15 @@ class Domain:
                 raise ValueError(f"{name} has no {label!r}: it has {', '.join(map(repr, columns))}.")
             parts.append(entry.encode(columns[label], label) if label in columns else entry.low)
         try:
-            return as_points(np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, self.dimension), self.dimension, name)
+            return as_points(
+                np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, self.dimension), self.dimension, name
+            )
         except ValueError as error:
             if "broadcast" not in str(error):
                 raise
-            raise ValueError(f"{name} has columns of unlike shapes: {[np.shape(part) for part in parts]}.") from None
+            raise ValueError(
+                f"{name} has columns of unlike shapes: {[np.shape(part) for part in parts]}."
+            ) from None
 
     def describe(self) -> list[list[Any]]:
         """As a journal stores it."""
@@ -142,7 +157,9 @@ class Domain:
 
 
 def _holds_text(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, list | tuple) and any(map(_holds_text, value[:MAX_INPUTS])))
+    return isinstance(value, str) or (
+        isinstance(value, list | tuple) and any(map(_holds_text, value[:MAX_INPUTS]))
+    )
 
 
 def _listed(bounds: Any) -> Any:
@@ -157,7 +174,9 @@ def _listed(bounds: Any) -> Any:
             f"an input, or {by_column} if each column is (BoTorch's layout)."
         )
     if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"bounds has shape {pairs.shape}: give one (low, high) per input, such as [(0, 1), (0, 2)].")
+        raise ValueError(
+            f"bounds has shape {pairs.shape}: give one (low, high) per input, such as [(0, 1), (0, 2)]."
+        )
     return pairs.tolist()
 
 

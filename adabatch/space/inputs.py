@@ -212,7 +212,9 @@ class Choice(Input):
         given, places = np.asarray(values, dtype=object), {value: i for i, value in enumerate(self.values)}
         for row, value in enumerate(given.flat):
             if value not in places:
-                raise ValueError(f"{name} of row {row} is {value!r}: choose from {', '.join(map(repr, places))}.")
+                raise ValueError(
+                    f"{name} of row {row} is {value!r}: choose from {', '.join(map(repr, places))}."
+                )
         return np.array([places[value] for value in given.flat], dtype=float).reshape(given.shape)
 
     def in_words(self) -> str:
@@ -288,7 +290,9 @@ class Distributed(Input):
     def snap(self, numbers: Array) -> Array:
         if (atoms := self._atoms) is None:
             return super().snap(numbers)
-        return np.where(np.isnan(numbers), np.nan, atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, numbers)])
+        return np.where(
+            np.isnan(numbers), np.nan, atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, numbers)]
+        )
 
     def in_words(self) -> str:
         return f"its law gives {'values' if self._atoms is None else 'only some values'} from {self.low:g} to {self.high:g}"
@@ -316,13 +320,17 @@ def _parse(given: Any) -> Input:
     if is_law(given):
         return Distributed(given)
     if isinstance(given, str) and any(mark in given for mark in ",:") and any(c.isdigit() for c in given):
-        raise TypeError(f"is the text {given!r}: give two numbers, as [0, 1], or Choice([...]) for fixed text.")
+        raise TypeError(
+            f"is the text {given!r}: give two numbers, as [0, 1], or Choice([...]) for fixed text."
+        )
     if isinstance(given, str | bool | np.bool_):
         return Choice([given])
     if isinstance(given, Number):
         return Fixed(_plain(given))
     pair = hasattr(given, "__len__") and not isinstance(given, Mapping | set) and len(given) == 2
-    if not pair or any(isinstance(end, str | bool) or np.size(end) != 1 and not hasattr(end, "detach") for end in given):
+    if not pair or any(
+        isinstance(end, str | bool) or (np.size(end) != 1 and not hasattr(end, "detach")) for end in given
+    ):
         raise ValueError(f"is {given!r}: write {_FORMS}.")
     return Real(*given)
 

@@ -47,13 +47,21 @@ class Law:
         self.source = source
         family = getattr(source, "dist", source)
         try:
-            ends = [float(end) for end in source.support()] if hasattr(source, "support") else [-math.inf, math.inf]
+            ends = (
+                [float(end) for end in source.support()]
+                if hasattr(source, "support")
+                else [-math.inf, math.inf]
+            )
         except TypeError:
-            raise TypeError(f"is {source!r}: give one law with its parameters, as in stats.gamma(2).") from None
+            raise TypeError(
+                f"is {source!r}: give one law with its parameters, as in stats.gamma(2)."
+            ) from None
         if not ends[0] <= ends[1]:
             raise ValueError("is a law whose parameters SciPy does not accept.")
         self.bounded = math.isfinite(ends[1] - ends[0])
-        discrete = hasattr(family, "pmf") and (not hasattr(family, "pdf") or source.pdf(source.median()) == np.inf)
+        discrete = hasattr(family, "pmf") and (
+            not hasattr(family, "pdf") or source.pdf(source.median()) == np.inf
+        )
         # SciPy's generic inverse solves for one point at a time, so only a family's own is used.
         self._own_inverse = hasattr(source, "ppf") and (discrete or "_ppf" in vars(type(family)))
         if low is None or high is None:
@@ -65,7 +73,9 @@ class Law:
         start = np.nextafter(self.low, -np.inf) - 1e-9 if discrete else self.low
         self._below, self._above = float(self._cdf(start)), float(self._sf(self.high))
         # The survival function keeps its precision in the upper tail, where the cdf rounds to 1.
-        self.mass = float(self._sf(start) - self._above if self._below > 0.5 else self._cdf(self.high) - self._below)
+        self.mass = float(
+            self._sf(start) - self._above if self._below > 0.5 else self._cdf(self.high) - self._below
+        )
         if not self.mass > 0:
             raise ValueError("has no mass within the bounds.")
 
@@ -97,14 +107,18 @@ class Law:
 
     def _atoms(self, listed: Array | None) -> Array:
         if self.high - self.low > _MOST_ATOMS and listed is None:
-            raise ValueError(f"is a discrete law of over {_MOST_ATOMS:,} values: give bounds, or a continuous law.")
+            raise ValueError(
+                f"is a discrete law of over {_MOST_ATOMS:,} values: give bounds, or a continuous law."
+            )
         if listed is None:
             shift = float(self.source.median()) % 1
             atoms = np.arange(math.floor(self.low), math.ceil(self.high) + 1) + shift
         else:
             atoms = listed + (self.source.support()[0] - listed[0])
         slack = 1e-9 * (1 + np.abs(atoms))
-        atoms = atoms[(atoms >= self.low - slack) & (atoms <= self.high + slack) & (self.source.pmf(atoms) > 0)]
+        atoms = atoms[
+            (atoms >= self.low - slack) & (atoms <= self.high + slack) & (self.source.pmf(atoms) > 0)
+        ]
         if not len(atoms):
             raise ValueError("has no mass within the bounds.")
         return np.asarray(atoms, dtype=float)
@@ -138,7 +152,9 @@ class Law:
         upper, tails = (scores > 0) | (self._below > 0.5), ndtr(np.stack([scores, -scores])) * self.mass
 
         def past(x: Array) -> np.ndarray:
-            return np.where(upper, self._sf(x) <= self._above + tails[1], self._cdf(x) >= self._below + tails[0])
+            return np.where(
+                upper, self._sf(x) <= self._above + tails[1], self._cdf(x) >= self._below + tails[0]
+            )
 
         return _bisect(past, np.full(len(scores), self.low), np.full(len(scores), self.high))
 
@@ -152,7 +168,10 @@ class Law:
         values = self._solve(scores)
         for _ in range(8):
             table, middles = PchipInterpolator(scores, values), (scores[1:] + scores[:-1]) / 2
-            rough = np.abs(self.share_below(table(middles)) - ndtr(middles)) > 1e-5 * ndtr(-np.abs(middles)) + 1e-9
+            rough = (
+                np.abs(self.share_below(table(middles)) - ndtr(middles))
+                > 1e-5 * ndtr(-np.abs(middles)) + 1e-9
+            )
             if not rough.any():
                 break
             added = (scores[:-1][rough, None] + np.diff(scores)[rough, None] * [0.25, 0.5, 0.75]).ravel()
@@ -175,7 +194,9 @@ class Law:
         if self.bounded or self.atoms is not None:
             return centring
         # Scores are those of the whole law, so that a cut tail does not stretch the range's end.
-        scores = np.linspace(*np.clip([ndtri(max(self._below, 0)), -ndtri(max(self._above, 0))], -REACH, REACH), _KNOTS)
+        scores = np.linspace(
+            *np.clip([ndtri(max(self._below, 0)), -ndtri(max(self._above, 0))], -REACH, REACH), _KNOTS
+        )
         knots = self.quantile(np.clip((ndtr(scores) - self._below) / self.mass, 0, 1))
         knots[[0, -1]], body = (max(low, min(knots[0], knots[1])), high), np.abs(scores) < 5
         if not body.any() or (np.diff(knots) <= 0).any():
@@ -206,7 +227,9 @@ class Law:
     def restore(stored: dict[str, Any]) -> Any:
         """Undo `describe`, for a named law."""
         arguments = [float(value) if isinstance(value, str) else value for value in stored["args"]]
-        options = {key: float(value) if isinstance(value, str) else value for key, value in stored["options"].items()}
+        options = {
+            key: float(value) if isinstance(value, str) else value for key, value in stored["options"].items()
+        }
         return frozen_distribution(stored["name"], *arguments, **options)
 
 

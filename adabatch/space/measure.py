@@ -10,10 +10,10 @@ from scipy.stats import qmc
 
 from adabatch._checks import Array
 from adabatch.design import row_keys
-from adabatch.space.domain import Domain, as_points
+from adabatch.space.domain import Domain
 from adabatch.space.laws import Law, is_law
-from adabatch.space.warp import Warp
 from adabatch.space.spacing import farthest_first
+from adabatch.space.warp import Warp
 
 _BITS = 30
 _LEAST_MASS_WITHOUT_WARNING = 0.99
@@ -82,7 +82,10 @@ class Measure:
     def warps(self) -> list[Warp]:
         """The scale on which a model sees each input: that of its law, unless the input says otherwise."""
         pairs = zip(self.given, self.domain.inputs, strict=True)
-        return [law.warp if law and entry.warp.linear and entry.size == np.inf else entry.warp for law, entry in pairs]
+        return [
+            law.warp if law and entry.warp.linear and entry.size == np.inf else entry.warp
+            for law, entry in pairs
+        ]
 
     @cached_property
     def uniform(self) -> bool:
@@ -99,7 +102,10 @@ class Measure:
         """Map uniform points of the unit cube to draws, feasible or not."""
         if self.uniform:
             return np.minimum(self.domain.low + unit * self.domain.width, self.domain.high)
-        columns = [law.quantile(unit[:, i]) if law else self._even(i).value(unit[:, i]) for i, law in enumerate(self.laws)]
+        columns = [
+            law.quantile(unit[:, i]) if law else self._even(i).value(unit[:, i])
+            for i, law in enumerate(self.laws)
+        ]
         return self.domain.snap(np.column_stack(columns))
 
     def _share_below(self, index: int, values: Array) -> Array:
@@ -117,8 +123,14 @@ class Measure:
         if self.domain.size > MOST_LISTED or not self.has_quantiles:
             return None
         grids = [entry.grid() for entry in self.domain.inputs]
-        shares = [np.diff(self._share_below(i, (g[1:] + g[:-1]) / 2), prepend=0, append=1) for i, g in enumerate(grids)]
-        points, parts = (np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(grids)) for axes in (grids, shares))
+        shares = [
+            np.diff(self._share_below(i, (g[1:] + g[:-1]) / 2), prepend=0, append=1)
+            for i, g in enumerate(grids)
+        ]
+        points, parts = (
+            np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(grids))
+            for axes in (grids, shares)
+        )
         weights = parts.prod(axis=1) * self.domain.allows(points)
         return points[weights > 0], weights[weights > 0] / weights.sum()
 
@@ -143,7 +155,9 @@ class Measure:
                 return points
         points = self.draw(4 * n, rng)
         if self.domain.size < np.inf:
-            points = self.listed[0] if self.listed and len(self.listed[0]) <= 4 * n else np.unique(points, axis=0)
+            points = (
+                self.listed[0] if self.listed and len(self.listed[0]) <= 4 * n else np.unique(points, axis=0)
+            )
         return points[farthest_first(self.domain.to_unit(points), n)]
 
     def describe(self) -> Any:
@@ -180,7 +194,9 @@ class SampledMeasure(Measure):
     def warps(self) -> list[Warp]:
         """An input's logarithm serves if the draws crowd into the foot of its range, but not of that."""
         warps = [entry.warp for entry in self.domain.inputs]
-        for i, (entry, median) in enumerate(zip(self.domain.inputs, np.median(self._trial, axis=0), strict=True)):
+        for i, (entry, median) in enumerate(
+            zip(self.domain.inputs, np.median(self._trial, axis=0), strict=True)
+        ):
             if warps[i].linear and entry.low > 0 and warps[i].unit(median) < 0.02:
                 warps[i] = Warp.between(entry.low, entry.high, log=True)
         return warps

@@ -140,7 +140,9 @@ def _parts(measure: Measure, score: Score, normal: Array) -> _Mixture | None:
         return None
     steps = np.linspace(0.4, 1, 13)
     rays = steps[:, None, None] * np.array(centers)
-    means = steps[inside(rays.reshape(-1, rays.shape[2])).reshape(rays.shape[:2]).argmax(axis=0), None] * rays[-1]
+    means = (
+        steps[inside(rays.reshape(-1, rays.shape[2])).reshape(rays.shape[:2]).argmax(axis=0), None] * rays[-1]
+    )
     squares = np.square(means).sum(axis=1)
     shares = np.exp((squares.min() - squares) / 4) + 0.01
     return _Mixture(shares / shares.sum(), means, np.full_like(means, 0.9))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from adabatch._checks import flag
 from adabatch._device import parse_device
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
@@ -19,16 +20,14 @@ from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
 from adabatch.records.books import Books
 from adabatch.records.intake import check_names, usable
+from adabatch.records.ledger import first_cause
 from adabatch.records.told import Told
-from adabatch._checks import flag
-from adabatch.target.limits import UNNAMED
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Outputs, Runner
 from adabatch.space.domain import Domain
 from adabatch.study.failures import TRIAL_CALLS, OutageWatch
-from adabatch.records.ledger import first_cause
 from adabatch.study.study import AUTO, Study
-from adabatch.target.moving import MovingThreshold
+from adabatch.target.limits import UNNAMED
 
 # Overlap is suggested once workers have been idle for this share of a run of at least these seconds.
 _MOSTLY_IDLE, _LONG_RUN = 0.5, 20.0
@@ -138,7 +137,13 @@ def drive(
         count = f"{result.failed} of {result.calls} calls failed and were left out."
         warnings.warn(f"{count} {first_cause(result.failures)}", stacklevel=3)
     busy = runner.busy_share
-    if not overlap and runner.workers > 1 and seconds > _LONG_RUN and busy is not None and busy < _MOSTLY_IDLE:
+    if (
+        not overlap
+        and runner.workers > 1
+        and seconds > _LONG_RUN
+        and busy is not None
+        and busy < _MOSTLY_IDLE
+    ):
         warnings.warn(
             f"The workers were busy {busy:.0%} of the time, as each round waits for its slowest call. "
             "With overlap=True a free worker gets a call at once.",
@@ -155,7 +160,9 @@ def _named(outputs: Outputs, limited: list[str]) -> dict[str, Told]:
     if outputs.named:
         check_names(list(outputs.named), limited)
     elif len(limited) > 1 and not np.isnan(outputs.values).all():
-        raise TypeError(f"simulate returned a number: it must return a dict with {', '.join(map(repr, limited))}.")
+        raise TypeError(
+            f"simulate returned a number: it must return a dict with {', '.join(map(repr, limited))}."
+        )
     columns = outputs.named or {limited[0]: outputs.values}
     return {name: Told(outputs.ids, usable(values), outputs.causes) for name, values in columns.items()}
 

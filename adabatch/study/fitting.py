@@ -41,7 +41,9 @@ class Fitter:
         return model
 
     def _contest(self, design: Design, holder: SiteGP | None, fit: Fit | None) -> Contest:
-        return Contest.hold(partial(self._settings.build_model, self._goal, design), holder, fit and fit.model)
+        return Contest.hold(
+            partial(self._settings.build_model, self._goal, design), holder, fit and fit.model
+        )
 
     def current(self, fit: Fit | None) -> tuple[Fit, SiteGP]:
         """The model to plan with, and its fit: the same object as `fit` unless a refit was due."""
@@ -49,9 +51,15 @@ class Fitter:
         held, self._held = self._held, None
         model = held[1].set_design(design) if held and held[0] is fit else self._restored(design, fit)
         every = 1 if settings.scheme.refits_every_round else settings.refit_every
-        due = fit is None or (ledger.rounds - fit.rounds >= every and ledger.calls >= _GROWTH_BETWEEN_FITS * fit.calls)
+        due = fit is None or (
+            ledger.rounds - fit.rounds >= every and ledger.calls >= _GROWTH_BETWEEN_FITS * fit.calls
+        )
         now = "" if settings.model else traits(design, self._goal.fixed)
-        stale = fit is None or now != fit.traits or (due and ledger.calls >= _GROWTH_BETWEEN_CHOICES * fit.chosen_at)
+        stale = (
+            fit is None
+            or now != fit.traits
+            or (due and ledger.calls >= _GROWTH_BETWEEN_CHOICES * fit.chosen_at)
+        )
         if model is None or (settings.model is None and stale):
             name, model = self._contest(design, model, fit).winner()
             fit = Fit(model.saved(), ledger.rounds, ledger.calls, name, ledger.calls, now)

@@ -48,7 +48,9 @@ class Loop:
             description, before = last_stored(records)
             found = stored.differences(description, self.settings)
             if limits["budget"] < before["budget"]:
-                found.append(f"its budget is {before['budget']}, which can grow but not fall to {limits['budget']}")
+                found.append(
+                    f"its budget is {before['budget']}, which can grow but not fall to {limits['budget']}"
+                )
             if found:
                 raise JournalError(
                     f"{journal.path} holds a study with other settings: {'; '.join(found)}. To change them and "
@@ -66,7 +68,9 @@ class Loop:
         settings = self.settings
         if self.books.remaining <= 0:
             return True
-        may_stop = settings.tolerance is not None or settings.noise_free or settings.measure.listed is not None
+        may_stop = (
+            settings.tolerance is not None or settings.noise_free or settings.measure.listed is not None
+        )
         if not may_stop or len(self.ledger.waiting()) or not len(self.ledger.design()):
             return False
         return isinstance(self._next_plan, str)
@@ -105,7 +109,9 @@ class Loop:
             books.open(plan, held=n is not None)
             self._stopped_by = None
             self._changed()
-            self._asked_at = None if plan.initial else (time.perf_counter(), self._planning_seconds, self.ledger.calls)
+            self._asked_at = (
+                None if plan.initial else (time.perf_counter(), self._planning_seconds, self.ledger.calls)
+            )
 
     def tell(self, outputs: Outputs) -> Told:
         """Keep what is new of checked outputs, and return that."""
@@ -125,7 +131,9 @@ class Loop:
 
     def revise(self, settings: Settings) -> None:
         if settings.seed != self.settings.seed or settings.budget < self.ledger.calls:
-            raise ValueError(f"revise keeps the seed, and needs a budget of the {self.ledger.calls:,} calls spent.")
+            raise ValueError(
+                f"revise keeps the seed, and needs a budget of the {self.ledger.calls:,} calls spent."
+            )
         self.books.revise(settings, stored.describe(settings))
         self.settings = settings
         self._rebuilt()
@@ -134,10 +142,16 @@ class Loop:
     def result(self) -> Result:
         for goal, ledger in zip(self.settings.goals, self.books.ledgers, strict=True):
             if not len(ledger.design()):
-                raise nothing_succeeded(ledger.failures) if ledger.failures else ValueError("No output has been told yet.")
+                raise (
+                    nothing_succeeded(ledger.failures)
+                    if ledger.failures
+                    else ValueError("No output has been told yet.")
+                )
             _warn_of_plateau(ledger.design(), goal.fixed)
         early = self.books.remaining > 0 and self.done
-        return self.planner.result("budget" if self.books.remaining <= 0 else str(self._next_plan) if early else None)
+        return self.planner.result(
+            "budget" if self.books.remaining <= 0 else str(self._next_plan) if early else None
+        )
 
 
 def _warn_of_plateau(design: Design, threshold: float | None) -> None:

@@ -1,14 +1,13 @@
 """From the books to the next batch: the initial design, and then the scheme's rounds."""
 
 import copy
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 
 from adabatch._checks import MAX_SITES, Array, IntArray
-from adabatch._device import like, to_numpy
+from adabatch._device import to_numpy
 from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
 from adabatch.answers.result import Result
 from adabatch.answers.unseen import unseen_mass
@@ -67,9 +66,13 @@ class Planner:
         if not all(map(len, designs)):
             return "exhausted"
 
-        fits, models = zip(*map(Fitter.current, self._fitters, state.fits or [None] * len(designs)), strict=True)
+        fits, models = zip(
+            *map(Fitter.current, self._fitters, state.fits or [None] * len(designs)), strict=True
+        )
         rng, (sites, counts) = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
-        self.latest = Joint(tuple(f.belief(m.surrogate(), POOL, rng) for f, m in zip(self._fitters, models, strict=True)))
+        self.latest = Joint(
+            tuple(f.belief(m.surrogate(), POOL, rng) for f, m in zip(self._fitters, models, strict=True))
+        )
         first, *others = (Belief(b.model.expecting(sites, counts), b.level) for b in self.latest.beliefs)
         exact = settings.noise_free or (settings.scheme.adapts_to_noise and all(map(noise_free, designs)))
         step = Round(
@@ -119,7 +122,9 @@ class Planner:
     def _accurate(self, step: Round) -> bool:
         settings, ledger, tolerance = self._settings, self._ledger, self._settings.tolerance
         sites, replicates = settings.initial_design()
-        if tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * (1 if step.outputs == "exact" else replicates):
+        if tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * (
+            1 if step.outputs == "exact" else replicates
+        ):
             return False
         trusted = min(TRUSTED_SITES_PER_INPUT * step.dimension, settings.domain.size / 4)
         if min(_informative_sites(part.design()) for part in self._books.ledgers) < trusted:
@@ -140,7 +145,10 @@ class Planner:
         if credit >= size:
             pool, spreader = step.pool(POOL), scheme if isinstance(scheme, MSA) else MSA()
             interest = threshold.log_interest(step.joint.beliefs[0], pool.prediction, pool.weights)
-            return spreader.spread(step, [pool.prediction], [interest], min(size, step.remaining)), (credit - size, size)
+            return spreader.spread(step, [pool.prediction], [interest], min(size, step.remaining)), (
+                credit - size,
+                size,
+            )
         proposal = scheme.propose(step)
         size = max(1, int(proposal.counts.sum()))
         return proposal, (credit + size * _PROBE_SHARE / (1 - _PROBE_SHARE), size)

@@ -54,7 +54,9 @@ class Settings(Question):
     def parse(cls, given: Mapping[str, Any]) -> "Settings":
         read = cls.read(given)
         measure = parse_measure(given["measure"], read["domain"])
-        return cls(measure=measure, noise_variance=_parse_noise(given["noise_variance"], read["domain"]), **read)
+        return cls(
+            measure=measure, noise_variance=_parse_noise(given["noise_variance"], read["domain"]), **read
+        )
 
     def __post_init__(self) -> None:
         sites, replicates = self.initial_design()
@@ -102,11 +104,17 @@ class Settings(Question):
     def build_model(self, goal: Goal, design: Design, factory: Factory) -> SiteGP:
         """An unfitted model of the design."""
         sites, warps = torch.as_tensor(design.sites, device=self.device), self.measure.warps
-        bounds = like(self.domain.box, sites) if all(warp.linear for warp in warps) else Layout(self.domain.box, warps)
+        bounds = (
+            like(self.domain.box, sites)
+            if all(warp.linear for warp in warps)
+            else Layout(self.domain.box, warps)
+        )
         factory = partial(factory)
         if isinstance(factory.func, type) and issubclass(factory.func, LinkedGP):
             factory = partial(factory, threshold=goal.fixed)
-        model = factory(sites, like(design.means, sites)[:, None], noise_variance=self.noise_of(goal), bounds=bounds)
+        model = factory(
+            sites, like(design.means, sites)[:, None], noise_variance=self.noise_of(goal), bounds=bounds
+        )
         if not isinstance(model, SiteGP):
             raise TypeError(f"model must build an adabatch.models.SiteGP, not a {type(model).__name__}.")
         return model.set_design(design)

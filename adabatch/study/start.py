@@ -50,7 +50,10 @@ def initial_round(settings: Settings, books: Books, wanted: int) -> tuple[Array,
         return None
     state = replace(state, starting=False)
     if all(map(two_values, designs)):
-        total = min(max(sites * replicates // 2, _PASS_FAIL_SHARE * settings.budget), max(_MOST_PASS_FAIL_SITES, sites))
+        total = min(
+            max(sites * replicates // 2, _PASS_FAIL_SHARE * settings.budget),
+            max(_MOST_PASS_FAIL_SITES, sites),
+        )
         return more_sites(int(total) - ledger.asked, state) if total >= ledger.asked + 1 else None
     points, counts = ledger.by_site(np.arange(ledger.asked))
     missing = np.maximum(replicates - counts[:sites], 0)

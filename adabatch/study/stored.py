@@ -18,7 +18,9 @@ from adabatch.study.settings import SCHEMES, OnArrays, Settings
 _CLASSES = {name: model.func for name, model in MODELS.items()} | {"linked": LinkedGP}
 _READERS: dict[str, Callable[[Any], Any]] = READERS | {
     "scheme": lambda scheme: SCHEMES[scheme["name"]](**scheme["options"]),
-    "model": lambda model: partial(_CLASSES[model["name"]], **model["options"]) if "options" in model else model["name"],
+    "model": lambda model: (
+        partial(_CLASSES[model["name"]], **model["options"]) if "options" in model else model["name"]
+    ),
     "measure": lambda laws: laws and [law and Law.restore(law) for law in laws],
     "noise_variance": lambda noise: dict(noise) if isinstance(noise, list) else noise,
 }
@@ -36,7 +38,10 @@ def describe(settings: Settings) -> dict[str, Any]:
         "measure": settings.measure.describe(),
     }
     if callable(feasible := description["feasible"]):
-        description["feasible"] = {"code": "function", "share": round(settings.measure.mass, 3) if settings.measure.has_quantiles else _opaque(feasible)}
+        description["feasible"] = {
+            "code": "function",
+            "share": round(settings.measure.mass, 3) if settings.measure.has_quantiles else _opaque(feasible),
+        }
     stored: dict[str, Any] = json.loads(json.dumps(description, default=_opaque))
     return stored
 
@@ -71,7 +76,9 @@ def restore(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
             f"This study's {' and '.join(missing)} is Python code, which a journal does not hold. "
             f"Pass it again: Study.load(path, {missing[0]}=...)."
         )
-    return {name: _READERS[name](value) if name in _READERS else value for name, value in kept.items()} | given
+    return {
+        name: _READERS[name](value) if name in _READERS else value for name, value in kept.items()
+    } | given
 
 
 def differences(stored: dict[str, Any], settings: Settings) -> list[str]:

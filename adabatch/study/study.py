@@ -6,25 +6,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from adabatch._checks import Array, real_array, whole
+from adabatch._checks import Array, choice, real_array, whole
 from adabatch._frames import aligned
-from adabatch.records.books import read_records
-from adabatch.records.question import last_stored
-from adabatch.target.limits import Above, Below, Goal, Limit
-from adabatch._checks import choice
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.base import NoiseVariance
 from adabatch.records import intake
-from adabatch.records.journal import Journal, JournalError
+from adabatch.records.books import read_records
+from adabatch.records.journal import Journal
+from adabatch.records.question import last_stored
 from adabatch.records.told import Outputs, Told
 from adabatch.schemes.base import Scheme
-from adabatch.space.domain import as_points
 from adabatch.study import stored
 from adabatch.study.loop import Loop
 from adabatch.study.settings import Settings
-from adabatch.target.moving import MovingThreshold
+from adabatch.target.limits import Above, Below, Goal, Limit
 
 
 class _Unnamed(str):
@@ -158,16 +155,23 @@ class Study:
             self.loop.tell(self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows))
         elif points is not None:
             columns = self._columns(outputs, rows, len(points))
-            own = {name: intake.checked_rows(points, y, None, None, domain, intake.in_arguments) for name, y in columns.items()}
+            own = {
+                name: intake.checked_rows(points, y, None, None, domain, intake.in_arguments)
+                for name, y in columns.items()
+            }
             self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
 
     def _columns(self, outputs: Any, rows: Any, n: int) -> dict[str, Array]:
-        return intake.output_columns(outputs, rows, n, self.loop.settings.outputs, self.loop.settings.domain.names)
+        return intake.output_columns(
+            outputs, rows, n, self.loop.settings.outputs, self.loop.settings.domain.names
+        )
 
     def _by_id(self, ids: Any, points: Array | None, outputs: Any, rows: Any) -> Outputs:
         n = np.size(real_array(ids, "ids")) if points is None else len(points)
         columns, domain = self._columns(outputs, rows, n), self.loop.settings.domain
-        calls = intake.checked_ids(intake.column(ids, n, "ids"), points, self.loop.ledger, domain, intake.in_arguments)
+        calls = intake.checked_ids(
+            intake.column(ids, n, "ids"), points, self.loop.ledger, domain, intake.in_arguments
+        )
         return {name: Told(calls, intake.usable(values)) for name, values in columns.items()}
 
     def tell_summaries(self, sites: Any, means: Any, counts: Any, sds: Any) -> None:
@@ -178,13 +182,20 @@ class Study:
         mean, sd = (self._columns(values, sites, len(points)) for values in (means, sds))
         if mean.keys() != sd.keys():
             raise ValueError("means and sds must name the same outputs.")
-        own = {name: intake.checked_rows(points, mean[name], count, sd[name], domain, intake.in_arguments) for name in mean}
+        own = {
+            name: intake.checked_rows(points, mean[name], count, sd[name], domain, intake.in_arguments)
+            for name in mean
+        }
         self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
 
     def correct(self, ids: Any, outputs: Any) -> None:
         """Replace outputs that were told with these ids. `None` withdraws one, which still counts as a call."""
         outputs = [None] * np.size(ids) if outputs is None else outputs
-        if len(self.loop.settings.outputs) > 1 and isinstance(outputs, list) and not any(y is not None for y in outputs):
+        if (
+            len(self.loop.settings.outputs) > 1
+            and isinstance(outputs, list)
+            and not any(y is not None for y in outputs)
+        ):
             outputs = dict.fromkeys(self.loop.settings.outputs, outputs)
         self.loop.correct(self._by_id(ids, None, outputs, ids))
 
@@ -220,7 +231,9 @@ def _moved_limit(goals: tuple[Goal, ...], limits: Any, changes: dict[str, Any]) 
     if not changes.keys() & {"threshold", "side"} or hasattr(changes.get("threshold"), "log_interest"):
         return {}
     if len(goals) > 1:
-        raise ValueError("This study has several limits, so give them all: threshold={name: Below(...), ...}.")
+        raise ValueError(
+            "This study has several limits, so give them all: threshold={name: Below(...), ...}."
+        )
     old = (limits[goals[0].output] if isinstance(limits, dict) else limits)[0]
     side = choice(changes.get("side", "above" if old.sign > 0 else "below"), "side", ("above", "below"))
     new = (Above if side == "above" else Below)(changes.get("threshold", old.value), old.probability)

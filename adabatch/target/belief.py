@@ -77,7 +77,9 @@ class Joint:
         """The least of the limits' margins, each in units of its outputs' spread."""
         return np.min([b.level.margin(b.mean(points)) / b.model.scaling.scale for b in self.beliefs], axis=0)
 
-    def sampler(self, measure: Measure, depths: Array, rng: np.random.Generator, effort: int) -> Sampler | None:
+    def sampler(
+        self, measure: Measure, depths: Array, rng: np.random.Generator, effort: int
+    ) -> Sampler | None:
         """Weighted draws from the contour's smaller side and its band; `None` if the `m x n` depths of plain
         draws show that those are not rare.
         """
@@ -89,7 +91,10 @@ class Joint:
         # Unlike the depth, this rises toward the contour, not merely toward where little is known.
         def score(points: Array) -> Array:
             moments = [(belief, *belief.marginals(points)) for belief in self.beliefs]
-            return turn * np.min([(b.level.margin(m) + turn * _BAND * sd) / b.model.scaling.scale for b, m, sd in moments], axis=0)
+            return turn * np.min(
+                [(b.level.margin(m) + turn * _BAND * sd) / b.model.scaling.scale for b, m, sd in moments],
+                axis=0,
+            )
 
         return focus(measure, score, rng, effort=effort, hints=to_numpy(self.beliefs[0].model.sites))
 

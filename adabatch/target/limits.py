@@ -104,9 +104,13 @@ def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
         return (Goal(UNNAMED, threshold, SIGNS[side]),)
     named = threshold if isinstance(threshold, dict) else {UNNAMED: threshold}
     if side == "below" and any(isinstance(limit, Above) for limits in named.values() for limit in limits):
-        raise ValueError('side is "below", but a limit is Above. Each limit has its own side: leave side out.')
+        raise ValueError(
+            'side is "below", but a limit is Above. Each limit has its own side: leave side out.'
+        )
     return tuple(
-        Goal(output, limit.probability, 1, limit) if limit.probability else Goal(output, limit.value, limit.sign)
+        Goal(output, limit.probability, 1, limit)
+        if limit.probability
+        else Goal(output, limit.value, limit.sign)
         for output, limits in named.items()
         for limit in limits
     )
@@ -118,7 +122,11 @@ def describe_threshold(threshold: Any) -> Any:
         return {"outputs": [[output, describe_threshold(limits)] for output, limits in threshold.items()]}
     if isinstance(threshold, list):
         return [describe_threshold(limit) for limit in threshold]
-    return threshold if isinstance(threshold, float) else {"name": type(threshold).__name__, "options": asdict(threshold)}
+    return (
+        threshold
+        if isinstance(threshold, float)
+        else {"name": type(threshold).__name__, "options": asdict(threshold)}
+    )
 
 
 def restore_threshold(stored: Any) -> Any:
@@ -133,4 +141,6 @@ def restore_threshold(stored: Any) -> Any:
         return (Above if stored["name"] == "Above" else Below)(**stored["options"])
     from adabatch.target import moving  # It needs torch, which limits do not.
 
-    return {"NearOptimum": moving.NearOptimum, "Quantile": moving.Quantile}[stored["name"]](**stored["options"])
+    return {"NearOptimum": moving.NearOptimum, "Quantile": moving.Quantile}[stored["name"]](
+        **stored["options"]
+    )

@@ -51,7 +51,9 @@ class NearOptimum(MovingThreshold):
         peaks, scaling = points[(sign * model.mean(points)).topk(min(4, len(points))).indices], model.scaling
         if measure.uniform:
             bounds = like(measure.domain.box, points)
-            peaks = climb(lambda x: sign * (model.predict(x).mean - scaling.center) / scaling.scale, peaks, bounds, 20)
+            peaks = climb(
+                lambda x: sign * (model.predict(x).mean - scaling.center) / scaling.scale, peaks, bounds, 20
+            )
         return float(self.moved(model, sign * (sign * model.mean(peaks)).max().item(), -sign))
 
     @staticmethod

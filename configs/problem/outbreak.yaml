@@ -1,0 +1,4 @@
+builder: adabatch.problems.outbreak
+noise_variance: 1.0
+known_noise: false
+budget: 3000
