@@ -16,7 +16,7 @@ from adabatch.models.dwarfs import ordinary_range
 from adabatch.models.heteroskedastic import HeteroskedasticGP
 from adabatch.models.hyperparameters import StationaryVector, Vector, stationary_kernel
 from adabatch.models.linked import LinkedGP
-from adabatch.models.links import LINKS
+from adabatch.models.links import LINKS, Link
 from adabatch.models.prior import SMOOTHNESS
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.student_t import StudentTGP
@@ -78,11 +78,8 @@ class Contest:
                 StationaryVector(holder.mean_module, holder.covar_module).read(),
             )
             values[: dimension + 1] = held[: dimension + 1]
-        return cls(
-            build,
-            judge,
-            judge.race(vectors, kernel, values, [holder.link] if isinstance(holder, LinkedGP) else []),
-        )
+        link = holder.link if isinstance(holder, LinkedGP) else Link("identity", 0.0, 1.0) if holder else None
+        return cls(build, judge, judge.race(vectors, kernel, values, link))
 
     def _linked(self, trial: Trial) -> LinkedGP:
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))

@@ -89,8 +89,8 @@ class Vector(ABC):
     def parameters(self) -> list[Tensor]: ...
 
     @abstractmethod
-    def limits(self, least_signal: float) -> Array:
-        """`p x 2` bounds. A named kernel's variance is at least `least_signal`."""
+    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+        """`p x 2` bounds. A named kernel's variance lies between the two given."""
 
     @abstractmethod
     def fresh(self) -> list[Array]:
@@ -128,8 +128,8 @@ class StationaryVector(Vector):
     def _dimension(self) -> int:
         return int(self.covar_module.base_kernel.ard_num_dims)
 
-    def limits(self, least_signal: float) -> Array:
-        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [(least_signal, _MOST_SIGNAL)])
+    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [(least_signal, most_signal)])
         return np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
 
     def fresh(self) -> list[Array]:
@@ -190,7 +190,7 @@ class ModuleVector(Vector):
         modules = (self.covar_module, self.mean_module)
         return [p for module in modules for p in module.parameters() if p.requires_grad]
 
-    def limits(self, least_signal: float) -> Array:
+    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
         # A constraint without a transform, as BoTorch's kernels have, is left to the optimizer.
         ends = {
             id(parameter): (float(constraint.lower_bound.max()), float(constraint.upper_bound.min()))

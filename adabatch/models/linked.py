@@ -27,11 +27,9 @@ from adabatch.models.surrogate import Solution, Surrogate
 from adabatch.models.tails import Tails
 from adabatch.models.ties import noise_free, two_values, varied
 from adabatch.models.trials import Trial, improve, race
-from adabatch.models.variance import VarianceLaw, fit_law
+from adabatch.models.variance import VarianceLaw, fit_law, loud
 from adabatch.space.spacing import farthest_first
 
-# Rivals are compared on at most this many sites for each input, within these limits.
-_COMPARED_PER_INPUT, _COMPARED = 40, (120, 300)
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
 _EXACTNESS = 1e-5
 _LEAST_DOF = 8
@@ -112,13 +110,16 @@ class LinkedGP(SiteGP):
         self._exact = self._known_noise == 0 or (self._known_noise is None and noise_free(design))
         typical = float(np.mean(self._values) if self._values else design.means[middle])
         self._level = typical if self.threshold is None else self.threshold
-        self._sides, self._symmetric = np.zeros(len(design)), False
-        if self._values is not None:
-            return design
-        design, self._sides = without_dwarfs(design, self._level)
-        tails = Tails(design)
-        self._symmetric = tails.symmetric
-        return tails.robust_summaries()[0]
+        self._sides = np.zeros(len(design))
+        if self._values is None:
+            design, self._sides = without_dwarfs(design, self._level)
+        return design
+
+    def _tails(self) -> Tails:
+        """Of the sites whose noise matters: a quiet plateau's says nothing of a skew at the contour."""
+        design = self._summaries
+        heard = loud(design.means, design.sum_squares / design.counts, self._level)
+        return Tails(replace(design, sum_squares=design.sum_squares * heard))
 
     def _standardize(self) -> None:
         # A fit standardises the latent values, which depend on the link that it finds.
@@ -138,16 +139,18 @@ class LinkedGP(SiteGP):
             law = VarianceLaw(self._least_variance())
             if len(dof):
                 law = fit_law(means, squares, dof, self._level, (design.means.min(), design.means.max()))
-            if self._symmetric and len(dof) >= 3:
-                scale, prior_dof = fit_dispersion(squares / to_numpy(law(like(means, self.bounds))), dof)
-                law = law._replace(level=law.level * scale) if prior_dof < NO_DISPERSION else law
+            if len(dof) >= 3:
+                scale, scatter = fit_dispersion(squares / to_numpy(law(like(means, self.bounds))), dof)
+                if scatter < NO_DISPERSION and self._tails().symmetric:
+                    law, prior_dof = law._replace(level=law.level * scale), scatter
         self.noise_law.copy_(like(law, self.bounds))
         self.prior_dof.fill_(prior_dof)
 
     def _spreads(self) -> tuple[Array, Array, Array]:
         """Means, sums of squares and degrees of freedom. Sites that tie say nothing of the law."""
         design = self._summaries
-        chosen, dof = varied(design), design.counts - 1.0
+        heard = loud(design.means, varied(design) * design.sum_squares / design.counts, self._level)
+        chosen, dof = varied(design) & heard, design.counts - 1.0
         if dof[chosen].sum() >= _LEAST_DOF or len(design) < 5:
             return design.means[chosen], design.sum_squares[chosen], dof[chosen]
         # With few replicates, residuals from a GP on the outputs' ranks serve: it suits any link.
@@ -171,6 +174,7 @@ class LinkedGP(SiteGP):
             law = VarianceLaw(1.0)
             factors = to_numpy(self._factor()(like(design.sites, self.bounds))) + self._least_variance()
         elif prior_dof < NO_DISPERSION:
+            design = self._tails().robust_summaries()[0]
             own = design.sum_squares / to_numpy(law(like(design.means, self.bounds)))
             factors = (prior_dof + own) / (prior_dof + design.counts - 1)
         seen = observe(design.means, design.counts / factors, self._sides, self._level, law, self.bounds)
@@ -183,23 +187,27 @@ class LinkedGP(SiteGP):
         wanted = "log_floor" if self._wanted == "log" and "log" not in links else self._wanted
         return [links.get(wanted) or seen.span(wanted)]
 
-    def race(self, vectors: dict[str, Vector], kernel: str, values: Array, links: list[Link]) -> list[Trial]:
-        """Every link that suits the data, and these too, fitted from one start and ranked by evidence."""
+    def race(
+        self, vectors: dict[str, Vector], kernel: str, values: Array, holder: Link | None = None
+    ) -> list[Trial]:
+        """Every link that suits the data, fitted from one start and ranked by evidence.
+
+        Args:
+            holder: The link chosen last, from whose fit the `values` are.
+        """
         self.fit_noise()
         unit, seen = self._data().unit, self._observe()
         dimension, counts = unit.shape[1], self._summaries.counts
-        size = int(np.clip(_COMPARED_PER_INPUT * dimension, *_COMPARED))
-        # The most replicated sites trace the contour, and those far apart show the shape.
-        spread = farthest_first(to_numpy(unit), size // 2 if len(unit) > size else 10 * dimension)
-        order = np.lexsort((-np.arange(len(unit)), -counts, ~np.isin(np.arange(len(unit)), spread)))
-        compared = torch.as_tensor(np.sort(order[:size]), device=unit.device)
+        # The sites far apart show the shape, and the most replicated and the newest trace the contour.
+        spread, index = farthest_first(to_numpy(unit), 30 + 10 * dimension), np.arange(len(unit))
+        order = torch.as_tensor(np.lexsort((-index, -counts, ~np.isin(index, spread))), device=unit.device)
         fresh = self._links(seen, spread[: 10 * dimension])
-        known = {
-            link.name: link for link in links if any(link.fits) and link.ends[0] < self._level < link.ends[1]
-        }
-        entries = [Trial(known.get(link.name, link), kernel, values) for link in fresh]
-        trials = race(entries, vectors, unit[compared], seen[compared]) or entries[:1]
-        return [trial if len(unit) <= size else replace(trial, stand_ins=None) for trial in trials]
+        if holder is not None and any(holder.fits) and holder.ends[0] < self._level < holder.ends[1]:
+            fresh = [link for link in fresh if link.name != holder.name] + [holder]
+        entries = [Trial(link, kernel, values) for link in fresh]
+        trials = race(entries, vectors, unit, seen, order, holder.name if holder else None) or entries[:1]
+        whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
+        return trials if whole else [replace(trial, stand_ins=None) for trial in trials]
 
     def adopt(self, trial: Trial) -> "LinkedGP":
         """Take a trial's link and hyperparameters."""
@@ -221,10 +229,11 @@ class LinkedGP(SiteGP):
         trial = self._trial()
         low, high = trial.link.ends
         if self._wanted == "auto" or self.link_parameters[0] == _UNFITTED or not low < self._level < high:
-            trial = self.race({"own": self._vector}, "own", trial.values, [])[0]
+            trial = self.race({"own": self._vector}, "own", trial.values)[0]
         else:
             self.fit_noise()
-        self.adopt(improve(trial, self._vector, data.unit, self._observe()))
+        better = improve(trial, self._vector, data.unit, self._observe())
+        self.adopt(better if better.evidence > -np.inf else trial)
 
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
         return self._propagate(self.link, mean, covariance)

@@ -51,6 +51,8 @@ LINKS = {
     "log_ceiling": Kind(_EXP.mirrored(), (False, True), "a mean on a log scale below a ceiling"),
     "softplus": Kind(_SOFTPLUS, (True, False), "a mean that levels off at a floor"),
     "softplus_ceiling": Kind(_SOFTPLUS.mirrored(), (False, True), "a mean that levels off at a ceiling"),
+    "hinge": Kind(_SOFTPLUS, (True, False), "a mean that stops at a floor"),
+    "hinge_ceiling": Kind(_SOFTPLUS.mirrored(), (False, True), "a mean that stops at a ceiling"),
     "logistic": Kind(_LOGISTIC, (True, True), "a mean that moves between two plateaus"),
     "sinh": Kind(_SINH, (False, False), "a mean on a log scale either side of the threshold"),
     "probit": Kind(_PROBIT, (False, False), "a probability"),

@@ -1,5 +1,6 @@
 """What each site says about its mean: a quasi-likelihood, a binomial one, or only a side."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +17,10 @@ from adabatch.models.variance import Integrated, VarianceLaw
 _LEAST_CHANCE = 1e-9
 # A site within this many standard errors of a plateau counts toward its first estimate.
 _ON_PLATEAU = 2.0
+# A plateau is flat only to this share of its distance from the threshold.
+_ROUGHNESS = 0.15
+# A hinge bends within this share of that distance, and a softplus within all of it.
+_SHARPNESS = 0.2
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,16 @@ class Observations:
         past = log_ndtr((mean - self.threshold) * (self.sides / self.errors)[:, None])
         return torch.where(self.sides[:, None] == 0, logs, past)
 
+    def on_plateaus(self, link: Link) -> "Observations":
+        """With less weight on the sites near the link's plateaus, as no real one is perfectly flat."""
+        if self.values is not None or (link.name.startswith("log") and link.name != "logistic"):
+            return self
+        variance, extra = self.variance(self.means), torch.zeros_like(self.means)
+        for end in filter(math.isfinite, link.ends):
+            room = end - self.threshold
+            extra += ((self.means - self.threshold) / room > 0.5) * (_ROUGHNESS * room) ** 2
+        return replace(self, weights=1 / (1 / self.weights + extra / variance))
+
     def span(self, name: str) -> Link:
         """A link whose ends lie just past all the means and the threshold."""
         low = min(self.means.min().item(), self.threshold)
@@ -102,30 +117,38 @@ class Observations:
                 ]
             return {link.name: link for link in links}
         links = [Link("identity", threshold, gaps.mean()), Link("sinh", threshold, np.quantile(gaps, 0.3))]
-        below = _plateau(threshold - means, errors)
-        above = _plateau(means - threshold, errors)
-        if threshold > 0 and (means > -3 * errors).all():
+        (below, floored), (above, capped) = (_plateau(sign * (means - threshold), errors) for sign in (-1, 1))
+        positive = threshold > 0 and (means > -3 * errors).all()
+        if positive:
             links.append(Link("log", 0.0, threshold))
-        if below:
-            links.append(Link("softplus", threshold - below, below))
-            if links[-2].name != "log" or below < 0.98 * threshold:
-                links.append(Link("log_floor", threshold - below, below))
+        if below and not (positive and below > 0.98 * threshold):
+            links.append(Link("log_floor", threshold - below, below))
         if above:
-            links += [Link(name, threshold + above, above) for name in ("log_ceiling", "softplus_ceiling")]
-        if below and above:
+            links.append(Link("log_ceiling", threshold + above, above))
+        for end, room, flat, suffix in (
+            (threshold - below, below, floored, ""),
+            (threshold + above, above, capped, "_ceiling"),
+        ):
+            if flat:
+                links += [
+                    Link(f"softplus{suffix}", end, room),
+                    Link(f"hinge{suffix}", end, _SHARPNESS * room),
+                ]
+        if floored and capped:
             links.append(Link("logistic", threshold - below, below + above))
         return {link.name: link for link in links}
 
 
-def _plateau(distances: Array, errors: Array) -> float:
-    """How far from the threshold the farthest sites on one side lie; 0 if that side has too few."""
+def _plateau(distances: Array, errors: Array) -> tuple[float, bool]:
+    """How far out the farthest sites on one side lie, or 0 if it has too few; and whether several agree."""
     if np.count_nonzero(distances > 0) < 3:
-        return 0.0
+        return 0.0, False
     level = (distances - errors).max()
     for _ in range(4):
         weights = (distances + _ON_PLATEAU * errors >= level) / errors**2
         level = weights @ distances / weights.sum()
-    return float(max(level, weights.sum() ** -0.5))
+    flat = distances + np.hypot(_ON_PLATEAU * errors, _ROUGHNESS * level / 2) >= level
+    return float(max(level, weights.sum() ** -0.5)), bool(np.count_nonzero(flat) >= max(3, 0.05 * len(flat)))
 
 
 def observe(

@@ -21,7 +21,7 @@ from adabatch.models.observations import Observations
 _NODES = 1.1 * np.sinh(np.linspace(-2.3, 2.3, 21))
 _EVEN_NODES = np.linspace(-4, 4, 17)
 _CLEAR = 4.0
-_DAMPING = 0.6
+_DAMPING = 0.7
 # A site that says next to nothing still gets this share of its cavity's precision, to stay finite.
 _LEAST_PRECISION = 0.01
 # Moments that differ by more than this many sds at the end mean that the propagation has not converged.
@@ -40,6 +40,7 @@ class Propagation:
 
     def __init__(self, seen: Observations, link: Link, warm: tuple[Tensor, Tensor] | None = None) -> None:
         """`warm` has earlier targets and variances, of the first sites."""
+        given, seen = seen, seen.on_plateaus(link)
         self.seen, self.link, self.settled = seen, link, True
         means, errors, (floor, ceiling) = seen.means, seen.errors, link.ends
         clear = (torch.minimum(means - floor, ceiling - means) > _CLEAR * errors) & (seen.sides == 0)
@@ -51,10 +52,12 @@ class Propagation:
         nodes = self.start[:, None] + step[:, None] * like(_EVEN_NODES, means)
         logs = seen.log_likelihood(link(nodes))
         log_mass, mean, variance = _moments(nodes, logs)
-        self._pinned_mass = torch.where(clear, log_mass + (step / 2).log(), 0.0).sum()
+        self._pinned_mass = (
+            torch.where(clear, log_mass + (step / 2).log(), 0.0).sum()
+            + 0.5 * (seen.weights / given.weights).log().sum()
+        )
         self.targets = torch.where(clear, mean, self.start)
-        loose_noise = (step * errors / (2 * reach)).square().clamp(0.25, 25.0)
-        self.noise = torch.where(clear, variance + 1e-3 * step.square(), loose_noise)
+        self.noise = torch.where(clear, variance + 1e-3 * step.square(), math.inf)
         self._loose = loose = (~clear).nonzero()[:, 0]
         if warm is not None:
             old = loose[loose < len(warm[0])]
@@ -95,6 +98,9 @@ class Propagation:
         loose = self._loose
         if not len(loose):
             return self._pinned_mass.item()
+        # A site without a stand-in starts by saying next to nothing.
+        self.noise = torch.where(self.noise.isinf(), covariance.diagonal(), self.noise)
+        damping, last = _DAMPING, math.inf
         for sweep in range(sweeps):
             cavity, variance, total = (
                 part[loose] for part in self._cavities(mean, covariance, NOISE_FLOOR * unit)
@@ -106,13 +112,14 @@ class Propagation:
             mismatch = gaps.kthvalue(math.ceil(0.97 * len(gaps))).values.item()
             if not mismatch >= tolerance or sweep == sweeps - 1:
                 break
+            damping, last = damping if mismatch < last else max(0.7 * damping, 0.2), mismatch
             precision, old = (
                 torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance),
                 1 / self.noise[loose],
             )
             shift = tilted * (precision + 1 / variance) - cavity / variance
-            noise = 1 / old.lerp(precision, _DAMPING)
-            self.targets[loose], self.noise[loose] = (targets * old).lerp(shift, _DAMPING) * noise, noise
+            noise = 1 / old.lerp(precision, damping)
+            self.targets[loose], self.noise[loose] = (targets * old).lerp(shift, damping) * noise, noise
         self.settled = mismatch < _UNSETTLED
         stand_in = -0.5 * ((2 * math.pi * total).log() + (targets - cavity).square() / total)
         return (self._pinned_mass + (log_mass - stand_in).sum()).item()
@@ -134,7 +141,10 @@ class Propagation:
         )
         rooms = np.abs(np.array(link.ends) - seen.threshold)
         moves, errors = np.zeros(2), np.zeros(2)
-        errors[free] = np.minimum((on_plateau[free] + 1e-300) ** -0.5, 0.5 * link.scale)
+        extremes = to_numpy(seen.errors[torch.stack([seen.means.argmin(), seen.means.argmax()])])
+        errors[free] = np.minimum(
+            (on_plateau + 1e-300) ** -0.5, np.maximum(0.25 * rooms, np.minimum(extremes, rooms))
+        )[free]
         # An end keeps to its own side of the threshold, and within the outputs' two values.
         moves[free] = np.clip(
             slope[free] / information[free], -2 * rooms[free] - errors[free], 2 * rooms[free] + errors[free]

@@ -1,7 +1,7 @@
 """Fitting a kernel behind a link, and racing rivals by their evidence."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +20,11 @@ _LINK_PRICE, _END_PRICE = 3.0, 1.5
 _KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
 # After a few steps, a rival this far behind is not worth finishing.
 _HOPELESS = 12.0
-_FIRST_STEPS, _STEPS = 3, 15
+_MOST_SIGNAL = 1e6
+_SWEEPS, _TOLERANCE = 15, 0.15
+_FIRST_STEPS, _STEPS, _FINALISTS = 3, 15, 2
+# The first look is on a few sites, and the finalists are compared on more.
+_FIRST_SITES, _SITES_PER_INPUT, _MOST_SITES = 70, 10, 350
 
 
 @dataclass(frozen=True)
@@ -56,35 +60,52 @@ def improve(trial: Trial, vector: Vector, unit: Tensor, seen: Observations, step
     center = sites.start.mean().item()
     scale = 1.0 if seen.values else sites.start.std(correction=0).item() or 1.0
 
-    def settle(values: Array, sweeps: int, tolerance: float) -> tuple[Evidence, Tensor, Tensor]:
+    def settle(values: Array, sweeps: int) -> tuple[Evidence, Tensor, Tensor]:
         prior = vector.linearize(values, unit)
         mean, covariance = prior.mean * scale + center, prior.covariance * scale**2
-        rest = sites.run(mean, covariance, scale**2, sweeps, tolerance) - len(unit) * math.log(scale)
+        rest = sites.run(mean, covariance, scale**2, sweeps, _TOLERANCE) - len(unit) * math.log(scale)
         found = gaussian_evidence(prior, (sites.targets - center) / scale, sites.noise / scale**2, False)
-        return found._replace(value=found.value + rest), mean, covariance
+        # A propagation that has not converged can claim any evidence.
+        value = found.value + rest
+        return (
+            found._replace(value=value if sites.settled and math.isfinite(value) else -math.inf),
+            mean,
+            covariance,
+        )
 
-    values = maximize(
-        lambda v: settle(v, 6, 0.1)[0], trial.values, vector.limits(2 / len(unit) ** 0.5), steps=steps
-    )[0]
-    found, mean, covariance = settle(values, 8, 0.1)
-    for _ in range(2 if any(trial.link.fits) and not seen.exact else 0):
+    # A jump is a latent GP of boundless variance; held back, the lengthscales would shrink in its place.
+    limits = vector.limits(2 / len(unit) ** 0.5, _MOST_SIGNAL)
+    values = maximize(lambda values: settle(values, _SWEEPS)[0], trial.values, limits, steps=steps)[0]
+    found, mean, covariance = settle(values, _SWEEPS)
+    for _ in range(any(trial.link.fits) and not seen.exact and steps > 1):
         sites = Propagation(seen, sites.releveled(mean, covariance, scale**2), (sites.targets, sites.noise))
-        found = settle(values, 8, 0.1)[0]
-    evidence = found.value if sites.settled and math.isfinite(found.value) else -math.inf
-    return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence)
+        found = settle(values, _SWEEPS)[0]
+    return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), found.value)
 
 
 def race(
-    entries: Iterable[Trial], vectors: Mapping[str, Vector], unit: Tensor, seen: Observations
+    entries: Sequence[Trial],
+    vectors: Mapping[str, Vector],
+    unit: Tensor,
+    seen: Observations,
+    order: Tensor,
+    holder: str | None,
 ) -> list[Trial]:
-    """The entries fitted, then the best links with the other kernels; the highest score first.
+    """The entries fitted, then the best link with the other kernels; the highest score first.
 
     A rival that fails or does not converge drops out.
+
+    Args:
+        order: The sites' indices, those that best tell rivals apart first.
+        holder: The link chosen last, which is always a finalist. The entries start from its lengthscales.
     """
 
-    def attempt(trial: Trial, steps: int) -> Trial:
+    def attempt(trial: Trial, steps: int, size: int) -> Trial:
+        sites = order[:size].sort().values
+        if trial.stand_ins is not None and len(trial.stand_ins[0]) != len(sites):
+            trial = replace(trial, stand_ins=None)
         try:
-            return improve(trial, vectors[trial.kernel], unit, seen, steps)
+            return improve(trial, vectors[trial.kernel], unit[sites], seen[sites], steps)
         except (ValueError, ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
             return replace(trial, evidence=-math.inf)
 
@@ -93,17 +114,18 @@ def race(
             (trial for trial in trials if trial.evidence > -math.inf), key=lambda trial: -trial.score
         )
 
-    trials = [attempt(entry, _FIRST_STEPS) for entry in entries]
-    lead = max(trial.score for trial in trials)
-    trials = ranked([attempt(t, _STEPS) if t.score > lead - _HOPELESS else t for t in trials])
-    tried = {(trial.link.name, trial.kernel) for trial in trials}
-    plain = [
-        trial for trial in trials[1:] if trial.link.name == "identity" and trial.score > lead - 2 * _HOPELESS
-    ]
+    few, most = _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], _MOST_SITES
+    looks = ranked([attempt(entry, 1 if holder else _FIRST_STEPS, few) for entry in entries])
+    close = [trial for trial in looks[:_FINALISTS] if trial.score > looks[0].score - _HOPELESS]
+    if holder not in [trial.link.name for trial in close]:
+        close += [entry for entry in entries if entry.link.name == holder]
+    # The plainest model gains most from more sites, so it is always given its full chance.
+    if entries[0].link.name == "identity" and "rbf" in vectors:
+        close = [trial for trial in close if trial.link.name != "identity"] + [
+            replace(entries[0], kernel="rbf")
+        ]
+    trials = ranked([attempt(trial, _STEPS, most) for trial in close])
     others = [
-        replace(t, kernel=kernel)
-        for t in trials[:1] + plain[:1]
-        for kernel in vectors
-        if (t.link.name, kernel) not in tried
+        replace(best, kernel=kernel) for best in trials[:1] for kernel in vectors if kernel != best.kernel
     ]
-    return ranked(trials + [attempt(other, _STEPS) for other in others])
+    return ranked(trials + [attempt(other, _STEPS, most) for other in others])

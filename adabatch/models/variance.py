@@ -8,19 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch._device import like
 
 # The log likelihood, allowing for long tails, by which a law must beat one variance.
 _LEAST_GAIN = 6.0
 # No variance is under this share of that at the threshold, or a quiet plateau would decide the kernel.
 _LEAST_SHARE = 1e-3
-_MARGINS = np.array([0.003, 0.02, 0.1, 0.4, 1.5])
+# The laws that are tried: each power, margin and base, for a variance that rises, falls or does both.
+_POWERS = (0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 3, 3.5)
+_MARGINS = (0.003, 0.05, 0.25, 1.0)
+_BASES = (0, 0.03, 0.2, 1.0)
 _CELLS = 300
 
 
 class VarianceLaw(NamedTuple):
-    """`V(m) = level·(u/u₀)^rise·(w/w₀)^fall`, with `u` the height of `m` above `low` and `w` its depth
+    """`V(m) = level·(base + (u/u₀)^rise·(w/w₀)^fall)`, with `u` the height of `m` above `low` and `w` its depth
     below `high`, each plus `margin`; `u₀` and `w₀` are those of the `threshold`.
     """
 
@@ -31,6 +34,7 @@ class VarianceLaw(NamedTuple):
     low: float = 0.0
     high: float = 0.0
     margin: float = 1.0
+    base: float = 0.0
 
     @property
     def constant(self) -> bool:
@@ -42,7 +46,14 @@ class VarianceLaw(NamedTuple):
             if power:
                 at_threshold = max(sign * (self.threshold - end), 0) + self.margin
                 shape = shape * (((sign * (mean - end)).clamp_min(0) + self.margin) / at_threshold) ** power
-        return self.level * shape.clamp(_LEAST_SHARE, 1e100)
+        return self.level * (shape + self.base).clamp(_LEAST_SHARE, 1e100)
+
+
+def loud(means: Array, variances: Array, threshold: float) -> BoolArray:
+    """Flags for the sites that are not all but silent beside those nearest the threshold."""
+    sides = (np.flatnonzero(side & (variances > 0)) for side in (means < threshold, means >= threshold))
+    nearest = [side[np.argsort(np.abs(means[side] - threshold))[:5]] for side in sides if len(side)]
+    return variances > _LEAST_SHARE * max((np.median(variances[sites]) for sites in nearest), default=0)
 
 
 def fit_law(
@@ -50,34 +61,28 @@ def fit_law(
 ) -> VarianceLaw:
     """A gamma regression of sites' variances on their means, kept only if it clearly beats one variance."""
     pooled, variances, (low, high) = squares.sum() / dof.sum(), squares / dof, ends
-    reach = [abs(threshold - end) or (high - low) for end in ends]
-    if len(means) < 5 or not low < high:
+    if len(means) < 4 or not low < high:
         return VarianceLaw(pooled)
+    reach = [abs(threshold - end) or (high - low) for end in ends]
     shapes = [(1, 0, reach[0]), (0, 1, reach[1]), (1, 1, min(reach))]
-    laws = np.array([(rise, fall, size * margin) for rise, fall, size in shapes for margin in _MARGINS])
-    rise, fall, margin = laws.T[:, :, None]
+    forms = np.array([(rise, fall, size * margin) for rise, fall, size in shapes for margin in _MARGINS])
+    rise, fall, margin = forms.T[:, :, None]
     at = np.append(means, threshold)
     logs = rise * np.log(np.maximum(at - low, 0) + margin) + fall * np.log(np.maximum(high - at, 0) + margin)
-    x = logs[:, :-1] - logs[:, -1:]
-    # Given the power, the level has a closed form, and what is left is convex in the power.
-    weights, power = dof / dof.sum(), np.zeros((len(laws), 1))
-    log_terms, center = np.log(weights * variances), (x @ weights)[:, None]
-    for _ in range(12):
-        shares = np.exp((terms := log_terms - power * x) - terms.max(axis=1, keepdims=True))
-        shares /= shares.sum(axis=1, keepdims=True)
-        first = (shares * x).sum(axis=1, keepdims=True)
-        curvature = np.maximum((shares * (x - first) ** 2).sum(axis=1), 0.5 * (x - center) ** 2 @ weights)
-        power = np.clip(power + np.clip((first - center) / (curvature[:, None] + 1e-9), -1, 1), 0, 4)
-    levels = np.exp(log_terms - power * x).sum(axis=1)
-    gains = 0.5 * dof.sum() * (np.log(pooled / levels) - (power * center)[:, 0])
-    best = int(gains.argmax())
+    powers = np.array(_POWERS)[:, None]
+    # Indexed by form, power, base and site. Given those, the level has a closed form.
+    shape = (
+        np.exp(powers[..., None] * (logs[:, :-1] - logs[:, -1:])[:, None, None]) + np.array(_BASES)[:, None]
+    )
+    levels = (1 / shape) @ squares / dof.sum()
+    gains = 0.5 * (dof.sum() * np.log(pooled / levels) - np.log(shape) @ dof) - 0.5 * (powers - 1.5) ** 2
+    form, power, base = best = np.unravel_index(gains.argmax(), gains.shape)
     # Long tails scatter the variances more than a gamma law says, which makes any gain less sure.
-    ratios = variances / (levels[best] * np.exp(power[best] * x[best]))
-    scatter = max(1.0, float(np.mean(dof / 2 * (ratios - 1) ** 2)))
+    scatter = max(1.0, float(np.mean(dof / 2 * (variances / (levels[best] * shape[best]) - 1) ** 2)))
     if gains[best] < _LEAST_GAIN * scatter:
         return VarianceLaw(pooled)
-    powers = (power[best, 0] * laws[best, :2]).tolist()
-    return VarianceLaw(float(levels[best]), threshold, powers[0], powers[1], low, high, float(laws[best, 2]))
+    rises, falls, size = (forms[form] * [_POWERS[power], _POWERS[power], 1]).tolist()
+    return VarianceLaw(float(levels[best]), threshold, rises, falls, low, high, size, _BASES[base])
 
 
 @dataclass(frozen=True)
