@@ -82,7 +82,8 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
     sites = min(len(part.books.design) for part in parts)
     if sites < min(TRUSTED_SITES_PER_INPUT * domain.freedom, len(integrals.points) / 2):
         messages.append(
-            f"With so few sites ({sites:,}), neither the interval nor the expected error can be trusted. Raise the "
+            f"With so few sites ({sites:,}), "
+            "neither the interval nor the expected error can be trusted. Raise the "
             f"budget until there are at least {TRUSTED_SITES_PER_INPUT * domain.freedom}."
         )
     else:
@@ -93,7 +94,8 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
     volume = integrals.volume(0.95).estimate
     if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * min(volume, 1 - volume):
         messages.append(
-            f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails beyond "
+            f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, "
+            "in the tails beyond "
             "every site. The interval allows for it. More calls by MSA would look there."
         )
     return Check(list(dict.fromkeys(messages)), residuals)
@@ -118,7 +120,10 @@ def _residuals(part: Fitted) -> Residuals:
 def _advice(part: Fitted) -> str:
     if part.choice is None:
         return 'Try model="auto".'
-    return "More calls will help. If the mean jumps, or changes fast over part of an input's range, narrow that range."
+    return (
+        "More calls will help. If the mean jumps, or changes fast over part of an input's range, "
+        "narrow that range."
+    )
 
 
 def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
@@ -126,7 +131,8 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
     squares = np.minimum(found.scores[found.near] ** 2, 16)
     if len(squares) >= 5 and squares.mean() > _MISFIT and chdtrc(len(squares), squares.sum()) < _CHANCE:
         yield (
-            f"Near the contour, a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as much as "
+            "Near the contour, "
+            f"a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as much as "
             f"the model expects, so the interval and the expected error are too small. {_advice(part)}"
         )
 
@@ -144,7 +150,10 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
         advice = (
             _advice(part) if part.model.learns_noise else "Leave noise_variance out, so that it is learnt."
         )
-        yield f"Near the contour the outputs spread {mean**0.5:.2g} times as widely as the model takes them to. {advice}"
+        yield (
+            f"Near the contour the outputs spread {mean**0.5:.2g} times as widely as the model takes them "
+            f"to. {advice}"
+        )
 
 
 def _rival(part: Fitted) -> Iterator[str]:
@@ -153,7 +162,10 @@ def _rival(part: Fitted) -> Iterator[str]:
     trials = part.contest.trials
     plain = max((trial.score for trial in trials if trial.link.name == "identity"), default=-np.inf)
     if trials[0].score > plain + _FAR_BETTER:
-        yield f'A model with {LINKS[trials[0].link.name].words} fits far better than the one named. Try model="auto".'
+        yield (
+            f"A model with {LINKS[trials[0].link.name].words} fits far better than the one named. "
+            'Try model="auto".'
+        )
 
 
 def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
@@ -174,9 +186,11 @@ def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
     ids = np.flatnonzero(np.isin(values, outputs)).tolist()
     places = f"at {design.sites[sites[0]].round(6).tolist()}"
     if ids:
-        places = f"id{'s' * (len(ids) > 1)} {', '.join(map(str, ids[:_NAMED_IDS]))}{' and more' * (len(ids) > _NAMED_IDS)}"
+        named = ", ".join(map(str, ids[:_NAMED_IDS])) + " and more" * (len(ids) > _NAMED_IDS)
+        places = f"ids {named}" if len(ids) > 1 else f"id {named}"
     yield (
-        f"{counted(len(outputs), 'output')} of up to {outputs[np.abs(outputs).argmax()]:.3g} dwarf the rest ({places}). "
+        f"{counted(len(outputs), 'output')} of up to {outputs[np.abs(outputs).argmax()]:.3g} dwarf the "
+        f"rest ({places}). "
         "Mend a typo with study.correct or `adabatch tell --correct`; for a run that broke down, return NaN "
         "rather than a penalty. If they are real, rare outputs decide the mean, and it needs many more calls."
     )

@@ -114,7 +114,7 @@ def _grid(measure: Measure, index: int, n: int, sites: Array) -> Array:
                 max(law.quantile(np.array([1 - _TAIL]))[0], sites.max()),
             ]
         )
-    return warp.value(np.linspace(*warp.unit(ends), n))
+    return warp.between_values(ends, n)
 
 
 def shown_inputs(result: "Result") -> list[int]:

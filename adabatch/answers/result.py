@@ -99,7 +99,7 @@ class Result:
                 )
         unit = domain.to_unit(points)
         beyond = ~domain.inside(points) & ((unit < -1e-6) | (unit > 1 + 1e-6) | (domain.width == 0))
-        if outside := np.count_nonzero(beyond.any(axis=1)):
+        if outside := int(beyond.any(axis=1).sum()):
             warnings.warn(
                 f"The model only guesses at {counted(outside, 'point')} outside the bounds.", stacklevel=3
             )
@@ -200,7 +200,7 @@ class Result:
         return sections.importance(self.joint, self.integrals, self.measure, self._streams(7))
 
     def importance(self) -> dict[str, float]:
-        """Each input's share in deciding membership. The shares sum to 1, or are 0 if the set is empty or full."""
+        """Each input's share in deciding membership. They sum to 1, or are 0 for an empty or full set."""
         return dict(zip(self.names, self._importance.tolist(), strict=True))
 
     def plot(

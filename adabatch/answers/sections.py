@@ -28,7 +28,7 @@ def axis(measure: Measure, index: int, n: int) -> Array:
     """Up to `n` rising values of an input, even on the model's scale, over where its law has mass."""
     entry, warp, law = measure.domain.inputs[index], measure.warps[index], measure.laws[index]
     ends = np.array([entry.low, entry.high]) if law is None else law.quantile(np.array([1e-13, 1 - 1e-13]))
-    return np.unique(entry.snap(warp.value(np.linspace(*warp.unit(ends), n))))
+    return np.unique(entry.snap(warp.between_values(ends, n)))
 
 
 def held_point(domain: Domain, at: Any, free: list[int], default: Array | None = None) -> Array:

@@ -28,7 +28,10 @@ def verdict(result: "Result") -> str:
     if not inside.any():
         return f"{name} is empty as far as the calls show: its volume could still be {volume.high:.2g}."
     if inside.all():
-        return f"{name} is full as far as the calls show: a volume of {1 - volume.low:.2g} could still lie outside it."
+        return (
+            f"{name} is full as far as the calls show: "
+            f"a volume of {1 - volume.low:.2g} could still lie outside it."
+        )
     # Enough digits to tell the ends apart, also near 1.
     digits = next((n for n in range(4, 12) if f"{volume.low:.{n - 1}g}" != f"{volume.high:.{n - 1}g}"), 4)
     estimate, low, high = (f"{value:.{digits}g}" for value in volume)
@@ -82,7 +85,11 @@ def findings(result: "Result") -> list[str]:
         ),
     ]
     for part in result.parts:
-        label = f"Model{f' of {part.goal.quantity}' * several}{', chosen from the data' * (part.choice is not None)}"
+        label = (
+            "Model"
+            + f" of {part.goal.quantity}" * several
+            + ", chosen from the data" * (part.choice is not None)
+        )
         text.append(f"{label}: {part.model.in_words()}.")
     if exact:
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")

@@ -78,7 +78,7 @@ class Integrals:
             np.concatenate(c, axis=-(i == 2)) for i, c in enumerate(zip(*blocks, strict=True))
         )
         self.weights, self.depth = weights / len(blocks), joint_depth(self._depths)
-        self.inside = (self._depths >= 0).all(axis=0)
+        self.inside = self._depths.min(axis=0) >= 0
         self._doubt = ndtr(np.where(self.inside, -self.depth, self.depth))
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
         self.turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
@@ -104,7 +104,7 @@ class Integrals:
 
     @cached_property
     def _alternatives(self) -> list[list[tuple[float, float, float]]]:
-        """For each limit's alternatives: the probability, and the change in the smaller side and in the error."""
+        """For each limit's alternatives: the probability, and the changes in the volume and the error."""
         if not any(part.alternatives for part in self._parts):
             return []
         # They differ most near the contour, but may anywhere.

@@ -34,7 +34,10 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     def settings(sub: argparse.ArgumentParser, new: bool) -> None:
-        kinds = "such as load=0:1, dose=1e-5:10:log, wall=2:8:step=0.5, servers=1:12:int, policy=FIFO,LIFO, g=9.81"
+        kinds = (
+            "such as load=0:1, dose=1e-5:10:log, wall=2:8:step=0.5, servers=1:12:int, policy=FIFO,LIFO, "
+            "g=9.81"
+        )
         sub.add_argument(
             "--input", action="append", required=new, metavar="NAME=VALUES", help=f"once for each; {kinds}"
         )

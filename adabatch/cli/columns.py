@@ -26,7 +26,8 @@ def check_names(question: Question) -> None:
     for name in [*question.domain.names, *(output for output in question.outputs if output not in ("", "y"))]:
         if column_key(name) in taken:
             raise ValueError(
-                f"An input or an output cannot be called {name!r} here: tables use {', '.join(_RESERVED)} themselves."
+                f"An input or an output cannot be called {name!r} here: "
+                f"tables use {', '.join(_RESERVED)} themselves."
             )
     if both := set(question.outputs) & set(question.domain.names):
         raise ValueError(f"{both.pop()!r} names both an input and an output: rename one.")

@@ -110,7 +110,10 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
 
 
 def _progress(books: Books) -> str:
-    return f"{books.ledger.calls:,} of {books.question.budget:,} calls are spent; {len(books.outstanding()):,} are outstanding."
+    return (
+        f"{books.ledger.calls:,} of {books.question.budget:,} calls are spent; "
+        f"{len(books.outstanding()):,} are outstanding."
+    )
 
 
 def tell(arguments: Namespace) -> None:

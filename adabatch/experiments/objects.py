@@ -91,7 +91,7 @@ def _declared(node: Any, key: str) -> Any:
         return [_declared(item, key) for item in node]
     if not isinstance(node, dict) or "_target_" in node:
         return build(node, key)
-    head, *others = node or [None]
+    head, *others = node or [""]
     first, options = node.get(head), {name: node[name] for name in others}
     if (
         head in ("real", "integer")

@@ -99,7 +99,7 @@ class LinkedGP(SiteGP):
     @property
     def needs_own_likelihood(self) -> bool:
         """Whether the other models would misread the outputs: some dwarf the rest, or none has noise."""
-        return (
+        return bool(
             self._exact or len(self._summaries.raw_values) < len(self.design.raw_values) or self._sides.any()
         )
 

@@ -33,7 +33,7 @@ def _draw_paths(model: SiteGP, **options: Any) -> Any:
     stock.outcome_transform = Standardize(1, min_stdv=0.0)
     stock.outcome_transform(center + scale * center.new_tensor([[-1], [0], [1]]))
     paths = draw_matheron_paths(stock.eval(), **options)
-    to_latent = paths.output_transform
+    to_latent: Any = paths.output_transform
     paths.input_transform = cube.unit
     if isinstance(model, LinkedGP):
         link = model.link

@@ -23,8 +23,10 @@ _CELLS = 300
 
 
 class VarianceLaw(NamedTuple):
-    """`V(m) = level·(base + (u/u₀)^rise·(w/w₀)^fall)`, with `u` the height of `m` above `low` and `w` its depth
-    below `high`, each plus `margin`; `u₀` and `w₀` are those of the `threshold`.
+    """`V(m) = level·(base + (u/u₀)^rise·(w/w₀)^fall)`.
+
+    `u` is the height of `m` above `low` and `w` its depth below `high`, each plus `margin`. `u₀` and `w₀` are
+    those of the `threshold`.
     """
 
     level: float

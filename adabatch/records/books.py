@@ -181,7 +181,7 @@ class Books:
         order = np.argsort(np.isnan(told.values), kind="stable")
         first = order[np.unique(told.ids[order], return_index=True)[1]]
         first = first[ledger.is_new(told.ids[first], told.values[first])]
-        fresh, points, closes = np.empty(0, dtype=bool), np.empty(0), told.closes
+        fresh, points, closes = np.empty(0, dtype=bool), ledger.sites[:0], told.closes
         if rows := told.rows:
             if (rows.counts > 1).any() and any(goal.chance for goal in self.question.goals):
                 raise ValueError("A limit with a probability needs each output: a summary cannot serve.")

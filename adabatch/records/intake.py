@@ -117,7 +117,10 @@ def checked_rows(
         [entry.warp.linear and entry.size == np.inf for entry in domain.inputs] * domain.width,
     )
     within = np.abs(points - nearest) <= slack
-    way_out = f". {np.count_nonzero(~within.all(axis=1)):,} of these {len(points):,} rows are off the inputs' values"
+    way_out = (
+        f". {np.count_nonzero(~within.all(axis=1)):,} of these {len(points):,} rows are off the inputs' "
+        "values"
+    )
     for i, (name, entry) in enumerate(zip(domain.names, domain.inputs, strict=True)):
         rule = f"{entry.in_words()}{way_out}: leave those out, or widen the bounds with revise"
         _require(within[:, i], points[:, i], where, name, rule)

@@ -58,7 +58,8 @@ class Ledger:
         self.rounds = self.calls = self.own_rows_settled = 0
         self.failures: list[Failure] = []
         self.own_rows: list[Rows] = []
-        self.sites, self.values = np.empty((0, dimension)), np.empty(0)
+        self.sites: Array = np.empty((0, dimension))
+        self.values: Array = np.empty(0)
         self._places: dict[bytes, int] = {}
         self._site_of = self._open = self._answered = np.empty(0, dtype=np.int64)
         self._status = np.empty(0, dtype=np.int8)

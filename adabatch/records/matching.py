@@ -68,7 +68,8 @@ def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[in
             closes += calls[len(calls) - int(max(wanted[site], 0)) - extra :].tolist()
     if loose.all() and not closes and rows.counts.sum() == len(waiting):
         warnings.warn(
-            f"These rows answer none of the {len(waiting):,} outstanding calls, so the study will ask for those "
+            f"These rows answer none of the {len(waiting):,} outstanding calls, "
+            "so the study will ask for those "
             "again rather than adapt. Tell them with ids=batch.ids, or declare coarse inputs with a step.",
             stacklevel=5,
         )

@@ -114,7 +114,10 @@ def _answer(problem: Problem) -> Iterator[str]:
         yield from _winner(rivals, problem.keys)
     if failed := sum(bool(result.get("check")) for result in results):
         first = next(str(result["check"][0]) for result in results if result.get("check"))
-        yield f'<p class="warning">The check failed in {counted(failed, "run")}. In the first: {escape(first)}</p>'
+        yield (
+            f'<p class="warning">The check failed in {counted(failed, "run")}. In the first: '
+            f"{escape(first)}</p>"
+        )
 
 
 def _winner(groups: Sequence[Group], keys: Sequence[str]) -> Iterator[str]:

@@ -49,7 +49,7 @@ def scout(step: Round, smaller: float, units: float) -> Tensor:
     points, taken, places = points[allowed], places[: len(sites)], places[len(sites) :][allowed]
     gaps = vq(places, taken, check_finite=False)[1]
     wanted -= share * units * np.interp(gaps.max(), _GAPS, (1, 0))
-    return step.tensor(points[farthest_first(places, min(int(wanted), np.count_nonzero(gaps)), gaps**2)])
+    return step.tensor(points[farthest_first(places, int(min(wanted, (gaps > 0).sum())), gaps**2)])
 
 
 def _region(measure: Measure, tailed: np.ndarray, radius: float, rng: np.random.Generator) -> Array:

@@ -18,7 +18,7 @@ _OPERATORS: dict[type, Any] = {
 
 @dataclass(frozen=True)
 class Condition:
-    """Arithmetic and comparisons of inputs' names, joined by `and`, `or` and `not`. It is never run as code."""
+    """Arithmetic and comparisons of inputs' names, with `and`, `or` and `not`. It never runs as code."""
 
     text: str
 

@@ -16,7 +16,10 @@ from adabatch.space.laws import Law, is_law
 from adabatch.space.warp import Warp
 
 _MOST_CHOICES = 100
-_FORMS = "(low, high), Real(low, high, log=True), Integer(low, high), Choice([...]), a SciPy law or one fixed value"
+_FORMS = (
+    "(low, high), Real(low, high, log=True), Integer(low, high), Choice([...]), "
+    "a SciPy law or one fixed value"
+)
 
 
 class Input(ABC):
@@ -231,7 +234,7 @@ class Fixed(Input):
     def low(self) -> float:  # type: ignore[override]
         return float(self.value)
 
-    high = low  # type: ignore[assignment]
+    high = low
 
     def checked(self) -> Input:
         return self
@@ -295,7 +298,8 @@ class Distributed(Input):
         )
 
     def in_words(self) -> str:
-        return f"its law gives {'values' if self._atoms is None else 'only some values'} from {self.low:g} to {self.high:g}"
+        which = "values" if self._atoms is None else "only some values"
+        return f"its law gives {which} from {self.low:g} to {self.high:g}"
 
 
 def _plain(value: Any) -> Any:

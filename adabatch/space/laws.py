@@ -194,9 +194,8 @@ class Law:
         if self.bounded or self.atoms is not None:
             return centring
         # Scores are those of the whole law, so that a cut tail does not stretch the range's end.
-        scores = np.linspace(
-            *np.clip([ndtri(max(self._below, 0)), -ndtri(max(self._above, 0))], -REACH, REACH), _KNOTS
-        )
+        reach = np.clip([ndtri(max(self._below, 0)), -ndtri(max(self._above, 0))], -REACH, REACH)
+        scores = np.linspace(reach[0], reach[1], _KNOTS)
         knots = self.quantile(np.clip((ndtr(scores) - self._below) / self.mass, 0, 1))
         knots[[0, -1]], body = (max(low, min(knots[0], knots[1])), high), np.abs(scores) < 5
         if not body.any() or (np.diff(knots) <= 0).any():
@@ -215,11 +214,12 @@ class Law:
         """A named law's parameters; for any other, its kind and some quantiles to know it by."""
         from scipy import stats
 
-        family = getattr(self.source, "dist", self.source)
-        if type(getattr(stats, getattr(family, "name", None) or "", None)) is type(family):
+        family: Any = getattr(self.source, "dist", self.source)
+        name = getattr(family, "name", None) or ""
+        if type(getattr(stats, name, None)) is type(family):
             arguments = [_storable(value) for value in getattr(self.source, "args", ())]
             options = {key: _storable(value) for key, value in getattr(self.source, "kwds", {}).items()}
-            return {"name": family.name, "args": arguments, "options": options}
+            return {"name": name, "args": arguments, "options": options}
         marks = self.quantile(np.array([0.1, 0.5, 0.9]))
         return {"code": type(self.source).__name__, "quantiles": [f"{mark:.5g}" for mark in marks]}
 

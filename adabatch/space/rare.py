@@ -130,7 +130,8 @@ def _parts(measure: Measure, score: Score, normal: Array) -> _Mixture | None:
         points = measure.from_unit(ndtr(normal))
         return (score(points) >= 0) & measure.domain.allows(points)
 
-    normal, centers = normal[inside(normal)], []
+    normal = normal[inside(normal)]
+    centers: list[Array] = []
     while len(normal) and len(centers) < _MOST_PARTS:
         centers.append(nearest := normal[np.square(normal).sum(axis=1).argmin()])
         # Points within about 35 degrees of it, or close by, are of the same part.

@@ -38,6 +38,11 @@ class Warp:
         cell = np.searchsorted(self.knots[1:-1], values)
         return (cell + (values - self.knots[cell]) / np.diff(self.knots)[cell]) / (len(self.knots) - 1)
 
+    def between_values(self, ends: Array, n: int) -> Array:
+        """`n` values from one end to the other, even on this scale."""
+        low, high = self.unit(ends)
+        return self.value(np.linspace(low, high, n))
+
     def value(self, unit: Array) -> Array:
         values = np.interp(unit, np.linspace(0, 1, len(self.knots)), self.knots)
         return np.exp(values) if self.log else values

@@ -42,7 +42,7 @@ class Fitter:
 
     def _contest(self, design: Design, holder: SiteGP | None, fit: Fit | None) -> Contest:
         return Contest.hold(
-            partial(self._settings.build_model, self._goal, design), holder, fit and fit.model
+            partial(self._settings.build_model, self._goal, design), holder, fit.model if fit else None
         )
 
     def current(self, fit: Fit | None) -> tuple[Fit, SiteGP]:

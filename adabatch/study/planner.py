@@ -93,7 +93,7 @@ class Planner:
         if (not state.fits or fits[0] is not state.fits[0]) and self._accurate(step):
             return "tolerance"
         proposal, probe = self._propose(step, *state.probe)
-        points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts)
+        points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
         if not settings.domain.inside(points).all() or not (exact or counts.any()):
             raise ValueError(f"scheme {settings.scheme} proposed no calls, or a site outside the bounds.")
         points, counts = _pool_and_cut(settings.domain.snap(points), counts, room)

@@ -1,7 +1,7 @@
 """A study's settings, checked: its question, and how to answer it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -44,8 +44,8 @@ def _parse_model(model: Any, name: str) -> Factory | None:
 class Settings(Question):
     """All the keywords of `Study`, as objects. `model` is `None` where it is chosen from the data."""
 
-    measure: Measure
-    noise_variance: NoiseVariance | dict[str, NoiseVariance]
+    measure: Measure = field(kw_only=True)
+    noise_variance: NoiseVariance | dict[str, NoiseVariance] = field(kw_only=True)
     scheme: schemes.Scheme = setting(_parse_scheme)
     model: Factory | None = setting(_parse_model)
     device: torch.device = setting(lambda device, _: parse_device(device))

@@ -94,7 +94,8 @@ def differences(stored: dict[str, Any], settings: Settings) -> list[str]:
 def _differences(stored: dict[str, Any], current: dict[str, Any], prefix: str) -> list[str]:
     found = []
     for name in stored.keys() | current.keys():
-        there, here = stored.get(name), current.get(name)
+        there: Any = stored.get(name)
+        here: Any = current.get(name)
         if name in ("moments", "quantiles") and there is None:  # Format 1 knew code by its name alone.
             continue
         if name == "moments" and np.shape(there) == np.shape(here):

@@ -189,7 +189,7 @@ class Study:
         self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
 
     def correct(self, ids: Any, outputs: Any) -> None:
-        """Replace outputs that were told with these ids. `None` withdraws one, which still counts as a call."""
+        """Replace outputs that were told with these ids. `None` withdraws one; its call still counts."""
         outputs = [None] * np.size(ids) if outputs is None else outputs
         if (
             len(self.loop.settings.outputs) > 1
@@ -227,7 +227,7 @@ class Study:
 
 
 def _moved_limit(goals: tuple[Goal, ...], limits: Any, changes: dict[str, Any]) -> dict[str, Any]:
-    """A plain `threshold` or `side` moves or turns a study's one limit, which keeps its output and its chance."""
+    """A plain `threshold` or `side` changes a study's one limit, but not its output or its chance."""
     if not changes.keys() & {"threshold", "side"} or hasattr(changes.get("threshold"), "log_interest"):
         return {}
     if len(goals) > 1:

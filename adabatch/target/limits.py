@@ -141,6 +141,4 @@ def restore_threshold(stored: Any) -> Any:
         return (Above if stored["name"] == "Above" else Below)(**stored["options"])
     from adabatch.target import moving  # It needs torch, which limits do not.
 
-    return {"NearOptimum": moving.NearOptimum, "Quantile": moving.Quantile}[stored["name"]](
-        **stored["options"]
-    )
+    return (moving.Quantile if stored["name"] == "Quantile" else moving.NearOptimum)(**stored["options"])
