@@ -107,16 +107,17 @@ OTHERS = {
 
 @cache
 def scorer_of(name):
-    return (SHAPES | OTHERS)[name][0].scorer(2**16)
+    problem = (SHAPES | OTHERS)[name][0]
+    return problem.scorer(2**16), problem.scorer(2**20).volume
 
 
 def measure(result, scorer, seconds):
     """A result's error, its own estimate of that, and whether its interval holds the volume."""
-    volume = result.volume()
+    (scorer, exact), volume = scorer, result.volume()
     return {
         "error": scorer.error_rate(result.contains),
         "own": result.expected_error(),
-        "covered": volume.low <= scorer.volume <= volume.high,
+        "covered": volume.low <= exact <= volume.high,
         "flagged": not result.check().ok,
         "sites": len(result.design),
         "seconds": seconds,

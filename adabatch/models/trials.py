@@ -21,6 +21,9 @@ _KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
 # After a few steps, a rival this far behind is not worth finishing.
 _HOPELESS = 12.0
 _MOST_SIGNAL = 1e6
+# Single passes and failures say little of the latent variance, and a fit that took it for small stops
+# looking.
+_LEAST_CHANCE_SIGNAL = 2.5
 _SWEEPS, _TOLERANCE = 15, 0.15
 _FIRST_STEPS, _STEPS, _FINALISTS = 3, 15, 2
 # The first look is on a few sites, and the finalists are compared on more.
@@ -74,7 +77,7 @@ def improve(trial: Trial, vector: Vector, unit: Tensor, seen: Observations, step
         )
 
     # A jump is a latent GP of boundless variance; held back, the lengthscales would shrink in its place.
-    limits = vector.limits(2 / len(unit) ** 0.5, _MOST_SIGNAL)
+    limits = vector.limits(_LEAST_CHANCE_SIGNAL if seen.values else 2 / len(unit) ** 0.5, _MOST_SIGNAL)
     values = maximize(lambda values: settle(values, _SWEEPS)[0], trial.values, limits, steps=steps)[0]
     found, mean, covariance = settle(values, _SWEEPS)
     for _ in range(any(trial.link.fits) and not seen.exact and steps > 1):

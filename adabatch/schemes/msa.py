@@ -23,8 +23,7 @@ _CANDIDATES = 500
 _UNIT = 0.15
 _MOST_UNITS = 1000
 _LARGEST_ROUND = 2**20
-# A design of few sites cannot show its own misfit, so it grows to `10d` and this many times `keep·√N`.
-_SITES_BY_ROOT = 2.0
+_SITES_BY_ROOT, _PASS_FAIL_FACTOR = 2.5, 8
 
 
 @dataclass(frozen=True)
@@ -104,13 +103,11 @@ class MSA(Scheme):
             )
 
         counts = torch.zeros_like(aheads[0].variance)
-        wanted = (
-            10 * step.dimension
-            + _SITES_BY_ROOT * self.keep * math.sqrt(step.calls + size)
-            - len(sites)
-            - reserved
+        openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
+        # With many inputs the model's own picks are varied enough to test it.
+        witnesses = (
+            0 if exact else int(min(openings, len(units)) / max(2, step.dimension) + step.rng.random())
         )
-        openings = len(units) if exact else min(int(wanted) * (self.keep > 0), room, len(chosen))
         unopened = torch.arange(len(counts), device=counts.device) >= len(sites)
         for turn, calls in enumerate(units):
             gains = sum((ahead.gains(calls) for ahead in aheads[1:]), aheads[0].gains(calls))
@@ -123,11 +120,23 @@ class MSA(Scheme):
                     unopened, torch.where(len(chosen) - unopened.sum() < room, gains * self.keep, -1.0), gains
                 )
             best = scores.argmax()[None]
+            if turn < witnesses:
+                # The model's own picks would only confirm it, so these are plain draws from the contour.
+                best = best.new_full((1,), len(sites) + turn)
             counts[best] += calls
             unopened[best] = False
             for ahead in aheads:
                 ahead.observe(best, calls)
         return Proposal(aheads[0].candidates.points, counts)
+
+    def _least_new_sites(self, step: Round, size: int) -> int:
+        """A design of few sites cannot show its own misfit, so it grows with the root of the calls at
+        least.
+        """
+        rate = _SITES_BY_ROOT * self.keep * (_PASS_FAIL_FACTOR if step.outputs == "two values" else 1)
+        return int(
+            rate * (math.sqrt(step.calls + size) - math.sqrt(step.calls)) + step.rng.random() * (rate > 0)
+        )
 
 
 def _unit(step: Round, size: int) -> int:

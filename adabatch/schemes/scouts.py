@@ -12,7 +12,7 @@ from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 from adabatch.space.spacing import farthest_first
 
-# The share of a round: where a missed part could outweigh the set or a call says little; and otherwise.
+# The share of a round: the first if one call settles a point or the set is rare, falling to the second.
 _SHARE, _LEAST_SHARE = 0.2, 0.04
 # Scouts range out to where the mass beyond is this share of the set's, and no farther than for the second.
 _NEGLIGIBLE, _LEAST_MASS = 0.05, 1e-8
@@ -28,7 +28,9 @@ def scout(step: Round, smaller: float, units: float) -> Tensor:
         smaller: The mass of the set or of its complement, whichever is less.
     """
     measure, sites = step.measure, to_numpy(step.model.sites)
-    share = _SHARE if smaller < RARE_MASS or step.outputs != "noisy" else _LEAST_SHARE
+    share = (
+        _SHARE if step.outputs == "exact" else max(_SHARE * RARE_MASS / max(smaller, RARE_MASS), _LEAST_SHARE)
+    )
     wanted = share * units + step.rng.random()
     if wanted < 1:
         return step.model.sites[:0]
