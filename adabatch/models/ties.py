@@ -32,7 +32,9 @@ def tie_squares(design: Design) -> float:
     if (ends := two_values(design)) is not None and np.ptp(design.means) + design.sum_squares.max() > 0:
         return (ends[1] - ends[0]) ** 2 / 4
     squares = design.sum_squares[varied(design)]
-    return float(squares.min()) / 2 if len(squares) else 0.0
+    # Continuous outputs never tie by chance, and they show it by never repeating where they vary.
+    values = design.raw_values[varied(design)[design.raw_sites]]
+    return float(squares.min()) / 2 if len(np.unique(values)) < len(values) else 0.0
 
 
 def noise_free(design: Design) -> bool:

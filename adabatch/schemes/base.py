@@ -153,7 +153,7 @@ class Scheme(ABC):
 
     #: Whether rounds are so large that the model should be refitted for each.
     refits_every_round: ClassVar[bool] = False
-    #: Whether it heeds `Round.outputs` and explores, so that the start and the stop may do so too.
+    #: Whether it heeds `Round.outputs` and explores, so that the stop may do so too.
     adapts_to_noise: ClassVar[bool] = False
     #: Whether it heeds `Round.others`.
     plans_jointly: ClassVar[bool] = False
@@ -164,6 +164,11 @@ class Scheme(ABC):
     @abstractmethod
     def propose(self, step: Round) -> Proposal:
         """The next batch. Calls past the budget are cut."""
+
+    @property
+    def starts_in_stages(self) -> bool:
+        """Whether a small first round may precede the rest of the initial design."""
+        return False
 
     def initial_sites(self, dimension: int, budget: int) -> int:
         """The default size of the initial design."""

@@ -53,6 +53,11 @@ class MSA(Scheme):
         self._check("keep", number, at_least=0, at_most=1)
         self._check("max_sites", whole, at_most=MAX_SITES)
 
+    @property
+    def starts_in_stages(self) -> bool:
+        # Rounds that are sized for a cluster leave no room for a small one.
+        return self.round_size is None and self.multiple_of == 1
+
     def initial_sites(self, dimension: int, budget: int) -> int:
         return min(10 * dimension, self.max_sites)
 

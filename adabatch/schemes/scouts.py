@@ -57,11 +57,14 @@ def scout(step: Round, smaller: float, units: float) -> Tensor:
 def _region(measure: Measure, tailed: np.ndarray, radius: float, rng: np.random.Generator) -> Array:
     """Points that fill a ball in the normal scores of the inputs with laws, and the range of the others.
 
-    Many lie on its surface and its faces, where no draw from the measure would.
+    Many lie on its surface and by its faces, where no draw from the measure would.
     """
     unit = sobol(_DRAWS, len(tailed) + 1, rng)
     reach, unit = unit[:, :1], unit[:, 1:]
     normal = ndtri(unit) * tailed
     lengths = np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
     normal *= radius * np.minimum(1.5 * reach, 1) ** (1 / min(max(tailed.sum(), 1), 3)) / lengths
-    return measure.from_unit(np.where(tailed, ndtr(normal), 1.2 * unit - 0.1).clip(1e-15, 1 - 1e-15))
+    # They stay a little inside the faces, where a simulator may divide by zero or never end.
+    inset = rng.uniform(0.002, 0.012, unit.shape)
+    even = np.clip(1.2 * unit - 0.1, inset, 1 - inset)
+    return measure.from_unit(np.where(tailed, ndtr(normal).clip(1e-15, 1 - 1e-15), even))

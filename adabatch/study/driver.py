@@ -131,7 +131,7 @@ def drive(
             else:
                 runner.run(_trial(batch) if unproven and not runner.vectorized else batch, record)
             seconds += time.perf_counter() - start
-            loop.check_outputs()
+            loop.check_outputs(min(TRIAL_CALLS, study.budget))
     result = study.result()
     if result.failed:
         count = f"{result.failed} of {result.calls} calls failed and were left out."

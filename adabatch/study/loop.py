@@ -10,6 +10,7 @@ import numpy as np
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.design import Design
+from adabatch.models.ties import noise_free
 from adabatch.records.books import Books
 from adabatch.records.journal import Journal, JournalError
 from adabatch.records.plans import Plan
@@ -83,12 +84,11 @@ class Loop:
         self._planning_seconds = time.perf_counter() - start
         return plan
 
-    def check_outputs(self) -> None:
-        """Raise if some output has failed in every call, and in enough of them to be sure."""
-        sites, replicates = self.settings.initial_design()
+    def check_outputs(self, least: int) -> None:
+        """Raise if some output has failed in every call so far, and there were at least so many."""
+        self._was_told = False
         for ledger in self.books.ledgers:
-            if ledger.calls == len(ledger.failures) >= min(TRIAL_CALLS, sites * replicates):
-                self._was_told = False
+            if ledger.calls == len(ledger.failures) >= least:
                 raise nothing_succeeded(ledger.failures)
 
     def ask(self, n: int | None = None) -> Batch:
@@ -100,8 +100,8 @@ class Loop:
             ids, ready = books.outstanding(), books.ready(n)
             if len(ready) >= (n or 1) or len(ids) >= books.remaining or (len(ids) and self._stopped_by):
                 return books.hand_out(ready)
-            if self._was_told and (not len(ids) or self.ledger.calls >= TRIAL_CALLS):
-                self.check_outputs()
+            if self._was_told:
+                self.check_outputs(TRIAL_CALLS if len(ids) else 1)
             plan = self._next_plan if n is None else self.planner.plan(self._timing, n - len(ready))
             if isinstance(plan, str):
                 # The calls in flight may yet change the verdict, so it is asked again once they are in.
@@ -157,7 +157,8 @@ class Loop:
 
 def _warn_of_plateau(design: Design, threshold: float | None) -> None:
     level = np.count_nonzero((design.means == threshold) & (design.sum_squares == 0))
-    if 3 <= level < len(design) and design.counts[design.means == threshold].sum() > 2 * level:
+    sure = design.counts[design.means == threshold].sum() > 2 * level or noise_free(design)
+    if 3 <= level < len(design) and sure:
         warnings.warn(
             f"Every output at {level} sites equals the threshold. A smooth model cannot tell which side "
             "such a plateau is on: move the threshold a little off it.",

@@ -43,7 +43,7 @@ def initial_round(settings: Settings, books: Books, wanted: int) -> tuple[Array,
     if not known or (not ledger.asked and known < sites):
         points = measure.spread(sites - known, settings.rng(INITIAL))
         unsure = settings.initial_replicates is None and settings.noise_variance is None
-        if not (unsure and settings.scheme.adapts_to_noise and replicates > 1):
+        if not (unsure and settings.scheme.starts_in_stages and replicates > 1):
             return points, np.full(len(points), replicates), state
         return points, 1 + (np.arange(len(points)) < _PAIRS), replace(state, starting=True)
     if not state.starting or all(map(noise_free, designs)):

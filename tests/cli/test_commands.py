@@ -106,7 +106,7 @@ def test_part_of_a_round_of_equal_outputs_counts_once(cli):
 
 
 def test_a_changed_output_is_pointed_out_and_the_last_tell_can_be_cut(cli, tmp_path):
-    cli(INIT)
+    cli(INIT + " --initial-replicates 2")
     cli("ask s.jsonl")
     for y in (470, 0.47):
         save("id,y", "0,1", f"1,{y}")

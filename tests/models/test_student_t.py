@@ -83,7 +83,7 @@ def test_the_variance_and_the_look_ahead_follow_from_the_scale(rows, probes):
     assert surrogate.look_ahead_noise(probes).numpy() == pytest.approx(scale * 6 / 4, rel=1e-5)
     assert surrogate.site_noise.numpy() == pytest.approx(scale * 6 / 4, rel=1e-5)
     # The allocation rule takes every site to have its expected noise.
-    unit, weights = surrogate.scaling.unit, torch.arange(7).double()
+    unit, weights = surrogate.scaling.cube.unit, torch.arange(7).double()
     K, cross = (surrogate.prior.covariance(unit(surrogate.sites), unit(x)) for x in (surrogate.sites, probes))
     noise = torch.diag(surrogate.site_noise / surrogate.counts) / surrogate.scaling.scale**2
     expected = torch.linalg.solve(K + noise, cross @ weights)

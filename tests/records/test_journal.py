@@ -125,11 +125,11 @@ def test_loading_before_every_round_changes_nothing(path, keywords):
 
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_exception_keeps_finished_chunks(path, stop):
-    chunks = iter([noisy] * 9)
+    chunks, sizes = iter([noisy] * 9), {"chunk_size": 16, "initial_replicates": 10}
     with pytest.raises(stop):
-        run(lambda x, rng: next(chunks, partial(throw, stop))(x, rng), journal=path, chunk_size=16)
+        run(lambda x, rng: next(chunks, partial(throw, stop))(x, rng), journal=path, **sizes)
     assert Study.load(path).calls == 144
-    assert_same(run(journal=path, chunk_size=16), run(chunk_size=16))
+    assert_same(run(journal=path, **sizes), run(**sizes))
 
 
 def throw(kind, *_):
@@ -165,7 +165,7 @@ def test_other_settings_are_refused(path, finished, keywords, message):
     ("content", "message"),
     [
         (b"my notes", "not an adabatch journal"),
-        (b'{"format":"adabatch-journal","format_version":2}\n', "version 2"),
+        (b'{"format":"adabatch-journal","format_version":3}\n', "version 3"),
     ],
 )
 def test_other_files_are_left_alone(path, content, message):

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from adabatch.records import journal as journals
+from adabatch.records import locks
 from adabatch.records.journal import Journal, JournalError
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, lockf or a folder's descriptor")
@@ -14,7 +15,8 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, lockf or
 CLAIM = """
 import sys
 from adabatch.records import journal as journals
-journals._LOCK_BESIDE = sys.argv[2] == "True"
+from adabatch.records import locks
+locks._LOCK_BESIDE = sys.argv[2] == "True"
 journal = journals.Journal(sys.argv[1])
 list(journal.read())
 journal.claim()
@@ -46,7 +48,7 @@ def numbers(path):
 
 
 def python(code, path):
-    return [sys.executable, "-c", code, path, str(journals._LOCK_BESIDE)]
+    return [sys.executable, "-c", code, path, str(locks._LOCK_BESIDE)]
 
 
 def in_use(path):
@@ -61,7 +63,7 @@ def broken(*_, **__):
 
 @pytest.mark.parametrize("beside", sorted({True, sys.platform == "win32"}))
 def test_the_lock_outlasts_readers_and_leaves_no_litter(path, monkeypatch, beside):
-    monkeypatch.setattr(journals, "_LOCK_BESIDE", beside)
+    monkeypatch.setattr(locks, "_LOCK_BESIDE", beside)
     writer = Journal(path)
     writer.begin({})
     second = loaded(path)

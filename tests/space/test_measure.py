@@ -29,7 +29,7 @@ def test_a_sampler_keeps_its_dependence_within_the_bounds():
     ("measure", "message"),
     [
         ([stats.norm()], "1 distributions for 2 inputs"),
-        ([stats.poisson(3), None], "continuous"),
+        (["normal", None], "scipy.stats distribution"),
         ([stats.uniform(5, 1), None], "no mass"),
         ({"speed": stats.norm()}, "'speed'"),
         (lambda n, rng: rng.random((n, 2)) + 5, "almost none"),

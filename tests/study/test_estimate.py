@@ -69,7 +69,9 @@ def test_a_constant_simulator(model, value, word):
 def test_a_threshold_out_of_range_is_said_plainly(threshold, word, volume, scheme):
     result = adabatch.estimate(noisy, SQUARE, threshold, 300, scheme=scheme)
     assert f"is {word}" in str(result)
-    assert result.volume() == pytest.approx((volume,) * 3, abs=1e-6)
+    estimate, low, high = result.volume()
+    assert estimate == pytest.approx(volume, abs=1e-6)
+    assert high - low == pytest.approx(1 - 0.05 ** (1 / len(result.design)), abs=1e-6)
 
 
 def test_one_input():
@@ -189,7 +191,7 @@ def test_a_simulator_that_never_works_stops_early_with_its_cause():
 
     with pytest.raises(SimulatorError, match="missing setting"):
         run(broken, 5000, vectorized=False, catch=KeyError)
-    assert len(calls) == 40
+    assert len(calls) == 50
 
 
 def test_an_outage_stops_a_journaled_run_before_it_spends_the_budget(tmp_path):
@@ -208,7 +210,10 @@ def test_many_failures_are_no_outage(fails, tmp_path):
         return None if fails(x, rng) else noisy(x, rng)
 
     with pytest.warns(UserWarning, match="calls failed"):
-        assert run(simulate, 1500, vectorized=False, journal=tmp_path / "j.jsonl").calls == 1500
+        assert (
+            run(simulate, 1500, vectorized=False, initial_replicates=10, journal=tmp_path / "j.jsonl").calls
+            == 1500
+        )
 
 
 @pytest.mark.parametrize(

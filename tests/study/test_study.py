@@ -116,14 +116,14 @@ def test_sites_a_hair_apart(model):
     ],
 )
 def test_a_bad_tell_is_named_and_changes_nothing(tell, message):
-    ours = study()
+    ours = study(initial_replicates=6)
     with pytest.raises((ValueError, TypeError), match=message):
         tell(ours, ours.ask())
     assert (ours.calls, len(ours.ask())) == (0, 120)
 
 
 def test_tells_with_and_without_ids_mix():
-    ours = study()
+    ours = study(initial_replicates=6)
     batch = ours.ask()
     values = outputs(batch)
     ours.tell(batch.rows[3:5].round(5), values[3:5])
@@ -145,7 +145,7 @@ def test_a_failed_initial_design_is_reported_and_then_repeated():
     ours = study()
     batch = ours.ask()
     ours.tell(batch.rows, [None] * len(batch))
-    with pytest.raises(SimulatorError, match="All 120 calls"):
+    with pytest.raises(SimulatorError, match="All 25 calls"):
         ours.ask()
     assert (ours.ask().sites == batch.sites).all()
     assert toys.error(finish(ours)) < 0.04
