@@ -22,7 +22,9 @@ def run(words, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", ["botorch_loop", "queue_simpy", "external_program", "spreadsheet"])
+@pytest.mark.parametrize(
+    "name", ["botorch_loop", "queue_simpy", "external_program", "spreadsheet", "clinic", "epidemic"]
+)
 def test_a_script_finds_its_set(name, tmp_path):
     assert float(run([sys.executable, ROOT / "examples" / f"{name}.py"], tmp_path).split()[-1]) < 0.06
 

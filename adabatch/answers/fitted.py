@@ -5,6 +5,7 @@ from functools import cached_property
 
 from adabatch.models import SiteGP
 from adabatch.models.choice import Build, Contest
+from adabatch.models.ties import noise_free
 from adabatch.records.ledger import Snapshot
 from adabatch.target.belief import Belief
 from adabatch.target.level import Level
@@ -27,6 +28,13 @@ class Fitted:
         """In the outputs' units."""
         fixed = self.goal.fixed
         return float(self.belief.model.output(self.belief.level.threshold)) if fixed is None else fixed
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether the outputs have no noise, by the user's word or by their replicates."""
+        if self.model.learns_noise:
+            return noise_free(self.books.design)
+        return not self.model.noise_variance(self.belief.model.sites).any()
 
     @cached_property
     def contest(self) -> Contest:

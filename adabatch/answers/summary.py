@@ -3,8 +3,6 @@
 from html import escape
 from typing import TYPE_CHECKING
 
-from adabatch.models.ties import noise_free
-
 if TYPE_CHECKING:
     from adabatch.answers.result import Result
 
@@ -73,16 +71,13 @@ def _error(result: "Result", exact: bool) -> str:
 
 def findings(result: "Result") -> list[str]:
     """The answer, what it means, and what it cost."""
-    exact = all(noise_free(part.books.design) and part.model.learns_noise for part in result.parts)
+    exact = all(part.exact for part in result.parts)
     failed, several = f" ({result.failed:,} failed)" * bool(result.failed), len(result.parts) > 1
     text = [
         *_crossings(result),
         verdict(result),
         _meaning(result),
-        _error(
-            result,
-            exact or not any(part.model.noise_variance(part.belief.model.sites[:1]) for part in result.parts),
-        ),
+        _error(result, exact),
     ]
     for part in result.parts:
         label = (
@@ -91,7 +86,7 @@ def findings(result: "Result") -> list[str]:
             + ", chosen from the data" * (part.choice is not None)
         )
         text.append(f"{label}: {part.model.in_words()}.")
-    if exact:
+    if exact and any(part.model.learns_noise for part in result.parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
     spent = f"{result.calls:,} calls{failed} at {len(result.design):,} sites in {result.rounds:,} rounds"
     text.append(f"{spent}; {_ENDINGS[result.stopped_by]}.")

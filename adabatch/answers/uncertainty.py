@@ -24,6 +24,11 @@ _BLOCK_SIZE = 8192
 _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
 # The blocks, times the sites, that may be spent on that.
 _MOST_WORK, _MOST_BLOCKS = 16_000, 64
+# A posterior takes its mistakes to cancel, but those of a kernel that is not quite right lean one way. They
+# add
+# an sd of this share of the expected error; the larger one is for outputs without noise, where nothing else
+# errs.
+_LEANING = {False: 0.15, True: 0.5}
 _JOINT_POINTS = 2000
 _COMPARED_POINTS = 8192
 _PEAK_POINTS = 500
@@ -148,6 +153,8 @@ class Integrals:
         volumes += self._sampling_error * rng.standard_t(max(self._blocks - 1, 1), DRAWS)
         # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
         volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(DRAWS)
+        exact = all(part.exact for part in self._parts)
+        volumes += _LEANING[exact] * (self.weights @ self._doubt) * rng.standard_normal(DRAWS)
         for options in filter(None, self._alternatives):
             chances, shifts, _ = np.array(options).T
             volumes += np.append(shifts, 0)[np.searchsorted(np.cumsum(chances), rng.random(DRAWS))]
