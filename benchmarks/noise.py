@@ -28,6 +28,7 @@ MODELS = {
     "tgp on means": partial(StudentTGP, fit_to="means"),
     "tgp": "tgp",
     "hetgp": "hetgp",
+    "auto": "auto",
 }
 # The mean, the sd, inputs, sites and replicates.
 DATA = {

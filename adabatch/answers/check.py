@@ -127,6 +127,19 @@ def _advice(part: Fitted) -> str:
 
 
 def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
+    design = part.books.design
+    wrong = int(
+        np.sum(part.belief.contains(design.sites) != (part.goal.sign * (design.means - part.threshold) >= 0))
+    )
+    if (
+        part.exact
+        and wrong > 0.1 * len(design)
+        and np.median(np.abs(design.means - part.threshold))
+        > 1e-3 * np.median(np.abs(design.means[:10] - part.threshold))
+    ):
+        yield (
+            f"The outputs have no noise, yet the fit puts {wrong:,} sites on the wrong side. {_advice(part)}"
+        )
     # One wild site is not a misfit of the contour, so none counts for more than four sds.
     squares = np.minimum(found.scores[found.near] ** 2, 16)
     if len(squares) >= 5 and squares.mean() > _MISFIT and chdtrc(len(squares), squares.sum()) < _CHANCE:

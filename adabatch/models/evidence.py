@@ -14,7 +14,6 @@ from adabatch.models.hyperparameters import Linearization
 
 #: The least noise variance of a site's mean, in standardised units. It keeps `K` factorable.
 NOISE_FLOOR = 1e-8
-_TOLERANCE = 0.01
 _LONGEST_STEP = 1.0
 
 
@@ -83,6 +82,7 @@ def maximize(
     limits: Array,
     found: Array | None = None,
     steps: int = 100,
+    tolerance: float = 0.01,
 ) -> tuple[Array, float]:
     """The best hyperparameters within `p x 2` limits, and their evidence.
 
@@ -91,6 +91,7 @@ def maximize(
 
     Args:
         found: A maximum that is known already. A search that heads there ends early.
+        tolerance: It stops once a step promises less evidence than this.
     """
     low, high = limits.T
     point = np.clip(start, low, high)
@@ -101,7 +102,7 @@ def maximize(
         slope = here.gradient
         free = ~((point <= low) & (slope < 0) | (point >= high) & (slope > 0))
         step = _bounded_step(curvature, slope, free)
-        if not slope @ step > 2 * _TOLERANCE:
+        if not slope @ step > 2 * tolerance:
             break
         if found is not None and np.abs(point + step - found).max() < 0.4:
             break
@@ -122,7 +123,7 @@ def maximize(
                 move @ pushed
             )
         point, gain, here = trial, there.value - here.value, there
-        if gain < 0.1 * _TOLERANCE:
+        if gain < 0.1 * tolerance:
             break
     return point, here.value if math.isfinite(here.value) else -math.inf
 

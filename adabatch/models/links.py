@@ -55,6 +55,7 @@ LINKS = {
     "hinge_ceiling": Kind(_SOFTPLUS.mirrored(), (False, True), "a mean that stops at a ceiling"),
     "logistic": Kind(_LOGISTIC, (True, True), "a mean that moves between two plateaus"),
     "sinh": Kind(_SINH, (False, False), "a mean on a log scale either side of the threshold"),
+    "rough": Kind(_IDENTITY, (False, False), "a mean with kinks or jumps"),
     "probit": Kind(_PROBIT, (False, False), "a probability"),
     "probit_floor": Kind(_PROBIT, (True, False), "a probability that levels off at a floor"),
     "probit_ceiling": Kind(_PROBIT, (False, True), "a probability that levels off at a ceiling"),

@@ -21,6 +21,7 @@ _ON_PLATEAU = 2.0
 _ROUGHNESS = 0.15
 # A hinge bends within this share of that distance, and a softplus within all of it.
 _SHARPNESS = 0.2
+_JUMPINESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,21 @@ class Observations:
         past = log_ndtr((mean - self.threshold) * (self.sides / self.errors)[:, None])
         return torch.where(self.sides[:, None] == 0, logs, past)
 
-    def on_plateaus(self, link: Link) -> "Observations":
-        """With less weight on the sites near the link's plateaus, as no real one is perfectly flat."""
+    def loosened(self, link: Link) -> "Observations":
+        """With less weight where the link does not expect an exact fit.
+
+        No real plateau is perfectly flat. And a smooth GP can pass near both sides of a jump only if it
+        may miss each by a share of its distance from the threshold.
+        """
+        if link.name == "rough":
+            return replace(
+                self,
+                weights=1
+                / (
+                    1 / self.weights
+                    + (_JUMPINESS * (self.means - self.threshold)).square() / self.variance(self.means)
+                ),
+            )
         if self.values is not None or (link.name.startswith("log") and link.name != "logistic"):
             return self
         variance, extra = self.variance(self.means), torch.zeros_like(self.means)
@@ -118,6 +132,8 @@ class Observations:
             return {link.name: link for link in links}
         links = [Link("identity", threshold, gaps.mean()), Link("sinh", threshold, np.quantile(gaps, 0.3))]
         (below, floored), (above, capped) = (_plateau(sign * (means - threshold), errors) for sign in (-1, 1))
+        if self.exact:
+            links.append(Link("rough", threshold, gaps.mean()))
         positive = threshold > 0 and (means > -3 * errors).all()
         if positive:
             links.append(Link("log", 0.0, threshold))

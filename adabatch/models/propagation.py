@@ -23,7 +23,7 @@ _EVEN_NODES = np.linspace(-4, 4, 17)
 _CLEAR = 4.0
 _DAMPING = 0.7
 # A site that says next to nothing still gets this share of its cavity's precision, to stay finite.
-_LEAST_PRECISION = 0.01
+_LEAST_PRECISION = 0.001
 # Moments that differ by more than this many sds at the end mean that the propagation has not converged.
 _UNSETTLED = 0.5
 
@@ -40,7 +40,7 @@ class Propagation:
 
     def __init__(self, seen: Observations, link: Link, warm: tuple[Tensor, Tensor] | None = None) -> None:
         """`warm` has earlier targets and variances, of the first sites."""
-        given, seen = seen, seen.on_plateaus(link)
+        given, seen = seen, seen.loosened(link)
         self.seen, self.link, self.settled = seen, link, True
         means, errors, (floor, ceiling) = seen.means, seen.errors, link.ends
         clear = (torch.minimum(means - floor, ceiling - means) > _CLEAR * errors) & (seen.sides == 0)
@@ -66,16 +66,18 @@ class Propagation:
         self._own = link.latent(means[:, None] + errors[:, None] * like(_NODES, means))
 
     def _cavities(self, mean: Tensor, covariance: Tensor, floor: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Each site's latent mean and variance given the others, and that of its target."""
+        """Each site's latent mean and variance given the others, and the inverse of `K + noise`."""
         inverse = invert(factorize(covariance, self.noise + floor))
         total = 1 / inverse.diagonal()
         cavity = self.targets - (inverse @ (self.targets - mean)) * total
-        return cavity, (total - self.noise).clamp_min(floor), total
+        return cavity, (total - self.noise).clamp_min(floor), inverse
 
     def _tilt(
         self, index: Tensor, seen: Observations, mean: Tensor, variance: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Nodes about the cavity, the likelihood and their product, and the log tilted mass at each."""
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Nodes about the cavity, the likelihood and their product; the cavity's log mass at each; and the
+        log likelihood.
+        """
         sd, steps, noise = variance.sqrt()[:, None], like(_NODES, mean), self.noise[index]
         gain = variance / (variance + noise)
         center = torch.lerp(mean, self.targets[index], gain)[:, None]
@@ -86,9 +88,25 @@ class Propagation:
         nodes = nodes.sort(1).values
         padded = torch.cat([nodes[:, :1], nodes, nodes[:, -1:]], 1)
         widths = (padded[:, 2:] - padded[:, :-2]) / (2 * math.sqrt(2 * math.pi) * sd)
-        return nodes, seen.log_likelihood(self.link(nodes)) - 0.5 * (
-            (nodes - mean[:, None]) / sd
-        ).square() + widths.log()
+        return (
+            nodes,
+            widths.log() - 0.5 * ((nodes - mean[:, None]) / sd).square(),
+            seen.log_likelihood(self.link(nodes)),
+        )
+
+    def _tilted(self, cavity: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loose sites' log mass, mean and variance.
+
+        The nodes' small errors would add up over many sites that say little, so those that they make on
+        the cavity alone are taken off, as far as the site leaves the cavity as it is.
+        """
+        nodes, prior, likelihood = self._tilt(self._loose, self._loose_seen, cavity, variance)
+        (mass, own_mass), (mean, own_mean), (spread, own_spread) = _moments(
+            nodes, torch.stack([prior + likelihood, prior])
+        )
+        alike = (spread / variance).clamp_max(1)
+        spread = (spread * (variance / own_spread) ** alike).clamp_min(1e-8 * variance)
+        return mass - alike * own_mass, mean - alike * (own_mean - cavity), spread
 
     def run(self, mean: Tensor, covariance: Tensor, unit: float, sweeps: int, tolerance: float) -> float:
         """Match the stand-ins to a latent prior whose variances are of the order of `unit`.
@@ -98,28 +116,34 @@ class Propagation:
         loose = self._loose
         if not len(loose):
             return self._pinned_mass.item()
-        # A site without a stand-in starts by saying next to nothing.
-        self.noise = torch.where(self.noise.isinf(), covariance.diagonal(), self.noise)
+        # Sites without a stand-in start by saying next to nothing, also together.
+        new = self.noise.isinf()
+        self.noise = torch.where(new, covariance.diagonal() * (1 + new.sum() / 3), self.noise)
         damping, last = _DAMPING, math.inf
         for sweep in range(sweeps):
-            cavity, variance, total = (
-                part[loose] for part in self._cavities(mean, covariance, NOISE_FLOOR * unit)
+            cavity, variance, inverse = self._cavities(mean, covariance, NOISE_FLOOR * unit)
+            cavity, variance, targets, noise = (
+                cavity[loose],
+                variance[loose],
+                self.targets[loose],
+                self.noise[loose],
             )
-            log_mass, tilted, spread = _moments(*self._tilt(loose, self._loose_seen, cavity, variance))
-            targets, spread = self.targets[loose], spread.clamp_min(1e-8 * variance)
-            gaps = (torch.lerp(cavity, targets, variance / total) - tilted).abs() * spread.rsqrt()
+            (log_mass, tilted, spread), total = self._tilted(cavity, variance), variance + noise
+            gaps = tilted - torch.lerp(cavity, targets, variance / total)
+            # Many sites that each pull a little move the posterior a lot, so it is their joint move that
+            # counts.
+            pull = torch.zeros_like(mean).index_put_((loose,), gaps * (1 / variance + 1 / noise))
+            moves = (self.noise * (inverse @ (covariance @ pull)))[loose]
+            misses = torch.maximum(gaps.abs(), moves.abs()) * spread.rsqrt()
             # The worst few sites of many may lag without harm.
-            mismatch = gaps.kthvalue(math.ceil(0.97 * len(gaps))).values.item()
+            mismatch = misses.kthvalue(math.ceil(0.97 * len(loose))).values.item()
             if not mismatch >= tolerance or sweep == sweeps - 1:
                 break
             damping, last = damping if mismatch < last else max(0.7 * damping, 0.2), mismatch
-            precision, old = (
-                torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance),
-                1 / self.noise[loose],
-            )
+            precision = torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance)
             shift = tilted * (precision + 1 / variance) - cavity / variance
-            noise = 1 / old.lerp(precision, damping)
-            self.targets[loose], self.noise[loose] = (targets * old).lerp(shift, damping) * noise, noise
+            self.noise[loose] = 1 / (1 / noise).lerp(precision, damping)
+            self.targets[loose] = (targets / noise).lerp(shift, damping) * self.noise[loose]
         self.settled = mismatch < _UNSETTLED
         stand_in = -0.5 * ((2 * math.pi * total).log() + (targets - cavity).square() / total)
         return (self._pinned_mass + (log_mass - stand_in).sum()).item()
@@ -128,8 +152,10 @@ class Propagation:
         """The link after a Newton step in its fitted ends, with their standard errors."""
         seen, link, free = self.seen, self.link, np.flatnonzero(self.link.fits)
         cavity, variance, _ = self._cavities(mean, covariance, NOISE_FLOOR * unit)
-        nodes, logs = self._tilt(torch.arange(len(cavity), device=mean.device), seen, cavity, variance)
-        shares, fitted = logs.softmax(1) * (seen.sides == 0)[:, None], link(nodes)
+        nodes, prior, likelihood = self._tilt(
+            torch.arange(len(cavity), device=mean.device), seen, cavity, variance
+        )
+        shares, fitted = (prior + likelihood).softmax(1) * (seen.sides == 0)[:, None], link(nodes)
         slopes, precision = link.slopes(fitted), seen.weights[:, None] / seen.variance(fitted)
         scores = slopes * (precision * (seen.means[:, None] - fitted))
         average = (scores * shares).sum(2)
@@ -161,7 +187,7 @@ class Propagation:
 
 def _moments(nodes: Tensor, logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log total, the mean and the variance of each row's masses."""
-    total = logs.logsumexp(1)
-    shares = (logs - total[:, None]).exp()
-    mean = torch.linalg.vecdot(shares, nodes)
-    return total, mean, torch.linalg.vecdot(shares, (nodes - mean[:, None]).square())
+    total = logs.logsumexp(-1)
+    shares = (logs - total[..., None]).exp()
+    mean = (shares * nodes).sum(-1)
+    return total, mean, (shares * (nodes - mean[..., None]).square()).sum(-1)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch.models.evidence import Evidence, gaussian_evidence, maximize
+from adabatch._device import like
+from adabatch.models.evidence import NOISE_FLOOR, Evidence, gaussian_evidence, maximize
 from adabatch.models.hyperparameters import Vector
 from adabatch.models.links import Link
 from adabatch.models.observations import Observations
@@ -17,6 +19,8 @@ from adabatch.models.propagation import Propagation
 
 # The log evidence that a rival pays for a link, for each fitted end, and for each kernel.
 _LINK_PRICE, _END_PRICE = 3.0, 1.5
+# And, without noise, for each site that is too near the threshold for it to tell the side.
+_UNRESOLVED_PRICE = 15.0
 _KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
 # After a few steps, a rival this far behind is not worth finishing.
 _HOPELESS = 12.0
@@ -25,9 +29,11 @@ _MOST_SIGNAL = 1e6
 # looking.
 _LEAST_CHANCE_SIGNAL = 2.5
 _SWEEPS, _TOLERANCE = 15, 0.15
+# Propagation gives the evidence only to about this.
+_ROUGHLY = 0.15
 _FIRST_STEPS, _STEPS, _FINALISTS = 3, 15, 2
 # The first look is on a few sites, and the finalists are compared on more.
-_FIRST_SITES, _SITES_PER_INPUT, _MOST_SITES = 70, 10, 350
+_FIRST_SITES, _SITES_PER_INPUT, _MOST_SITES = 70, 10, 320
 
 
 @dataclass(frozen=True)
@@ -63,27 +69,32 @@ def improve(trial: Trial, vector: Vector, unit: Tensor, seen: Observations, step
     center = sites.start.mean().item()
     scale = 1.0 if seen.values else sites.start.std(correction=0).item() or 1.0
 
-    def settle(values: Array, sweeps: int) -> tuple[Evidence, Tensor, Tensor]:
+    latest: list[Any] = []
+
+    def settle(values: Array) -> tuple[Evidence, Tensor, Tensor]:
         prior = vector.linearize(values, unit)
         mean, covariance = prior.mean * scale + center, prior.covariance * scale**2
-        rest = sites.run(mean, covariance, scale**2, sweeps, _TOLERANCE) - len(unit) * math.log(scale)
+        rest = sites.run(mean, covariance, scale**2, _SWEEPS, _TOLERANCE) - len(unit) * math.log(scale)
         found = gaussian_evidence(prior, (sites.targets - center) / scale, sites.noise / scale**2, False)
         # A propagation that has not converged can claim any evidence.
         value = found.value + rest
-        return (
-            found._replace(value=value if sites.settled and math.isfinite(value) else -math.inf),
-            mean,
-            covariance,
-        )
+        found = found._replace(value=value if sites.settled and math.isfinite(value) else -math.inf)
+        latest[:] = values, (found, mean, covariance)
+        return found, mean, covariance
 
     # A jump is a latent GP of boundless variance; held back, the lengthscales would shrink in its place.
     limits = vector.limits(_LEAST_CHANCE_SIGNAL if seen.values else 2 / len(unit) ** 0.5, _MOST_SIGNAL)
-    values = maximize(lambda values: settle(values, _SWEEPS)[0], trial.values, limits, steps=steps)[0]
-    found, mean, covariance = settle(values, _SWEEPS)
+    values = maximize(lambda values: settle(values)[0], trial.values, limits, None, steps, _ROUGHLY)[0]
+    found, mean, covariance = latest[1] if np.array_equal(latest[0], values) else settle(values)
     for _ in range(any(trial.link.fits) and not seen.exact and steps > 1):
         sites = Propagation(seen, sites.releveled(mean, covariance, scale**2), (sites.targets, sites.noise))
-        found = settle(values, _SWEEPS)[0]
-    return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), found.value)
+        found = settle(values)[0]
+    # Rounding can hide the contour of outputs that range widely, which the evidence hardly notices.
+    gaps = (sites.start - sites.link.latent(like(seen.threshold, unit))).abs()
+    price = _UNRESOLVED_PRICE * int((gaps < NOISE_FLOOR**0.5 * scale).sum()) * seen.exact
+    return Trial(
+        sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), found.value - price
+    )
 
 
 def race(
@@ -120,8 +131,9 @@ def race(
     few, most = _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], _MOST_SITES
     looks = ranked([attempt(entry, 1 if holder else _FIRST_STEPS, few) for entry in entries])
     close = [trial for trial in looks[:_FINALISTS] if trial.score > looks[0].score - _HOPELESS]
-    if holder not in [trial.link.name for trial in close]:
-        close += [entry for entry in entries if entry.link.name == holder]
+    # Without noise, the sinh is what resolves a contour among outputs of any range.
+    seeded = {holder, "sinh" if seen.exact else None} - {trial.link.name for trial in close}
+    close += [entry for entry in entries if entry.link.name in seeded]
     # The plainest model gains most from more sites, so it is always given its full chance.
     if entries[0].link.name == "identity" and "rbf" in vectors:
         close = [trial for trial in close if trial.link.name != "identity"] + [

@@ -67,7 +67,8 @@ class MSA(Scheme):
         )
         predictions, log_weights, smaller = step.doubts(step.pool(POOL))
         unit, room = _unit(step, size), (self.max_sites - len(step.model.sites)) * (self.keep > 0)
-        scouts = scout(step, smaller, min(size / unit, 5 * room))[: min(room, (size - 1) // unit)]
+        error = torch.stack(log_weights).exp().sum().item()
+        scouts = scout(step, smaller, error, min(size / unit, 5 * room))[: min(room, (size - 1) // unit)]
         rest = self.spread(step, predictions, log_weights, size - unit * len(scouts), len(scouts))
         return Proposal(
             torch.cat([rest.sites, scouts]), torch.cat([rest.counts, scouts.new_full((len(scouts),), unit)])

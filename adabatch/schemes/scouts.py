@@ -11,9 +11,11 @@ from adabatch.schemes.base import Round
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 from adabatch.space.spacing import farthest_first
+from adabatch.target.unseen import unseen_mass
 
 # The share of a round: the first if one call settles a point or the set is rare, falling to the second.
 _SHARE, _LEAST_SHARE = 0.2, 0.04
+_MOST_SHARE = 0.6
 # Scouts range out to where the mass beyond is this share of the set's, and no farther than for the second.
 _NEGLIGIBLE, _LEAST_MASS = 0.05, 1e-8
 # The share falls to nothing as the widest gap between sites narrows over this range, in widths of the region.
@@ -21,16 +23,20 @@ _GAPS = (0.06, 0.12)
 _DRAWS = 1024
 
 
-def scout(step: Round, smaller: float, units: float) -> Tensor:
+def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     """The points farthest from all sites, for a share of a round's `units`.
 
     Args:
         smaller: The mass of the set or of its complement, whichever is less.
+        error: The mass that the model expects to misclassify.
     """
     measure, sites = step.measure, to_numpy(step.model.sites)
     share = (
         _SHARE if step.outputs == "exact" else max(_SHARE * RARE_MASS / max(smaller, RARE_MASS), _LEAST_SHARE)
     )
+    unseen = unseen_mass(step.joint, measure)
+    # Once the contour is known better than what lies beyond the sites, the scouts get more.
+    share = max(share, _MOST_SHARE * unseen / (unseen + error + _NEGLIGIBLE**2 * max(smaller, _LEAST_MASS)))
     wanted = share * units + step.rng.random()
     if wanted < 1:
         return step.model.sites[:0]

@@ -10,7 +10,6 @@ from adabatch._checks import MAX_SITES, Array, IntArray
 from adabatch._device import to_numpy
 from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
 from adabatch.answers.result import Result
-from adabatch.answers.unseen import unseen_mass
 from adabatch.design import Design, locate
 from adabatch.models.ties import noise_free, two_values
 from adabatch.records.books import Books
@@ -23,6 +22,7 @@ from adabatch.study.fitting import Fitter
 from adabatch.study.settings import Settings
 from adabatch.study.start import initial_round
 from adabatch.target.belief import Belief, Joint
+from adabatch.target.unseen import unseen_mass
 
 # The share of calls spent on what a moving threshold depends on.
 _PROBE_SHARE = 0.2
