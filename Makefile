@@ -16,9 +16,10 @@ lint: .venv/test.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The environment for `python -m benchmarks.<name>`.
+# The environment for `python -m benchmarks.<name>`. otbenchmark asks for NumPy 1, but runs on 2.
 benchmarks: .venv/run.stamp
 	$(PIP) --editable '.[benchmarks]'
+	$(PIP) --no-deps otbenchmark==0.2.1
 
 # torch goes first and alone, so that no other package picks a different build of it.
 .venv/run.stamp: pyproject.toml constraints.txt

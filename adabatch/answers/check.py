@@ -142,7 +142,12 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
         )
     # One wild site is not a misfit of the contour, so none counts for more than four sds.
     squares = np.minimum(found.scores[found.near] ** 2, 16)
-    if len(squares) >= 5 and squares.mean() > _MISFIT and chdtrc(len(squares), squares.sum()) < _CHANCE:
+    # Heavy tails raise the mean square alone. The median of a chi-squared of one degree is 0.455.
+    if (
+        len(squares) >= 5
+        and min(squares.mean(), np.median(squares) / 0.455) > _MISFIT
+        and chdtrc(len(squares), squares.sum()) < _CHANCE
+    ):
         yield (
             "Near the contour, "
             f"a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as much as "

@@ -17,7 +17,10 @@ def named(words: Sequence[str], flag: str, example: str) -> dict[str, str]:
     """`name=text` as `{name: text}`."""
     found: dict[str, str] = {}
     for word in words:
-        name, _, value = re.sub(r":step=", ":step ", word).rpartition("=")
+        # A name may hold "=" if a range follows, and a choice may too.
+        text = word.replace(":step=", ":step ")
+        name, _, value = text.rpartition("=") if ":" in text.rpartition("=")[2] else text.partition("=")
+        name = name if "=" in text else ""
         if not name.strip():
             raise ValueError(f"{flag} is {word!r}: write it as {example}.")
         if name.strip() in found:

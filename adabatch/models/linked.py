@@ -242,7 +242,7 @@ class LinkedGP(SiteGP):
         trial = self._trial()
         center, scale = trial.center, trial.scale
         sites = Propagation(self._observe(), link, trial.stand_ins)
-        sites.run(mean * scale + center, covariance * scale**2, scale**2, 40, 0.1)
+        sites.run(mean * scale + center, covariance * scale**2, scale**2, 40, 0.05)
         noise = sites.noise / scale**2
         factor = factorize(covariance, noise + NOISE_FLOOR)
         weights = torch.cholesky_solve(((sites.targets - center) / scale - mean)[:, None], factor)[:, 0]

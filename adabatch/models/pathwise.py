@@ -8,10 +8,24 @@ from botorch.models.transforms import Standardize
 from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.settings import validate_input_scaling
+from torch import Tensor
+from torch.nn import Module
 
 from adabatch.models.base import SiteGP
 from adabatch.models.evidence import NOISE_FLOOR
 from adabatch.models.linked import LinkedGP
+from adabatch.models.links import Link
+
+
+class _Linked(Module):
+    """Takes standardised paths to the latent scale, and then through the link."""
+
+    def __init__(self, to_latent: Any, link: Link) -> None:
+        super().__init__()
+        self.to_latent, self.link = to_latent, link
+
+    def forward(self, values: Tensor) -> Tensor:
+        return self.link(self.to_latent(values))
 
 
 @DrawMatheronPaths.register(SiteGP)
@@ -33,9 +47,7 @@ def _draw_paths(model: SiteGP, **options: Any) -> Any:
     stock.outcome_transform = Standardize(1, min_stdv=0.0)
     stock.outcome_transform(center + scale * center.new_tensor([[-1], [0], [1]]))
     paths = draw_matheron_paths(stock.eval(), **options)
-    to_latent: Any = paths.output_transform
     paths.input_transform = cube.unit
     if isinstance(model, LinkedGP):
-        link = model.link
-        paths.output_transform = lambda values: link(to_latent(values))
+        paths.output_transform = _Linked(paths.output_transform, model.link)
     return paths

@@ -23,7 +23,7 @@ _EVEN_NODES = np.linspace(-4, 4, 17)
 _CLEAR = 4.0
 _DAMPING = 0.7
 # A site that says next to nothing still gets this share of its cavity's precision, to stay finite.
-_LEAST_PRECISION = 0.001
+_LEAST_PRECISION = 1e-4
 # Moments that differ by more than this many sds at the end mean that the propagation has not converged.
 _UNSETTLED = 0.5
 
@@ -64,6 +64,10 @@ class Propagation:
             self.targets[old], self.noise[old] = warm[0][old], warm[1][old]
         self._loose_seen = seen[loose]
         self._own = link.latent(means[:, None] + errors[:, None] * like(_NODES, means))
+
+    @property
+    def all_pinned(self) -> bool:
+        return not len(self._loose)
 
     def _cavities(self, mean: Tensor, covariance: Tensor, floor: float) -> tuple[Tensor, Tensor, Tensor]:
         """Each site's latent mean and variance given the others, and the inverse of `K + noise`."""
@@ -130,17 +134,22 @@ class Propagation:
             )
             (log_mass, tilted, spread), total = self._tilted(cavity, variance), variance + noise
             gaps = tilted - torch.lerp(cavity, targets, variance / total)
-            # Many sites that each pull a little move the posterior a lot, so it is their joint move that
-            # counts.
-            pull = torch.zeros_like(mean).index_put_((loose,), gaps * (1 / variance + 1 / noise))
-            moves = (self.noise * (inverse @ (covariance @ pull)))[loose]
-            misses = torch.maximum(gaps.abs(), moves.abs()) * spread.rsqrt()
+            # Many sites that each pull a little move the posterior's mean and sd a lot, so that counts too.
+            precision, sd = (
+                torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance),
+                spread.sqrt(),
+            )
+            pulls = mean.new_zeros(len(mean), 2)
+            pulls[loose] = torch.stack(
+                [gaps * (1 / variance + 1 / noise), (precision - 1 / noise) * sd / 2], 1
+            )
+            moves = (self.noise[:, None] * (inverse @ (covariance @ pulls)))[loose]
+            misses = torch.maximum(gaps.abs(), moves.abs().amax(1)) / sd
             # The worst few sites of many may lag without harm.
             mismatch = misses.kthvalue(math.ceil(0.97 * len(loose))).values.item()
             if not mismatch >= tolerance or sweep == sweeps - 1:
                 break
             damping, last = damping if mismatch < last else max(0.7 * damping, 0.2), mismatch
-            precision = torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance)
             shift = tilted * (precision + 1 / variance) - cavity / variance
             self.noise[loose] = 1 / (1 / noise).lerp(precision, damping)
             self.targets[loose] = (targets / noise).lerp(shift, damping) * self.noise[loose]

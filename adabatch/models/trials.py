@@ -31,7 +31,7 @@ _LEAST_CHANCE_SIGNAL = 2.5
 _SWEEPS, _TOLERANCE = 15, 0.15
 # Propagation gives the evidence only to about this.
 _ROUGHLY = 0.15
-_FIRST_STEPS, _STEPS, _FINALISTS = 3, 15, 2
+_FIRST_STEPS, _STEPS, _FINALISTS = 3, 25, 2
 # The first look is on a few sites, and the finalists are compared on more.
 _FIRST_SITES, _SITES_PER_INPUT, _MOST_SITES = 70, 10, 320
 
@@ -84,7 +84,8 @@ def improve(trial: Trial, vector: Vector, unit: Tensor, seen: Observations, step
 
     # A jump is a latent GP of boundless variance; held back, the lengthscales would shrink in its place.
     limits = vector.limits(_LEAST_CHANCE_SIGNAL if seen.values else 2 / len(unit) ** 0.5, _MOST_SIGNAL)
-    values = maximize(lambda values: settle(values)[0], trial.values, limits, None, steps, _ROUGHLY)[0]
+    tolerance = 0.02 if sites.all_pinned else _ROUGHLY
+    values = maximize(lambda values: settle(values)[0], trial.values, limits, None, steps, tolerance)[0]
     found, mean, covariance = latest[1] if np.array_equal(latest[0], values) else settle(values)
     for _ in range(any(trial.link.fits) and not seen.exact and steps > 1):
         sites = Propagation(seen, sites.releveled(mean, covariance, scale**2), (sites.targets, sites.noise))

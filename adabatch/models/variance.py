@@ -48,7 +48,7 @@ class VarianceLaw(NamedTuple):
             if power:
                 at_threshold = max(sign * (self.threshold - end), 0) + self.margin
                 shape = shape * (((sign * (mean - end)).clamp_min(0) + self.margin) / at_threshold) ** power
-        return self.level * (shape + self.base).clamp(_LEAST_SHARE, 1e100)
+        return self.level * (shape + self.base).clamp(_LEAST_SHARE, 1e30)
 
 
 def loud(means: Array, variances: Array, threshold: float) -> BoolArray:

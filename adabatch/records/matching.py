@@ -23,15 +23,26 @@ def _nearest(points: Array, sites: Array, slack: Array) -> IntArray:
     return np.where(np.isfinite(distance), nearest, -1)
 
 
-def snapped(rows: Rows, sites: Array, domain: Domain) -> Rows:
-    """The rows, with those that are only a few digits away from a site moved onto it."""
+def snapped(rows: Rows, sites: Array, domain: Domain, tags: tuple[IntArray, IntArray] | None = None) -> Rows:
+    """The rows, with those that are only a few digits away from a site moved onto it.
+
+    Args:
+        tags: A number for each row and one for each site, which must be equal too.
+    """
     if not len(sites) or not len(rows):
         return rows
     unit = domain.to_unit(sites)
     single = np.abs(domain.to_unit(sites * (1 + np.finfo(np.float32).eps.item())) - unit).max(axis=0)
     exact = np.array([entry.size < np.inf for entry in domain.inputs])
     slack = np.where(exact, 1e-13, np.clip(single, _SAME_SITE, 10 * _SAME_SITE))
-    nearest = _nearest(domain.to_unit(rows.points), unit, slack)
+    own = domain.to_unit(rows.points)
+    if tags is not None:
+        own, unit, slack = (
+            np.column_stack([own, tags[0]]),
+            np.column_stack([unit, tags[1]]),
+            np.append(slack, 0.1),
+        )
+    nearest = _nearest(own, unit, slack)
     return replace(rows, points=np.where(nearest[:, None] >= 0, sites[nearest], rows.points))
 
 

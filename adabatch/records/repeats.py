@@ -1,5 +1,7 @@
 """Recognising rows without ids that were told before."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from adabatch._checks import BoolArray, IntArray
@@ -24,12 +26,13 @@ def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: list[Rows]) 
     if not len(repeated) or not tables:
         return repeated
     # The ledger holds a rounded row at the site that it answered.
-    sites = ledger.sites
-    rows = snapped(rows, sites, domain)
-    earlier = [_keys(snapped(part, sites, domain)) for part in tables]
-    keys, seen = _keys(rows), np.concatenate(earlier)
+    before = Rows.join(tables)
+    both = Rows.join([rows, before])
+    outputs = np.unique(_keys(replace(both, points=both.points[:, :0])), return_inverse=True)[1]
+    keys = _keys(snapped(rows, before.points, domain, (outputs[: len(rows)], outputs[len(rows) :])))
+    earlier, seen = [_keys(part) for part in tables], _keys(before)
     here, tie_rate = _numbered(keys), 1 - len(np.unique(seen)) / len(seen)
-    if tie_rate ** len(np.unique(keys)) > _COINCIDENCE and _all_outstanding(rows, ledger):
+    if tie_rate ** len(np.unique(keys)) > _COINCIDENCE and _all_outstanding(rows, ledger, domain):
         earlier = earlier[ledger.own_rows_settled :]
     elif np.isin(here, _numbered(seen)).all():
         return ~repeated
@@ -37,9 +40,9 @@ def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: list[Rows]) 
     return np.isin(here, _numbered(np.concatenate(held))) if held else repeated
 
 
-def _all_outstanding(rows: Rows, ledger: Ledger) -> bool:
+def _all_outstanding(rows: Rows, ledger: Ledger, domain: Domain) -> bool:
     sites, counts = ledger.by_site(ledger.waiting())
-    site = locate(sites, rows.points)
+    site = locate(sites, snapped(rows, sites, domain).points)
     return bool((site >= 0).all() and (np.bincount(site, rows.counts, len(sites)) <= counts).all())
 
 

@@ -21,6 +21,8 @@ from adabatch.target.limits import Goal
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
 _GROWTH_BETWEEN_FITS = 1.05
 _GROWTH_BETWEEN_CHOICES = 2.0
+# Past this share of the budget, the choice for the result is near enough.
+_LAST_CHOICE = 0.7
 
 
 class Fitter:
@@ -55,11 +57,11 @@ class Fitter:
             ledger.rounds - fit.rounds >= every and ledger.calls >= _GROWTH_BETWEEN_FITS * fit.calls
         )
         now = "" if settings.model else traits(design, self._goal.fixed)
-        stale = (
-            fit is None
-            or now != fit.traits
-            or (due and ledger.calls >= _GROWTH_BETWEEN_CHOICES * fit.chosen_at)
+        grown = (
+            fit is not None
+            and _GROWTH_BETWEEN_CHOICES * fit.chosen_at <= ledger.calls < _LAST_CHOICE * settings.budget
         )
+        stale = fit is None or now != fit.traits or (due and grown)
         if model is None or (settings.model is None and stale):
             name, model = self._contest(design, model, fit).winner()
             fit = Fit(model.saved(), ledger.rounds, ledger.calls, name, ledger.calls, now)

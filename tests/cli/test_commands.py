@@ -2,6 +2,8 @@ import csv
 import io
 import json
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -181,3 +183,80 @@ def test_ids_and_outputs_from_standard_input(cli, monkeypatch):
     cli("ask s.jsonl")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(b"id,y\n0,1\n1,2\n")))
     assert "Recorded 2 calls" in cli("tell s.jsonl -")
+
+
+MIXED = (
+    "init s.jsonl --input dose=1e-3:10:log --input servers=1:6:int --input policy=FIFO,=1+1,007 "
+    "--input g=9.81 "
+    "--input wall=2:8:step=0.5 --feasible wall>servers --limit wait<=1 --limit fill>=0.5@0.8 --budget 90"
+)
+
+
+def fill_in(rows):
+    for row in rows:
+        row |= {
+            "wait": f"{int(row['servers']) / 3 + int(row['id']) % 3 / 50}",
+            "fill": "TRUE" if float(row["dose"]) > 0.01 else "false",
+        }
+    save(",".join(rows[0]), *(",".join(row.values()) for row in rows))
+
+
+def test_kinds_of_input_and_several_limits_by_file(cli, tmp_path):
+    cli(MIXED)
+    while todo := table(cli("ask s.jsonl")):
+        assert {row["policy"] for row in todo} <= {"FIFO", "'=1+1", "007"}
+        assert all(float(row["wall"]) > int(row["servers"]) and row["g"] == "9.81" for row in todo)
+        fill_in(todo)
+        cli("tell s.jsonl t.csv")
+    assert "Importance of the inputs: " in cli("status s.jsonl")
+    save("dose,servers,policy,wall", "5,1,007,8", "5,5,fifo,8", "5,2,FIFO,2")
+    assert [row["in_set"] for row in table(cli("predict s.jsonl t.csv"))] == ["1", "0", "0"]
+    assert cli("report s.jsonl").strip().endswith("s.report.html")
+    page = (tmp_path / "s.report.html").read_text("utf-8")
+    assert (
+        page.index("wait &lt;= 1 and P(fill &gt;= 0.5) &gt;= 0.8")
+        < page.index("Importance")
+        < page.index("Allocations")
+    )
+
+
+def test_a_corrected_file_replaces_outputs_only_when_asked(cli):
+    cli(INIT)
+    assert [
+        row["id"]
+        for row in table(cli("ask s.jsonl --count 3") + cli("ask s.jsonl --count 2").partition("\n")[2])
+    ] == list("01234")
+    save("id,delay", "0,1", "1,470", "2,3")
+    cli("tell s.jsonl t.csv --column y=delay")
+    save("id,y", "0,1", "1,0.47", "2,failed")
+    assert "which is kept: 2" in (said := cli("tell s.jsonl t.csv"))
+    assert "--correct" in said
+    assert "Corrected 2 calls" in cli("tell --correct s.jsonl t.csv")
+    assert [row["y"] for row in table(cli("export s.jsonl"))] == ["1.0", "0.47", "failed"]
+
+
+def test_what_is_exported_can_be_told_and_a_revision_keeps_it(cli):
+    cli(INIT)
+    cli("ask s.jsonl")
+    save("id,a,b,y,mean,count,sd", "0,,,1,,,", "6,,,failed,,,", ",0.1,0.2,3,,,", ",0.5,0.5,,2.5,10,0.3")
+    cli("tell s.jsonl t.csv")
+    cli("revise s.jsonl --threshold 3 --input a=0:2")
+    save(exported := cli("export s.jsonl"))
+    assert "Recorded 0 calls" in cli("tell s.jsonl t.csv")
+    cli(INIT.replace("s.jsonl", "other.jsonl"))
+    cli("ask other.jsonl")
+    assert "Recorded 13 calls" in cli("tell other.jsonl t.csv")
+    assert cli("export other.jsonl") == exported
+    assert json.loads(cli("status s.jsonl --json"))["threshold"] == 3
+
+
+def test_commands_that_fit_nothing_load_no_torch(cli):
+    cli(INIT)
+    cli("ask s.jsonl")
+    save("id,y", "0,1")
+    lines = [INIT.replace("s.jsonl", "other.jsonl"), "tell s.jsonl t.csv", "ask s.jsonl", "export s.jsonl"]
+    code = (
+        "import sys, adabatch.cli; "
+        f"sys.exit(any(adabatch.cli.main(line.split()) for line in {lines}) or 'torch' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

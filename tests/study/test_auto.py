@@ -1,0 +1,193 @@
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import adabatch
+from adabatch import Study, problems
+from adabatch.models import LinkedGP, StudentTGP, trials
+from tests import toys
+from tests.toys import GRID, SQUARE, bowl, run
+
+
+def solve(problem, budget, **keywords):
+    return adabatch.estimate(problem, problem.bounds, problem.threshold, budget, vectorized=True, **keywords)
+
+
+def growth(x, rng):
+    return np.exp(8 * (bowl(x) - 0.8)) * 0.8 * rng.gamma(4, 0.25, x.shape[:-1])
+
+
+@pytest.mark.parametrize(
+    ("problem", "error", "words"),
+    [
+        (problems.arrhenius(), 0.008, "log scale, with noise that follows the mean"),
+        (problems.cliff(), 0.004, "two plateaus"),
+        (problems.outbreak(), 0.02, "noise that follows the mean"),
+    ],
+)
+def test_the_default_fits_real_shapes_and_says_what_it_chose(problem, error, words):
+    result = solve(problem, 1000)
+    assert problem.scorer(2**14).error_rate(result.contains) < error
+    assert words in str(result)
+    assert result.check().ok
+
+
+def test_heavy_tails_get_the_student_t_model():
+    assert isinstance(run(lambda x, rng: bowl(x) + 0.1 * rng.standard_t(2.2, len(x)), 1500).model, StudentTGP)
+
+
+@pytest.mark.parametrize("scheme", toys.SCHEMES)
+def test_every_scheme_plans_behind_a_link(scheme):
+    result = run(growth, 120 if scheme == "cIMSPE" else 300, scheme=scheme)
+    assert isinstance(result.model, LinkedGP)
+    assert toys.error(result) < 0.035
+
+
+def test_moving_thresholds_stay_in_the_outputs_units():
+    def hill(x, rng):
+        return 100 * np.exp(-30 * (x[:, 0] - 0.4) ** 2) * rng.gamma(25, 0.04, len(x))
+
+    keywords = {"budget": 500, "vectorized": True, "model": LinkedGP}
+    assert adabatch.estimate(hill, [(0, 1)], adabatch.NearOptimum(30), **keywords).threshold == pytest.approx(
+        70, rel=0.1
+    )
+    median = adabatch.estimate(hill, [(0, 1)], adabatch.Quantile(0.5), **keywords).threshold
+    assert median == pytest.approx(100 * np.exp(-30 / 16), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "simulate", [growth, lambda x, rng: rng.random() < bowl(x) / 2 + 0.4, lambda x, rng: bowl(x)]
+)
+def test_the_choice_is_journaled_so_a_resumed_run_equals_an_unbroken_one(tmp_path, simulate):
+    unbroken, path = Study(SQUARE, 0.8, 90), tmp_path / "j.jsonl"
+    Study(SQUARE, 0.8, 90, journal=path)
+    while not unbroken.done:
+        for study in (unbroken, Study.load(path)):
+            batch = study.ask()
+            calls = zip(batch.rows, map(np.random.default_rng, batch.seeds), strict=True)
+            study.tell(batch.rows, list(itertools.starmap(simulate, calls)), ids=batch.ids)
+    toys.assert_same(Study.load(path).result(), unbroken.result())
+    toys.assert_same(pickle.loads(pickle.dumps(unbroken.result())), unbroken.result())
+
+
+def test_a_journal_keeps_its_model_when_none_is_named(tmp_path):
+    run(budget=60, model="tgp", journal=tmp_path / "j.jsonl")
+    assert isinstance(run(budget=90, journal=tmp_path / "j.jsonl").model, StudentTGP)
+    with pytest.raises(adabatch.JournalError, match="revise"):
+        run(budget=90, model="auto", journal=tmp_path / "j.jsonl")
+
+
+@pytest.mark.parametrize("fault", [ValueError, None])
+def test_a_rival_that_fails_or_does_not_converge_drops_out(monkeypatch, fault):
+    run_well = trials.Propagation.run
+
+    def run_badly(self, *arguments):
+        if not self.link.name.startswith("log"):
+            return run_well(self, *arguments)
+        if fault:
+            raise fault
+        run_well(self, *arguments)
+        self.settled = False
+        return 4e8
+
+    monkeypatch.setattr(trials.Propagation, "run", run_badly)
+    result = run(growth, 300)
+    assert not result.model.link.name.startswith("log")
+    assert toys.error(result) < 0.06
+
+
+def test_no_tensor_of_a_linked_model_strays_to_the_default_device():
+    with torch.device("meta"):
+        result = run(growth, 120, measure=[stats.lognorm(0.3, scale=0.4), None])
+        text = str(result)
+    assert text == str(run(growth, 120, measure=[stats.lognorm(0.3, scale=0.4), None]))
+
+
+def test_the_check_names_a_better_model_than_the_one_named():
+    check = solve(problems.arrhenius(), 800, model="gp").check()
+    assert not check.ok
+    assert any("log scale" in message and 'model="auto"' in message for message in check.messages)
+    assert len(check.plot().axes) == 2
+
+
+def test_the_check_sees_noise_that_was_given_too_low():
+    messages = " ".join(run(budget=600, noise_variance=0.004, model="gp").check().messages)
+    assert "Leave noise_variance out" in messages
+
+
+def test_a_penalty_does_no_harm_and_is_pointed_out():
+    result = run(lambda x, rng: np.where((x > 0.7).all(axis=1), 1e6, toys.noisy(x, rng)), 600)
+    assert toys.error(result) < 0.03
+    assert "Check failed" in str(result)
+    assert "return NaN" in result.check().messages[0]
+
+
+def test_a_typo_is_named_by_its_id_until_it_is_corrected():
+    study = Study(SQUARE, 0.8, 200, initial_replicates=5)
+    batch = study.ask()
+    outputs = toys.outputs(batch)
+    study.tell(None, np.where(batch.ids == 17, 1234.0, outputs), ids=batch.ids)
+    assert "(id 17)" in study.result().check().messages[0]
+    assert toys.error(study.result()) < 0.06
+    study.correct([17], outputs[17:18])
+    assert study.result().check().ok
+
+
+@pytest.mark.parametrize("scheme", toys.SCHEMES)
+def test_no_scheme_repeats_a_point_without_noise(scheme):
+    result = run(bowl, 30, scheme=scheme, noise_variance=0, model="gp")
+    assert result.design.counts.tolist() == [1] * 30
+
+
+def test_a_simulator_without_noise_is_noticed():
+    result = run(bowl, 80)
+    assert len(result.design) > 0.85 * 80
+    assert "no noise" in str(result)
+    assert toys.error(result) < 0.002
+
+
+def test_the_verdict_is_taken_back_when_noise_shows_up():
+    calls = itertools.count()
+    result = run(lambda x, rng: toys.noisy(x, rng) if next(calls) > 25 else bowl(x), 500, vectorized=False)
+    assert "no noise" not in str(result)
+    assert result.noise_variance(GRID).mean() ** 0.5 == pytest.approx(0.2, rel=0.4)
+
+
+def test_a_pass_fail_study_starts_with_many_sites():
+    study = Study(SQUARE, 0.5, 800)
+    for _ in range(2):
+        batch = study.ask()
+        study.tell(batch.rows, (toys.outputs(batch) > 0.8).tolist(), ids=batch.ids)
+    assert (study.calls, len(study.result().design), study.result().rounds) == (100, 95, 0)
+
+
+def test_all_four_separate_regions_are_found():
+    laws = [stats.norm()] * 2
+    result = adabatch.estimate(lambda x: 12.5 - abs(x[0] * x[1]), laws, adabatch.Below(0), 150)
+    assert result.contains(list(itertools.product((-3.8, 3.8), repeat=2))).all()
+    assert result.volume().estimate == pytest.approx(8.03e-7, rel=0.03)
+
+
+def test_the_interval_and_the_check_admit_tails_that_no_call_has_seen():
+    study, rows = (
+        Study([stats.norm()] * 3, adabatch.Below(0), 45, noise_variance=0),
+        np.random.default_rng(0).normal(size=(45, 3)),
+    )
+    study.tell(rows, 3 - rows[:, 0])
+    result = study.result()
+    assert result.volume().high > 2 * stats.norm.sf(3)
+    assert "another region" in result.check().messages[0]
+
+
+def test_a_tolerance_waits_for_the_tails():
+    def margin(x):
+        return min(
+            0.85 - 0.1 * x[0] if x[0] <= 3.5 else 4 - x[0], 2.3 - x[1] if x[1] <= 2 else 0.5 - 0.1 * x[1]
+        )
+
+    result = adabatch.estimate(margin, [stats.norm()] * 2, adabatch.Below(0), 250, tolerance=6e-7)
+    assert (result.stopped_by, result.volume().estimate) == ("tolerance", pytest.approx(3.2e-5, rel=0.05))
