@@ -18,6 +18,8 @@ def varied(design: Design) -> BoolArray:
 
 def two_values(design: Design) -> tuple[float, float] | None:
     """The two values that every output takes, such as 0 and 1, if that is so."""
+    if len(set(design.raw_values[-64:].tolist())) > 2:
+        return None
     values = np.unique(design.raw_values)
     low, high = (float(values[0]), float(values[1])) if len(values) == 2 else (0.0, 1.0)
     if len(values) > 2 or (design.counts.sum() < 6 and (low, high) != (0, 1)):
@@ -29,6 +31,8 @@ def two_values(design: Design) -> tuple[float, float] | None:
 
 def tie_squares(design: Design) -> float:
     """The sum of squares to credit a site whose outputs tie: half of what one unequal output would give."""
+    if varied(design).all():
+        return 0.0
     if (ends := two_values(design)) is not None and np.ptp(design.means) + design.sum_squares.max() > 0:
         return (ends[1] - ends[0]) ** 2 / 4
     squares = design.sum_squares[varied(design)]

@@ -111,12 +111,21 @@ class Books:
             for ledger in {self.ledger, *self.ledgers}:
                 ledger.open(entry.sites, entry.counts, entry.initial)
             return
-        parts = [self._output(entry, goal.output).mapped(goal.read) for goal in self.question.goals]
+        goals = self.question.goals
+        parts = [self._output(entry, goal.output) for goal in goals]
+        parts = [
+            part.mapped(goal.read) if goal.chance else part for part, goal in zip(parts, goals, strict=True)
+        ]
         calls = reduce(_either, parts)
+        books = {self.ledger: calls, **dict(zip(self.ledgers, parts, strict=True))}
         # A correction makes a failure and its retry equal.
-        new = self.ledger.is_new(calls.ids, calls.values)
-        for ledger, told in {self.ledger: calls, **dict(zip(self.ledgers, parts, strict=True))}.items():
-            ledger.record(told if new.all() else replace(told, ids=told.ids[new], values=told.values[new]))
+        if self._corrections and not (new := self.ledger.is_new(calls.ids, calls.values)).all():
+            books = {
+                ledger: replace(told, ids=told.ids[new], values=told.values[new])
+                for ledger, told in books.items()
+            }
+        for ledger, told in books.items():
+            ledger.record(told)
 
     def _output(self, entry: Outputs, name: str) -> Told:
         """One output of a tell, as corrected."""
@@ -177,6 +186,9 @@ class Books:
         """Keep what is new of checked outputs, and return that of the first output with a limit."""
         ledger, domain = self.ledger, self.question.domain
         told = reduce(_either, (self._output(outputs, name) for name in self.question.outputs))
+        if told.rows is None and len(told.ids) == 1 and ledger.is_new(told.ids, told.values)[0]:
+            self._keep(outputs)  # One new call, as `estimate` tells them.
+            return told
         # Of an id's outputs the first usable one counts.
         order = np.argsort(np.isnan(told.values), kind="stable")
         first = order[np.unique(told.ids[order], return_index=True)[1]]
@@ -194,11 +206,14 @@ class Books:
             return Told(part.ids[first], part.values[first], part.causes, kept, closes)
 
         if len(first) or fresh.any():
-            entry = {name: new(part) for name, part in outputs.items()}
-            self.write(outputs_to_json(entry, "told"))
-            self._entries.append(entry)
-            self._book(entry)
+            self._keep({name: new(part) for name, part in outputs.items()})
         return new(told)
+
+    def _keep(self, entry: Outputs) -> None:
+        if self.journal is not None:
+            self.write(outputs_to_json(entry, "told"))
+        self._entries.append(entry)
+        self._book(entry)
 
     def _tells(self) -> list[Outputs]:
         return [entry for entry in self._entries if not isinstance(entry, Plan)]

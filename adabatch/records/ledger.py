@@ -79,7 +79,8 @@ class Ledger:
         """Settle all that was told, and ask for `counts` calls at distinct sites."""
         self._allocations.append(self._allocation())
         self._history, self._settled, waiting = self.history(), self.design(), self.waiting()
-        self._status[np.setdiff1d(self._open[self._status[self._open] == _OPEN], waiting)] = _CLOSED
+        self._status[self._open[self._status[self._open] == _OPEN]] = _CLOSED
+        self._status[waiting] = _OPEN
         self.rounds += not initial
         places = np.array([self._places.setdefault(key, len(self._places)) for key in row_keys(sites)])
         self.sites = np.concatenate([self.sites, sites[places >= len(self.sites)]])

@@ -55,7 +55,7 @@ class Question:
     def goals(self) -> tuple[Goal, ...]:
         return goals_of(self.threshold, self.side)
 
-    @property
+    @cached_property
     def outputs(self) -> list[str]:
         """The names of those that have a limit."""
         return list(dict.fromkeys(goal.output for goal in self.goals))

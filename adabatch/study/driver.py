@@ -155,7 +155,7 @@ def drive(
 def _named(outputs: Outputs, limited: list[str]) -> dict[str, Told]:
     """A simulator's outputs by name. A plain number serves a study of one output."""
     # A data frame of one column is both a plain output and a named one.
-    if limited == [UNNAMED] and not np.isnan(outputs.values).all():
+    if outputs.named and limited == [UNNAMED] and not np.isnan(outputs.values).all():
         outputs = replace(outputs, named={})
     if outputs.named:
         check_names(list(outputs.named), limited)
