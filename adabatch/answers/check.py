@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 #: With fewer sites per input than this, a fit's account of its own error is not trusted.
 TRUSTED_SITES_PER_INPUT = 5
 # A site is near the contour if the other sites put it within this many sds, or its own outputs do.
-_NEAR = 3.0
+_NEAR = 2.5
 # A misfit must be this many times the expected variance, and this unlikely by chance.
 _MISFIT, _CHANCE = 2.0, 1e-3
 _WRONG_NOISE = 2.5

@@ -80,7 +80,10 @@ def surface(
         tuple(map(sample, combinations(shown, min(len(shown), 2)))),
         title=question(result),
         output=parts[0].goal.quantity if single else "Least margin",
-        log_output=single and isinstance(model, LinkedGP) and model.link.name == "log",
+        log_output=single
+        and isinstance(model, LinkedGP)
+        and model.link.name in ("log", "log_floor")
+        and model.link.offset >= 0,
         log_inputs=tuple(
             i for i, warp in enumerate(result.measure.warps) if warp.log and _spans_decades(grids.get(i))
         ),

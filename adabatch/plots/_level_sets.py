@@ -246,7 +246,7 @@ def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) 
     first = surface.slices[0]
     curve = len(first.axes) == 1
     edges = [f"Edge set by {_pretty(limit)}" for limit in surface.limits] or [
-        "Posterior mean" if curve else names[1]
+        "Estimate" if curve else names[1]
     ]
     entries: list[tuple[Artist, str]] = [
         (Patch(color=_SET), names[0]),

@@ -1,4 +1,6 @@
 import shutil
+import subprocess
+import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -209,3 +211,9 @@ def test_a_huge_budget_makes_no_huge_round():
     sites = toys.GRID[::50]
     study.tell_summaries(sites, toys.bowl(sites), [10**7] * len(sites), [0.2] * len(sites))
     assert len(study.ask()) == 2**20
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+def test_kills_amid_overlap_and_corrections_lose_nothing():
+    code = "from benchmarks.cluster import *; torch.set_num_threads(1); adabatch.estimate; sys.exit(kills(8))"
+    assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0
