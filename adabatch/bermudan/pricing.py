@@ -213,6 +213,8 @@ def _learn(follower: Paths, date: int, states: Array, budget: int, **keywords: A
 @dataclass(frozen=True)
 class _Resampler:
     states: Array
+    # A saved policy maps prices linearly, so its model must too.
+    keeps_scale = True
 
     def __call__(self, n: int, rng: np.random.Generator) -> Array:
         return self.states[rng.integers(len(self.states), size=n)]

@@ -26,6 +26,7 @@ from adabatch.models.hyperparameters import (
     Linearization,
     ModuleVector,
     StationaryVector,
+    Vector,
     stationary_kernel,
 )
 from adabatch.models.likelihood import SiteLikelihood
@@ -63,8 +64,11 @@ class KnownNoise:
         points = X.reshape(-1, X.shape[-1])
         try:
             values = like(self.variance(points.clone()), X)
-        except RuntimeError:  # A function written with NumPy cannot carry gradients.
-            values = like(self.variance(points.detach().clone()), X)
+        except (
+            RuntimeError,
+            TypeError,
+        ):  # One written with NumPy takes neither gradients nor a GPU's tensors.
+            values = like(self.variance(points.detach().cpu().clone()), X)
         if values.numel() not in (1, len(points)):
             raise ValueError(
                 f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
@@ -135,7 +139,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
                 self.covar_module = stationary_kernel(smoothness, self.dimension, flag(prior, "prior"))
         self.to(self.bounds)
         closed_form = isinstance(kernel, str) and isinstance(mean, str)
-        self._vector = (StationaryVector if closed_form else ModuleVector)(
+        self._view: Vector = (StationaryVector if closed_form else ModuleVector)(
             self.mean_module, self.covar_module
         )
         self._known_noise = noise_variance
@@ -159,6 +163,16 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     @abstractmethod
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
         """Infer `f` at the sites, given its prior there."""
+
+    @property
+    def _vector(self) -> Vector:
+        """The hyperparameters of the mean and the kernel, also of ones that were assigned since."""
+        if not self._view.views(self.mean_module, self.covar_module):
+            self._view, self._cache = (
+                ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds)),
+                None,
+            )
+        return self._view
 
     @property
     def dimension(self) -> int:
@@ -187,6 +201,20 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         self.train_targets = self._standard(design.means)
         return self
 
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the data, and keep the hyperparameters. As on a stock model, `targets` are standardised."""
+        points = (
+            self.train_inputs[0] if inputs is None else inputs[0] if isinstance(inputs, tuple) else inputs
+        )
+        if strict and len(points) not in (len(self.design), self.design.counts.sum()):
+            raise RuntimeError("The number of inputs cannot change unless strict=False.")
+        scaling = self._scaling()
+        outputs = self.design.means if targets is None else targets * scaling.scale + scaling.center
+        design = _pool(points, outputs, self.design.sites.shape[1])
+        for name in self._per_site:
+            setattr(self, name, getattr(self, name)[:0])
+        self.set_design(design)
+
     def fit(self) -> Self:
         """Maximise the marginal likelihood, times the prior if there is one."""
         self._standardize()
@@ -202,10 +230,11 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def surrogate(self) -> Surrogate:
         """The posterior as it stands, cached until the data or a hyperparameter changes."""
+        vector = self._vector
         stamp = torch.cat([tensor.detach().reshape(-1) for tensor in self._hyperparameters().values()])
         if self._cache is None or not torch.equal(self._cache[0], stamp):
             with torch.no_grad():
-                data, prior = self._data(), self._vector.prior()
+                data, prior = self._data(), vector.prior()
                 solution = self._solve(data, prior.mean(data.unit), prior.covariance(data.unit, data.unit))
             self._cache = (stamp, self._assemble(prior, data, solution))
         return self._cache[1]

@@ -63,7 +63,7 @@ class HeteroskedasticGP(ReplicatedGP):
         return _Surface(self._noise_vector.prior(), scaling, anchors, self.noise_weights.clone())
 
     def _fit(self, data: Data, fresh: bool) -> None:
-        if self._known_noise is not None:
+        if not self.likelihood.raw_noise.requires_grad:
             return super()._fit(data, fresh)
         varying = bool(len(self.noise_weights))
         if not varying:

@@ -83,6 +83,12 @@ class Vector(ABC):
 
     def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
         self.mean_module, self.covar_module = mean_module, covar_module
+        self._base_kernel = getattr(covar_module, "base_kernel", None)
+
+    def views(self, mean_module: Mean, covar_module: Kernel) -> bool:
+        """Whether it was made for these very modules."""
+        same = mean_module is self.mean_module and covar_module is self.covar_module
+        return same and getattr(covar_module, "base_kernel", None) is self._base_kernel
 
     @property
     @abstractmethod
@@ -130,7 +136,9 @@ class StationaryVector(Vector):
 
     def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
         logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [(least_signal, most_signal)])
-        return np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
+        limits = np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
+        held = np.array([not p.requires_grad for p in self.parameters for _ in range(p.numel())])
+        return np.where(held[:, None], self.read()[:, None], limits) if held.any() else limits
 
     def fresh(self) -> list[Array]:
         start = np.zeros(self._dimension + len(self.parameters) - 1)
@@ -193,13 +201,19 @@ class ModuleVector(Vector):
     def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
         # A constraint without a transform, as BoTorch's kernels have, is left to the optimizer.
         ends = {
-            id(parameter): (float(constraint.lower_bound.max()), float(constraint.upper_bound.min()))
+            id(parameter): [
+                to_numpy(end.expand_as(parameter)).ravel()
+                for end in (constraint.lower_bound, constraint.upper_bound)
+            ]
             for module in (self.covar_module, self.mean_module)
             for _, parameter, constraint in module.named_parameters_and_constraints()
             if constraint is not None and not constraint.enforced
         }
-        rows = [ends.get(id(p), (-np.inf, np.inf)) for p in self.parameters for _ in range(p.numel())]
-        return np.array(rows).reshape(-1, 2)
+        rows = [
+            np.transpose(ends[id(p)]) if id(p) in ends else [(-np.inf, np.inf)] * p.numel()
+            for p in self.parameters
+        ]
+        return np.concatenate([np.empty((0, 2)), *rows])
 
     def fresh(self) -> list[Array]:
         return [self._initial]

@@ -73,7 +73,7 @@ class ReplicatedGP(SiteGP):
         return math.log(max(squares / dof, NOISE_FLOOR) if dof else 0.2)
 
     def _fit(self, data: Data, fresh: bool) -> None:
-        if self._known_noise is not None or (self.site_noise and self._fit_dispersion()):
+        if not self.likelihood.raw_noise.requires_grad or (self.site_noise and self._fit_dispersion()):
             self._fit_prior(data, fresh)
         else:
             self._fit_constant_noise(data, fresh)

@@ -69,6 +69,7 @@ class Round:
         others: The posteriors and the levels of any further limits.
         outputs: `"noisy"`, `"two values"` such as 0 and 1, or `"exact"`, which makes replicates useless.
         wanted: The calls that idle workers are waiting for.
+        tolerance: The error at which the study stops, if any.
     """
 
     model: Surrogate
@@ -84,6 +85,7 @@ class Round:
     others: tuple[Belief, ...] = ()
     outputs: str = "noisy"
     wanted: int = 1
+    tolerance: float | None = None
 
     @property
     def joint(self) -> Joint:

@@ -42,7 +42,10 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         return step.model.sites[:0]
     if measure.has_quantiles:
         tailed = np.array([law is not None for law in measure.laws])
-        radius = np.sqrt(chdtri(max(tailed.sum(), 1), _NEGLIGIBLE * max(smaller, _LEAST_MASS)))
+        beyond = min(_NEGLIGIBLE * max(smaller, _LEAST_MASS), step.tolerance or 1.0)
+        # Beside a large set, what is left unseen must be small beside the error too.
+        beyond = beyond if smaller < RARE_MASS else min(beyond, max(error, _NEGLIGIBLE**2 * smaller))
+        radius = np.sqrt(chdtri(max(tailed.sum(), 1), beyond))
         points = _region(measure, tailed, radius, step.rng)
         unit = measure.to_unit(np.concatenate([sites, points]))
         places = np.where(tailed, ndtri(unit.clip(1e-15, 1 - 1e-15)) / (2 * radius), unit)

@@ -195,6 +195,8 @@ class SampledMeasure(Measure):
     def warps(self) -> list[Warp]:
         """An input's logarithm serves if the draws crowd into the foot of its range, but not of that."""
         warps = [entry.warp for entry in self.domain.inputs]
+        if getattr(self._sampler, "keeps_scale", False):
+            return warps
         for i, (entry, median) in enumerate(
             zip(self.domain.inputs, np.median(self._trial, axis=0), strict=True)
         ):

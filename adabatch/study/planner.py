@@ -89,6 +89,7 @@ class Planner:
             others=tuple(others),
             outputs="exact" if exact else "two values" if any(map(two_values, designs)) else "noisy",
             wanted=wanted,
+            tolerance=settings.tolerance,
         )
         if (not state.fits or fits[0] is not state.fits[0]) and self._accurate(step):
             return "tolerance"

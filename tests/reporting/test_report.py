@@ -220,3 +220,20 @@ def test_a_browser_shows_every_figure_and_never_scrolls_sideways(oddly_named, tm
     ]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert json.loads(re.search("<title>(.*)</title>", shown)[1]) == [[6, 0], [6, 0]]
+
+
+def test_a_sweep_says_which_setting_won_and_draws_no_key_that_is_ignored(make_run, tmp_path):
+    def runs(**extra):
+        cases = [(c_bt, seed) for c_bt in (5, 10) for seed in range(3)]
+        made = [
+            make_run(seed=seed, error_rate=0.1 / c_bt + seed / 1000, overrides=["c_bt"], **extra)
+            for c_bt, seed in cases
+        ]
+        for run, (c_bt, _) in zip(made, cases, strict=True):
+            run.result["settings"] = run.result["settings"] | {"c_bt": c_bt}
+        return made
+
+    page = write_report(tmp_path, runs()).read_text("utf-8")
+    assert "c_bt=10, at 0.011; clearly ahead of" in page
+    assert "Against c_bt" in page
+    assert "Against c_bt" not in write_report(tmp_path, runs(unused=["c_bt"])).read_text("utf-8")

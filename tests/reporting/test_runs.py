@@ -94,3 +94,14 @@ def test_a_damaged_or_newer_file_is_named(folder, name, text, message):
         (folder / name).write_text(text)
     with pytest.raises(ValueError, match=message):
         read_run(folder)
+
+
+def test_format_2_opens_whole():
+    run = read_run(SAMPLE.with_name("v2"))
+    assert (run.result["question"], run.result["calls"], run.result["importance"]) == (
+        "wait <= 5",
+        120,
+        {"load": 1.0},
+    )
+    assert (run.surface.output, len(run.surface.crossings), run.design["count"].sum()) == ("wait", 1, 120)
+    assert (run.surface.slices[0].low <= run.surface.slices[0].high).all()

@@ -191,3 +191,8 @@ def test_a_tolerance_waits_for_the_tails():
 
     result = adabatch.estimate(margin, [stats.norm()] * 2, adabatch.Below(0), 250, tolerance=6e-7)
     assert (result.stopped_by, result.volume().estimate) == ("tolerance", pytest.approx(3.2e-5, rel=0.05))
+
+
+def test_a_tolerance_far_below_the_sets_mass_can_be_met():
+    result = adabatch.estimate(lambda x: np.sin(x[0]), [stats.norm()], 0.3, 200, tolerance=1e-3)
+    assert (result.stopped_by, result.volume().estimate) == ("tolerance", pytest.approx(0.378, abs=2e-3))
