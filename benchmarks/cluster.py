@@ -120,7 +120,7 @@ def kills(n, budget=600):
             if study.done:
                 journal.unlink()
                 saved = {}
-    return faults
+    return int(faults)
 
 
 def heavy_megabytes():

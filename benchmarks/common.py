@@ -40,8 +40,7 @@ def keywords(overrides):
     """What `estimate` and `bermudan.price` both take from a config."""
     settings = config(overrides)
     names = ("budget", "initial_sites", "initial_replicates", "refit_every", "device", "scheme", "model")
-    built = {name: build(settings[name], name) for name in names}
-    return built | ({"model": "auto"} if settings["model"] == {"name": "auto"} else {})
+    return {name: build(settings[name], name) for name in names}
 
 
 def solve(overrides, seed):

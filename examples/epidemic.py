@@ -17,7 +17,7 @@ def takes_off(reproduction, vaccinated, rng):
 
 
 bounds = {"reproduction": (1, 6), "vaccinated": (0, 0.95)}
-result = adabatch.estimate(takes_off, bounds, adabatch.Below(0.1), budget=2000)
+result = adabatch.estimate(takes_off, bounds, adabatch.Below(0.1), budget=1000)
 print(result)
 (share, low, high), *_ = result.crossings("vaccinated", at={"reproduction": 3})
 print(f"At a reproduction number of 3, vaccinate {share:.0%} ({low:.0%} to {high:.0%}).")

@@ -66,7 +66,6 @@ def run_job(composed: Any, base: Any) -> None:
             torch.set_num_threads(whole(config["threads"], "threads"))
             keywords = {name: config[name] for name in _SHARED}
             keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
-            keywords["model"] = "auto" if config["model"] == {"name": "auto"} else keywords["model"]
             labels["device"] = str(parse_device(config["device"]))
             flag(config["progress"], "progress")
             kind = kind_of(config["problem"])

@@ -74,7 +74,8 @@ def build(node: Any, key: str) -> Any:
         return located(kept, key) | {"_target_": dotted(node["_target_"], f"{key}._target_")}
 
     if not isinstance(node, dict) or "_target_" not in node:
-        return node
+        # A group's file must be a mapping, also where the setting is one word.
+        return "auto" if node == {"name": "auto"} else node
     try:
         built = instantiate({"_convert_": "all"} | located(node, key))
     except InstantiationException as error:

@@ -75,7 +75,9 @@ def test_a_probability_of_one_in_a_hundred_thousand():
 
 def test_dependent_inputs():
     law = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]])
-    result = adabatch.estimate(lambda x, rng: x.sum() + rng.normal(), [(-6, 6)] * 2, 4, 2000, measure=law)
+    result = adabatch.estimate(
+        lambda x, rng: x.sum() + rng.normal(), [(-6, 6)] * 2, 4, 2000, measure=law, model="gp"
+    )
     assert result.volume().estimate == pytest.approx(stats.norm.sf(4 / 3.6**0.5), rel=0.15)
 
 
@@ -125,7 +127,7 @@ def test_plots_use_the_users_names(inputs):
 
 @pytest.mark.parametrize("sd", [0, 1e-4])
 def test_the_volume_of_an_almost_noise_free_plane(sd):
-    result = adabatch.estimate(lambda x, rng: x.sum() + sd * rng.normal(), SQUARE, 1, 600)
+    result = adabatch.estimate(lambda x, rng: x.sum() + sd * rng.normal(), SQUARE, 1, 600 if sd else 100)
     assert result.volume() == pytest.approx((0.5,) * 3, abs=2e-3)
     assert result.in_conservative_set([[0.6, 0.6], [0.4, 0.4]]).tolist() == [True, False]
 
@@ -152,6 +154,7 @@ def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
             1500,
             measure=[stats.norm()] * 2,
             tolerance=1e-5,
+            model="gp",
             vectorized=True,
             seed=seed,
         )
@@ -164,7 +167,8 @@ def test_the_near_optimal_interval_allows_for_doubt_about_the_peak():
 
     near = adabatch.NearOptimum(0.5)
     volumes = [
-        adabatch.estimate(hill, [(0, 1)], near, 500, vectorized=True, seed=s).volume() for s in range(10)
+        adabatch.estimate(hill, [(0, 1)], near, 500, model="gp", vectorized=True, seed=s).volume()
+        for s in range(10)
     ]
     assert sum(low <= 0.5 <= high < low + 0.12 for _, low, high in volumes) >= 8
 

@@ -85,7 +85,7 @@ def test_own_rows_count_once_though_the_file_grows(cli):
 
 @pytest.mark.parametrize("output", ["binary", "exact", "continuous"])
 def test_answers_without_ids_all_count_and_only_once(cli, output):
-    cli("init s.jsonl --input x=0:1 --threshold 0.5 --budget 300")
+    cli("init s.jsonl --input x=0:1 --threshold 0.5 --budget 300 --model gp")
     rng = np.random.default_rng(0)
     simulate = {"binary": lambda x: int(rng.random() < x), "exact": float, "continuous": rng.normal}[output]
     while todo := [float(row["x"]) for row in table(cli("ask s.jsonl"))]:

@@ -38,7 +38,8 @@ for scheme in toys.SCHEMES:
                 if not next(calls):
                     os.kill(os.getpid(), signal.SIGKILL)
                 return toys.noisy(x, rng)
-            toys.run(simulate, budget, scheme=scheme, vectorized=False, journal=f"{sys.argv[1]}/{scheme}")
+            path = f"{sys.argv[1]}/{scheme}"
+            toys.run(simulate, budget, model="gp", scheme=scheme, vectorized=False, journal=path)
             os._exit(0)
         assert os.wait()[1] == signal.SIGKILL
 """
@@ -52,7 +53,7 @@ def path(tmp_path):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     path = tmp_path_factory.mktemp("finished") / "study.jsonl"
-    result = run(budget=150, vectorized=False, journal=path)
+    result = run(budget=150, model="gp", vectorized=False, journal=path)
     return path.read_bytes(), result
 
 
@@ -73,14 +74,14 @@ def test_killed_runs_resume_to_the_unbroken_result(tmp_path):
             == np.random.default_rng(len(scheme)).integers(1, budget // 3, 3).sum()
             == budget - len(calls)
         )
-        assert_same(resumed, run(budget=budget, scheme=scheme, vectorized=False))
+        assert_same(resumed, run(budget=budget, model="gp", scheme=scheme, vectorized=False))
 
 
 @given(st.floats(0, 1))
 def test_a_journal_cut_at_any_byte_resumes(finished, tmp_path_factory, share):
     path = tmp_path_factory.mktemp("cut") / "study.jsonl"
     path.write_bytes(finished[0][: round(share * len(finished[0]))])
-    assert_same(run(budget=150, vectorized=False, journal=path), finished[1])
+    assert_same(run(budget=150, model="gp", vectorized=False, journal=path), finished[1])
     assert Study.load(path).calls == 150
 
 
@@ -205,7 +206,7 @@ def test_a_full_disk_loses_nothing_saved(path, finished):
     resource.setrlimit(resource.RLIMIT_FSIZE, (9000, before[0][1]))
     try:
         with pytest.raises(OSError, match="All that was saved is intact") as caught:
-            run(budget=150, vectorized=False, journal=path)
+            run(budget=150, model="gp", vectorized=False, journal=path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before[0])
         signal.signal(signal.SIGXFSZ, before[1])

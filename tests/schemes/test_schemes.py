@@ -21,7 +21,7 @@ from tests import toys
 
 def batches(scheme, budget=900, **keywords):
     """The counts of each round after the initial design."""
-    study, counts = adabatch.Study(toys.SQUARE, 0.8, budget, scheme=scheme, **keywords), []
+    study, counts = adabatch.Study(toys.SQUARE, 0.8, budget, scheme=scheme, model="gp", **keywords), []
     while not study.done:
         batch = study.ask()
         study.tell(batch.rows, toys.outputs(batch))
@@ -41,7 +41,9 @@ def test_every_scheme_learns_the_set_with_every_model(scheme, model):
 @pytest.mark.parametrize("optimizer", ["candidates", "gradient"])
 @pytest.mark.parametrize("criterion", [*CRITERIA, partial(acquisition.ContourUCB, rho=3.0)])
 def test_every_criterion_puts_sites_near_the_contour(criterion, optimizer):
-    result = toys.run(scheme=schemes.FB(50, acquisition=criterion, optimizer=optimizer, candidates=200))
+    result = toys.run(
+        scheme=schemes.FB(50, acquisition=criterion, optimizer=optimizer, candidates=200), model="gp"
+    )
     assert np.median(np.abs(toys.bowl(result.design.sites[20:]) - 0.8)) < 0.1
 
 
@@ -53,7 +55,9 @@ def test_a_stock_acquisition_can_pick_the_site():
 @pytest.mark.parametrize(("c_bt", "sites"), [(5, 51), (10, 37), (20, 30), (40, 25), (80, 23)])
 def test_ddsa_has_the_papers_design_sizes(c_bt, sites):
     scheme = schemes.DDSA(c_bt=c_bt)
-    result = adabatch.estimate(problems.branin(), toys.SQUARE, 0, 2000, scheme=scheme, vectorized=True)
+    result = adabatch.estimate(
+        problems.branin(), toys.SQUARE, 0, 2000, scheme=scheme, model="gp", vectorized=True
+    )
     assert len(result.design) == scheme.least_sites(20, 200, 2000, 2) == sites
 
 

@@ -53,7 +53,18 @@ def test_the_side_below_is_the_complement():
 @pytest.mark.parametrize("scheme", ["MSA", "ADSA", "RB", "ABSUR"])
 @pytest.mark.parametrize("noise", [None, 0.0])
 def test_a_noise_free_simulator(model, scheme, noise):
-    assert error(run(bowl, 300, model=model, scheme=scheme, noise_variance=noise)) < 0.003
+    assert (
+        error(
+            run(
+                bowl,
+                300 if noise is None and scheme != "MSA" else 60,
+                model=model,
+                scheme=scheme,
+                noise_variance=noise,
+            )
+        )
+        < 0.003
+    )
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -176,7 +187,9 @@ def test_failed_calls_are_counted_left_out_and_reported_once():
 @pytest.mark.filterwarnings("ignore:.*calls failed")
 @pytest.mark.parametrize("scheme", ["MSA", "FB", "MLB", "ABSUR", "ADSA", "DDSA"])
 def test_schemes_leave_a_region_that_always_fails(scheme):
-    result = run(lambda x, rng: np.where(x[:, 0] > 0.6, np.nan, noisy(x, rng)), 2000, scheme=scheme)
+    result = run(
+        lambda x, rng: np.where(x[:, 0] > 0.6, np.nan, noisy(x, rng)), 2000, scheme=scheme, model="gp"
+    )
     assert sum(failure.id >= 1000 for failure in result.failures) < 120
     working = GRID[GRID[:, 0] < 0.6]
     assert np.mean(result.contains(working) != (bowl(working) >= 0.8)) < 0.03
