@@ -29,6 +29,8 @@ _NEAR = 2.5
 # A misfit must be this many times the expected variance, and this unlikely by chance.
 _MISFIT, _CHANCE = 2.0, 1e-3
 _WRONG_NOISE = 2.5
+# In standard errors of the sum of all residuals.
+_BIASED = 4.0
 # The log evidence by which a rival is far better.
 _FAR_BETTER = 12.0
 # An unseen part matters once it could be this share of the smaller side.
@@ -89,7 +91,13 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
     else:
         for part, found in zip(parts, residuals, strict=True):
             prefix = f"For {part.goal.quantity}: " * (len(parts) > 1)
-            findings = (*_dwarfs(part, found), *_misfit(part, found), *_noise(part, found), *_rival(part))
+            findings = (
+                *_dwarfs(part, found),
+                *_misfit(part, found),
+                *_bias(part),
+                *_noise(part, found),
+                *_rival(part),
+            )
             messages += [prefix + finding for finding in findings]
     volume = integrals.volume(0.95).estimate
     if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * min(volume, 1 - volume):
@@ -152,6 +160,19 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
             "Near the contour, "
             f"a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as much as "
             f"the model expects, so the interval and the expected error are too small. {_advice(part)}"
+        )
+
+
+def _bias(part: Fitted) -> Iterator[str]:
+    design = part.books.design
+    if part.exact or np.isfinite(ordinary_range(design, part.threshold)).any():
+        return
+    misses = design.counts * (design.means - part.belief.model.output(part.belief.mean(design.sites)))
+    if abs(misses.sum()) > _BIASED * np.linalg.norm(misses):
+        yield (
+            f"The outputs lie {'above' if misses.sum() > 0 else 'below'} the fitted mean far more than "
+            "chance explains, as when "
+            f"rare large outputs decide the mean. Do not trust this set. {_advice(part)}"
         )
 
 

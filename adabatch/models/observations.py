@@ -134,7 +134,7 @@ class Observations:
         (below, floored), (above, capped) = (_plateau(sign * (means - threshold), errors) for sign in (-1, 1))
         if self.exact:
             links.append(Link("rough", threshold, gaps.mean()))
-        positive = threshold > 0 and (means > -3 * errors).all()
+        positive = 0 < threshold < 10 * np.ptp(np.append(means, threshold)) and (means > -3 * errors).all()
         if positive:
             links.append(Link("log", 0.0, threshold))
         if below and not (positive and below > 0.98 * threshold):

@@ -21,6 +21,8 @@ from adabatch.models.observations import Observations
 _NODES = 1.1 * np.sinh(np.linspace(-2.3, 2.3, 21))
 _EVEN_NODES = np.linspace(-4, 4, 17)
 _CLEAR = 4.0
+# The log likelihood of a pinned site falls by this much within those standard errors; a Gaussian's by 8.
+_LEAST_FALL = 4.0
 _DAMPING = 0.7
 # A site that says next to nothing still gets this share of its cavity's precision, to stay finite.
 _LEAST_PRECISION = 1e-4
@@ -52,6 +54,8 @@ class Propagation:
         nodes = self.start[:, None] + step[:, None] * like(_EVEN_NODES, means)
         logs = seen.log_likelihood(link(nodes))
         log_mass, mean, variance = _moments(nodes, logs)
+        # Where the noise grows with the mean, a site of zeros looks precise, yet rules out little.
+        clear &= logs.amax(1) - logs[:, [0, -1]].amax(1) > _LEAST_FALL
         self._pinned_mass = (
             torch.where(clear, log_mass + (step / 2).log(), 0.0).sum()
             + 0.5 * (seen.weights / given.weights).log().sum()

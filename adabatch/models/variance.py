@@ -19,6 +19,8 @@ _LEAST_SHARE = 1e-3
 _POWERS = (0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 3, 3.5)
 _MARGINS = (0.003, 0.05, 0.25, 1.0)
 _BASES = (0, 0.03, 0.2, 1.0)
+# Past this share of a convex law that is owed to the noise in the sites' means, it is not believed.
+_SINGLE_EVENTS = 0.5
 _CELLS = 300
 
 
@@ -84,7 +86,26 @@ def fit_law(
     if gains[best] < _LEAST_GAIN * scatter:
         return VarianceLaw(pooled)
     rises, falls, size = (forms[form] * [_POWERS[power], _POWERS[power], 1]).tolist()
-    return VarianceLaw(float(levels[best]), threshold, rises, falls, low, high, size, _BASES[base])
+    # A convex law is higher at a site's noisy mean than at its true one, which the level must make up for.
+    bend = sum(
+        max(order * (order - 1), 0) / 2 / (np.maximum(gap, 0) + size) ** 2
+        for order, gap in ((rises, means - low), (falls, high - means))
+    )
+    share = np.average(
+        np.minimum(bend * variances / (dof + 1), 1) * (1 - _BASES[base] / shape[best]), weights=dof
+    )
+    if share > _SINGLE_EVENTS:
+        # Each site's mean is mostly one large output, and so no guide to its variance. Only a linear law,
+        # that of rare events, is then fitted without bias.
+        rising = rises >= falls
+        gaps, size = (means - low, reach[0]) if rising else (high - means, reach[1])
+        level = size * squares.sum() / (dof @ gaps)
+        return VarianceLaw(
+            float(level), threshold, float(rising), float(not rising), low, high, _MARGINS[1] * size
+        )
+    return VarianceLaw(
+        float(levels[best] / (1 - share)), threshold, rises, falls, low, high, size, _BASES[base]
+    )
 
 
 @dataclass(frozen=True)

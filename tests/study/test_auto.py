@@ -196,3 +196,10 @@ def test_a_tolerance_waits_for_the_tails():
 def test_a_tolerance_far_below_the_sets_mass_can_be_met():
     result = adabatch.estimate(lambda x: np.sin(x[0]), [stats.norm()], 0.3, 200, tolerance=1e-3)
     assert (result.stopped_by, result.volume().estimate) == ("tolerance", pytest.approx(0.378, abs=2e-3))
+
+
+def test_rare_large_outputs_count_toward_the_mean():
+    result = run(
+        lambda x, rng: (rng.random(len(x)) < 0.1) * rng.lognormal(-0.5, 1, len(x)) * 10 * bowl(x), 1200
+    )
+    assert result.volume().low < 0.523 < result.volume().high
