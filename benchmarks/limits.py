@@ -135,7 +135,9 @@ def inert(_, seed):
 
 
 def main():
-    options = common.arguments(__doc__, only={"nargs": "*", "default": [*CASES, "rest"]})
+    options = common.arguments(
+        __doc__, only={"nargs": "*", "default": [*CASES, "chance", "crossing", "inert"]}
+    )
     common.header(
         "Problem", "Volume", "Joint error", "Separate studies", "Ratio", "Coverage", "Time over one limit's"
     )
@@ -153,14 +155,16 @@ def main():
             f"{ours['covered'].mean():.0%}",
             f"{np.nanmedian(ours['time']):.1f}",
         )
-    if "rest" in options.only:
+    if "chance" in options.only:
         ours = common.over_seeds(options, chance, None, 20)
         print(f"\nChance limit: error {common.mean(ours['error'])}, coverage {ours['covered'].mean():.0%}.")
+    if "crossing" in options.only:
         ours = common.over_seeds(options, crossing, None, 40)
         print(
             f"Queue: one crossing in {ours['one'].sum()} of {len(ours['one'])} runs, "
             f"covered in {ours['covered'].sum()}."
         )
+    if "inert" in options.only:
         shares = common.over_seeds(options, inert, None, 20)["share"]
         print(f"An inert input's importance: {shares.mean():.4f} on average, {shares.max():.4f} at most.")
 

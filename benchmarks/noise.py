@@ -78,9 +78,9 @@ def regression(case, seed):
 
 
 def main():
-    options = common.arguments(__doc__)
+    options = common.arguments(__doc__, **{"no-peer": {"action": "store_true", "help": "leave out hetgpy"}})
     common.header("Sites x replicates", "Model", "RMSE of the mean", "Relative error of the sd", "Median ms")
-    for case in [(data, who) for data in DATA for who in ("adabatch", "hetgpy")]:
+    for case in [(data, who) for data in DATA for who in ("adabatch", "hetgpy") if not options.no_peer]:
         found = common.over_seeds(options, regression, case, 30)
         errors = common.mean(found["mean"], 3), common.mean(found["sd"], 3)
         common.row(*case, *errors, f"{1000 * np.median(found['seconds']):.0f}")

@@ -134,12 +134,12 @@ def solve(case, seed):
 
 
 def main():
-    options = common.arguments(__doc__, only={"nargs": "*", "default": [""]}, model={"default": "auto"})
+    options = common.arguments(__doc__, only={"nargs": "*"}, model={"default": "auto"})
     common.header(
         "Problem", "Error", "Target", "Worst", "Own", "Coverage", "Flagged", "Sites", "Seconds", "Chose"
     )
     for name, (_, _, target) in (SHAPES | OTHERS).items():
-        if any(name.startswith(word) for word in options.only):
+        if not options.only or name in options.only:
             ours = common.over_seeds(options, solve, (name, options.model), 20)
             errors = (
                 common.mean(ours["error"], 5),
