@@ -14,7 +14,8 @@ from tests.toys import GRID, SQUARE, bowl, noisy, run
 
 @pytest.fixture(scope="module")
 def result():
-    return run(budget=300)
+    # The brute force below knows one posterior, not the doubt about which model to choose.
+    return run(budget=300, model="gp")
 
 
 @pytest.fixture(scope="module")
