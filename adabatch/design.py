@@ -11,6 +11,9 @@ from adabatch._frames import to_frame
 if TYPE_CHECKING:
     from adabatch.space.domain import Domain
 
+#: A growing design keeps so many outputs one by one. The rest are only in its sums, so memory stays flat.
+MOST_RAW = 2**20
+
 
 def row_keys(points: Array) -> list[bytes]:
     """A hashable key for each of `n x d` points, equal where the points are."""
@@ -35,7 +38,7 @@ class Design:
         counts: `k` numbers of usable outputs.
         means: `k` means of those outputs.
         sum_squares: `k` sums of squares about the means.
-        raw_sites: For each output that was told singly, the index of its site.
+        raw_sites: For each of the first `MOST_RAW` outputs that were told singly, the index of its site.
         raw_values: Those outputs.
         domain: The inputs, in a result's design.
     """
@@ -75,6 +78,14 @@ class Design:
     def __len__(self) -> int:
         return len(self.counts)
 
+    def take(self, index: IntArray) -> "Design":
+        """The sites with these distinct indices."""
+        place = np.full(len(self), -1)
+        place[index] = np.arange(len(index))
+        raw = place[self.raw_sites]
+        summaries = self.counts[index], self.means[index], self.sum_squares[index]
+        return Design(self.sites[index], *summaries, raw[raw >= 0], self.raw_values[raw >= 0])
+
     def __repr__(self) -> str:
         return f"Design({self.counts.sum():,} outputs at {len(self):,} sites)"
 
@@ -105,8 +116,9 @@ class Design:
         means[old] += gap * share
         counts[old] += added
         index[new] = np.arange(len(self), len(counts))
-        raw_sites = np.concatenate([self.raw_sites, index[other.raw_sites]])
-        raw_values = np.concatenate([self.raw_values, other.raw_values])
+        kept = slice(max(MOST_RAW - len(self.raw_values), 0))
+        raw_sites = np.concatenate([self.raw_sites, index[other.raw_sites[kept]]])
+        raw_values = np.concatenate([self.raw_values, other.raw_values[kept]])
         return Design(
             np.concatenate([self.sites, other.sites[new]]), counts, means, squares, raw_sites, raw_values
         )

@@ -111,7 +111,7 @@ def kills(n, budget=600):
             if not journal.exists() or not journal.read_bytes().count(b"\n"):
                 continue
             study = adabatch.Study.load(journal)
-            ids, outputs, _ = study.loop.books.outputs()
+            ids, outputs = study.loop.books.outputs()
             now = dict(zip(ids.tolist(), outputs[""][ids].tolist(), strict=True))
             faults += sum(now.get(call) not in (output, 0.25) for call, output in saved.items())
             faults += len({repr(np.float64(y)) for y in saved.values()} & set(log.read_text().split()))

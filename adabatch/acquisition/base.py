@@ -15,7 +15,9 @@ from torch import Tensor
 
 from adabatch._checks import number
 from adabatch._device import like
-from adabatch.models.base import KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.base import SiteGP
+from adabatch.models.data import KnownNoise, NoiseVariance
+from adabatch.models.evidence import factorize
 from adabatch.models.linked import LinkedGP
 from adabatch.models.surrogate import GaussianModel, Surrogate
 
@@ -82,12 +84,15 @@ class _ModelNoise:
 class LevelSetAcquisition(AcquisitionFunction):
     """A criterion for the contour `f = threshold` of a single-output model."""
 
-    def __init__(self, model: Model, threshold: float = 0.0, weight: Weight = None) -> None:
+    def __init__(
+        self, model: Model, threshold: float = 0.0, weight: Weight = None, X_pending: Tensor | None = None
+    ) -> None:
         """
         Args:
             model: Any fitted single-output BoTorch model.
             threshold: The level, in the outputs' units.
             weight: The measure's density `μ`, from `n x d` points to `n` values.
+            X_pending: `p x d` points whose outputs are still to come.
         """
         super().__init__(model)
         if model.num_outputs != 1:
@@ -96,6 +101,7 @@ class LevelSetAcquisition(AcquisitionFunction):
             raise TypeError(f"weight must be a function of the points, not {weight!r}.")
         self.threshold = number(threshold, "threshold")
         self.weight = weight
+        self.set_X_pending(X_pending)
 
     @property
     def level(self) -> float:
@@ -106,13 +112,31 @@ class LevelSetAcquisition(AcquisitionFunction):
         )
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The `batch` means and standard deviations of `f` at `batch x d` points."""
+        """The `batch` means and standard deviations of `f` at `batch x d` points.
+
+        `f` is taken as known at pending points, so that a candidate keeps away from them.
+        """
+        if self.X_pending is not None and len(self.X_pending):
+            return self._marginals_after(self.X_pending[..., : X.shape[-1]].to(X), X)
         if (surrogate := as_surrogate(self.model)) is not None:
             prediction = surrogate.predict(X.to(surrogate.sites).unsqueeze(-2))
             return prediction.mean.squeeze(-1), prediction.sd.squeeze(-1)
         posterior: Any = self.model.posterior(X.unsqueeze(-2))
         variance = posterior.variance[..., 0, 0]
         return posterior.mean[..., 0, 0], variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.25).sqrt()
+
+    def _marginals_after(self, pending: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+        points = torch.cat([pending.expand(*X.shape[:-1], -1, -1), X.unsqueeze(-2)], -2)
+        if (surrogate := as_surrogate(self.model)) is not None:
+            mean, covariance = surrogate.moments(points.to(surrogate.sites))
+        else:
+            posterior: Any = self.model.posterior(points)
+            if not hasattr(posterior, "distribution"):
+                raise UnsupportedError("Pending points need a Gaussian posterior, so no Log transform.")
+            mean, covariance = posterior.mean[..., 0], posterior.distribution.covariance_matrix
+        # The last entry of the Cholesky factor is the sd given all the points before it.
+        jitter = torch.finfo(mean.dtype).eps ** 0.5 * covariance.diagonal(dim1=-2, dim2=-1)
+        return mean[..., -1], factorize(covariance, jitter)[..., -1, -1]
 
     def density(self, X: Tensor) -> Tensor:
         """`μ` at `batch x d` points, kept just above zero."""
@@ -130,17 +154,12 @@ class PointwiseAcquisition(LevelSetAcquisition):
         """The criterion at `batch x d` points, or its logarithm if `logarithmic`."""
 
     logarithmic = True
-    X_pending: Any = None
 
     def forward(self, X: Tensor) -> Tensor:
         """The `batch` values at `batch x 1 x d` points."""
         points = single_points(X)
         utility = self.utility(points, *self.marginals(points))
         return from_log(utility) if self.logarithmic else utility
-
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        if X_pending is not None:
-            raise UnsupportedError("A pointwise criterion takes no pending points: use IntegratedSUR.")
 
 
 def single_points(X: Tensor) -> Tensor:

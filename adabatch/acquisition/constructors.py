@@ -18,7 +18,7 @@ from adabatch.acquisition.pointwise import (
     MisclassificationProbability,
 )
 from adabatch.acquisition.sur import AdaptiveBatchSUR, GradientSUR
-from adabatch.models.base import NoiseVariance
+from adabatch.models.data import NoiseVariance
 from adabatch.space.measure import sobol
 
 
@@ -46,10 +46,16 @@ def _pointwise_inputs(
     overhead: float | None = None,
     X_pending: Tensor | None = None,
 ) -> dict[str, Any]:
-    """Ax passes pending points to every criterion; these have no use for them."""
     options = _given(rho=rho, width=width, replicates=replicates, noise_variance=noise_variance)
     costs = _given(simulation_cost=simulation_cost, overhead=overhead)
-    return {"model": model, "threshold": threshold, "weight": weight, **options, **costs}
+    return {
+        "model": model,
+        "threshold": threshold,
+        "weight": weight,
+        "X_pending": X_pending,
+        **options,
+        **costs,
+    }
 
 
 @acqf_input_constructor(TargetedIMSE, IntegratedSUR)

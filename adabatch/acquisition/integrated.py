@@ -14,7 +14,7 @@ from torch import Tensor
 from adabatch._checks import number, real_array
 from adabatch._device import like
 from adabatch.acquisition.base import LevelSetAcquisition, Weight, as_surrogate, from_log, replicate_noise
-from adabatch.models.base import NoiseVariance
+from adabatch.models.data import NoiseVariance
 from adabatch.models.evidence import factorize
 
 _POINTS_PER_POSTERIOR = 256
@@ -46,7 +46,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
             weight: The measure's density at the reference points, if they were not drawn from it.
             X_pending: `p x d` points whose outputs are still to come.
         """
-        super().__init__(model, threshold, weight)
+        super().__init__(model, threshold, weight, X_pending)
         if not isinstance(reference_points, Tensor):
             reference_points = torch.from_numpy(real_array(reference_points, "reference_points"))
         if reference_points.ndim != 2:
@@ -54,7 +54,6 @@ class IntegratedAcquisition(LevelSetAcquisition):
         self.register_buffer("reference_points", reference_points)
         self.replicates = number(replicates, "replicates", above=0)
         self.noise = replicate_noise(model, noise_variance, self.threshold)
-        self.set_X_pending(X_pending)
 
     @abstractmethod
     def log_gain(self, gap: Tensor, variance: Tensor, drop: Tensor) -> Tensor:

@@ -21,9 +21,14 @@ class ContourUCB(PointwiseAcquisition):
     logarithmic = False
 
     def __init__(
-        self, model: Model, threshold: float = 0.0, rho: float = 1.96, weight: Weight = None
+        self,
+        model: Model,
+        threshold: float = 0.0,
+        rho: float = 1.96,
+        weight: Weight = None,
+        X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, threshold, weight)
+        super().__init__(model, threshold, weight, X_pending)
         self.rho = number(rho, "rho", at_least=0)
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
@@ -55,9 +60,14 @@ class ExpectedFeasibility(PointwiseAcquisition):
     """Bichon's `E[max(width·s - |f - threshold|, 0)]`."""
 
     def __init__(
-        self, model: Model, threshold: float = 0.0, width: float = 2.0, weight: Weight = None
+        self,
+        model: Model,
+        threshold: float = 0.0,
+        width: float = 2.0,
+        weight: Weight = None,
+        X_pending: Tensor | None = None,
     ) -> None:
-        super().__init__(model, threshold, weight)
+        super().__init__(model, threshold, weight, X_pending)
         self.width = number(width, "width", above=0)
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from adabatch.acquisition.base import (
     replicate_noise,
     single_points,
 )
-from adabatch.models.base import NoiseVariance
+from adabatch.models.data import NoiseVariance
 
 
 def _log_gain(gap: Tensor, sd: Tensor, noise: Tensor, replicates: Tensor | float) -> Tensor:
@@ -37,9 +37,10 @@ class GradientSUR(PointwiseAcquisition):
         threshold: float = 0.0,
         noise_variance: NoiseVariance = None,
         weight: Weight = None,
+        X_pending: Tensor | None = None,
     ) -> None:
         """`noise_variance` is that of one replicate, in the outputs' units; `None` asks the model."""
-        super().__init__(model, threshold, weight)
+        super().__init__(model, threshold, weight, X_pending)
         self.replicates = number(replicates, "replicates", above=0)
         self.noise = replicate_noise(model, noise_variance, self.threshold)
 
@@ -62,9 +63,10 @@ class AdaptiveBatchSUR(LevelSetAcquisition):
         threshold: float = 0.0,
         noise_variance: NoiseVariance = None,
         weight: Weight = None,
+        X_pending: Tensor | None = None,
     ) -> None:
         """`noise_variance` is that of one replicate, in the outputs' units; `None` asks the model."""
-        super().__init__(model, threshold, weight)
+        super().__init__(model, threshold, weight, X_pending)
         self.simulation_cost = number(simulation_cost, "simulation_cost", at_least=0)
         self.overhead = number(overhead, "overhead", at_least=0)
         if not self.simulation_cost + self.overhead:

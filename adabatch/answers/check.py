@@ -208,7 +208,7 @@ def _rival(part: Fitted) -> Iterator[str]:
 
 
 def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
-    design, values = part.books.design, part.books.values
+    design, told = part.books.design, part.books.outputs
     low, high = ordinary_range(design, part.threshold)
     wild = (design.raw_values < low) | (design.raw_values > high)
     outputs, sites = design.raw_values[wild], np.unique(design.raw_sites[wild])
@@ -222,7 +222,7 @@ def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
     repeated = len(np.unique(outputs)) <= len(outputs) / 2
     if not repeated and (len(outputs) > 2 if scattered else foreseen.all()):
         return
-    ids = np.flatnonzero(np.isin(values, outputs)).tolist()
+    ids = sorted(told.ids[np.isin(told.values, outputs)].tolist(), key=abs)
     places = f"at {design.sites[sites[0]].round(6).tolist()}"
     if ids:
         named = ", ".join(map(str, ids[:_NAMED_IDS])) + " and more" * (len(ids) > _NAMED_IDS)

@@ -1,20 +1,28 @@
 """One limit's final model, with what the answers and the checks need beside it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from adabatch._checks import Array
 from adabatch.models import SiteGP
 from adabatch.models.choice import Build, Contest
+from adabatch.models.subsets import LARGE
 from adabatch.models.ties import noise_free
 from adabatch.records.ledger import Snapshot
 from adabatch.target.belief import Belief
 from adabatch.target.level import Level
 from adabatch.target.limits import Goal
+from adabatch.target.sketch import Sketch
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """`choice` is the contest that picked the model; `None` if the user named it."""
+    """
+    Attributes:
+        choice: The contest that picked the model; `None` if the user named it.
+        draws: Gives points from the measure.
+    """
 
     goal: Goal
     model: SiteGP
@@ -22,6 +30,13 @@ class Fitted:
     books: Snapshot
     build: Build
     choice: Contest | None
+    draws: Callable[[], Array]
+
+    @cached_property
+    def quick(self) -> Belief:
+        """The belief for integrals and pictures, which need it at very many points."""
+        large = len(self.books.design) > LARGE
+        return Sketch.of(self.belief, self.model.subset(), self.draws()) if large else self.belief
 
     @cached_property
     def threshold(self) -> float:
@@ -43,9 +58,12 @@ class Fitted:
     @cached_property
     def alternatives(self) -> list[tuple[float, Belief]]:
         """What the fit takes as known, varied: its link's ends, and the choice among close rivals."""
-        models = self.model.alternatives() + (self.choice.rivals() if self.choice else [])
+        models = self.model.reduced().alternatives() + (self.choice.rivals() if self.choice else [])
         scale = max(1.0, sum(weight for weight, _ in models))
         return [
-            (weight / scale, Belief(m, Level(float(m.latent(self.threshold)), self.goal.sign)))
+            (
+                weight / scale,
+                self.quick.varied(Belief(m, Level(float(m.latent(self.threshold)), self.goal.sign))),
+            )
             for weight, m in models
         ]

@@ -52,11 +52,11 @@ def surface(
             -1, len(axes)
         )
         points = domain.snap(points)
-        hidden, depths = np.where(domain.allows(points), 0, np.nan), result.joint.depths(points)
+        hidden, depths = np.where(domain.allows(points), 0, np.nan), result.integrals.joint.depths(points)
         margin = result.joint.margin(points)
         values = {"mean": margin, "sd": np.zeros(len(points)), "margin": margin, "depth": joint_depth(depths)}
         if single:
-            belief, reach = parts[0].belief, ndtri(0.5 + level / 2)
+            belief, reach = parts[0].quick, ndtri(0.5 + level / 2)
             mean, sd = belief.marginals(points)
             low, values["mean"], high = belief.model.output(
                 np.array([mean - reach * sd, mean, mean + reach * sd])

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, number
 from adabatch._device import like, to_numpy
+from adabatch._progress import working
 from adabatch._text import counted
 from adabatch.answers import sections, summary
 from adabatch.answers.check import Check, check
@@ -139,7 +140,8 @@ class Result:
 
     @cached_property
     def integrals(self) -> Integrals:
-        return Integrals(self.parts, self.measure, self._streams)
+        with working("Measuring the set"):
+            return Integrals(self.parts, self.measure, self._streams)
 
     def volume(self, level: float = 0.95) -> Volume:
         """The set's probability under the measure, with a credible interval from joint posterior draws."""
@@ -172,7 +174,8 @@ class Result:
 
     @cached_property
     def _check(self) -> Check:
-        return check(self.parts, self.integrals, self.measure.domain)
+        with working("Checking the fit"):
+            return check(self.parts, self.integrals, self.measure.domain)
 
     def check(self) -> Check:
         """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""
@@ -197,7 +200,7 @@ class Result:
 
     @cached_property
     def _importance(self) -> Array:
-        return sections.importance(self.joint, self.integrals, self.measure, self._streams(7))
+        return sections.importance(self.integrals, self.measure, self._streams(7))
 
     def importance(self) -> dict[str, float]:
         """Each input's share in deciding membership. They sum to 1, or are 0 for an empty or full set."""

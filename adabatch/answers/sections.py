@@ -73,7 +73,7 @@ def crossings(
     as the draw stays on the first side, which is well defined even if the draw crosses thrice or never.
     """
     joint, entry, warp = (
-        Joint(tuple(part.belief for part in parts)),
+        Joint(tuple(part.quick for part in parts)),
         measure.domain.inputs[index],
         measure.warps[index],
     )
@@ -118,7 +118,7 @@ def crossings(
 
 def _drawn_margins(part: Fitted, points: Array, rng: np.random.Generator) -> Array:
     """`DRAWS x n` margins: from the posterior or an alternative to it, each with a smoothing error."""
-    beliefs = [belief for _, belief in part.alternatives] + [part.belief]
+    beliefs = [belief for _, belief in part.alternatives] + [part.quick]
     which = np.searchsorted(np.cumsum([weight for weight, _ in part.alternatives]), rng.random(DRAWS))
     margins = np.empty((DRAWS, len(points)))
     for i, belief in enumerate(beliefs):
@@ -140,7 +140,7 @@ def contour(joint: Joint, measure: Measure, indices: list[int], anchor: Array) -
     return [np.asarray(line) for line in contour_generator(x, y, margin, line_type="Separate").lines(0.0)]
 
 
-def importance(joint: Joint, integrals: Integrals, measure: Measure, rng: np.random.Generator) -> Array:
+def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator) -> Array:
     """Each input's total effect on the chance of being in the set, as a share of their sum.
 
     That is the mean square change when the input alone is drawn anew. Pairs start on the smaller side,
@@ -155,6 +155,6 @@ def importance(joint: Joint, integrals: Integrals, measure: Measure, rng: np.ran
     before, others, effects = chances[chosen], rng.permutation(measure.draw(_PAIRS, rng)), []
     for swap in np.eye(measure.domain.dimension, dtype=bool):
         points = np.where(swap, others, integrals.points[chosen])
-        after = ndtr(integrals.turn * joint_depth(joint.depths(points)))
+        after = ndtr(integrals.turn * joint_depth(integrals.joint.depths(points)))
         effects.append(np.mean((after - before) ** 2 / (after + before) * measure.domain.allows(points)))
     return np.array(effects) / (sum(effects) or 1.0)

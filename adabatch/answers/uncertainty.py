@@ -25,9 +25,7 @@ _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
 # The blocks, times the sites, that may be spent on that.
 _MOST_WORK, _MOST_BLOCKS = 16_000, 64
 # A posterior takes its mistakes to cancel, but those of a kernel that is not quite right lean one way. They
-# add
-# an sd of this share of the expected error; the larger one is for outputs without noise, where nothing else
-# errs.
+# add an sd of this share of the expected error: more for outputs without noise, where nothing else errs.
 _LEANING = {False: 0.15, True: 0.5}
 _JOINT_POINTS = 2000
 _COMPARED_POINTS = 8192
@@ -48,6 +46,7 @@ class Integrals:
     """Weighted draws from the measure, in independent blocks, with the posterior at each.
 
     Attributes:
+        joint: The beliefs that it evaluates.
         depth: How many posterior sds each draw lies inside the set; negative outside.
         inside: Whether each draw is in the estimated set.
         turn: 1 if the set is the smaller side, and -1 if its complement is.
@@ -55,22 +54,22 @@ class Integrals:
 
     def __init__(self, parts: Sequence[Fitted], measure: Measure, streams: Streams) -> None:
         self._parts, self._measure, self._rng = parts, measure, streams
-        self._joint = Joint(tuple(part.belief for part in parts))
+        self.joint = Joint(tuple(part.quick for part in parts))
         blocks: list[tuple[Array, Array, Array]] = []
         if measure.listed is not None:
-            self._take([(*measure.listed, self._joint.depths(measure.listed[0]))])
+            self._take([(*measure.listed, self.joint.depths(measure.listed[0]))])
             return
         rng, work = streams(2), sum(len(part.books.design) for part in parts)
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
 
-        sample = self._joint.sampler(measure, self._joint.depths(measure.draw(2048, rng)), rng, effort=64)
+        sample = self.joint.sampler(measure, self.joint.depths(measure.draw(2048, rng)), rng, effort=64)
         # Screening a sampler's draws is too dear to repeat.
         most = min(_MOST_WORK // work, _MOST_BLOCKS) if measure.has_quantiles or not sample else _BLOCKS
         while True:
             drawn = [(sample or plain)(_BLOCK_SIZE, rng) for _ in range(len(blocks) or _BLOCKS)]
-            blocks += [(points, weights, self._joint.depths(points)) for points, weights in drawn]
+            blocks += [(points, weights, self.joint.depths(points)) for points, weights in drawn]
             self._take(blocks)
             enough = max(
                 _SMALL_BESIDE_MODEL * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller
@@ -102,7 +101,7 @@ class Integrals:
 
     def _draw_sets(self, chosen: IntArray, rng: np.random.Generator) -> BoolArray:
         """`draws x points` flags of being in the set, under the joint posterior."""
-        points, pairs = self.points[chosen], zip(self._joint.beliefs, self._depths, strict=True)
+        points, pairs = self.points[chosen], zip(self.joint.beliefs, self._depths, strict=True)
         return np.all(
             [depth[chosen] + belief.deviations(points, rng) >= 0 for belief, depth in pairs], axis=0
         )
@@ -164,7 +163,7 @@ class Integrals:
 
     def _peak_errors(self, threshold: NearOptimum, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
-        belief = self._joint.beliefs[0]
+        belief = self.joint.beliefs[0]
         places, sign = threshold.places(self._measure, _BLOCK_SIZE, rng), belief.level.sign
         points = np.concatenate([self.points, places, to_numpy(belief.model.sites)])
         mean, sd = belief.marginals(points)
@@ -185,7 +184,7 @@ class Integrals:
         credible band may change sides, or a rougher model's return to its prior mean would count too.
         """
         band = np.abs(self.depth) < 3
-        rougher = Joint(tuple(belief.rougher() for belief in self._joint.beliefs))
+        rougher = Joint(tuple(belief.rougher() for belief in self.joint.beliefs))
         return float(
             self.weights[band] @ rougher.contains(self.points[band]) - self.weights[band] @ self.inside[band]
         )
@@ -203,7 +202,7 @@ class Integrals:
             return self.one_sided * min(
                 1 - _MISSED ** (1 / len(sites)), max(0, 1 - len(sites) / len(self.points))
             )
-        beyond = unseen_mass(self._joint, self._measure)
+        beyond = unseen_mass(self.joint, self._measure)
         # Where every input has a law, the sites reach far into the tails, and those are what is left.
         if not self.one_sided or (all(self._measure.laws) and self._measure.has_quantiles):
             return beyond

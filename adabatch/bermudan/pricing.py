@@ -13,6 +13,7 @@ from torch import Tensor
 
 from adabatch._checks import Array, flag, whole
 from adabatch._device import like, parse_device, to_numpy
+from adabatch._progress import progress_bar
 from adabatch.answers.result import Result
 from adabatch.bermudan.duality import duality_gaps
 from adabatch.bermudan.option import Option
@@ -22,7 +23,7 @@ from adabatch.bermudan.policy import Policy, Rule
 from adabatch.models import SiteGP
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Runner
-from adabatch.study.driver import drive, progress_bar
+from adabatch.study.driver import drive
 from adabatch.study.study import Study
 
 if TYPE_CHECKING:

@@ -17,6 +17,7 @@ from adabatch.records.books import Books
 from adabatch.records.journal import Journal
 from adabatch.records.ledger import first_cause
 from adabatch.records.question import Question
+from adabatch.records.told import Rows
 
 _MODELS = ("auto", "gp", "tgp", "hetgp")
 # The flags whose checks need the model's own code.
@@ -127,28 +128,21 @@ def tell(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     books = _books(arguments)
-    domain, (ids, values, own) = books.question.domain, books.outputs()
-    rows = next(iter(own.values()), None)
-    points = np.concatenate([books.ledger.points_of(ids), *([rows.points] if rows else [])])
-    several = np.concatenate(
-        [np.zeros(len(ids), dtype=bool), rows.counts > 1 if rows else np.empty(0, dtype=bool)]
-    )
-    columns: dict[str, list[Any]] = {"id": [*ids.tolist(), *[None] * len(rows or ())]}
-    columns |= {name: column.tolist() for name, column in domain.columns(points).items()}
-    for name in values:
-        outputs = np.concatenate([values[name][ids], own[name].values if rows else []])
+    domain, ledger, (ids, values) = books.question.domain, books.ledger, books.outputs()
+    counts, squares = np.ones(len(ids), dtype=np.int64), np.zeros(len(ids))
+    if ledger.own_rows:
+        own = Rows.join(ledger.own_rows)
+        counts[ids < 0], squares[ids < 0] = own.counts, own.sum_squares
+    columns = {"id": ids, **domain.columns(ledger.points_of(ids))}
+    for name, outputs in values.items():
         key = heading(name) if heading(name) not in columns else f"output {name}"
-        columns[key] = [
-            None if mean else "failed" if y is None else y
-            for y, mean in zip(cells(outputs), several, strict=True)
-        ]
-    if rows and several.any():
-        sds = np.sqrt(rows.sum_squares / np.maximum(rows.counts - 1, 1))
-        for key, column in {"mean": rows.values, "count": rows.counts, "sd": sds}.items():
-            columns[key] = [None] * len(ids) + [
-                x if n > 1 else None for x, n in zip(column.tolist(), rows.counts, strict=True)
-            ]
-    print_csv(list(columns), zip(*columns.values(), strict=True), domain)
+        words = np.where(np.isnan(outputs[ids]), "failed", outputs[ids].astype(object))
+        columns[key] = np.where(counts > 1, np.nan, words)
+    if (counts > 1).any():
+        sds = np.sqrt(squares / np.maximum(counts - 1, 1))
+        summaries = {"mean": values[books.question.outputs[0]][ids], "count": counts, "sd": sds}
+        columns |= {key: np.where(counts > 1, part.astype(object), np.nan) for key, part in summaries.items()}
+    print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), domain)
 
 
 def status(arguments: Namespace) -> None:

@@ -49,13 +49,13 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
     has_id, has_mean, *filled = (
         ~table.blank.get(key, np.isnan(absent)) for key in ("id", "mean", *map(heading, names))
     )
-    has_y, columns = (
-        np.any(filled, axis=0),
-        {name: table.columns.get(heading(name), absent) for name in names},
-    )
+    has_y, ledger = np.any(filled, axis=0), books.ledger
+    # Another study's export has negative ids on the rows that it was told without any.
+    has_id &= correct | ~(ids < -ledger.own_count) | np.isnan(points).any(axis=1)
     # Beside an output, or with no count column, a mean is just another of the user's columns.
     summary = has_mean & ~has_y & summaries
-    if (both := summary & has_id).any():
+    columns = {name: np.where(summary, mean, table.columns.get(heading(name), absent)) for name in names}
+    if (both := summary & has_id & (ids >= 0)).any():
         raise ValueError(
             f"{table.where(int(both.argmax()), 'id')}: an id is one call, so a summary cannot have one."
         )
@@ -63,18 +63,17 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
     def within(chosen: BoolArray) -> intake.Where:
         return lambda index, column: table.where(int(np.flatnonzero(chosen)[index]), column)
 
-    answered, own, ledger = has_id & has_y, ~has_id & (has_y | summary), books.ledger
+    answered, own = has_id & (has_y | summary), ~has_id & (has_y | summary)
     if correct and own.any():
         raise ValueError(
-            f"{table.where(int(own.argmax()), 'id')} is empty: a correction needs its call's id."
+            f"{table.where(int(own.argmax()), 'id')} is empty: a correction needs an id. "
+            "`adabatch export` shows each row's."
         )
     calls = intake.checked_ids(ids[answered], points[answered], ledger, domain, within(answered))
     counts, outputs = np.where(summary, count, 1.0)[own], {}
     for name, y in columns.items():
         _refuse_conflicts(calls, values := intake.usable(y[answered]), within(answered))
-        rows = intake.checked_rows(
-            points[own], np.where(summary, mean, y)[own], counts, sd[own], domain, within(own)
-        )
+        rows = intake.checked_rows(points[own], y[own], counts, sd[own], domain, within(own))
         outputs[name] = Told(calls, values, rows=rows)
 
     before, failed, waiting = ledger.calls, len(ledger.failures), ledger.waiting()
@@ -84,9 +83,9 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
         int(new.rows.counts.sum() if new.rows else 0) - matched,
         int(own.sum()) - len(new.rows or ()),
     )
-    told, kept, _ = books.outputs()
+    told, kept = books.outputs()
     changed = {
-        name: flags[answered]
+        name: (flags | summary)[answered]
         & np.isin(calls, told)
         & ~np.isclose(outputs[name].values, kept[name][calls], rtol=1e-12, atol=0, equal_nan=True)
         for name, flags in zip(names, filled, strict=True)

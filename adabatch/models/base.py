@@ -3,8 +3,8 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -18,9 +18,11 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from adabatch._checks import MAX_INPUTS, MAX_SITES, Array, choice, flag, number, real_array
+from adabatch._checks import MAX_INPUTS, Array, IntArray, choice, flag, number, real_array
 from adabatch._device import like, to_numpy
-from adabatch.design import Design
+from adabatch._progress import working
+from adabatch.design import Design, locate
+from adabatch.models.data import Data, KnownNoise, NoiseVariance, input_box, pool_rows
 from adabatch.models.evidence import NOISE_FLOOR, Evidence, maximize
 from adabatch.models.hyperparameters import (
     Linearization,
@@ -31,51 +33,14 @@ from adabatch.models.hyperparameters import (
 )
 from adabatch.models.likelihood import SiteLikelihood
 from adabatch.models.prior import SMOOTHNESS, Prior
+from adabatch.models.subsets import LARGE, subset
 from adabatch.models.surrogate import Scaling, Solution, Surrogate
 from adabatch.models.ties import tie_squares, varied
+from adabatch.models.units import OutputUnits
 from adabatch.space.cube import Cube, Layout, columns_of
-from adabatch.space.domain import as_points
 
-NoiseVariance = float | Callable[[Any], Any] | None
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}
 _FRESH_START_SITES_PER_INPUT = 25
-
-
-class Data(NamedTuple):
-    """A design as tensors: sites in the user's units and on the unit cube, outputs standardised."""
-
-    sites: Tensor
-    unit: Tensor
-    counts: Tensor
-    means: Tensor
-    sum_squares: Tensor
-
-
-@dataclass(frozen=True)
-class KnownNoise:
-    """The user's variance of one replicate, a number or a function of `n x d` points, over `unit`."""
-
-    variance: float | Callable[[Any], Any]
-    unit: float = 1.0
-
-    def __call__(self, X: Tensor) -> Tensor:
-        if not callable(self.variance):
-            return X.new_full(X.shape[:-1], self.variance / self.unit)
-        points = X.reshape(-1, X.shape[-1])
-        try:
-            values = like(self.variance(points.clone()), X)
-        except (
-            RuntimeError,
-            TypeError,
-        ):  # One written with NumPy takes neither gradients nor a GPU's tensors.
-            values = like(self.variance(points.detach().cpu().clone()), X)
-        if values.numel() not in (1, len(points)):
-            raise ValueError(
-                f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
-            )
-        if not bool(((values >= 0) & values.isfinite()).all()):
-            raise ValueError("noise_variance returned a value that is negative or not finite.")
-        return values.reshape(-1).expand(len(points)).reshape(X.shape[:-1]) / self.unit
 
 
 class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -118,14 +83,16 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         shape = real_array(train_X, "train_X").shape
         if len(shape) != 2 or not shape[0] or not 0 < shape[1] <= MAX_INPUTS:
             raise ValueError(f"train_X has shape {shape}: expected (n, d), with at most {MAX_INPUTS} inputs.")
-        design = _pool(train_X, train_Y, shape[1])
+        design = pool_rows(train_X, train_Y, shape[1])
         if noise_variance is not None and not callable(noise_variance):
             noise_variance = number(noise_variance, "noise_variance", at_least=0)
         bounds, warps = bounds if isinstance(bounds, Layout) else (bounds, ())
         device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
         with torch.device(device):
             super().__init__(None, None, SiteLikelihood())
-            self.register_buffer("bounds", torch.as_tensor(bounds if warps else _box(bounds, design.sites)))
+            self.register_buffer(
+                "bounds", torch.as_tensor(bounds if warps else input_box(bounds, design.sites))
+            )
             self._warps = warps
             self.register_buffer("output_scaling", torch.zeros(2, dtype=torch.float64))
             if isinstance(mean, Mean):
@@ -167,6 +134,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     @property
     def _vector(self) -> Vector:
         """The hyperparameters of the mean and the kernel, also of ones that were assigned since."""
+        if assigned := self._modules.keys() & {"input_transform", "outcome_transform"}:
+            raise ValueError(
+                f"A {type(self).__name__} scales its data itself, and takes no {assigned.pop()}."
+            )
         if not self._view.views(self.mean_module, self.covar_module):
             self._view, self._cache = (
                 ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds)),
@@ -198,8 +169,21 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         self.design, self._summaries = design, self._summarize(design)
         self._cache, self.prediction_strategy = None, None
         self.train_inputs = (like(design.sites, self.bounds),)
-        self.train_targets = self._standard(design.means)
         return self
+
+    @property
+    def train_targets(self) -> Tensor:
+        """The standardised Gaussian outputs at the sites that give this model's posterior."""
+        return self.surrogate().site_targets().to(self.bounds)
+
+    @train_targets.setter
+    def train_targets(self, targets: Tensor | None) -> None:
+        if targets is not None:
+            self.set_train_data(targets=targets)
+
+    @property
+    def outcome_transform(self) -> OutputUnits:
+        return OutputUnits(self.surrogate())
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the data, and keep the hyperparameters. As on a stock model, `targets` are standardised."""
@@ -210,18 +194,51 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             raise RuntimeError("The number of inputs cannot change unless strict=False.")
         scaling = self._scaling()
         outputs = self.design.means if targets is None else targets * scaling.scale + scaling.center
-        design = _pool(points, outputs, self.design.sites.shape[1])
+        design = pool_rows(points, outputs, self.design.sites.shape[1])
+        self._replace_design(design)
+
+    def _replace_design(self, design: Design) -> Self:
         for name in self._per_site:
             setattr(self, name, getattr(self, name)[:0])
-        self.set_design(design)
+        return self.set_design(design)
+
+    def _copy(self) -> Self:
+        """In float64, as float32 cannot factor the covariance of sites with little noise."""
+        shared = {id(part): part for part in (self.design, self._summaries, self._known_noise)}
+        return copy.deepcopy(self, shared).double()
+
+    def subset(self) -> IntArray:
+        """The indices of the sites that hyperparameters are fitted to: all, unless the design is large."""
+        return subset(to_numpy(self._data().unit), self._summaries.counts)
+
+    def reduced(self) -> Self:
+        """This model or, if its design is large, a copy that holds only the `subset`."""
+        return (
+            self._copy()._replace_design(self.design.take(self.subset()))
+            if len(self.design) > LARGE
+            else self
+        )
 
     def fit(self) -> Self:
         """Maximise the marginal likelihood, times the prior if there is one."""
-        self._standardize()
-        fresh = len(self.design) < _FRESH_START_SITES_PER_INPUT * self.dimension
-        with torch.no_grad():
-            self._fit(self._data(), fresh)
+        worker = self.reduced()
+        worker = worker if worker.bounds.dtype == torch.float64 else worker._copy()
+        worker._standardize()
+        with torch.no_grad(), working(f"Fitting {len(self.design):,} sites"):
+            worker._fit(worker._data(), len(worker.design) < _FRESH_START_SITES_PER_INPUT * self.dimension)
+        if worker is not self:
+            self.load_state_dict(
+                worker.state_dict() | {name: self._widened(worker, name) for name in self._per_site}
+            )
         return self.eval()
+
+    def _widened(self, worker: Self, name: str) -> Tensor:
+        """A per-site buffer of a model of some of the sites, with zeros for the others."""
+        rows = getattr(worker, name)
+        if not len(rows):
+            return rows
+        place = torch.as_tensor(locate(self.design.sites, worker.design.sites), device=rows.device)
+        return rows.new_zeros(len(self.design), *rows.shape[1:]).index_copy_(0, place, rows)
 
     def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
         """What `botorch.fit_gpytorch_mll` calls."""
@@ -231,13 +248,17 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def surrogate(self) -> Surrogate:
         """The posterior as it stands, cached until the data or a hyperparameter changes."""
         vector = self._vector
-        stamp = torch.cat([tensor.detach().reshape(-1) for tensor in self._hyperparameters().values()])
-        if self._cache is None or not torch.equal(self._cache[0], stamp):
-            with torch.no_grad():
-                data, prior = self._data(), vector.prior()
-                solution = self._solve(data, prior.mean(data.unit), prior.covariance(data.unit, data.unit))
-            self._cache = (stamp, self._assemble(prior, data, solution))
+        with torch.no_grad():
+            stamp = torch.cat([tensor.reshape(-1) for tensor in self._hyperparameters().values()])
+            if self._cache is None or not torch.equal(self._cache[0], stamp):
+                precise = self.bounds.dtype == torch.float64
+                self._cache = stamp, self._infer(vector.prior()) if precise else self._copy().surrogate()
         return self._cache[1]
+
+    def _infer(self, prior: Prior) -> Surrogate:
+        data = self._data()
+        solution = self._solve(data, prior.mean(data.unit), prior.covariance(data.unit, data.unit))
+        return self._assemble(prior, data, solution)
 
     def _assemble(self, prior: Prior, data: Data, solution: Solution) -> Surrogate:
         return Surrogate(prior, self._scaling(), data.sites, data.counts, solution)
@@ -252,7 +273,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def noise_variance(self, X: Tensor) -> Tensor:
         """The `... x n` variance of one replicate at `... x n x d` points."""
-        return self.surrogate().in_outputs().noise_variance(X.to(self.bounds))
+        return self.surrogate().in_outputs().noise_variance(X.to(self.bounds)).to(self.bounds)
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Posterior:  # type: ignore[override]
         """The posterior at `batch x q x d` points; noise is that of one replicate, in the outputs' units."""
@@ -265,7 +286,9 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         outputs' units, make it a Gaussian update instead, which cannot be refitted.
         """
         if noise is None and X.ndim == Y.ndim == 2 and not (X.requires_grad or Y.requires_grad):
-            return copy.deepcopy(self).set_design(self.design.merge(_pool(X, Y, self.design.sites.shape[1])))
+            return copy.deepcopy(self).set_design(
+                self.design.merge(pool_rows(X, Y, self.design.sites.shape[1]))
+            )
         noise = None if noise is None else noise.to(self.bounds)
         return (
             self.surrogate()
@@ -280,20 +303,29 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         )
 
     def forward(self, X: Tensor) -> MultivariateNormal:
+        # GPyTorch's own inference must see the noise that goes with `train_targets`.
+        noise = self.surrogate().solution.noise + NOISE_FLOOR
+        self.likelihood.describe_sites(self.train_inputs[0], noise.to(self.bounds))
         unit = self._scaling().cube.unit(X)
         return MultivariateNormal(self.mean_module(unit), self.covar_module(unit))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        # GPyTorch's own inference sees the Gaussian targets and noise that give this model's posterior.
-        surrogate = self.surrogate()
-        self.train_targets = surrogate.site_targets()
-        self.likelihood.describe_sites(surrogate.sites, surrogate.solution.noise + NOISE_FLOOR)
         self.prediction_strategy = None
         return super().__call__(*args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        # ExactGP's own would convert `train_targets` too, which follow from the design.
         self._cache = None
-        return super()._apply(fn)
+        torch.nn.Module._apply(self, fn)
+        if self.train_inputs is not None:
+            self.train_inputs = (like(self.design.sites, self.bounds),)
+        return self
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Any, strict: bool = True, keep_transforms: bool = True, assign: bool = False
+    ) -> None:
+        """The data is held in the outputs' units, so there is nothing to transform anew."""
+        super().load_state_dict(state_dict, strict, keep_transforms=False, assign=assign)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None, "prediction_strategy": None}
@@ -330,10 +362,6 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         center, scale = self.output_scaling.tolist()
         return Scaling(Cube.of(self.bounds, self._warps), center, scale or 1.0)
 
-    def _standard(self, outputs: Array) -> Tensor:
-        center, scale = self.output_scaling.tolist()
-        return like((outputs - center) / (scale or 1.0), self.bounds)
-
     def _standardize(self) -> None:
         """Centre and scale the outputs afresh."""
         design = self._summaries
@@ -344,7 +372,6 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         spread = np.mean((design.means - center) ** 2) or design.sum_squares.sum() / design.counts.sum()
         scale = np.sqrt(spread) or abs(center) or 1.0
         self.output_scaling.copy_(like([center, scale], self.bounds))
-        self.train_targets = self._standard(design.means)
 
     def _data(self) -> Data:
         design, scaling = self._summaries, self._scaling()
@@ -394,25 +421,3 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             best = other if other_height > height else best
         vector.write(best[:size])
         return best[size:]
-
-
-def _pool(X: Any, Y: Any, dimension: int) -> Design:
-    points, values = as_points(X, dimension, "train_X"), real_array(Y, "train_Y")
-    if values.shape not in ((len(points), 1), (len(points),)):
-        raise ValueError(f"train_Y has shape {values.shape}: expected ({len(points)}, 1).")
-    if not np.isfinite(values).all():
-        raise ValueError("train_Y holds NaN or infinity: leave failed calls out.")
-    design = Design.from_rows(points, values.ravel())
-    if len(design) > MAX_SITES:
-        raise ValueError(f"train_X has {len(design):,} distinct rows: the limit is {MAX_SITES:,} sites.")
-    return design
-
-
-def _box(bounds: Any, sites: Array) -> Array:
-    if bounds is None:
-        low, high = sites.min(axis=0), sites.max(axis=0)
-        return np.stack([low, np.where(high > low, high, low + np.maximum(abs(low), 1))])
-    box = real_array(bounds, "bounds")
-    if box.shape != (2, sites.shape[1]) or not (box[0] < box[1]).all() or not np.isfinite(box).all():
-        raise ValueError(f"bounds must be 2 x {sites.shape[1]}: finite low ends, then higher high ends.")
-    return box

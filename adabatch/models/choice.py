@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from gpytorch.means import ConstantMean
 
+from adabatch._progress import working
 from adabatch.design import Design
 from adabatch.models.base import SiteGP
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
@@ -79,7 +80,8 @@ class Contest:
             )
             values[: dimension + 1] = held[: dimension + 1]
         link = holder.link if isinstance(holder, LinkedGP) else Link("identity", 0.0, 1.0) if holder else None
-        return cls(build, judge, judge.race(vectors, kernel, values, link))
+        with working("Choosing a model"):
+            return cls(build, judge, judge.race(vectors, kernel, values, link))
 
     def _linked(self, trial: Trial) -> LinkedGP:
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))
@@ -102,14 +104,16 @@ class Contest:
 
     @torch.no_grad()
     def rivals(self) -> list[tuple[float, Surrogate]]:
-        """The close runners-up, each with its probability."""
+        """The close runners-up, each with its probability. They hold only the subset of a large design."""
         scores = np.array([trial.score for trial in self.trials[: _MOST_RIVALS + 1]])
         if len(scores) < 2:
             return []
         weights = np.exp(_TEMPER * (scores - scores[0]))
         close = zip(weights[1:] / weights.sum(), self.trials[1:], strict=False)
         return [
-            (weight, self._linked(trial).surrogate()) for weight, trial in close if weight > _LEAST_WEIGHT
+            (weight, self._linked(trial).reduced().surrogate())
+            for weight, trial in close
+            if weight > _LEAST_WEIGHT
         ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adabatch import _progress
 from adabatch._checks import Array
 from adabatch._device import to_numpy
 from adabatch.models.hyperparameters import Linearization
@@ -27,6 +28,7 @@ class Evidence(NamedTuple):
 
 def factorize(covariance: Tensor, noise: Tensor) -> Tensor:
     """The Cholesky factor of `covariance + diag(noise)`, with jitter if rounding calls for it."""
+    _progress.step()
     matrix = covariance.clone()
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
     for power in range(-12, -1):
@@ -37,10 +39,33 @@ def factorize(covariance: Tensor, noise: Tensor) -> Tensor:
     raise ValueError("The covariance of the sites is not positive definite: check the kernel and the noise.")
 
 
+def solve(factor: Tensor, vector: Tensor) -> Tensor:
+    """The inverse of a matrix times a vector. Unlike `torch.cholesky_solve`, it does not copy the factor."""
+    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
+
+
 def invert(factor: Tensor) -> Tensor:
     """The inverse of a matrix from its Cholesky factor, laid out by rows."""
     inverse = torch.cholesky_inverse(factor)
     return inverse if inverse.is_contiguous() else inverse.mT
+
+
+def inverse_diagonal(factor: Tensor, width: int = 512) -> Tensor:
+    """The diagonal of `invert(factor)`, in half the time and with no second matrix of that size."""
+    parts = []
+    for start in range(0, len(factor), width):
+        _progress.step()
+        # These columns of the factor's inverse are zero above the diagonal. Each block of rows is solved
+        # for in turn, and taken out of those below.
+        rest = factor[start:, start:]
+        columns = torch.eye(len(rest), min(width, len(rest)), dtype=rest.dtype, device=rest.device)
+        for top in range(0, len(rest), width):
+            rows, below = slice(top, top + width), slice(top + width, None)
+            columns[rows] = torch.linalg.solve_triangular(rest[rows, rows], columns[rows], upper=False)
+            columns[below].addmm_(rest[below, rows], columns[rows], alpha=-1)
+        parts.append(columns.square().sum(0))
+    return torch.cat(parts)
 
 
 def gaussian_evidence(prior: Linearization, targets: Tensor, noise: Tensor, learn_noise: bool) -> Evidence:
@@ -51,7 +76,7 @@ def gaussian_evidence(prior: Linearization, targets: Tensor, noise: Tensor, lear
     factor = factorize(prior.covariance, noise + NOISE_FLOOR)
     inverse = invert(factor)
     residual = targets - prior.mean
-    weights = torch.cholesky_solve(residual[:, None], factor)[:, 0]
+    weights = solve(factor, residual)
     value = -0.5 * (residual @ weights) - factor.diagonal().log().sum()
     directions = prior.directions(weights)
     by_noise = []

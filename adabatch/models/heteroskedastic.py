@@ -10,9 +10,18 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
-from adabatch.models.base import Data, SiteGP
+from adabatch.models.base import SiteGP
+from adabatch.models.data import Data
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
-from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, invert, maximize
+from adabatch.models.evidence import (
+    NOISE_FLOOR,
+    Evidence,
+    factorize,
+    gaussian_evidence,
+    inverse_diagonal,
+    maximize,
+    solve,
+)
 from adabatch.models.hyperparameters import StationaryVector, stationary_kernel
 from adabatch.models.prior import Prior
 from adabatch.models.replicated import ReplicatedGP
@@ -45,7 +54,7 @@ class HeteroskedasticGP(ReplicatedGP):
         self.noise_mean = ConstantMean()
         self.noise_kernel = stationary_kernel(2.5, self.dimension, prior=True)
         self._noise_vector = StationaryVector(self.noise_mean, self.noise_kernel)
-        # One weight for each site that the last fit saw; none while the noise is constant.
+        # One weight for each site at the last fit, 0 if it was left out; none while the noise is constant.
         self.register_buffer("noise_weights", torch.zeros(0, dtype=torch.float64))
 
     def in_words(self) -> str:
@@ -60,7 +69,8 @@ class HeteroskedasticGP(ReplicatedGP):
             return super()._noise_scale()
         scaling = self._scaling()
         anchors = scaling.cube.unit(like(self.design.sites[: len(self.noise_weights)], self.bounds))
-        return _Surface(self._noise_vector.prior(), scaling, anchors, self.noise_weights.clone())
+        fitted = self.noise_weights != 0
+        return _Surface(self._noise_vector.prior(), scaling, anchors[fitted], self.noise_weights[fitted])
 
     def _fit(self, data: Data, fresh: bool) -> None:
         if not self.likelihood.raw_noise.requires_grad:
@@ -80,7 +90,7 @@ class HeteroskedasticGP(ReplicatedGP):
         """Each site's sum of squares and degrees of freedom; about the fit, if its replicates are few."""
         solution = self.surrogate().solution
         noise = solution.noise + NOISE_FLOOR
-        leverage = 1 - noise * invert(solution.factor).diagonal()
+        leverage = 1 - noise * inverse_diagonal(solution.factor)
         # Where replicates measure the noise well, a residual would only pass misfit off as noise.
         few = data.counts < _ENOUGH_REPLICATES
         dof = (data.counts - torch.where(few, leverage, 1.0)).clamp_min(1e-3)
@@ -119,7 +129,7 @@ class HeteroskedasticGP(ReplicatedGP):
             prior = vector.linearize(values, data.unit)
             factor = factorize(prior.covariance, noise)
             for _ in range(4):
-                weights = torch.cholesky_solve((targets - prior.mean)[:, None], factor)[:, 0]
+                weights = solve(factor, targets - prior.mean)
                 surface = torch.addmv(prior.mean, prior.covariance, weights)
                 if not warm and turn == 0:
                     break

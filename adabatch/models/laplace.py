@@ -1,6 +1,6 @@
 """The Laplace approximation for Student-t sites: the mode, the evidence and its gradient."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.special import digamma, gammaln
@@ -26,6 +26,9 @@ class SiteTerms:
     dof: Tensor
     spread: Tensor
     nu: float
+
+    def __getitem__(self, index: Tensor) -> "SiteTerms":
+        return replace(self, **{name: part[index] for name, part in vars(self).items() if name != "nu"})
 
     def at(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The residuals, `Q = spread + squares + counts·residual²`, a positive bound on `W`, and `W`."""

@@ -39,6 +39,9 @@ class LatentSurrogate(Surrogate):
     def output(self, latent: Any) -> Any:
         return to_numpy(self.link(like(latent, self.sites)))[()]
 
+    def linked(self, latent: Tensor) -> Tensor:
+        return self.link(latent)
+
     def _spread(self, mean: Tensor, sd: Tensor, nodes: np.ndarray) -> Tensor:
         return self.link(mean[..., None] + sd[..., None] * like(nodes, mean))
 

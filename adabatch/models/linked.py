@@ -12,10 +12,11 @@ from torch import Tensor
 from adabatch._checks import Array, IntArray, choice, number
 from adabatch._device import like, to_numpy
 from adabatch.design import Design
-from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.base import SiteGP
+from adabatch.models.data import Data, KnownNoise, NoiseVariance
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
 from adabatch.models.dwarfs import without_dwarfs
-from adabatch.models.evidence import NOISE_FLOOR, factorize
+from adabatch.models.evidence import NOISE_FLOOR, factorize, solve
 from adabatch.models.hyperparameters import Vector
 from adabatch.models.latent import LatentSurrogate
 from adabatch.models.links import LINKS, Link
@@ -23,12 +24,12 @@ from adabatch.models.observations import Observations, observe
 from adabatch.models.prior import Prior
 from adabatch.models.propagation import Propagation
 from adabatch.models.replicated import ReplicatedGP
+from adabatch.models.subsets import most_telling, neighbourhoods
 from adabatch.models.surrogate import Solution, Surrogate
 from adabatch.models.tails import Tails
 from adabatch.models.ties import noise_free, two_values, varied
 from adabatch.models.trials import Trial, improve, race
 from adabatch.models.variance import VarianceLaw, fit_law, loud
-from adabatch.space.spacing import farthest_first
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
 _EXACTNESS = 1e-5
@@ -154,6 +155,7 @@ class LinkedGP(SiteGP):
         if dof[chosen].sum() >= _LEAST_DOF or len(design) < 5:
             return design.means[chosen], design.sum_squares[chosen], dof[chosen]
         # With few replicates, residuals from a GP on the outputs' ranks serve: it suits any link.
+        design = design.take(self.subset())
         scores = ndtri(rankdata(design.means) / (len(design) + 1))
         pilot = ReplicatedGP(like(design.sites, self.bounds), scores, bounds=self.layout, kernel="matern52")
         left_out = to_numpy(pilot.fit().surrogate().left_out()[0])
@@ -197,11 +199,11 @@ class LinkedGP(SiteGP):
         """
         self.fit_noise()
         unit, seen = self._data().unit, self._observe()
-        dimension, counts = unit.shape[1], self._summaries.counts
-        # The sites far apart show the shape, and the most replicated and the newest trace the contour.
-        spread, index = farthest_first(to_numpy(unit), 30 + 10 * dimension), np.arange(len(unit))
-        order = torch.as_tensor(np.lexsort((-index, -counts, ~np.isin(index, spread))), device=unit.device)
-        fresh = self._links(seen, spread[: 10 * dimension])
+        telling = most_telling(to_numpy(unit), self._summaries.counts, 30 + 10 * unit.shape[1])
+        fresh, order = (
+            self._links(seen, telling[: 10 * unit.shape[1]]),
+            torch.as_tensor(telling, device=unit.device),
+        )
         if holder is not None and any(holder.fits) and holder.ends[0] < self._level < holder.ends[1]:
             fresh = [link for link in fresh if link.name != holder.name] + [holder]
         entries = [Trial(link, kernel, values) for link in fresh]
@@ -236,17 +238,20 @@ class LinkedGP(SiteGP):
         self.adopt(better if better.evidence > -np.inf else trial)
 
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
-        return self._propagate(self.link, mean, covariance)
+        return self._propagate(self.link, data, mean, covariance)
 
-    def _propagate(self, link: Link, mean: Tensor, covariance: Tensor) -> Solution:
-        trial = self._trial()
-        center, scale = trial.center, trial.scale
-        sites = Propagation(self._observe(), link, trial.stand_ins)
-        sites.run(mean * scale + center, covariance * scale**2, scale**2, 40, 0.05)
-        noise = sites.noise / scale**2
+    def _propagate(self, link: Link, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
+        (center, scale), seen = self.output_scaling.tolist(), self._observe()
+        found = torch.nn.functional.pad(self.stand_ins, (0, 0, 0, len(mean) - len(self.stand_ins)))
+        # In a large design a site is matched to its neighbours alone; the posterior then takes them all.
+        for part in neighbourhoods(data.unit):
+            sites = Propagation(seen[part], link, (found[part, 0], found[part, 1]))
+            prior = mean[part] * scale + center, covariance[part[:, None], part].mul_(scale**2)
+            sites.run(*prior, scale**2, 40, 0.05)
+            found[part] = torch.stack([sites.targets, sites.noise], 1)
+        targets, noise = (found[:, 0] - center) / scale, found[:, 1] / scale**2
         factor = factorize(covariance, noise + NOISE_FLOOR)
-        weights = torch.cholesky_solve(((sites.targets - center) / scale - mean)[:, None], factor)[:, 0]
-        return Solution(weights, noise, factor, noise * like(self._summaries.counts, noise), self._factor())
+        return Solution(solve(factor, targets - mean), noise, factor, noise * data.counts, self._factor())
 
     def _assemble(self, prior: Prior, data: Data, solution: Solution, link: Link | None = None) -> Surrogate:
         parts = prior, self._scaling(), data.sites, data.counts, solution
@@ -255,7 +260,7 @@ class LinkedGP(SiteGP):
     @torch.no_grad()
     def alternatives(self) -> list[tuple[float, Surrogate]]:
         link, data, prior = self.link, self._data(), self._vector.prior()
-        moments = prior.mean(data.unit), prior.covariance(data.unit, data.unit)
+        moments = data, prior.mean(data.unit), prior.covariance(data.unit, data.unit)
         # Three-point Gauss-Hermite in each fitted end.
         moves = [sign * 3**0.5 * move for move in np.diag(link.errors) if move.any() for sign in (1, -1)]
         links = [moved for move in moves if (moved := link.moved(*move.tolist())).scale > 0]

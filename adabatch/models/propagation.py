@@ -41,7 +41,7 @@ class Propagation:
     """
 
     def __init__(self, seen: Observations, link: Link, warm: tuple[Tensor, Tensor] | None = None) -> None:
-        """`warm` has earlier targets and variances, of the first sites."""
+        """`warm` has earlier targets and variances, of the first sites; a variance of 0 stands for none."""
         given, seen = seen, seen.loosened(link)
         self.seen, self.link, self.settled = seen, link, True
         means, errors, (floor, ceiling) = seen.means, seen.errors, link.ends
@@ -65,6 +65,7 @@ class Propagation:
         self._loose = loose = (~clear).nonzero()[:, 0]
         if warm is not None:
             old = loose[loose < len(warm[0])]
+            old = old[warm[1][old] > 0]
             self.targets[old], self.noise[old] = warm[0][old], warm[1][old]
         self._loose_seen = seen[loose]
         self._own = link.latent(means[:, None] + errors[:, None] * like(_NODES, means))

@@ -10,9 +10,10 @@ from gpytorch.mlls import AddedLossTerm
 from torch import Tensor
 
 from adabatch._checks import Array, flag
-from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
+from adabatch.models.base import SiteGP
+from adabatch.models.data import Data, KnownNoise, NoiseVariance
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion, site_variances
-from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence
+from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, solve
 from adabatch.models.hyperparameters import Linearization
 from adabatch.models.surrogate import Solution
 from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance
@@ -149,7 +150,7 @@ class ReplicatedGP(SiteGP):
         replicate_noise = self._replicate_noise(data, scale, least)
         noise = replicate_noise / data.counts
         factor = factorize(covariance, noise + NOISE_FLOOR)
-        weights = torch.cholesky_solve((data.means - mean)[:, None], factor)[:, 0]
+        weights = solve(factor, data.means - mean)
         # The inverse-gamma's mean exceeds its scale.
         ratio = 1 - 2 / prior_dof if prior_dof < NO_DISPERSION else 1.0
         return Solution(

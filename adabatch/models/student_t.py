@@ -12,11 +12,13 @@ from torch import Tensor
 
 from adabatch._checks import Array, choice, number
 from adabatch.design import Design
-from adabatch.models.base import Data, KnownNoise, NoiseVariance, SiteGP
-from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize
+from adabatch.models.base import SiteGP
+from adabatch.models.data import Data, KnownNoise, NoiseVariance
+from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, solve
 from adabatch.models.hyperparameters import Linearization, log_scale
 from adabatch.models.laplace import SiteTerms, find_mode, laplace_evidence
 from adabatch.models.replicated import LOG_NOISE_RANGE
+from adabatch.models.subsets import LARGE, neighbourhoods
 from adabatch.models.surrogate import Solution
 from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance
 
@@ -144,8 +146,14 @@ class StudentTGP(SiteGP):
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
         values = self._values()
         terms = self._terms(data, values)
-        weights, fitted = find_mode(mean, covariance, terms)
+        weights, fitted = torch.empty_like(mean), torch.empty_like(mean)
+        for part in neighbourhoods(data.unit):
+            weights[part], fitted[part] = find_mode(mean[part], covariance[part[:, None], part], terms[part])
         noise, nu = terms.equivalent_noise(fitted), terms.nu
+        factor = factorize(covariance, noise + NOISE_FLOOR)
+        if len(mean) > LARGE:
+            # Each site enters as the Gaussian that it is at its own neighbourhood's mode.
+            weights = solve(factor, fitted + noise * weights - mean)
         inflation = (nu + 1) / (nu - 1)
         if self._known_noise is None:
             noise_at = KnownNoise(math.exp(values[0]) * inflation)
@@ -155,7 +163,7 @@ class StudentTGP(SiteGP):
         return Solution(
             weights,
             noise,
-            factorize(covariance, noise + NOISE_FLOOR),
+            factor,
             replicate_noise,
             noise_at,
             variance_ratio=nu

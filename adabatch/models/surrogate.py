@@ -16,14 +16,13 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from adabatch import _progress
 from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.design import locate
-from adabatch.models.evidence import NOISE_FLOOR, factorize, invert
-from adabatch.models.prior import Prior
+from adabatch.models.evidence import NOISE_FLOOR, factorize, inverse_diagonal, solve
+from adabatch.models.prior import CHUNK_ENTRIES, Prior
 from adabatch.space.cube import Cube
-
-_CHUNK_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ class GaussianModel(Model, FantasizeMixin):
             covariance = covariance + torch.diag_embed(observation_noise.squeeze(-1).expand_as(mean))
         elif observation_noise:
             covariance = covariance + torch.diag_embed(self.noise_variance(X))
-        covariance = covariance.expand(*mean.shape, mean.shape[-1])
+        mean, covariance = mean.to(X), covariance.to(X).expand(*mean.shape, mean.shape[-1])
         posterior = GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
@@ -209,7 +208,7 @@ class Surrogate(GaussianModel):
         return unit, features, cross, mean * self.scaling.scale + self.scaling.center
 
     def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
-        return X.split(max(1024, _CHUNK_ENTRIES // len(self.sites)))
+        return X.split(max(1024, CHUNK_ENTRIES // len(self.sites)))
 
     def predict(self, X: Tensor) -> Prediction:
         """The posterior at `... x n x d` points."""
@@ -236,6 +235,7 @@ class Surrogate(GaussianModel):
         # Writing into one array keeps small results from pinning the chunks' freed memory.
         result = self.sites.new_empty(len(X), 2)
         for part, out in zip(self._chunks(X), self._chunks(result), strict=True):
+            _progress.step()
             prediction = self.predict(part)
             out[:, 0], out[:, 1] = prediction.mean, prediction.sd
         return result[:, 0], result[:, 1]
@@ -283,6 +283,10 @@ class Surrogate(GaussianModel):
         """Undo `latent`."""
         return latent
 
+    def linked(self, latent: Tensor) -> Tensor:
+        """`output` for tensors, with gradients."""
+        return latent
+
     def output_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation in the outputs' units, from those on this scale."""
         return mean, sd
@@ -293,7 +297,7 @@ class Surrogate(GaussianModel):
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """At each site, the mean given the other sites, and the site's residual from it in sds."""
-        precision = invert(self.solution.factor).diagonal()
+        precision = inverse_diagonal(self.solution.factor)
         mean = self.site_targets() - self.solution.weights / precision
         return mean * self.scaling.scale + self.scaling.center, self.solution.weights * precision.rsqrt()
 
@@ -311,12 +315,25 @@ class Surrogate(GaussianModel):
     def rougher(self, ratio: float) -> "Surrogate":
         """The posterior of the same data with every lengthscale `ratio` times as long."""
         scaling = replace(self.scaling, cube=replace(self.scaling.cube, stretch=1 / ratio))
-        unit = scaling.cube.unit(self.sites)
-        factor = factorize(self.prior.covariance(unit, unit), self.solution.noise + NOISE_FLOOR)
-        weights = torch.cholesky_solve((self.site_targets() - self.prior.mean(unit))[:, None], factor)[:, 0]
-        solution = replace(self.solution, weights=weights, factor=factor)
+        return self._resolved(scaling, slice(None))
+
+    def restricted(self, index: Tensor) -> "Surrogate":
+        """The posterior given only the sites with these indices. It predicts, but cannot look ahead."""
+        return self._resolved(self.scaling, index)
+
+    def _resolved(self, scaling: Scaling, index: Tensor | slice) -> "Surrogate":
+        sites, noise, targets = self.sites[index], self.solution.noise[index], self.site_targets()[index]
+        unit = scaling.cube.unit(sites)
+        factor = factorize(self.prior.covariance(unit, unit), noise + NOISE_FLOOR)
+        solution = replace(
+            self.solution, weights=solve(factor, targets - self.prior.mean(unit)), noise=noise, factor=factor
+        )
+        return self._with(scaling=scaling, sites=sites, counts=self.counts[index], solution=solution)
+
+    def _with(self, **changes: Any) -> "Surrogate":
         other = copy.copy(self)
-        vars(other).update(scaling=scaling, solution=solution, _site_features=self.prior.features(unit))
+        vars(other).update(changes)
+        vars(other).update(_site_features=self.prior.features(other.scaling.cube.unit(other.sites)))
         return other
 
     def expecting(self, points: Array, counts: IntArray) -> "Surrogate":
@@ -331,15 +348,12 @@ class Surrogate(GaussianModel):
         site_noise = torch.cat([self.site_noise, self.look_ahead_noise(new)]) if len(new) else self.site_noise
         replicate = site_noise / self.scaling.scale**2
         noise = 1 / (torch.cat([1 / (solution.noise + NOISE_FLOOR), padding]) + added / replicate)
-        features = self.prior.features(self.scaling.cube.unit(sites))
-        factor = factorize(self.prior.kernel(features, features), noise + NOISE_FLOOR)
+        unit = self.scaling.cube.unit(sites)
+        factor = factorize(self.prior.covariance(unit, unit), noise + NOISE_FLOOR)
         weights = torch.cat([solution.weights, padding])
         solution = replace(solution, weights=weights, noise=noise, factor=factor, replicate_noise=replicate)
-        other, total = copy.copy(self), torch.cat([self.counts, padding]) + added
-        vars(other).update(
-            sites=sites, counts=total, solution=solution, site_noise=site_noise, _site_features=features
-        )
-        return other
+        total = torch.cat([self.counts, padding]) + added
+        return self._with(sites=sites, counts=total, solution=solution, site_noise=site_noise)
 
     def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
         """`k` weights `U` that the site means have in the weighted sum of the targets' means."""

@@ -16,6 +16,7 @@ from adabatch.models.hyperparameters import Vector
 from adabatch.models.links import Link
 from adabatch.models.observations import Observations
 from adabatch.models.propagation import Propagation
+from adabatch.models.subsets import LARGE, subset_size
 
 # The log evidence that a rival pays for a link, for each fitted end, and for each kernel.
 _LINK_PRICE, _END_PRICE = 3.0, 1.5
@@ -129,7 +130,10 @@ def race(
             (trial for trial in trials if trial.evidence > -math.inf), key=lambda trial: -trial.score
         )
 
-    few, most = _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], _MOST_SITES
+    few, most = (
+        _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1],
+        _MOST_SITES + max(subset_size(len(unit)) - LARGE, 0) // 2,
+    )
     looks = ranked([attempt(entry, 1 if holder else _FIRST_STEPS, few) for entry in entries])
     close = [trial for trial in looks[:_FINALISTS] if trial.score > looks[0].score - _HOPELESS]
     # Without noise, the sinh is what resolves a contour among outputs of any range.

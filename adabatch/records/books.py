@@ -1,8 +1,10 @@
 """The ledgers and their journal, kept in step: the one way in for rounds, outputs and corrections."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,12 @@ import numpy as np
 from adabatch._checks import Array, IntArray
 from adabatch.batch import Batch
 from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError
-from adabatch.records.ledger import WITHDRAWN, Ledger
+from adabatch.records.ledger import Ledger
 from adabatch.records.matching import matched
 from adabatch.records.plans import Plan, State
 from adabatch.records.question import CALLS, READERS, Question, holds_code, last_stored
 from adabatch.records.repeats import told_before
+from adabatch.records.spool import Spool
 from adabatch.records.told import Outputs, Rows, Told, outputs_from_json, outputs_to_json
 
 # Goes before the first new record in an older journal. An older release fails on it, and shows its text.
@@ -23,6 +26,9 @@ _UPGRADE = {
     "format_version": FORMAT_VERSION,
     "ids": ["a newer format follows: upgrade adabatch"],
 }
+
+# An entry takes the memory of about this many outputs besides its own.
+_ENTRY_SIZE = 40
 
 
 class Books:
@@ -37,7 +43,8 @@ class Books:
     def __init__(self, question: Question) -> None:
         self.question, self.state, self.given = question, State(), 0
         self.journal: Journal | None = None
-        self._entries: list[Plan | Outputs] = []
+        self._entries: Spool[Plan | Outputs] = Spool()
+        self._own_rows = 0
         self._corrections: dict[str, dict[int, float]] = {}
         self._replayed_tells, self._outdated = 0, False
         self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
@@ -69,9 +76,9 @@ class Books:
             if "format_version" in record:
                 self._outdated = record["format_version"] < FORMAT_VERSION
             elif record["type"] == "told":
-                self._entries.append(outputs_from_json(record))
+                self._enter(outputs_from_json(record))
             elif record["type"] == "round":
-                self._entries.append(plan := Plan.from_json(record, self.state))
+                self._enter(plan := Plan.from_json(record, self.state))
                 self.state, asked = plan.state, asked + int(plan.counts.sum())
                 self.given = self.given if record.get("held") else asked
             else:
@@ -98,6 +105,18 @@ class Books:
                 self.journal.append(_UPGRADE)
                 self._outdated = False
             self.journal.append(record)
+
+    def _enter(self, entry: Plan | Outputs) -> Plan | Outputs:
+        """Keep an entry, from which the ledgers can be built again, and number its rows without ids."""
+        if isinstance(entry, Plan):
+            size = entry.sites.size
+        else:
+            size = sum(len(told) + _ENTRY_SIZE for told in entry.values())
+            if rows := next(iter(entry.values())).rows:
+                entry = {name: replace(told, rows_before=self._own_rows) for name, told in entry.items()}
+                self._own_rows += len(rows)
+        self._entries.append(entry, size)
+        return entry
 
     def _rebuild(self) -> None:
         dimension = self.question.domain.dimension
@@ -127,8 +146,8 @@ class Books:
         for ledger, told in books.items():
             ledger.record(told)
 
-    def _output(self, entry: Outputs, name: str) -> Told:
-        """One output of a tell, as corrected."""
+    def _output(self, entry: Outputs, name: str, corrected: bool = True) -> Told:
+        """One output of a tell."""
         told = entry.get(name)
         if told is None:
             other = next(iter(entry.values()))
@@ -136,19 +155,12 @@ class Books:
                 other.ids.tolist(), f"no output {name!r} among {', '.join(map(repr, entry))}"
             )
             told = replace(other.mapped(lambda values: values * np.nan), causes=causes | other.causes)
-        if not (fixes := self._corrections.get(name)):
-            return told
-        ids = told.ids.tolist()
-        values = np.array([fixes.get(call, value) for call, value in zip(ids, told.values, strict=True)])
-        return replace(
-            told, values=values, causes=told.causes | {call: WITHDRAWN for call in ids if call in fixes}
-        )
+        return told.corrected(fixes) if corrected and (fixes := self._corrections.get(name)) else told
 
     def open(self, plan: Plan, held: bool) -> None:
         """Ask for a round. A `held` one is handed out bit by bit."""
         self.write(plan.to_json(self.state) | ({"held": True} if held else {}))
-        self._entries.append(plan)
-        self._book(plan)
+        self._book(self._enter(plan))
         self.state, self.given = plan.state, self.given if held else self.ledger.asked
 
     @property
@@ -185,7 +197,7 @@ class Books:
     def tell(self, outputs: Outputs) -> Told:
         """Keep what is new of checked outputs, and return that of the first output with a limit."""
         ledger, domain = self.ledger, self.question.domain
-        told = reduce(_either, (self._output(outputs, name) for name in self.question.outputs))
+        told = self._any_output(outputs, corrected=False)
         if told.rows is None and len(told.ids) == 1 and ledger.is_new(told.ids, told.values)[0]:
             self._keep(outputs)  # One new call, as `estimate` tells them.
             return told
@@ -197,7 +209,11 @@ class Books:
         if rows := told.rows:
             if (rows.counts > 1).any() and any(goal.chance for goal in self.question.goals):
                 raise ValueError("A limit with a probability needs each output: a summary cannot serve.")
-            fresh = ~told_before(rows, ledger, domain, self._earlier_rows())
+            # A script may still hold a typo that was corrected since, or may have been mended too.
+            versions = (False, True) if self._corrections else (False,)
+            fresh = ~np.any(
+                [told_before(rows, ledger, domain, self._earlier_rows(c)) for c in versions], axis=0
+            )
             points, closes = matched(rows[fresh], ledger, domain)
             ledger.check_room(points)
 
@@ -212,45 +228,42 @@ class Books:
     def _keep(self, entry: Outputs) -> None:
         if self.journal is not None:
             self.write(outputs_to_json(entry, "told"))
-        self._entries.append(entry)
-        self._book(entry)
+        self._book(self._enter(entry))
 
-    def _tells(self) -> list[Outputs]:
-        return [entry for entry in self._entries if not isinstance(entry, Plan)]
+    def _tells(self) -> Iterator[Outputs]:
+        return (entry for entry in self._entries if not isinstance(entry, Plan))
 
-    def _earlier_rows(self) -> list[Rows]:
+    def _any_output(self, entry: Outputs, corrected: bool) -> Told:
+        """For each call, the first output with a limit that it gave."""
+        return reduce(_either, (self._output(entry, name, corrected) for name in self.question.outputs))
+
+    def _earlier_rows(self, corrected: bool) -> list[Rows]:
         """The rows without ids of each tell that came before the journal was reopened."""
-        tells = (
-            (entry for entry in self._tells() if next(iter(entry.values())).rows)
-            if self._replayed_tells
-            else ()
-        )
-        parts = (
-            reduce(_either, (self._output(entry, name) for name in self.question.outputs)) for entry in tells
-        )
-        return [part.rows for part, _ in zip(parts, range(self._replayed_tells), strict=False) if part.rows]
+        tables = (self._any_output(entry, corrected).rows for entry in self._tells())
+        return list(islice(filter(None, tables), self._replayed_tells))
 
-    def outputs(self) -> tuple[IntArray, dict[str, Array], dict[str, Rows]]:
-        """All that was told, as corrected: the ids, each output by id, and each output's rows without ids."""
-        tells, told = self._tells(), np.zeros(self.ledger.asked, dtype=bool)
-        names = dict.fromkeys(
-            [*self.question.outputs, *(name for entry in tells for name in entry), *self._corrections]
-        )
-        values, rows = {name: np.full(len(told), np.nan) for name in names}, {}
-        for name in names:
-            parts = [self._output(entry, name) for entry in tells]
-            for part in parts:
-                values[name][part.ids], told[part.ids] = part.values, True
-            if own := [part.rows for part in parts if part.rows]:
-                rows[name] = Rows.join(own)
-        return np.flatnonzero(told), values, rows
+    def outputs(self) -> tuple[IntArray, dict[str, Array]]:
+        """All that was told, as corrected: the ids, and each output in an array that they index."""
+        asked, own = self.ledger.asked, -1 - np.arange(self._own_rows)
+        told, names = np.zeros(asked, dtype=bool), dict.fromkeys(self.question.outputs)
+        for entry in self._tells():
+            names |= dict.fromkeys(entry)
+            told[next(iter(entry.values())).ids] = True
+        values = {name: np.full(asked + len(own), np.nan) for name in [*names, *self._corrections]}
+        for name, part in ((name, self._output(entry, name)) for entry in self._tells() for name in values):
+            values[name][part.ids] = part.values
+            if part.rows:
+                values[name][own[part.rows_before :][: len(part.rows)]] = part.rows.values
+        return np.concatenate([np.flatnonzero(told), own]), values
 
     def correct(self, outputs: Outputs) -> None:
-        """Replace outputs that were told by id. NaN withdraws one."""
+        """Replace outputs that were told. NaN withdraws one."""
         ids = next(iter(outputs.values())).ids
-        if len(untold := np.setdiff1d(ids, self.outputs()[0])):
+        told = [next(iter(entry.values())).ids for entry in self._tells()]
+        if len(untold := np.setdiff1d(ids[ids >= 0], np.concatenate([ids[:0], *told]))):
             raise ValueError(
-                f"id {untold[0]} was not told by its id, so there is no output to correct: tell it."
+                f"id {untold[0]} was not told, so there is no output to correct. If its row was told without "
+                "an id, it has a negative one, which `adabatch export` shows."
             )
         if len(np.unique(ids)) < len(ids):
             raise ValueError("An id stands twice among the corrections: give each once.")
@@ -263,21 +276,19 @@ class Books:
         old, new = self.question.domain, question.domain
         if old.names != new.names:
             raise ValueError(f"bounds must keep the inputs {', '.join(old.names)}, in that order.")
-        _, values, rows = self.outputs()
-        points = np.concatenate([self.ledger.sites, *(part.points for part in rows.values())])
+        values, own = self.outputs()[1], self.ledger.own_rows
+        points = np.concatenate([self.ledger.sites, *(rows.points for rows in own)])
         for name, before, after, column in zip(old.names, old.inputs, new.inputs, points.T, strict=True):
             if (after.snap(column) != column).any() or (after.decode(column) != before.decode(column)).any():
                 raise ValueError(
                     f'bounds["{name}"] must hold every point so far. It may widen, or add choices last.'
                 )
-        told = [name for name in values if name in rows or not np.isnan(values[name]).all()]
+        told = [name for name in values if not np.isnan(values[name]).all()]
         if told and (missing := [name for name in question.outputs if name not in told]):
             raise ValueError(
                 f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, told))}."
             )
-        if any(goal.chance for goal in question.goals) and any(
-            (part.counts > 1).any() for part in rows.values()
-        ):
+        if any(goal.chance for goal in question.goals) and any((rows.counts > 1).any() for rows in own):
             raise ValueError("A limit with a probability needs each output, but this study holds summaries.")
         self.write(record := {"type": "revised", "settings": description, **question.limits})
         self.question = question

@@ -7,14 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
-from adabatch.design import Design, locate, row_keys
-from adabatch.records.told import Rows, Told
+from adabatch.design import MOST_RAW, Design, locate, row_keys
+from adabatch.records.told import WITHDRAWN, Rows, Told
 
 _NO_OUTPUT = "no usable output"
-#: The cause of a call whose output was taken back.
-WITHDRAWN = "withdrawn"
-# A call is closed once a row without an id stands for it, or its output is withdrawn.
-_OPEN, _TOLD, _FAILED, _CLOSED = range(4)
 
 
 class Failure(NamedTuple):
@@ -31,7 +27,7 @@ def first_cause(failures: Sequence[Failure]) -> str:
 
 
 class Snapshot(NamedTuple):
-    """A ledger as it stood, which later tells do not change."""
+    """A ledger as it stood, which later tells do not change. `outputs` has the first million or so."""
 
     design: Design
     calls: int
@@ -39,7 +35,7 @@ class Snapshot(NamedTuple):
     failures: list[Failure]
     allocations: IntArray
     history: dict[int, tuple[int, int]]
-    values: Array
+    outputs: Told
 
 
 class Ledger:
@@ -49,69 +45,87 @@ class Ledger:
         rounds: Opened after the initial design.
         calls: Told so far, failed ones too.
         sites: Every distinct point that was asked for.
-        values: The output of each id; NaN if it has none.
-        own_rows: Each `tell` of rows without ids.
+        asked: The number of ids given to calls, which count from 0.
+        own_rows: Each `tell` of rows without ids. They get the ids -1, -2 and so on.
         own_rows_settled: How many of those came before the newest round.
     """
 
     def __init__(self, dimension: int) -> None:
-        self.rounds = self.calls = self.own_rows_settled = 0
+        self.rounds = self.calls = self.asked = self.own_rows_settled = 0
         self.failures: list[Failure] = []
         self.own_rows: list[Rows] = []
         self.sites: Array = np.empty((0, dimension))
-        self.values: Array = np.empty(0)
         self._places: dict[bytes, int] = {}
-        self._site_of = self._open = self._answered = np.empty(0, dtype=np.int64)
-        self._status = np.empty(0, dtype=np.int8)
-        self._settled = Design.from_rows(self.sites, self.values)
-        self._recent: list[IntArray] = [self._open]
+        # Ids come in runs at one site.
+        self._run_starts = self._run_sites = self._answered = np.empty(0, dtype=np.int64)
+        # Flags for the ids from the first on: no output has come, and no row without an id stands for it.
+        self._first, self._untold = 0, np.empty(0, dtype=bool)
+        self._replaceable: set[int] = set()
+        self._settled = Design.from_rows(self.sites, np.empty(0))
+        self._earliest = Told(self._answered, np.empty(0))
+        self._recent = [self._earliest]
         self._unasked: list[Rows] = []
         self._pooled: tuple[Design, Design] | None = None
         self._allocations: list[IntArray] = []
         self._history: dict[int, tuple[int, int]] = {}
 
     @property
-    def asked(self) -> int:
-        """The number of ids."""
-        return len(self.values)
+    def own_count(self) -> int:
+        """The number of rows without ids."""
+        return sum(map(len, self.own_rows))
 
     def open(self, sites: Array, counts: IntArray, initial: bool) -> None:
         """Settle all that was told, and ask for `counts` calls at distinct sites."""
         self._allocations.append(self._allocation())
         self._history, self._settled, waiting = self.history(), self.design(), self.waiting()
-        self._status[self._open[self._status[self._open] == _OPEN]] = _CLOSED
-        self._status[waiting] = _OPEN
+        if len(self._earliest) < MOST_RAW:
+            self._earliest = Told.join([self._earliest, *self._recent])
         self.rounds += not initial
         places = np.array([self._places.setdefault(key, len(self._places)) for key in row_keys(sites)])
         self.sites = np.concatenate([self.sites, sites[places >= len(self.sites)]])
-        self._open = np.concatenate([waiting, self.asked + np.arange(counts.sum())])
-        self._site_of = np.concatenate([self._site_of, np.repeat(places, counts)])
-        self._status = np.concatenate([self._status, np.full(counts.sum(), _OPEN, dtype=np.int8)])
-        self.values = np.concatenate([self.values, np.full(counts.sum(), np.nan)])
+        self._run_starts = np.concatenate([self._run_starts, self.asked + np.cumsum(counts) - counts])
+        self._run_sites = np.concatenate([self._run_sites, places])
+        self._first = int(waiting.min(initial=self.asked))
+        self._untold = np.arange(self._first, self.asked + counts.sum()) >= self.asked
+        self._untold[waiting - self._first] = True
+        self.asked += int(counts.sum())
         self._answered = np.zeros(len(self.sites), dtype=np.int64)
-        self._recent, self._unasked, self._pooled = [waiting[:0]], [], None
+        self._recent, self._unasked, self._pooled = [Told(waiting[:0], np.empty(0))], [], None
         self.own_rows_settled = len(self.own_rows)
+
+    def _site_of(self, ids: IntArray) -> IntArray:
+        return self._run_sites[np.searchsorted(self._run_starts, ids, side="right") - 1]
 
     def waiting(self) -> IntArray:
         """The ids that lack an output. Rows without ids stand for the first at their site."""
-        untold = self._open[self._status[self._open] == _OPEN]
+        untold = self._first + np.flatnonzero(self._untold)
         if not self._answered.any():
             return untold
-        untold = untold[np.argsort(self._site_of[untold], kind="stable")]
-        site = self._site_of[untold]
+        untold = untold[np.argsort(self._site_of(untold), kind="stable")]
+        site = self._site_of(untold)
         return np.sort(untold[np.arange(len(site)) - np.searchsorted(site, site) >= self._answered[site]])
 
     def by_site(self, ids: IntArray) -> tuple[Array, IntArray]:
         """The distinct sites of these ids, and how many are at each."""
-        places, counts = np.unique(self._site_of[ids], return_counts=True)
+        places, counts = np.unique(self._site_of(ids), return_counts=True)
         return self.sites[places], counts
 
     def is_new(self, ids: IntArray, values: Array) -> BoolArray:
         """Flags for the outputs that it lacks. One may replace a failure, however late."""
-        return (self._status[ids] == _OPEN) | ((self._status[ids] == _FAILED) & ~np.isnan(values))
+        new = ids >= self._first
+        new[new] = self._untold[ids[new] - self._first]
+        if self._replaceable:
+            new |= np.array([call in self._replaceable for call in ids.tolist()], dtype=bool) & ~np.isnan(
+                values
+            )
+        return new
 
     def points_of(self, ids: IntArray) -> Array:
-        return self.sites[self._site_of[ids]]
+        points, own = np.empty((len(ids), self.sites.shape[1])), ids < 0
+        points[~own] = self.sites[self._site_of(ids[~own])]
+        if own.any():
+            points[own] = Rows.join(self.own_rows).points[-1 - ids[own]]
+        return points
 
     def check_room(self, points: Array) -> None:
         """Refuse points that would take the design past the limit on sites."""
@@ -127,39 +141,46 @@ class Ledger:
     def record(self, told: Told) -> None:
         """Book new outputs by id, and any rows without ids."""
         ids, failed, self._pooled = told.ids, np.isnan(told.values), None
-        if retried := set(ids[self._status[ids] != _OPEN].tolist()):
+        if retried := self._replaceable and self._replaceable.intersection(ids.tolist()):
             self.failures = [failure for failure in self.failures if failure.id not in retried]
-        self.values[ids], self._status[ids] = told.values, np.where(failed, _FAILED, _TOLD)
-        self._recent.append(ids[~failed])
+            self._replaceable -= retried
+        self._close(ids)
         self.calls += len(ids) - len(retried)
-        for call in ids[failed].tolist():
-            self.failures.append(
-                Failure(call, self.sites[self._site_of[call]], told.causes.get(call, _NO_OUTPUT))
-            )
-            self._status[call] = _CLOSED if self.failures[-1].cause == WITHDRAWN else _FAILED
+        if failed.any():
+            for call, point in zip(ids[failed].tolist(), self.points_of(ids[failed]), strict=True):
+                self.failures.append(Failure(call, point, told.causes.get(call, _NO_OUTPUT)))
+                if self.failures[-1].cause != WITHDRAWN:
+                    self._replaceable.add(call)
+        self._recent.append(Told(ids[~failed], told.values[~failed]) if failed.any() else told)
         if (rows := told.rows) is not None:
             self.own_rows.append(rows)
             failed = np.isnan(rows.values)
             self.failures += [Failure(None, point, _NO_OUTPUT) for point in rows.points[failed]]
             self._unasked.append(rows[~failed])
             self.calls += int(rows.counts.sum())
-            self._status[list(told.closes)] = _CLOSED
+            self._close(np.array(told.closes, dtype=np.int64))
             if len(self.sites):
                 site = locate(self.sites, rows.points)
                 np.add.at(self._answered, site[site >= 0], rows.counts[site >= 0])
 
+    def _close(self, ids: IntArray) -> None:
+        self._untold[ids[ids >= self._first] - self._first] = False
+
     def _pool(self) -> tuple[Design, Design]:
         """What was told since the newest round opened, and the whole design."""
         if self._pooled is None:
-            ids = np.concatenate(self._recent)
-            parts = [Rows.single(self.points_of(ids), self.values[ids]), *self._unasked]
+            told = Told.join(self._recent)
+            parts = [Rows.single(self.points_of(told.ids), told.values), *self._unasked]
             recent = Design.from_rows(**vars(Rows.join(parts)))
             self._pooled = recent, self._settled.merge(recent)
         return self._pooled
 
     def snapshot(self) -> "Snapshot":
         failures = sorted(self.failures, key=lambda failure: failure.id or 0)
-        books = self.allocations(), self.history(), self.values.copy()
+        own = Told(
+            -1 - np.arange(self.own_count), np.concatenate([[], *(rows.values for rows in self.own_rows)])
+        )
+        books = self.allocations(), self.history(), Told.join([self._earliest, *self._recent, own])
         return Snapshot(copy.deepcopy(self.design()), self.calls, self.rounds, failures, *books)
 
     def design(self) -> Design:

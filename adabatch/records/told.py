@@ -1,6 +1,6 @@
 """Outputs as they are told, and as a journal stores them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,9 @@ import numpy as np
 from adabatch._checks import Array, IntArray
 from adabatch.design import row_keys
 from adabatch.target.limits import UNNAMED
+
+#: The cause of a call whose output was taken back.
+WITHDRAWN = "withdrawn"
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Told:
 
     Attributes:
         closes: The ids of calls that rounded rows stand for.
+        rows_before: How many rows without ids the study was told before these.
     """
 
     ids: IntArray
@@ -48,6 +52,28 @@ class Told:
     causes: dict[int, str] = field(default_factory=dict)
     rows: Rows | None = None
     closes: tuple[int, ...] = ()
+    rows_before: int = 0
+
+    @classmethod
+    def join(cls, parts: Sequence["Told"]) -> "Told":
+        """Their outputs by id."""
+        return cls(
+            np.concatenate([part.ids for part in parts]), np.concatenate([part.values for part in parts])
+        )
+
+    def corrected(self, fixes: dict[int, float]) -> "Told":
+        """With these outputs in place of those of their ids. NaN withdraws one."""
+
+        def mended(ids: Iterable[int], values: Array) -> Array:
+            return np.array([fixes.get(call, value) for call, value in zip(ids, values, strict=True)])
+
+        ids, rows = self.ids.tolist(), self.rows
+        if rows:
+            rows = replace(
+                rows, values=mended((-1 - self.rows_before - np.arange(len(rows))).tolist(), rows.values)
+            )
+        causes = self.causes | {call: WITHDRAWN for call in ids if call in fixes}
+        return replace(self, values=mended(ids, self.values), causes=causes, rows=rows)
 
     @classmethod
     def without_ids(cls, rows: Rows) -> "Told":

@@ -1,15 +1,47 @@
 """How a weighted posterior variance would fall under calls not yet made."""
 
 import copy
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from adabatch._checks import Array
+from adabatch._device import to_numpy
+from adabatch.models.evidence import factorize
 from adabatch.models.surrogate import Prediction, Surrogate
 
 
+@dataclass
+class Shortlist:
+    """A `Lookahead` cut down to `m` candidates. It lives on the host, where tiny steps are cheap.
+
+    Attributes:
+        covariance: `m x m`, of `f` at the candidates.
+        overlap: `m x m` inner products of their weighted covariances with the targets.
+        noise: `m` variances of one replicate.
+    """
+
+    covariance: Array
+    overlap: Array
+    noise: Array
+
+    def gains(self, replicates: int) -> Array:
+        variance = np.maximum(self.covariance.diagonal(), 0)
+        return np.maximum(self.overlap.diagonal(), 0) / (variance + self.noise / replicates)
+
+    def observe(self, index: int, replicates: int) -> None:
+        column = self.covariance[index]
+        pull = column / (max(column[index], 0) + self.noise[index] / replicates)
+        shared = self.overlap[index] - 0.5 * self.overlap[index, index] * pull
+        pair = np.array([pull, shared])
+        self.overlap -= pair.T @ pair[::-1].copy()
+        self.covariance -= pull[:, None] * column
+
+
 class Lookahead:
-    """Tracks the gain of calls at the design's sites and at new points, by rank-one updates.
+    """Tracks the gain of calls at the design's sites and at new points, by low-rank updates.
 
     Variances do not depend on the outputs, so a whole round can be planned before any is seen. The
     updates are kept as two thin factors: the large covariance is read, but never rewritten.
@@ -47,19 +79,31 @@ class Lookahead:
         """The fall in weighted variance from `replicates` more calls at each candidate."""
         return self._squares.clamp_min(0) / self.variance.add(self._noise, alpha=1 / replicates)
 
-    def observe(self, index: Tensor, replicates: int) -> None:
-        """Count on `replicates` calls at the candidate whose index the 1-element tensor holds."""
-        left, right = self._left[: self._steps], self._right[: self._steps]
-        earlier = left[:, index][:, 0]
-        column = self._model.covariance(self.candidates[index], self.candidates)[0]
-        scale = self.variance[index].add(self._noise[index], alpha=1 / replicates).rsqrt()
-        a = torch.addmv(column, left.mT, earlier, alpha=-1).mul_(scale)
-        b = torch.addmv(self._cross[index][0], right.mT, earlier, alpha=-1).mul_(scale)
-        overlap = torch.addmv(self._cross @ b, left.mT, right @ b, alpha=-1)
-        self._squares = torch.addcmul(self._squares, a, (a * (b @ b)).sub_(overlap, alpha=2))
-        self.variance = torch.addcmul(self.variance, a, a, value=-1).clamp_min_(0)
-        self._left[self._steps], self._right[self._steps] = a, b
-        self._steps += 1
+    def _rows(self, indices: Tensor) -> tuple[Prediction, Tensor, Tensor]:
+        """Some candidates, their rows of the left factor, and their covariances with the targets now."""
+        earlier = self._left[: self._steps].index_select(1, indices).mT
+        cross = self._cross.index_select(0, indices).addmm_(earlier, self._right[: self._steps], alpha=-1)
+        return self.candidates[indices], earlier, cross
+
+    def shortlist(self, indices: Tensor) -> Shortlist:
+        chosen, earlier, cross = self._rows(indices)
+        covariance = self._model.covariance(chosen, chosen).addmm_(earlier, earlier.mT, alpha=-1)
+        found = to_numpy(torch.cat([covariance, cross @ cross.mT, self._noise[None, indices]]))
+        return Shortlist(found[: len(indices)], found[len(indices) : -1], found[-1])
+
+    def observe(self, indices: Tensor, replicates: Tensor | int) -> None:
+        """Count on so many calls at each of the candidates with these distinct indices."""
+        start, stop = self._steps, self._steps + len(indices)
+        left, right = self._left[:start], self._right[:start]
+        chosen, earlier, cross = self._rows(indices)
+        columns = self._model.covariance(chosen, self.candidates).addmm_(earlier, left, alpha=-1)
+        among = columns.index_select(1, indices).diagonal_scatter(self.variance[indices])
+        factor = factorize(among, self._noise[indices] / replicates)
+        a, b = (torch.linalg.solve_triangular(factor, rows, upper=False) for rows in (columns, cross))
+        overlap = (b @ self._cross.mT).addmm_(b @ right.mT, left, alpha=-1)
+        self._squares = self._squares + torch.linalg.vecdot(a, overlap.addmm_(b @ b.mT, a, beta=-2), dim=0)
+        self.variance = (self.variance - torch.linalg.vecdot(a, a, dim=0)).clamp_min_(0)
+        self._left[start:stop], self._right[start:stop], self._steps = a, b, stop
 
     def fork(self) -> "Lookahead":
         """A copy whose observations leave this one as it is."""

@@ -13,6 +13,7 @@ from adabatch._checks import MAX_SITES, number, whole
 from adabatch._device import to_numpy
 from adabatch.design import locate
 from adabatch.models.surrogate import Prediction
+from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import Proposal, Round, Scheme
 from adabatch.schemes.lookahead import Lookahead
 from adabatch.schemes.scouts import scout
@@ -89,7 +90,7 @@ class MSA(Scheme):
             reserved: New sites that the round opens besides.
         """
         sites, exact, logs = step.model.sites, step.outputs == "exact", torch.stack(list(log_weights))
-        room, unit = self.max_sites - len(sites) - reserved, _unit(step, size)
+        room, unit = max(self.max_sites - len(sites) - reserved, 0), _unit(step, size)
         # The largest Gumbel-perturbed logs are a draw without replacement.
         keys = logs.logsumexp(0) + step.tensor(step.rng.gumbel(size=logs.shape[1]))
         fresh = _fresh(step, pools[0].points)
@@ -108,32 +109,17 @@ class MSA(Scheme):
                 Lookahead(belief.model, pool[chosen], targets, weights / targets.variance, len(units), sites)
             )
 
-        counts = torch.zeros_like(aheads[0].variance)
         openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
         # With many inputs the model's own picks are varied enough to test it.
         witnesses = (
             0 if exact else int(min(openings, len(units)) / max(2, step.dimension) + step.rng.random())
         )
-        unopened = torch.arange(len(counts), device=counts.device) >= len(sites)
-        for turn, calls in enumerate(units):
-            gains = sum((ahead.gains(calls) for ahead in aheads[1:]), aheads[0].gains(calls))
-            if turn < openings:
-                scores = torch.where(unopened, gains, -1.0)
-            elif turn < room:
-                scores = torch.where(unopened, gains * self.keep, gains)
-            else:
-                scores = torch.where(
-                    unopened, torch.where(len(chosen) - unopened.sum() < room, gains * self.keep, -1.0), gains
-                )
-            best = scores.argmax()[None]
-            if turn < witnesses:
-                # The model's own picks would only confirm it, so these are plain draws from the contour.
-                best = best.new_full((1,), len(sites) + turn)
-            counts[best] += calls
-            unopened[best] = False
-            for ahead in aheads:
-                ahead.observe(best, calls)
-        return Proposal(aheads[0].candidates.points, counts)
+        allocation = Allocation(aheads, len(sites), room)
+        # The model's own picks would only confirm it, so these are plain draws from the contour.
+        allocation.give(len(sites) + np.arange(witnesses), np.array(units[:witnesses], dtype=np.int64))
+        allocation.spend(units[witnesses:openings], new=1.0, old=-1.0)
+        allocation.spend(units[openings:], new=self.keep, old=1.0)
+        return Proposal(aheads[0].candidates.points, step.tensor(allocation.counts))
 
     def _least_new_sites(self, step: Round, size: int) -> int:
         """A design of few sites cannot show its own misfit, so it grows with the root of the calls at

@@ -1,7 +1,6 @@
 """Running a study against a simulator."""
 
 import os
-import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -10,14 +9,14 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from adabatch._checks import flag
 from adabatch._device import parse_device
+from adabatch._progress import progress_bar
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
-from adabatch.models.base import NoiseVariance
+from adabatch.models.data import NoiseVariance
 from adabatch.records.books import Books
 from adabatch.records.intake import check_names, usable
 from adabatch.records.ledger import first_cause
@@ -90,13 +89,6 @@ def estimate(
         return drive(Study(**shared), runner, progress, overlap=overlap)[0]
 
 
-def progress_bar(total: int, unit: str, progress: bool | None, initial: int = 0) -> Any:
-    """A bar on standard error. `None` shows it only where a person is watching."""
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, initial=initial, unit=unit, disable=not progress)
-
-
 def drive(
     study: Study,
     runner: Runner,
@@ -132,7 +124,7 @@ def drive(
                 runner.run(_trial(batch) if unproven and not runner.vectorized else batch, record)
             seconds += time.perf_counter() - start
             loop.check_outputs(min(TRIAL_CALLS, study.budget))
-    result = study.result()
+        result = study.result()
     if result.failed:
         count = f"{result.failed} of {result.calls} calls failed and were left out."
         warnings.warn(f"{count} {first_cause(result.failures)}", stacklevel=3)

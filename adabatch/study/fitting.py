@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from adabatch._progress import working
 from adabatch.answers.fitted import Fitted
 from adabatch.design import Design
 from adabatch.models import SiteGP
@@ -75,15 +76,17 @@ class Fitter:
     def final(self, fit: Fit | None) -> Fitted:
         """A model of its own, fitted to all that was told."""
         design, contest = self._ledger.design(), None
-        model = self._restored(design, fit)
-        if model is None or self._settings.model is None:
-            contest = self._contest(design, model, fit)
-            model = contest.winner()[1]
-        else:
-            model.fit()
-        belief = self.belief(model.surrogate(), 2**16, self._settings.rng(RESULT, 1))
+        with working(f"Fitting {len(design):,} sites"):
+            model = self._restored(design, fit)
+            if model is None or self._settings.model is None:
+                contest = self._contest(design, model, fit)
+                model = contest.winner()[1]
+            else:
+                model.fit()
+            belief = self.belief(model.surrogate(), 2**16, self._settings.rng(RESULT, 1))
         build = partial(self._settings.build_model, self._goal, design)
-        return Fitted(self._goal, model, belief, self._ledger.snapshot(), build, contest)
+        draws = partial(self._settings.measure.draw, 4096, self._settings.rng(RESULT, 8))
+        return Fitted(self._goal, model, belief, self._ledger.snapshot(), build, contest, draws)
 
     @torch.no_grad()
     def belief(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Belief:

@@ -14,8 +14,8 @@ from adabatch._checks import MAX_SITES, choice, number
 from adabatch._device import like, parse_device, to_numpy
 from adabatch.design import Design
 from adabatch.models import LinkedGP, SiteGP
-from adabatch.models.base import KnownNoise, NoiseVariance
 from adabatch.models.choice import MODELS, Factory
+from adabatch.models.data import KnownNoise, NoiseVariance
 from adabatch.records.question import Question, setting
 from adabatch.space.cube import Layout
 from adabatch.space.domain import Domain

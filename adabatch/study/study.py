@@ -11,7 +11,7 @@ from adabatch._frames import aligned
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
-from adabatch.models.base import NoiseVariance
+from adabatch.models.data import NoiseVariance
 from adabatch.records import intake
 from adabatch.records.books import read_records
 from adabatch.records.journal import Journal
@@ -189,7 +189,10 @@ class Study:
         self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
 
     def correct(self, ids: Any, outputs: Any) -> None:
-        """Replace outputs that were told with these ids. `None` withdraws one; its call still counts."""
+        """Replace the outputs of these ids. `None` withdraws one; its call still counts.
+
+        Rows that were told without ids have the ids -1, -2 and so on, in the order in which they were told.
+        """
         outputs = [None] * np.size(ids) if outputs is None else outputs
         if (
             len(self.loop.settings.outputs) > 1

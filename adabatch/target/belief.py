@@ -40,6 +40,10 @@ class Belief:
     def contains(self, points: Array) -> BoolArray:
         return self.level.contains(self.mean(points))
 
+    def varied(self, variant: "Belief") -> "Belief":
+        """This belief under other assumptions, given the `variant` that they lead to."""
+        return variant
+
     @torch.no_grad()
     def rougher(self) -> "Belief":
         """With the lengthscales halved."""

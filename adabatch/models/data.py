@@ -1,0 +1,72 @@
+"""What a model is given: rows pooled into sites, the inputs' box, and any known noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from adabatch._checks import MAX_SITES, Array, real_array
+from adabatch._device import like
+from adabatch.design import Design
+from adabatch.space.domain import as_points
+
+NoiseVariance = float | Callable[[Any], Any] | None
+
+
+class Data(NamedTuple):
+    """A design as tensors: sites in the user's units and on the unit cube, outputs standardised."""
+
+    sites: Tensor
+    unit: Tensor
+    counts: Tensor
+    means: Tensor
+    sum_squares: Tensor
+
+
+@dataclass(frozen=True)
+class KnownNoise:
+    """The user's variance of one replicate, a number or a function of `n x d` points, over `unit`."""
+
+    variance: float | Callable[[Any], Any]
+    unit: float = 1.0
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if not callable(self.variance):
+            return X.new_full(X.shape[:-1], self.variance / self.unit)
+        points = X.reshape(-1, X.shape[-1])
+        try:
+            values = like(self.variance(points.clone()), X)
+        except (RuntimeError, TypeError):
+            # One written with NumPy takes neither gradients nor a GPU's tensors.
+            values = like(self.variance(points.detach().cpu().clone()), X)
+        if values.numel() not in (1, len(points)):
+            raise ValueError(
+                f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
+            )
+        if not bool(((values >= 0) & values.isfinite()).all()):
+            raise ValueError("noise_variance returned a value that is negative or not finite.")
+        return values.reshape(-1).expand(len(points)).reshape(X.shape[:-1]) / self.unit
+
+
+def pool_rows(X: Any, Y: Any, dimension: int) -> Design:
+    points, values = as_points(X, dimension, "train_X"), real_array(Y, "train_Y")
+    if values.shape not in ((len(points), 1), (len(points),)):
+        raise ValueError(f"train_Y has shape {values.shape}: expected ({len(points)}, 1).")
+    if not np.isfinite(values).all():
+        raise ValueError("train_Y holds NaN or infinity: leave failed calls out.")
+    design = Design.from_rows(points, values.ravel())
+    if len(design) > MAX_SITES:
+        raise ValueError(f"train_X has {len(design):,} distinct rows: the limit is {MAX_SITES:,} sites.")
+    return design
+
+
+def input_box(bounds: Any, sites: Array) -> Array:
+    if bounds is None:
+        low, high = sites.min(axis=0), sites.max(axis=0)
+        return np.stack([low, np.where(high > low, high, low + np.maximum(abs(low), 1))])
+    box = real_array(bounds, "bounds")
+    if box.shape != (2, sites.shape[1]) or not (box[0] < box[1]).all() or not np.isfinite(box).all():
+        raise ValueError(f"bounds must be 2 x {sites.shape[1]}: finite low ends, then higher high ends.")
+    return box
