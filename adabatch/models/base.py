@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -56,6 +57,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     likelihood: SiteLikelihood
     #: Buffers with a row for each site that the last fit saw.
     _per_site: tuple[str, ...] = ()
+    #: A fit ends once a step promises less log evidence than this.
+    fit_tolerance = 0.01
 
     def __init__(
         self,
@@ -415,9 +418,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         def objective(values: Array) -> Evidence:
             return evidence(vector.linearize(values[:size], data.unit), values[size:])
 
-        best, height = maximize(objective, np.concatenate([starts[0], start]), limits)
+        search = partial(maximize, objective, limits=limits, tolerance=self.fit_tolerance)
+        best, height = search(np.concatenate([starts[0], start]))
         for first in starts[1:]:
-            other, other_height = maximize(objective, np.concatenate([first, start]), limits, found=best)
+            other, other_height = search(np.concatenate([first, start]), found=best)
             best = other if other_height > height else best
         vector.write(best[:size])
         return best[size:]

@@ -58,11 +58,22 @@ class Contest:
     build: Build
     judge: LinkedGP
     trials: list[Trial]
+    lost: tuple[str, ...]
 
     @classmethod
     @torch.no_grad()
-    def hold(cls, build: Build, holder: SiteGP | None = None, name: str | None = None) -> "Contest":
-        """Rivals start from the lengthscales of the `holder`: the model chosen last, of this `name`."""
+    def hold(
+        cls,
+        build: Build,
+        holder: SiteGP | None = None,
+        name: str | None = None,
+        without: tuple[str, ...] = (),
+    ) -> "Contest":
+        """Rivals start from the lengthscales of the `holder`: the model chosen last, of this `name`.
+
+        Args:
+            without: Links to leave out.
+        """
         judge = build(LinkedGP)
         dimension = judge.dimension
         with torch.device(judge.bounds.device):
@@ -80,8 +91,9 @@ class Contest:
             )
             values[: dimension + 1] = held[: dimension + 1]
         link = holder.link if isinstance(holder, LinkedGP) else Link("identity", 0.0, 1.0) if holder else None
-        with working("Choosing a model"):
-            return cls(build, judge, judge.race(vectors, kernel, values, link))
+        # Inference mode trims each of the race's many small operations.
+        with working("Choosing a model"), torch.inference_mode():
+            return cls(build, judge, *judge.race(vectors, kernel, values, link, without))
 
     def _linked(self, trial: Trial) -> LinkedGP:
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))

@@ -16,6 +16,8 @@ from adabatch.models.hyperparameters import Linearization
 #: The least noise variance of a site's mean, in standardised units. It keeps `K` factorable.
 NOISE_FLOOR = 1e-8
 _LONGEST_STEP = 1.0
+# A search seldom gains more than this many times what its slope promises for the next step.
+_REACH = 2.0
 
 
 class Evidence(NamedTuple):
@@ -68,13 +70,21 @@ def inverse_diagonal(factor: Tensor, width: int = 512) -> Tensor:
     return torch.cat(parts)
 
 
-def gaussian_evidence(prior: Linearization, targets: Tensor, noise: Tensor, learn_noise: bool) -> Evidence:
+def gaussian_evidence(
+    prior: Linearization,
+    targets: Tensor,
+    noise: Tensor,
+    learn_noise: bool,
+    known: tuple[Tensor, Tensor] | None = None,
+) -> Evidence:
     """The evidence of `k` targets with `k` noise variances, up to a constant.
 
-    With `learn_noise`, the last derivative is in the logarithm of a factor common to all the noise.
+    Args:
+        learn_noise: Adds a last derivative, in the logarithm of a factor common to all the noise.
+        known: The Cholesky factor and the inverse of their covariance, if at hand. The inverse is used up.
     """
-    factor = factorize(prior.covariance, noise + NOISE_FLOOR)
-    inverse = invert(factor)
+    factor = known[0] if known else factorize(prior.covariance, noise + NOISE_FLOOR)
+    inverse = known[1] if known else invert(factor)
     residual = targets - prior.mean
     weights = solve(factor, residual)
     value = -0.5 * (residual @ weights) - factor.diagonal().log().sum()
@@ -108,6 +118,7 @@ def maximize(
     found: Array | None = None,
     steps: int = 100,
     tolerance: float = 0.01,
+    needed: float = -math.inf,
 ) -> tuple[Array, float]:
     """The best hyperparameters within `p x 2` limits, and their evidence.
 
@@ -117,6 +128,7 @@ def maximize(
     Args:
         found: A maximum that is known already. A search that heads there ends early.
         tolerance: It stops once a step promises less evidence than this.
+        needed: It gives up once this much evidence is out of reach.
     """
     low, high = limits.T
     point = np.clip(start, low, high)
@@ -127,7 +139,7 @@ def maximize(
         slope = here.gradient
         free = ~((point <= low) & (slope < 0) | (point >= high) & (slope > 0))
         step = _bounded_step(curvature, slope, free)
-        if not slope @ step > 2 * tolerance:
+        if not slope @ step > 2 * tolerance or here.value + _REACH * (slope @ step) < needed:
             break
         if found is not None and np.abs(point + step - found).max() < 0.4:
             break

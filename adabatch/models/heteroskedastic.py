@@ -123,7 +123,9 @@ class HeteroskedasticGP(ReplicatedGP):
                     vector.linearize(values, data.unit), targets, noise, learn_noise=False
                 )
 
-            values, evidence = maximize(objective, values, vector.limits(least_signal=0.01))
+            values, evidence = maximize(
+                objective, values, vector.limits(least_signal=0.01), tolerance=self.fit_tolerance
+            )
             level = (targets / noise).sum() / noise.reciprocal().sum()
             constant = -0.5 * ((targets - level).square() / noise + noise.log()).sum().item()
             prior = vector.linearize(values, data.unit)

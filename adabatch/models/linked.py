@@ -28,13 +28,15 @@ from adabatch.models.subsets import most_telling, neighbourhoods
 from adabatch.models.surrogate import Solution, Surrogate
 from adabatch.models.tails import Tails
 from adabatch.models.ties import noise_free, two_values, varied
-from adabatch.models.trials import Trial, improve, race
+from adabatch.models.trials import Race, Trial, improve, race
 from adabatch.models.variance import VarianceLaw, fit_law, loud
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
 _EXACTNESS = 1e-5
 _LEAST_DOF = 8
 _UNFITTED = -1
+# In log evidence. A rival that is farther behind has no say in the answers.
+_RIVAL_MARGIN = 7.0
 
 
 class LinkedGP(SiteGP):
@@ -92,6 +94,10 @@ class LinkedGP(SiteGP):
         """The link in use; the identity before the first fit."""
         place, offset, scale, *errors = self.link_parameters.tolist()
         return Link(list(LINKS)[max(int(place), 0)], offset, scale, (errors[0], errors[1]))
+
+    @property
+    def _precise(self) -> bool:
+        return self.fit_tolerance <= SiteGP.fit_tolerance
 
     @property
     def law(self) -> VarianceLaw:
@@ -190,12 +196,18 @@ class LinkedGP(SiteGP):
         return [links.get(wanted) or seen.span(wanted)]
 
     def race(
-        self, vectors: dict[str, Vector], kernel: str, values: Array, holder: Link | None = None
-    ) -> list[Trial]:
+        self,
+        vectors: dict[str, Vector],
+        kernel: str,
+        values: Array,
+        holder: Link | None = None,
+        without: tuple[str, ...] = (),
+    ) -> Race:
         """Every link that suits the data, fitted from one start and ranked by evidence.
 
         Args:
             holder: The link chosen last, from whose fit the `values` are.
+            without: Links to leave out.
         """
         self.fit_noise()
         unit, seen = self._data().unit, self._observe()
@@ -206,10 +218,15 @@ class LinkedGP(SiteGP):
         )
         if holder is not None and any(holder.fits) and holder.ends[0] < self._level < holder.ends[1]:
             fresh = [link for link in fresh if link.name != holder.name] + [holder]
-        entries = [Trial(link, kernel, values) for link in fresh]
-        trials = race(entries, vectors, unit, seen, order, holder.name if holder else None) or entries[:1]
+        entries = [
+            Trial(link, kernel, values) for link in fresh if link.name not in without or link is fresh[0]
+        ]
+        margin = _RIVAL_MARGIN if self._precise else 0.0
+        trials, lost = race(entries, vectors, unit, seen, order, holder.name if holder else None, margin)
+        trials = trials or entries[:1]
         whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
-        return trials if whole else [replace(trial, stand_ins=None) for trial in trials]
+        trials = trials if whole else [replace(trial, stand_ins=None) for trial in trials]
+        return Race(trials, tuple(name for name in lost if name != trials[0].link.name))
 
     def adopt(self, trial: Trial) -> "LinkedGP":
         """Take a trial's link and hyperparameters."""
@@ -231,10 +248,10 @@ class LinkedGP(SiteGP):
         trial = self._trial()
         low, high = trial.link.ends
         if self._wanted == "auto" or self.link_parameters[0] == _UNFITTED or not low < self._level < high:
-            trial = self.race({"own": self._vector}, "own", trial.values)[0]
+            trial = self.race({"own": self._vector}, "own", trial.values).trials[0]
         else:
             self.fit_noise()
-        better = improve(trial, self._vector, data.unit, self._observe())
+        better = improve(trial, self._vector, data.unit, self._observe(), tolerance=self.fit_tolerance)
         self.adopt(better if better.evidence > -np.inf else trial)
 
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
@@ -247,7 +264,7 @@ class LinkedGP(SiteGP):
         for part in neighbourhoods(data.unit):
             sites = Propagation(seen[part], link, (found[part, 0], found[part, 1]))
             prior = mean[part] * scale + center, covariance[part[:, None], part].mul_(scale**2)
-            sites.run(*prior, scale**2, 40, 0.05)
+            sites.run(*prior, scale**2, 40, 0.05 if self._precise else 0.2)
             found[part] = torch.stack([sites.targets, sites.noise], 1)
         targets, noise = (found[:, 0] - center) / scale, found[:, 1] / scale**2
         factor = factorize(covariance, noise + NOISE_FLOOR)

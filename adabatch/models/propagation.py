@@ -38,12 +38,14 @@ class Propagation:
         noise: Their variances.
         start: A first guess at each site's latent value, which is finite on a plateau too.
         settled: Whether the last `run` converged.
+        solved: The Cholesky factor and the inverse of `K + noise` as that left them, if it needed them.
     """
 
     def __init__(self, seen: Observations, link: Link, warm: tuple[Tensor, Tensor] | None = None) -> None:
         """`warm` has earlier targets and variances, of the first sites; a variance of 0 stands for none."""
         given, seen = seen, seen.loosened(link)
         self.seen, self.link, self.settled = seen, link, True
+        self.solved: tuple[Tensor, Tensor] | None = None
         means, errors, (floor, ceiling) = seen.means, seen.errors, link.ends
         clear = (torch.minimum(means - floor, ceiling - means) > _CLEAR * errors) & (seen.sides == 0)
         edge = (errors / 2).clamp(0.01 * link.scale, 0.15 * link.scale)
@@ -76,7 +78,9 @@ class Propagation:
 
     def _cavities(self, mean: Tensor, covariance: Tensor, floor: float) -> tuple[Tensor, Tensor, Tensor]:
         """Each site's latent mean and variance given the others, and the inverse of `K + noise`."""
-        inverse = invert(factorize(covariance, self.noise + floor))
+        factor = factorize(covariance, self.noise + floor)
+        inverse = invert(factor)
+        self.solved = factor, inverse
         total = 1 / inverse.diagonal()
         cavity = self.targets - (inverse @ (self.targets - mean)) * total
         return cavity, (total - self.noise).clamp_min(floor), inverse

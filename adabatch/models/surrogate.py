@@ -223,6 +223,22 @@ class Surrogate(GaussianModel):
         variance = (self.prior.variance(unit) - explained).clamp_min(1e-4 * NOISE_FLOOR)
         return Prediction(X, mean, variance * self.scaling.scale**2, features, whitened)
 
+    def rough_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """At `n x d` points, the mean, and a cheap upper bound on the sd: that given the first sites only."""
+        first, parts = max(len(self.sites) // 5, 64), []
+        factor = self.solution.factor[:first, :first].contiguous()
+        for unit, _, cross, mean in map(self._cross, self._chunks(X)):
+            whitened = torch.linalg.solve_triangular(factor, cross[:, :first].mT, upper=False).mT
+            parts.append(
+                (mean, self.prior.variance(unit) - torch.linalg.vector_norm(whitened, dim=1).square())
+            )
+        mean, variance = map(torch.cat, zip(*parts, strict=True))
+        return mean, variance.clamp_min(1e-4 * NOISE_FLOOR).sqrt() * self.scaling.scale
+
+    def nearest_sites(self, X: Tensor) -> Tensor:
+        """For each of `n x d` points, the index of the site that the prior ties most closely to it."""
+        return self._cross(X)[2].argmax(1)
+
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""
         result = self.sites.new_empty(len(X))

@@ -16,6 +16,7 @@ class Fit:
         model: Its name, if it was chosen from the data.
         chosen_at: The calls at that choice.
         traits: What the outputs were like then.
+        lost: The links that were far behind then.
     """
 
     hyperparameters: dict[str, Any]
@@ -24,8 +25,10 @@ class Fit:
     model: str | None = None
     chosen_at: int = 0
     traits: str = ""
+    lost: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "lost", tuple(self.lost))
         for name in ("rounds", "calls", "chosen_at"):
             whole(getattr(self, name), name, at_least=0)
         if not isinstance(self.hyperparameters, dict) or not isinstance(self.model, str | None):

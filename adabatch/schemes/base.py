@@ -8,15 +8,21 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 from torch.special import log_ndtr
 
-from adabatch._checks import whole
+from adabatch._checks import Array, whole
 from adabatch._device import like, to_numpy
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.space.measure import Measure
 from adabatch.target.belief import Belief, Joint
 from adabatch.target.level import Level
+
+# A thinned pool keeps so many draws, and all that may be misclassified this often; any other has this chance.
+_SURELY_KEPT, _IN_DOUBT, _LEAST_CHANCE = 600, 0.2, 0.04
+# With fewer sites, thinning would cost more than it saves.
+_FEW_SITES = 150
 
 
 class Proposal(NamedTuple):
@@ -108,18 +114,32 @@ class Round:
         """`values` as float64 on the model's device."""
         return like(values, self.model.sites)
 
-    def pool(self, n: int) -> Pool:
-        """About `n` fresh draws from the measure, without those where the simulator always fails."""
-        prediction = self.model.predict(self.tensor(self.measure.draw(n, self.rng)))
-        weights = torch.full_like(prediction.mean, 1 / n)
+    def pool(self, n: int, thin: bool = False) -> Pool:
+        """About `n` fresh draws from the measure, without those where the simulator always fails.
+
+        Args:
+            thin: Keep only a few of the draws whose side is settled, and weight those up.
+        """
+        prediction, weights = self._predicted(self.measure.draw(n, self.rng), np.full(n, 1 / n), thin)
         own = to_numpy(self.joint.beliefs[0].level.depth(prediction.mean, prediction.sd))
         depths = np.array([own, *(other.depth(to_numpy(prediction.points)) for other in self.others)])
-        if sampler := self.joint.sampler(self.measure, depths, self.rng, effort=16):
-            points, ratios = sampler(n, self.rng)
-            prediction, weights = self.model.predict(self.tensor(points)), self.tensor(ratios)
+        if sampler := self.joint.sampler(
+            self.measure, depths, self.rng, effort=16, weights=to_numpy(weights)
+        ):
+            prediction, weights = self._predicted(*sampler(n, self.rng), thin)
         if self.usable is not None and (keep := self.usable(prediction.points)).any():
             prediction, weights = prediction[keep], weights[keep]
         return Pool(prediction, weights, self.threshold)
+
+    def _predicted(self, points: Array, weights: Array, thin: bool) -> tuple[Prediction, Tensor]:
+        if thin and len(self.model.sites) > _FEW_SITES:
+            depth = np.min([belief.rough_depth(points) for belief in self.joint.beliefs], axis=0)
+            doubt = special.log_ndtr(-np.abs(depth)) + np.log(weights / weights.mean() + 1e-300)
+            enough = min(np.sort(doubt)[-_SURELY_KEPT:][0], math.log(_IN_DOUBT))
+            chance = np.exp((doubt - enough).clip(math.log(_LEAST_CHANCE), 0))
+            kept = np.diff(np.floor(np.cumsum(chance) + self.rng.random()), prepend=0) > 0
+            points, weights = points[kept], (weights / chance)[kept]
+        return self.model.predict(self.tensor(points)), self.tensor(weights)
 
     def doubts(self, pool: Pool) -> tuple[list[Prediction], list[Tensor], float]:
         """For each limit, its posterior at the pool and the log weight of its doubt at each draw; and the

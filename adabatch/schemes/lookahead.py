@@ -59,16 +59,21 @@ class Lookahead:
         weights: Tensor,
         steps: int,
         sites: Tensor | None = None,
+        among: Tensor | slice = slice(None),
     ) -> None:
         """Prepare for up to `steps` observations, to cut the weighted sum of the targets' variances.
 
-        `sites` stand in for the model's own, where those of another output lead.
+        Args:
+            sites: Stand in for the model's own, where those of another output lead.
+            among: The sites that are candidates.
         """
         self._model, own = model, sites is None or torch.equal(sites, model.sites)
-        old = model.predict(model.sites if sites is None else sites)
+        old = model.predict((model.sites if sites is None else sites)[among])
         self.candidates = old.join(new)
         self.variance = self.candidates.variance
-        self._noise = torch.cat([model.site_noise if own else model.noise_at(old), model.noise_at(new)])
+        self._noise = torch.cat(
+            [model.site_noise[among] if own else model.noise_at(old), model.noise_at(new)]
+        )
         self._cross = model.covariance(self.candidates, targets).mul_(weights.sqrt())
         self._squares = torch.linalg.vector_norm(self._cross, dim=1).square()
         self._left = self._cross.new_empty(steps, len(self.candidates))
@@ -97,8 +102,8 @@ class Lookahead:
         left, right = self._left[:start], self._right[:start]
         chosen, earlier, cross = self._rows(indices)
         columns = self._model.covariance(chosen, self.candidates).addmm_(earlier, left, alpha=-1)
-        among = columns.index_select(1, indices).diagonal_scatter(self.variance[indices])
-        factor = factorize(among, self._noise[indices] / replicates)
+        within = columns.index_select(1, indices).diagonal_scatter(self.variance[indices])
+        factor = factorize(within, self._noise[indices] / replicates)
         a, b = (torch.linalg.solve_triangular(factor, rows, upper=False) for rows in (columns, cross))
         overlap = (b @ self._cross.mT).addmm_(b @ right.mT, left, alpha=-1)
         self._squares = self._squares + torch.linalg.vecdot(a, overlap.addmm_(b @ b.mT, a, beta=-2), dim=0)

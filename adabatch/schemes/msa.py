@@ -19,10 +19,14 @@ from adabatch.schemes.lookahead import Lookahead
 from adabatch.schemes.scouts import scout
 
 POOL = 4096
+# Half that pool serves while the model expects to misclassify this many of its draws.
+_ENOUGH_IN_DOUBT = 50
 _TARGETS = 600
-_CANDIDATES = 500
+_CANDIDATES = 400
+# With more sites than this, only the one nearest to each target may get more calls.
+_OLD_CANDIDATES = 250
 _UNIT = 0.15
-_MOST_UNITS = 1000
+_MOST_UNITS = 300
 _LARGEST_ROUND = 2**20
 _SITES_BY_ROOT, _PASS_FAIL_FACTOR = 2.5, 8
 
@@ -66,9 +70,10 @@ class MSA(Scheme):
         size = self.batch_size(
             self.round_size or max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted), step
         )
-        predictions, log_weights, smaller = step.doubts(step.pool(POOL))
+        broad = step.state.get("error", 0.0) * POOL / 2 >= _ENOUGH_IN_DOUBT
+        predictions, log_weights, smaller = step.doubts(step.pool(POOL // 2 if broad else POOL, thin=True))
         unit, room = _unit(step, size), (self.max_sites - len(step.model.sites)) * (self.keep > 0)
-        error = torch.stack(log_weights).exp().sum().item()
+        error = step.state["error"] = torch.stack(log_weights).exp().sum().item()
         scouts = scout(step, smaller, error, min(size / unit, 5 * room))[: min(room, (size - 1) // unit)]
         rest = self.spread(step, predictions, log_weights, size - unit * len(scouts), len(scouts))
         return Proposal(
@@ -97,26 +102,25 @@ class MSA(Scheme):
         chosen = fresh[keys[fresh].topk(min(_CANDIDATES if room > 0 else 1, len(fresh))).indices]
         size = min(size, room, len(chosen)) if exact else size
         units = [min(unit, size - spent) for spent in range(0, size, unit)]
-        aheads = []
-        for belief, pool, log, share in zip(
-            step.joint.beliefs, pools, logs, logs.logsumexp(1).softmax(0), strict=True
-        ):
-            # Systematic resampling, in which a point drawn twice is one target of twice the weight.
-            marks = (log.softmax(0).cumsum(0) * _TARGETS + step.rng.random()).floor()
-            draws = marks.diff(prepend=marks.new_zeros(1))
-            targets, weights = pool[draws > 0], draws[draws > 0] * share
-            aheads.append(
-                Lookahead(belief.model, pool[chosen], targets, weights / targets.variance, len(units), sites)
-            )
-
+        aims = [
+            _targets(step, *limit) for limit in zip(pools, logs, logs.logsumexp(1).softmax(0), strict=True)
+        ]
+        old = torch.arange(len(sites), device=sites.device)
+        if len(sites) > _OLD_CANDIDATES:
+            points = torch.cat([targets.points for targets, _ in aims])
+            old = step.model.nearest_sites(points).unique()
+        aheads = [
+            Lookahead(belief.model, pool[chosen], *aim, len(units), sites, old)
+            for belief, pool, aim in zip(step.joint.beliefs, pools, aims, strict=True)
+        ]
         openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
         # With many inputs the model's own picks are varied enough to test it.
         witnesses = (
             0 if exact else int(min(openings, len(units)) / max(2, step.dimension) + step.rng.random())
         )
-        allocation = Allocation(aheads, len(sites), room)
+        allocation = Allocation(aheads, len(old), room)
         # The model's own picks would only confirm it, so these are plain draws from the contour.
-        allocation.give(len(sites) + np.arange(witnesses), np.array(units[:witnesses], dtype=np.int64))
+        allocation.give(len(old) + np.arange(witnesses), np.array(units[:witnesses], dtype=np.int64))
         allocation.spend(units[witnesses:openings], new=1.0, old=-1.0)
         allocation.spend(units[openings:], new=self.keep, old=1.0)
         return Proposal(aheads[0].candidates.points, step.tensor(allocation.counts))
@@ -129,6 +133,16 @@ class MSA(Scheme):
         return int(
             rate * (math.sqrt(step.calls + size) - math.sqrt(step.calls)) + step.rng.random() * (rate > 0)
         )
+
+
+def _targets(step: Round, pool: Prediction, log_weights: Tensor, share: Tensor) -> tuple[Prediction, Tensor]:
+    """Points drawn by these weights, and what each one's variance weighs in a limit's `share` of the gain."""
+    # Systematic resampling, in which a point drawn twice is one target of twice the weight.
+    marks = (log_weights.softmax(0).cumsum(0) * _TARGETS + step.rng.random()).floor()
+    draws = marks.diff(prepend=marks.new_zeros(1))
+    drawn = draws.nonzero()[:, 0]
+    targets = pool[drawn]
+    return targets, draws[drawn] * share / targets.variance
 
 
 def _unit(step: Round, size: int) -> int:

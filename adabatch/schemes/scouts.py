@@ -31,9 +31,8 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         error: The mass that the model expects to misclassify.
     """
     measure, sites = step.measure, to_numpy(step.model.sites)
-    share = (
-        _SHARE if step.outputs == "exact" else max(_SHARE * RARE_MASS / max(smaller, RARE_MASS), _LEAST_SHARE)
-    )
+    rarity = 1.0 if step.outputs == "exact" else RARE_MASS / max(smaller, RARE_MASS)
+    share = max(_SHARE * rarity**2, _LEAST_SHARE)
     unseen = unseen_mass(step.joint, measure)
     # Once the contour is known better than what lies beyond the sites, the scouts get more.
     share = max(share, _MOST_SHARE * unseen / (unseen + error + _NEGLIGIBLE**2 * max(smaller, _LEAST_MASS)))

@@ -1,5 +1,6 @@
 """One limit's model: restored from its last fit, and refitted or chosen anew when that is due."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from adabatch._progress import working
 from adabatch.answers.fitted import Fitted
 from adabatch.design import Design
 from adabatch.models import SiteGP
-from adabatch.models.choice import Contest, factory, traits
+from adabatch.models.choice import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.records.ledger import Ledger
 from adabatch.records.plans import Fit
@@ -21,9 +22,13 @@ from adabatch.target.limits import Goal
 
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
 _GROWTH_BETWEEN_FITS = 1.05
+# With so many sites, fits are dear and steady, and rounds that each take one wait for this growth instead.
+_MANY_SITES, _GROWTH_WITH_MANY_SITES = 250, 1.3
 _GROWTH_BETWEEN_CHOICES = 2.0
 # Past this share of the budget, the choice for the result is near enough.
 _LAST_CHOICE = 0.7
+# In log evidence. Hyperparameters are in doubt by several times as much.
+_PLANNING_TOLERANCE = 0.5
 
 
 class Fitter:
@@ -33,58 +38,73 @@ class Fitter:
         self._settings, self._goal, self._ledger = settings, goal, ledger
         self._held: tuple[Fit, SiteGP] | None = None
 
-    def _restored(self, design: Design, fit: Fit | None) -> SiteGP | None:
-        """A model of the design under the last fit; `None` if it is yet to be chosen."""
+    def _builder(self, design: Design) -> Build:
+        """Makes unfitted models to plan with. Those that will serve a single round are fitted roughly."""
+
+        def build(made: Factory) -> SiteGP:
+            model = self._settings.build_model(self._goal, design, made)
+            if self._settings.scheme.refits_every_round:
+                model.fit_tolerance = _PLANNING_TOLERANCE
+            return model
+
+        return build
+
+    def _restored(self, build: Build, fit: Fit | None) -> SiteGP | None:
+        """A model under the last fit; `None` if it is yet to be chosen."""
         made = self._settings.model or (factory(fit.model) if fit and fit.model else None)
-        if made is None:
-            return None
-        model = self._settings.build_model(self._goal, design, made)
-        if fit is not None:
+        model = None if made is None else build(made)
+        if model is not None and fit is not None:
             model.restore(fit.hyperparameters)
         return model
 
-    def _contest(self, design: Design, holder: SiteGP | None, fit: Fit | None) -> Contest:
-        return Contest.hold(
-            partial(self._settings.build_model, self._goal, design), holder, fit.model if fit else None
+    def _refit_due(self, fit: Fit) -> bool:
+        settings, ledger = self._settings, self._ledger
+        if not settings.scheme.refits_every_round:
+            due = ledger.rounds - fit.rounds >= settings.refit_every
+            return due and ledger.calls >= _GROWTH_BETWEEN_FITS * fit.calls
+        growth = _GROWTH_WITH_MANY_SITES if len(ledger.design()) > _MANY_SITES else _GROWTH_BETWEEN_FITS
+        return ledger.rounds > fit.rounds and ledger.calls >= growth * fit.calls
+
+    def _choice_due(self, fit: Fit, kind: str) -> bool:
+        """`kind` is the outputs' `traits` now."""
+        grown = (
+            _GROWTH_BETWEEN_CHOICES * fit.chosen_at
+            <= self._ledger.calls
+            < _LAST_CHOICE * self._settings.budget
         )
+        return self._settings.model is None and (kind != fit.traits or (grown and self._refit_due(fit)))
 
     def current(self, fit: Fit | None) -> tuple[Fit, SiteGP]:
         """The model to plan with, and its fit: the same object as `fit` unless a refit was due."""
-        settings, ledger, design = self._settings, self._ledger, self._ledger.design()
-        held, self._held = self._held, None
-        model = held[1].set_design(design) if held and held[0] is fit else self._restored(design, fit)
-        every = 1 if settings.scheme.refits_every_round else settings.refit_every
-        due = fit is None or (
-            ledger.rounds - fit.rounds >= every and ledger.calls >= _GROWTH_BETWEEN_FITS * fit.calls
-        )
-        now = "" if settings.model else traits(design, self._goal.fixed)
-        grown = (
-            fit is not None
-            and _GROWTH_BETWEEN_CHOICES * fit.chosen_at <= ledger.calls < _LAST_CHOICE * settings.budget
-        )
-        stale = fit is None or now != fit.traits or (due and grown)
-        if model is None or (settings.model is None and stale):
-            name, model = self._contest(design, model, fit).winner()
-            fit = Fit(model.saved(), ledger.rounds, ledger.calls, name, ledger.calls, now)
+        design, rounds, calls = self._ledger.design(), self._ledger.rounds, self._ledger.calls
+        build, held, self._held = self._builder(design), self._held, None
+        model = held[1].set_design(design) if held and held[0] is fit else self._restored(build, fit)
+        kind = "" if self._settings.model else traits(design, self._goal.fixed)
+        if model is None or (fit is not None and self._choice_due(fit, kind)):
+            # A link that lost by far sits out the next contest, unless the outputs have changed in kind.
+            resting = fit.lost if fit and fit.traits == kind else ()
+            contest = Contest.hold(build, model, fit.model if fit else None, resting)
+            name, model = contest.winner()
+            fit = Fit(model.saved(), rounds, calls, name, calls, kind, contest.lost)
         elif fit is None:
-            fit = Fit(model.fit().saved(), ledger.rounds, ledger.calls)
-        elif due:
-            fit = Fit(model.fit().saved(), ledger.rounds, ledger.calls, fit.model, fit.chosen_at, now)
+            fit = Fit(model.fit().saved(), rounds, calls)
+        elif self._refit_due(fit):
+            fit = replace(fit, hyperparameters=model.fit().saved(), rounds=rounds, calls=calls)
         self._held = fit, model
         return self._held
 
     def final(self, fit: Fit | None) -> Fitted:
         """A model of its own, fitted to all that was told."""
         design, contest = self._ledger.design(), None
+        build = partial(self._settings.build_model, self._goal, design)
         with working(f"Fitting {len(design):,} sites"):
-            model = self._restored(design, fit)
+            model = self._restored(build, fit)
             if model is None or self._settings.model is None:
-                contest = self._contest(design, model, fit)
+                contest = Contest.hold(build, model, fit.model if fit else None)
                 model = contest.winner()[1]
             else:
                 model.fit()
             belief = self.belief(model.surrogate(), 2**16, self._settings.rng(RESULT, 1))
-        build = partial(self._settings.build_model, self._goal, design)
         draws = partial(self._settings.measure.draw, 4096, self._settings.rng(RESULT, 8))
         return Fitted(self._goal, model, belief, self._ledger.snapshot(), build, contest, draws)
 

@@ -1,6 +1,7 @@
 """From the books to the next batch: the initial design, and then the scheme's rounds."""
 
 import copy
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from adabatch._device import to_numpy
 from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
 from adabatch.answers.result import Result
 from adabatch.design import Design, locate
+from adabatch.models import SiteGP
 from adabatch.models.ties import noise_free, two_values
 from adabatch.records.books import Books
 from adabatch.records.plans import Plan, State
@@ -28,6 +30,7 @@ from adabatch.target.unseen import unseen_mass
 _PROBE_SHARE = 0.2
 # The initial fit can be sure of a wrong answer, so a tolerance is trusted only after this much growth.
 _GROWTH_BEFORE_STOPPING = 1.5
+_GROWTH_BETWEEN_TESTS = 1.1
 # A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
 _AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
 
@@ -57,43 +60,23 @@ class Planner:
         Args:
             wanted: The calls that idle workers are waiting for.
         """
-        settings, ledger, state = self._settings, self._ledger, self._books.state
-        waiting = ledger.waiting()
-        room = self._books.remaining - len(waiting)
+        settings, state = self._settings, self._books.state
+        room = self._books.remaining - len(self._ledger.waiting())
         if (start := initial_round(settings, self._books, wanted)) is not None:
             return Plan(*_pool_and_cut(start[0], start[1], room), True, start[2])
-        designs = [part.design() for part in self._books.ledgers]
-        if not all(map(len, designs)):
+        if not all(len(part.design()) for part in self._books.ledgers):
             return "exhausted"
-
-        fits, models = zip(
-            *map(Fitter.current, self._fitters, state.fits or [None] * len(designs)), strict=True
+        before = state.fits or [None] * len(self._fitters)
+        fits, models = zip(*map(Fitter.current, self._fitters, before), strict=True)
+        step = self._round(models, timing, wanted)
+        # Testing the tolerance costs about as much as a fit, so it waits for one or for a large round.
+        grown = (
+            self._ledger.calls >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.refits_every_round
         )
-        rng, (sites, counts) = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
-        self.latest = Joint(
-            tuple(f.belief(m.surrogate(), POOL, rng) for f, m in zip(self._fitters, models, strict=True))
-        )
-        first, *others = (Belief(b.model.expecting(sites, counts), b.level) for b in self.latest.beliefs)
-        exact = settings.noise_free or (settings.scheme.adapts_to_noise and all(map(noise_free, designs)))
-        step = Round(
-            model=first.model,
-            threshold=first.level.threshold,
-            measure=settings.measure,
-            calls=ledger.calls + len(waiting),
-            budget=settings.budget,
-            rng=rng,
-            state=copy.deepcopy(state.scheme),
-            usable=usable_region(self._books.ledgers, first.model),
-            timing=timing,
-            sign=first.level.sign,
-            others=tuple(others),
-            outputs="exact" if exact else "two values" if any(map(two_values, designs)) else "noisy",
-            wanted=wanted,
-            tolerance=settings.tolerance,
-        )
-        if (not state.fits or fits[0] is not state.fits[0]) and self._accurate(step):
+        if (fits[0] is not before[0] or grown) and self._accurate(step):
             return "tolerance"
         proposal, probe = self._propose(step, *state.probe)
+        exact = step.outputs == "exact"
         points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
         if not settings.domain.inside(points).all() or not (exact or counts.any()):
             raise ValueError(f"scheme {settings.scheme} proposed no calls, or a site outside the bounds.")
@@ -103,6 +86,32 @@ class Planner:
         if exact:
             points, counts = self._without_repeats(step, points, room)
         return Plan(points, counts, False, State(fits, step.state, probe)) if len(counts) else "exhausted"
+
+    def _round(self, models: Sequence[SiteGP], timing: Timing | None, wanted: int) -> Round:
+        """What the scheme is told. Its posteriors count on the outstanding calls."""
+        settings, ledger, waiting = self._settings, self._ledger, self._ledger.waiting()
+        rng, in_flight = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
+        pairs = zip(self._fitters, models, strict=True)
+        self.latest = Joint(tuple(fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs))
+        first, *others = (Belief(b.model.expecting(*in_flight), b.level) for b in self.latest.beliefs)
+        designs = [part.design() for part in self._books.ledgers]
+        exact = settings.noise_free or (settings.scheme.adapts_to_noise and all(map(noise_free, designs)))
+        return Round(
+            model=first.model,
+            threshold=first.level.threshold,
+            measure=settings.measure,
+            calls=ledger.calls + len(waiting),
+            budget=settings.budget,
+            rng=rng,
+            state=copy.deepcopy(self._books.state.scheme),
+            usable=usable_region(self._books.ledgers, first.model),
+            timing=timing,
+            sign=first.level.sign,
+            others=tuple(others),
+            outputs="exact" if exact else "two values" if any(map(two_values, designs)) else "noisy",
+            wanted=wanted,
+            tolerance=settings.tolerance,
+        )
 
     def _without_repeats(self, step: Round, points: Array, room: int) -> tuple[Array, IntArray]:
         """One call at each point that is new. If there is none, MSA's choice stands in."""
@@ -133,7 +142,7 @@ class Planner:
         if settings.scheme.adapts_to_noise and unseen_mass(step.joint, settings.measure) > tolerance:
             return False
         # A rough sum spares most rounds the full one, which is the figure that the result will give.
-        rough = torch.stack(step.doubts(step.pool(POOL))[1]).exp().sum().item()
+        rough = torch.stack(step.doubts(step.pool(POOL, thin=True))[1]).exp().sum().item()
         return rough <= 1.5 * tolerance and self.result(None).expected_error() < tolerance
 
     def _propose(self, step: Round, credit: float, size: int) -> tuple[Proposal, tuple[float, int]]:

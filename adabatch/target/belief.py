@@ -37,6 +37,11 @@ class Belief:
     def depth(self, points: Array) -> Array:
         return self.level.depth(*self.marginals(points))
 
+    @torch.no_grad()
+    def rough_depth(self, points: Array) -> Array:
+        """Cheaper than `depth`, of the same sign, and no larger."""
+        return to_numpy(self.level.depth(*self.model.rough_marginals(like(points, self.model.sites))))
+
     def contains(self, points: Array) -> BoolArray:
         return self.level.contains(self.mean(points))
 
@@ -82,14 +87,19 @@ class Joint:
         return np.min([b.level.margin(b.mean(points)) / b.model.scaling.scale for b in self.beliefs], axis=0)
 
     def sampler(
-        self, measure: Measure, depths: Array, rng: np.random.Generator, effort: int
+        self,
+        measure: Measure,
+        depths: Array,
+        rng: np.random.Generator,
+        effort: int,
+        weights: Array | None = None,
     ) -> Sampler | None:
         """Weighted draws from the contour's smaller side and its band; `None` if the `m x n` depths of plain
         draws show that those are not rare.
         """
         least = depths.min(axis=0)
-        turn = 1 if np.mean(least > 0) < 0.5 else -1
-        if np.mean(turn * least > -_BAND) >= RARE_MASS:
+        turn = 1 if np.average(least > 0, weights=weights) < 0.5 else -1
+        if np.average(turn * least > -_BAND, weights=weights) >= RARE_MASS:
             return None
 
         # Unlike the depth, this rises toward the contour, not merely toward where little is known.
