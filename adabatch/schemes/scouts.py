@@ -10,7 +10,7 @@ from adabatch._device import to_numpy
 from adabatch.schemes.base import Round
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
-from adabatch.space.spacing import farthest_first
+from adabatch.space.spacing import farthest_first, filling
 from adabatch.target.unseen import unseen_mass
 
 # The share of a round: the first if one call settles a point or the set is rare, falling to the second.
@@ -21,6 +21,7 @@ _NEGLIGIBLE, _LEAST_MASS = 0.05, 1e-8
 # The share falls to nothing as the widest gap between sites narrows over this range, in widths of the region.
 _GAPS = (0.06, 0.12)
 _DRAWS = 1024
+_FEW_INPUTS = 3
 
 
 def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
@@ -39,7 +40,14 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     wanted = share * units + step.rng.random()
     if wanted < 1:
         return step.model.sites[:0]
-    if measure.has_quantiles:
+    # With many inputs the farthest points are all corners, which tell little of a set that is not rare.
+    by_mass = rarity < 1 and step.dimension > _FEW_INPUTS and unseen < error and step.outputs == "noisy"
+    if by_mass or not measure.has_quantiles:
+        points = measure.draw(_DRAWS // 2 if by_mass else 8 * _DRAWS, step.rng)
+        places = (measure if measure.has_quantiles else measure.domain).to_unit(
+            np.concatenate([sites, points])
+        )
+    else:
         tailed = np.array([law is not None for law in measure.laws])
         beyond = min(_NEGLIGIBLE * max(smaller, _LEAST_MASS), step.tolerance or 1.0)
         # Beside a large set, what is left unseen must be small beside the error too.
@@ -48,9 +56,6 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         points = _region(measure, tailed, radius, step.rng)
         unit = measure.to_unit(np.concatenate([sites, points]))
         places = np.where(tailed, ndtri(unit.clip(1e-15, 1 - 1e-15)) / (2 * radius), unit)
-    else:
-        points = measure.draw(8 * _DRAWS, step.rng)
-        places = measure.domain.to_unit(np.concatenate([sites, points]))
     allowed = measure.domain.allows(points)
     if step.usable is not None:
         allowed &= to_numpy(step.usable(step.tensor(points))).astype(bool)
@@ -59,7 +64,9 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     points, taken, places = points[allowed], places[: len(sites)], places[len(sites) :][allowed]
     gaps = vq(places, taken, check_finite=False)[1]
     wanted -= share * units * np.interp(gaps.max(), _GAPS, (1, 0))
-    return step.tensor(points[farthest_first(places, int(min(wanted, (gaps > 0).sum())), gaps**2)])
+    return step.tensor(
+        points[(filling if by_mass else farthest_first)(places, int(min(wanted, (gaps > 0).sum())), gaps**2)]
+    )
 
 
 def _region(measure: Measure, tailed: np.ndarray, radius: float, rng: np.random.Generator) -> Array:
