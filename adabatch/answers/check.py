@@ -31,6 +31,8 @@ _MISFIT, _CHANCE = 2.0, 1e-3
 _WRONG_NOISE = 2.5
 # In standard errors of the sum of all residuals.
 _BIASED = 4.0
+# A bias is slight if it is under this share of the sites' distance from the threshold.
+_SLIGHT = 1e-3
 # The log evidence by which a rival is far better.
 _FAR_BETTER = 12.0
 # An unseen part matters once it could be this share of the smaller side.
@@ -168,7 +170,8 @@ def _bias(part: Fitted) -> Iterator[str]:
     if part.exact or np.isfinite(ordinary_range(design, part.threshold)).any():
         return
     misses = design.counts * (design.means - part.belief.model.output(part.belief.mean(design.sites)))
-    if abs(misses.sum()) > _BIASED * np.linalg.norm(misses):
+    matters = _SLIGHT * design.counts.sum() * np.median(np.abs(design.means - part.threshold))
+    if abs(misses.sum()) > max(_BIASED * np.linalg.norm(misses), matters):
         yield (
             f"The outputs lie {'above' if misses.sum() > 0 else 'below'} the fitted mean far more than "
             "chance explains, as when "

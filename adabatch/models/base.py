@@ -212,15 +212,13 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def subset(self) -> IntArray:
         """The indices of the sites that hyperparameters are fitted to: all, unless the design is large."""
-        return subset(to_numpy(self._data().unit), self._summaries.counts)
+        return subset(to_numpy(self._data().unit), self._summaries.counts, self._summaries.means)
 
     def reduced(self) -> Self:
         """This model or, if its design is large, a copy that holds only the `subset`."""
-        return (
-            self._copy()._replace_design(self.design.take(self.subset()))
-            if len(self.design) > LARGE
-            else self
-        )
+        if len(self.design) <= LARGE:
+            return self
+        return self._copy()._replace_design(self.design.take(self.subset()))
 
     def fit(self) -> Self:
         """Maximise the marginal likelihood, times the prior if there is one."""

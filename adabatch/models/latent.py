@@ -51,7 +51,8 @@ class LatentSurrogate(Surrogate):
         return average, ((values - average[..., None]).square() @ weights).clamp_min(1e-300).sqrt()
 
     def output_noise(self, X: Tensor) -> Tensor:
-        return self.seen.variance(self.link(self.predict(X).mean)) * self.factor(X)
+        mean = self.mean(X.reshape(-1, X.shape[-1])).view(X.shape[:-1])
+        return self.seen.variance(self.link(mean)) * self.factor(X)
 
     def noise_at(self, at: Prediction) -> Tensor:
         # By Stein's lemma this is the expected slope of the stabilised mean, however wide the posterior.

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import ndtr, ndtri
+from scipy.optimize import isotonic_regression
+from scipy.special import ndtri
 from scipy.stats import rankdata
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray, choice, number
 from adabatch._device import like, to_numpy
-from adabatch.design import Design
+from adabatch.design import Design, locate
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data, KnownNoise, NoiseVariance
 from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
@@ -30,6 +31,7 @@ from adabatch.models.tails import Tails
 from adabatch.models.ties import noise_free, two_values, varied
 from adabatch.models.trials import Race, Trial, improve, race
 from adabatch.models.variance import VarianceLaw, fit_law, loud
+from adabatch.space.cube import Layout
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
 _EXACTNESS = 1e-5
@@ -160,14 +162,7 @@ class LinkedGP(SiteGP):
         chosen, dof = varied(design) & heard, design.counts - 1.0
         if dof[chosen].sum() >= _LEAST_DOF or len(design) < 5:
             return design.means[chosen], design.sum_squares[chosen], dof[chosen]
-        # With few replicates, residuals from a GP on the outputs' ranks serve: it suits any link.
-        design = design.take(self.subset())
-        scores = ndtri(rankdata(design.means) / (len(design) + 1))
-        pilot = ReplicatedGP(like(design.sites, self.bounds), scores, bounds=self.layout, kernel="matern52")
-        left_out = to_numpy(pilot.fit().surrogate().left_out()[0])
-        fitted = np.quantile(design.means, ndtr(left_out))[np.argsort(np.lexsort(design.sites.T[::-1]))]
-        squares = design.sum_squares + design.counts * (design.means - fitted) ** 2
-        return fitted[squares > 0], squares[squares > 0], design.counts[squares > 0] * 1.0
+        return _alike_sites(design.take(self.subset()), self.layout, self.bounds)
 
     def _factor(self) -> KnownNoise:
         """What multiplies the variance law at a new point."""
@@ -221,7 +216,8 @@ class LinkedGP(SiteGP):
         entries = [
             Trial(link, kernel, values) for link in fresh if link.name not in without or link is fresh[0]
         ]
-        margin = _RIVAL_MARGIN if self._precise else 0.0
+        # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
+        margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
         trials, lost = race(entries, vectors, unit, seen, order, holder.name if holder else None, margin)
         trials = trials or entries[:1]
         whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
@@ -296,3 +292,19 @@ class LinkedGP(SiteGP):
                 else "the noise that was given"
             )
         return f"{LINKS[self.link.name].words}, with {noise}"
+
+
+def _alike_sites(design: Design, layout: Layout, reference: Tensor) -> tuple[Array, Array, Array]:
+    """With few replicates: the means, sums of squares and degrees of freedom of groups of sites instead.
+
+    A GP on the outputs' ranks, which suits any link, puts the sites in order. A group is a run of them
+    over which the outputs do not rise.
+    """
+    scores = ndtri(rankdata(design.means) / (len(design) + 1))
+    pilot = ReplicatedGP(like(design.sites, reference), scores, bounds=layout, kernel="matern52")
+    left_out = to_numpy(pilot.fit().surrogate().left_out()[0])[locate(pilot.design.sites, design.sites)]
+    design = design.take(np.argsort(left_out))
+    runs = isotonic_regression(design.means, weights=design.counts)
+    starts = runs.blocks[:-1]
+    squares = np.add.reduceat(design.sum_squares + design.counts * (design.means - runs.x) ** 2, starts)
+    return runs.x[starts][squares > 0], squares[squares > 0], runs.weights[squares > 0] - 1

@@ -26,6 +26,8 @@ _LEAST_FALL = 4.0
 _DAMPING = 0.7
 # A site that says next to nothing still gets this share of its cavity's precision, to stay finite.
 _LEAST_PRECISION = 1e-4
+# Nor does one get over this many times the precision of its cavity and its own outputs together.
+_MOST_GAIN = 100.0
 # Moments that differ by more than this many sds at the end mean that the propagation has not converged.
 _UNSETTLED = 0.5
 
@@ -69,7 +71,7 @@ class Propagation:
             old = loose[loose < len(warm[0])]
             old = old[warm[1][old] > 0]
             self.targets[old], self.noise[old] = warm[0][old], warm[1][old]
-        self._loose_seen = seen[loose]
+        self._loose_seen, self._own_precision = seen[loose], step[loose] ** -2
         self._own = link.latent(means[:, None] + errors[:, None] * like(_NODES, means))
 
     @property
@@ -118,7 +120,9 @@ class Propagation:
             nodes, torch.stack([prior + likelihood, prior])
         )
         alike = (spread / variance).clamp_max(1)
-        spread = (spread * (variance / own_spread) ** alike).clamp_min(1e-8 * variance)
+        # A site that is far from its cavity puts all its mass on the last node, which is no real precision.
+        least = torch.maximum(1e-8 * variance, 1 / (_MOST_GAIN * (1 / variance + self._own_precision)))
+        spread = (spread * (variance / own_spread) ** alike).clamp_min(least)
         return mass - alike * own_mass, mean - alike * (own_mean - cavity), spread
 
     def run(self, mean: Tensor, covariance: Tensor, unit: float, sweeps: int, tolerance: float) -> float:

@@ -30,10 +30,15 @@ def most_telling(unit: Array, counts: IntArray, apart: int) -> IntArray:
     return np.argsort(keys)
 
 
-def subset(unit: Array, counts: IntArray) -> IntArray:
-    """The rising indices of the sites that stand for a design: all of them, unless it is large."""
+def subset(unit: Array, counts: IntArray, means: Array) -> IntArray:
+    """The rising indices of the sites that stand for a design: all of them, unless it is large.
+
+    The lowest and the highest are among them, so that a variance law is fitted over the whole range.
+    """
     size = subset_size(len(unit))
-    return np.arange(size) if size == len(unit) else np.sort(most_telling(unit, counts, size // 8)[:size])
+    if size == len(unit):
+        return np.arange(size)
+    return np.union1d(most_telling(unit, counts, size // 8)[:size], [means.argmin(), means.argmax()])
 
 
 def neighbourhoods(unit: Tensor) -> list[Tensor]:

@@ -241,9 +241,10 @@ class Surrogate(GaussianModel):
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""
-        result = self.sites.new_empty(len(X))
-        for part, out in zip(self._chunks(X), self._chunks(result), strict=True):
-            out.copy_(self._cross(part)[-1])
+        result, start = self.sites.new_empty(len(X)), 0
+        for part in X.split(max(16, CHUNK_ENTRIES // len(self.sites))):
+            result[start : start + len(part)] = self._cross(part)[-1]
+            start += len(part)
         return result
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -154,7 +154,7 @@ def race(
 
     def attempt(trial: Trial, steps: int, size: int, rivals: Sequence[Trial] = ()) -> Trial:
         best = max((rival.score for rival in rivals), default=-math.inf)
-        needed = best - (_HOPELESS if steps < _STEPS else margin) + trial.price
+        needed = best - (max(margin, _HOPELESS) if steps < _STEPS else margin) + trial.price
         sites = order[:size].sort().values
         if trial.stand_ins is not None and len(trial.stand_ins[0]) != len(sites):
             trial = replace(trial, stand_ins=None)
@@ -178,7 +178,8 @@ def race(
     for entry in sorted(entries, key=lambda entry: entry.link.name != holder):
         looks = ranked([*looks, attempt(entry, 1 if holder else _FIRST_STEPS, few, looks)])
     lost = [trial.link.name for trial in looks if trial.score < looks[0].score - _LOST]
-    close = [trial for trial in looks[:_FINALISTS] if trial.score > looks[0].score - _HOPELESS]
+    finalists = _FINALISTS * (2 if margin == math.inf else 1)
+    close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
     # Without noise, the sinh is what resolves a contour among outputs of any range.
     seeded = {holder, "sinh" if seen.exact else None} - {trial.link.name for trial in close}
     close += [entry for entry in entries if entry.link.name in seeded]

@@ -13,6 +13,8 @@ from adabatch._device import like
 
 # The log likelihood, allowing for long tails, by which a law must beat one variance.
 _LEAST_GAIN = 6.0
+# And that by which one that falls again must beat one that does not: it takes the far sites to be quiet.
+_HUMP_PRICE = 3.0
 # No variance is under this share of that at the threshold, or a quiet plateau would decide the kernel.
 _LEAST_SHARE = 1e-3
 # The laws that are tried: each power, margin and base, for a variance that rises, falls or does both.
@@ -80,6 +82,7 @@ def fit_law(
     )
     levels = (1 / shape) @ squares / dof.sum()
     gains = 0.5 * (dof.sum() * np.log(pooled / levels) - np.log(shape) @ dof) - 0.5 * (powers - 1.5) ** 2
+    gains -= _HUMP_PRICE * (rise * fall)[..., None]
     form, power, base = best = np.unravel_index(gains.argmax(), gains.shape)
     # Long tails scatter the variances more than a gamma law says, which makes any gain less sure.
     scatter = max(1.0, float(np.mean(dof / 2 * (variances / (levels[best] * shape[best]) - 1) ** 2)))
