@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import adabatch
 from benchmarks import common, options
@@ -38,6 +39,32 @@ def million(predict):
     return time.perf_counter() - start, "200 sites"
 
 
+def told(sites):
+    """A result and its volume from sites of Hartman-6 with five outputs each."""
+    problem, rng = adabatch.problems.hartman6(), np.random.default_rng(0)
+    rows = np.repeat(rng.random((sites, 6)), 5, axis=0)
+    study = adabatch.Study(problem.bounds, problem.threshold, len(rows))
+    study.tell(rows, problem(rows, rng))
+    start = time.perf_counter()
+    result = study.result()
+    fitted = time.perf_counter() - start
+    str(result)
+    printed = time.perf_counter() - start
+    return (
+        fitted,
+        f"error {problem.scorer(2**13).error_rate(result.contains):.4f}; {printed:.0f} s with `print`",
+    )
+
+
+def cholesky(size):
+    points = torch.rand(size, 6, dtype=torch.float64)
+    matrix = torch.cdist(points, points).square_().neg_().exp_()
+    matrix.diagonal().add_(1)
+    start = time.perf_counter()
+    torch.linalg.cholesky(matrix)
+    return time.perf_counter() - start, ""
+
+
 def sleeper(workers):
     def simulate(x, rng):
         time.sleep(0.02)
@@ -52,8 +79,12 @@ CASES = {
     "ADSA on hartman6": (run, "problem=hartman6 scheme=ADSA"),
     "FDSA on branin, few rounds": (run, "scheme=FDSA budget=2000"),
     "FDSA on branin, many rounds": (run, "scheme=FDSA budget=2000 c_bt=0.1"),
-    "MSA on hartman6, 30,000 calls": (run, "problem=hartman6 budget=30000"),
-    "MSA on hartman6, 300,000 calls": (run, "problem=hartman6 budget=300000"),
+    "MSA on hartman6, 30,000 calls": (run, "problem=hartman6 model=auto budget=30000"),
+    "MSA on hartman6, 300,000 calls": (run, "problem=hartman6 model=auto budget=300000"),
+    "The same with `gp`, 30,000 calls": (run, "problem=hartman6 model=gp budget=30000"),
+    "The same with `gp`, 300,000 calls": (run, "problem=hartman6 model=gp budget=300000"),
+    "A result from 9,000 told sites": (told, 9000),
+    "One Cholesky factor for 9,000 sites": (cholesky, 9000),
     "put2d": (option, "put2d"),
     "maxcall3d": (option, "maxcall3d"),
     "Tell and journal a million rows, then fit": (million, False),

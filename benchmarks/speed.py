@@ -12,9 +12,10 @@ from adabatch import problems
 from benchmarks import common, peers
 
 BUDGETS = {"branin": 2000, "hartman6": 6000}
-# Ours, the peer, the least speed-up, and whether the error must match.
+# Ours, the peer, the least speed-up, and whether the error must match. The model is `gp` unless named.
 TARGETS = [
-    ("hartman6", "MSA", "BoTorch 10", 20, True),
+    ("hartman6", "MSA", "BoTorch 10", 50, True),
+    ("hartman6", "MSA, auto", "BoTorch 10", 25, True),
     ("hartman6", "ADSA", "BoTorch 48", 2.5, True),
     ("hartman6", "ADSA", "hetgpy 48", 1, True),
     ("hartman6", "FB", "BoTorch 10", 5, False),
@@ -22,9 +23,14 @@ TARGETS = [
 ]
 
 
+def overrides(name, who, budget):
+    scheme, _, model = who.partition(", ")
+    return f"problem={name} scheme={scheme} model={model or 'gp'} budget={budget}"
+
+
 def run(name, who, seed, device, budget):
     problem, start = getattr(problems, name)(), time.perf_counter()
-    if " " in who:
+    if who.startswith(("BoTorch", "hetgpy")):
         peer, replicates = who.split()
         arguments = (problem, budget, int(replicates), seed)
         contains, rounds = (
@@ -32,9 +38,7 @@ def run(name, who, seed, device, budget):
         )
         seconds = time.perf_counter() - start
     else:
-        result, _, seconds = common.solve(
-            f"problem={name} scheme={who} budget={budget} device={device}", seed
-        )
+        result, _, seconds = common.solve(overrides(name, who, budget) + f" device={device}", seed)
         contains, rounds = result.contains, result.rounds
     return problem.scorer().error_rate(contains), rounds, seconds
 
@@ -64,7 +68,7 @@ def main():
     }
     common.header("Problem", "Loop, replicates", "Seeds", "Error", "Rounds", "Seconds", "Peak MB")
     for name, who in sorted(contenders):
-        seeds = 20 if name == "branin" else 5 if who in ("FB", "MSA", "BoTorch 10") else 10
+        seeds = 20 if name == "branin" else 5 if who in ("FB", "BoTorch 10") else 10
         seeds = min(seeds, options.seeds or seeds)
         errors, rounds, seconds, memory = common.alone(
             measure, name, who, seeds, options.device, options.threads
@@ -82,12 +86,16 @@ def main():
     common.header("Problem", "Ours", "Peer", "Speed-up", "Target", "")
     for name, ours, peer, target, same_error in TARGETS:
         (errors, seconds), (peer_errors, peer_seconds) = contenders[name, ours], contenders[name, peer]
-        slack = 2 * np.hypot(*map(common.standard_error, (errors, peer_errors))) if ours == "MSA" else 0
+        slack = 2 * np.hypot(*map(common.standard_error, (errors, peer_errors))) if "MSA" in ours else 0
         met = peer_seconds / seconds >= target and not (
             same_error and errors.mean() > peer_errors.mean() + slack
         )
         common.row(name, ours, peer, f"{peer_seconds / seconds:.1f}", target, common.verdict(met))
-    print(f"\nimport adabatch: {start_up('-c', 'import adabatch'):.2f} s")
+    print()
+    for who in ("MSA", "MSA, auto"):
+        count = common.count_operations(overrides("hartman6", who, BUDGETS["hartman6"]))
+        print(f"torch operations of {who} on hartman6: {count:,}")
+    print(f"import adabatch: {start_up('-c', 'import adabatch'):.2f} s")
     print(f"adabatch --help: {start_up('-m', 'adabatch', '--help'):.2f} s")
 
 

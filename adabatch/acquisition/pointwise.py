@@ -12,6 +12,11 @@ from adabatch._checks import number
 from adabatch.acquisition.base import PointwiseAcquisition, Weight
 
 
+def _gap(X: Tensor, m: Tensor, sd: Tensor) -> Tensor:
+    """`|m|`, with its corner rounded as far as the precision of `X` needs: line searches fail on it."""
+    return torch.hypot(m, 10 * torch.finfo(X.dtype).eps ** 0.5 * sd)
+
+
 class ContourUCB(PointwiseAcquisition):
     """`rho·s - |m|`: near the contour, and uncertain.
 
@@ -32,7 +37,7 @@ class ContourUCB(PointwiseAcquisition):
         self.rho = number(rho, "rho", at_least=0)
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        value = self.rho * sd - (mean - self.level).abs()
+        value = self.rho * sd - _gap(X, mean - self.level, sd)
         if self.weight is None:
             return value
         density = self.density(X)
@@ -43,14 +48,14 @@ class MisclassificationProbability(PointwiseAcquisition):
     """`Φ(-|m|/s)`: the chance that the point is on the other side of the contour."""
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        return log_ndtr(-(mean - self.level).abs() / sd) + self.density(X).log()
+        return log_ndtr(-_gap(X, mean - self.level, sd) / sd) + self.density(X).log()
 
 
 class ContourEntropy(PointwiseAcquisition):
     """The entropy, in nats, of whether the point is in the set."""
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        log_p = log_ndtr(-(mean - self.level).abs() / sd)
+        log_p = log_ndtr(-_gap(X, mean - self.level, sd) / sd)
         # -(1 - p)·log(1 - p)/p tends to 1, and is 1 to rounding below the clamp.
         p = log_p.clamp_min(-40).exp()
         return log_p + torch.log(-log_p - (1 - p) * torch.log1p(-p) / p) + self.density(X).log()
@@ -72,7 +77,7 @@ class ExpectedFeasibility(PointwiseAcquisition):
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
         # The tent is a second difference of expected improvements.
-        z = (-(mean - self.level).abs() / sd).clamp_min(-1e8)
+        z = (-_gap(X, mean - self.level, sd) / sd).clamp_min(-1e8)
         near, middle, far = (_log_ei_helper(z + shift) for shift in (self.width, 0.0, -self.width))
         rest = torch.log1p((far - near).exp() - (middle - near + math.log(2)).exp())
         return sd.log() + near + rest + self.density(X).log()

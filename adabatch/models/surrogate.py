@@ -58,6 +58,15 @@ class Prediction:
         return Prediction(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
+class _Normal(MultivariateNormal):
+    """Without GPyTorch's floor on the variance, which takes no account of the outputs' units."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.expand_as(self.mean).clamp_min(torch.finfo(diagonal.dtype).tiny)
+
+
 class GaussianModel(Model, FantasizeMixin):
     """A single-output BoTorch model given by its joint moments, in the user's units."""
 
@@ -97,7 +106,7 @@ class GaussianModel(Model, FantasizeMixin):
         elif observation_noise:
             covariance = covariance + torch.diag_embed(self.noise_variance(X))
         mean, covariance = mean.to(X), covariance.to(X).expand(*mean.shape, mean.shape[-1])
-        posterior = GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
+        posterior = GPyTorchPosterior(_Normal(mean, DenseLinearOperator(covariance)))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any) -> Any:

@@ -140,9 +140,26 @@ def test_a_batch_of_integrated_points_spreads_out(model):
 def test_input_constructors_build_each_criterion(model, name):
     kind = getattr(acq, name)
     inputs = get_acqf_input_constructor(kind)(
-        model=model, training_data=None, bounds=BOUNDS.T.tolist(), X_pending=None, threshold=LEVEL
+        model=model, training_data=None, bounds=BOUNDS.T.tolist(), X_pending=GRID[:2], threshold=LEVEL
     )
     assert kind(**inputs).threshold == LEVEL
+    assert_close(kind(**inputs).X_pending, GRID[:2])
+
+
+@pytest.mark.parametrize("build", POINTWISE)
+def test_a_candidate_keeps_away_from_pending_points(model, build):
+    criterion = build(model, threshold=LEVEL)
+    first = GRID[criterion(GRID[:, None]).argmax()]
+    criterion.set_X_pending(first[None])
+    second = GRID[criterion(GRID[:, None]).argmax()]
+    assert ((first - second) / BOUNDS.diff(dim=0)).norm() > 0.01
+
+
+def test_a_pending_point_counts_as_one_that_is_known_exactly(rows, probes):
+    model = ReplicatedGP(*rows).fit()
+    after = model.condition_on_observations(probes[:2], model.posterior(probes[:2]).mean, torch.zeros(2, 1))
+    pending = acq.ContourUCB(model, LEVEL, X_pending=probes[:2])
+    assert_close(pending(probes[2:, None]), acq.ContourUCB(after, LEVEL)(probes[2:, None]), atol=1e-4, rtol=0)
 
 
 def test_a_numpy_noise_function_allows_gradients(model, probes):
@@ -153,9 +170,20 @@ def test_a_numpy_noise_function_allows_gradients(model, probes):
 
 def test_what_a_criterion_cannot_do_is_said(rows, probes):
     ours = ReplicatedGP(*rows).fit()
-    with pytest.raises(UnsupportedError, match="use IntegratedSUR"):
-        optimize_acqf_discrete(acq.ContourUCB(ours, LEVEL), 2, probes)
+    logged = SingleTaskGP(*rows, input_transform=Normalize(2), outcome_transform=Log())
+    with pytest.raises(UnsupportedError, match="Pending points need a Gaussian posterior"):
+        optimize_acqf_discrete(acq.ContourUCB(logged, LEVEL), 2, probes)
     fantasies = ours.condition_on_observations(probes[:2], torch.full((4, 2, 1), LEVEL).double())
-    for model in (SingleTaskGP(*rows, input_transform=Normalize(2), outcome_transform=Log()), fantasies):
+    for model in (logged, fantasies):
         with pytest.raises(UnsupportedError, match="Gaussian posterior without batch"):
             acq.IntegratedSUR(model, probes.numpy(), threshold=LEVEL)(probes[:, None])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_for_a_point_on_the_contour_succeeds_in_float32(seed, recwarn):
+    torch.manual_seed(seed)
+    X = torch.randint(0, 10, (20, 2)).repeat(5, 1).float()
+    criterion = acq.ContourUCB(ReplicatedGP(X, X.sum(1, keepdim=True) + torch.randn(100, 1)).fit(), 9.0)
+    best, _ = optimize_acqf(criterion, torch.tensor([[0.0, 0], [9, 9]]), q=1, num_restarts=2, raw_samples=16)
+    assert best.sum().item() == pytest.approx(9, abs=1)
+    assert not [warning for warning in recwarn if "Optimization failed" in str(warning.message)]

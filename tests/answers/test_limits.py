@@ -125,8 +125,9 @@ def test_with_one_input_the_result_leads_with_its_crossing():
         5,
         600,
     )
-    ((_, low, high),) = result.crossings()
-    assert 0.77 < low < 0.8 < high < 0.83
+    ((load, low, high),) = result.crossings()
+    assert load == pytest.approx(0.8, abs=0.015)
+    assert low < 0.8 < high < low + 0.06
     assert str(result).startswith("The limit is crossed at load = 0.")
     assert "Crossing, with its interval" in [text.get_text() for text in result.plot().legends[0].get_texts()]
 

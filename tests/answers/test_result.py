@@ -42,8 +42,9 @@ def test_the_expected_error_and_the_band_match_brute_force(result, draws):
     assert (result.in_band(points, 0.8) == (np.abs(result.probability(points) - 0.5) < 0.4)).all()
 
 
-def test_the_vorobev_set_has_the_expected_volume(result, draws):
-    assert result.in_vorobev_set(draws[0]).mean() == pytest.approx(draws[1].mean(), abs=0.003)
+def test_the_vorobev_set_has_the_expected_volume(result):
+    points = sobol(2**15, 2, np.random.default_rng(1))
+    assert result.in_vorobev_set(points).mean() == pytest.approx(result.probability(points).mean(), abs=0.002)
 
 
 @pytest.mark.parametrize("level", [0.7, 0.95])

@@ -260,3 +260,15 @@ def test_commands_that_fit_nothing_load_no_torch(cli):
         f"sys.exit(any(adabatch.cli.main(line.split()) for line in {lines}) or 'torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_a_row_without_an_id_is_corrected_in_the_exported_file(cli):
+    cli(INIT)
+    save("a,b,y", "0.1,0.2,0.5", "0.3,0.4,70")
+    cli("tell s.jsonl t.csv")
+    save(cli("export s.jsonl").replace("70.0", "0.7"))
+    cli("tell --correct s.jsonl t.csv")
+    assert [(row["id"], float(row["y"])) for row in table(cli("export s.jsonl"))] == [
+        ("-1", 0.5),
+        ("-2", 0.7),
+    ]

@@ -2,6 +2,9 @@
 
 import pytest
 import torch
+from botorch.cross_validation import efficient_loo_cv
+from botorch.models.transforms import Normalize
+from botorch.sampling.pathwise import draw_kernel_feature_paths
 from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from torch.testing import assert_close
@@ -49,3 +52,54 @@ def test_set_train_data_replaces_the_data(rows, probes):
         model.set_train_data(probes, targets)
     model.set_train_data(probes, targets, strict=False)
     assert_close(model.posterior(probes).mean[:, 0], center + scale * targets, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_an_assigned_transform_is_refused(kind, rows):
+    model = kind(*rows)
+    model.input_transform = Normalize(2)
+    with pytest.raises(ValueError, match="takes no input_transform"):
+        model.fit()
+
+
+def test_botorchs_leave_one_out_is_in_the_outputs_units(rows):
+    model = ReplicatedGP(*rows).fit()
+    found, sites = efficient_loo_cv(model, observation_noise=False).posterior, model.train_inputs[0]
+    for index in (0, 7):
+        others = (rows[0] != sites[index]).any(1)
+        without = ReplicatedGP(rows[0][others], rows[1][others])
+        without.load_state_dict(model.state_dict())
+        expected = without.posterior(sites[index, None])
+        assert found.mean[index].item() == pytest.approx(expected.mean.item(), rel=1e-5)
+        assert found.variance[index].item() == pytest.approx(expected.variance.item(), rel=1e-3)
+
+
+def test_prior_paths_are_in_the_outputs_units(rows, probes):
+    torch.manual_seed(0)
+    model = ReplicatedGP(*rows).fit()
+    (center, scale), samples = (
+        model.output_scaling,
+        draw_kernel_feature_paths(model, torch.Size([4000]))(probes),
+    )
+    sd = (scale * model.covar_module.outputscale.sqrt()).item()
+    assert samples.mean().item() == pytest.approx(
+        (center + scale * model.mean_module.constant).item(), abs=sd / 10
+    )
+    assert samples.std().item() == pytest.approx(sd, rel=0.15)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_float32_gives_the_variances_of_float64_on_data_with_little_noise(kind):
+    torch.manual_seed(0)
+    X, probes = torch.rand(60, 2).repeat(2, 1), torch.rand(20, 2)
+    model = kind(X.double(), (4 * X).sin().sum(1, keepdim=True) + 1e-3 * torch.randn(120, 1)).fit()
+    expected = model.posterior(probes.double()).variance.float()
+    assert_close(model.float().posterior(probes).variance, expected, rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_noise_function_may_return_numpy(kind, rows, probes):
+    with torch.device("meta"):
+        model = kind(*rows, lambda x: x[:, 0].numpy() + 2).fit()
+        found = model.noise_variance(probes)
+    assert_close(found / found[0], (probes[:, 0] + 2) / (probes[0, 0] + 2))

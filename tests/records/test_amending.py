@@ -1,3 +1,4 @@
+import pickle
 import shutil
 import subprocess
 import sys
@@ -183,6 +184,33 @@ def test_only_an_output_that_was_told_can_be_corrected():
     study.ask()
     with pytest.raises(ValueError, match="id 3 was not told"):
         study.correct([3], [1.0])
+
+
+def test_rows_told_without_ids_are_corrected_by_negative_ones(tmp_path):
+    with Study(SQUARE, 0.8, 100, journal=tmp_path / "j") as study:
+        study.tell([[0.1, 0.1], [0.2, 0.2]], [1.0, 20.0])
+        study.tell([[0.3, 0.3]], [3.0])
+        study.correct([-2, -3], [2.0, None])
+        with pytest.raises(ValueError, match="-4"):
+            study.correct([-4], [1.0])
+    with Study.load(tmp_path / "j") as study:
+        study.tell([[0.1, 0.1], [0.2, 0.2]], [1.0, 20.0])  # The script with the typo runs again.
+        assert (study.calls, study.loop.ledger.design().means.tolist()) == (3, [1.0, 2.0])
+
+
+def test_outputs_that_moved_to_disk_can_be_corrected_and_pickled(monkeypatch):
+    def corrected():
+        study = Study(SQUARE, 0.8, 300, model="gp")
+        toys.finish(study)
+        study.correct([5], [0.125])
+        return study
+
+    held = corrected()
+    monkeypatch.setattr("adabatch.records.spool._MOST_HELD", 50)
+    spilled = corrected()
+    toys.assert_same(held.result(), spilled.result())
+    entries = spilled.loop.books._entries
+    assert len(entries._held) < len(list(entries)) == len(list(pickle.loads(pickle.dumps(entries))))
 
 
 def test_format_1_takes_a_correction_behind_a_line_that_older_releases_refuse(tmp_path):

@@ -12,10 +12,13 @@ from torch.testing import assert_close
 import adabatch
 from adabatch import acquisition, problems, schemes
 from adabatch.models import ReplicatedGP
+from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import Round, Timing
 from adabatch.schemes.lookahead import Lookahead
 from adabatch.schemes.new_site import CRITERIA
 from adabatch.schemes.stepwise import peg
+from adabatch.space.spacing import farthest_first, filling
+from benchmarks.common import count_operations
 from tests import toys
 
 
@@ -161,6 +164,59 @@ def test_look_aheads_equal_the_refitted_variance(rows, probes):
     assert_close(
         now.variance_drop(targets, sources, now.look_ahead_noise(sources.points) / 4), drop, atol=1e-5, rtol=0
     )
+
+
+@pytest.fixture
+def ahead(rows):
+    now = ReplicatedGP(*rows).fit().surrogate()
+    points = torch.tensor(np.random.default_rng(2).random((350, 2)) * [2, 30] + [1, 100])
+    return Lookahead(now, now.predict(points[:300]), now.predict(points[300:]), torch.ones(50).double(), 60)
+
+
+def test_a_block_of_calls_and_a_shortlist_equal_single_steps(ahead):
+    indices, calls = torch.tensor([3, 40, 200]), torch.tensor([2.0, 5.0, 1.0]).double()
+    ahead.observe(torch.tensor([7]), 3)
+    block, shortlist = ahead.fork(), ahead.shortlist(torch.arange(201))
+    block.observe(indices, calls)
+    for index, count in zip(indices, calls, strict=True):
+        ahead.observe(index[None], count)
+        shortlist.observe(int(index), int(count))
+    assert_close(block.gains(4), ahead.gains(4))
+    np.testing.assert_allclose(shortlist.gains(4), ahead.gains(4)[:201], rtol=1e-6)
+
+
+def test_an_allocation_gains_what_plain_greedy_steps_do(ahead):
+    def gain(ahead, picks):
+        total = 0
+        for pick in picks:
+            gains = ahead.gains(3)
+            index = gains.argmax() if pick is None else torch.tensor(pick)
+            total += gains[index].item()
+            ahead.observe(index[None], 3)
+        return total
+
+    allocation = Allocation([ahead.fork()], sites=15, room=300)
+    allocation.spend([3] * 60, new=1.0, old=1.0)
+    picks = np.repeat(np.arange(315), allocation.counts // 3)
+    assert len(picks) == 60
+    assert gain(ahead.fork(), picks) > 0.995 * gain(ahead, [None] * 60)
+
+
+def test_an_allocation_opens_no_more_sites_than_it_has_room_for(ahead):
+    allocation = Allocation([ahead], sites=15, room=4)
+    allocation.spend([3] * 60, new=1.0, old=0.01)
+    assert (np.count_nonzero(allocation.counts[15:]), allocation.counts.sum()) == (4, 180)
+
+
+def test_a_whole_msa_run_takes_few_tensor_operations():
+    assert count_operations("problem=hartman6 budget=6000") < 20_000
+
+
+def test_filling_takes_the_middle_of_a_gap_and_farthest_first_its_end():
+    line = np.linspace(0, 1, 301)[:, None]
+    gaps = line[:, 0] ** 2
+    assert line[filling(line, 1, gaps)].item() == pytest.approx(2 / 3, abs=0.01)
+    assert line[farthest_first(line, 2, gaps), 0].tolist() == [1, 0.5]
 
 
 @pytest.mark.parametrize(

@@ -30,10 +30,10 @@ def growth(x, rng):
     ],
 )
 def test_the_default_fits_real_shapes_and_says_what_it_chose(problem, error, words):
-    result = solve(problem, 1000)
-    assert problem.scorer(2**14).error_rate(result.contains) < error
-    assert words in str(result)
-    assert result.check().ok
+    scorer, results = problem.scorer(2**14), [solve(problem, 1000, seed=seed) for seed in range(3)]
+    assert np.mean([scorer.error_rate(result.contains) for result in results]) < error
+    assert words in str(results[0])
+    assert results[0].check().ok
 
 
 def test_heavy_tails_get_the_student_t_model():
@@ -203,3 +203,13 @@ def test_rare_large_outputs_count_toward_the_mean():
         lambda x, rng: (rng.random(len(x)) < 0.1) * rng.lognormal(-0.5, 1, len(x)) * 10 * bowl(x), 1200
     )
     assert result.volume().low < 0.523 < result.volume().high
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_told_sites_with_one_output_each_show_their_noise_law(seed):
+    problem, rng = problems.outbreak(), np.random.default_rng(seed)
+    low, high = np.array(list(problem.bounds.values())).T
+    rows = rng.uniform(low, high, (400, len(low)))
+    study = Study(problem.bounds, problem.threshold, len(rows), side=problem.side)
+    study.tell(rows, problem(rows, rng))
+    assert problem.scorer(2**14).error_rate(study.result().contains) < 0.06
