@@ -47,6 +47,17 @@ def table_2(options):
             common.row(problem, scheme, len(errors), *figures, common.verdict(met))
 
 
+def mlb_as_published(options):
+    """MLB with the settings nearest to the paper's, one at a time and together."""
+    common.header("Problem", "Settings", "Seeds", "Error", "Paper", "Sites", "Paper")
+    for problem, seeds in (("branin", 50), ("hartman6", 20)):
+        mean, sd, sites = TABLE_2[problem]["MLB"]
+        for settings in ("model=paper", "optimizer=gradient", "model=paper optimizer=gradient"):
+            ours = common.over_seeds(options, common.score, f"problem={problem} scheme=MLB {settings}", seeds)
+            errors = common.mean(ours["error"]), f"{mean:.3f} ± {sd / np.sqrt(50):.4f}"
+            common.row(problem, settings, len(ours["error"]), *errors, f"{ours['sites'].mean():.0f}", sites)
+
+
 def table_3(options):
     common.header("Model", "Scheme", "Error", "Paper", "Rounds", "Seconds", "Time over gp's", "")
     plain = {}
@@ -75,6 +86,6 @@ def table_3(options):
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, table={"type": int, "choices": [2, 3], "help": "only this one"})
-    for number, table in ((2, table_2), (3, table_3)):
+    for number, table in ((2, table_2), (2, mlb_as_published), (3, table_3)):
         if options.table in (None, number):
             table(options)

@@ -18,8 +18,9 @@ from adabatch._device import like
 from adabatch.models.base import SiteGP
 from adabatch.models.data import KnownNoise, NoiseVariance
 from adabatch.models.evidence import factorize
+from adabatch.models.gaussian import GaussianModel
 from adabatch.models.linked import LinkedGP
-from adabatch.models.surrogate import GaussianModel, Surrogate
+from adabatch.models.surrogate import Surrogate
 
 Weight = Callable[[Tensor], Any] | None
 

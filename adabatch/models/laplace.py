@@ -49,13 +49,19 @@ class SiteTerms:
         return 1 / torch.maximum(curvature, _LEAST_PRECISION * bound)
 
 
+def _has_negative_determinant(factors: Tensor, pivots: Tensor) -> Tensor:
+    """From an LU factorisation, in which each negative pivot and each swap of rows turns the sign."""
+    swaps = pivots != torch.arange(1, len(pivots) + 1, device=pivots.device)
+    return ((factors.diagonal() < 0).sum() + swaps.sum()) % 2 == 1
+
+
 def find_mode(
     mean: Tensor, covariance: Tensor, terms: SiteTerms, start: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The weights `a` of the posterior mode, and the mode `mean + covariance @ a` itself.
 
-    A Newton step can go downhill where `W` is negative. One that does is replaced by a step of
-    reweighted least squares, which maximises a lower bound and so always climbs.
+    Where `W` is negative, a Newton step can go downhill or head for a saddle. One that does is replaced
+    by a step of reweighted least squares, which maximises a lower bound and so always climbs.
     """
 
     def step(f: Tensor, newton: bool) -> tuple[Tensor, Tensor, float]:
@@ -63,9 +69,13 @@ def find_mode(
         precision = curvature if newton else bound
         system = precision[:, None] * covariance
         system.diagonal().add_(1)
-        weights = torch.linalg.solve_ex(system, precision * (f - mean) + bound * residual)[0]
+        factors, pivots, _ = torch.linalg.lu_factor_ex(system)
+        pull = precision * (f - mean) + bound * residual
+        weights = torch.linalg.lu_solve(factors, pivots, pull[:, None])[:, 0]
         shift = covariance @ weights
-        return weights, mean + shift, (terms.log_likelihood(mean + shift) - 0.5 * weights @ shift).item()
+        height = terms.log_likelihood(mean + shift) - 0.5 * weights @ shift
+        saddle = _has_negative_determinant(factors, pivots)
+        return weights, mean + shift, height.masked_fill(saddle, -torch.inf).item()
 
     # From the prior mean an outlier starts with little weight, so the search does not settle on it.
     weights, f, height = step(mean if start is None else start, newton=False)

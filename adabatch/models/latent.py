@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from adabatch._device import like, to_numpy
+from adabatch.models.gaussian import GaussianModel
 from adabatch.models.links import Link
 from adabatch.models.observations import Observations
-from adabatch.models.surrogate import GaussianModel, Prediction, Surrogate
+from adabatch.models.surrogate import Prediction, Surrogate
 
 # An even grid, unlike Gauss-Hermite, also suits a link that is nearly a step.
 _NODES = np.linspace(-7, 7, 113)
@@ -71,11 +72,14 @@ class LatentSurrogate(Surrogate):
 
     @cached_property
     def site_noise(self) -> Tensor:
+        return self.noise_at_sites(slice(None), self.predict(self.sites))
+
+    def noise_at_sites(self, index: Tensor | slice, at: Prediction) -> Tensor:
+        if "site_noise" in vars(self):  # `expecting` sets it, for sites that have no outputs yet.
+            return self.site_noise[index]
+        own = (self.counts / self.seen.weights)[index] / self.factor(at.points).clamp_min(1e-300)
         # More calls at a site that only shows its side would teach nothing.
-        own = self.counts / self.seen.weights / self.factor(self.sites).clamp_min(1e-300)
-        return self.look_ahead_noise(self.sites) * torch.where(
-            self.seen.sides == 0, own.clamp(0.1, 1e6), 1e12
-        )
+        return self.noise_at(at) * torch.where(self.seen.sides[index] == 0, own.clamp(0.1, 1e6), 1e12)
 
     def in_outputs(self) -> GaussianModel:
         return _Outputs(self)

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from adabatch.models.gaussian import Normal
 from adabatch.models.surrogate import Surrogate
 
 
@@ -44,4 +44,4 @@ class OutputUnits(OutcomeTransform):
         )
         ratio = stretched / sd
         covariance = normal.covariance_matrix * ratio[..., None] * ratio[..., None, :]
-        return GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
+        return GPyTorchPosterior(Normal(mean, DenseLinearOperator(covariance)))

@@ -72,7 +72,7 @@ class Lookahead:
         self.candidates = old.join(new)
         self.variance = self.candidates.variance
         self._noise = torch.cat(
-            [model.site_noise[among] if own else model.noise_at(old), model.noise_at(new)]
+            [model.noise_at_sites(among, old) if own else model.noise_at(old), model.noise_at(new)]
         )
         self._cross = model.covariance(self.candidates, targets).mul_(weights.sqrt())
         self._squares = torch.linalg.vector_norm(self._cross, dim=1).square()

@@ -126,9 +126,7 @@ class MSA(Scheme):
         return Proposal(aheads[0].candidates.points, step.tensor(allocation.counts))
 
     def _least_new_sites(self, step: Round, size: int) -> int:
-        """A design of few sites cannot show its own misfit, so it grows with the root of the calls at
-        least.
-        """
+        """A design of few sites cannot show its own misfit, so it must grow with the root of the calls."""
         rate = _SITES_BY_ROOT * self.keep * (_PASS_FAIL_FACTOR if step.outputs == "two values" else 1)
         return int(
             rate * (math.sqrt(step.calls + size) - math.sqrt(step.calls)) + step.rng.random() * (rate > 0)

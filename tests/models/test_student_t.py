@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -50,6 +50,7 @@ def test_many_degrees_of_freedom_give_the_gaussian_model(rows, probes, fit_to):
 
 
 @given(st.integers(0, 10**6), st.floats(2.1, 10), st.floats(1e-3, 1))
+@example(1, 3.0, 0.03125)  # Newton's method alone ends at a saddle.
 def test_the_mode_search_ends_at_a_maximum(seed, nu, spread):
     rng, ones = np.random.default_rng(seed), torch.ones(25).double()
     K = torch.exp(-((LINE - LINE.T) ** 2) / 0.05)
