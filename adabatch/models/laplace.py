@@ -49,10 +49,15 @@ class SiteTerms:
         return 1 / torch.maximum(curvature, _LEAST_PRECISION * bound)
 
 
-def _has_negative_determinant(factors: Tensor, pivots: Tensor) -> Tensor:
-    """From an LU factorisation, in which each negative pivot and each swap of rows turns the sign."""
-    swaps = pivots != torch.arange(1, len(pivots) + 1, device=pivots.device)
-    return ((factors.diagonal() < 0).sum() + swaps.sum()) % 2 == 1
+def _is_concave(covariance: Tensor, curvature: Tensor) -> bool:
+    """Whether `K⁻¹ + W` is positive definite: the other sites must hold those of negative `W` in place."""
+    loose = curvature < 0
+    if not loose.any():
+        return True
+    factor = factorize(covariance[~loose][:, ~loose], 1 / curvature[~loose].clamp_min(1e-100))
+    explained = torch.linalg.solve_triangular(factor, covariance[~loose][:, loose], upper=False)
+    remaining = covariance[loose][:, loose] - explained.mT @ explained
+    return not torch.linalg.cholesky_ex(torch.diag(-1 / curvature[loose]) - remaining).info
 
 
 def find_mode(
@@ -60,7 +65,7 @@ def find_mode(
 ) -> tuple[Tensor, Tensor]:
     """The weights `a` of the posterior mode, and the mode `mean + covariance @ a` itself.
 
-    Where `W` is negative, a Newton step can go downhill or head for a saddle. One that does is replaced
+    Where `W` is negative, a Newton step can head for a saddle or go downhill. One that would is replaced
     by a step of reweighted least squares, which maximises a lower bound and so always climbs.
     """
 
@@ -69,21 +74,19 @@ def find_mode(
         precision = curvature if newton else bound
         system = precision[:, None] * covariance
         system.diagonal().add_(1)
-        factors, pivots, _ = torch.linalg.lu_factor_ex(system)
-        pull = precision * (f - mean) + bound * residual
-        weights = torch.linalg.lu_solve(factors, pivots, pull[:, None])[:, 0]
+        weights = torch.linalg.solve_ex(system, precision * (f - mean) + bound * residual)[0]
         shift = covariance @ weights
-        height = terms.log_likelihood(mean + shift) - 0.5 * weights @ shift
-        saddle = _has_negative_determinant(factors, pivots)
-        return weights, mean + shift, height.masked_fill(saddle, -torch.inf).item()
+        return weights, mean + shift, (terms.log_likelihood(mean + shift) - 0.5 * weights @ shift).item()
 
     # From the prior mean an outlier starts with little weight, so the search does not settle on it.
     weights, f, height = step(mean if start is None else start, newton=False)
     for _ in range(2 if start is None else 0):
         weights, f, height = step(f, newton=False)
     for _ in range(200):
-        trial = step(f, newton=True)
-        newton = trial[2] >= height - 1e-9
+        newton = _is_concave(covariance, terms.at(f)[-1])
+        if newton:
+            trial = step(f, newton=True)
+            newton = trial[2] >= height - 1e-9
         if not newton:
             trial = step(f, newton=False)
         gain = trial[2] - height

@@ -51,6 +51,7 @@ def test_many_degrees_of_freedom_give_the_gaussian_model(rows, probes, fit_to):
 
 @given(st.integers(0, 10**6), st.floats(2.1, 10), st.floats(1e-3, 1))
 @example(1, 3.0, 0.03125)  # Newton's method alone ends at a saddle.
+@example(751, 2.125, 2**-9)  # And here at one with two ways up.
 def test_the_mode_search_ends_at_a_maximum(seed, nu, spread):
     rng, ones = np.random.default_rng(seed), torch.ones(25).double()
     K = torch.exp(-((LINE - LINE.T) ** 2) / 0.05)
