@@ -17,7 +17,7 @@ from adabatch._checks import number
 from adabatch._device import like
 from adabatch.models.base import SiteGP
 from adabatch.models.data import KnownNoise, NoiseVariance
-from adabatch.models.evidence import factorize
+from adabatch.models.evidence import factorize_posterior
 from adabatch.models.gaussian import GaussianModel
 from adabatch.models.linked import LinkedGP
 from adabatch.models.surrogate import Surrogate
@@ -137,7 +137,7 @@ class LevelSetAcquisition(AcquisitionFunction):
             mean, covariance = posterior.mean[..., 0], posterior.distribution.covariance_matrix
         # The last entry of the Cholesky factor is the sd given all the points before it.
         jitter = torch.finfo(mean.dtype).eps ** 0.5 * covariance.diagonal(dim1=-2, dim2=-1)
-        return mean[..., -1], factorize(covariance, jitter)[..., -1, -1]
+        return mean[..., -1], factorize_posterior(covariance, jitter)[..., -1, -1]
 
     def density(self, X: Tensor) -> Tensor:
         """`μ` at `batch x d` points, kept just above zero."""

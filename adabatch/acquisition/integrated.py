@@ -15,7 +15,7 @@ from adabatch._checks import number, real_array
 from adabatch._device import like
 from adabatch.acquisition.base import LevelSetAcquisition, Weight, as_surrogate, from_log, replicate_noise
 from adabatch.models.data import NoiseVariance
-from adabatch.models.evidence import factorize
+from adabatch.models.evidence import factorize_posterior
 
 _POINTS_PER_POSTERIOR = 256
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -79,7 +79,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
 
     def _log_values(self, X: Tensor) -> Tensor:
         mean, variance, within, across = self._covariances(X)
-        factor = factorize(within, self.noise(X) / self.replicates)
+        factor = factorize_posterior(within, self.noise(X) / self.replicates)
         drop = torch.linalg.solve_triangular(factor, across, upper=False).square().sum(-2)
         drop = drop.clamp_min(torch.finfo(drop.dtype).tiny ** 0.5)
         gains = self.log_gain(mean - self.level, variance, drop)

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from scipy.special import chdtrc
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
-from adabatch._text import counted
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.uncertainty import Integrals
 from adabatch.models import LinkedGP
-from adabatch.models.dwarfs import ordinary_range
+from adabatch.models.dwarfs import ordinary_range, out_of_place
 from adabatch.models.links import LINKS
 from adabatch.models.ties import two_values, varied
 from adabatch.space.domain import Domain
@@ -86,9 +85,8 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
     sites = min(len(part.books.design) for part in parts)
     if sites < min(TRUSTED_SITES_PER_INPUT * domain.freedom, len(integrals.points) / 2):
         messages.append(
-            f"With so few sites ({sites:,}), "
-            "neither the interval nor the expected error can be trusted. Raise the "
-            f"budget until there are at least {TRUSTED_SITES_PER_INPUT * domain.freedom}."
+            f"With so few sites ({sites:,}), neither the interval nor the expected error can be trusted. "
+            f"Raise the budget until there are at least {TRUSTED_SITES_PER_INPUT * domain.freedom}."
         )
     else:
         for part, found in zip(parts, residuals, strict=True):
@@ -104,9 +102,8 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
     volume = integrals.volume(0.95).estimate
     if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * min(volume, 1 - volume):
         messages.append(
-            f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, "
-            "in the tails beyond "
-            "every site. The interval allows for it. More calls by MSA would look there."
+            f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails "
+            "beyond every site. The interval allows for it. More calls by MSA would look there."
         )
     return Check(list(dict.fromkeys(messages)), residuals)
 
@@ -138,15 +135,11 @@ def _advice(part: Fitted) -> str:
 
 def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
     design = part.books.design
-    wrong = int(
-        np.sum(part.belief.contains(design.sites) != (part.goal.sign * (design.means - part.threshold) >= 0))
-    )
-    if (
-        part.exact
-        and wrong > 0.1 * len(design)
-        and np.median(np.abs(design.means - part.threshold))
-        > 1e-3 * np.median(np.abs(design.means[:10] - part.threshold))
-    ):
+    margins = part.goal.sign * (design.means - part.threshold)
+    wrong = np.count_nonzero(part.belief.contains(design.sites) != (margins >= 0))
+    # Sites that have closed in on the contour fall on either side of it by rounding.
+    closed_in = np.median(np.abs(margins)) <= _SLIGHT * np.median(np.abs(margins[:10]))
+    if part.exact and wrong > 0.1 * len(design) and not closed_in:
         yield (
             f"The outputs have no noise, yet the fit puts {wrong:,} sites on the wrong side. {_advice(part)}"
         )
@@ -159,9 +152,9 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
         and chdtrc(len(squares), squares.sum()) < _CHANCE
     ):
         yield (
-            "Near the contour, "
-            f"a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as much as "
-            f"the model expects, so the interval and the expected error are too small. {_advice(part)}"
+            f"Near the contour, a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as "
+            "much as the model expects, so the interval and the expected error are too small. "
+            f"{_advice(part)}"
         )
 
 
@@ -174,8 +167,8 @@ def _bias(part: Fitted) -> Iterator[str]:
     if abs(misses.sum()) > max(_BIASED * np.linalg.norm(misses), matters):
         yield (
             f"The outputs lie {'above' if misses.sum() > 0 else 'below'} the fitted mean far more than "
-            "chance explains, as when "
-            f"rare large outputs decide the mean. Do not trust this set. {_advice(part)}"
+            "chance explains, as when rare large outputs decide the mean. Do not trust this set. "
+            f"{_advice(part)}"
         )
 
 
@@ -210,29 +203,41 @@ def _rival(part: Fitted) -> Iterator[str]:
         )
 
 
-def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
-    design, told = part.books.design, part.books.outputs
+def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
+    """Which raw outputs dwarf all the rest, unless the mean's or the noise's own shape explains them."""
+    design = part.books.design
     low, high = ordinary_range(design, part.threshold)
     wild = (design.raw_values < low) | (design.raw_values > high)
     outputs, sites = design.raw_values[wild], np.unique(design.raw_sites[wild])
-    if not wild.any() or two_values(design):
-        return
     # A mean that blows up, or a long tail, gives many unequal outputs, or ones that the model foresees.
     scattered = np.count_nonzero(~wild[np.isin(design.raw_sites, sites)]) > 0
     foreseen = np.abs(found.predicted[sites] - part.threshold) > 1e-3 * np.abs(
         design.means[sites] - part.threshold
     )
     repeated = len(np.unique(outputs)) <= len(outputs) / 2
-    if not repeated and (len(outputs) > 2 if scattered else foreseen.all()):
+    explained = not repeated and (len(outputs) > 2 if scattered else foreseen.all())
+    return wild & (not explained)
+
+
+def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
+    design, told = part.books.design, part.books.outputs
+    wild = _unexplained_dwarfs(part, found) | out_of_place(design, part.threshold, found.predicted)
+    if not wild.any() or two_values(design):
         return
+    outputs = design.raw_values[wild]
     ids = sorted(told.ids[np.isin(told.values, outputs)].tolist(), key=abs)
-    places = f"at {design.sites[sites[0]].round(6).tolist()}"
+    places = f"at {design.sites[design.raw_sites[wild][0]].round(6).tolist()}"
     if ids:
         named = ", ".join(map(str, ids[:_NAMED_IDS])) + " and more" * (len(ids) > _NAMED_IDS)
         places = f"ids {named}" if len(ids) > 1 else f"id {named}"
+    largest = f"{outputs[np.abs(outputs).argmax()]:.4g}"
+    subject = (
+        f"{len(outputs):,} outputs of up to {largest} lie"
+        if len(outputs) > 1
+        else f"An output of {largest} lies"
+    )
     yield (
-        f"{counted(len(outputs), 'output')} of up to {outputs[np.abs(outputs).argmax()]:.3g} dwarf the "
-        f"rest ({places}). "
-        "Mend a typo with study.correct or `adabatch tell --correct`; for a run that broke down, return NaN "
-        "rather than a penalty. If they are real, rare outputs decide the mean, and it needs many more calls."
+        f"{subject} far from the rest ({places}). Mend a typo with study.correct or "
+        "`adabatch tell --correct`; for a run that broke down, return NaN rather than a penalty. "
+        "If such outputs are real, rare ones decide the mean, and it needs many more calls."
     )

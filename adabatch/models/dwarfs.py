@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch.design import Design
 
 # Past a gap of this ratio in distance from the threshold, outputs are of another kind than the rest.
 _GAP = 30.0
 # More than this many, scattered among ordinary outputs, are a long tail that belongs to the mean.
 _MOST_STRAYS = 2
+# Outputs are out of place if there are this few, this far out, and this many times as far as any other.
+_MOST_MISPLACED, _FAR, _CLEAR_GAP = 5, 20.0, 5.0
 
 
 def ordinary_range(design: Design, threshold: float) -> tuple[float, float]:
@@ -26,6 +28,29 @@ def ordinary_range(design: Design, threshold: float) -> tuple[float, float]:
     # Either side's outputs are measured against the ordinary ones of both.
     limit = reach(np.abs(gaps))
     return threshold - limit, threshold + limit
+
+
+def out_of_place(design: Design, threshold: float, predicted: Array) -> BoolArray:
+    """Which raw outputs lie far from the others at their site, though they may be ordinary elsewhere.
+
+    Args:
+        predicted: Each site's mean given the other sites. It decides between two outputs that disagree.
+    """
+    sites = np.concatenate([design.raw_sites, np.arange(len(design))])
+    values = np.concatenate([design.raw_values, predicted])
+    sizes = np.bincount(sites)
+    medians = values[np.lexsort((values, sites))][np.cumsum(sizes) - sizes + sizes // 2]
+    centres = medians[design.raw_sites]
+    misses = np.abs(design.raw_values - centres) * (sizes > 2)[design.raw_sites]
+    if np.count_nonzero(misses) <= 4 * _MOST_MISPLACED:
+        return np.zeros(len(misses), dtype=bool)
+    # Noise often grows with the mean, and far from the threshold a larger miss does no harm.
+    distances = np.abs(centres - threshold)
+    near = (misses > 0) & (distances <= np.median(distances[misses > 0]))
+    scores = misses / (np.median(misses[near]) + distances)
+    top = -np.sort(-scores)[: _MOST_MISPLACED + 1]
+    apart = top[:-1][top[:-1] > np.maximum(_FAR, _CLEAR_GAP * top[1:])]
+    return scores >= apart.min(initial=np.inf)
 
 
 def without_dwarfs(design: Design, threshold: float) -> tuple[Design, Array]:

@@ -41,6 +41,15 @@ def factorize(covariance: Tensor, noise: Tensor) -> Tensor:
     raise ValueError("The covariance of the sites is not positive definite: check the kernel and the noise.")
 
 
+def factorize_posterior(covariance: Tensor, noise: Tensor) -> Tensor:
+    """`factorize` for a posterior's covariance. That has the prior's rounding errors, which can swamp it."""
+    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(noise))
+    if not failed.any():
+        return factor
+    lowest = torch.linalg.eigvalsh(covariance.detach())[..., :1]
+    return factorize(covariance, noise - 2 * lowest.clamp_max(0))
+
+
 def solve(factor: Tensor, vector: Tensor) -> Tensor:
     """The inverse of a matrix times a vector. Unlike `torch.cholesky_solve`, it does not copy the factor."""
     half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)

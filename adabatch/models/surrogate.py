@@ -14,7 +14,7 @@ from adabatch import _progress
 from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.design import locate
-from adabatch.models.evidence import NOISE_FLOOR, factorize, inverse_diagonal, solve
+from adabatch.models.evidence import NOISE_FLOOR, factorize, factorize_posterior, inverse_diagonal, solve
 from adabatch.models.gaussian import GaussianModel
 from adabatch.models.prior import CHUNK_ENTRIES, Prior
 from adabatch.space.cube import Cube
@@ -232,7 +232,7 @@ class Surrogate(GaussianModel):
 
     def variance_drop(self, targets: Prediction, sources: Prediction, noise: Tensor) -> Tensor:
         """How far the variance at each target falls on seeing the sources with these noise variances."""
-        factor = factorize(self.covariance(sources, sources), noise)
+        factor = factorize_posterior(self.covariance(sources, sources), noise)
         gain = torch.linalg.solve_triangular(factor, self.covariance(sources, targets), upper=False)
         return gain.square().sum(0)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import to_numpy
-from adabatch.models.evidence import factorize
+from adabatch.models.evidence import factorize_posterior
 from adabatch.models.surrogate import Prediction, Surrogate
 
 
@@ -32,8 +32,9 @@ class Shortlist:
         return np.maximum(self.overlap.diagonal(), 0) / (variance + self.noise / replicates)
 
     def observe(self, index: int, replicates: int) -> None:
-        column = self.covariance[index]
-        pull = column / (max(column[index], 0) + self.noise[index] / replicates)
+        sd = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        column = self.covariance[index].clip(-sd[index] * sd, sd[index] * sd)
+        pull = column / (column[index] + self.noise[index] / replicates)
         shared = self.overlap[index] - 0.5 * self.overlap[index, index] * pull
         pair = np.array([pull, shared])
         self.overlap -= pair.T @ pair[::-1].copy()
@@ -102,8 +103,11 @@ class Lookahead:
         left, right = self._left[:start], self._right[:start]
         chosen, earlier, cross = self._rows(indices)
         columns = self._model.covariance(chosen, self.candidates).addmm_(earlier, left, alpha=-1)
+        # No correlation exceeds 1. Without noise rounding can break that, and would grow with each step.
+        most = torch.outer(self.variance[indices], self.variance).sqrt_()
+        columns.clamp_(-most, most)
         within = columns.index_select(1, indices).diagonal_scatter(self.variance[indices])
-        factor = factorize(within, self._noise[indices] / replicates)
+        factor = factorize_posterior(within, self._noise[indices] / replicates)
         a, b = (torch.linalg.solve_triangular(factor, rows, upper=False) for rows in (columns, cross))
         overlap = (b @ self._cross.mT).addmm_(b @ right.mT, left, alpha=-1)
         self._squares = self._squares + torch.linalg.vecdot(a, overlap.addmm_(b @ b.mT, a, beta=-2), dim=0)

@@ -185,6 +185,24 @@ def test_a_block_of_calls_and_a_shortlist_equal_single_steps(ahead):
     np.testing.assert_allclose(shortlist.gains(4), ahead.gains(4)[:201], rtol=1e-6)
 
 
+def test_planning_survives_a_posterior_that_rounding_has_swamped():
+    rng = np.random.default_rng(0)
+    X, points = (torch.tensor(rng.random((n, 2))) for n in (200, 150))
+    model = ReplicatedGP(X, X.sum(1), 0.0, bounds=torch.tensor([[0.0, 0.0], [1.0, 1.0]]))
+    model.covar_module.outputscale, model.covar_module.base_kernel.lengthscale = 1e7, 30.0
+    now = model.surrogate()
+    new, targets = now.predict(points[:100]), now.predict(points[100:])
+    assert torch.linalg.eigvalsh(now.covariance(new, new))[0] < -now.least_noise
+    ahead = Lookahead(now, new, targets, 1 / targets.variance, 100)
+    allocation = Allocation([ahead], len(X), 100)
+    with np.errstate(all="raise", under="ignore"):
+        allocation.spend([1] * 100, new=1.0, old=-1.0)
+    assert allocation.counts[len(X) :].tolist() == [1] * 100
+    assert ahead.gains(1).isfinite().all()
+    assert now.variance_drop(targets, new, now.noise_at(new)).isfinite().all()
+    assert acquisition.TargetedIMSE(model, points[100:], 1.0)(points[None, :100]).isfinite().all()
+
+
 def test_an_allocation_gains_what_plain_greedy_steps_do(ahead):
     def gain(ahead, picks):
         total = 0

@@ -137,6 +137,17 @@ def test_a_typo_is_named_by_its_id_until_it_is_corrected():
     assert study.result().check().ok
 
 
+@pytest.mark.parametrize("factor", [100, -1000])
+def test_a_typo_is_named_where_other_sites_have_outputs_as_large(factor):
+    rng, study = np.random.default_rng(0), Study([(0.1, 0.9999)], 5, 400)
+    loads = np.repeat(1 - np.geomspace(0.9, 1e-4, 40), 5)
+    outputs = rng.gamma(5, 0.2 / (1 - loads))
+    study.tell(loads[:, None], outputs)
+    assert study.result().check().ok
+    study.tell(loads[[35], None], [factor * 5.0])
+    assert f"An output of {factor * 5} lies far from the rest" in study.result().check().messages[0]
+
+
 @pytest.mark.parametrize("scheme", toys.SCHEMES)
 def test_no_scheme_repeats_a_point_without_noise(scheme):
     result = run(bowl, 30, scheme=scheme, noise_variance=0, model="gp")
