@@ -38,10 +38,8 @@ def clinic_truth():
 
 
 def staffing(truth, seed):
-    (points, waits), result = (
-        truth,
-        adabatch.estimate(clinic.mean_wait, clinic.BOUNDS, adabatch.Below(5), 2000, seed=seed),
-    )
+    (points, waits) = truth
+    result = adabatch.estimate(clinic.mean_wait, clinic.BOUNDS, adabatch.Below(5), 2000, seed=seed)
     volume = result.volume()
     return {
         "error": np.mean(result.contains(points) != (waits <= 5)),

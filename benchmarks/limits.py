@@ -57,10 +57,8 @@ CASES = {
 def truth(name):
     """Points, and whether all limits hold at each. The inventory's means are from 4,000 runs a point."""
     if name == "inventory":
-        points, rng = (
-            np.stack(np.meshgrid(np.arange(61.0), np.arange(5.0, 81)), -1).reshape(-1, 2),
-            np.random.default_rng(0),
-        )
+        points = np.stack(np.meshgrid(np.arange(61.0), np.arange(5.0, 81)), -1).reshape(-1, 2)
+        rng = np.random.default_rng(0)
         runs = [inventory(np.tile(points, (10, 1)), rng) for _ in range(400)]
         means = {key: np.mean([run[key].reshape(10, -1) for run in runs], axis=(0, 1)) for key in runs[0]}
     else:

@@ -47,10 +47,8 @@ def solve(case, seed):
         vectorized=True,
         seed=seed,
     )
-    seconds, points = (
-        time.perf_counter() - start,
-        qmc.scale(qmc.Sobol(len(bounds), rng=987).random(2**14), *np.transpose(bounds)),
-    )
+    seconds = time.perf_counter() - start
+    points = qmc.scale(qmc.Sobol(len(bounds), rng=987).random(2**14), *np.transpose(bounds))
     inside, volume = chance(points) >= threshold, result.volume()
     return {
         "brier": 2 * np.mean((result.probability(points) - inside) ** 2),
@@ -72,10 +70,8 @@ def main():
     for name in options.only:
         ours = common.over_seeds(options, solve, (name, options.model), 20)
         scores = common.mean(ours["brier"], 3), CASES[name][-1], f"{ours['brier'].max():.3f}"
-        errors, shares = (
-            (f"{ours[key].mean():.3f}" for key in ("error", "own")),
-            (f"{ours[key].mean():.0%}" for key in ("covered", "flagged")),
-        )
+        errors = (f"{ours[key].mean():.3f}" for key in ("error", "own"))
+        shares = (f"{ours[key].mean():.0%}" for key in ("covered", "flagged"))
         common.row(name, *scores, *errors, *shares, f"{np.median(ours['seconds']):.1f}")
 
 

@@ -72,11 +72,9 @@ def crossings(
     """Each owns the stretch up to half-way to its neighbours. In a draw it lies as far along that stretch
     as the draw stays on the first side, which is well defined even if the draw crosses thrice or never.
     """
-    joint, entry, warp = (
-        Joint(tuple(part.quick for part in parts)),
-        measure.domain.inputs[index],
-        measure.warps[index],
-    )
+    joint = Joint(tuple(part.quick for part in parts))
+    entry = measure.domain.inputs[index]
+    warp = measure.warps[index]
     values = axis(measure, index, _COARSE)
     depth = joint_depth(joint.depths(_along(anchor, index, values)))
     # The points go where the side is in doubt, or changes.
@@ -98,10 +96,8 @@ def crossings(
             return ((left >= 0) * 1.0 + (right >= 0)) / 2
         return (left.clip(0) + right.clip(0) + 1e-300) / (np.abs(left) + np.abs(right) + 1e-300)
 
-    margin, draws = (
-        joint.margin(points),
-        np.min([_drawn_margins(part, points, rng) for part in parts], axis=0),
-    )
+    margin = joint.margin(points)
+    draws = np.min([_drawn_margins(part, points, rng) for part in parts], axis=0)
     cells = np.flatnonzero((margin[1:] >= 0) != (margin[:-1] >= 0))
     places = (unit[cells][1:] + unit[cells + 1][:-1]) / 2
     edges = [0, *np.clip(np.searchsorted(unit, places), cells[:-1] + 1, cells[1:]), len(unit) - 1]

@@ -3,6 +3,8 @@
 from html import escape
 from typing import TYPE_CHECKING
 
+from adabatch._text import counted
+
 if TYPE_CHECKING:
     from adabatch.answers.result import Result
 
@@ -88,8 +90,9 @@ def findings(result: "Result") -> list[str]:
         text.append(f"{label}: {part.model.in_words()}.")
     if exact and any(part.model.learns_noise for part in result.parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
-    spent = f"{result.calls:,} calls{failed} at {len(result.design):,} sites in {result.rounds:,} rounds"
-    text.append(f"{spent}; {_ENDINGS[result.stopped_by]}.")
+    calls, sites = counted(result.calls, "call"), counted(len(result.design), "site")
+    rounds = counted(result.rounds, "round")
+    text.append(f"{calls}{failed} at {sites} in {rounds}; {_ENDINGS[result.stopped_by]}.")
     return text
 
 

@@ -47,10 +47,8 @@ class Paths:
 
     def _follow(self, start: int, prices: Tensor, source: torch.Generator) -> Tensor:
         option, rewards = self.option, prices.new_zeros(len(prices))
-        alive, shrink = (
-            torch.arange(len(prices), device=prices.device),
-            math.exp(-option.process.rate * option.period),
-        )
+        alive = torch.arange(len(prices), device=prices.device)
+        shrink = math.exp(-option.process.rate * option.period)
         for date in range(start + 1, option.dates + 1):
             # A process may step in place, and the hedge needs the prices before.
             later = option.process.step(prices.clone(), option.period, source)

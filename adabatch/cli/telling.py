@@ -33,11 +33,8 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
     Args:
         correct: Whether an output that differs from the one kept for its id replaces it.
     """
-    domain, names, (table, points) = (
-        books.question.domain,
-        books.question.outputs,
-        _read(books, path, options),
-    )
+    domain, names = books.question.domain, books.question.outputs
+    table, points = _read(books, path, options)
     summaries = len(names) == 1 and {"mean", "count"} <= table.columns.keys()
     if not summaries and (missing := [heading(name) for name in names if heading(name) not in table.columns]):
         raise ValueError(
@@ -79,10 +76,8 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
     before, failed, waiting = ledger.calls, len(ledger.failures), ledger.waiting()
     new = books.tell(outputs)
     matched = len(np.setdiff1d(waiting, calls)) - len(ledger.waiting())
-    unasked, repeated = (
-        int(new.rows.counts.sum() if new.rows else 0) - matched,
-        int(own.sum()) - len(new.rows or ()),
-    )
+    unasked = int(new.rows.counts.sum() if new.rows else 0) - matched
+    repeated = int(own.sum()) - len(new.rows or ())
     told, kept = books.outputs()
     changed = {
         name: (flags | summary)[answered]

@@ -142,10 +142,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
                 f"A {type(self).__name__} scales its data itself, and takes no {assigned.pop()}."
             )
         if not self._view.views(self.mean_module, self.covar_module):
-            self._view, self._cache = (
-                ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds)),
-                None,
-            )
+            self._view = ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds))
+            self._cache = None
         return self._view
 
     @property

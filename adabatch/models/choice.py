@@ -85,10 +85,8 @@ class Contest:
             }
         kernel, values = "matern52", vectors["rbf"].fresh()[0]
         if holder is not None and name is not None:
-            kernel, held = (
-                name.partition("/")[2],
-                StationaryVector(holder.mean_module, holder.covar_module).read(),
-            )
+            kernel = name.partition("/")[2]
+            held = StationaryVector(holder.mean_module, holder.covar_module).read()
             values[: dimension + 1] = held[: dimension + 1]
         link = holder.link if isinstance(holder, LinkedGP) else Link("identity", 0.0, 1.0) if holder else None
         # Inference mode trims each of the race's many small operations.

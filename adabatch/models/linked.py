@@ -207,10 +207,8 @@ class LinkedGP(SiteGP):
         self.fit_noise()
         unit, seen = self._data().unit, self._observe()
         telling = most_telling(to_numpy(unit), self._summaries.counts, 30 + 10 * unit.shape[1])
-        fresh, order = (
-            self._links(seen, telling[: 10 * unit.shape[1]]),
-            torch.as_tensor(telling, device=unit.device),
-        )
+        fresh = self._links(seen, telling[: 10 * unit.shape[1]])
+        order = torch.as_tensor(telling, device=unit.device)
         if holder is not None and any(holder.fits) and holder.ends[0] < self._level < holder.ends[1]:
             fresh = [link for link in fresh if link.name != holder.name] + [holder]
         entries = [

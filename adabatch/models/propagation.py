@@ -90,8 +90,9 @@ class Propagation:
     def _tilt(
         self, index: Tensor, seen: Observations, mean: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Nodes about the cavity, the likelihood and their product; the cavity's log mass at each; and the
-        log likelihood.
+        """Quadrature nodes, the cavity's log mass at each, and the log likelihood there.
+
+        The nodes lie about the cavity, the likelihood and their product.
         """
         sd, steps, noise = variance.sqrt()[:, None], like(_NODES, mean), self.noise[index]
         gain = variance / (variance + noise)
@@ -139,19 +140,15 @@ class Propagation:
         damping, last = _DAMPING, math.inf
         for sweep in range(sweeps):
             cavity, variance, inverse = self._cavities(mean, covariance, NOISE_FLOOR * unit)
-            cavity, variance, targets, noise = (
-                cavity[loose],
-                variance[loose],
-                self.targets[loose],
-                self.noise[loose],
-            )
+            cavity = cavity[loose]
+            variance = variance[loose]
+            targets = self.targets[loose]
+            noise = self.noise[loose]
             (log_mass, tilted, spread), total = self._tilted(cavity, variance), variance + noise
             gaps = tilted - torch.lerp(cavity, targets, variance / total)
             # Many sites that each pull a little move the posterior's mean and sd a lot, so that counts too.
-            precision, sd = (
-                torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance),
-                spread.sqrt(),
-            )
+            precision = torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance)
+            sd = spread.sqrt()
             pulls = mean.new_zeros(len(mean), 2)
             pulls[loose] = torch.stack(
                 [gaps * (1 / variance + 1 / noise), (precision - 1 / noise) * sd / 2], 1

@@ -160,15 +160,5 @@ class StudentTGP(SiteGP):
         else:
             noise_at = KnownNoise(self._known_noise, self._scaling().scale ** 2 * nu / (nu - 2) / inflation)
         replicate_noise = inflation * (terms.spread + terms.squares) / (nu + terms.dof - 1)
-        return Solution(
-            weights,
-            noise,
-            factor,
-            replicate_noise,
-            noise_at,
-            variance_ratio=nu
-            / (nu - 2)
-            / inflation
-            * (self._tail_factor if self._known_noise is None else 1),
-            gaussian=False,
-        )
+        variance_ratio = nu / (nu - 2) / inflation * (self._tail_factor if self._known_noise is None else 1)
+        return Solution(weights, noise, factor, replicate_noise, noise_at, variance_ratio, gaussian=False)

@@ -170,10 +170,8 @@ def race(
             (trial for trial in trials if trial.evidence > -math.inf), key=lambda trial: -trial.score
         )
 
-    few, most = (
-        _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1],
-        _MOST_SITES + max(subset_size(len(unit)) - LARGE, 0) // 2,
-    )
+    few = _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1]
+    most = _MOST_SITES + max(subset_size(len(unit)) - LARGE, 0) // 2
     looks: list[Trial] = []
     for entry in sorted(entries, key=lambda entry: entry.link.name != holder):
         looks = ranked([*looks, attempt(entry, 1 if holder else _FIRST_STEPS, few, looks)])

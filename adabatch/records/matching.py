@@ -37,11 +37,9 @@ def snapped(rows: Rows, sites: Array, domain: Domain, tags: tuple[IntArray, IntA
     slack = np.where(exact, 1e-13, np.clip(single, _SAME_SITE, 10 * _SAME_SITE))
     own = domain.to_unit(rows.points)
     if tags is not None:
-        own, unit, slack = (
-            np.column_stack([own, tags[0]]),
-            np.column_stack([unit, tags[1]]),
-            np.append(slack, 0.1),
-        )
+        own = np.column_stack([own, tags[0]])
+        unit = np.column_stack([unit, tags[1]])
+        slack = np.append(slack, 0.1)
     nearest = _nearest(own, unit, slack)
     return replace(rows, points=np.where(nearest[:, None] >= 0, sites[nearest], rows.points))
 
@@ -79,9 +77,9 @@ def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[in
             closes += calls[len(calls) - int(max(wanted[site], 0)) - extra :].tolist()
     if loose.all() and not closes and rows.counts.sum() == len(waiting):
         warnings.warn(
-            f"These rows answer none of the {len(waiting):,} outstanding calls, "
-            "so the study will ask for those "
-            "again rather than adapt. Tell them with ids=batch.ids, or declare coarse inputs with a step.",
+            f"These rows answer none of the {len(waiting):,} outstanding calls, so the study will ask for "
+            "those again rather than adapt. Tell them with ids=batch.ids, or declare coarse inputs with a "
+            "step.",
             stacklevel=5,
         )
     return points, tuple(closes)

@@ -74,8 +74,8 @@ class Measure:
         if share < _LEAST_MASS_TO_SAMPLE:
             raise ValueError(
                 f"feasible holds at {share:.2%} of the draws of {', '.join(self.domain.names)}: "
-                "it must hold at "
-                f"{_LEAST_MASS_TO_SAMPLE:.1%} or more. Narrow the bounds, or check the condition."
+                f"it must hold at {_LEAST_MASS_TO_SAMPLE:.1%} or more. "
+                "Narrow the bounds, or check the condition."
             )
         return share
 

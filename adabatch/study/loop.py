@@ -55,8 +55,8 @@ class Loop:
             if found:
                 raise JournalError(
                     f"{journal.path} holds a study with other settings: {'; '.join(found)}. "
-                    "To change them and "
-                    "keep its outputs, use Study.load(path).revise(...) or `adabatch revise`."
+                    "To change them and keep its outputs, use "
+                    "Study.load(path).revise(...) or `adabatch revise`."
                 )
         self.books.replay(journal, records)
         self._rebuilt()

@@ -10,6 +10,7 @@ import pytest
 
 from adabatch import Study
 from adabatch.cli import main
+from adabatch.models.choice import MODELS
 from tests import toys
 
 INIT = "init s.jsonl --input a=0:1 --input b=0:1 --threshold 0.8 --budget 150"
@@ -171,6 +172,14 @@ def test_names_stay_text_and_come_back(cli):
 def test_a_mistake_is_one_line_and_leaves_no_file(cli, tmp_path, line, message):
     assert message in cli(line, fails=True)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("model", ["auto", *MODELS])
+def test_init_starts_the_study_that_python_would(cli, model):
+    cli(f"{INIT} --model {model}")
+    with Study({"a": (0, 1), "b": (0, 1)}, 0.8, 150, model=model, journal="s.jsonl") as study:
+        rows = study.ask().rows
+    assert np.array_equal(rows, Study(toys.SQUARE, 0.8, 150, model=model).ask().rows)
 
 
 def test_init_never_overwrites(cli):
