@@ -68,7 +68,7 @@ def main():
         "Problem", "Brier score", "Published best", "Worst", "Error", "Own", "Coverage", "Flagged", "Seconds"
     )
     for name in options.only:
-        ours = common.over_seeds(options, solve, (name, options.model), 20)
+        ours = common.over_seeds(options, solve, (name, options.model), 60)
         scores = common.mean(ours["brier"], 3), CASES[name][-1], f"{ours['brier'].max():.3f}"
         errors = (f"{ours[key].mean():.3f}" for key in ("error", "own"))
         shares = (f"{ours[key].mean():.0%}" for key in ("covered", "flagged"))

@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import to_numpy
 from adabatch.answers.fitted import Fitted
+from adabatch.models.ties import two_values
 from adabatch.space.measure import Measure
 from adabatch.target.belief import DRAWS, Belief, Joint, joint_depth
 from adabatch.target.moving import NearOptimum
@@ -25,8 +26,9 @@ _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
 # The blocks, times the sites, that may be spent on that.
 _MOST_WORK, _MOST_BLOCKS = 16_000, 64
 # A posterior takes its mistakes to cancel, but those of a kernel that is not quite right lean one way. They
-# add an sd of this share of the expected error: more for outputs without noise, where nothing else errs.
-_LEANING = {False: 0.15, True: 0.5}
+# add an sd of this share of the expected error. It is more without noise, where nothing else errs, and for
+# outputs of two values, which say so little that the prior's shape decides more.
+_LEANING, _LEANING_TWO_VALUES, _LEANING_EXACT = 0.15, 0.35, 0.5
 _JOINT_POINTS = 2000
 _COMPARED_POINTS = 8192
 _PEAK_POINTS = 500
@@ -152,14 +154,18 @@ class Integrals:
         volumes += self._sampling_error * rng.standard_t(max(self._blocks - 1, 1), DRAWS)
         # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
         volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(DRAWS)
-        exact = all(part.exact for part in self._parts)
-        volumes += _LEANING[exact] * (self.weights @ self._doubt) * rng.standard_normal(DRAWS)
+        volumes += self._leaning() * (self.weights @ self._doubt) * rng.standard_normal(DRAWS)
         for options in filter(None, self._alternatives):
             chances, shifts, _ = np.array(options).T
             volumes += np.append(shifts, 0)[np.searchsorted(np.cumsum(chances), rng.random(DRAWS))]
         if isinstance(threshold := self._parts[0].goal.threshold, NearOptimum):
             volumes += self._peak_errors(threshold, rng)
         return volumes
+
+    def _leaning(self) -> float:
+        if all(part.exact for part in self._parts):
+            return _LEANING_EXACT
+        return _LEANING_TWO_VALUES if any(two_values(part.books.design) for part in self._parts) else _LEANING
 
     def _peak_errors(self, threshold: NearOptimum, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
