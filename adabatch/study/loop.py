@@ -156,8 +156,9 @@ class Loop:
 
 
 def _warn_of_plateau(design: Design, threshold: float | None) -> None:
-    level = np.count_nonzero((design.means == threshold) & (design.sum_squares == 0))
-    sure = design.counts[design.means == threshold].sum() > 2 * level or noise_free(design)
+    flat = (design.means == threshold) & (design.sum_squares == 0)
+    level = np.count_nonzero(flat)
+    sure = design.counts[flat].sum() > 2 * level or noise_free(design)
     if 3 <= level < len(design) and sure:
         warnings.warn(
             f"Every output at {level} sites equals the threshold. A smooth model cannot tell which side "

@@ -119,6 +119,13 @@ def test_the_check_sees_noise_that_was_given_too_low():
     assert "Leave noise_variance out" in messages
 
 
+@pytest.mark.filterwarnings("error:Every output")
+def test_counts_that_equal_the_threshold_by_chance_are_no_plateau():
+    study = Study([(0, 1)], 3, 100)
+    study.tell(np.c_[[0.1, 0.4, 0.45, 0.55, 0.9, *[0.5] * 6]], [1, 3, 3, 3, 6, 2, 4, 3, 3, 1, 5])
+    assert study.result().contains([[0.1], [0.9]]).tolist() == [False, True]
+
+
 def test_a_penalty_does_no_harm_and_is_pointed_out():
     result = run(lambda x, rng: np.where((x > 0.7).all(axis=1), 1e6, toys.noisy(x, rng)), 600)
     assert toys.error(result) < 0.03
