@@ -38,7 +38,7 @@ def clinic_truth():
 
 
 def staffing(truth, seed):
-    (points, waits) = truth
+    points, waits = truth
     result = adabatch.estimate(clinic.mean_wait, clinic.BOUNDS, adabatch.Below(5), 2000, seed=seed)
     volume = result.volume()
     return {

@@ -17,6 +17,7 @@ from adabatch.models.dwarfs import ordinary_range, out_of_place
 from adabatch.models.links import LINKS
 from adabatch.models.ties import two_values, varied
 from adabatch.space.domain import Domain
+from adabatch.target.level import Level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,6 +94,7 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
             prefix = f"For {part.goal.quantity}: " * (len(parts) > 1)
             findings = (
                 *_dwarfs(part, found),
+                *_wrong_sides(part),
                 *_misfit(part, found),
                 *_bias(part),
                 *_noise(part, found),
@@ -133,16 +135,21 @@ def _advice(part: Fitted) -> str:
     )
 
 
-def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
-    design = part.books.design
-    margins = part.goal.sign * (design.means - part.threshold)
-    wrong = np.count_nonzero(part.belief.contains(design.sites) != (margins >= 0))
+def _wrong_sides(part: Fitted) -> Iterator[str]:
+    if not part.exact:
+        return
+    design, level = part.books.design, Level(part.threshold, part.goal.sign)
+    wrong = np.count_nonzero(part.belief.contains(design.sites) != level.contains(design.means))
+    distances = np.abs(level.margin(design.means))
     # Sites that have closed in on the contour fall on either side of it by rounding.
-    closed_in = np.median(np.abs(margins)) <= _SLIGHT * np.median(np.abs(margins[:10]))
-    if part.exact and wrong > 0.1 * len(design) and not closed_in:
+    closed_in = np.median(distances) <= _SLIGHT * np.median(distances[:10])
+    if wrong > 0.1 * len(design) and not closed_in:
         yield (
             f"The outputs have no noise, yet the fit puts {wrong:,} sites on the wrong side. {_advice(part)}"
         )
+
+
+def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
     # One wild site is not a misfit of the contour, so none counts for more than four sds.
     squares = np.minimum(found.scores[found.near] ** 2, 16)
     # Heavy tails raise the mean square alone. The median of a chi-squared of one degree is 0.455.
@@ -221,8 +228,10 @@ def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
 
 def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
     design, told = part.books.design, part.books.outputs
+    if two_values(design):
+        return
     wild = _unexplained_dwarfs(part, found) | out_of_place(design, part.threshold, found.predicted)
-    if not wild.any() or two_values(design):
+    if not wild.any():
         return
     outputs = design.raw_values[wild]
     ids = sorted(told.ids[np.isin(told.values, outputs)].tolist(), key=abs)
