@@ -278,11 +278,3 @@ def test_no_tensor_strays_to_the_default_device(keywords):
         volume = result.volume()
     toys.assert_same(result, run(budget=60, **keywords))
     assert volume.low <= volume.high
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-@pytest.mark.parametrize("keywords", DEVICE_CASES[:-1])
-def test_on_a_gpu(keywords):
-    result = run(budget=300, device="cuda", **keywords)
-    assert {(p.device.type, p.dtype) for p in result.model.parameters()} == {("cuda", torch.float64)}
-    assert error(result) < 0.06

@@ -1,0 +1,128 @@
+"""Every model, scheme and answer on a simulated GPU, which must give just what the CPU gives."""
+
+from functools import partial
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import adabatch
+from adabatch import Above, Below, _device, acquisition, bermudan, models, schemes
+from tests import toys
+from tests.device import DeviceError, simulated_device
+from tests.toys import GRID, bowl, noisy
+
+
+def growth(x, rng):
+    return np.exp(8 * (bowl(x) - 0.8)) * 0.8 * rng.gamma(4, 0.25, len(x))
+
+
+def both(x, rng):
+    return {"a": noisy(x, rng), "b": noisy(x[:, ::-1], rng)}
+
+
+CASES = {
+    **{scheme: {"scheme": scheme, "model": "gp"} for scheme in toys.SCHEMES},
+    "auto": {},
+    "a link": {"simulate": growth, "measure": [stats.lognorm(0.3, scale=0.4), None]},
+    "pass or fail": {"simulate": lambda x, rng: noisy(x, rng) > 0.8, "threshold": 0.5},
+    "no noise": {"simulate": bowl, "budget": 30},
+    "tgp": {"model": "tgp", "scheme": "ADSA"},
+    "hetgp": {"model": "hetgp", "scheme": schemes.DDSA(acquisition="isur", optimizer="gradient")},
+    "own kernel": {"model": partial(models.ReplicatedGP, kernel=gpytorch.kernels.RQKernel())},
+    "rare": {"measure": [stats.norm(0.2, 0.04)] * 2, "noise_variance": lambda x: x[:, 0] / 10, "model": "gp"},
+    "several limits": {"simulate": both, "threshold": {"a": Below(0.8), "b": Above(0.5)}, "model": "gp"},
+    "a band": {"threshold": [Above(0.6), Below(1.0)]},
+    "near the optimum": {"threshold": adabatch.NearOptimum(0.5), "model": "gp"},
+    "a quantile": {"threshold": adabatch.Quantile(0.7), "model": "gp"},
+    "a tolerance": {"tolerance": 0.08, "budget": 400, "model": "gp"},
+    "failures": {"simulate": lambda x, rng: np.where(x[:, 0] > 0.7, np.nan, noisy(x, rng)), "model": "gp"},
+}
+
+
+def study(device, **keywords):
+    keywords = {"simulate": noisy, "bounds": toys.SQUARE, "threshold": 0.8, "budget": 75} | keywords
+    return adabatch.estimate(**keywords, vectorized=True, device=device)
+
+
+def answers(result):
+    alone = result[result.parts[0].goal.output]
+    at_points = (result.contains, result.probability, result.in_band, result.in_vorobev_set)
+    at_points += (result.in_conservative_set, alone.predict, alone.noise_variance)
+    overall = result.volume(), result.band_volume(), result.importance(), alone.tail_mean(), str(result)
+    sections = result.crossings("x1", at={"x2": 0.5}), result.contour()
+    return [result.design.sites, *(answer(GRID[::16]) for answer in at_points), *overall, *sections]
+
+
+@pytest.mark.filterwarnings("ignore:.*calls failed")
+@pytest.mark.parametrize("name", CASES)
+def test_a_study_and_its_answers_are_the_same_on_the_device(name):
+    ask = answers if name not in toys.SCHEMES else lambda result: (result.design.sites, result.predict(GRID))
+    with simulated_device() as device:
+        found = ask(study("cuda", **CASES[name]))
+    assert device.operations > device.waits > 0
+    np.testing.assert_equal(found, ask(study("cpu", **CASES[name])))
+
+
+def test_a_journal_and_the_pictures_come_from_the_device(tmp_path):
+    with simulated_device():
+        first = study("cuda", simulate=growth, journal=tmp_path / "j.jsonl")
+        again = adabatch.Study.load(tmp_path / "j.jsonl", device="cuda").result()
+        toys.assert_same(first, again)
+        assert {parameter.device.type for parameter in again.model.parameters()} == {"cuda"}
+        assert again.plot().axes
+        assert again.check().plot().axes
+
+
+@pytest.mark.parametrize("kind", ["ReplicatedGP", "StudentTGP", "HeteroskedasticGP", "LinkedGP"])
+def test_a_model_and_its_acquisitions_are_the_same_on_the_device(kind, rows, probes):
+    def values(device):
+        X, Y, points = (part.to(device) for part in (*rows, probes))
+        model = getattr(models, kind)(X, Y, lambda x: x[:, 0].cpu().numpy() + 2).fit()
+        criteria = acquisition.GradientSUR(model, threshold=60), acquisition.IntegratedSUR(model, X, 5, 60)
+        found = [model.posterior(points, observation_noise=True).variance[:, 0]]
+        return torch.cat(found + [criterion(points[:, None]) for criterion in criteria]).tolist()
+
+    with simulated_device():
+        found = values("cuda")
+    assert found == values("cpu")
+
+
+def test_an_option_is_priced_the_same_on_the_device():
+    option = bermudan.Option(bermudan.MaxCall(100), bermudan.GeometricBrownian([90, 90], 0.05, 0.2), 3, 3)
+    price = partial(bermudan.price, option, 60, paths=100, upper_bound=True, outer_paths=9, inner_paths=9)
+    with simulated_device():
+        found = price(device="cuda")
+    assert found.bracket == price().bracket
+
+
+def test_the_device_catches_an_array_that_is_taken_without_a_copy(monkeypatch):
+    monkeypatch.setattr(_device.to_numpy, "__code__", (lambda tensor: tensor.detach().numpy()).__code__)
+    study("cpu", model="gp")
+    with simulated_device(), pytest.raises(DeviceError, match="copy it to the host"):
+        study("cuda", model="gp")
+
+
+def test_the_device_refuses_mixing_and_counts_its_use():
+    with simulated_device() as device:
+        there = torch.ones(3, device="cuda")
+        for mix in (
+            lambda: there + torch.ones(3),
+            lambda: torch.ones(3)[there.long()],
+            lambda: there @ np.ones(3),
+        ):
+            with pytest.raises((DeviceError, TypeError)):
+                mix()
+        device.operations = 0
+        assert (there[there > 0].sum().item(), there.cpu().device.type) == (3, "cpu")
+    assert (device.operations, device.waits) == (3, 3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.parametrize("name", [*toys.SCHEMES, "auto", "a link", "tgp", "hetgp", "own kernel"])
+def test_on_a_real_gpu(name):
+    result = study("cuda", **CASES[name], budget=300)
+    assert {(p.device.type, p.dtype) for p in result.model.parameters()} == {("cuda", torch.float64)}
+    assert toys.error(result) < 0.06
