@@ -10,12 +10,12 @@ if TYPE_CHECKING:
     from adabatch import acquisition, bermudan, models, plots, problems, schemes, simulators
     from adabatch.answers.result import Result
     from adabatch.batch import Batch
+    from adabatch.question.limits import Above, Below
+    from adabatch.question.moving import NearOptimum, Quantile
     from adabatch.records.journal import JournalError
     from adabatch.space.inputs import Choice, Integer, Real
     from adabatch.study.driver import estimate
     from adabatch.study.study import Study
-    from adabatch.target.limits import Above, Below
-    from adabatch.target.moving import NearOptimum, Quantile
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,12 +41,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(("Above", "Below"), "target.limits"),
+    **dict.fromkeys(("Above", "Below"), "question.limits"),
     **dict.fromkeys(("Choice", "Integer", "Real"), "space.inputs"),
     "Batch": "batch",
     "JournalError": "records.journal",
-    "NearOptimum": "target.moving",
-    "Quantile": "target.moving",
+    "NearOptimum": "question.moving",
+    "Quantile": "question.moving",
     "Result": "answers.result",
     "Study": "study.study",
     "estimate": "study.driver",

@@ -106,7 +106,7 @@ def simulated_device():
 
     with (
         mock.patch("torch.cuda.device_count", return_value=1),
-        mock.patch("torch.Generator", lambda device="cpu": generator()),
+        mock.patch("torch.Generator", side_effect=lambda device="cpu": generator()),
         mock.patch("torch._C._nn._parse_to", parse_to),
         SimulatedDevice() as device,
     ):

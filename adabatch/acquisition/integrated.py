@@ -15,7 +15,7 @@ from adabatch._checks import number, real_array
 from adabatch._device import like
 from adabatch.acquisition.base import LevelSetAcquisition, Weight, as_surrogate, from_log, replicate_noise
 from adabatch.models.data import NoiseVariance
-from adabatch.models.evidence import factorize_posterior
+from adabatch.models.inference.evidence import factorize_posterior
 
 _POINTS_PER_POSTERIOR = 256
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)

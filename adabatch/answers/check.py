@@ -13,11 +13,11 @@ from adabatch._device import like, to_numpy
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.uncertainty import Integrals
 from adabatch.models import LinkedGP
-from adabatch.models.dwarfs import ordinary_range, out_of_place
-from adabatch.models.links import LINKS
-from adabatch.models.ties import two_values, varied
+from adabatch.models.priors.links import LINKS
+from adabatch.outputs.outliers import ordinary_range, out_of_place
+from adabatch.outputs.ties import two_values, varied
+from adabatch.question.level import Level
 from adabatch.space.domain import Domain
-from adabatch.target.level import Level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

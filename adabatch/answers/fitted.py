@@ -6,14 +6,14 @@ from functools import cached_property
 
 from adabatch._checks import Array
 from adabatch.models import SiteGP
-from adabatch.models.choice import Build, Contest
-from adabatch.models.subsets import LARGE
-from adabatch.models.ties import noise_free
+from adabatch.models.selection.contest import Build, Contest
+from adabatch.models.solvers.subset import LARGE
+from adabatch.outputs.ties import noise_free
+from adabatch.question.belief import Belief
+from adabatch.question.level import Level
+from adabatch.question.limits import Goal
+from adabatch.question.sketch import Sketch
 from adabatch.records.ledger import Snapshot
-from adabatch.target.belief import Belief
-from adabatch.target.level import Level
-from adabatch.target.limits import Goal
-from adabatch.target.sketch import Sketch
 
 
 @dataclass(frozen=True)

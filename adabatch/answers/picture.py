@@ -13,8 +13,8 @@ from adabatch.answers import sections
 from adabatch.answers.summary import question
 from adabatch.models import LinkedGP
 from adabatch.plots.surface import Slice, Surface, resolution
+from adabatch.question.belief import joint_depth
 from adabatch.space.measure import Measure
-from adabatch.target.belief import joint_depth
 
 if TYPE_CHECKING:
     from adabatch.answers.result import Result

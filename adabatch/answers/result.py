@@ -19,9 +19,9 @@ from adabatch.answers.check import Check, check
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.uncertainty import Integrals, Streams, Volume
 from adabatch.models import SiteGP
+from adabatch.question.belief import Joint, joint_depth
 from adabatch.records.ledger import Snapshot
 from adabatch.space.measure import Measure
-from adabatch.target.belief import Joint, joint_depth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,9 +8,9 @@ from scipy.special import ndtr
 from adabatch._checks import Array
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.uncertainty import Integrals
+from adabatch.question.belief import DRAWS, Joint, joint_depth
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
-from adabatch.target.belief import DRAWS, Joint, joint_depth
 
 _COARSE, _FINE, _PLANE = 1025, 400, 201
 _PAIRS = 4096

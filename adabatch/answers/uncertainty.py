@@ -10,11 +10,11 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import to_numpy
 from adabatch.answers.fitted import Fitted
-from adabatch.models.ties import two_values
+from adabatch.outputs.ties import two_values
+from adabatch.question.belief import DRAWS, Belief, Joint, joint_depth
+from adabatch.question.moving import NearOptimum
+from adabatch.question.unseen import unseen_mass
 from adabatch.space.measure import Measure
-from adabatch.target.belief import DRAWS, Belief, Joint, joint_depth
-from adabatch.target.moving import NearOptimum
-from adabatch.target.unseen import unseen_mass
 
 #: A generator for each stream's number.
 Streams = Callable[[int], np.random.Generator]

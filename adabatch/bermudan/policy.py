@@ -12,7 +12,7 @@ from torch import Tensor
 from adabatch._checks import BoolArray, whole
 from adabatch._device import parse_device
 from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
-from adabatch.models.prior import SMOOTHNESS, Prior, StationaryPrior
+from adabatch.models.priors.kernels import SMOOTHNESS, Prior, StationaryPrior
 from adabatch.models.surrogate import Scaling, Surrogate
 from adabatch.space.cube import Cube
 from adabatch.space.domain import as_points

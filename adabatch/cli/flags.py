@@ -5,9 +5,9 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from adabatch.question.limits import Above, Below, Limit
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
-from adabatch.target.limits import Above, Below, Limit
 
 _PLAIN = ("threshold", "budget", "side", "scheme", "model", "noise_variance", "tolerance", "seed", "feasible")
 _LIMIT = re.compile(r"(.*?)\s*([<>])=?\s*([^@<>]+?)\s*(?:@\s*(\S+))?")

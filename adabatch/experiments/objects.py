@@ -14,10 +14,10 @@ from hydra.utils import instantiate
 
 from adabatch._checks import flag
 from adabatch.problems import Problem
+from adabatch.question.limits import Above, Below
 from adabatch.simulators import Command
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
-from adabatch.target.limits import Above, Below
 
 _KINDS = ("builder", "function", "command", "option")
 

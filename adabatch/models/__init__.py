@@ -1,8 +1,8 @@
 """Gaussian processes on replicated outputs, each a BoTorch model."""
 
-from adabatch.models import pathwise as _pathwise  # noqa: F401  (registers with BoTorch)
 from adabatch.models.base import SiteGP
 from adabatch.models.heteroskedastic import HeteroskedasticGP
+from adabatch.models.interop import paths as _paths  # noqa: F401  (registers with BoTorch)
 from adabatch.models.linked import LinkedGP
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.student_t import StudentTGP

@@ -24,20 +24,20 @@ from adabatch._device import like, to_numpy
 from adabatch._progress import working
 from adabatch.design import Design, locate
 from adabatch.models.data import Data, KnownNoise, NoiseVariance, input_box, pool_rows
-from adabatch.models.evidence import NOISE_FLOOR, Evidence, maximize
-from adabatch.models.hyperparameters import (
+from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, maximize
+from adabatch.models.interop.likelihood import SiteLikelihood
+from adabatch.models.interop.transform import OutputUnits
+from adabatch.models.priors.hyperparameters import (
     Linearization,
     ModuleVector,
     StationaryVector,
     Vector,
     stationary_kernel,
 )
-from adabatch.models.likelihood import SiteLikelihood
-from adabatch.models.prior import SMOOTHNESS, Prior
-from adabatch.models.subsets import LARGE, subset
+from adabatch.models.priors.kernels import SMOOTHNESS, Prior
+from adabatch.models.solvers.subset import LARGE, subset
 from adabatch.models.surrogate import Scaling, Solution, Surrogate
-from adabatch.models.ties import tie_squares, varied
-from adabatch.models.units import OutputUnits
+from adabatch.outputs.ties import tie_squares, varied
 from adabatch.space.cube import Cube, Layout, columns_of
 
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}

@@ -12,8 +12,7 @@ from adabatch._checks import Array
 from adabatch._device import like, to_numpy
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
-from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
-from adabatch.models.evidence import (
+from adabatch.models.inference.evidence import (
     NOISE_FLOOR,
     Evidence,
     factorize,
@@ -22,12 +21,13 @@ from adabatch.models.evidence import (
     maximize,
     solve,
 )
-from adabatch.models.hyperparameters import StationaryVector, stationary_kernel
-from adabatch.models.prior import Prior
+from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
+from adabatch.models.priors.hyperparameters import StationaryVector, stationary_kernel
+from adabatch.models.priors.kernels import Prior
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.surrogate import Scaling
-from adabatch.models.tails import Tails
-from adabatch.models.ties import tie_squares
+from adabatch.outputs.tails import Tails
+from adabatch.outputs.ties import tie_squares
 
 # The log evidence by which a varying surface must beat a constant.
 _LEAST_GAIN = 2.0

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from adabatch._device import like, to_numpy
-from adabatch.models.gaussian import GaussianModel
-from adabatch.models.links import Link
-from adabatch.models.observations import Observations
+from adabatch.models.interop.model import GaussianModel
+from adabatch.models.likelihoods.family import Observations
+from adabatch.models.priors.links import Link
 from adabatch.models.surrogate import Prediction, Surrogate
 
 # An even grid, unlike Gauss-Hermite, also suits a link that is nearly a step.

@@ -15,22 +15,22 @@ from adabatch._device import like, to_numpy
 from adabatch.design import Design, locate
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data, KnownNoise, NoiseVariance
-from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion
-from adabatch.models.dwarfs import without_dwarfs
-from adabatch.models.evidence import NOISE_FLOOR, factorize, solve
-from adabatch.models.hyperparameters import Vector
+from adabatch.models.inference.evidence import NOISE_FLOOR, factorize, solve
+from adabatch.models.inference.propagation import Propagation
 from adabatch.models.latent import LatentSurrogate
-from adabatch.models.links import LINKS, Link
-from adabatch.models.observations import Observations, observe
-from adabatch.models.prior import Prior
-from adabatch.models.propagation import Propagation
+from adabatch.models.likelihoods.family import Observations, observe
+from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
+from adabatch.models.likelihoods.variance_law import VarianceLaw, fit_law, loud
+from adabatch.models.priors.hyperparameters import Vector
+from adabatch.models.priors.kernels import Prior
+from adabatch.models.priors.links import LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
-from adabatch.models.subsets import most_telling, neighbourhoods
+from adabatch.models.selection.race import Race, Trial, improve, race
+from adabatch.models.solvers.subset import most_telling, neighbourhoods
 from adabatch.models.surrogate import Solution, Surrogate
-from adabatch.models.tails import Tails
-from adabatch.models.ties import noise_free, two_values, varied
-from adabatch.models.trials import Race, Trial, improve, race
-from adabatch.models.variance import VarianceLaw, fit_law, loud
+from adabatch.outputs.outliers import without_dwarfs
+from adabatch.outputs.tails import Tails
+from adabatch.outputs.ties import noise_free, two_values, varied
 from adabatch.space.cube import Layout
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.

@@ -12,12 +12,12 @@ from torch import Tensor
 from adabatch._checks import Array, flag
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data, KnownNoise, NoiseVariance
-from adabatch.models.dispersion import NO_DISPERSION, fit_dispersion, site_variances
-from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, solve
-from adabatch.models.hyperparameters import Linearization
+from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, solve
+from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion, site_variances
+from adabatch.models.priors.hyperparameters import Linearization
 from adabatch.models.surrogate import Solution
-from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance
-from adabatch.models.ties import varied
+from adabatch.outputs.tails import LEAST_NOISE_SHARE, Tails, loud_variance
+from adabatch.outputs.ties import varied
 
 LOG_NOISE_RANGE = (math.log(NOISE_FLOOR), math.log(1e8))
 

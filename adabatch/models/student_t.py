@@ -14,13 +14,13 @@ from adabatch._checks import Array, choice, number
 from adabatch.design import Design
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data, KnownNoise, NoiseVariance
-from adabatch.models.evidence import NOISE_FLOOR, Evidence, factorize, solve
-from adabatch.models.hyperparameters import Linearization, log_scale
-from adabatch.models.laplace import SiteTerms, find_mode, laplace_evidence
+from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, factorize, solve
+from adabatch.models.inference.laplace import SiteTerms, find_mode, laplace_evidence
+from adabatch.models.priors.hyperparameters import Linearization, log_scale
 from adabatch.models.replicated import LOG_NOISE_RANGE
-from adabatch.models.subsets import LARGE, neighbourhoods
+from adabatch.models.solvers.subset import LARGE, neighbourhoods
 from adabatch.models.surrogate import Solution
-from adabatch.models.tails import LEAST_NOISE_SHARE, Tails, loud_variance
+from adabatch.outputs.tails import LEAST_NOISE_SHARE, Tails, loud_variance
 
 _LOG_EXCESS_RANGE = (math.log(0.1), math.log(200.0))
 # Tails with this much ν - 2 are all but Gaussian.

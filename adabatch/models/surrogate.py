@@ -14,9 +14,15 @@ from adabatch import _progress
 from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.design import locate
-from adabatch.models.evidence import NOISE_FLOOR, factorize, factorize_posterior, inverse_diagonal, solve
-from adabatch.models.gaussian import GaussianModel
-from adabatch.models.prior import CHUNK_ENTRIES, Prior
+from adabatch.models.inference.evidence import (
+    NOISE_FLOOR,
+    factorize,
+    factorize_posterior,
+    inverse_diagonal,
+    solve,
+)
+from adabatch.models.interop.model import GaussianModel
+from adabatch.models.priors.kernels import CHUNK_ENTRIES, Prior
 from adabatch.space.cube import Cube
 
 

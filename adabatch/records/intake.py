@@ -7,10 +7,10 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray, real_array
 from adabatch._frames import aligned, labelled_columns
+from adabatch.question.limits import UNNAMED
 from adabatch.records.ledger import Ledger
 from adabatch.records.told import Rows
 from adabatch.space.domain import Domain
-from adabatch.target.limits import UNNAMED
 
 #: Names the place of a fault, from a row's index and a column's name.
 Where = Callable[[int, str], str]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import MAX_SITES, choice, number, whole
+from adabatch.question.level import SIGNS
+from adabatch.question.limits import Goal, describe_threshold, goals_of, parse_threshold, restore_threshold
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 from adabatch.space.inputs import restore_input
-from adabatch.target.level import SIGNS
-from adabatch.target.limits import Goal, describe_threshold, goals_of, parse_threshold, restore_threshold
 
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)

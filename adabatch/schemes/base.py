@@ -15,9 +15,9 @@ from torch.special import log_ndtr
 from adabatch._checks import Array, whole
 from adabatch._device import like, to_numpy
 from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.question.belief import Belief, Joint
+from adabatch.question.level import Level
 from adabatch.space.measure import Measure
-from adabatch.target.belief import Belief, Joint
-from adabatch.target.level import Level
 
 # A thinned pool keeps so many draws, and all that may be misclassified this often; any other has this chance.
 _SURELY_KEPT, _IN_DOUBT, _LEAST_CHANCE = 600, 0.2, 0.04

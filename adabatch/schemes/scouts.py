@@ -7,11 +7,11 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import to_numpy
+from adabatch.question.unseen import unseen_mass
 from adabatch.schemes.base import Round
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 from adabatch.space.spacing import farthest_first, filling
-from adabatch.target.unseen import unseen_mass
 
 # The share of a round: the first if one call settles a point or the set is rare, falling to the second.
 _SHARE, _LEAST_SHARE = 0.2, 0.04

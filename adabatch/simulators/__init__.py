@@ -3,7 +3,7 @@
 Workers import this package, so nothing in it may import torch.
 """
 
-from adabatch.simulators.calls import SimulatorError
+from adabatch.simulators.calls.task import SimulatorError
 from adabatch.simulators.command import Command
 
 __all__ = ["Command", "SimulatorError"]

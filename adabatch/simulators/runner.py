@@ -12,20 +12,20 @@ import numpy as np
 
 from adabatch._checks import flag
 from adabatch.batch import Batch
-from adabatch.simulators.calls import Outputs, Task
-from adabatch.simulators.cluster import DaskPool
+from adabatch.simulators.calls.function import Function
+from adabatch.simulators.calls.inputs import Inputs, Kind
+from adabatch.simulators.calls.program import Program
+from adabatch.simulators.calls.seeding import preserved_globals
+from adabatch.simulators.calls.task import Outputs, Task
 from adabatch.simulators.command import Command
-from adabatch.simulators.executors import ExecutorPool, ThreadPool
-from adabatch.simulators.flight import Flight, Record, Supply, run_here
-from adabatch.simulators.function import Function
-from adabatch.simulators.inputs import Inputs, Kind
-from adabatch.simulators.interrupts import Interrupts
-from adabatch.simulators.pool import Pool
-from adabatch.simulators.processes import ProcessPool
-from adabatch.simulators.program import Program
-from adabatch.simulators.seeding import preserved_globals
-from adabatch.simulators.timing import Usage
-from adabatch.simulators.transport import Portable
+from adabatch.simulators.pools.base import Pool
+from adabatch.simulators.pools.cluster import DaskPool
+from adabatch.simulators.pools.executors import ExecutorPool, ThreadPool
+from adabatch.simulators.pools.processes import ProcessPool
+from adabatch.simulators.pools.transport import Portable
+from adabatch.simulators.scheduling.interrupts import Interrupts
+from adabatch.simulators.scheduling.loop import Flight, Record, Supply, run_here
+from adabatch.simulators.scheduling.timing import Usage
 
 __all__ = ["Outputs", "Runner"]
 

@@ -17,6 +17,7 @@ from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.data import NoiseVariance
+from adabatch.question.limits import UNNAMED
 from adabatch.records.books import Books
 from adabatch.records.intake import check_names, usable
 from adabatch.records.ledger import first_cause
@@ -26,7 +27,6 @@ from adabatch.simulators.runner import Outputs, Runner
 from adabatch.space.domain import Domain
 from adabatch.study.failures import TRIAL_CALLS, OutageWatch
 from adabatch.study.study import AUTO, Study
-from adabatch.target.limits import UNNAMED
 
 # Overlap is suggested once workers have been idle for this share of a run of at least these seconds.
 _MOSTLY_IDLE, _LONG_RUN = 0.5, 20.0

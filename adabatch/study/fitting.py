@@ -10,15 +10,15 @@ from adabatch._progress import working
 from adabatch.answers.fitted import Fitted
 from adabatch.design import Design
 from adabatch.models import SiteGP
-from adabatch.models.choice import Build, Contest, Factory, factory, traits
+from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
+from adabatch.question.belief import Belief
+from adabatch.question.level import Level
+from adabatch.question.limits import Goal
 from adabatch.records.ledger import Ledger
 from adabatch.records.plans import Fit
 from adabatch.records.question import RESULT
 from adabatch.study.settings import Settings
-from adabatch.target.belief import Belief
-from adabatch.target.level import Level
-from adabatch.target.limits import Goal
 
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
 _GROWTH_BETWEEN_FITS = 1.05

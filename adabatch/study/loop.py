@@ -10,7 +10,7 @@ import numpy as np
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.design import Design
-from adabatch.models.ties import noise_free
+from adabatch.outputs.ties import noise_free
 from adabatch.records.books import Books
 from adabatch.records.journal import Journal, JournalError
 from adabatch.records.plans import Plan

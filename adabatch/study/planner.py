@@ -13,7 +13,9 @@ from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
 from adabatch.answers.result import Result
 from adabatch.design import Design, locate
 from adabatch.models import SiteGP
-from adabatch.models.ties import noise_free, two_values
+from adabatch.outputs.ties import noise_free, two_values
+from adabatch.question.belief import Belief, Joint
+from adabatch.question.unseen import unseen_mass
 from adabatch.records.books import Books
 from adabatch.records.plans import Plan, State
 from adabatch.records.question import PLANNING, RESULT
@@ -23,8 +25,6 @@ from adabatch.study.failures import usable_region
 from adabatch.study.fitting import Fitter
 from adabatch.study.settings import Settings
 from adabatch.study.start import initial_round
-from adabatch.target.belief import Belief, Joint
-from adabatch.target.unseen import unseen_mass
 
 # The share of calls spent on what a moving threshold depends on.
 _PROBE_SHARE = 0.2

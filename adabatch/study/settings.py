@@ -14,13 +14,13 @@ from adabatch._checks import MAX_SITES, choice, number
 from adabatch._device import like, parse_device, to_numpy
 from adabatch.design import Design
 from adabatch.models import LinkedGP, SiteGP
-from adabatch.models.choice import MODELS, Factory
 from adabatch.models.data import KnownNoise, NoiseVariance
+from adabatch.models.selection.contest import MODELS, Factory
+from adabatch.question.limits import Goal
 from adabatch.records.question import Question, setting
 from adabatch.space.cube import Layout
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure, parse_measure
-from adabatch.target.limits import Goal
 
 SCHEMES: dict[str, type[schemes.Scheme]] = {
     name: getattr(schemes, name)

@@ -6,7 +6,7 @@ import numpy as np
 
 from adabatch._checks import Array
 from adabatch.design import locate
-from adabatch.models.ties import noise_free, two_values
+from adabatch.outputs.ties import noise_free, two_values
 from adabatch.records.books import Books
 from adabatch.records.plans import State
 from adabatch.records.question import INITIAL

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from adabatch.models import LinkedGP
-from adabatch.models.choice import MODELS
+from adabatch.models.selection.contest import MODELS
 from adabatch.records.journal import JournalError
 from adabatch.records.question import READERS, holds_code
 from adabatch.space.laws import Law

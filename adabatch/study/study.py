@@ -12,6 +12,7 @@ from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.data import NoiseVariance
+from adabatch.question.limits import Above, Below, Goal, Limit
 from adabatch.records import intake
 from adabatch.records.books import read_records
 from adabatch.records.journal import Journal
@@ -21,7 +22,6 @@ from adabatch.schemes.base import Scheme
 from adabatch.study import stored
 from adabatch.study.loop import Loop
 from adabatch.study.settings import Settings
-from adabatch.target.limits import Above, Below, Goal, Limit
 
 
 class _Unnamed(str):

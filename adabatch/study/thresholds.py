@@ -1,3 +1,3 @@
 """A released import path."""
 
-from adabatch.target.moving import NearOptimum, Quantile  # noqa: F401
+from adabatch.question.moving import NearOptimum, Quantile  # noqa: F401

@@ -10,7 +10,7 @@ import pytest
 
 from adabatch import Study
 from adabatch.cli import main
-from adabatch.models.choice import MODELS
+from adabatch.models.selection.contest import MODELS
 from tests import toys
 
 INIT = "init s.jsonl --input a=0:1 --input b=0:1 --threshold 0.8 --budget 150"

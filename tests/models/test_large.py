@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from adabatch import Study, _progress
-from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP, subsets
-from adabatch.models.evidence import inverse_diagonal, solve
+from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
+from adabatch.models.inference.evidence import inverse_diagonal, solve
+from adabatch.models.solvers import subset as subsets
 from tests import toys
 
 SMALL = 150
@@ -22,10 +23,10 @@ POINTS = np.random.default_rng(0).random((500, 2))
 def lowered_bar():
     with pytest.MonkeyPatch.context() as patch:
         for module in (
-            "models.subsets",
+            "models.solvers.subset",
             "models.base",
             "models.student_t",
-            "models.trials",
+            "models.selection.race",
             "answers.fitted",
         ):
             patch.setattr(f"adabatch.{module}.LARGE", SMALL)

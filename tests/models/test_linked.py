@@ -15,10 +15,10 @@ from torch.testing import assert_close
 from adabatch import acquisition
 from adabatch.design import Design
 from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
-from adabatch.models.links import LINKS, Link
-from adabatch.models.ties import noise_free, two_values
-from adabatch.models.trials import Trial
-from adabatch.models.variance import Integrated, VarianceLaw
+from adabatch.models.likelihoods.variance_law import Integrated, VarianceLaw
+from adabatch.models.priors.links import LINKS, Link
+from adabatch.models.selection.race import Trial
+from adabatch.outputs.ties import noise_free, two_values
 
 BOX = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
 LINE = torch.linspace(0.05, 0.95, 19, dtype=torch.float64)[:, None]

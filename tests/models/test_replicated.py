@@ -10,7 +10,7 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from adabatch.models import ReplicatedGP
-from adabatch.models.evidence import gaussian_evidence
+from adabatch.models.inference.evidence import gaussian_evidence
 
 KERNELS = [
     "rbf",

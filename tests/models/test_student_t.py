@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from adabatch.models import ReplicatedGP, StudentTGP
-from adabatch.models.laplace import SiteTerms, find_mode
+from adabatch.models.inference.laplace import SiteTerms, find_mode
 
 LINE = torch.linspace(0, 1, 25).double()[:, None]
 

@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from adabatch.batch import Batch
-from adabatch.simulators.calls import join
+from adabatch.simulators.calls.task import join
 from adabatch.simulators.runner import Runner
 
 

@@ -72,7 +72,7 @@ def test_a_timeout_ends_the_children(run, ends, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
 def test_a_timeout_warns_and_then_ends_the_whole_tree(run, ends, tmp_path, monkeypatch):
-    monkeypatch.setattr("adabatch.simulators.trees.GRACE_SECONDS", 0.5)
+    monkeypatch.setattr("adabatch.simulators.pools.kill.GRACE_SECONDS", 0.5)
     script = """
         trap 'echo > warned; exit' TERM
         (trap '' TERM; exec setsid sleep 600) & echo $! > stubborn

@@ -10,14 +10,16 @@ from unittest.mock import Mock
 
 import pytest
 
-from adabatch.simulators import Command, groups, processes, program, trees, worker
+from adabatch.simulators import Command
+from adabatch.simulators.calls import program
+from adabatch.simulators.pools import groups, kill, processes, worker
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the mocks stand on POSIX")
 
 
 @pytest.fixture
 def _windows(monkeypatch):
-    for module in (groups, processes, program, trees, worker):
+    for module in (groups, processes, program, kill, worker):
         monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
 
 
@@ -37,7 +39,7 @@ def test_windows_starts_one_located_process_out_of_reach_of_ctrl_c(run, tmp_path
 def test_windows_ends_a_tree_without_groups(ends):
     with subprocess.Popen(["sh", "-c", "sleep 600 & echo $!; wait"], stdout=subprocess.PIPE) as parent:
         child = int(parent.stdout.readline())
-        trees.end_trees([parent.pid])
+        kill.end_trees([parent.pid])
     assert ends(child)
 
 

@@ -6,9 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from adabatch.simulators import Command, timing
-from adabatch.simulators.backlog import Backlog
+from adabatch.simulators import Command
 from adabatch.simulators.runner import Runner
+from adabatch.simulators.scheduling import timing
+from adabatch.simulators.scheduling.backlog import Backlog
 
 NAMES = ["a", "b"]
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from adabatch.simulators import worker
+from adabatch.simulators.pools import worker
 from adabatch.simulators.runner import Runner
 
 
@@ -159,7 +159,7 @@ def test_a_cluster_without_workers_is_not_waited_for(batch, monkeypatch):
     distributed = pytest.importorskip("distributed")
     import dask
 
-    monkeypatch.setattr("adabatch.simulators.cluster._RECOUNT_SECONDS", 0)
+    monkeypatch.setattr("adabatch.simulators.pools.cluster._RECOUNT_SECONDS", 0)
     with (
         distributed.LocalCluster(n_workers=1, processes=False, dashboard_address=None) as cluster,
         distributed.Client(cluster) as client,

@@ -8,7 +8,8 @@ from scipy import stats
 
 import adabatch
 from adabatch import Study, problems
-from adabatch.models import LinkedGP, StudentTGP, trials
+from adabatch.models import LinkedGP, StudentTGP
+from adabatch.models.inference.propagation import Propagation
 from tests import toys
 from tests.toys import GRID, SQUARE, bowl, run
 
@@ -83,7 +84,7 @@ def test_a_journal_keeps_its_model_when_none_is_named(tmp_path):
 
 @pytest.mark.parametrize("fault", [ValueError, None])
 def test_a_rival_that_fails_or_does_not_converge_drops_out(monkeypatch, fault):
-    run_well = trials.Propagation.run
+    run_well = Propagation.run
 
     def run_badly(self, *arguments):
         if not self.link.name.startswith("log"):
@@ -94,7 +95,7 @@ def test_a_rival_that_fails_or_does_not_converge_drops_out(monkeypatch, fault):
         self.settled = False
         return 4e8
 
-    monkeypatch.setattr(trials.Propagation, "run", run_badly)
+    monkeypatch.setattr(Propagation, "run", run_badly)
     result = run(growth, 300)
     assert not result.model.link.name.startswith("log")
     assert toys.error(result) < 0.06

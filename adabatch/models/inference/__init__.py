@@ -1,0 +1,1 @@
+"""The evidence, its approximations, and the search for its maximum."""

@@ -1,0 +1,31 @@
+"""The GPyTorch likelihood of site means."""
+
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from adabatch.models.priors.hyperparameters import log_scale
+
+
+class SiteLikelihood(GaussianLikelihood):
+    """Gaussian noise: each site's own for the means of the design, one replicate's elsewhere."""
+
+    def __init__(self) -> None:
+        super().__init__(noise_constraint=log_scale())
+        self._sites: tuple[Tensor, Tensor] | None = None
+
+    def describe_sites(self, sites: Tensor, noise: Tensor) -> None:
+        """Set the variances of the means at `k x d` sites. They scale with `self.noise` from here on."""
+        self._sites = (sites, noise / self.noise.detach())
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+        if self._sites is not None and base_shape[-1] == len(self._sites[0]):
+            points = (
+                params[0][0] if params and isinstance(params[0], list | tuple) else next(iter(params), None)
+            )
+            if points is None or torch.equal(points, self._sites[0]):
+                return DiagLinearOperator(self._sites[1] * self.noise)
+        return super()._shaped_noise_covar(base_shape, *params, **kwargs)

@@ -1,0 +1,1 @@
+"""How outputs scatter about their mean."""

@@ -1,0 +1,1 @@
+"""Kernels, their hyperparameters, and links."""

@@ -1,0 +1,251 @@
+"""A prior's hyperparameters as one vector, with the derivatives that fitting needs."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.means import ConstantMean, Mean
+from gpytorch.priors import LogNormalPrior
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import like, to_numpy
+from adabatch.models.priors.kernels import ModulePrior, Prior, StationaryPrior
+
+_PRIOR_VARIANCE = 3.0
+_LENGTHSCALE_RANGE = (0.025, 1e3)
+_MOST_SIGNAL = 1e4
+
+
+def log_scale() -> Positive:
+    """A constraint under which the raw parameter is the logarithm."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def _prior_location(dimension: int) -> float:
+    """Of BoTorch's dimension-scaled log-normal prior on a lengthscale."""
+    return math.sqrt(2) + 0.5 * math.log(dimension)
+
+
+class _UnbatchedScaleKernel(ScaleKernel):
+    """The stock `batch_shape` broadcasts, for which torch imports SymPy: longer than a small study takes."""
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._batch_shape
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
+
+
+def stationary_kernel(smoothness: float, dimension: int, prior: bool) -> ScaleKernel:
+    """The stock GPyTorch kernel that stores what `StationaryVector` fits."""
+    moments = torch.tensor([_prior_location(dimension), _PRIOR_VARIANCE**0.5], dtype=torch.float64)
+    options = {
+        "ard_num_dims": dimension,
+        "lengthscale_constraint": log_scale(),
+        "lengthscale_prior": LogNormalPrior(*moments) if prior else None,
+    }
+    base = RBFKernel(**options) if smoothness == math.inf else MaternKernel(smoothness, **options)
+    kernel = _UnbatchedScaleKernel(base, outputscale_constraint=log_scale()).double()
+    base.raw_lengthscale.data.fill_(_prior_location(dimension) - _PRIOR_VARIANCE)
+    return kernel
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """A prior at `k` sites, with its derivatives in the `p` hyperparameters.
+
+    Attributes:
+        pull_back: From an objective's derivatives in `covariance` (symmetric; overwritten) and in
+            `mean`, to its `p` derivatives.
+        directions: From `k` weights `a`, to the `k x p` derivatives of `covariance @ a + mean`; zero
+            where they have no closed form.
+        penalty: The log hyperprior, its gradient, and the diagonal of its curvature.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    pull_back: Callable[[Tensor, Tensor], Tensor]
+    directions: Callable[[Tensor], Tensor]
+    penalty: tuple[float, Array, Array]
+
+
+class Vector(ABC):
+    """A flat view of a mean's and a kernel's hyperparameters."""
+
+    def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
+        self.mean_module, self.covar_module = mean_module, covar_module
+        self._base_kernel = getattr(covar_module, "base_kernel", None)
+
+    def views(self, mean_module: Mean, covar_module: Kernel) -> bool:
+        """Whether it was made for these very modules."""
+        same = mean_module is self.mean_module and covar_module is self.covar_module
+        return same and getattr(covar_module, "base_kernel", None) is self._base_kernel
+
+    @property
+    @abstractmethod
+    def parameters(self) -> list[Tensor]: ...
+
+    @abstractmethod
+    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+        """`p x 2` bounds. A named kernel's variance lies between the two given."""
+
+    @abstractmethod
+    def fresh(self) -> list[Array]:
+        """Starting points that owe nothing to earlier fits."""
+
+    @abstractmethod
+    def prior(self) -> Prior:
+        """The prior as it stands, unaffected by later changes."""
+
+    @abstractmethod
+    def linearize(self, values: Array, x: Tensor) -> Linearization: ...
+
+    def read(self) -> Array:
+        return np.concatenate([np.empty(0), *(to_numpy(p).ravel() for p in self.parameters)])
+
+    def write(self, values: Array) -> None:
+        start = 0
+        for parameter in self.parameters:
+            parameter.data.copy_(
+                like(values[start : start + parameter.numel()], parameter).view_as(parameter)
+            )
+            start += parameter.numel()
+
+
+class StationaryVector(Vector):
+    """The log lengthscales, the log signal variance and, unless the mean is zero, its constant."""
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        kernel = self.covar_module
+        constant = [self.mean_module.raw_constant] if isinstance(self.mean_module, ConstantMean) else []
+        return [kernel.base_kernel.raw_lengthscale, kernel.raw_outputscale, *constant]
+
+    @property
+    def _dimension(self) -> int:
+        return int(self.covar_module.base_kernel.ard_num_dims)
+
+    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [(least_signal, most_signal)])
+        limits = np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
+        held = np.array([not p.requires_grad for p in self.parameters for _ in range(p.numel())])
+        return np.where(held[:, None], self.read()[:, None], limits) if held.any() else limits
+
+    def fresh(self) -> list[Array]:
+        start = np.zeros(self._dimension + len(self.parameters) - 1)
+        start[: self._dimension] = _prior_location(self._dimension) - _PRIOR_VARIANCE
+        return [start]
+
+    def _at(self, values: Array, reference: Tensor) -> StationaryPrior:
+        d = self._dimension
+        smoothness = getattr(self.covar_module.base_kernel, "nu", math.inf)
+        constant = float(values[d + 1]) if len(values) > d + 1 else 0.0
+        return StationaryPrior(smoothness, like(np.exp(values[:d]), reference), math.exp(values[d]), constant)
+
+    def prior(self) -> StationaryPrior:
+        return self._at(self.read(), self.covar_module.raw_outputscale)
+
+    def linearize(self, values: Array, x: Tensor) -> Linearization:
+        prior, size = self._at(values, x), len(values)
+        features = prior.features(x)
+        covariance, slope = prior.covariance_and_slope(features)
+        z, ones = features[:, :-2], features[:, -1:]
+        squares = z.square()
+
+        # Both expand (z_i - z_j)², which spares a k x k x d array.
+        def pull_back(by_covariance: Tensor, by_mean: Tensor) -> Tensor:
+            signal = torch.dot(by_covariance.reshape(-1), covariance.view(-1))
+            weighted = by_covariance.mul_(slope)
+            lengths = 2 * (weighted.sum(1) @ squares - (z * (weighted @ z)).sum(0))
+            return torch.cat([lengths, signal[None], by_mean.sum()[None]])[:size]
+
+        def directions(weights: Tensor) -> Tensor:
+            moments = slope @ (weights[:, None] * torch.cat([ones, z, squares], 1))
+            total, first, second = moments.split_with_sizes([1, z.shape[1], z.shape[1]], 1)
+            lengths = squares * total - 2 * z * first + second
+            return torch.cat([lengths, (covariance @ weights)[:, None], ones], 1)[:, :size]
+
+        return Linearization(prior.mean(x), covariance, pull_back, directions, self._penalty(values))
+
+    def _penalty(self, values: Array) -> tuple[float, Array, Array]:
+        gap, curvature = np.zeros_like(values), np.zeros_like(values)
+        if hasattr(self.covar_module.base_kernel, "lengthscale_prior"):
+            d = self._dimension
+            # The log-normal density of a lengthscale is Gaussian in its logarithm, about the mode.
+            gap[:d] = values[:d] - (_prior_location(d) - _PRIOR_VARIANCE)
+            curvature[:d] = 1 / _PRIOR_VARIANCE
+        return -0.5 * float(gap @ gap) / _PRIOR_VARIANCE, -gap * curvature, curvature
+
+
+class ModuleVector(Vector):
+    """The raw parameters of any GPyTorch mean and kernel, differentiated by autograd."""
+
+    def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
+        super().__init__(mean_module, covar_module)
+        self._initial = self.read()
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        modules = (self.covar_module, self.mean_module)
+        return [p for module in modules for p in module.parameters() if p.requires_grad]
+
+    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+        # A constraint without a transform, as BoTorch's kernels have, is left to the optimizer.
+        ends = {
+            id(parameter): [
+                to_numpy(end.expand_as(parameter)).ravel()
+                for end in (constraint.lower_bound, constraint.upper_bound)
+            ]
+            for module in (self.covar_module, self.mean_module)
+            for _, parameter, constraint in module.named_parameters_and_constraints()
+            if constraint is not None and not constraint.enforced
+        }
+        rows = [
+            np.transpose(ends[id(p)]) if id(p) in ends else [(-np.inf, np.inf)] * p.numel()
+            for p in self.parameters
+        ]
+        return np.concatenate([np.empty((0, 2)), *rows])
+
+    def fresh(self) -> list[Array]:
+        return [self._initial]
+
+    def prior(self) -> ModulePrior:
+        return ModulePrior(
+            *(copy.deepcopy(m).requires_grad_(False) for m in (self.mean_module, self.covar_module))
+        )
+
+    def linearize(self, values: Array, x: Tensor) -> Linearization:
+        self.write(values)
+        prior = ModulePrior(self.mean_module, self.covar_module)
+
+        def gradient(scalar: Tensor) -> Tensor:
+            if not scalar.requires_grad:
+                return x.new_zeros(len(values))
+            parts = torch.autograd.grad(scalar, self.parameters, materialize_grads=True)
+            return torch.cat([part.reshape(-1) for part in parts])
+
+        with torch.enable_grad(), torch.device(x.device):
+            mean, covariance = prior.mean(x), prior.covariance(x, x)
+            log_prior = x.new_zeros(())
+            for module in (self.mean_module, self.covar_module):
+                for _, owner, hyperprior, closure, _ in module.named_priors():
+                    log_prior = log_prior + hyperprior.log_prob(closure(owner)).sum()
+            penalty = (log_prior.item(), to_numpy(gradient(log_prior)), np.zeros_like(values))
+
+        @torch.enable_grad()
+        def pull_back(by_covariance: Tensor, by_mean: Tensor) -> Tensor:
+            return gradient((by_covariance * covariance).sum() + by_mean @ mean)
+
+        def directions(weights: Tensor) -> Tensor:
+            return x.new_zeros(len(x), len(values))
+
+        return Linearization(mean.detach(), covariance.detach(), pull_back, directions, penalty)

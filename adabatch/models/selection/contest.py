@@ -1,0 +1,148 @@
+"""Choosing the link, the kernel and the noise model from the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.means import ConstantMean
+
+from adabatch._progress import working
+from adabatch.design import Design
+from adabatch.models.base import SiteGP
+from adabatch.models.heteroskedastic import HeteroskedasticGP
+from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
+from adabatch.models.linked import LinkedGP
+from adabatch.models.priors.hyperparameters import StationaryVector, Vector, stationary_kernel
+from adabatch.models.priors.kernels import SMOOTHNESS
+from adabatch.models.priors.links import LINKS, Link
+from adabatch.models.replicated import ReplicatedGP
+from adabatch.models.selection.race import Trial
+from adabatch.models.student_t import StudentTGP
+from adabatch.models.surrogate import Surrogate
+from adabatch.outputs.outliers import ordinary_range
+from adabatch.outputs.tails import Tails
+from adabatch.outputs.ties import noise_free, two_values, varied
+
+Factory = Callable[..., SiteGP]
+#: Makes an unfitted model of the design from a factory.
+Build = Callable[[Factory], Any]
+
+MODELS: dict[str, partial[SiteGP]] = {
+    "gp": partial(ReplicatedGP, site_noise=True),
+    "tgp": partial(StudentTGP),
+    "hetgp": partial(HeteroskedasticGP),
+}
+# Evidence overstates its case when no rival is quite right, so rivals are weighted at this power of it.
+_TEMPER = 0.5
+_MOST_RIVALS = 3
+_LEAST_WEIGHT = 0.03
+
+
+def factory(name: str) -> Factory:
+    """The model that a name such as `"log/matern52"` or `"tgp/rbf"` stands for."""
+    family, _, kernel = name.partition("/")
+    if kernel not in SMOOTHNESS or family not in (*MODELS, *LINKS):
+        raise ValueError(f"The stored fit is of a model {name!r}, which this release does not have.")
+    if family in LINKS:
+        return partial(LinkedGP, link=family, kernel=kernel)
+    return partial(MODELS[family], kernel=kernel, **({"site_noise": True} if family == "hetgp" else {}))
+
+
+@dataclass(frozen=True)
+class Contest:
+    """Every link and kernel that suits a design, ranked by evidence."""
+
+    build: Build
+    judge: LinkedGP
+    trials: list[Trial]
+    lost: tuple[str, ...]
+
+    @classmethod
+    @torch.no_grad()
+    def hold(
+        cls,
+        build: Build,
+        holder: SiteGP | None = None,
+        name: str | None = None,
+        without: tuple[str, ...] = (),
+    ) -> "Contest":
+        """Rivals start from the lengthscales of the `holder`: the model chosen last, of this `name`.
+
+        Args:
+            without: Links to leave out.
+        """
+        judge = build(LinkedGP)
+        dimension = judge.dimension
+        with torch.device(judge.bounds.device):
+            vectors: dict[str, Vector] = {
+                kernel: StationaryVector(
+                    ConstantMean().to(judge.bounds), stationary_kernel(smoothness, dimension, True)
+                )
+                for kernel, smoothness in SMOOTHNESS.items()
+            }
+        kernel, values = "matern52", vectors["rbf"].fresh()[0]
+        if holder is not None and name is not None:
+            kernel = name.partition("/")[2]
+            held = StationaryVector(holder.mean_module, holder.covar_module).read()
+            values[: dimension + 1] = held[: dimension + 1]
+        link = holder.link if isinstance(holder, LinkedGP) else Link("identity", 0.0, 1.0) if holder else None
+        # Inference mode trims each of the race's many small operations.
+        with working("Choosing a model"), torch.inference_mode():
+            return cls(build, judge, *judge.race(vectors, kernel, values, link, without))
+
+    def _linked(self, trial: Trial) -> LinkedGP:
+        model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))
+        model.load_state_dict(
+            {name: getattr(self.judge, name) for name in ("noise_law", "prior_dof")}, strict=False
+        )
+        return model.adopt(trial)
+
+    def winner(self) -> tuple[str, SiteGP]:
+        """The best model's name, and that model fitted to the whole design."""
+        best, judge = self.trials[0], self.judge
+        # If the variance law leaves the sites' spreads unexplained, a plain model's noise does better.
+        follows = not judge.law.constant and judge.prior_dof.item() >= NO_DISPERSION
+        if best.link.name != "identity" or follows or judge.needs_own_likelihood:
+            return f"{best.link.name}/{best.kernel}", self._linked(best).fit()
+        name = f"{_plain_family(judge.design) if judge.learns_noise else 'gp'}/{best.kernel}"
+        model = self.build(factory(name))
+        StationaryVector(model.mean_module, model.covar_module).write(best.values)
+        return name, model.fit()
+
+    @torch.no_grad()
+    def rivals(self) -> list[tuple[float, Surrogate]]:
+        """The close runners-up, each with its probability. They hold only the subset of a large design."""
+        scores = np.array([trial.score for trial in self.trials[: _MOST_RIVALS + 1]])
+        if len(scores) < 2:
+            return []
+        weights = np.exp(_TEMPER * (scores - scores[0]))
+        close = zip(weights[1:] / weights.sum(), self.trials[1:], strict=False)
+        return [
+            (weight, self._linked(trial).reduced().surrogate())
+            for weight, trial in close
+            if weight > _LEAST_WEIGHT
+        ]
+
+
+def _plain_family(design: Design) -> str:
+    """Student-t noise for heavy tails on both sides; a surface if the sites' variances may differ."""
+    if Tails(design).robust_summaries()[1] > 1:
+        return "tgp"
+    chosen = varied(design)
+    if (
+        chosen.sum() >= 3
+        and fit_dispersion(design.sum_squares[chosen], design.counts[chosen] - 1.0)[1] >= NO_DISPERSION
+    ):
+        return "gp"
+    return "hetgp"
+
+
+def traits(design: Design, threshold: float | None) -> str:
+    """What about the outputs calls for a new choice as soon as it changes."""
+    level = float(np.median(design.means)) if threshold is None else threshold
+    values = two_values(design)
+    dwarfed = values is None and np.isfinite(ordinary_range(design, level)).any()
+    return f"two values {values}" if values else "exact" * noise_free(design) + " dwarfed" * bool(dwarfed)

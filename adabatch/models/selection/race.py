@@ -1,0 +1,202 @@
+"""Fitting a kernel behind a link, and racing rivals by their evidence."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import like
+from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, gaussian_evidence, maximize
+from adabatch.models.inference.propagation import Propagation
+from adabatch.models.likelihoods.family import Observations
+from adabatch.models.priors.hyperparameters import Vector
+from adabatch.models.priors.links import Link
+from adabatch.models.solvers.subset import LARGE, subset_size
+
+# The log evidence that a rival pays for a link, for each fitted end, and for each kernel.
+_LINK_PRICE, _END_PRICE = 3.0, 1.5
+# And, without noise, for each site that is too near the threshold for it to tell the side.
+_UNRESOLVED_PRICE = 15.0
+_KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
+# After a few steps, a rival this far behind is not worth finishing.
+_HOPELESS = 12.0
+# A link that is this far behind at the first look has lost for the time being.
+_LOST = 20.0
+# Rivals are fitted only to within the first of these, and one that trails by the second has lost.
+_CLOSE_ENOUGH, _CLEARLY = 0.3, 2.0
+_MOST_SIGNAL = 1e6
+# Single passes and failures say little of the latent variance, and a fit that took it for small stops
+# looking.
+_LEAST_CHANCE_SIGNAL = 2.5
+_SWEEPS, _TOLERANCE = 15, 0.15
+# Propagation gives the evidence only to about this.
+_ROUGHLY = 0.15
+_FIRST_STEPS, _STEPS, _FINALISTS = 3, 25, 2
+# The first look is on a few sites, and the finalists are compared on more.
+_FIRST_SITES, _SITES_PER_INPUT, _MOST_SITES = 70, 10, 320
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A link and a kernel's hyperparameters, fitted to some sites.
+
+    Attributes:
+        values: Of the kernel and the mean, for latent values standardised by `center` and `scale`.
+        stand_ins: The targets and variances that stand for the sites.
+        evidence: Minus infinity if the fit failed or did not converge.
+    """
+
+    link: Link
+    kernel: str
+    values: Array
+    center: float = 0.0
+    scale: float = 0.0
+    stand_ins: tuple[Tensor, Tensor] | None = None
+    evidence: float = -math.inf
+
+    @property
+    def price(self) -> float:
+        """In log evidence, of what the plainest model lacks."""
+        plain = self.link.name in ("identity", "probit")
+        link = 0.0 if plain else _LINK_PRICE + _END_PRICE * sum(self.link.fits)
+        return link + _KERNEL_PRICES.get(self.kernel, 0.0)
+
+    @property
+    def score(self) -> float:
+        return self.evidence - self.price
+
+
+class Race(NamedTuple):
+    """The finalists, the highest score first; and the links that were far behind at the first look."""
+
+    trials: list[Trial]
+    lost: tuple[str, ...] = ()
+
+
+def improve(
+    trial: Trial,
+    vector: Vector,
+    unit: Tensor,
+    seen: Observations,
+    steps: int = _STEPS,
+    tolerance: float = 0.0,
+    needed: float | None = None,
+) -> Trial:
+    """The trial after up to `steps` steps in its hyperparameters, and one in its link's ends.
+
+    `tolerance` and, in a race, the evidence `needed` end the search early, as for `maximize`.
+    """
+    racing, needed = needed is not None, -math.inf if needed is None else needed
+    sites = Propagation(seen, trial.link, trial.stand_ins)
+    # Outputs of two values say little of the latent spread, but the link's own scale is then the natural one.
+    center = sites.start.mean().item()
+    scale = 1.0 if seen.values else sites.start.std(correction=0).item() or 1.0
+
+    latest: list[Any] = []
+    mismatch = _TOLERANCE * (2 if steps == 1 else 1)
+
+    def settle(values: Array) -> tuple[Evidence, Tensor, Tensor]:
+        prior = vector.linearize(values, unit)
+        mean, covariance = prior.mean * scale + center, prior.covariance * scale**2
+        rest = sites.run(mean, covariance, scale**2, _SWEEPS, mismatch) - len(unit) * math.log(scale)
+        known = sites.solved and (sites.solved[0].div_(scale), sites.solved[1].mul_(scale**2))
+        found = gaussian_evidence(
+            prior, (sites.targets - center) / scale, sites.noise / scale**2, False, known
+        )
+        # A propagation that has not converged can claim any evidence.
+        value = found.value + rest
+        found = found._replace(value=value if sites.settled and math.isfinite(value) else -math.inf)
+        latest[:] = values, (found, mean, covariance)
+        return found, mean, covariance
+
+    # A jump is a latent GP of boundless variance; held back, the lengthscales would shrink in its place.
+    limits = vector.limits(_LEAST_CHANCE_SIGNAL if seen.values else 2 / len(unit) ** 0.5, _MOST_SIGNAL)
+    tolerance = max(tolerance, 0.02 if sites.all_pinned else _ROUGHLY)
+    values = maximize(lambda values: settle(values)[0], trial.values, limits, None, steps, tolerance, needed)[
+        0
+    ]
+    found, mean, covariance = latest[1] if np.array_equal(latest[0], values) else settle(values)
+    if any(trial.link.fits) and not seen.exact and steps > 1 and found.value > needed:
+        sites = Propagation(seen, sites.releveled(mean, covariance, scale**2), (sites.targets, sites.noise))
+        # Only a rival needs its evidence anew. Any other fit is followed by a propagation anyway.
+        found = settle(values)[0] if racing or sites.noise.isinf().any() else found
+    # Rounding can hide the contour of outputs that range widely, which the evidence hardly notices.
+    gaps = (sites.start - sites.link.latent(like(seen.threshold, unit))).abs()
+    price = _UNRESOLVED_PRICE * int((gaps < NOISE_FLOOR**0.5 * scale).sum()) * seen.exact
+    return Trial(
+        sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), found.value - price
+    )
+
+
+def race(
+    entries: Sequence[Trial],
+    vectors: Mapping[str, Vector],
+    unit: Tensor,
+    seen: Observations,
+    order: Tensor,
+    holder: str | None,
+    margin: float,
+) -> Race:
+    """Fit the entries, and then the best link with the other kernels.
+
+    A rival that fails or does not converge drops out.
+
+    Args:
+        order: The sites' indices, those that best tell rivals apart first.
+        holder: The link chosen last, which is always a finalist. The entries start from its lengthscales.
+        margin: A finalist is given up once it cannot come this close to the best.
+    """
+
+    def attempt(trial: Trial, steps: int, size: int, rivals: Sequence[Trial] = ()) -> Trial:
+        best = max((rival.score for rival in rivals), default=-math.inf)
+        needed = best - (max(margin, _HOPELESS) if steps < _STEPS else margin) + trial.price
+        sites = order[:size].sort().values
+        if trial.stand_ins is not None and len(trial.stand_ins[0]) != len(sites):
+            trial = replace(trial, stand_ins=None)
+        try:
+            return improve(
+                trial, vectors[trial.kernel], unit[sites], seen[sites], steps, _CLOSE_ENOUGH, needed
+            )
+        except (ValueError, ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
+            return replace(trial, evidence=-math.inf)
+
+    def ranked(trials: list[Trial]) -> list[Trial]:
+        return sorted(
+            (trial for trial in trials if trial.evidence > -math.inf), key=lambda trial: -trial.score
+        )
+
+    few = _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1]
+    most = _MOST_SITES + max(subset_size(len(unit)) - LARGE, 0) // 2
+    looks: list[Trial] = []
+    for entry in sorted(entries, key=lambda entry: entry.link.name != holder):
+        looks = ranked([*looks, attempt(entry, 1 if holder else _FIRST_STEPS, few, looks)])
+    lost = [trial.link.name for trial in looks if trial.score < looks[0].score - _LOST]
+    finalists = _FINALISTS * (2 if margin == math.inf else 1)
+    close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
+    # Without noise, the sinh is what resolves a contour among outputs of any range.
+    seeded = {holder, "sinh" if seen.exact else None} - {trial.link.name for trial in close}
+    close += [entry for entry in entries if entry.link.name in seeded]
+    # The plainest model gains most from more sites, so it is always given its full chance.
+    if entries[0].link.name == "identity" and "rbf" in vectors:
+        close = [trial for trial in close if trial.link.name != "identity"] + [
+            replace(entries[0], kernel="rbf")
+        ]
+    trials: list[Trial] = []
+    for trial in close:
+        trials = ranked([*trials, attempt(trial, _STEPS, most, trials)])
+    for best in trials[:1]:
+        # The kernels run from smooth to rough. Past one that loses clearly, the next would lose too.
+        kernels = list(vectors)
+        place = kernels.index(best.kernel)
+        for side in (kernels[:place][::-1], kernels[place + 1 :]):
+            for kernel in side:
+                other = attempt(replace(best, kernel=kernel), _STEPS, most, trials)
+                trials = ranked([*trials, other])
+                if -math.inf < other.score < best.score - _CLEARLY:
+                    break
+    return Race(trials, tuple(lost))

@@ -1,0 +1,120 @@
+"""What a posterior says of the set, at points in the user's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr, ndtri_exp
+
+from adabatch._checks import Array, BoolArray
+from adabatch._device import like, to_numpy
+from adabatch.models.surrogate import Surrogate
+from adabatch.question.level import Level
+from adabatch.space.measure import Measure
+from adabatch.space.rare import RARE_MASS, Sampler, focus
+
+#: Joint draws of a posterior.
+DRAWS = 1000
+_BAND = 2.0
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A posterior and a level on its scale."""
+
+    model: Surrogate
+    level: Level
+
+    @torch.no_grad()
+    def mean(self, points: Array) -> Array:
+        return to_numpy(self.model.mean(like(points, self.model.sites)))
+
+    @torch.no_grad()
+    def marginals(self, points: Array) -> tuple[Array, Array]:
+        mean, sd = self.model.marginals(like(points, self.model.sites))
+        return to_numpy(mean), to_numpy(sd)
+
+    def depth(self, points: Array) -> Array:
+        return self.level.depth(*self.marginals(points))
+
+    @torch.no_grad()
+    def rough_depth(self, points: Array) -> Array:
+        """Cheaper than `depth`, of the same sign, and no larger."""
+        return to_numpy(self.level.depth(*self.model.rough_marginals(like(points, self.model.sites))))
+
+    def contains(self, points: Array) -> BoolArray:
+        return self.level.contains(self.mean(points))
+
+    def varied(self, variant: "Belief") -> "Belief":
+        """This belief under other assumptions, given the `variant` that they lead to."""
+        return variant
+
+    @torch.no_grad()
+    def rougher(self) -> "Belief":
+        """With the lengthscales halved."""
+        return Belief(self.model.rougher(0.5), self.level)
+
+    @torch.no_grad()
+    def deviations(self, points: Array, rng: np.random.Generator) -> Array:
+        """`DRAWS x n` joint deviations from the mean at `n x d` points, in posterior sds."""
+        at = self.model.predict(like(points, self.model.sites))
+        correlation = self.model.covariance(at, at) / at.sd / at.sd[:, None]
+        correlation.fill_diagonal_(1 + 1e-4)
+        factor, failed = torch.linalg.cholesky_ex(correlation)
+        if failed:
+            # With almost no noise, rounding swamps the posterior's covariance.
+            values, vectors = torch.linalg.eigh(correlation)
+            factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
+        deviations = like(rng.standard_normal((DRAWS // 2, len(points))), factor) @ factor.mT
+        return to_numpy(torch.cat([deviations, -deviations]))
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The set where every belief's limit holds. Their posteriors are independent."""
+
+    beliefs: tuple[Belief, ...]
+
+    def depths(self, points: Array) -> Array:
+        """`m x n`: each limit's depth at each point."""
+        return np.array([belief.depth(points) for belief in self.beliefs])
+
+    def contains(self, points: Array) -> BoolArray:
+        return np.all([belief.contains(points) for belief in self.beliefs], axis=0)
+
+    def margin(self, points: Array) -> Array:
+        """The least of the limits' margins, each in units of its outputs' spread."""
+        return np.min([b.level.margin(b.mean(points)) / b.model.scaling.scale for b in self.beliefs], axis=0)
+
+    def sampler(
+        self,
+        measure: Measure,
+        depths: Array,
+        rng: np.random.Generator,
+        effort: int,
+        weights: Array | None = None,
+    ) -> Sampler | None:
+        """Weighted draws from the contour's smaller side and its band; `None` if the `m x n` depths of plain
+        draws show that those are not rare.
+        """
+        least = depths.min(axis=0)
+        turn = 1 if np.average(least > 0, weights=weights) < 0.5 else -1
+        if np.average(turn * least > -_BAND, weights=weights) >= RARE_MASS:
+            return None
+
+        # Unlike the depth, this rises toward the contour, not merely toward where little is known.
+        def score(points: Array) -> Array:
+            moments = [(belief, *belief.marginals(points)) for belief in self.beliefs]
+            return turn * np.min(
+                [(b.level.margin(m) + turn * _BAND * sd) / b.model.scaling.scale for b, m, sd in moments],
+                axis=0,
+            )
+
+        return focus(measure, score, rng, effort=effort, hints=to_numpy(self.beliefs[0].model.sites))
+
+
+def joint_depth(depths: Array) -> Array:
+    """The depth whose `Φ` is the chance that all of `m x n` limits hold."""
+    if len(depths) == 1:
+        return depths[0]
+    return np.minimum(ndtri_exp(np.minimum(log_ndtr(depths).sum(axis=0), -1e-300)), depths.min(axis=0))

@@ -1,0 +1,1 @@
+"""Workers: processes, executors and Dask, and cleaning up after them."""
