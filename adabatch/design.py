@@ -1,12 +1,14 @@
 """Replicated outputs, reduced to a count, a mean and a sum of squares per site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from adabatch._checks import Array, IntArray
 from adabatch._frames import to_frame
+from adabatch.outputs.profile import Profile
 
 if TYPE_CHECKING:
     from adabatch.space.domain import Domain
@@ -77,6 +79,10 @@ class Design:
 
     def __len__(self) -> int:
         return len(self.counts)
+
+    @cached_property
+    def profile(self) -> Profile:
+        return Profile(replace(self))  # A copy, as a cycle would keep each round's outputs in memory.
 
     def take(self, index: IntArray) -> "Design":
         """The sites with these distinct indices."""

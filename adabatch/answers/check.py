@@ -15,7 +15,6 @@ from adabatch.answers.uncertainty import Integrals
 from adabatch.models import LinkedGP
 from adabatch.models.priors.links import LINKS
 from adabatch.outputs.outliers import ordinary_range, out_of_place
-from adabatch.outputs.ties import two_values, varied
 from adabatch.question.level import Level
 from adabatch.space.domain import Domain
 
@@ -183,7 +182,7 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
     design = part.books.design
     chosen = found.near & (design.counts > 1)
     dof = design.counts[chosen] - 1
-    if dof.sum() < 50 or chosen.sum() < 5 or not varied(design).any():
+    if dof.sum() < 50 or chosen.sum() < 5 or not design.profile.varied.any():
         return
     ratios = (found.sds[chosen] / np.maximum(found.model_sds[chosen], 1e-150)) ** 2
     # Long tails raise the mean ratio and lower the median, so both must be off the same way.
@@ -199,7 +198,7 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
 
 
 def _rival(part: Fitted) -> Iterator[str]:
-    if part.choice is not None or isinstance(part.model, LinkedGP) or two_values(part.books.design):
+    if part.choice is not None or isinstance(part.model, LinkedGP) or part.books.design.profile.values:
         return
     trials = part.contest.trials
     plain = max((trial.score for trial in trials if trial.link.name == "identity"), default=-np.inf)
@@ -228,7 +227,7 @@ def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
 
 def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
     design, told = part.books.design, part.books.outputs
-    if two_values(design):
+    if design.profile.values:
         return
     wild = _unexplained_dwarfs(part, found) | out_of_place(design, part.threshold, found.predicted)
     if not wild.any():

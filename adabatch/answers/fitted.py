@@ -8,7 +8,7 @@ from adabatch._checks import Array
 from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest
 from adabatch.models.solvers.subset import LARGE
-from adabatch.outputs.ties import noise_free
+from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
 from adabatch.question.level import Level
 from adabatch.question.limits import Goal
@@ -48,7 +48,7 @@ class Fitted:
     def exact(self) -> bool:
         """Whether the outputs have no noise, by the user's word or by their replicates."""
         if self.model.learns_noise:
-            return noise_free(self.books.design)
+            return self.books.design.profile.kind is Kind.NOISE_FREE
         return not self.model.noise_variance(self.belief.model.sites).any()
 
     @cached_property

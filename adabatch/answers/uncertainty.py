@@ -10,7 +10,6 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import to_numpy
 from adabatch.answers.fitted import Fitted
-from adabatch.outputs.ties import two_values
 from adabatch.question.belief import DRAWS, Belief, Joint, joint_depth
 from adabatch.question.moving import NearOptimum
 from adabatch.question.unseen import unseen_mass
@@ -165,7 +164,9 @@ class Integrals:
     def _leaning(self) -> float:
         if all(part.exact for part in self._parts):
             return _LEANING_EXACT
-        return _LEANING_TWO_VALUES if any(two_values(part.books.design) for part in self._parts) else _LEANING
+        return (
+            _LEANING_TWO_VALUES if any(part.books.design.profile.values for part in self._parts) else _LEANING
+        )
 
     def _peak_errors(self, threshold: NearOptimum, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""

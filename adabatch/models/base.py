@@ -37,7 +37,6 @@ from adabatch.models.priors.hyperparameters import (
 from adabatch.models.priors.kernels import SMOOTHNESS, Prior
 from adabatch.models.solvers.subset import LARGE, subset
 from adabatch.models.surrogate import Scaling, Solution, Surrogate
-from adabatch.outputs.ties import tie_squares, varied
 from adabatch.space.cube import Cube, Layout, columns_of
 
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}
@@ -162,8 +161,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _summarize(self, design: Design) -> Design:
         """The centres and spreads that the model is fitted to. Outputs that tie by chance still get noise."""
-        credit = tie_squares(design) * (design.counts - 1) / design.counts
-        return replace(design, sum_squares=np.where(varied(design), design.sum_squares, credit))
+        credit = design.profile.tie_squares * (design.counts - 1) / design.counts
+        return replace(design, sum_squares=np.where(design.profile.varied, design.sum_squares, credit))
 
     def set_design(self, design: Design) -> Self:
         """Replace the data by a design that extends it, and keep the hyperparameters."""

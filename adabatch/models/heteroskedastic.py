@@ -26,8 +26,6 @@ from adabatch.models.priors.hyperparameters import StationaryVector, stationary_
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.surrogate import Scaling
-from adabatch.outputs.tails import Tails
-from adabatch.outputs.ties import tie_squares
 
 # The log evidence by which a varying surface must beat a constant.
 _LEAST_GAIN = 2.0
@@ -96,11 +94,13 @@ class HeteroskedasticGP(ReplicatedGP):
         dof = (data.counts - torch.where(few, leverage, 1.0)).clamp_min(1e-3)
         squares = data.sum_squares + few * data.counts * (noise * solution.weights).square()
         least = (least_share * squares.sum() / dof.sum()).clamp_min(NOISE_FLOOR)
-        return torch.maximum(squares, least * dof + tie_squares(self.design) * few * dof / (dof + 1)), dof
+        return torch.maximum(
+            squares, least * dof + self.design.profile.tie_squares * few * dof / (dof + 1)
+        ), dof
 
     def _fit_surface(self, data: Data) -> bool:
         """Fit the surface by Fisher scoring, and say whether it beats a constant."""
-        skewed = Tails(self.design).skewed
+        skewed = self.design.profile.tails.skewed
         squares, dof = self._spread_about_fit(data, _LEAST_SHARE_IF_SKEWED if skewed else _LEAST_SHARE)
         vector, warm = self._noise_vector, bool(len(self.noise_weights))
         values, prior_dof = vector.read(), NO_DISPERSION if skewed else self.prior_dof.item()

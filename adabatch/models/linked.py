@@ -29,8 +29,8 @@ from adabatch.models.selection.race import Race, Trial, improve, race
 from adabatch.models.solvers.subset import most_telling, neighbourhoods
 from adabatch.models.surrogate import Solution, Surrogate
 from adabatch.outputs.outliers import without_dwarfs
+from adabatch.outputs.profile import Kind
 from adabatch.outputs.tails import Tails
-from adabatch.outputs.ties import noise_free, two_values, varied
 from adabatch.space.cube import Layout
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
@@ -115,8 +115,10 @@ class LinkedGP(SiteGP):
     def _summarize(self, design: Design) -> Design:
         order = np.argsort(design.means, kind="stable")
         middle = order[np.searchsorted(np.cumsum(design.counts[order]), design.counts.sum() / 2)]
-        self._values = two_values(design) if self._known_noise is None else None
-        self._exact = self._known_noise == 0 or (self._known_noise is None and noise_free(design))
+        self._values = design.profile.values if self._known_noise is None else None
+        self._exact = self._known_noise == 0 or (
+            self._known_noise is None and design.profile.kind is Kind.NOISE_FREE
+        )
         typical = float(np.mean(self._values) if self._values else design.means[middle])
         self._level = typical if self.threshold is None else self.threshold
         self._sides = np.zeros(len(design))
@@ -128,7 +130,7 @@ class LinkedGP(SiteGP):
         """Of the sites whose noise matters: a quiet plateau's says nothing of a skew at the contour."""
         design = self._summaries
         heard = loud(design.means, design.sum_squares / design.counts, self._level)
-        return Tails(replace(design, sum_squares=design.sum_squares * heard))
+        return replace(design, sum_squares=design.sum_squares * heard).profile.tails
 
     def _standardize(self) -> None:
         # A fit standardises the latent values, which depend on the link that it finds.
@@ -158,8 +160,8 @@ class LinkedGP(SiteGP):
     def _spreads(self) -> tuple[Array, Array, Array]:
         """Means, sums of squares and degrees of freedom. Sites that tie say nothing of the law."""
         design = self._summaries
-        heard = loud(design.means, varied(design) * design.sum_squares / design.counts, self._level)
-        chosen, dof = varied(design) & heard, design.counts - 1.0
+        heard = loud(design.means, design.profile.varied * design.sum_squares / design.counts, self._level)
+        chosen, dof = design.profile.varied & heard, design.counts - 1.0
         if dof[chosen].sum() >= _LEAST_DOF or len(design) < 5:
             return design.means[chosen], design.sum_squares[chosen], dof[chosen]
         return _alike_sites(design.take(self.subset()), self.layout, self.bounds)

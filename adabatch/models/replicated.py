@@ -13,11 +13,9 @@ from adabatch._checks import Array, flag
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data, KnownNoise, NoiseVariance
 from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, solve
-from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion, site_variances
+from adabatch.models.likelihoods.noise import LEAST_NOISE_SHARE, NO_DISPERSION, fit_dispersion, site_variances
 from adabatch.models.priors.hyperparameters import Linearization
 from adabatch.models.surrogate import Solution
-from adabatch.outputs.tails import LEAST_NOISE_SHARE, Tails, loud_variance
-from adabatch.outputs.ties import varied
 
 LOG_NOISE_RANGE = (math.log(NOISE_FLOOR), math.log(1e8))
 
@@ -82,13 +80,13 @@ class ReplicatedGP(SiteGP):
     def _fit_dispersion(self) -> bool:
         """Whether the sites' variances differ; if so, their scale and scatter are stored."""
         # Equal outputs, common where they are discrete, would drive the scale to zero.
-        chosen = varied(self.design)
+        chosen = self.design.profile.varied
         self.prior_dof.fill_(NO_DISPERSION)
         if chosen.sum() < 3:
             return False
         squares = self.design.sum_squares[chosen] / self._scaling().scale ** 2
         scale, prior_dof = fit_dispersion(squares, self.design.counts[chosen] - 1.0)
-        if prior_dof >= NO_DISPERSION or Tails(self.design).skewed:
+        if prior_dof >= NO_DISPERSION or self.design.profile.tails.skewed:
             return False
         self.prior_dof.fill_(prior_dof)
         self.likelihood.raw_noise.data.fill_(math.log(scale))
@@ -135,7 +133,7 @@ class ReplicatedGP(SiteGP):
 
     def _least_noise(self) -> float:
         return (
-            LEAST_NOISE_SHARE * loud_variance(self.design) / self._scaling().scale ** 2
+            LEAST_NOISE_SHARE * self.design.profile.loud_variance / self._scaling().scale ** 2
             if self._varying()
             else 0.0
         )

@@ -16,11 +16,11 @@ from adabatch.models.base import SiteGP
 from adabatch.models.data import Data, KnownNoise, NoiseVariance
 from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, factorize, solve
 from adabatch.models.inference.laplace import SiteTerms, find_mode, laplace_evidence
+from adabatch.models.likelihoods.noise import LEAST_NOISE_SHARE
 from adabatch.models.priors.hyperparameters import Linearization, log_scale
 from adabatch.models.replicated import LOG_NOISE_RANGE
 from adabatch.models.solvers.subset import LARGE, neighbourhoods
 from adabatch.models.surrogate import Solution
-from adabatch.outputs.tails import LEAST_NOISE_SHARE, Tails, loud_variance
 
 _LOG_EXCESS_RANGE = (math.log(0.1), math.log(200.0))
 # Tails with this much ν - 2 are all but Gaussian.
@@ -76,13 +76,13 @@ class StudentTGP(SiteGP):
         self.likelihood.raw_noise.requires_grad_(False)
 
     def _summarize(self, design: Design) -> Design:
-        tails = Tails(design) if self.fit_to == "replicates" and self._may_be_heavy else None
+        tails = design.profile.tails if self.fit_to == "replicates" and self._may_be_heavy else None
         self._uses_spread = tails is not None and not tails.skewed
         summaries, self._tail_factor = (design, 1.0) if tails is None else tails.robust_summaries()
         if not self._uses_spread:
             return summaries
         summaries = super()._summarize(summaries)
-        least = LEAST_NOISE_SHARE * loud_variance(summaries) * (summaries.counts - 1)
+        least = LEAST_NOISE_SHARE * summaries.profile.loud_variance * (summaries.counts - 1)
         return replace(summaries, sum_squares=np.maximum(summaries.sum_squares, least))
 
     def in_words(self) -> str:
@@ -128,7 +128,7 @@ class StudentTGP(SiteGP):
         if (self.design.counts > 1).any():
             start[0] = self._typical_log_scale()
         if self.fit_to == "replicates" and self._may_be_heavy:
-            least = loud_variance(self._summaries) * LEAST_NOISE_SHARE / self._scaling().scale ** 2
+            least = self._summaries.profile.loud_variance * LEAST_NOISE_SHARE / self._scaling().scale ** 2
             limits[0, 0] = math.log(max(least, NOISE_FLOOR))
             if not self._uses_spread:
                 # Under skewed noise the far outputs belong to the mean, so the tails must stay light.

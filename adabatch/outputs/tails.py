@@ -6,16 +6,15 @@ median: the quiet sites are those that have not yet drawn from the long tail.
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from adabatch._checks import Array
-from adabatch.design import Design
-from adabatch.outputs.ties import varied
+from adabatch._checks import Array, BoolArray
 
-#: No site is weighted as if its variance were under this share of `loud_variance`. Otherwise a flat,
-#: noise-free region decides the kernel alone, and the fit ignores the noisy sites beside it.
-LEAST_NOISE_SHARE = 0.03
+if TYPE_CHECKING:
+    from adabatch.design import Design
+
 _LEAST_REPLICATES = 3
 _LEAST_SITES = 3
 # Residuals are weighted by 1/(1 + (z/_REACH)²), in median absolute deviations: about a t with ν = 4.
@@ -32,12 +31,6 @@ _LEAST_GAIN = 1.05
 _WILD = 10.0
 
 
-def loud_variance(design: Design) -> float:
-    """The variance of a replicate at the noisier sites, short of the wildest few; 0 without replicates."""
-    variances = np.sort(design.sds[design.counts > 1] ** 2)
-    return float(variances[: -max(1, len(variances) // 12)].max(initial=0))
-
-
 class Tails:
     """The raw replicates of the sites that have several, and that differ.
 
@@ -46,10 +39,10 @@ class Tails:
             either side, or the outputs mostly tie.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: "Design", varied: BoolArray) -> None:
         self._design = design
         known = np.bincount(design.raw_sites, minlength=len(design)) == design.counts
-        self._chosen = chosen = known & (design.counts >= _LEAST_REPLICATES) & varied(design)
+        self._chosen = chosen = known & (design.counts >= _LEAST_REPLICATES) & varied
         self.skewed = False
         if chosen.sum() < _LEAST_SITES:
             return
@@ -98,7 +91,7 @@ class Tails:
         starts = np.cumsum(counts) - counts
         return (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
 
-    def robust_summaries(self) -> tuple[Design, float]:
+    def robust_summaries(self) -> tuple["Design", float]:
         """The design with each site's Student-t centre for its mean, and sums of squares to match.
 
         Also returns the factor by which the true variance of a replicate exceeds what those imply. The

@@ -15,6 +15,7 @@ from torch.special import log_ndtr
 from adabatch._checks import Array, whole
 from adabatch._device import like, to_numpy
 from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief, Joint
 from adabatch.question.level import Level
 from adabatch.space.measure import Measure
@@ -73,7 +74,7 @@ class Round:
         timing: Of the last round, if it ran in this process.
         sign: 1 if the set lies above the threshold, and -1 if below.
         others: The posteriors and the levels of any further limits.
-        outputs: `"noisy"`, `"two values"` such as 0 and 1, or `"exact"`, which makes replicates useless.
+        outputs: Their kind.
         wanted: The calls that idle workers are waiting for.
         tolerance: The error at which the study stops, if any.
     """
@@ -89,7 +90,7 @@ class Round:
     timing: Timing | None = None
     sign: int = 1
     others: tuple[Belief, ...] = ()
-    outputs: str = "noisy"
+    outputs: Kind = Kind.NOISY
     wanted: int = 1
     tolerance: float | None = None
 

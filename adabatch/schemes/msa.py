@@ -13,6 +13,7 @@ from adabatch._checks import MAX_SITES, number, whole
 from adabatch._device import to_numpy
 from adabatch.design import locate
 from adabatch.models.surrogate import Prediction
+from adabatch.outputs.profile import Kind
 from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import Proposal, Round, Scheme
 from adabatch.schemes.lookahead import Lookahead
@@ -94,7 +95,7 @@ class MSA(Scheme):
             pools: The posterior of each limit at the same points.
             reserved: New sites that the round opens besides.
         """
-        sites, exact, logs = step.model.sites, step.outputs == "exact", torch.stack(list(log_weights))
+        sites, exact, logs = step.model.sites, step.outputs is Kind.NOISE_FREE, torch.stack(list(log_weights))
         room, unit = max(self.max_sites - len(sites) - reserved, 0), _unit(step, size)
         # The largest Gumbel-perturbed logs are a draw without replacement.
         keys = logs.logsumexp(0) + step.tensor(step.rng.gumbel(size=logs.shape[1]))
@@ -127,7 +128,7 @@ class MSA(Scheme):
 
     def _least_new_sites(self, step: Round, size: int) -> int:
         """A design of few sites cannot show its own misfit, so it must grow with the root of the calls."""
-        rate = _SITES_BY_ROOT * self.keep * (_PASS_FAIL_FACTOR if step.outputs == "two values" else 1)
+        rate = _SITES_BY_ROOT * self.keep * (_PASS_FAIL_FACTOR if step.outputs is Kind.TWO_VALUES else 1)
         return int(
             rate * (math.sqrt(step.calls + size) - math.sqrt(step.calls)) + step.rng.random() * (rate > 0)
         )
@@ -147,7 +148,7 @@ def _unit(step: Round, size: int) -> int:
     """The calls that are handed out at a time."""
     return (
         1
-        if step.outputs == "exact"
+        if step.outputs is Kind.NOISE_FREE
         else max(1, round(_UNIT * math.sqrt(step.calls)), math.ceil(size / _MOST_UNITS))
     )
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import to_numpy
+from adabatch.outputs.profile import Kind
 from adabatch.question.unseen import unseen_mass
 from adabatch.schemes.base import Round
 from adabatch.space.measure import Measure, sobol
@@ -32,7 +33,7 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         error: The mass that the model expects to misclassify.
     """
     measure, sites = step.measure, to_numpy(step.model.sites)
-    rarity = 1.0 if step.outputs == "exact" else RARE_MASS / max(smaller, RARE_MASS)
+    rarity = 1.0 if step.outputs is Kind.NOISE_FREE else RARE_MASS / max(smaller, RARE_MASS)
     share = max(_SHARE * rarity**2, _LEAST_SHARE)
     unseen = unseen_mass(step.joint, measure)
     # Once the contour is known better than what lies beyond the sites, the scouts get more.
@@ -41,7 +42,7 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     if wanted < 1:
         return step.model.sites[:0]
     # With many inputs the farthest points are all corners, which tell little of a set that is not rare.
-    by_mass = rarity < 1 and step.dimension > _FEW_INPUTS and unseen < error and step.outputs == "noisy"
+    by_mass = rarity < 1 and step.dimension > _FEW_INPUTS and unseen < error and step.outputs is Kind.NOISY
     if by_mass or not measure.has_quantiles:
         points = measure.draw(_DRAWS // 2 if by_mass else 8 * _DRAWS, step.rng)
         places = (measure if measure.has_quantiles else measure.domain).to_unit(

@@ -10,7 +10,7 @@ import numpy as np
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.design import Design
-from adabatch.outputs.ties import noise_free
+from adabatch.outputs.profile import Kind
 from adabatch.records.books import Books
 from adabatch.records.journal import Journal, JournalError
 from adabatch.records.plans import Plan
@@ -158,7 +158,7 @@ class Loop:
 def _warn_of_plateau(design: Design, threshold: float | None) -> None:
     flat = (design.means == threshold) & (design.sum_squares == 0)
     level = np.count_nonzero(flat)
-    sure = design.counts[flat].sum() > 2 * level or noise_free(design)
+    sure = design.counts[flat].sum() > 2 * level or design.profile.kind is Kind.NOISE_FREE
     if 3 <= level < len(design) and sure:
         warnings.warn(
             f"Every output at {level} sites equals the threshold. A smooth model cannot tell which side "

@@ -13,7 +13,7 @@ from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
 from adabatch.answers.result import Result
 from adabatch.design import Design, locate
 from adabatch.models import SiteGP
-from adabatch.outputs.ties import noise_free, two_values
+from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief, Joint
 from adabatch.question.unseen import unseen_mass
 from adabatch.records.books import Books
@@ -76,7 +76,7 @@ class Planner:
         if (fits[0] is not before[0] or grown) and self._accurate(step):
             return "tolerance"
         proposal, probe = self._propose(step, *state.probe)
-        exact = step.outputs == "exact"
+        exact = step.outputs is Kind.NOISE_FREE
         points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
         if not settings.domain.inside(points).all() or not (exact or counts.any()):
             raise ValueError(f"scheme {settings.scheme} proposed no calls, or a site outside the bounds.")
@@ -94,8 +94,8 @@ class Planner:
         pairs = zip(self._fitters, models, strict=True)
         self.latest = Joint(tuple(fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs))
         first, *others = (Belief(b.model.expecting(*in_flight), b.level) for b in self.latest.beliefs)
-        designs = [part.design() for part in self._books.ledgers]
-        exact = settings.noise_free or (settings.scheme.adapts_to_noise and all(map(noise_free, designs)))
+        kinds = {part.design().profile.kind for part in self._books.ledgers}
+        exact = settings.noise_free or (settings.scheme.adapts_to_noise and kinds == {Kind.NOISE_FREE})
         return Round(
             model=first.model,
             threshold=first.level.threshold,
@@ -108,7 +108,7 @@ class Planner:
             timing=timing,
             sign=first.level.sign,
             others=tuple(others),
-            outputs="exact" if exact else "two values" if any(map(two_values, designs)) else "noisy",
+            outputs=Kind.NOISE_FREE if exact else Kind.TWO_VALUES if Kind.TWO_VALUES in kinds else Kind.NOISY,
             wanted=wanted,
             tolerance=settings.tolerance,
         )
@@ -133,7 +133,7 @@ class Planner:
         settings, ledger, tolerance = self._settings, self._ledger, self._settings.tolerance
         sites, replicates = settings.initial_design()
         if tolerance is None or ledger.calls < _GROWTH_BEFORE_STOPPING * sites * (
-            1 if step.outputs == "exact" else replicates
+            1 if step.outputs is Kind.NOISE_FREE else replicates
         ):
             return False
         trusted = min(TRUSTED_SITES_PER_INPUT * step.dimension, settings.domain.size / 4)
@@ -167,7 +167,9 @@ class Planner:
 def _informative_sites(design: Design) -> int:
     """Those not on a plateau of equal outputs, which fits perfectly and says nothing of where it ends."""
     copies = np.unique(design.means[design.sum_squares == 0], return_counts=True)[1]
-    return len(design) - int(copies.max() if two_values(design) and len(copies) else copies[copies > 1].sum())
+    return len(design) - int(
+        copies.max() if design.profile.values and len(copies) else copies[copies > 1].sum()
+    )
 
 
 def _pool_and_cut(points: Array, counts: np.ndarray, limit: int) -> tuple[Array, IntArray]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from adabatch._checks import Array
 from adabatch.design import locate
-from adabatch.outputs.ties import noise_free, two_values
+from adabatch.outputs.profile import Kind
 from adabatch.records.books import Books
 from adabatch.records.plans import State
 from adabatch.records.question import INITIAL
@@ -46,10 +46,11 @@ def initial_round(settings: Settings, books: Books, wanted: int) -> tuple[Array,
         if not (unsure and settings.scheme.starts_in_stages and replicates > 1):
             return points, np.full(len(points), replicates), state
         return points, 1 + (np.arange(len(points)) < _PAIRS), replace(state, starting=True)
-    if not state.starting or all(map(noise_free, designs)):
+    kinds = {design.profile.kind for design in designs}
+    if not state.starting or kinds == {Kind.NOISE_FREE}:
         return None
     state = replace(state, starting=False)
-    if all(map(two_values, designs)):
+    if kinds == {Kind.TWO_VALUES}:
         total = min(
             max(sites * replicates // 2, _PASS_FAIL_SHARE * settings.budget),
             max(_MOST_PASS_FAIL_SITES, sites),

@@ -18,7 +18,7 @@ from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTG
 from adabatch.models.likelihoods.variance_law import Integrated, VarianceLaw
 from adabatch.models.priors.links import LINKS, Link
 from adabatch.models.selection.race import Trial
-from adabatch.outputs.ties import noise_free, two_values
+from adabatch.outputs.profile import Kind
 
 BOX = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
 LINE = torch.linspace(0.05, 0.95, 19, dtype=torch.float64)[:, None]
@@ -192,4 +192,4 @@ def test_outputs_that_tie_by_chance_still_have_noise(kind):
 def test_only_ties_that_chance_cannot_explain_mean_no_noise(values, exact, two):
     twice = np.r_[np.arange(12), np.arange(5)]
     design = Design.from_rows(twice[:, None] * 1.0, values[twice] * 1.0)
-    assert (noise_free(design), two_values(design) is not None) == (exact, two)
+    assert (design.profile.kind is Kind.NOISE_FREE, design.profile.values is not None) == (exact, two)

@@ -13,6 +13,9 @@ from adabatch._checks import Array
 
 #: Stands for infinity, and can be stored as JSON.
 NO_DISPERSION = 1e8
+#: No site is weighted as if its variance were under this share of `loud_variance`. Otherwise a flat,
+#: noise-free region decides the kernel alone, and the fit ignores the noisy sites beside it.
+LEAST_NOISE_SHARE = 0.03
 _PRIOR_DOF = np.array([3, 4, 5.5, 8, 12, 18, 28, 45, 80, 150, 400, NO_DISPERSION])[:, None]
 # Half the 0.2% point of a chi-squared with one degree of freedom: Gaussian noise rarely passes it.
 _LEAST_GAIN = 4.8

@@ -23,8 +23,7 @@ from adabatch.models.selection.race import Trial
 from adabatch.models.student_t import StudentTGP
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import ordinary_range
-from adabatch.outputs.tails import Tails
-from adabatch.outputs.ties import noise_free, two_values, varied
+from adabatch.outputs.profile import Kind
 
 Factory = Callable[..., SiteGP]
 #: Makes an unfitted model of the design from a factory.
@@ -129,9 +128,9 @@ class Contest:
 
 def _plain_family(design: Design) -> str:
     """Student-t noise for heavy tails on both sides; a surface if the sites' variances may differ."""
-    if Tails(design).robust_summaries()[1] > 1:
+    if design.profile.tails.robust_summaries()[1] > 1:
         return "tgp"
-    chosen = varied(design)
+    chosen = design.profile.varied
     if (
         chosen.sum() >= 3
         and fit_dispersion(design.sum_squares[chosen], design.counts[chosen] - 1.0)[1] >= NO_DISPERSION
@@ -142,7 +141,9 @@ def _plain_family(design: Design) -> str:
 
 def traits(design: Design, threshold: float | None) -> str:
     """What about the outputs calls for a new choice as soon as it changes."""
+    profile = design.profile
+    if profile.values:
+        return f"{profile.kind} {profile.values}"
     level = float(np.median(design.means)) if threshold is None else threshold
-    values = two_values(design)
-    dwarfed = values is None and np.isfinite(ordinary_range(design, level)).any()
-    return f"two values {values}" if values else "exact" * noise_free(design) + " dwarfed" * bool(dwarfed)
+    name = "" if profile.kind is Kind.NOISY else str(profile.kind)
+    return f"{name} dwarfed" if np.isfinite(ordinary_range(design, level)).any() else name
