@@ -94,9 +94,8 @@ class HeteroskedasticGP(ReplicatedGP):
         dof = (data.counts - torch.where(few, leverage, 1.0)).clamp_min(1e-3)
         squares = data.sum_squares + few * data.counts * (noise * solution.weights).square()
         least = (least_share * squares.sum() / dof.sum()).clamp_min(NOISE_FLOOR)
-        return torch.maximum(
-            squares, least * dof + self.design.profile.tie_squares * few * dof / (dof + 1)
-        ), dof
+        credit = self.design.profile.tie_squares / self._scaling().scale ** 2
+        return torch.maximum(squares, least * dof + credit * few * dof / (dof + 1)), dof
 
     def _fit_surface(self, data: Data) -> bool:
         """Fit the surface by Fisher scoring, and say whether it beats a constant."""
