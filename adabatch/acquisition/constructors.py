@@ -18,7 +18,7 @@ from adabatch.acquisition.pointwise import (
     MisclassificationProbability,
 )
 from adabatch.acquisition.sur import AdaptiveBatchSUR, GradientSUR
-from adabatch.models.data import NoiseVariance
+from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.space.measure import sobol
 
 

@@ -14,7 +14,7 @@ from adabatch.acquisition.base import (
     replicate_noise,
     single_points,
 )
-from adabatch.models.data import NoiseVariance
+from adabatch.models.likelihoods.noise import NoiseVariance
 
 
 def _log_gain(gap: Tensor, sd: Tensor, noise: Tensor, replicates: Tensor | float) -> Tensor:

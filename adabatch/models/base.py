@@ -23,10 +23,11 @@ from adabatch._checks import MAX_INPUTS, Array, IntArray, choice, flag, number, 
 from adabatch._device import like, to_numpy
 from adabatch._progress import working
 from adabatch.design import Design, locate
-from adabatch.models.data import Data, KnownNoise, NoiseVariance, input_box, pool_rows
+from adabatch.models.data import Data, input_box, pool_rows
 from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, maximize
 from adabatch.models.interop.likelihood import SiteLikelihood
 from adabatch.models.interop.transform import OutputUnits
+from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.priors.hyperparameters import (
     Linearization,
     ModuleVector,

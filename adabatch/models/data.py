@@ -1,18 +1,13 @@
-"""What a model is given: rows pooled into sites, the inputs' box, and any known noise."""
+"""What a model is given: rows pooled into sites, and the inputs' box."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, Array, real_array
-from adabatch._device import like
 from adabatch.design import Design
 from adabatch.space.domain import as_points
-
-NoiseVariance = float | Callable[[Any], Any] | None
 
 
 class Data(NamedTuple):
@@ -23,31 +18,6 @@ class Data(NamedTuple):
     counts: Tensor
     means: Tensor
     sum_squares: Tensor
-
-
-@dataclass(frozen=True)
-class KnownNoise:
-    """The user's variance of one replicate, a number or a function of `n x d` points, over `unit`."""
-
-    variance: float | Callable[[Any], Any]
-    unit: float = 1.0
-
-    def __call__(self, X: Tensor) -> Tensor:
-        if not callable(self.variance):
-            return X.new_full(X.shape[:-1], self.variance / self.unit)
-        points = X.reshape(-1, X.shape[-1])
-        try:
-            values = like(self.variance(points.clone()), X)
-        except (RuntimeError, TypeError):
-            # One written with NumPy takes neither gradients nor a GPU's tensors.
-            values = like(self.variance(points.detach().cpu().clone()), X)
-        if values.numel() not in (1, len(points)):
-            raise ValueError(
-                f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
-            )
-        if not bool(((values >= 0) & values.isfinite()).all()):
-            raise ValueError("noise_variance returned a value that is negative or not finite.")
-        return values.reshape(-1).expand(len(points)).reshape(X.shape[:-1]) / self.unit
 
 
 def pool_rows(X: Any, Y: Any, dimension: int) -> Design:

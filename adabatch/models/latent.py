@@ -1,6 +1,5 @@
 """A linked model's posterior: on the latent scale for planning, and in the outputs' units for users."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -25,14 +24,10 @@ class LatentSurrogate(Surrogate):
 
     link: Link
     seen: Observations
-    factor: Callable[[Tensor], Tensor]
 
-    def __init__(
-        self, link: Link, seen: Observations, factor: Callable[[Tensor], Tensor], *parts: Any
-    ) -> None:
-        """`factor` multiplies the variance law at `... x d` points."""
+    def __init__(self, link: Link, seen: Observations, *parts: Any) -> None:
         super().__init__(*parts)
-        vars(self).update(link=link, seen=seen, factor=factor)
+        vars(self).update(link=link, seen=seen)
 
     def latent(self, mean: Any) -> Any:
         return to_numpy(self.link.latent(like(mean, self.sites)))[()]
@@ -53,7 +48,7 @@ class LatentSurrogate(Surrogate):
 
     def output_noise(self, X: Tensor) -> Tensor:
         mean = self.mean(X.reshape(-1, X.shape[-1])).view(X.shape[:-1])
-        return self.seen.variance(self.link(mean)) * self.factor(X)
+        return self.seen.variance(self.link(mean)) * self.solution.replicate.variance(X)
 
     def noise_at(self, at: Prediction) -> Tensor:
         # By Stein's lemma this is the expected slope of the stabilised mean, however wide the posterior.
@@ -63,7 +58,9 @@ class LatentSurrogate(Surrogate):
             @ like(_FEW_NODES * _FEW_WEIGHTS / _FEW_WEIGHTS.sum(), sd)
             / sd
         )
-        return (self.factor(at.points) / slope.square().clamp_min(1e-100)).clamp_min(self.least_noise)
+        return (self.solution.replicate.variance(at.points) / slope.square().clamp_min(1e-100)).clamp_min(
+            self.least_noise
+        )
 
     def look_ahead_noise(self, X: Tensor) -> Tensor:
         return self.noise_at(self.predict(X))
@@ -77,7 +74,9 @@ class LatentSurrogate(Surrogate):
     def noise_at_sites(self, index: Tensor | slice, at: Prediction) -> Tensor:
         if "site_noise" in vars(self):  # `expecting` sets it, for sites that have no outputs yet.
             return self.site_noise[index]
-        own = (self.counts / self.seen.weights)[index] / self.factor(at.points).clamp_min(1e-300)
+        own = (self.counts / self.seen.weights)[index] / self.solution.replicate.variance(
+            at.points
+        ).clamp_min(1e-300)
         # More calls at a site that only shows its side would teach nothing.
         return self.noise_at(at) * torch.where(self.seen.sides[index] == 0, own.clamp(0.1, 1e6), 1e12)
 

@@ -14,13 +14,13 @@ from adabatch._checks import Array, IntArray, choice, number
 from adabatch._device import like, to_numpy
 from adabatch.design import Design, locate
 from adabatch.models.base import SiteGP
-from adabatch.models.data import Data, KnownNoise, NoiseVariance
+from adabatch.models.data import Data
 from adabatch.models.inference.evidence import NOISE_FLOOR, factorize, solve
 from adabatch.models.inference.propagation import Propagation
 from adabatch.models.latent import LatentSurrogate
-from adabatch.models.likelihoods.family import Observations, observe
-from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
-from adabatch.models.likelihoods.variance_law import VarianceLaw, fit_law, loud
+from adabatch.models.likelihoods.family import Observations
+from adabatch.models.likelihoods.noise import NO_DISPERSION, KnownNoise, Noise, NoiseVariance, fit_dispersion
+from adabatch.models.likelihoods.variance_law import Integrated, VarianceLaw, fit_law, loud
 from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import LINKS, Link
@@ -166,23 +166,20 @@ class LinkedGP(SiteGP):
             return design.means[chosen], design.sum_squares[chosen], dof[chosen]
         return _alike_sites(design.take(self.subset()), self.layout, self.bounds)
 
-    def _factor(self) -> KnownNoise:
-        """What multiplies the variance law at a new point."""
-        if self._known_noise is not None or self._exact:
-            return KnownNoise(self._known_noise or 0.0)
-        return KnownNoise(1 / (1 - 2 / self.prior_dof.item()))
+    def _noise(self) -> Noise:
+        """What multiplies the variance law."""
+        if self.learns_noise and not self._exact:
+            return Noise(KnownNoise(1.0), self.prior_dof.item())
+        return Noise(KnownNoise(self._known_noise or 0.0), least=self._least_variance())
 
     def _observe(self) -> Observations:
-        design, law, prior_dof = self._summaries, self.law, self.prior_dof.item()
-        factors: Any = 1.0
-        if self._known_noise is not None or self._exact:
-            law = VarianceLaw(1.0)
-            factors = to_numpy(self._factor()(like(design.sites, self.bounds))) + self._least_variance()
-        elif prior_dof < NO_DISPERSION:
+        design, law, noise = self._summaries, self.law, self._noise()
+        if noise.prior_dof < NO_DISPERSION:
             design = self._tails().robust_summaries()[0]
-            own = design.sum_squares / to_numpy(law(like(design.means, self.bounds)))
-            factors = (prior_dof + own) / (prior_dof + design.counts - 1)
-        seen = observe(design.means, design.counts / factors, self._sides, self._level, law, self.bounds)
+        summaries = np.array([design.counts, design.means, design.sum_squares, self._sides])
+        counts, means, squares, sides = like(summaries, self.bounds)
+        factors = noise.at_sites(like(design.sites, self.bounds), counts, squares / law(means))
+        seen = Observations(means, counts / factors, sides, self._level, Integrated(law, self.bounds))
         return replace(seen, values=self._values, exact=self._exact)
 
     def _links(self, seen: Observations, overview: IntArray) -> list[Link]:
@@ -264,11 +261,11 @@ class LinkedGP(SiteGP):
             found[part] = torch.stack([sites.targets, sites.noise], 1)
         targets, noise = (found[:, 0] - center) / scale, found[:, 1] / scale**2
         factor = factorize(covariance, noise + NOISE_FLOOR)
-        return Solution(solve(factor, targets - mean), noise, factor, noise * data.counts, self._factor())
+        return Solution(solve(factor, targets - mean), noise, factor, noise * data.counts, self._noise())
 
     def _assemble(self, prior: Prior, data: Data, solution: Solution, link: Link | None = None) -> Surrogate:
         parts = prior, self._scaling(), data.sites, data.counts, solution
-        return LatentSurrogate(link or self.link, self._observe(), self._factor(), *parts)
+        return LatentSurrogate(link or self.link, self._observe(), *parts)
 
     @torch.no_grad()
     def alternatives(self) -> list[tuple[float, Surrogate]]:

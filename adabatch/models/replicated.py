@@ -11,9 +11,16 @@ from torch import Tensor
 
 from adabatch._checks import Array, flag
 from adabatch.models.base import SiteGP
-from adabatch.models.data import Data, KnownNoise, NoiseVariance
+from adabatch.models.data import Data
 from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, solve
-from adabatch.models.likelihoods.noise import LEAST_NOISE_SHARE, NO_DISPERSION, fit_dispersion, site_variances
+from adabatch.models.likelihoods.noise import (
+    LEAST_NOISE_SHARE,
+    NO_DISPERSION,
+    KnownNoise,
+    Noise,
+    NoiseVariance,
+    fit_dispersion,
+)
 from adabatch.models.priors.hyperparameters import Linearization
 from adabatch.models.surrogate import Solution
 
@@ -94,7 +101,7 @@ class ReplicatedGP(SiteGP):
 
     def _fit_prior(self, data: Data, fresh: bool) -> None:
         """Fit the kernel and the mean, with the noise held as it is."""
-        noise = self._replicate_noise(data, self._noise_scale(), self._least_noise()) / data.counts
+        noise = self._noise().at_sites(data.sites, data.counts, data.sum_squares) / data.counts
 
         def evidence(prior: Linearization, _: Array) -> Evidence:
             return gaussian_evidence(prior, data.means, noise, learn_noise=False)
@@ -131,29 +138,16 @@ class ReplicatedGP(SiteGP):
             f"{super().in_words()}, with {noise if self._known_noise is None else 'the noise that was given'}"
         )
 
-    def _least_noise(self) -> float:
-        return (
-            LEAST_NOISE_SHARE * self.design.profile.loud_variance / self._scaling().scale ** 2
-            if self._varying()
-            else 0.0
-        )
-
-    def _replicate_noise(self, data: Data, scale: Callable[[Tensor], Tensor], least: float) -> Tensor:
-        return site_variances(
-            scale(data.sites), self.prior_dof.item(), data.sum_squares, data.counts
-        ).clamp_min(least)
+    def _noise(self) -> Noise:
+        loud = self.design.profile.loud_variance / self._scaling().scale ** 2 if self._varying() else 0.0
+        return Noise(self._noise_scale(), self.prior_dof.item(), LEAST_NOISE_SHARE * loud)
 
     def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
-        scale, prior_dof, least = self._noise_scale(), self.prior_dof.item(), self._least_noise()
-        replicate_noise = self._replicate_noise(data, scale, least)
+        replicate = self._noise()
+        replicate_noise = replicate.at_sites(data.sites, data.counts, data.sum_squares)
         noise = replicate_noise / data.counts
         factor = factorize(covariance, noise + NOISE_FLOOR)
-        weights = solve(factor, data.means - mean)
-        # The inverse-gamma's mean exceeds its scale.
-        ratio = 1 - 2 / prior_dof if prior_dof < NO_DISPERSION else 1.0
-        return Solution(
-            weights, noise, factor, replicate_noise, scale, variance_ratio=1 / ratio, least_noise=least
-        )
+        return Solution(solve(factor, data.means - mean), noise, factor, replicate_noise, replicate)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._known_noise is None:

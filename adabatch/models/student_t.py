@@ -13,10 +13,10 @@ from torch import Tensor
 from adabatch._checks import Array, choice, number
 from adabatch.design import Design
 from adabatch.models.base import SiteGP
-from adabatch.models.data import Data, KnownNoise, NoiseVariance
+from adabatch.models.data import Data
 from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, factorize, solve
 from adabatch.models.inference.laplace import SiteTerms, find_mode, laplace_evidence
-from adabatch.models.likelihoods.noise import LEAST_NOISE_SHARE
+from adabatch.models.likelihoods.noise import LEAST_NOISE_SHARE, KnownNoise, Noise, NoiseVariance
 from adabatch.models.priors.hyperparameters import Linearization, log_scale
 from adabatch.models.replicated import LOG_NOISE_RANGE
 from adabatch.models.solvers.subset import LARGE, neighbourhoods
@@ -96,14 +96,18 @@ class StudentTGP(SiteGP):
     def _values(self) -> Array:
         return np.array([self.student_t.raw_noise.item(), self.student_t.raw_deg_free.item()])
 
-    def _terms(self, data: Data, values: Array) -> SiteTerms:
-        """The likelihood at `values = (log τ², log(ν - 2))`."""
+    def _noise(self, values: Array) -> Noise:
+        """At `values = (log τ², log(ν - 2))`. A Student-t is a Gaussian of inverse-gamma variance."""
         nu = 2 + math.exp(values[1])
-        known = self._known()
-        spread = (
-            (nu - 2) * known(data.sites) if known else torch.full_like(data.means, nu * math.exp(values[0]))
-        )
-        spread = spread + nu * NOISE_FLOOR * data.counts
+        inflation = (nu + 1) / (nu - 1)
+        if (known := self._known()) is None:
+            return Noise(KnownNoise(math.exp(values[0])), nu, 0.0, inflation, self._tail_factor)
+        return Noise(replace(known, unit=known.unit * nu / (nu - 2)), nu, 0.0, inflation)
+
+    def _terms(self, data: Data, values: Array) -> SiteTerms:
+        noise = self._noise(values)
+        nu = noise.prior_dof
+        spread = nu * (noise.scale(data.sites) + NOISE_FLOOR * data.counts)
         if self._uses_spread:
             return SiteTerms(data.means, data.counts, data.sum_squares, data.counts, spread, nu)
         return SiteTerms(
@@ -149,16 +153,11 @@ class StudentTGP(SiteGP):
         weights, fitted = torch.empty_like(mean), torch.empty_like(mean)
         for part in neighbourhoods(data.unit):
             weights[part], fitted[part] = find_mode(mean[part], covariance[part[:, None], part], terms[part])
-        noise, nu = terms.equivalent_noise(fitted), terms.nu
+        noise = terms.equivalent_noise(fitted)
         factor = factorize(covariance, noise + NOISE_FLOOR)
         if len(mean) > LARGE:
             # Each site enters as the Gaussian that it is at its own neighbourhood's mode.
             weights = solve(factor, fitted + noise * weights - mean)
-        inflation = (nu + 1) / (nu - 1)
-        if self._known_noise is None:
-            noise_at = KnownNoise(math.exp(values[0]) * inflation)
-        else:
-            noise_at = KnownNoise(self._known_noise, self._scaling().scale ** 2 * nu / (nu - 2) / inflation)
-        replicate_noise = inflation * (terms.spread + terms.squares) / (nu + terms.dof - 1)
-        variance_ratio = nu / (nu - 2) / inflation * (self._tail_factor if self._known_noise is None else 1)
-        return Solution(weights, noise, factor, replicate_noise, noise_at, variance_ratio, gaussian=False)
+        replicate = self._noise(values)
+        replicate_noise = replicate.at_sites(data.sites, terms.dof, terms.squares)
+        return Solution(weights, noise, factor, replicate_noise, replicate, gaussian=False)

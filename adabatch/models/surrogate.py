@@ -1,7 +1,6 @@
 """A posterior with its hyperparameters fixed: all that a scheme sees of a model."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +21,7 @@ from adabatch.models.inference.evidence import (
     solve,
 )
 from adabatch.models.interop.model import GaussianModel
+from adabatch.models.likelihoods.noise import Noise
 from adabatch.models.priors.kernels import CHUNK_ENTRIES, Prior
 from adabatch.space.cube import Cube
 
@@ -68,9 +68,7 @@ class Solution:
         noise: The variance of each site's mean, or its Gaussian equivalent.
         factor: The Cholesky factor of `K + diag(noise)`.
         replicate_noise: The look-ahead variance of one more replicate at each site.
-        noise_at: From `... x n x d` points in the user's units, the look-ahead variance of one replicate.
-        variance_ratio: The true variance of a replicate, over `noise_at`.
-        least_noise: A floor on `noise_at` when looking ahead.
+        replicate: The noise of one replicate anywhere.
         gaussian: Whether `noise` is `replicate_noise` over the counts.
     """
 
@@ -78,9 +76,7 @@ class Solution:
     noise: Tensor
     factor: Tensor
     replicate_noise: Tensor
-    noise_at: Callable[[Tensor], Tensor]
-    variance_ratio: float = 1.0
-    least_noise: float = 0.0
+    replicate: Noise
     gaussian: bool = True
 
 
@@ -186,16 +182,14 @@ class Surrogate(GaussianModel):
         return prediction.mean, covariance.diagonal_scatter(prediction.variance, dim1=-2, dim2=-1)
 
     def noise_variance(self, X: Tensor) -> Tensor:
-        return self.solution.noise_at(X) * (self.solution.variance_ratio * self.scaling.scale**2)
+        return self.solution.replicate.variance(X) * self.scaling.scale**2
 
     @property
     def least_noise(self) -> float:
         return NOISE_FLOOR * self.scaling.scale**2
 
     def look_ahead_noise(self, X: Tensor) -> Tensor:
-        return (
-            self.solution.noise_at(X).clamp_min(self.solution.least_noise) + NOISE_FLOOR
-        ) * self.scaling.scale**2
+        return (self.solution.replicate.look_ahead(X) + NOISE_FLOOR) * self.scaling.scale**2
 
     def noise_at(self, at: Prediction) -> Tensor:
         """`look_ahead_noise` where the posterior is known already."""

@@ -16,7 +16,7 @@ from adabatch._progress import progress_bar
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
-from adabatch.models.data import NoiseVariance
+from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.question.limits import UNNAMED
 from adabatch.records.books import Books
 from adabatch.records.intake import check_names, usable

@@ -14,7 +14,7 @@ from adabatch._checks import MAX_SITES, choice, number
 from adabatch._device import like, parse_device, to_numpy
 from adabatch.design import Design
 from adabatch.models import LinkedGP, SiteGP
-from adabatch.models.data import KnownNoise, NoiseVariance
+from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.selection.contest import MODELS, Factory
 from adabatch.question.limits import Goal
 from adabatch.records.question import Question, setting

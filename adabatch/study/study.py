@@ -11,7 +11,7 @@ from adabatch._frames import aligned
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
-from adabatch.models.data import NoiseVariance
+from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.question.limits import Above, Below, Goal, Limit
 from adabatch.records import intake
 from adabatch.records.books import read_records

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from adabatch._checks import Array, IntArray
-from adabatch._device import like, to_numpy
-from adabatch.models.likelihoods.variance_law import Integrated, VarianceLaw
+from adabatch._device import to_numpy
+from adabatch.models.likelihoods.variance_law import Integrated
 from adabatch.models.priors.links import LINKS, Link
 
 _LEAST_CHANCE = 1e-9
@@ -165,10 +165,3 @@ def _plateau(distances: Array, errors: Array) -> tuple[float, bool]:
         level = weights @ distances / weights.sum()
     flat = distances + np.hypot(_ON_PLATEAU * errors, _ROUGHNESS * level / 2) >= level
     return float(max(level, weights.sum() ** -0.5)), bool(np.count_nonzero(flat) >= max(3, 0.05 * len(flat)))
-
-
-def observe(
-    means: Array, weights: Array, sides: Array, threshold: float, law: VarianceLaw, reference: Tensor
-) -> Observations:
-    columns = like(np.array([means, weights, sides]), reference)
-    return Observations(columns[0], columns[1], columns[2], threshold, Integrated(law, reference))

@@ -1,15 +1,22 @@
-"""How far the sites' own noise variances scatter about a common scale.
+"""The variance of one replicate: a scale over the inputs, and how far the sites scatter about it.
 
 A site's variance is taken to be inverse-gamma about the scale, as if `prior_dof` replicates had been
 seen there already. Infinite `prior_dof` means that every site has the scale itself. A finite one lets a
 site with a wild replicate be noisy alone, rather than spoil the fit around it.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy.special import gammaln
 from torch import Tensor
 
 from adabatch._checks import Array
+from adabatch._device import like
+
+NoiseVariance = float | Callable[[Any], Any] | None
 
 #: Stands for infinity, and can be stored as JSON.
 NO_DISPERSION = 1e8
@@ -19,6 +26,65 @@ LEAST_NOISE_SHARE = 0.03
 _PRIOR_DOF = np.array([3, 4, 5.5, 8, 12, 18, 28, 45, 80, 150, 400, NO_DISPERSION])[:, None]
 # Half the 0.2% point of a chi-squared with one degree of freedom: Gaussian noise rarely passes it.
 _LEAST_GAIN = 4.8
+
+
+@dataclass(frozen=True)
+class KnownNoise:
+    """The user's variance of one replicate, a number or a function of `n x d` points, over `unit`."""
+
+    variance: float | Callable[[Any], Any]
+    unit: float = 1.0
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if not callable(self.variance):
+            return X.new_full(X.shape[:-1], self.variance / self.unit)
+        points = X.reshape(-1, X.shape[-1])
+        try:
+            values = like(self.variance(points.clone()), X)
+        except (RuntimeError, TypeError):
+            # One written with NumPy takes neither gradients nor a GPU's tensors.
+            values = like(self.variance(points.detach().cpu().clone()), X)
+        if values.numel() not in (1, len(points)):
+            raise ValueError(
+                f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
+            )
+        if not bool(((values >= 0) & values.isfinite()).all()):
+            raise ValueError("noise_variance returned a value that is negative or not finite.")
+        return values.reshape(-1).expand(len(points)).reshape(X.shape[:-1]) / self.unit
+
+
+@dataclass(frozen=True)
+class Noise:
+    """In standardised units or, behind a link, in those of the variance at the same mean.
+
+    Attributes:
+        scale: From `... x n x d` points in the user's units, the typical variance there.
+        least: No site is weighted as if its variance were under this.
+        inflation: The variance of a Gaussian replicate that would teach as much as a real one, over `scale`.
+        tail_factor: How far the true variance exceeds what robust centres imply.
+    """
+
+    scale: Callable[[Tensor], Tensor]
+    prior_dof: float = NO_DISPERSION
+    least: float = 0.0
+    inflation: float = 1.0
+    tail_factor: float = 1.0
+
+    def at_sites(self, sites: Tensor, counts: Tensor, sum_squares: Tensor) -> Tensor:
+        """The look-ahead variance at each site: its own spread, shrunk toward the scale."""
+        variance = self.scale(sites)
+        if self.prior_dof < NO_DISPERSION:
+            variance = (self.prior_dof * variance + sum_squares) / (self.prior_dof + counts - 1)
+        return (variance * self.inflation).clamp_min(self.least)
+
+    def look_ahead(self, X: Tensor) -> Tensor:
+        """The same at new points."""
+        return (self.scale(X) * self.inflation).clamp_min(self.least)
+
+    def variance(self, X: Tensor) -> Tensor:
+        """The true variance at new points. An inverse-gamma's mean exceeds its scale."""
+        excess = 1 / (1 - 2 / self.prior_dof) if self.prior_dof < NO_DISPERSION else 1.0
+        return self.scale(X) * (excess * self.tail_factor)
 
 
 def fit_dispersion(squares: Array, dof: Array) -> tuple[float, float]:
@@ -38,10 +104,3 @@ def fit_dispersion(squares: Array, dof: Array) -> tuple[float, float]:
     evidence = (terms - (nu + dof) / 2 * np.log1p(squares / (nu * scale))).sum(axis=1)
     best = int(evidence.argmax()) if evidence.max() > evidence[-1] + _LEAST_GAIN else -1
     return float(scale[best, 0]), float(nu[best, 0])
-
-
-def site_variances(scale: Tensor, prior_dof: float, sum_squares: Tensor, counts: Tensor) -> Tensor:
-    """Each site's variance of one replicate: its own spread, shrunk toward the scale."""
-    if prior_dof >= NO_DISPERSION:
-        return scale
-    return (prior_dof * scale + sum_squares) / (prior_dof + counts - 1)
