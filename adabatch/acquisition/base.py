@@ -16,10 +16,10 @@ from torch import Tensor
 from adabatch._checks import number
 from adabatch._device import like
 from adabatch.models.base import SiteGP
-from adabatch.models.inference.evidence import factorize_posterior
 from adabatch.models.interop.model import GaussianModel
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.linked import LinkedGP
+from adabatch.models.solvers.cholesky import factorize_posterior
 from adabatch.models.surrogate import Surrogate
 
 Weight = Callable[[Tensor], Any] | None

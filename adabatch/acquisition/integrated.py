@@ -14,8 +14,8 @@ from torch import Tensor
 from adabatch._checks import number, real_array
 from adabatch._device import like
 from adabatch.acquisition.base import LevelSetAcquisition, Weight, as_surrogate, from_log, replicate_noise
-from adabatch.models.inference.evidence import factorize_posterior
 from adabatch.models.likelihoods.noise import NoiseVariance
+from adabatch.models.solvers.cholesky import factorize_posterior
 
 _POINTS_PER_POSTERIOR = 256
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -7,12 +7,10 @@ from functools import cached_property
 from adabatch._checks import Array
 from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest
-from adabatch.models.solvers.subset import LARGE
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
 from adabatch.question.level import Level
 from adabatch.question.limits import Goal
-from adabatch.question.sketch import Sketch
 from adabatch.records.ledger import Snapshot
 
 
@@ -35,8 +33,11 @@ class Fitted:
     @cached_property
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
-        large = len(self.books.design) > LARGE
-        return Sketch.of(self.belief, self.model.subset(), self.draws()) if large else self.belief
+        model, level = self.belief.model, self.belief.level
+        sketch = model.solver.sketch(
+            model, self.model.subset(), self.draws(), lambda *at: abs(level.depth(*at))
+        )
+        return Belief(model, level, sketch)
 
     @cached_property
     def threshold(self) -> float:

@@ -1,10 +1,9 @@
-"""What the models share: pooled data, scaling, the fitting loop and BoTorch's interface."""
+"""What the models share: pooled data, scaling, fitting and BoTorch's interface."""
 
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -24,20 +23,22 @@ from adabatch._device import like, to_numpy
 from adabatch._progress import working
 from adabatch.design import Design, locate
 from adabatch.models.data import Data, input_box, pool_rows
-from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, maximize
+from adabatch.models.inference.optimizer import fit
 from adabatch.models.interop.likelihood import SiteLikelihood
 from adabatch.models.interop.transform import OutputUnits
+from adabatch.models.likelihoods.base import Likelihood
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.priors.hyperparameters import (
-    Linearization,
     ModuleVector,
     StationaryVector,
     Vector,
     stationary_kernel,
 )
 from adabatch.models.priors.kernels import SMOOTHNESS, Prior
-from adabatch.models.solvers.subset import LARGE, subset
-from adabatch.models.surrogate import Scaling, Solution, Surrogate
+from adabatch.models.solvers.cholesky import NOISE_FLOOR
+from adabatch.models.solvers.dense import Solver
+from adabatch.models.solvers.subset import solver_for
+from adabatch.models.surrogate import Scaling, Surrogate
 from adabatch.space.cube import Cube, Layout, columns_of
 
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}
@@ -131,8 +132,12 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         """Fit the hyperparameters, from their values now and, if `fresh`, from the defaults too."""
 
     @abstractmethod
-    def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
-        """Infer `f` at the sites, given its prior there."""
+    def _likelihood(self, data: Data) -> Likelihood:
+        """Under the hyperparameters as they stand."""
+
+    @property
+    def solver(self) -> Solver:
+        return solver_for(len(self.design))
 
     @property
     def _vector(self) -> Vector:
@@ -210,13 +215,16 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def subset(self) -> IntArray:
         """The indices of the sites that hyperparameters are fitted to: all, unless the design is large."""
-        return subset(to_numpy(self._data().unit), self._summaries.counts, self._summaries.means)
+        return self.solver.subset(self._data().unit, self._summaries.counts, self._summaries.means)
 
     def reduced(self) -> Self:
         """This model or, if its design is large, a copy that holds only the `subset`."""
-        if len(self.design) <= LARGE:
-            return self
-        return self._copy()._replace_design(self.design.take(self.subset()))
+        subset = self.subset()
+        return (
+            self
+            if len(subset) == len(self.design)
+            else self._copy()._replace_design(self.design.take(subset))
+        )
 
     def fit(self) -> Self:
         """Maximise the marginal likelihood, times the prior if there is one."""
@@ -256,11 +264,13 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _infer(self, prior: Prior) -> Surrogate:
         data = self._data()
-        solution = self._solve(data, prior.mean(data.unit), prior.covariance(data.unit, data.unit))
-        return self._assemble(prior, data, solution)
+        return Surrogate(*self._solved(prior, data, self._likelihood(data)))
 
-    def _assemble(self, prior: Prior, data: Data, solution: Solution) -> Surrogate:
-        return Surrogate(prior, self._scaling(), data.sites, data.counts, solution)
+    def _solved(self, prior: Prior, data: Data, likelihood: Likelihood) -> tuple[Any, ...]:
+        """The arguments of a `Surrogate`."""
+        unit = data.unit
+        solution = likelihood.solve(unit, prior.mean(unit), prior.covariance(unit, unit), self.solver)
+        return prior, self._scaling(), data.sites, data.counts, solution, self.solver
 
     def alternatives(self) -> list[tuple[float, Surrogate]]:
         """Posteriors under other values of what the fit takes as known, each with its probability."""
@@ -388,36 +398,11 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             None if self._known_noise is None else KnownNoise(self._known_noise, self._scaling().scale ** 2)
         )
 
-    def _maximize(
-        self,
-        data: Data,
-        evidence: Callable[[Linearization, Array], Evidence],
-        fresh: bool,
-        start: Array,
-        limits: Array,
-    ) -> Array:
-        """Fit the prior's hyperparameters with the noise model's, and return the latter.
-
-        Args:
-            evidence: Of the prior at the sites and the noise model's values.
-            start: The noise model's `m` values to start from.
-            limits: Their `m x 2` bounds.
-        """
+    def _maximize(self, data: Data, likelihood: Likelihood, fresh: bool) -> Array:
+        """Fit the prior's hyperparameters with the likelihood's, and return the latter."""
         vector = self._vector
         starts = [vector.read()]
         starts += [other for other in vector.fresh() if fresh and not np.array_equal(other, starts[0])]
-        # k noisy means cannot rule out a signal of about this share of their variance. A fit that did
-        # would be flat and certain, and no scheme would then look for what the noise hid.
-        least_signal = 2 / np.sqrt(len(data.unit))
-        size, limits = len(starts[0]), np.vstack([vector.limits(least_signal), limits.reshape(-1, 2)])
-
-        def objective(values: Array) -> Evidence:
-            return evidence(vector.linearize(values[:size], data.unit), values[size:])
-
-        search = partial(maximize, objective, limits=limits, tolerance=self.fit_tolerance)
-        best, height = search(np.concatenate([starts[0], start]))
-        for first in starts[1:]:
-            other, other_height = search(np.concatenate([first, start]), found=best)
-            best = other if other_height > height else best
-        vector.write(best[:size])
-        return best[size:]
+        values, own, _ = fit(vector, data.unit, likelihood, starts, self.fit_tolerance)
+        vector.write(values)
+        return own

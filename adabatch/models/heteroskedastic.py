@@ -8,23 +8,16 @@ import torch
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
-from adabatch._checks import Array
 from adabatch._device import like, to_numpy
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
-from adabatch.models.inference.evidence import (
-    NOISE_FLOOR,
-    Evidence,
-    factorize,
-    gaussian_evidence,
-    inverse_diagonal,
-    maximize,
-    solve,
-)
-from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
+from adabatch.models.inference.optimizer import fit
+from adabatch.models.likelihoods.gaussian import Gaussian
+from adabatch.models.likelihoods.noise import NO_DISPERSION, Noise, fit_dispersion
 from adabatch.models.priors.hyperparameters import StationaryVector, stationary_kernel
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.replicated import ReplicatedGP
+from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, solve
 from adabatch.models.surrogate import Scaling
 
 # The log evidence by which a varying surface must beat a constant.
@@ -82,13 +75,13 @@ class HeteroskedasticGP(ReplicatedGP):
                 self.noise_weights = self.noise_weights[:0]
                 self.prior_dof.fill_(NO_DISPERSION)
                 return super()._fit(data, fresh=False)
-            self._fit_prior(data, fresh and varying)
+            self._maximize(data, self._likelihood(data), fresh and varying)
 
     def _spread_about_fit(self, data: Data, least_share: float) -> tuple[Tensor, Tensor]:
         """Each site's sum of squares and degrees of freedom; about the fit, if its replicates are few."""
         solution = self.surrogate().solution
         noise = solution.noise + NOISE_FLOOR
-        leverage = 1 - noise * inverse_diagonal(solution.factor)
+        leverage = 1 - noise * solution.factor.inverse_diagonal()
         # Where replicates measure the noise well, a residual would only pass misfit off as noise.
         few = data.counts < _ENOUGH_REPLICATES
         dof = (data.counts - torch.where(few, leverage, 1.0)).clamp_min(1e-3)
@@ -116,15 +109,8 @@ class HeteroskedasticGP(ReplicatedGP):
             targets, noise = _working_response(surface, squares, dof, prior_dof)
             if not warm and turn == 0:
                 targets, noise = surface, torch.polygamma(1, half) + 0.1
-
-            def objective(values: Array, targets: Tensor = targets, noise: Tensor = noise) -> Evidence:
-                return gaussian_evidence(
-                    vector.linearize(values, data.unit), targets, noise, learn_noise=False
-                )
-
-            values, evidence = maximize(
-                objective, values, vector.limits(least_signal=0.01), tolerance=self.fit_tolerance
-            )
+            likelihood = _LogVariances(data, targets, noise)
+            values, _, evidence = fit(vector, data.unit, likelihood, [values], self.fit_tolerance)
             level = (targets / noise).sum() / noise.reciprocal().sum()
             constant = -0.5 * ((targets - level).square() / noise + noise.log()).sum().item()
             prior = vector.linearize(values, data.unit)
@@ -142,6 +128,16 @@ class HeteroskedasticGP(ReplicatedGP):
         self.noise_weights = weights
         self.prior_dof.fill_(prior_dof)
         return evidence > constant + _LEAST_GAIN
+
+
+class _LogVariances(Gaussian):
+    """A working response. Unlike a mean, the noise's surface may well be flat."""
+
+    def __init__(self, data: Data, targets: Tensor, noise: Tensor) -> None:
+        super().__init__(data._replace(counts=torch.ones_like(noise), means=targets), Noise(lambda _: noise))
+
+    def signal_range(self, sites: int) -> tuple[float, float]:
+        return 0.01, super().signal_range(sites)[1]
 
 
 def _working_response(

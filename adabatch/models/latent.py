@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adabatch._device import like, to_numpy
 from adabatch.models.interop.model import GaussianModel
-from adabatch.models.likelihoods.family import Observations
+from adabatch.models.likelihoods.family import Family
 from adabatch.models.priors.links import Link
 from adabatch.models.surrogate import Prediction, Surrogate
 
@@ -23,11 +23,11 @@ class LatentSurrogate(Surrogate):
     """The latent GP. Its noise is that of a Gaussian replicate which would teach as much as a real one."""
 
     link: Link
-    seen: Observations
+    family: Family
 
-    def __init__(self, link: Link, seen: Observations, *parts: Any) -> None:
+    def __init__(self, link: Link, family: Family, *parts: Any) -> None:
         super().__init__(*parts)
-        vars(self).update(link=link, seen=seen)
+        vars(self).update(link=link, family=family)
 
     def latent(self, mean: Any) -> Any:
         return to_numpy(self.link.latent(like(mean, self.sites)))[()]
@@ -48,17 +48,17 @@ class LatentSurrogate(Surrogate):
 
     def output_noise(self, X: Tensor) -> Tensor:
         mean = self.mean(X.reshape(-1, X.shape[-1])).view(X.shape[:-1])
-        return self.seen.variance(self.link(mean)) * self.solution.replicate.variance(X)
+        return self.family.variance(self.link(mean)) * self.family.noise.variance(X)
 
     def noise_at(self, at: Prediction) -> Tensor:
         # By Stein's lemma this is the expected slope of the stabilised mean, however wide the posterior.
         sd = at.sd.clamp_min(1e-6 * self.scaling.scale)
         slope = (
-            self.seen.stabilized(self._spread(at.mean, sd, _FEW_NODES))
+            self.family.stabilized(self._spread(at.mean, sd, _FEW_NODES))
             @ like(_FEW_NODES * _FEW_WEIGHTS / _FEW_WEIGHTS.sum(), sd)
             / sd
         )
-        return (self.solution.replicate.variance(at.points) / slope.square().clamp_min(1e-100)).clamp_min(
+        return (self.family.noise.variance(at.points) / slope.square().clamp_min(1e-100)).clamp_min(
             self.least_noise
         )
 
@@ -74,11 +74,11 @@ class LatentSurrogate(Surrogate):
     def noise_at_sites(self, index: Tensor | slice, at: Prediction) -> Tensor:
         if "site_noise" in vars(self):  # `expecting` sets it, for sites that have no outputs yet.
             return self.site_noise[index]
-        own = (self.counts / self.seen.weights)[index] / self.solution.replicate.variance(
-            at.points
-        ).clamp_min(1e-300)
+        own = (self.counts / self.family.weights)[index] / self.family.noise.variance(at.points).clamp_min(
+            1e-300
+        )
         # More calls at a site that only shows its side would teach nothing.
-        return self.noise_at(at) * torch.where(self.seen.sides[index] == 0, own.clamp(0.1, 1e6), 1e12)
+        return self.noise_at(at) * torch.where(self.family.sides[index] == 0, own.clamp(0.1, 1e6), 1e12)
 
     def in_outputs(self) -> GaussianModel:
         return _Outputs(self)

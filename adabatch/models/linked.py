@@ -15,23 +15,24 @@ from adabatch._device import like, to_numpy
 from adabatch.design import Design, locate
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
-from adabatch.models.inference.evidence import NOISE_FLOOR, factorize, solve
-from adabatch.models.inference.propagation import Propagation
 from adabatch.models.latent import LatentSurrogate
-from adabatch.models.likelihoods.family import Observations
+from adabatch.models.likelihoods.binomial import Binomial
+from adabatch.models.likelihoods.family import Family
+from adabatch.models.likelihoods.linked import Linked
 from adabatch.models.likelihoods.noise import NO_DISPERSION, KnownNoise, Noise, NoiseVariance, fit_dispersion
-from adabatch.models.likelihoods.variance_law import Integrated, VarianceLaw, fit_law, loud
+from adabatch.models.likelihoods.quasi import Integrated, Quasi
+from adabatch.models.likelihoods.variance_law import VarianceLaw, fit_law, loud
 from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.selection.race import Race, Trial, improve, race
-from adabatch.models.solvers.subset import most_telling, neighbourhoods
-from adabatch.models.surrogate import Solution, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import without_dwarfs
 from adabatch.outputs.profile import Kind
 from adabatch.outputs.tails import Tails
 from adabatch.space.cube import Layout
+from adabatch.space.spacing import most_telling
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
 _EXACTNESS = 1e-5
@@ -172,22 +173,27 @@ class LinkedGP(SiteGP):
             return Noise(KnownNoise(1.0), self.prior_dof.item())
         return Noise(KnownNoise(self._known_noise or 0.0), least=self._least_variance())
 
-    def _observe(self) -> Observations:
-        design, law, noise = self._summaries, self.law, self._noise()
+    def _observe(self) -> Family:
+        design, noise = self._summaries, self._noise()
         if noise.prior_dof < NO_DISPERSION:
             design = self._tails().robust_summaries()[0]
         summaries = np.array([design.counts, design.means, design.sum_squares, self._sides])
         counts, means, squares, sides = like(summaries, self.bounds)
-        factors = noise.at_sites(like(design.sites, self.bounds), counts, squares / law(means))
-        seen = Observations(means, counts / factors, sides, self._level, Integrated(law, self.bounds))
-        return replace(seen, values=self._values, exact=self._exact)
+        factors = noise.at_sites(like(design.sites, self.bounds), counts, squares / self.law(means))
+        return self._family(counts, means, counts / factors, sides, self._level, noise, self._exact)
 
-    def _links(self, seen: Observations, overview: IntArray) -> list[Link]:
-        links = seen.links(overview)
+    def _family(self, *fields: Any) -> Family:
+        """The law of the outputs given their mean, from the fields that every `Family` has."""
+        if self._values:
+            return Binomial(*fields, *self._values)  # type: ignore[call-arg]
+        return Quasi(*fields, Integrated(self.law, self.bounds))  # type: ignore[call-arg]
+
+    def _links(self, family: Family, overview: IntArray) -> list[Link]:
+        links = family.links(overview)
         if self._wanted == "auto":
             return list(links.values())
         wanted = "log_floor" if self._wanted == "log" and "log" not in links else self._wanted
-        return [links.get(wanted) or seen.span(wanted)]
+        return [links.get(wanted) or family.span(wanted)]
 
     def race(
         self,
@@ -204,9 +210,9 @@ class LinkedGP(SiteGP):
             without: Links to leave out.
         """
         self.fit_noise()
-        unit, seen = self._data().unit, self._observe()
+        unit, family = self._data().unit, self._observe()
         telling = most_telling(to_numpy(unit), self._summaries.counts, 30 + 10 * unit.shape[1])
-        fresh = self._links(seen, telling[: 10 * unit.shape[1]])
+        fresh = self._links(family, telling[: 10 * unit.shape[1]])
         order = torch.as_tensor(telling, device=unit.device)
         if holder is not None and any(holder.fits) and holder.ends[0] < self._level < holder.ends[1]:
             fresh = [link for link in fresh if link.name != holder.name] + [holder]
@@ -215,7 +221,8 @@ class LinkedGP(SiteGP):
         ]
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
-        trials, lost = race(entries, vectors, unit, seen, order, holder.name if holder else None, margin)
+        name, extra = holder.name if holder else None, self.solver.extra_sites(len(unit))
+        trials, lost = race(entries, vectors, unit, family, order, name, margin, extra)
         trials = trials or entries[:1]
         whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
         trials = trials if whole else [replace(trial, stand_ins=None) for trial in trials]
@@ -247,47 +254,25 @@ class LinkedGP(SiteGP):
         better = improve(trial, self._vector, data.unit, self._observe(), tolerance=self.fit_tolerance)
         self.adopt(better if better.evidence > -np.inf else trial)
 
-    def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
-        return self._propagate(self.link, data, mean, covariance)
+    def _likelihood(self, data: Data, link: Link | None = None) -> Linked:
+        warm = self.stand_ins[:, 0], self.stand_ins[:, 1]
+        likelihood = Linked(self._observe(), link or self.link, warm, 0.05 if self._precise else 0.2)
+        likelihood.scaling = tuple(self.output_scaling.tolist())
+        return likelihood
 
-    def _propagate(self, link: Link, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
-        (center, scale), seen = self.output_scaling.tolist(), self._observe()
-        found = torch.nn.functional.pad(self.stand_ins, (0, 0, 0, len(mean) - len(self.stand_ins)))
-        # In a large design a site is matched to its neighbours alone; the posterior then takes them all.
-        for part in neighbourhoods(data.unit):
-            sites = Propagation(seen[part], link, (found[part, 0], found[part, 1]))
-            prior = mean[part] * scale + center, covariance[part[:, None], part].mul_(scale**2)
-            sites.run(*prior, scale**2, 40, 0.05 if self._precise else 0.2)
-            found[part] = torch.stack([sites.targets, sites.noise], 1)
-        targets, noise = (found[:, 0] - center) / scale, found[:, 1] / scale**2
-        factor = factorize(covariance, noise + NOISE_FLOOR)
-        return Solution(solve(factor, targets - mean), noise, factor, noise * data.counts, self._noise())
-
-    def _assemble(self, prior: Prior, data: Data, solution: Solution, link: Link | None = None) -> Surrogate:
-        parts = prior, self._scaling(), data.sites, data.counts, solution
-        return LatentSurrogate(link or self.link, self._observe(), *parts)
+    def _infer(self, prior: Prior, link: Link | None = None) -> Surrogate:
+        likelihood = self._likelihood(data := self._data(), link)
+        return LatentSurrogate(likelihood.link, likelihood.family, *self._solved(prior, data, likelihood))
 
     @torch.no_grad()
     def alternatives(self) -> list[tuple[float, Surrogate]]:
-        link, data, prior = self.link, self._data(), self._vector.prior()
-        moments = data, prior.mean(data.unit), prior.covariance(data.unit, data.unit)
         # Three-point Gauss-Hermite in each fitted end.
-        moves = [sign * 3**0.5 * move for move in np.diag(link.errors) if move.any() for sign in (1, -1)]
-        links = [moved for move in moves if (moved := link.moved(*move.tolist())).scale > 0]
-        return [
-            (1 / 6, self._assemble(prior, data, self._propagate(moved, *moments), moved)) for moved in links
-        ]
+        moves = [sign * 3**0.5 * move for move in np.diag(self.link.errors) if move.any() for sign in (1, -1)]
+        links = [moved for move in moves if (moved := self.link.moved(*move.tolist())).scale > 0]
+        return [(1 / 6, self._infer(self._vector.prior(), moved)) for moved in links]
 
     def in_words(self) -> str:
-        noise = "noise that follows the mean" if not self.law.constant else "one noise level"
-        if self._known_noise is not None or self._exact or self._values:
-            noise = (
-                "no noise"
-                if self._exact
-                else "pass/fail outputs"
-                if self._values
-                else "the noise that was given"
-            )
+        noise = self._observe().words if self.learns_noise or self._exact else "the noise that was given"
         return f"{LINKS[self.link.name].words}, with {noise}"
 
 

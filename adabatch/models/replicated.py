@@ -4,15 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.mlls import AddedLossTerm
 from torch import Tensor
 
-from adabatch._checks import Array, flag
+from adabatch._checks import flag
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
-from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, factorize, gaussian_evidence, solve
+from adabatch.models.likelihoods.gaussian import CommonGaussian, Gaussian, pooled_log_noise
 from adabatch.models.likelihoods.noise import (
     LEAST_NOISE_SHARE,
     NO_DISPERSION,
@@ -21,10 +20,6 @@ from adabatch.models.likelihoods.noise import (
     NoiseVariance,
     fit_dispersion,
 )
-from adabatch.models.priors.hyperparameters import Linearization
-from adabatch.models.surrogate import Solution
-
-LOG_NOISE_RANGE = (math.log(NOISE_FLOOR), math.log(1e8))
 
 
 class ReplicatedGP(SiteGP):
@@ -67,22 +62,23 @@ class ReplicatedGP(SiteGP):
         self.register_buffer("prior_dof", torch.tensor(NO_DISPERSION, dtype=torch.float64))
         self.register_added_loss_term("within_sites")
         if self._known_noise is None:
-            self.likelihood.raw_noise.data.fill_(self._pooled_log_noise())
+            self.likelihood.raw_noise.data.fill_(pooled_log_noise(*self._within_sites()))
 
     def _within_sites(self) -> tuple[float, int]:
         """The standardised sum of squares about the sites' means, and its degrees of freedom."""
         design = self.design
         return design.sum_squares.sum() / self._scaling().scale ** 2, int(design.counts.sum()) - len(design)
 
-    def _pooled_log_noise(self) -> float:
-        squares, dof = self._within_sites()
-        return math.log(max(squares / dof, NOISE_FLOOR) if dof else 0.2)
+    def _likelihood(self, data: Data) -> Gaussian:
+        loud = self.design.profile.loud_variance / self._scaling().scale ** 2 if self._varying() else 0.0
+        return Gaussian(data, Noise(self._noise_scale(), self.prior_dof.item(), LEAST_NOISE_SHARE * loud))
 
     def _fit(self, data: Data, fresh: bool) -> None:
         if not self.likelihood.raw_noise.requires_grad or (self.site_noise and self._fit_dispersion()):
-            self._fit_prior(data, fresh)
+            self._maximize(data, self._likelihood(data), fresh)
         else:
-            self._fit_constant_noise(data, fresh)
+            common = CommonGaussian(data, Noise(self._noise_scale()), *self._within_sites())
+            self.likelihood.raw_noise.data.fill_(self._maximize(data, common, fresh)[0])
 
     def _fit_dispersion(self) -> bool:
         """Whether the sites' variances differ; if so, their scale and scatter are stored."""
@@ -99,31 +95,6 @@ class ReplicatedGP(SiteGP):
         self.likelihood.raw_noise.data.fill_(math.log(scale))
         return True
 
-    def _fit_prior(self, data: Data, fresh: bool) -> None:
-        """Fit the kernel and the mean, with the noise held as it is."""
-        noise = self._noise().at_sites(data.sites, data.counts, data.sum_squares) / data.counts
-
-        def evidence(prior: Linearization, _: Array) -> Evidence:
-            return gaussian_evidence(prior, data.means, noise, learn_noise=False)
-
-        self._maximize(data, evidence, fresh, np.empty(0), np.empty(0))
-
-    def _fit_constant_noise(self, data: Data, fresh: bool) -> None:
-        squares, dof = self._within_sites()
-
-        def evidence(prior: Linearization, log_noise: Array) -> Evidence:
-            noise = math.exp(log_noise[0])
-            value, gradient, curvature = gaussian_evidence(
-                prior, data.means, noise / data.counts, learn_noise=True
-            )
-            gradient[-1] += 0.5 * (squares / noise - dof)
-            curvature[-1, -1] += 0.25 * (squares / noise + dof)
-            return Evidence(value - 0.5 * (squares / noise + dof * log_noise[0]), gradient, curvature)
-
-        start = np.array([self._pooled_log_noise()])
-        fitted = self._maximize(data, evidence, fresh, start, np.array(LOG_NOISE_RANGE))
-        self.likelihood.raw_noise.data.fill_(fitted[0])
-
     def _noise_scale(self) -> Callable[[Tensor], Tensor]:
         """The typical variance of one replicate, standardised, as a function of the user's points."""
         return self._known() or KnownNoise(math.exp(self.likelihood.raw_noise.item()))
@@ -137,17 +108,6 @@ class ReplicatedGP(SiteGP):
         return (
             f"{super().in_words()}, with {noise if self._known_noise is None else 'the noise that was given'}"
         )
-
-    def _noise(self) -> Noise:
-        loud = self.design.profile.loud_variance / self._scaling().scale ** 2 if self._varying() else 0.0
-        return Noise(self._noise_scale(), self.prior_dof.item(), LEAST_NOISE_SHARE * loud)
-
-    def _solve(self, data: Data, mean: Tensor, covariance: Tensor) -> Solution:
-        replicate = self._noise()
-        replicate_noise = replicate.at_sites(data.sites, data.counts, data.sum_squares)
-        noise = replicate_noise / data.counts
-        factor = factorize(covariance, noise + NOISE_FLOOR)
-        return Solution(solve(factor, data.means - mean), noise, factor, replicate_noise, replicate)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self._known_noise is None:

@@ -13,16 +13,14 @@ from adabatch import _progress
 from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.design import locate
-from adabatch.models.inference.evidence import (
-    NOISE_FLOOR,
-    factorize,
-    factorize_posterior,
-    inverse_diagonal,
-    solve,
-)
 from adabatch.models.interop.model import GaussianModel
-from adabatch.models.likelihoods.noise import Noise
+from adabatch.models.likelihoods.base import Solution
 from adabatch.models.priors.kernels import CHUNK_ENTRIES, Prior
+from adabatch.models.solvers.cholesky import (
+    NOISE_FLOOR,
+    factorize_posterior,
+)
+from adabatch.models.solvers.dense import Solver
 from adabatch.space.cube import Cube
 
 
@@ -59,27 +57,6 @@ class Prediction:
         return Prediction(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
-@dataclass(frozen=True)
-class Solution:
-    """A model's inference at its `k` sites, in standardised units.
-
-    Attributes:
-        weights: The posterior mean is the prior's plus `k(x, sites) @ weights`.
-        noise: The variance of each site's mean, or its Gaussian equivalent.
-        factor: The Cholesky factor of `K + diag(noise)`.
-        replicate_noise: The look-ahead variance of one more replicate at each site.
-        replicate: The noise of one replicate anywhere.
-        gaussian: Whether `noise` is `replicate_noise` over the counts.
-    """
-
-    weights: Tensor
-    noise: Tensor
-    factor: Tensor
-    replicate_noise: Tensor
-    replicate: Noise
-    gaussian: bool = True
-
-
 class Surrogate(GaussianModel):
     """Marginals, covariances, noise and look-ahead, from one cached factor.
 
@@ -91,18 +68,25 @@ class Surrogate(GaussianModel):
     """
 
     def __init__(
-        self, prior: Prior, scaling: Scaling, sites: Tensor, counts: Tensor, solution: Solution
+        self,
+        prior: Prior,
+        scaling: Scaling,
+        sites: Tensor,
+        counts: Tensor,
+        solution: Solution,
+        solver: Solver,
     ) -> None:
         super().__init__()
         # Module.__setattr__ is slow, and a surrogate is built every round.
         vars(self).update(prior=prior, scaling=scaling, sites=sites, counts=counts, solution=solution)
-        vars(self).update(_site_features=prior.features(scaling.cube.unit(sites)))
+        vars(self).update(solver=solver, _site_features=prior.features(scaling.cube.unit(sites)))
 
     prior: Prior
     scaling: Scaling
     sites: Tensor
     counts: Tensor
     solution: Solution
+    solver: Solver
     _site_features: Tensor
 
     @property
@@ -128,7 +112,7 @@ class Surrogate(GaussianModel):
             flat = vars(self.predict(X.flatten(0, -2))).values()
             return Prediction(*(part.unflatten(0, X.shape[:-1]) for part in flat))
         unit, features, cross, mean = self._cross(X)
-        whitened = torch.linalg.solve_triangular(self.solution.factor, cross.mT, upper=False).mT
+        whitened = self.solution.factor.whiten(cross)
         explained = torch.linalg.vector_norm(whitened, dim=-1).square()
         variance = (self.prior.variance(unit) - explained).clamp_min(1e-4 * NOISE_FLOOR)
         return Prediction(X, mean, variance * self.scaling.scale**2, features, whitened)
@@ -136,9 +120,8 @@ class Surrogate(GaussianModel):
     def rough_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """At `n x d` points, the mean, and a cheap upper bound on the sd: that given the first sites only."""
         first, parts = max(len(self.sites) // 5, 64), []
-        factor = self.solution.factor[:first, :first].contiguous()
         for unit, _, cross, mean in map(self._cross, self._chunks(X)):
-            whitened = torch.linalg.solve_triangular(factor, cross[:, :first].mT, upper=False).mT
+            whitened = self.solution.factor.whiten(cross[:, :first])
             parts.append(
                 (mean, self.prior.variance(unit) - torch.linalg.vector_norm(whitened, dim=1).square())
             )
@@ -226,7 +209,7 @@ class Surrogate(GaussianModel):
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """At each site, the mean given the other sites, and the site's residual from it in sds."""
-        precision = inverse_diagonal(self.solution.factor)
+        precision = self.solution.factor.inverse_diagonal()
         mean = self.site_targets() - self.solution.weights / precision
         return mean * self.scaling.scale + self.scaling.center, self.solution.weights * precision.rsqrt()
 
@@ -238,8 +221,9 @@ class Surrogate(GaussianModel):
 
     def site_targets(self) -> Tensor:
         """`k` standardised outputs that, with Gaussian noise `solution.noise`, give this posterior."""
-        factor, weights = self.solution.factor, self.solution.weights
-        return self.prior.mean(self.scaling.cube.unit(self.sites)) + factor @ (factor.mT @ weights)
+        return self.prior.mean(self.scaling.cube.unit(self.sites)) + self.solution.factor.times(
+            self.solution.weights
+        )
 
     def rougher(self, ratio: float) -> "Surrogate":
         """The posterior of the same data with every lengthscale `ratio` times as long."""
@@ -253,9 +237,9 @@ class Surrogate(GaussianModel):
     def _resolved(self, scaling: Scaling, index: Tensor | slice) -> "Surrogate":
         sites, noise, targets = self.sites[index], self.solution.noise[index], self.site_targets()[index]
         unit = scaling.cube.unit(sites)
-        factor = factorize(self.prior.covariance(unit, unit), noise + NOISE_FLOOR)
+        factor = self.solver.factorize(self.prior.covariance(unit, unit), noise)
         solution = replace(
-            self.solution, weights=solve(factor, targets - self.prior.mean(unit)), noise=noise, factor=factor
+            self.solution, weights=factor.solve(targets - self.prior.mean(unit)), noise=noise, factor=factor
         )
         return self._with(scaling=scaling, sites=sites, counts=self.counts[index], solution=solution)
 
@@ -278,7 +262,7 @@ class Surrogate(GaussianModel):
         replicate = site_noise / self.scaling.scale**2
         noise = 1 / (torch.cat([1 / (solution.noise + NOISE_FLOOR), padding]) + added / replicate)
         unit = self.scaling.cube.unit(sites)
-        factor = factorize(self.prior.covariance(unit, unit), noise + NOISE_FLOOR)
+        factor = self.solver.factorize(self.prior.covariance(unit, unit), noise)
         weights = torch.cat([solution.weights, padding])
         solution = replace(solution, weights=weights, noise=noise, factor=factor, replicate_noise=replicate)
         total = torch.cat([self.counts, padding]) + added
@@ -286,9 +270,9 @@ class Surrogate(GaussianModel):
 
     def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
         """`k` weights `U` that the site means have in the weighted sum of the targets' means."""
-        factor, whitened = self.solution.factor, (weights @ targets.whitened)[:, None]
+        factor, whitened = self.solution.factor, weights @ targets.whitened
         if self.solution.gaussian:
-            return torch.linalg.solve_triangular(factor.mT, whitened, upper=True)[:, 0]
+            return factor.solve_whitened(whitened)
         covariance = self.prior.kernel(self._site_features, self._site_features)
-        expected = factorize(covariance, self.solution.replicate_noise / self.counts + NOISE_FLOOR)
-        return torch.cholesky_solve(factor @ whitened, expected)[:, 0]
+        expected = self.solver.factorize(covariance, self.solution.replicate_noise / self.counts)
+        return expected.solve(factor.unwhiten(whitened))

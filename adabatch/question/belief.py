@@ -1,6 +1,7 @@
 """What a posterior says of the set, at points in the user's units."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
+from adabatch.models.solvers.subset import Sketch
 from adabatch.models.surrogate import Surrogate
 from adabatch.question.level import Level
 from adabatch.space.measure import Measure
@@ -20,10 +22,11 @@ _BAND = 2.0
 
 @dataclass(frozen=True)
 class Belief:
-    """A posterior and a level on its scale."""
+    """A posterior and a level on its scale. A `sketch` stands in for the posterior's marginals."""
 
     model: Surrogate
     level: Level
+    sketch: Sketch | None = None
 
     @torch.no_grad()
     def mean(self, points: Array) -> Array:
@@ -31,7 +34,7 @@ class Belief:
 
     @torch.no_grad()
     def marginals(self, points: Array) -> tuple[Array, Array]:
-        mean, sd = self.model.marginals(like(points, self.model.sites))
+        mean, sd = (self.sketch or self.model).marginals(like(points, self.model.sites))
         return to_numpy(mean), to_numpy(sd)
 
     def depth(self, points: Array) -> Array:
@@ -47,12 +50,14 @@ class Belief:
 
     def varied(self, variant: "Belief") -> "Belief":
         """This belief under other assumptions, given the `variant` that they lead to."""
-        return variant
+        return variant if self.sketch is None else _Shifted(self.model, self.level, self.sketch, variant)
 
     @torch.no_grad()
     def rougher(self) -> "Belief":
         """With the lengthscales halved."""
-        return Belief(self.model.rougher(0.5), self.level)
+        return self.varied(
+            Belief((self.sketch.small if self.sketch else self.model).rougher(0.5), self.level)
+        )
 
     @torch.no_grad()
     def deviations(self, points: Array, rng: np.random.Generator) -> Array:
@@ -67,6 +72,27 @@ class Belief:
             factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
         deviations = like(rng.standard_normal((DRAWS // 2, len(points))), factor) @ factor.mT
         return to_numpy(torch.cat([deviations, -deviations]))
+
+
+@dataclass(frozen=True)
+class _Shifted(Belief):
+    """A sketched belief, moved by as many sds as a `variant` given the subset alone differs from that."""
+
+    variant: Any = None
+
+    def marginals(self, points: Array) -> tuple[Array, Array]:
+        assert self.sketch is not None
+        mean, sd = super().marginals(points)
+        depths = np.clip(
+            [self.variant.depth(points), Belief(self.sketch.small, self.level).depth(points)], -4, 4
+        )
+        return mean + self.level.sign * sd * (depths[0] - depths[1]), sd
+
+    def mean(self, points: Array) -> Array:
+        return self.marginals(points)[0]
+
+    def rougher(self) -> Belief:
+        return self.varied(self.variant.rougher())
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import to_numpy
-from adabatch.models.inference.evidence import factorize_posterior
+from adabatch.models.solvers.cholesky import factorize_posterior
 from adabatch.models.surrogate import Prediction, Surrogate
 
 

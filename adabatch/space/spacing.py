@@ -5,6 +5,8 @@ from scipy.spatial.distance import cdist
 
 from adabatch._checks import Array, IntArray
 
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 def farthest_first(points: Array, n: int, gaps: Array | None = None) -> IntArray:
     """The indices of up to `n` of the points, each the farthest from those before it.
@@ -31,3 +33,15 @@ def filling(points: Array, n: int, gaps: Array) -> IntArray:
         chosen.append(int(np.minimum(distances, gaps).sum(axis=1).argmin()))
         gaps = np.minimum(gaps, distances[chosen[-1]])
     return np.array(chosen, dtype=np.int64)
+
+
+def most_telling(unit: Array, counts: IntArray, apart: int) -> IntArray:
+    """The indices of all `k x d` sites, in the order in which a fit should take them.
+
+    The first `apart` lie far apart, and show the overall shape. The rest are a sample in proportion to
+    their replicates, which follows the contour. It is even over the design's order, whatever that is.
+    """
+    keys = (np.arange(1, len(unit) + 1) * _GOLDEN % 1) / counts
+    spread = farthest_first(unit, apart)
+    keys[spread] = np.arange(len(spread)) - len(spread)
+    return np.argsort(keys)

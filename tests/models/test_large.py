@@ -11,8 +11,8 @@ from torch.testing import assert_close
 
 from adabatch import Study, _progress
 from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
-from adabatch.models.inference.evidence import inverse_diagonal, solve
-from adabatch.models.solvers import subset as subsets
+from adabatch.models.solvers import subset
+from adabatch.models.solvers.cholesky import inverse_diagonal, solve
 from tests import toys
 
 SMALL = 150
@@ -22,14 +22,7 @@ POINTS = np.random.default_rng(0).random((500, 2))
 @contextlib.contextmanager
 def lowered_bar():
     with pytest.MonkeyPatch.context() as patch:
-        for module in (
-            "models.solvers.subset",
-            "models.base",
-            "models.student_t",
-            "models.selection.race",
-            "answers.fitted",
-        ):
-            patch.setattr(f"adabatch.{module}.LARGE", SMALL)
+        patch.setattr(subset, "LARGE", SMALL)
         yield
 
 
@@ -50,7 +43,7 @@ def test_solves_by_the_factor_equal_those_by_the_inverse(size, width):
 
 def test_neighbourhoods_hold_each_site_once():
     with lowered_bar():
-        parts = subsets.neighbourhoods(torch.tensor(POINTS))
+        parts = subset.SubsetSolver().parts(torch.tensor(POINTS))
     assert torch.cat(parts).sort().values.tolist() == list(range(len(POINTS)))
     assert max(map(len, parts)) <= SMALL
     assert all(np.ptp(POINTS[part], axis=0).max() < 0.6 for part in parts)

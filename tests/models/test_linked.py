@@ -15,7 +15,8 @@ from torch.testing import assert_close
 from adabatch import acquisition
 from adabatch.design import Design
 from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
-from adabatch.models.likelihoods.variance_law import Integrated, VarianceLaw
+from adabatch.models.likelihoods.quasi import Integrated
+from adabatch.models.likelihoods.variance_law import VarianceLaw
 from adabatch.models.priors.links import LINKS, Link
 from adabatch.models.selection.race import Trial
 from adabatch.outputs.profile import Kind

@@ -33,7 +33,7 @@ def test_the_gradient_matches_finite_differences_with_an_outlier(rows, fit_to, n
     data, point = model._data(), np.append(model._vector.read(), [-3.0, 0.3])
 
     def evidence(values):
-        return model._evidence(data, model._vector.linearize(values[:-2], data.unit), values[-2:], [])
+        return model._likelihood(data).evidence(model._vector.linearize(values[:-2], data.unit), values[-2:])
 
     numeric = [
         (evidence(point + h).value - evidence(point - h).value) / 2e-4 for h in 1e-4 * np.eye(len(point))

@@ -17,7 +17,7 @@ OUTPUTS = {
     "even": lambda rng: bowl(X) + 0.2 * rng.normal(size=len(X)),
     "heavy": lambda rng: bowl(X) + 0.1 * rng.standard_t(2.2, len(X)),
     "skewed": lambda rng: bowl(X) * rng.gamma(2, 0.5, len(X)),
-    "rounded": lambda rng: np.round(5 * bowl(X) + (0.2 + 1.5 * X[:, 1]) * rng.normal(size=len(X))) / 5,
+    "rounded": lambda rng: np.round(5 * bowl(X) + (0.1 + 3 * X[:, 1] ** 2) * rng.normal(size=len(X))) / 5,
     "counts": lambda rng: rng.poisson(3 * bowl(X)) / 3,
     "two values": lambda rng: 1.5 * (rng.random(len(X)) < bowl(X) / 2),
     "mostly zero": lambda rng: (rng.random(len(X)) < 0.3) * rng.exponential(3 * bowl(X)),
@@ -40,9 +40,10 @@ def answer(model, kind, scale, shift):
 
 @pytest.mark.parametrize("kind", OUTPUTS)
 @pytest.mark.parametrize("model", MODELS)
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(st.floats(-9, 9), st.floats(-100, 100))
 @example(-6.0, -37.0)
+@example(3.0, 5.0)
 def test_any_scale_and_shift_leave_the_answer_as_it_is(model, kind, log_scale, shift):
     # The log link has its floor at zero, so it only enters the race where that is below the outputs.
     origin = -3.0 if model == "auto" else 0.0

@@ -6,8 +6,9 @@ import torch
 from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from adabatch.models.inference.evidence import Evidence, factorize, gather, invert
+from adabatch.models.inference.evidence import Evidence, gather
 from adabatch.models.priors.hyperparameters import Linearization
+from adabatch.models.solvers.cholesky import factorize, invert
 
 # W is clipped at this share of a well-fitted site's, which keeps the covariance positive definite.
 _LEAST_PRECISION = 1e-6

@@ -13,9 +13,12 @@ import torch
 from torch import Tensor
 
 from adabatch._device import like, to_numpy
-from adabatch.models.inference.evidence import NOISE_FLOOR, factorize, invert
-from adabatch.models.likelihoods.family import Observations
+from adabatch.models.likelihoods.family import Family
 from adabatch.models.priors.links import Link
+from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, invert
+
+#: Targets and variances of Gaussian observations that stand for some sites.
+StandIns = tuple[Tensor, Tensor]
 
 # In standard deviations: dense near the centre, and reaching 5.4.
 _NODES = 1.1 * np.sinh(np.linspace(-2.3, 2.3, 21))
@@ -43,26 +46,26 @@ class Propagation:
         solved: The Cholesky factor and the inverse of `K + noise` as that left them, if it needed them.
     """
 
-    def __init__(self, seen: Observations, link: Link, warm: tuple[Tensor, Tensor] | None = None) -> None:
+    def __init__(self, family: Family, link: Link, warm: StandIns | None = None) -> None:
         """`warm` has earlier targets and variances, of the first sites; a variance of 0 stands for none."""
-        given, seen = seen, seen.loosened(link)
-        self.seen, self.link, self.settled = seen, link, True
+        given, family = family, family.loosened(link)
+        self.family, self.link, self.settled = family, link, True
         self.solved: tuple[Tensor, Tensor] | None = None
-        means, errors, (floor, ceiling) = seen.means, seen.errors, link.ends
-        clear = (torch.minimum(means - floor, ceiling - means) > _CLEAR * errors) & (seen.sides == 0)
+        means, errors, (floor, ceiling) = family.means, family.errors, link.ends
+        clear = (torch.minimum(means - floor, ceiling - means) > _CLEAR * errors) & (family.sides == 0)
         edge = (errors / 2).clamp(0.01 * link.scale, 0.15 * link.scale)
         inside = torch.where(clear, means, means.clamp(floor + edge, ceiling - edge))
         self.start, reach = link.latent(inside), torch.where(clear, errors, edge) / 2
         step = (link.latent(inside + reach) - link.latent(inside - reach)).clamp_min(1e-12)
 
         nodes = self.start[:, None] + step[:, None] * like(_EVEN_NODES, means)
-        logs = seen.log_likelihood(link(nodes))
+        logs = family.log_likelihood(link(nodes))
         log_mass, mean, variance = _moments(nodes, logs)
         # Where the noise grows with the mean, a site of zeros looks precise, yet rules out little.
         clear &= logs.amax(1) - logs[:, [0, -1]].amax(1) > _LEAST_FALL
         self._pinned_mass = (
             torch.where(clear, log_mass + (step / 2).log(), 0.0).sum()
-            + 0.5 * (seen.weights / given.weights).log().sum()
+            + 0.5 * (family.weights / given.weights).log().sum()
         )
         self.targets = torch.where(clear, mean, self.start)
         self.noise = torch.where(clear, variance + 1e-3 * step.square(), math.inf)
@@ -71,7 +74,7 @@ class Propagation:
             old = loose[loose < len(warm[0])]
             old = old[warm[1][old] > 0]
             self.targets[old], self.noise[old] = warm[0][old], warm[1][old]
-        self._loose_seen, self._own_precision = seen[loose], step[loose] ** -2
+        self._loose_family, self._own_precision = family[loose], step[loose] ** -2
         self._own = link.latent(means[:, None] + errors[:, None] * like(_NODES, means))
 
     @property
@@ -88,7 +91,7 @@ class Propagation:
         return cavity, (total - self.noise).clamp_min(floor), inverse
 
     def _tilt(
-        self, index: Tensor, seen: Observations, mean: Tensor, variance: Tensor
+        self, index: Tensor, family: Family, mean: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Quadrature nodes, the cavity's log mass at each, and the log likelihood there.
 
@@ -107,7 +110,7 @@ class Propagation:
         return (
             nodes,
             widths.log() - 0.5 * ((nodes - mean[:, None]) / sd).square(),
-            seen.log_likelihood(self.link(nodes)),
+            family.log_likelihood(self.link(nodes)),
         )
 
     def _tilted(self, cavity: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -116,7 +119,7 @@ class Propagation:
         The nodes' small errors would add up over many sites that say little, so those that they make on
         the cavity alone are taken off, as far as the site leaves the cavity as it is.
         """
-        nodes, prior, likelihood = self._tilt(self._loose, self._loose_seen, cavity, variance)
+        nodes, prior, likelihood = self._tilt(self._loose, self._loose_family, cavity, variance)
         (mass, own_mass), (mean, own_mean), (spread, own_spread) = _moments(
             nodes, torch.stack([prior + likelihood, prior])
         )
@@ -169,14 +172,14 @@ class Propagation:
 
     def releveled(self, mean: Tensor, covariance: Tensor, unit: float) -> Link:
         """The link after a Newton step in its fitted ends, with their standard errors."""
-        seen, link, free = self.seen, self.link, np.flatnonzero(self.link.fits)
+        family, link, free = self.family, self.link, np.flatnonzero(self.link.fits)
         cavity, variance, _ = self._cavities(mean, covariance, NOISE_FLOOR * unit)
         nodes, prior, likelihood = self._tilt(
-            torch.arange(len(cavity), device=mean.device), seen, cavity, variance
+            torch.arange(len(cavity), device=mean.device), family, cavity, variance
         )
-        shares, fitted = (prior + likelihood).softmax(1) * (seen.sides == 0)[:, None], link(nodes)
-        slopes, precision = link.slopes(fitted), seen.weights[:, None] / seen.variance(fitted)
-        scores = slopes * (precision * (seen.means[:, None] - fitted))
+        shares, fitted = (prior + likelihood).softmax(1) * (family.sides == 0)[:, None], link(nodes)
+        slopes, precision = link.slopes(fitted), family.weights[:, None] / family.variance(fitted)
+        scores = slopes * (precision * (family.means[:, None] - fitted))
         average = (scores * shares).sum(2)
         # What a site would say of an end if its latent value were known, less what doubt about that takes.
         known = (slopes.square() * precision * shares).sum(2)
@@ -184,21 +187,19 @@ class Propagation:
         slope, information, on_plateau = to_numpy(
             torch.stack([average.sum(1), (left + 0.02 * known).sum(1), left[:, self._loose].sum(1)])
         )
-        rooms = np.abs(np.array(link.ends) - seen.threshold)
+        rooms = np.abs(np.array(link.ends) - family.threshold)
         moves, errors = np.zeros(2), np.zeros(2)
-        extremes = to_numpy(seen.errors[torch.stack([seen.means.argmin(), seen.means.argmax()])])
+        extremes = to_numpy(family.errors[torch.stack([family.means.argmin(), family.means.argmax()])])
         errors[free] = np.minimum(
             (on_plateau + 1e-300) ** -0.5, np.maximum(0.25 * rooms, np.minimum(extremes, rooms))
         )[free]
-        # An end keeps to its own side of the threshold, and within the outputs' two values.
+        # An end keeps to its own side of the threshold, and within what a mean can be.
         moves[free] = np.clip(
             slope[free] / information[free], -2 * rooms[free] - errors[free], 2 * rooms[free] + errors[free]
         )
         moves = np.array([min(moves[0], 0.7 * rooms[0]), max(moves[1], -0.7 * rooms[1])])
-        if seen.values is not None:
-            moves = np.array(
-                [max(moves[0], seen.values[0] - link.ends[0]), min(moves[1], seen.values[1] - link.ends[1])]
-            )
+        lowest, highest = np.subtract(family.support, link.ends, where=link.fits, out=np.zeros(2))
+        moves = np.array([max(moves[0], lowest), min(moves[1], highest)])
         return replace(
             link.moved(*np.nan_to_num(moves).tolist()), errors=(float(errors[0]), float(errors[1]))
         )

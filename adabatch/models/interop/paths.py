@@ -11,7 +11,7 @@ from botorch.sampling.pathwise.utils import get_output_transform
 from botorch.settings import validate_input_scaling
 
 from adabatch.models.base import SiteGP
-from adabatch.models.inference.evidence import NOISE_FLOOR
+from adabatch.models.solvers.cholesky import NOISE_FLOOR
 
 
 def _paths(draw: Any, model: SiteGP, **options: Any) -> Any:

@@ -1,20 +1,20 @@
-"""What each site says about its mean: a quasi-likelihood, a binomial one, or only a side."""
+"""Families: laws of an output given its mean, any of which can stand behind a link."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import log_ndtr
 
 from adabatch._checks import Array, IntArray
 from adabatch._device import to_numpy
-from adabatch.models.likelihoods.variance_law import Integrated
+from adabatch.models.likelihoods.noise import Noise
 from adabatch.models.priors.links import LINKS, Link
 
-_LEAST_CHANCE = 1e-9
 # A site within this many standard errors of a plateau counts toward its first estimate.
 _ON_PLATEAU = 2.0
 # A plateau is flat only to this share of its distance from the threshold.
@@ -25,88 +25,74 @@ _JUMPINESS = 0.1
 
 
 @dataclass(frozen=True)
-class Observations:
-    """`k` site means, with the noise of one replicate as a function of the mean.
+class Family(ABC):
+    """`k` site means, and the law of one replicate given its mean, in the outputs' units.
 
     Attributes:
-        weights: The replicates at each site, over any factor by which its noise exceeds the law.
+        weights: The `counts` of replicates, over any factor by which a site's noise exceeds the law.
         sides: 1 or -1 where a site only says that its mean is on that side of the threshold; else 0.
-        values: The two values that the outputs take, which makes the likelihood binomial.
+        noise: That factor anywhere.
         exact: Whether the simulator has no noise.
     """
 
+    counts: Tensor
     means: Tensor
     weights: Tensor
     sides: Tensor
     threshold: float
-    law: Integrated
-    values: tuple[float, float] | None = None
-    exact: bool = False
+    noise: Noise
+    exact: bool
 
-    def __getitem__(self, index: Tensor) -> "Observations":
-        return replace(self, means=self.means[index], weights=self.weights[index], sides=self.sides[index])
+    #: Whether the link's own scale is the natural one for the latent GP, whose spread the sites hardly show.
+    natural_scale: ClassVar[bool] = False
 
-    def _chance(self, mean: Tensor) -> Tensor:
-        low, high = self.values or (0.0, 1.0)
-        return ((mean - low) / (high - low)).clamp(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-
+    @abstractmethod
     def variance(self, mean: Tensor) -> Tensor:
-        if self.values is None:
-            return self.law.law(mean)
-        chance = self._chance(mean)
-        return chance * (1 - chance) * (self.values[1] - self.values[0]) ** 2
+        """Of one replicate."""
 
+    @abstractmethod
     def stabilized(self, mean: Tensor) -> Tensor:
-        """The mean on the scale where one replicate has unit variance."""
-        return self.law.stabilized(mean) if self.values is None else 2 * self._chance(mean).sqrt().asin()
+        """`∫dm/√variance(m)`: the mean on the scale where one replicate has unit variance."""
+
+    @abstractmethod
+    def log_likelihood(self, mean: Tensor) -> Tensor:
+        """Of each site's outputs at its row of `k x n` means, up to a constant that no link changes."""
+
+    @property
+    @abstractmethod
+    def words(self) -> str:
+        """What it assumes, to follow "with"."""
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest mean that there can be."""
+        return -math.inf, math.inf
 
     @cached_property
     def errors(self) -> Tensor:
         """The standard error of each site's mean."""
-        ties = 0.0 if self.values is None else ((self.values[1] - self.values[0]) / self.weights).square() / 4
-        return (self.variance(self.means) / self.weights + ties).sqrt()
+        return (self.variance(self.means) / self.weights).sqrt()
 
-    @cached_property
-    def _peaks(self) -> Tensor:
-        return self.law.quasi(self.means, self.means)[:, None]
+    def __getitem__(self, index: Tensor) -> Self:
+        return replace(
+            self, **{name: getattr(self, name)[index] for name in ("counts", "means", "weights", "sides")}
+        )
 
-    @cached_property
-    def censored(self) -> bool:
-        return bool(self.sides.any())
-
-    def log_likelihood(self, mean: Tensor) -> Tensor:
-        """At `k x n` means, up to a constant for each site that no link changes."""
-        if self.values is not None:
-            seen, chance = self._chance(self.means)[:, None], self._chance(mean)
-            return self.weights[:, None] * (seen * chance.log() + (1 - seen) * (-chance).log1p())
-        logs = self.weights[:, None] * (self.law.quasi(self.means[:, None], mean) - self._peaks)
-        if not self.censored:
-            return logs
-        past = log_ndtr((mean - self.threshold) * (self.sides / self.errors)[:, None])
-        return torch.where(self.sides[:, None] == 0, logs, past)
-
-    def loosened(self, link: Link) -> "Observations":
+    def loosened(self, link: Link) -> Self:
         """With less weight where the link does not expect an exact fit.
 
         No real plateau is perfectly flat. And a smooth GP can pass near both sides of a jump only if it
         may miss each by a share of its distance from the threshold.
         """
+        extra, gaps = torch.zeros_like(self.means), self.means - self.threshold
         if link.name == "rough":
-            return replace(
-                self,
-                weights=1
-                / (
-                    1 / self.weights
-                    + (_JUMPINESS * (self.means - self.threshold)).square() / self.variance(self.means)
-                ),
-            )
-        if self.values is not None or (link.name.startswith("log") and link.name != "logistic"):
+            extra = (_JUMPINESS * gaps).square()
+        elif self.natural_scale or link.name in ("log", "log_floor", "log_ceiling"):
             return self
-        variance, extra = self.variance(self.means), torch.zeros_like(self.means)
         for end in filter(math.isfinite, link.ends):
             room = end - self.threshold
-            extra += ((self.means - self.threshold) / room > 0.5) * (_ROUGHNESS * room) ** 2
-        return replace(self, weights=1 / (1 / self.weights + extra / variance))
+            extra += (gaps / room > 0.5) * (_ROUGHNESS * room) ** 2
+        return replace(self, weights=1 / (1 / self.weights + extra / self.variance(self.means)))
 
     def span(self, name: str) -> Link:
         """A link whose ends lie just past all the means and the threshold."""
@@ -120,16 +106,6 @@ class Observations:
         means, errors = to_numpy(self.means)[measured], to_numpy(self.errors)[measured]
         gaps = np.abs(to_numpy(self.means)[overview] - threshold)
         gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
-        if self.values is not None:
-            low, high = self.values
-            links = [Link("probit", low, high - low)]
-            if low < threshold < high:
-                floor, ceiling = (low + threshold) / 2, (high + threshold) / 2
-                links += [
-                    Link("probit_floor", floor, high - floor),
-                    Link("probit_ceiling", low, ceiling - low),
-                ]
-            return {link.name: link for link in links}
         links = [Link("identity", threshold, gaps.mean()), Link("sinh", threshold, np.quantile(gaps, 0.3))]
         (below, floored), (above, capped) = (_plateau(sign * (means - threshold), errors) for sign in (-1, 1))
         if self.exact:

@@ -1,7 +1,5 @@
 """Noise that follows the mean: the variance of one replicate as a power of the distance to an end."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +7,6 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array, BoolArray
-from adabatch._device import like
 
 # The log likelihood, allowing for long tails, by which a law must beat one variance.
 _LEAST_GAIN = 6.0
@@ -23,7 +20,6 @@ _MARGINS = (0.003, 0.05, 0.25, 1.0)
 _BASES = (0, 0.03, 0.2, 1.0)
 # Past this share of a convex law that is owed to the noise in the sites' means, it is not believed.
 _SINGLE_EVENTS = 0.5
-_CELLS = 300
 
 
 class VarianceLaw(NamedTuple):
@@ -109,49 +105,3 @@ def fit_law(
     return VarianceLaw(
         float(levels[best] / (1 - share)), threshold, rises, falls, low, high, size, _BASES[base]
     )
-
-
-@dataclass(frozen=True)
-class Integrated:
-    """Integrals of a law from the threshold to any mean. They are exact for the law made a fine staircase."""
-
-    law: VarianceLaw
-    reference: Tensor
-
-    @cached_property
-    def _cells(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The inner edges; each cell's edge nearer the threshold; and the integrands and integrals there."""
-        law = self.law
-        steps = law.margin * np.sinh(np.linspace(0, 24, _CELLS))
-        marks = np.concatenate([[0.0], law.low - law.threshold + steps, law.high - law.threshold - steps])
-        edges = like(np.unique(marks), self.reference)
-        zero, inverse = int((edges < 0).sum()), 1 / law(law.threshold + (edges[1:] + edges[:-1]) / 2)
-        parts = torch.stack([inverse, inverse * (edges[1:] + edges[:-1]) / 2, inverse.sqrt()]) * edges.diff()
-        # Summing outward from the threshold keeps its precision where it matters.
-        below, above = -parts[:, :zero].flip(1).cumsum(1).flip(1), parts[:, zero:].cumsum(1)
-        totals = torch.cat([below, parts.new_zeros(3, 1), above], 1)
-        near = torch.arange(len(inverse), device=edges.device)
-        near = near + (near < zero)
-        return edges[1:-1], edges[near], torch.cat([inverse[None], totals[:, near]])
-
-    def _locate(self, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        inner, starts, table = self._cells
-        gap = mean - self.law.threshold
-        cell = torch.searchsorted(inner, gap.detach().contiguous())
-        return gap, starts[cell], cell, table
-
-    def quasi(self, outputs: Tensor, mean: Tensor) -> Tensor:
-        """`∫(output - t)/V(t) dt` from the threshold to `mean`: a log likelihood, up to a constant."""
-        law = self.law
-        if law.constant:
-            return (outputs - mean).square() * (-0.5 / law.level)
-        (gap, start, cell, table), own = self._locate(mean), outputs - law.threshold
-        within = (gap - start) * (own - (gap + start) / 2) * table[0][cell]
-        return own * table[1][cell] - table[2][cell] + within
-
-    def stabilized(self, mean: Tensor) -> Tensor:
-        """`∫dt/√V(t)`: the scale on which one replicate has unit variance."""
-        if self.law.constant:
-            return mean / self.law.level**0.5
-        gap, start, cell, table = self._locate(mean)
-        return table[3][cell] + (gap - start) * table[0][cell].sqrt()

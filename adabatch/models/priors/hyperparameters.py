@@ -20,7 +20,6 @@ from adabatch.models.priors.kernels import ModulePrior, Prior, StationaryPrior
 
 _PRIOR_VARIANCE = 3.0
 _LENGTHSCALE_RANGE = (0.025, 1e3)
-_MOST_SIGNAL = 1e4
 
 
 def log_scale() -> Positive:
@@ -61,7 +60,7 @@ def stationary_kernel(smoothness: float, dimension: int, prior: bool) -> ScaleKe
 
 @dataclass(frozen=True)
 class Linearization:
-    """A prior at `k` sites, with its derivatives in the `p` hyperparameters.
+    """A prior at `k` sites, with its derivatives in the `p` hyperparameters, which have these `values`.
 
     Attributes:
         pull_back: From an objective's derivatives in `covariance` (symmetric; overwritten) and in
@@ -71,6 +70,7 @@ class Linearization:
         penalty: The log hyperprior, its gradient, and the diagonal of its curvature.
     """
 
+    values: Array
     mean: Tensor
     covariance: Tensor
     pull_back: Callable[[Tensor, Tensor], Tensor]
@@ -95,7 +95,7 @@ class Vector(ABC):
     def parameters(self) -> list[Tensor]: ...
 
     @abstractmethod
-    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+    def limits(self, least_signal: float, most_signal: float) -> Array:
         """`p x 2` bounds. A named kernel's variance lies between the two given."""
 
     @abstractmethod
@@ -134,7 +134,7 @@ class StationaryVector(Vector):
     def _dimension(self) -> int:
         return int(self.covar_module.base_kernel.ard_num_dims)
 
-    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+    def limits(self, least_signal: float, most_signal: float) -> Array:
         logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [(least_signal, most_signal)])
         limits = np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
         held = np.array([not p.requires_grad for p in self.parameters for _ in range(p.numel())])
@@ -174,7 +174,7 @@ class StationaryVector(Vector):
             lengths = squares * total - 2 * z * first + second
             return torch.cat([lengths, (covariance @ weights)[:, None], ones], 1)[:, :size]
 
-        return Linearization(prior.mean(x), covariance, pull_back, directions, self._penalty(values))
+        return Linearization(values, prior.mean(x), covariance, pull_back, directions, self._penalty(values))
 
     def _penalty(self, values: Array) -> tuple[float, Array, Array]:
         gap, curvature = np.zeros_like(values), np.zeros_like(values)
@@ -198,7 +198,7 @@ class ModuleVector(Vector):
         modules = (self.covar_module, self.mean_module)
         return [p for module in modules for p in module.parameters() if p.requires_grad]
 
-    def limits(self, least_signal: float, most_signal: float = _MOST_SIGNAL) -> Array:
+    def limits(self, least_signal: float, most_signal: float) -> Array:
         # A constraint without a transform, as BoTorch's kernels have, is left to the optimizer.
         ends = {
             id(parameter): [
@@ -248,4 +248,4 @@ class ModuleVector(Vector):
         def directions(weights: Tensor) -> Tensor:
             return x.new_zeros(len(x), len(values))
 
-        return Linearization(mean.detach(), covariance.detach(), pull_back, directions, penalty)
+        return Linearization(values, mean.detach(), covariance.detach(), pull_back, directions, penalty)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like
-from adabatch.models.inference.evidence import NOISE_FLOOR, Evidence, gaussian_evidence, maximize
-from adabatch.models.inference.propagation import Propagation
-from adabatch.models.likelihoods.family import Observations
+from adabatch.models.inference.optimizer import fit
+from adabatch.models.inference.propagation import StandIns
+from adabatch.models.likelihoods.family import Family
+from adabatch.models.likelihoods.linked import Linked
 from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.links import Link
-from adabatch.models.solvers.subset import LARGE, subset_size
+from adabatch.models.solvers.cholesky import NOISE_FLOOR
 
 # The log evidence that a rival pays for a link, for each fitted end, and for each kernel.
 _LINK_PRICE, _END_PRICE = 3.0, 1.5
@@ -29,11 +30,7 @@ _HOPELESS = 12.0
 _LOST = 20.0
 # Rivals are fitted only to within the first of these, and one that trails by the second has lost.
 _CLOSE_ENOUGH, _CLEARLY = 0.3, 2.0
-_MOST_SIGNAL = 1e6
-# Single passes and failures say little of the latent variance, and a fit that took it for small stops
-# looking.
-_LEAST_CHANCE_SIGNAL = 2.5
-_SWEEPS, _TOLERANCE = 15, 0.15
+_MISMATCH = 0.15
 # Propagation gives the evidence only to about this.
 _ROUGHLY = 0.15
 _FIRST_STEPS, _STEPS, _FINALISTS = 3, 25, 2
@@ -56,7 +53,7 @@ class Trial:
     values: Array
     center: float = 0.0
     scale: float = 0.0
-    stand_ins: tuple[Tensor, Tensor] | None = None
+    stand_ins: StandIns | None = None
     evidence: float = -math.inf
 
     @property
@@ -82,65 +79,43 @@ def improve(
     trial: Trial,
     vector: Vector,
     unit: Tensor,
-    seen: Observations,
+    family: Family,
     steps: int = _STEPS,
     tolerance: float = 0.0,
     needed: float | None = None,
 ) -> Trial:
     """The trial after up to `steps` steps in its hyperparameters, and one in its link's ends.
 
-    `tolerance` and, in a race, the evidence `needed` end the search early, as for `maximize`.
+    `tolerance` and, in a race, the evidence `needed` end the search early, as for `fit`.
     """
-    racing, needed = needed is not None, -math.inf if needed is None else needed
-    sites = Propagation(seen, trial.link, trial.stand_ins)
-    # Outputs of two values say little of the latent spread, but the link's own scale is then the natural one.
-    center = sites.start.mean().item()
-    scale = 1.0 if seen.values else sites.start.std(correction=0).item() or 1.0
-
-    latest: list[Any] = []
-    mismatch = _TOLERANCE * (2 if steps == 1 else 1)
-
-    def settle(values: Array) -> tuple[Evidence, Tensor, Tensor]:
-        prior = vector.linearize(values, unit)
-        mean, covariance = prior.mean * scale + center, prior.covariance * scale**2
-        rest = sites.run(mean, covariance, scale**2, _SWEEPS, mismatch) - len(unit) * math.log(scale)
-        known = sites.solved and (sites.solved[0].div_(scale), sites.solved[1].mul_(scale**2))
-        found = gaussian_evidence(
-            prior, (sites.targets - center) / scale, sites.noise / scale**2, False, known
-        )
-        # A propagation that has not converged can claim any evidence.
-        value = found.value + rest
-        found = found._replace(value=value if sites.settled and math.isfinite(value) else -math.inf)
-        latest[:] = values, (found, mean, covariance)
-        return found, mean, covariance
-
-    # A jump is a latent GP of boundless variance; held back, the lengthscales would shrink in its place.
-    limits = vector.limits(_LEAST_CHANCE_SIGNAL if seen.values else 2 / len(unit) ** 0.5, _MOST_SIGNAL)
-    tolerance = max(tolerance, 0.02 if sites.all_pinned else _ROUGHLY)
-    values = maximize(lambda values: settle(values)[0], trial.values, limits, None, steps, tolerance, needed)[
-        0
-    ]
-    found, mean, covariance = latest[1] if np.array_equal(latest[0], values) else settle(values)
-    if any(trial.link.fits) and not seen.exact and steps > 1 and found.value > needed:
-        sites = Propagation(seen, sites.releveled(mean, covariance, scale**2), (sites.targets, sites.noise))
+    likelihood = Linked(family, trial.link, trial.stand_ins, _MISMATCH * (2 if steps == 1 else 1))
+    tolerance = max(tolerance, 0.02 if likelihood.sites.all_pinned else _ROUGHLY)
+    least = -math.inf if needed is None else needed
+    values, own, _ = fit(vector, unit, likelihood, [trial.values], tolerance, steps, least)
+    if not np.array_equal(likelihood.last[0].values, values):
+        likelihood.evidence(vector.linearize(values, unit), own)
+    if any(trial.link.fits) and not family.exact and steps > 1 and likelihood.last[1] > least:
+        likelihood.relevel()
         # Only a rival needs its evidence anew. Any other fit is followed by a propagation anyway.
-        found = settle(values)[0] if racing or sites.noise.isinf().any() else found
-    # Rounding can hide the contour of outputs that range widely, which the evidence hardly notices.
-    gaps = (sites.start - sites.link.latent(like(seen.threshold, unit))).abs()
-    price = _UNRESOLVED_PRICE * int((gaps < NOISE_FLOOR**0.5 * scale).sum()) * seen.exact
-    return Trial(
-        sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), found.value - price
-    )
+        if needed is not None or likelihood.sites.noise.isinf().any():
+            likelihood.evidence(vector.linearize(values, unit), own)
+    sites, (center, scale), evidence = likelihood.sites, likelihood.scaling, likelihood.last[1]
+    if family.exact:
+        # Rounding can hide the contour of outputs that range widely, which the evidence hardly notices.
+        gaps = (sites.start - sites.link.latent(like(family.threshold, unit))).abs()
+        evidence -= _UNRESOLVED_PRICE * int((gaps < NOISE_FLOOR**0.5 * scale).sum())
+    return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence)
 
 
 def race(
     entries: Sequence[Trial],
     vectors: Mapping[str, Vector],
     unit: Tensor,
-    seen: Observations,
+    family: Family,
     order: Tensor,
     holder: str | None,
     margin: float,
+    extra_sites: int,
 ) -> Race:
     """Fit the entries, and then the best link with the other kernels.
 
@@ -150,6 +125,7 @@ def race(
         order: The sites' indices, those that best tell rivals apart first.
         holder: The link chosen last, which is always a finalist. The entries start from its lengthscales.
         margin: A finalist is given up once it cannot come this close to the best.
+        extra_sites: Those that finalists are compared on, beyond the usual number.
     """
 
     def attempt(trial: Trial, steps: int, size: int, rivals: Sequence[Trial] = ()) -> Trial:
@@ -160,7 +136,7 @@ def race(
             trial = replace(trial, stand_ins=None)
         try:
             return improve(
-                trial, vectors[trial.kernel], unit[sites], seen[sites], steps, _CLOSE_ENOUGH, needed
+                trial, vectors[trial.kernel], unit[sites], family[sites], steps, _CLOSE_ENOUGH, needed
             )
         except (ValueError, ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
             return replace(trial, evidence=-math.inf)
@@ -171,7 +147,7 @@ def race(
         )
 
     few = _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1]
-    most = _MOST_SITES + max(subset_size(len(unit)) - LARGE, 0) // 2
+    most = _MOST_SITES + extra_sites
     looks: list[Trial] = []
     for entry in sorted(entries, key=lambda entry: entry.link.name != holder):
         looks = ranked([*looks, attempt(entry, 1 if holder else _FIRST_STEPS, few, looks)])
@@ -179,7 +155,7 @@ def race(
     finalists = _FINALISTS * (2 if margin == math.inf else 1)
     close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
     # Without noise, the sinh is what resolves a contour among outputs of any range.
-    seeded = {holder, "sinh" if seen.exact else None} - {trial.link.name for trial in close}
+    seeded = {holder, "sinh" if family.exact else None} - {trial.link.name for trial in close}
     close += [entry for entry in entries if entry.link.name in seeded]
     # The plainest model gains most from more sites, so it is always given its full chance.
     if entries[0].link.name == "identity" and "rbf" in vectors:

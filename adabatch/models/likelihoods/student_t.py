@@ -1,0 +1,76 @@
+"""Student-t noise, by Laplace approximation."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch.models.data import Data
+from adabatch.models.inference.evidence import Evidence
+from adabatch.models.inference.laplace import SiteTerms, find_mode, laplace_evidence
+from adabatch.models.likelihoods.base import Likelihood, Solution
+from adabatch.models.likelihoods.noise import KnownNoise, Noise
+from adabatch.models.priors.hyperparameters import Linearization
+from adabatch.models.solvers.cholesky import NOISE_FLOOR
+from adabatch.models.solvers.dense import Solver
+
+#: A weak Gaussian prior on log(ν - 2). A few dozen sites say little about the tails.
+LOG_EXCESS_PRIOR = (math.log(4.0), 1.5)
+
+
+class StudentT(Likelihood):
+    """Its hyperparameters are `log τ²` and `log(ν - 2)`. A `known` variance takes the place of the first.
+
+    Args:
+        uses_spread: Whether a site's scale also follows the spread of its own replicates.
+    """
+
+    def __init__(
+        self, data: Data, start: Array, known: KnownNoise | None, uses_spread: bool, tail_factor: float
+    ) -> None:
+        self.start, self._data, self._known, self._tail_factor = start, data, known, tail_factor
+        self._squares = data.sum_squares if uses_spread else torch.zeros_like(data.means)
+        self._dof = data.counts if uses_spread else torch.ones_like(data.means)
+        self._mode: list[Tensor] = []
+
+    def _noise(self, own: Array) -> Noise:
+        """A Student-t is a Gaussian whose variance is inverse-gamma."""
+        nu = 2 + math.exp(own[1])
+        inflation = (nu + 1) / (nu - 1)
+        if self._known is None:
+            return Noise(KnownNoise(math.exp(own[0])), nu, 0.0, inflation, self._tail_factor)
+        return Noise(replace(self._known, unit=self._known.unit * nu / (nu - 2)), nu, 0.0, inflation)
+
+    def _terms(self, noise: Noise) -> SiteTerms:
+        data, nu = self._data, noise.prior_dof
+        spread = nu * (noise.scale(data.sites) + NOISE_FLOOR * data.counts)
+        return SiteTerms(data.means, data.counts, self._squares, self._dof, spread, nu)
+
+    def evidence(self, prior: Linearization, own: Array) -> Evidence:
+        terms = self._terms(self._noise(own))
+        value, gradient, curvature = laplace_evidence(prior, terms, self._mode)
+        # From (log ντ², ν) to (log τ², log(ν - 2)). With a known variance, ντ² is proportional to ν - 2.
+        excess, jacobian = terms.nu - 2, np.eye(len(gradient))
+        jacobian[-2:, -2:] = np.array([[0, 1] if self._known else [1, excess / terms.nu], [0, excess]])
+        gradient, curvature = gradient @ jacobian, jacobian.T @ curvature @ jacobian
+        center, sd = LOG_EXCESS_PRIOR
+        gradient[-1] -= (own[1] - center) / sd**2
+        curvature[-1, -1] += 1 / sd**2
+        return Evidence(value - 0.5 * ((own[1] - center) / sd) ** 2, gradient, curvature)
+
+    def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
+        replicate = self._noise(self.start)
+        terms, parts = self._terms(replicate), solver.parts(unit)
+        weights, fitted = torch.empty_like(mean), torch.empty_like(mean)
+        for part in parts:
+            weights[part], fitted[part] = find_mode(mean[part], covariance[part[:, None], part], terms[part])
+        noise = terms.equivalent_noise(fitted)
+        factor = solver.factorize(covariance, noise)
+        if len(parts) > 1:
+            # Each site enters as the Gaussian that it is at its own part's mode.
+            weights = factor.solve(fitted + noise * weights - mean)
+        replicate_noise = replicate.at_sites(self._data.sites, terms.dof, terms.squares)
+        return Solution(weights, noise, factor, replicate_noise, replicate, gaussian=False)

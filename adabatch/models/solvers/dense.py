@@ -1,0 +1,45 @@
+"""The solver that does everything on every site. Another one overrides what it does otherwise."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adabatch._checks import Array, IntArray
+from adabatch.models.solvers.cholesky import NOISE_FLOOR, Factor, factorize
+
+if TYPE_CHECKING:
+    from adabatch.models.solvers.subset import Sketch
+    from adabatch.models.surrogate import Surrogate
+
+
+class Solver:
+    """How the work on a design's `k` sites is done. `unit` is those sites on the unit cube."""
+
+    def factorize(self, covariance: Tensor, noise: Tensor) -> Factor:
+        return Factor(factorize(covariance, noise + NOISE_FLOOR))
+
+    def subset(self, unit: Tensor, counts: IntArray, means: Array) -> IntArray:
+        """The rising indices of the sites that hyperparameters are fitted to."""
+        return np.arange(len(unit))
+
+    def extra_sites(self, sites: int) -> int:
+        """How many more sites than usual rivals are compared on."""
+        return 0
+
+    def parts(self, unit: Tensor) -> list[Tensor]:
+        """The indices of the sites, in groups that an iterative inference takes one at a time."""
+        return [torch.arange(len(unit), device=unit.device)]
+
+    def sketch(
+        self, exact: "Surrogate", subset: IntArray, draws: Array, distance: Callable[..., Any]
+    ) -> "Sketch | None":
+        """Marginals that are cheap enough for a hundred thousand points, if the exact ones are not.
+
+        Args:
+            draws: Points at which it will be used.
+            distance: From means and sds there, how far they are from mattering.
+        """
+        return None
