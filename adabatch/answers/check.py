@@ -15,7 +15,7 @@ from adabatch.answers.uncertainty import Integrals
 from adabatch.models import LinkedGP
 from adabatch.models.priors.links import LINKS
 from adabatch.outputs.outliers import ordinary_range, out_of_place
-from adabatch.question.level import Level
+from adabatch.outputs.thresholds import Thresholds
 from adabatch.space.domain import Domain
 
 if TYPE_CHECKING:
@@ -40,10 +40,10 @@ _NAMED_IDS = 8
 
 
 class Residuals(NamedTuple):
-    """One limit's sites, in the outputs' units: what the other sites predict, and what was seen."""
+    """One quantity's sites, in the outputs' units: what the other sites predict, and what was seen."""
 
     name: str
-    threshold: float
+    thresholds: Thresholds
     predicted: Array
     means: Array
     scores: Array
@@ -90,7 +90,7 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
         )
     else:
         for part, found in zip(parts, residuals, strict=True):
-            prefix = f"For {part.goal.quantity}: " * (len(parts) > 1)
+            prefix = f"For {part.goal.quantity.name}: " if len(parts) > 1 else ""
             findings = (
                 *_dwarfs(part, found),
                 *_wrong_sides(part),
@@ -111,17 +111,24 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
 
 @torch.no_grad()
 def _residuals(part: Fitted) -> Residuals:
-    model, design, level = part.belief.model, part.books.design, part.belief.level
+    model, design, region = part.belief.model, part.books.design, part.belief.region
     left_out, scores = map(to_numpy, model.left_out())
     own = to_numpy(model.site_targets()) * model.scaling.scale + model.scaling.center
     sd = np.abs(own - left_out) / np.maximum(np.abs(scores), 1e-12)
-    near = (np.abs(level.depth(left_out, sd + 1e-300)) < _NEAR) | (
-        level.contains(left_out) != level.contains(own)
+    near = (np.abs(region.margin(left_out)) < _NEAR * sd) | (
+        region.contains(left_out) != region.contains(own)
     )
     noise = to_numpy(part.model.noise_variance(like(design.sites, model.sites)))
     predicted = model.output(left_out)
     return Residuals(
-        part.goal.quantity, part.threshold, predicted, design.means, scores, near, design.sds, np.sqrt(noise)
+        part.goal.quantity.name,
+        part.thresholds,
+        predicted,
+        design.means,
+        scores,
+        near,
+        design.sds,
+        np.sqrt(noise),
     )
 
 
@@ -137,9 +144,9 @@ def _advice(part: Fitted) -> str:
 def _wrong_sides(part: Fitted) -> Iterator[str]:
     if not part.exact:
         return
-    design, level = part.books.design, Level(part.threshold, part.goal.sign)
-    wrong = np.count_nonzero(part.belief.contains(design.sites) != level.contains(design.means))
-    distances = np.abs(level.margin(design.means))
+    design, region = part.books.design, part.region
+    wrong = np.count_nonzero(part.belief.contains(design.sites) != region.contains(design.means))
+    distances = np.abs(region.margin(design.means))
     # Sites that have closed in on the contour fall on either side of it by rounding.
     closed_in = np.median(distances) <= _SLIGHT * np.median(distances[:10])
     if wrong > 0.1 * len(design) and not closed_in:
@@ -166,10 +173,10 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
 
 def _bias(part: Fitted) -> Iterator[str]:
     design = part.books.design
-    if part.exact or np.isfinite(ordinary_range(design, part.threshold)).any():
+    if part.exact or np.isfinite(ordinary_range(design, part.thresholds)).any():
         return
     misses = design.counts * (design.means - part.belief.model.output(part.belief.mean(design.sites)))
-    matters = _SLIGHT * design.counts.sum() * np.median(np.abs(design.means - part.threshold))
+    matters = _SLIGHT * design.counts.sum() * np.median(part.thresholds.distance(design.means))
     if abs(misses.sum()) > max(_BIASED * np.linalg.norm(misses), matters):
         yield (
             f"The outputs lie {'above' if misses.sum() > 0 else 'below'} the fitted mean far more than "
@@ -212,14 +219,13 @@ def _rival(part: Fitted) -> Iterator[str]:
 def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
     """Which raw outputs dwarf all the rest, unless the mean's or the noise's own shape explains them."""
     design = part.books.design
-    low, high = ordinary_range(design, part.threshold)
+    low, high = ordinary_range(design, part.thresholds)
     wild = (design.raw_values < low) | (design.raw_values > high)
     outputs, sites = design.raw_values[wild], np.unique(design.raw_sites[wild])
     # A mean that blows up, or a long tail, gives many unequal outputs, or ones that the model foresees.
     scattered = np.count_nonzero(~wild[np.isin(design.raw_sites, sites)]) > 0
-    foreseen = np.abs(found.predicted[sites] - part.threshold) > 1e-3 * np.abs(
-        design.means[sites] - part.threshold
-    )
+    distance = part.thresholds.distance
+    foreseen = distance(found.predicted[sites]) > 1e-3 * distance(design.means[sites])
     repeated = len(np.unique(outputs)) <= len(outputs) / 2
     explained = not repeated and (len(outputs) > 2 if scattered else foreseen.all())
     return wild & (not explained)
@@ -229,14 +235,14 @@ def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
     design, told = part.books.design, part.books.outputs
     if design.profile.values:
         return
-    wild = _unexplained_dwarfs(part, found) | out_of_place(design, part.threshold, found.predicted)
+    wild = _unexplained_dwarfs(part, found) | out_of_place(design, part.thresholds, found.predicted)
     if not wild.any():
         return
     outputs = design.raw_values[wild]
     ids = sorted(told.ids[np.isin(told.values, outputs)].tolist(), key=abs)
     places = f"at {design.sites[design.raw_sites[wild][0]].round(6).tolist()}"
     if ids:
-        named = ", ".join(map(str, ids[:_NAMED_IDS])) + " and more" * (len(ids) > _NAMED_IDS)
+        named = ", ".join(map(str, ids[:_NAMED_IDS])) + (" and more" if len(ids) > _NAMED_IDS else "")
         places = f"ids {named}" if len(ids) > 1 else f"id {named}"
     largest = f"{outputs[np.abs(outputs).argmax()]:.4g}"
     subject = (

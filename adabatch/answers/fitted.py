@@ -1,4 +1,4 @@
-"""One limit's final model, with what the answers and the checks need beside it."""
+"""One quantity's final model, with what the answers and the checks need beside it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ from adabatch._checks import Array
 from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest
 from adabatch.outputs.profile import Kind
+from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import Belief
-from adabatch.question.level import Level
 from adabatch.question.limits import Goal
+from adabatch.question.regions import Region
 from adabatch.records.ledger import Snapshot
 
 
@@ -33,17 +34,20 @@ class Fitted:
     @cached_property
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
-        model, level = self.belief.model, self.belief.level
-        sketch = model.solver.sketch(
-            model, self.model.subset(), self.draws(), lambda *at: abs(level.depth(*at))
+        model, region = self.belief.model, self.belief.region
+        subset, draws = self.model.subset(), self.draws()
+        return Belief(
+            model, region, model.solver.sketch(model, subset, draws, lambda m, sd: abs(region.margin(m) / sd))
         )
-        return Belief(model, level, sketch)
 
     @cached_property
-    def threshold(self) -> float:
+    def region(self) -> Region:
         """In the outputs' units."""
-        fixed = self.goal.fixed
-        return float(self.belief.model.output(self.belief.level.threshold)) if fixed is None else fixed
+        return self.belief.region.mapped(self.belief.model.output) if self.goal.moving else self.goal.region
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return Thresholds.of(self.region)
 
     @cached_property
     def exact(self) -> bool:
@@ -64,7 +68,7 @@ class Fitted:
         return [
             (
                 weight / scale,
-                self.quick.varied(Belief(m, Level(float(m.latent(self.threshold)), self.goal.sign))),
+                self.quick.varied(Belief(m, self.region.mapped(m.latent))),
             )
             for weight, m in models
         ]

@@ -42,7 +42,10 @@ def surface(
     )
     if not shown or len(set(shown)) < len(shown) or any(domain.inputs[i].size == 1 for i in shown):
         raise ValueError(f"inputs is {inputs!r}: it must name distinct inputs that vary.")
-    anchor, single = sections.held_point(domain, at, shown, default_anchor(result)), len(parts) == 1
+    anchor, single = (
+        sections.held_point(domain, at, shown, default_anchor(result)),
+        result.sole_level is not None,
+    )
     grids = {i: _grid(result.measure, i, resolution(len(shown)), result.design.sites[:, i]) for i in shown}
 
     def sample(axes: tuple[int, ...]) -> Slice:
@@ -65,7 +68,10 @@ def surface(
                 {"low": low, "high": high} if len(axes) == 1 else {}
             )
         else:
-            values["binding"] = depths.argmin(axis=0)
+            beliefs = [(part.quick.region, part.quick.marginals(points)) for part in parts]
+            values["binding"] = np.argmin(
+                [e.depth(*at) for region, at in beliefs for e in region.edges], axis=0
+            )
         values |= {"truth": truth(points)} if truth else {}
         return Slice(
             axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()}
@@ -74,12 +80,12 @@ def surface(
     model = parts[0].model
     drawn = Surface(
         domain.names,
-        parts[0].threshold if single else 0.0,
+        result.threshold if single else 0.0,
         result.side if single else "above",
         anchor,
         tuple(map(sample, combinations(shown, min(len(shown), 2)))),
         title=question(result),
-        output=parts[0].goal.quantity if single else "Least margin",
+        output=parts[0].goal.quantity.name if single else "Least margin",
         log_output=single
         and isinstance(model, LinkedGP)
         and model.link.name in ("log", "log_floor")
@@ -92,7 +98,9 @@ def surface(
             for i, entry in enumerate(domain.inputs)
             if isinstance(entry.kind, tuple)
         },
-        limits=() if single else tuple(part.goal.in_words(part.threshold) for part in parts),
+        limits=()
+        if single
+        else tuple(e.in_words(part.goal.quantity.name) for part in parts for e in part.region.edges),
     )
     if len(shown) > 1 or domain.inputs[shown[0]].warp.levels:
         return drawn

@@ -20,6 +20,7 @@ from adabatch.answers.fitted import Fitted
 from adabatch.answers.uncertainty import Integrals, Streams, Volume
 from adabatch.models import SiteGP
 from adabatch.question.belief import Joint, joint_depth
+from adabatch.question.regions import Level
 from adabatch.records.ledger import Snapshot
 from adabatch.space.measure import Measure
 
@@ -52,8 +53,10 @@ class Result:
 
     def __getitem__(self, output: str) -> "Result":
         """The result for one output and its limits alone."""
-        if not (parts := [part for part in self.parts if part.goal.output == output]):
-            names = dict.fromkeys(repr(part.goal.output) for part in self.parts if part.goal.output)
+        if not (parts := [part for part in self.parts if part.goal.quantity.output == output]):
+            names = dict.fromkeys(
+                repr(part.goal.quantity.output) for part in self.parts if part.goal.quantity.output
+            )
             raise KeyError(
                 f"No output {output!r} has a limit. Those with one: {', '.join(names) or 'none by name'}."
             )
@@ -63,9 +66,15 @@ class Result:
         """The result for some of the limits."""
         return Result(parts, parts[0].books, self.measure, self._streams, self.stopped_by)
 
+    @property
+    def sole_level(self) -> Level | None:
+        """The one limit in the outputs' units, unless there are several."""
+        edges = [edge for part in self.parts for edge in part.region.edges]
+        return edges[0] if len(edges) == 1 else None
+
     def _only(self, what: str, of_limit: bool = False) -> Fitted:
-        """The one limit or, unless `of_limit`, any of those that model the same thing."""
-        if len(self.parts) > 1 and (of_limit or len({part.goal.quantity for part in self.parts}) > 1):
+        """The one quantity, which must have one limit too if `of_limit`."""
+        if len(self.parts) > 1 or (of_limit and self.sole_level is None):
             raise ValueError(
                 f"There are several limits, and {what} is of one: use result[name], for an output with one."
             )
@@ -79,11 +88,11 @@ class Result:
     @property
     def threshold(self) -> float:
         """The level; its last estimate, if it follows the function; a chance limit's probability."""
-        return self._only("threshold", of_limit=True).threshold
+        return self._only("threshold", of_limit=True).region.edges[0].threshold
 
     @property
     def side(self) -> str:
-        return "above" if self._only("side", of_limit=True).goal.sign > 0 else "below"
+        return "above" if self._only("side", of_limit=True).region.edges[0].sign > 0 else "below"
 
     @property
     def failed(self) -> int:
@@ -220,7 +229,7 @@ class Result:
         from adabatch.answers.picture import surface
 
         design = self.design
-        means = design.means if len(self.parts) == 1 else None
+        means = design.means if self.sole_level else None
         return plots.contour(
             surface(self, inputs, at, level=_level(level)), design.sites, design.counts, means, level=level
         )

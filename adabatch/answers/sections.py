@@ -120,7 +120,7 @@ def _drawn_margins(part: Fitted, points: Array, rng: np.random.Generator) -> Arr
     for i, belief in enumerate(beliefs):
         mean, sd = belief.marginals(points)
         smoothing = np.clip(belief.rougher().mean(points) - mean, -sd, sd) * rng.standard_normal((DRAWS, 1))
-        drawn = belief.level.margin(mean + sd * belief.deviations(points, rng) + smoothing)
+        drawn = belief.region.margin(mean + sd * belief.deviations(points, rng) + smoothing)
         margins[which == i] = drawn[which == i] / belief.model.scaling.scale
     return margins
 

@@ -19,7 +19,7 @@ _WEAK = 0.2
 
 
 def question(result: "Result") -> str:
-    return " and ".join(part.goal.in_words(part.threshold) for part in result.parts)
+    return " and ".join(part.region.in_words(part.goal.quantity.name) for part in result.parts)
 
 
 def verdict(result: "Result") -> str:
@@ -84,7 +84,7 @@ def findings(result: "Result") -> list[str]:
     for part in result.parts:
         label = (
             "Model"
-            + f" of {part.goal.quantity}" * several
+            + f" of {part.goal.quantity.name}" * several
             + ", chosen from the data" * (part.choice is not None)
         )
         text.append(f"{label}: {part.model.in_words()}.")

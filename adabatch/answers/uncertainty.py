@@ -56,9 +56,9 @@ class Integrals:
     def __init__(self, parts: Sequence[Fitted], measure: Measure, streams: Streams) -> None:
         self._parts, self._measure, self._rng = parts, measure, streams
         self.joint = Joint(tuple(part.quick for part in parts))
-        blocks: list[tuple[Array, Array, Array]] = []
+        blocks: list[tuple[Array, Array, Array, BoolArray]] = []
         if measure.listed is not None:
-            self._take([(*measure.listed, self.joint.depths(measure.listed[0]))])
+            self._take([(*measure.listed, *self.joint.read(measure.listed[0]))])
             return
         rng, work = streams(2), sum(len(part.books.design) for part in parts)
 
@@ -70,7 +70,7 @@ class Integrals:
         most = min(_MOST_WORK // work, _MOST_BLOCKS) if measure.has_quantiles or not sample else _BLOCKS
         while True:
             drawn = [(sample or plain)(_BLOCK_SIZE, rng) for _ in range(len(blocks) or _BLOCKS)]
-            blocks += [(points, weights, self.joint.depths(points)) for points, weights in drawn]
+            blocks += [(points, weights, *self.joint.read(points)) for points, weights in drawn]
             self._take(blocks)
             enough = max(
                 _SMALL_BESIDE_MODEL * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller
@@ -78,12 +78,11 @@ class Integrals:
             if self._sampling_error <= enough or 2 * len(blocks) > most:
                 return
 
-    def _take(self, blocks: list[tuple[Array, Array, Array]]) -> None:
-        self.points, weights, self._depths = (
+    def _take(self, blocks: list[tuple[Array, Array, Array, BoolArray]]) -> None:
+        self.points, weights, self._depths, self.inside = (
             np.concatenate(c, axis=-(i == 2)) for i, c in enumerate(zip(*blocks, strict=True))
         )
         self.weights, self.depth = weights / len(blocks), joint_depth(self._depths)
-        self.inside = self._depths.min(axis=0) >= 0
         self._doubt = ndtr(np.where(self.inside, -self.depth, self.depth))
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
         self.turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
@@ -99,13 +98,6 @@ class Integrals:
             chance = np.minimum(chance * (n / chance.sum()), 1)
         chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0))
         return chosen, self.weights[chosen] / chance[chosen]
-
-    def _draw_sets(self, chosen: IntArray, rng: np.random.Generator) -> BoolArray:
-        """`draws x points` flags of being in the set, under the joint posterior."""
-        points, pairs = self.points[chosen], zip(self.joint.beliefs, self._depths, strict=True)
-        return np.all(
-            [depth[chosen] + belief.deviations(points, rng) >= 0 for belief, depth in pairs], axis=0
-        )
 
     @cached_property
     def _alternatives(self) -> list[list[tuple[float, float, float]]]:
@@ -148,7 +140,7 @@ class Integrals:
         chosen, weights = self._thinned(np.log(self.weights + 1e-300) + log_spread, _JOINT_POINTS, rng)
         volumes = (
             self.weights @ smaller
-            + ((self._draw_sets(chosen, rng) == (self.turn > 0)) - smaller[chosen]) @ weights
+            + ((self.joint.draws(self.points[chosen], rng) == (self.turn > 0)) - smaller[chosen]) @ weights
         )
         volumes += self._sampling_error * rng.standard_t(max(self._blocks - 1, 1), DRAWS)
         # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
@@ -157,7 +149,7 @@ class Integrals:
         for options in filter(None, self._alternatives):
             chances, shifts, _ = np.array(options).T
             volumes += np.append(shifts, 0)[np.searchsorted(np.cumsum(chances), rng.random(DRAWS))]
-        if isinstance(threshold := self._parts[0].goal.threshold, NearOptimum):
+        if isinstance(threshold := self._parts[0].goal.moving, NearOptimum):
             volumes += self._peak_errors(threshold, rng)
         return volumes
 
@@ -171,7 +163,7 @@ class Integrals:
     def _peak_errors(self, threshold: NearOptimum, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
         belief = self.joint.beliefs[0]
-        places, sign = threshold.places(self._measure, _BLOCK_SIZE, rng), belief.level.sign
+        places, sign = threshold.places(self._measure, _BLOCK_SIZE, rng), belief.region.edges[0].sign
         points = np.concatenate([self.points, places, to_numpy(belief.model.sites)])
         mean, sd = belief.marginals(points)
         height = sign * mean
@@ -237,7 +229,7 @@ class Integrals:
         # Misses that matter lie two to four sds deep, so that is where the points go.
         rng = self._rng(4)
         chosen = self._thinned(-0.5 * ((self.depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]
-        return np.where(self._draw_sets(chosen, rng), -np.inf, self.depth[chosen]).max(axis=1)
+        return np.where(self.joint.draws(self.points[chosen], rng), -np.inf, self.depth[chosen]).max(axis=1)
 
     def conservative_depth(self, level: float) -> float:
         """The depth past which all points are in the set together, with probability `level`."""

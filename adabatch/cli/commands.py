@@ -177,7 +177,11 @@ def predict(arguments: Namespace) -> None:
             raise ValueError(f"{table.where(int(table.blank[name].argmax()), name)} is empty.")
     result = study.result()
     limits = [result.of([part]) for part in result.parts]
-    prefixes = [f"{part.goal.quantity} " for part in result.parts] if len(limits) > 1 else [""]
+    prefixes = (
+        [f"{part.goal.quantity.name} " for part in result.parts]
+        if len(study.loop.settings.asked) > 1
+        else [""]
+    )
 
     def rows() -> Iterable[Sequence[object]]:
         for part in np.array_split(points, len(points) // 2**16 + 1):

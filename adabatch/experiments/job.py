@@ -83,7 +83,8 @@ def run_job(composed: Any, base: Any) -> None:
         (folder / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
         raise
     result = run.result
-    each, timing = " a date" * (kind == "option"), "unknown, as the run was resumed from its journal"
+    each = " a date" if kind == "option" else ""
+    timing = "unknown, as the run was resumed from its journal"
     if result["seconds"] is not None:
         outside = result["seconds"] - result["simulator_seconds"]
         timing = f"{result['simulator_seconds']:.2f} s in the simulator, {outside:.2f} s outside it"
@@ -151,7 +152,7 @@ class _History:
         return time.perf_counter() - self._start
 
     def __call__(self, study: Study) -> None:
-        if (belief := study.loop.planner.latest) is None:
+        if (belief := study.loop.planner.search.latest) is None:
             return
         seconds = self.seconds
         error = self._scorer.error_rate(belief.contains) if self._scorer else np.nan
@@ -180,7 +181,8 @@ def _estimate(
     if resumed:  # The earlier part's time is not known, and the rest alone would mislead a comparison.
         figures |= {"seconds": None, "simulator_seconds": None}
         history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
-    saved = [part.model.saved() for part in result.parts]
+    models = {part.goal.quantity: part.model for part in result.parts}
+    saved = [models[goal.quantity].saved() for goal in study.loop.settings.asked]
     fitted = {"format_version": FORMAT_VERSION, "hyperparameters": saved[0], "others": saved[1:]}
     (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
     measured = "unknown" if error_rate is None else f"{error_rate:.3g}"

@@ -1,6 +1,7 @@
 """A latent GP behind a monotone link, with noise that follows the mean."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from adabatch.models.likelihoods.family import Family
 from adabatch.models.likelihoods.linked import Linked
 from adabatch.models.likelihoods.noise import NO_DISPERSION, KnownNoise, Noise, NoiseVariance, fit_dispersion
 from adabatch.models.likelihoods.quasi import Integrated, Quasi
-from adabatch.models.likelihoods.variance_law import VarianceLaw, fit_law, loud
+from adabatch.models.likelihoods.variance_law import VarianceLaw, fit_law, loud, variance_near
 from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import LINKS, Link
@@ -31,6 +32,7 @@ from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import without_dwarfs
 from adabatch.outputs.profile import Kind
 from adabatch.outputs.tails import Tails
+from adabatch.outputs.thresholds import Thresholds
 from adabatch.space.cube import Layout
 from adabatch.space.spacing import most_telling
 
@@ -66,7 +68,7 @@ class LinkedGP(SiteGP):
         noise_variance: NoiseVariance = None,
         *,
         link: str = "auto",
-        threshold: float | None = None,
+        threshold: float | Thresholds | None = None,
         **options: Any,
     ) -> None:
         """Pool the rows into sites. Call `fit` next.
@@ -82,7 +84,9 @@ class LinkedGP(SiteGP):
             options: `bounds`, `kernel`, `mean` and `prior`, as `SiteGP` describes them, on the latent scale.
         """
         self._wanted = choice(link, "link", ("auto", *LINKS))
-        self.threshold = None if threshold is None else number(threshold, "threshold")
+        self.threshold = (
+            threshold if isinstance(threshold, Thresholds | None) else number(threshold, "threshold")
+        )
         super().__init__(train_X, train_Y, noise_variance, **options)
 
     def _add_parameters(self) -> None:
@@ -121,11 +125,20 @@ class LinkedGP(SiteGP):
             self._known_noise is None and design.profile.kind is Kind.NOISE_FREE
         )
         typical = float(np.mean(self._values) if self._values else design.means[middle])
-        self._level = typical if self.threshold is None else self.threshold
+        given = typical if self.threshold is None else self.threshold
+        self._thresholds = (
+            given.reached(design.means) if isinstance(given, Thresholds) else Thresholds(given, given)
+        )
         self._sides = np.zeros(len(design))
         if self._values is None:
-            design, self._sides = without_dwarfs(design, self._level)
+            design, self._sides = without_dwarfs(design, self._thresholds)
         return design
+
+    @property
+    def _level(self) -> float:
+        """The threshold at which the noise is the least. No site counts as far quieter than those near it."""
+        design, (low, high) = self._summaries, self._thresholds
+        return low if low == high else min(low, high, key=partial(variance_near, design.means, design.sds**2))
 
     def _tails(self) -> Tails:
         """Of the sites whose noise matters: a quiet plateau's says nothing of a skew at the contour."""
@@ -139,7 +152,7 @@ class LinkedGP(SiteGP):
             super()._standardize()
 
     def _least_variance(self) -> float:
-        gaps = np.abs(self._summaries.means - self._level)
+        gaps = self._thresholds.distance(self._summaries.means)
         size = np.quantile(gaps[gaps > 0], 0.75) if gaps.any() else abs(self._level) or 1.0
         return float(max(_EXACTNESS * size, 1e-13 * abs(self._level)) ** 2)
 
@@ -180,7 +193,7 @@ class LinkedGP(SiteGP):
         summaries = np.array([design.counts, design.means, design.sum_squares, self._sides])
         counts, means, squares, sides = like(summaries, self.bounds)
         factors = noise.at_sites(like(design.sites, self.bounds), counts, squares / self.law(means))
-        return self._family(counts, means, counts / factors, sides, self._level, noise, self._exact)
+        return self._family(counts, means, counts / factors, sides, self._thresholds, noise, self._exact)
 
     def _family(self, *fields: Any) -> Family:
         """The law of the outputs given their mean, from the fields that every `Family` has."""
@@ -214,7 +227,7 @@ class LinkedGP(SiteGP):
         telling = most_telling(to_numpy(unit), self._summaries.counts, 30 + 10 * unit.shape[1])
         fresh = self._links(family, telling[: 10 * unit.shape[1]])
         order = torch.as_tensor(telling, device=unit.device)
-        if holder is not None and any(holder.fits) and holder.ends[0] < self._level < holder.ends[1]:
+        if holder is not None and any(holder.fits) and holder.spans(self._thresholds):
             fresh = [link for link in fresh if link.name != holder.name] + [holder]
         entries = [
             Trial(link, kernel, values) for link in fresh if link.name not in without or link is fresh[0]
@@ -246,8 +259,11 @@ class LinkedGP(SiteGP):
 
     def _fit(self, data: Data, fresh: bool) -> None:
         trial = self._trial()
-        low, high = trial.link.ends
-        if self._wanted == "auto" or self.link_parameters[0] == _UNFITTED or not low < self._level < high:
+        if (
+            self._wanted == "auto"
+            or self.link_parameters[0] == _UNFITTED
+            or not trial.link.spans(self._thresholds)
+        ):
             trial = self.race({"own": self._vector}, "own", trial.values).trials[0]
         else:
             self.fit_noise()

@@ -47,6 +47,10 @@ class Prediction:
     def sd(self) -> Tensor:
         return self.variance.sqrt()
 
+    def marginals(self) -> Array:
+        """The means and the sds, on the host."""
+        return to_numpy(torch.stack([self.mean, self.sd]))
+
     def __len__(self) -> int:
         return len(self.mean)
 

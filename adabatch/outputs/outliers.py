@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from adabatch.outputs.thresholds import Thresholds
 from adabatch._checks import Array, BoolArray
 from adabatch.design import Design
 
@@ -13,12 +14,11 @@ _MOST_STRAYS = 2
 _MOST_MISPLACED, _FAR, _CLEAR_GAP = 5, 20.0, 5.0
 
 
-def ordinary_range(design: Design, threshold: float) -> tuple[float, float]:
+def ordinary_range(design: Design, thresholds: Thresholds) -> tuple[float, float]:
     """The least and the greatest output that does not dwarf the rest; infinite on a side where none does."""
     values = design.raw_values if len(design.raw_values) > len(design) / 2 else design.means
-    gaps = values - threshold
     # The sites far from the contour set the scale, however many calls went near it.
-    typical = np.quantile(np.abs(design.means - threshold), 0.5) if len(design) >= 8 else np.inf
+    typical = np.quantile(thresholds.distance(design.means), 0.5) if len(design) >= 8 else np.inf
 
     def reach(distances: Array) -> float:
         distances = np.concatenate([[typical], np.sort(distances[distances > typical])])
@@ -26,11 +26,11 @@ def ordinary_range(design: Design, threshold: float) -> tuple[float, float]:
         return float(_GAP**0.5 * distances[jumps[0]]) if len(jumps) and typical > 0 else np.inf
 
     # Either side's outputs are measured against the ordinary ones of both.
-    limit = reach(np.abs(gaps))
-    return threshold - limit, threshold + limit
+    limit = reach(thresholds.distance(values))
+    return thresholds.low - limit, thresholds.high + limit
 
 
-def out_of_place(design: Design, threshold: float, predicted: Array) -> BoolArray:
+def out_of_place(design: Design, thresholds: Thresholds, predicted: Array) -> BoolArray:
     """Which raw outputs lie far from the others at their site, though they may be ordinary elsewhere.
 
     Args:
@@ -45,7 +45,7 @@ def out_of_place(design: Design, threshold: float, predicted: Array) -> BoolArra
     if np.count_nonzero(misses) <= 4 * _MOST_MISPLACED:
         return np.zeros(len(misses), dtype=bool)
     # Noise often grows with the mean, and far from the threshold a larger miss does no harm.
-    distances = np.abs(centres - threshold)
+    distances = thresholds.distance(centres)
     near = (misses > 0) & (distances <= np.median(distances[misses > 0]))
     scores = misses / (np.median(misses[near]) + distances)
     top = -np.sort(-scores)[: _MOST_MISPLACED + 1]
@@ -53,11 +53,11 @@ def out_of_place(design: Design, threshold: float, predicted: Array) -> BoolArra
     return scores >= apart.min(initial=np.inf)
 
 
-def without_dwarfs(design: Design, threshold: float) -> tuple[Design, Array]:
+def without_dwarfs(design: Design, thresholds: Thresholds) -> tuple[Design, Array]:
     """The design less a stray dwarfing output or two, and for each site 1 or -1 if all its outputs dwarf
     the rest on that side. Such a site only says which side it is on, so it is held at the threshold.
     """
-    low, high = ordinary_range(design, threshold)
+    low, high = ordinary_range(design, thresholds)
     wild = (design.raw_values < low) | (design.raw_values > high)
     wild_counts = np.bincount(design.raw_sites[wild], minlength=len(design))
     singly = np.bincount(design.raw_sites, minlength=len(design))
@@ -70,7 +70,8 @@ def without_dwarfs(design: Design, threshold: float) -> tuple[Design, Array]:
         kept = design.raw_values[(design.raw_sites == site) & ~wild]
         if len(kept):
             counts[site], means[site], squares[site] = len(kept), kept.mean(), kept.var() * len(kept)
-    means[sides != 0], squares[sides != 0], counts[sides != 0] = threshold, 0.0, 1
+    means[sides < 0], means[sides > 0] = thresholds
+    squares[sides != 0], counts[sides != 0] = 0.0, 1
     return Design(
         design.sites, counts, means, squares, design.raw_sites[~wild], design.raw_values[~wild]
     ), sides

@@ -18,7 +18,7 @@ from scipy.ndimage import binary_dilation
 
 from adabatch.plots import _style
 from adabatch.plots.surface import Slice, Surface
-from adabatch.question.level import SIGNS, Level
+from adabatch.question.regions import SIGNS, Level
 
 _SET, _CONTOUR, _TRUTH, _UNDEFINED = "#CDE3F3", "#0B4F86", "#C44E00", "#E6E6E6"
 _BAND: dict[str, Any] = {"alpha": 0.35, "zorder": 1.5}

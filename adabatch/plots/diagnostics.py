@@ -1,6 +1,7 @@
 """The picture of a check: whether the model foresees each site, and how the outputs spread."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,8 @@ def diagnostics(limits: Sequence[Any]) -> Figure:
         ends, order = [found.means.min(), found.means.max()], np.argsort(found.means)
         fit.plot(ends, ends, color=_MODEL, linewidth=1)
         spread.plot(found.means[order], found.model_sds[order], color=_MODEL, marker="_", linestyle="")
-        for line in (fit.axvline, fit.axhline, spread.axvline):
-            line(found.threshold, color="#555555", linewidth=1, linestyle=":")
+        for line, threshold in product((fit.axvline, fit.axhline, spread.axvline), set(found.thresholds)):
+            line(threshold, color="#555555", linewidth=1, linestyle=":")
         for axes, which, values in (
             (fit, "x", found.predicted),
             (fit, "y", found.means),

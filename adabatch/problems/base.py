@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array, BoolArray, number
-from adabatch.question.level import SIGNS, Level
+from adabatch.question.regions import SIGNS, Level
 from adabatch.space.domain import Domain
 from adabatch.space.measure import parse_measure
 from adabatch.space.rare import RARE_MASS, focus

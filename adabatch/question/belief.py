@@ -11,7 +11,7 @@ from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
 from adabatch.models.solvers.subset import Sketch
 from adabatch.models.surrogate import Surrogate
-from adabatch.question.level import Level
+from adabatch.question.regions import Region
 from adabatch.space.measure import Measure
 from adabatch.space.rare import RARE_MASS, Sampler, focus
 
@@ -22,10 +22,10 @@ _BAND = 2.0
 
 @dataclass(frozen=True)
 class Belief:
-    """A posterior and a level on its scale. A `sketch` stands in for the posterior's marginals."""
+    """A posterior and a region on its scale. A `sketch` stands in for the posterior's marginals."""
 
     model: Surrogate
-    level: Level
+    region: Region
     sketch: Sketch | None = None
 
     @torch.no_grad()
@@ -38,25 +38,26 @@ class Belief:
         return to_numpy(mean), to_numpy(sd)
 
     def depth(self, points: Array) -> Array:
-        return self.level.depth(*self.marginals(points))
+        return self.region.depth(*self.marginals(points))
 
     @torch.no_grad()
-    def rough_depth(self, points: Array) -> Array:
-        """Cheaper than `depth`, of the same sign, and no larger."""
-        return to_numpy(self.level.depth(*self.model.rough_marginals(like(points, self.model.sites))))
+    def rough_clearance(self, points: Array) -> Array:
+        """The margin over a cheap upper bound on the sd."""
+        mean, sd = to_numpy(torch.stack(self.model.rough_marginals(like(points, self.model.sites))))
+        return self.region.margin(mean) / sd
 
     def contains(self, points: Array) -> BoolArray:
-        return self.level.contains(self.mean(points))
+        return self.region.contains(self.mean(points))
 
     def varied(self, variant: "Belief") -> "Belief":
         """This belief under other assumptions, given the `variant` that they lead to."""
-        return variant if self.sketch is None else _Shifted(self.model, self.level, self.sketch, variant)
+        return variant if self.sketch is None else _Shifted(self.model, self.region, self.sketch, variant)
 
     @torch.no_grad()
     def rougher(self) -> "Belief":
         """With the lengthscales halved."""
         return self.varied(
-            Belief((self.sketch.small if self.sketch else self.model).rougher(0.5), self.level)
+            Belief((self.sketch.small if self.sketch else self.model).rougher(0.5), self.region)
         )
 
     @torch.no_grad()
@@ -84,9 +85,9 @@ class _Shifted(Belief):
         assert self.sketch is not None
         mean, sd = super().marginals(points)
         depths = np.clip(
-            [self.variant.depth(points), Belief(self.sketch.small, self.level).depth(points)], -4, 4
+            [self.variant.depth(points), Belief(self.sketch.small, self.region).depth(points)], -4, 4
         )
-        return mean + self.level.sign * sd * (depths[0] - depths[1]), sd
+        return mean + self.region.edges[0].sign * sd * (depths[0] - depths[1]), sd
 
     def mean(self, points: Array) -> Array:
         return self.marginals(points)[0]
@@ -97,20 +98,31 @@ class _Shifted(Belief):
 
 @dataclass(frozen=True)
 class Joint:
-    """The set where every belief's limit holds. Their posteriors are independent."""
+    """The region that is all of several, each asked of its own quantity. The posteriors are independent."""
 
     beliefs: tuple[Belief, ...]
 
     def depths(self, points: Array) -> Array:
-        """`m x n`: each limit's depth at each point."""
+        """`m x n`: each quantity's depth at each point."""
         return np.array([belief.depth(points) for belief in self.beliefs])
+
+    def read(self, points: Array) -> tuple[Array, BoolArray]:
+        """`depths` and `contains` together."""
+        at = [(belief.region, *belief.marginals(points)) for belief in self.beliefs]
+        inside = np.all([region.contains(mean) for region, mean, _ in at], axis=0)
+        return np.array([region.depth(mean, sd) for region, mean, sd in at]), inside
+
+    def draws(self, points: Array, rng: np.random.Generator) -> BoolArray:
+        """`DRAWS x n` flags of being in the set, under the joint posterior."""
+        held = [b.region.holds(*b.marginals(points), b.deviations(points, rng)) for b in self.beliefs]
+        return np.all(held, axis=0)
 
     def contains(self, points: Array) -> BoolArray:
         return np.all([belief.contains(points) for belief in self.beliefs], axis=0)
 
     def margin(self, points: Array) -> Array:
         """The least of the limits' margins, each in units of its outputs' spread."""
-        return np.min([b.level.margin(b.mean(points)) / b.model.scaling.scale for b in self.beliefs], axis=0)
+        return np.min([b.region.margin(b.mean(points)) / b.model.scaling.scale for b in self.beliefs], axis=0)
 
     def sampler(
         self,
@@ -132,7 +144,7 @@ class Joint:
         def score(points: Array) -> Array:
             moments = [(belief, *belief.marginals(points)) for belief in self.beliefs]
             return turn * np.min(
-                [(b.level.margin(m) + turn * _BAND * sd) / b.model.scaling.scale for b, m, sd in moments],
+                [(b.region.margin(m) + turn * _BAND * sd) / b.model.scaling.scale for b, m, sd in moments],
                 axis=0,
             )
 

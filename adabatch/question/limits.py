@@ -1,23 +1,23 @@
 """The question's limits: on which output, on which side, and on its mean or on its chance."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from adabatch._checks import Array, number
-from adabatch.question.level import SIGNS
+from adabatch._checks import number
+from adabatch.outputs.thresholds import Thresholds
+from adabatch.question.quantities import UNNAMED, Met, Quantity
+from adabatch.question.regions import SIGNS, Band, Level, Region, Stored, intersection
 
 if TYPE_CHECKING:
     from adabatch.question.moving import MovingThreshold
 
-#: The name of a simulator's one output, if it returns a plain number.
-UNNAMED = ""
-
 
 @dataclass(frozen=True)
-class Limit:
+class Limit(Stored):
     """A limit on an output's mean or, with `probability`, one that a single output must meet that often."""
 
     value: float
@@ -44,37 +44,15 @@ class Below(Limit):
 
 @dataclass(frozen=True)
 class Goal:
-    """One level set: of an output's mean or, for a `chance` limit, of the mean of whether it is met."""
+    """The region in which a quantity's mean must lie. A `moving` threshold sets its level each round."""
 
-    output: str
-    threshold: "float | MovingThreshold"
-    sign: int
-    chance: Limit | None = None
-
-    @property
-    def fixed(self) -> float | None:
-        """The threshold, unless it follows the function."""
-        return self.threshold if isinstance(self.threshold, float) else None
-
-    def read(self, outputs: Array) -> Array:
-        """What its model is fitted to; NaN stays NaN."""
-        if self.chance is None:
-            return outputs
-        return np.where(np.isnan(outputs), np.nan, self.chance.sign * (outputs - self.chance.value) >= 0)
+    quantity: Quantity
+    region: Region
+    moving: "MovingThreshold | None" = None
 
     @property
-    def quantity(self) -> str:
-        """What its threshold applies to."""
-        if self.chance is None:
-            return self.output or "f"
-        return f"P({self.output or 'output'} {_relation(self.chance.sign)} {self.chance.value:.6g})"
-
-    def in_words(self, threshold: float) -> str:
-        return f"{self.quantity} {_relation(self.sign)} {threshold:.6g}"
-
-
-def _relation(sign: int) -> str:
-    return ">=" if sign > 0 else "<="
+    def thresholds(self) -> Thresholds | None:
+        return None if self.moving else Thresholds.of(self.region)
 
 
 def parse_threshold(threshold: Any, name: str) -> Any:
@@ -83,36 +61,51 @@ def parse_threshold(threshold: Any, name: str) -> Any:
         if not threshold or not all(isinstance(output, str) and output.strip() for output in threshold):
             raise TypeError(f'{name} is {threshold!r}: name each output, as in {{"wait": Below(5)}}.')
         return {output: _limits(limits, f'{name}["{output}"]') for output, limits in threshold.items()}
-    if isinstance(threshold, Limit | list | tuple):
+    if isinstance(threshold, Limit | Region | list | tuple):
         return _limits(threshold, name)
     return threshold if hasattr(threshold, "log_interest") else number(threshold, name)
 
 
-def _limits(given: Any, name: str) -> list[Limit]:
+def _limits(given: Any, name: str) -> list[Limit | Region]:
     limits = list(given) if isinstance(given, list | tuple) else [given]
-    if not limits or not all(isinstance(limit, Above | Below) for limit in limits):
+    if not limits or not all(isinstance(limit, Above | Below | Region) for limit in limits):
         raise TypeError(f"{name} is {given!r}: give Above(value), Below(value) or a list of them.")
-    means = {sign: [x.value for x in limits if x.sign == sign and x.probability is None] for sign in (1, -1)}
-    if len(set(limits)) < len(limits) or max(means[1], default=-np.inf) >= min(means[-1], default=np.inf):
+    regions = (goal.region for goal in merged(goals_of(limits, "above")))
+    if len(set(limits)) < len(limits) or any(isinstance(r, Band) and r.low >= r.high for r in regions):
         raise ValueError(f"{name} is {given!r}: its limits repeat, or nothing can meet them all.")
     return limits
 
 
 def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
-    """From what `parse_threshold` gives."""
+    """One for each limit of what `parse_threshold` gives."""
+    if isinstance(threshold, float):
+        return (Goal(Quantity(UNNAMED), Level(threshold, SIGNS[side])),)
     if not isinstance(threshold, dict | list):
-        return (Goal(UNNAMED, threshold, SIGNS[side]),)
+        return (Goal(Quantity(UNNAMED), Level(np.nan, SIGNS[side]), threshold),)
     named = threshold if isinstance(threshold, dict) else {UNNAMED: threshold}
     if side == "below" and any(isinstance(limit, Above) for limits in named.values() for limit in limits):
         raise ValueError(
             'side is "below", but a limit is Above. Each limit has its own side: leave side out.'
         )
-    return tuple(
-        Goal(output, limit.probability, 1, limit)
+    return tuple(_goal(output, limit) for output, limits in named.items() for limit in limits)
+
+
+def _goal(output: str, limit: Limit | Region) -> Goal:
+    if isinstance(limit, Region):
+        return Goal(Quantity(output), limit)
+    level = Level(limit.value, limit.sign)
+    return (
+        Goal(Met(output, level), Level(limit.probability))
         if limit.probability
-        else Goal(output, limit.value, limit.sign)
-        for output, limits in named.items()
-        for limit in limits
+        else Goal(Quantity(output), level)
+    )
+
+
+def merged(goals: Sequence[Goal]) -> tuple[Goal, ...]:
+    """One for each quantity, which asks for all that they do."""
+    return tuple(
+        replace(goal, region=intersection([other.region for other in goals if other.quantity == quantity]))
+        for quantity, goal in {goal.quantity: goal for goal in goals}.items()
     )
 
 
@@ -122,11 +115,7 @@ def describe_threshold(threshold: Any) -> Any:
         return {"outputs": [[output, describe_threshold(limits)] for output, limits in threshold.items()]}
     if isinstance(threshold, list):
         return [describe_threshold(limit) for limit in threshold]
-    return (
-        threshold
-        if isinstance(threshold, float)
-        else {"name": type(threshold).__name__, "options": asdict(threshold)}
-    )
+    return threshold if isinstance(threshold, float) else threshold.describe()
 
 
 def restore_threshold(stored: Any) -> Any:
@@ -137,8 +126,8 @@ def restore_threshold(stored: Any) -> Any:
         return stored
     if "outputs" in stored:
         return {output: restore_threshold(limits) for output, limits in stored["outputs"]}
-    if stored["name"] in ("Above", "Below"):
-        return (Above if stored["name"] == "Above" else Below)(**stored["options"])
-    from adabatch.target import moving  # It needs torch, which limits do not.
-
-    return (moving.Quantile if stored["name"] == "Quantile" else moving.NearOptimum)(**stored["options"])
+    if stored["name"] not in Stored.kinds():
+        import_module("adabatch.question.moving")  # It needs torch, which limits do not.
+    if (kind := Stored.kinds().get(stored["name"])) is None:
+        raise ValueError(f"This study has a limit of the kind {stored['name']}: import its class first.")
+    return kind(**stored["options"])

@@ -14,6 +14,7 @@ from adabatch._device import like, to_numpy
 from adabatch.acquisition.optimize import climb
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.question.belief import Belief
+from adabatch.question.regions import Stored
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS, focus
 
@@ -21,7 +22,7 @@ from adabatch.space.rare import RARE_MASS, focus
 _TAIL = 1e-12
 
 
-class MovingThreshold(ABC):
+class MovingThreshold(Stored, ABC):
     """A level defined by `f` itself. `sign` is 1 for the side above it, and -1 for the side below."""
 
     @abstractmethod
@@ -68,7 +69,7 @@ class NearOptimum(MovingThreshold):
         return np.concatenate([points, even[measure.domain.allows(even)]])
 
     def log_interest(self, belief: Belief, draws: Prediction, weights: Tensor) -> Tensor:
-        level = belief.level
+        (level,) = belief.region.edges
         peak = replace(level, threshold=self.moved(belief.model, level.threshold, level.sign))
         return log_ndtr(peak.depth(draws.mean, draws.sd))
 
@@ -108,4 +109,4 @@ class Quantile(MovingThreshold):
         return turn * upper(*sample, tail)
 
     def log_interest(self, belief: Belief, draws: Prediction, weights: Tensor) -> Tensor:
-        return log_ndtr(belief.level.depth(draws.mean, draws.sd)) + weights.log()
+        return log_ndtr(belief.region.edges[0].depth(draws.mean, draws.sd)) + weights.log()

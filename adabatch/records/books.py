@@ -14,7 +14,7 @@ from adabatch.batch import Batch
 from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError
 from adabatch.records.ledger import Ledger
 from adabatch.records.matching import matched
-from adabatch.records.plans import Plan, State
+from adabatch.records.plans import PILOT, Plan, State
 from adabatch.records.question import CALLS, READERS, Question, holds_code, last_stored
 from adabatch.records.repeats import told_before
 from adabatch.records.spool import Spool
@@ -23,7 +23,7 @@ from adabatch.records.told import Outputs, Rows, Told, outputs_from_json, output
 # Goes before the first new record in an older journal. An older release fails on it, and shows its text.
 _UPGRADE = {
     "type": "told",
-    "format_version": FORMAT_VERSION,
+    "version": FORMAT_VERSION,
     "ids": ["a newer format follows: upgrade adabatch"],
 }
 
@@ -36,7 +36,7 @@ class Books:
 
     Attributes:
         ledger: Of the calls. One fails there if it gave none of the outputs that have a limit.
-        ledgers: One for each limit.
+        ledgers: One for each quantity.
         given: The ids below this have been handed out.
     """
 
@@ -71,14 +71,14 @@ class Books:
 
     def replay(self, journal: Journal, records: list[dict[str, Any]]) -> None:
         """Take in a journal's records, and write to it from here on."""
-        asked = 0
+        asked, keys = 0, [goal.quantity.key for goal in self.question.asked]
         for record in records:
-            if "format_version" in record:
-                self._outdated = record["format_version"] < FORMAT_VERSION
+            if version := record.get("format_version", record.get("version")):
+                self._outdated = version < FORMAT_VERSION
             elif record["type"] == "told":
                 self._enter(outputs_from_json(record))
             elif record["type"] == "round":
-                self._enter(plan := Plan.from_json(record, self.state))
+                self._enter(plan := Plan.from_json(record, self.state, keys))
                 self.state, asked = plan.state, asked + int(plan.counts.sum())
                 self.given = self.given if record.get("held") else asked
             else:
@@ -91,9 +91,9 @@ class Books:
         if record["type"] == "given":
             self.given = record["below"]
         elif record["type"] == "revised":
-            self.state = State(starting=self.state.starting)
+            self.state = State(notes={PILOT: self.state.notes.get(PILOT)})
         elif record["type"] == "corrected":
-            self.state = replace(self.state, fits=())
+            self.state = replace(self.state, fits={})
             for name, told in outputs_from_json(record).items():
                 self._corrections.setdefault(name, {}).update(
                     zip(told.ids.tolist(), told.values.tolist(), strict=True)
@@ -128,13 +128,11 @@ class Books:
     def _book(self, entry: Plan | Outputs) -> None:
         if isinstance(entry, Plan):
             for ledger in {self.ledger, *self.ledgers}:
-                ledger.open(entry.sites, entry.counts, entry.initial)
+                ledger.open(entry.sites, entry.counts, entry.stage == PILOT)
             return
-        goals = self.question.goals
-        parts = [self._output(entry, goal.output) for goal in goals]
-        parts = [
-            part.mapped(goal.read) if goal.chance else part for part, goal in zip(parts, goals, strict=True)
-        ]
+        quantities = [goal.quantity for goal in self.question.goals]
+        parts = [self._output(entry, quantity.output) for quantity in quantities]
+        parts = [part if q.plain else part.mapped(q.read) for part, q in zip(parts, quantities, strict=True)]
         calls = reduce(_either, parts)
         books = {self.ledger: calls, **dict(zip(self.ledgers, parts, strict=True))}
         # A correction makes a failure and its retry equal.
@@ -207,7 +205,7 @@ class Books:
         first = first[ledger.is_new(told.ids[first], told.values[first])]
         fresh, points, closes = np.empty(0, dtype=bool), ledger.sites[:0], told.closes
         if rows := told.rows:
-            if (rows.counts > 1).any() and any(goal.chance for goal in self.question.goals):
+            if (rows.counts > 1).any() and not self.question.takes_summaries:
                 raise ValueError("A limit with a probability needs each output: a summary cannot serve.")
             # A script may still hold a typo that was corrected since, or may have been mended too.
             versions = (False, True) if self._corrections else (False,)
@@ -288,7 +286,7 @@ class Books:
             raise ValueError(
                 f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, told))}."
             )
-        if any(goal.chance for goal in question.goals) and any((rows.counts > 1).any() for rows in own):
+        if not question.takes_summaries and any((rows.counts > 1).any() for rows in own):
             raise ValueError("A limit with a probability needs each output, but this study holds summaries.")
         self.write(record := {"type": "revised", "settings": description, **question.limits})
         self.question = question

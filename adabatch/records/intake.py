@@ -7,7 +7,7 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray, real_array
 from adabatch._frames import aligned, labelled_columns
-from adabatch.question.limits import UNNAMED
+from adabatch.question.quantities import UNNAMED
 from adabatch.records.ledger import Ledger
 from adabatch.records.told import Rows
 from adabatch.space.domain import Domain

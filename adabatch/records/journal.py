@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NoReturn
 
 from adabatch.records.locks import LOCKS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OPENING = b'{"format":"adabatch-journal",'
 _CHECK = b',"check":"%08x"}'
 _CHECK_SIZE = len(_CHECK % 0)
@@ -128,7 +128,7 @@ class Journal:
         """Write one record, whole or not at all."""
         body = json.dumps(record, separators=(",", ":"), allow_nan=False).encode()[:-1]
         check = zlib.crc32(body, self._check)
-        line = b"\n" * self._unterminated + body + _CHECK % check + b"\n"
+        line = (b"\n" if self._unterminated else b"") + body + _CHECK % check + b"\n"
         file = self.claim()
         due = time.monotonic() - self._synced > _SYNC_SECONDS
         try:

@@ -1,11 +1,12 @@
 """A round as a journal stores it: its calls, and what the planner carries to the next one."""
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from adabatch._checks import Array, IntArray, number, whole
+from adabatch._checks import Array, IntArray, whole
 
 
 @dataclass(frozen=True)
@@ -35,52 +36,66 @@ class Fit:
             raise TypeError("A stored fit needs hyperparameters by name, and a model's name.")
 
 
+#: The stages of a study, in their order.
+PILOT, SEARCH = "pilot", "search"
+
+
 @dataclass(frozen=True)
 class State:
     """What the planner carries between rounds.
 
     Attributes:
-        fits: The last one for each limit; none before the first.
+        fits: The last one for each quantity, by its key; none before the first.
         scheme: The scheme's own notes.
-        probe: The calls that a moving threshold's probe has earned, and those that it needs.
-        starting: Whether the initial design has a second stage to come.
+        notes: Each stage's own.
     """
 
-    fits: tuple[Fit, ...] = ()
+    fits: dict[str, Fit] = field(default_factory=dict)
     scheme: dict[str, Any] = field(default_factory=dict)
-    probe: tuple[float, int] = (0.0, 1)
-    starting: bool = False
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    def noting(self, stage: str, note: Any) -> "State":
+        return replace(self, notes=self.notes | {stage: note})
 
     def changes(self, before: "State") -> dict[str, Any]:
-        changed = {name: value for name, value in vars(self).items() if value != getattr(before, name)}
-        return changed | ({"fits": [asdict(fit) for fit in self.fits]} if "fits" in changed else {})
+        return {name: value for name, value in asdict(self).items() if vars(self)[name] != vars(before)[name]}
 
     def changed(self, stored: dict[str, Any]) -> "State":
         """Undo `changes`."""
-        fits = tuple(Fit(**fit) for fit in stored["fits"]) if "fits" in stored else self.fits
-        if "hyperparameters" in stored:  # Format 1.
-            fits = (Fit(stored["hyperparameters"], *stored["fitted_at"]),)
-        credit, size = stored.get("probe", self.probe)
-        probe = number(credit, "probe"), whole(size, "probe")
-        return State(
-            fits, dict(stored.get("scheme", self.scheme)), probe, stored.get("starting", self.starting)
-        )
+        fits = {key: Fit(**fit) for key, fit in stored["fits"].items()} if "fits" in stored else self.fits
+        return State(fits, dict(stored.get("scheme", self.scheme)), dict(stored.get("notes", self.notes)))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`counts` calls at distinct `sites`, and the planner's `state` once they are asked for."""
+    """`counts` calls at distinct `sites`, the `stage` that wants them, and the planner's `state` after."""
 
     sites: Array
     counts: IntArray
-    initial: bool
+    stage: str
     state: State
 
     def to_json(self, before: State) -> dict[str, Any]:
         arrays = {"sites": self.sites.tolist(), "counts": self.counts.tolist()}
-        return {"type": "round", "initial": self.initial, **arrays, "state": self.state.changes(before)}
+        return {"type": "round", "stage": self.stage, **arrays, "state": self.state.changes(before)}
 
     @classmethod
-    def from_json(cls, record: dict[str, Any], before: State) -> "Plan":
+    def from_json(cls, record: dict[str, Any], before: State, keys: Sequence[str]) -> "Plan":
+        """`keys` are those of each limit's quantity, which formats 1 and 2 leave unsaid."""
+        record = record if "stage" in record else _migrated(record, before, keys)
         sites = np.array(record["sites"], dtype=float)
-        return cls(sites, np.array(record["counts"]), record["initial"], before.changed(record["state"]))
+        return cls(sites, np.array(record["counts"]), record["stage"], before.changed(record["state"]))
+
+
+def _migrated(record: dict[str, Any], before: State, keys: Sequence[str]) -> dict[str, Any]:
+    """A round of format 1 or 2. Those hold a fit for each limit, of which a quantity keeps its first."""
+    state = dict(record["state"])
+    if "hyperparameters" in state:
+        state["fits"] = [asdict(Fit(state["hyperparameters"], *state["fitted_at"]))]
+    if "fits" in state:
+        state["fits"] = dict(reversed(list(zip(keys, state["fits"], strict=False))))
+    notes = {stage: state[old] for stage, old in ((PILOT, "starting"), (SEARCH, "probe")) if old in state}
+    return record | {
+        "stage": PILOT if record["initial"] else SEARCH,
+        "state": state | {"notes": before.notes | notes},
+    }

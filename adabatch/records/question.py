@@ -8,8 +8,15 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import MAX_SITES, choice, number, whole
-from adabatch.question.level import SIGNS
-from adabatch.question.limits import Goal, describe_threshold, goals_of, parse_threshold, restore_threshold
+from adabatch.question.limits import (
+    Goal,
+    describe_threshold,
+    goals_of,
+    merged,
+    parse_threshold,
+    restore_threshold,
+)
+from adabatch.question.regions import SIGNS
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 from adabatch.space.inputs import restore_input
@@ -52,13 +59,23 @@ class Question:
         }
 
     @cached_property
-    def goals(self) -> tuple[Goal, ...]:
+    def asked(self) -> tuple[Goal, ...]:
+        """One for each limit, as it was given."""
         return goals_of(self.threshold, self.side)
+
+    @cached_property
+    def goals(self) -> tuple[Goal, ...]:
+        """One for each quantity."""
+        return merged(self.asked)
+
+    @property
+    def takes_summaries(self) -> bool:
+        return all(goal.quantity.plain for goal in self.goals)
 
     @cached_property
     def outputs(self) -> list[str]:
         """The names of those that have a limit."""
-        return list(dict.fromkeys(goal.output for goal in self.goals))
+        return list(dict.fromkeys(goal.quantity.output for goal in self.goals))
 
     @property
     def limits(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray
 from adabatch.design import row_keys
-from adabatch.question.limits import UNNAMED
+from adabatch.question.quantities import UNNAMED
 
 #: The cause of a call whose output was taken back.
 WITHDRAWN = "withdrawn"

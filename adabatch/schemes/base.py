@@ -17,7 +17,7 @@ from adabatch._device import like, to_numpy
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief, Joint
-from adabatch.question.level import Level
+from adabatch.question.regions import Level, Region
 from adabatch.space.measure import Measure
 
 # A thinned pool keeps so many draws, and all that may be misclassified this often; any other has this chance.
@@ -73,10 +73,11 @@ class Round:
         usable: Flags the `n x d` points that are outside regions where the simulator always fails.
         timing: Of the last round, if it ran in this process.
         sign: 1 if the set lies above the threshold, and -1 if below.
-        others: The posteriors and the levels of any further limits.
+        others: The posteriors and the regions of any further quantities.
         outputs: Their kind.
         wanted: The calls that idle workers are waiting for.
         tolerance: The error at which the study stops, if any.
+        region: What is asked of the posterior, of which `threshold` and `sign` are the first edge.
     """
 
     model: Surrogate
@@ -93,10 +94,11 @@ class Round:
     outputs: Kind = Kind.NOISY
     wanted: int = 1
     tolerance: float | None = None
+    region: Region | None = None
 
     @property
     def joint(self) -> Joint:
-        return Joint((Belief(self.model, Level(self.threshold, self.sign)), *self.others))
+        return Joint((Belief(self.model, self.region or Level(self.threshold, self.sign)), *self.others))
 
     @property
     def remaining(self) -> int:
@@ -122,7 +124,7 @@ class Round:
             thin: Keep only a few of the draws whose side is settled, and weight those up.
         """
         prediction, weights = self._predicted(self.measure.draw(n, self.rng), np.full(n, 1 / n), thin)
-        own = to_numpy(self.joint.beliefs[0].level.depth(prediction.mean, prediction.sd))
+        own = self.joint.beliefs[0].region.depth(*prediction.marginals())
         depths = np.array([own, *(other.depth(to_numpy(prediction.points)) for other in self.others)])
         if sampler := self.joint.sampler(
             self.measure, depths, self.rng, effort=16, weights=to_numpy(weights)
@@ -134,7 +136,7 @@ class Round:
 
     def _predicted(self, points: Array, weights: Array, thin: bool) -> tuple[Prediction, Tensor]:
         if thin and len(self.model.sites) > _FEW_SITES:
-            depth = np.min([belief.rough_depth(points) for belief in self.joint.beliefs], axis=0)
+            depth = np.min([belief.rough_clearance(points) for belief in self.joint.beliefs], axis=0)
             doubt = special.log_ndtr(-np.abs(depth)) + np.log(weights / weights.mean() + 1e-300)
             enough = min(np.sort(doubt)[-_SURELY_KEPT:][0], math.log(_IN_DOUBT))
             chance = np.exp((doubt - enough).clip(math.log(_LEAST_CHANCE), 0))
@@ -143,7 +145,7 @@ class Round:
         return self.model.predict(self.tensor(points)), self.tensor(weights)
 
     def doubts(self, pool: Pool) -> tuple[list[Prediction], list[Tensor], float]:
-        """For each limit, its posterior at the pool and the log weight of its doubt at each draw; and the
+        """For each quantity, its posterior at the pool and the log weight of its doubt at each draw; and the
         mass of the set's smaller side. A doubt counts as far as all the other limits hold there.
         """
         predictions = [
@@ -151,7 +153,8 @@ class Round:
             *(other.model.predict(pool.prediction.points) for other in self.others),
         ]
         depths = [
-            b.level.depth(at.mean, at.sd) for b, at in zip(self.joint.beliefs, predictions, strict=True)
+            self.tensor(b.region.depth(*at.marginals()))
+            for b, at in zip(self.joint.beliefs, predictions, strict=True)
         ]
         holds = [log_ndtr(depth) for depth in depths]
         rest = [sum(holds[:i] + holds[i + 1 :], pool.weights.log()) for i in range(len(holds))]

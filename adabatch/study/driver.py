@@ -17,7 +17,7 @@ from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.likelihoods.noise import NoiseVariance
-from adabatch.question.limits import UNNAMED
+from adabatch.question.quantities import UNNAMED
 from adabatch.records.books import Books
 from adabatch.records.intake import check_names, usable
 from adabatch.records.ledger import first_cause

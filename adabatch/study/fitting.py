@@ -1,4 +1,4 @@
-"""One limit's model: restored from its last fit, and refitted or chosen anew when that is due."""
+"""One quantity's model: restored from its last fit, and refitted or chosen anew when that is due."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,10 +13,10 @@ from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.question.belief import Belief
-from adabatch.question.level import Level
 from adabatch.question.limits import Goal
+from adabatch.question.regions import Level
 from adabatch.records.ledger import Ledger
-from adabatch.records.plans import Fit
+from adabatch.records.plans import Fit, State
 from adabatch.records.question import RESULT
 from adabatch.study.settings import Settings
 
@@ -36,6 +36,7 @@ class Fitter:
 
     def __init__(self, settings: Settings, goal: Goal, ledger: Ledger) -> None:
         self._settings, self._goal, self._ledger = settings, goal, ledger
+        self.key = goal.quantity.key
         self._held: tuple[Fit, SiteGP] | None = None
 
     def _builder(self, design: Design) -> Build:
@@ -74,12 +75,13 @@ class Fitter:
         )
         return self._settings.model is None and (kind != fit.traits or (grown and self._refit_due(fit)))
 
-    def current(self, fit: Fit | None) -> tuple[Fit, SiteGP]:
-        """The model to plan with, and its fit: the same object as `fit` unless a refit was due."""
+    def current(self, state: State) -> tuple[Fit, SiteGP]:
+        """The model to plan with, and its fit: the state's own unless a refit was due."""
+        fit = state.fits.get(self.key)
         design, rounds, calls = self._ledger.design(), self._ledger.rounds, self._ledger.calls
         build, held, self._held = self._builder(design), self._held, None
         model = held[1].set_design(design) if held and held[0] is fit else self._restored(build, fit)
-        kind = "" if self._settings.model else traits(design, self._goal.fixed)
+        kind = "" if self._settings.model else traits(design, self._goal.thresholds)
         if model is None or (fit is not None and self._choice_due(fit, kind)):
             # A link that lost by far sits out the next contest, unless the outputs have changed in kind.
             resting = fit.lost if fit and fit.traits == kind else ()
@@ -93,9 +95,9 @@ class Fitter:
         self._held = fit, model
         return self._held
 
-    def final(self, fit: Fit | None) -> Fitted:
+    def final(self, state: State) -> Fitted:
         """A model of its own, fitted to all that was told."""
-        design, contest = self._ledger.design(), None
+        fit, design, contest = state.fits.get(self.key), self._ledger.design(), None
         build = partial(self._settings.build_model, self._goal, design)
         with working(f"Fitting {len(design):,} sites"):
             model = self._restored(build, fit)
@@ -111,7 +113,8 @@ class Fitter:
     @torch.no_grad()
     def belief(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Belief:
         """The posterior with the threshold on its scale."""
-        threshold, sign = self._goal.threshold, self._goal.sign
-        if isinstance(threshold, float):
-            return Belief(model, Level(float(model.latent(threshold)), sign))
-        return Belief(model, Level(threshold.estimate(model, self._settings.measure, sign, draws, rng), sign))
+        region, moving = self._goal.region, self._goal.moving
+        if moving is None:
+            return Belief(model, region.mapped(model.latent))
+        sign = region.edges[0].sign
+        return Belief(model, Level(moving.estimate(model, self._settings.measure, sign, draws, rng), sign))

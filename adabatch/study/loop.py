@@ -13,7 +13,7 @@ from adabatch.design import Design
 from adabatch.outputs.profile import Kind
 from adabatch.records.books import Books
 from adabatch.records.journal import Journal, JournalError
-from adabatch.records.plans import Plan
+from adabatch.records.plans import PILOT, Plan
 from adabatch.records.question import last_stored
 from adabatch.records.told import Outputs, Told
 from adabatch.schemes.base import Timing
@@ -111,7 +111,9 @@ class Loop:
             self._stopped_by = None
             self._changed()
             self._asked_at = (
-                None if plan.initial else (time.perf_counter(), self._planning_seconds, self.ledger.calls)
+                None
+                if plan.stage == PILOT
+                else (time.perf_counter(), self._planning_seconds, self.ledger.calls)
             )
 
     def tell(self, outputs: Outputs) -> Told:
@@ -148,14 +150,15 @@ class Loop:
                     if ledger.failures
                     else ValueError("No output has been told yet.")
                 )
-            _warn_of_plateau(ledger.design(), goal.fixed)
+            for edge in goal.region.edges:
+                _warn_of_plateau(ledger.design(), edge.threshold)
         early = self.books.remaining > 0 and self.done
         return self.planner.result(
             "budget" if self.books.remaining <= 0 else str(self._next_plan) if early else None
         )
 
 
-def _warn_of_plateau(design: Design, threshold: float | None) -> None:
+def _warn_of_plateau(design: Design, threshold: float) -> None:
     flat = (design.means == threshold) & (design.sum_squares == 0)
     level = np.count_nonzero(flat)
     sure = design.counts[flat].sum() > 2 * level or design.profile.kind is Kind.NOISE_FREE

@@ -72,8 +72,10 @@ class Settings(Question):
                 f"scheme {name} would pass the limit of {MAX_SITES:,} sites with a "
                 f"budget of {self.budget:,}. Give each site more replicates, or use MSA."
             )
-        if len(self.goals) > 1 and not self.scheme.plans_jointly:
-            raise ValueError(f"scheme {name} plans for one limit, but there are {len(self.goals)}: use MSA.")
+        if (
+            edges := sum(len(goal.region.edges) for goal in self.goals)
+        ) > 1 and not self.scheme.plans_jointly:
+            raise ValueError(f"scheme {name} plans for one limit, but there are {edges}: use MSA.")
         if isinstance(self.noise_variance, dict) and (odd := self.noise_variance.keys() - set(self.outputs)):
             raise ValueError(f"noise_variance names {odd.pop()!r}, which is not an output with a limit.")
         # A model's options are wrong now or never, and now no call has been spent.
@@ -85,7 +87,8 @@ class Settings(Question):
     def noise_of(self, goal: Goal) -> NoiseVariance:
         """The known variance of what a limit's model is fitted to."""
         noise = self.noise_variance
-        return None if goal.chance else noise.get(goal.output) if isinstance(noise, dict) else noise
+        noise = noise.get(goal.quantity.output) if isinstance(noise, dict) else noise
+        return noise if goal.quantity.plain else None
 
     @property
     def noise_free(self) -> bool:
@@ -111,7 +114,14 @@ class Settings(Question):
         )
         factory = partial(factory)
         if isinstance(factory.func, type) and issubclass(factory.func, LinkedGP):
-            factory = partial(factory, threshold=goal.fixed)
+            factory = partial(
+                factory,
+                threshold=(
+                    goal.thresholds
+                    if len(goal.region.edges) > 1 or goal.moving
+                    else goal.region.edges[0].threshold
+                ),
+            )
         model = factory(
             sites, like(design.means, sites)[:, None], noise_variance=self.noise_of(goal), bounds=bounds
         )

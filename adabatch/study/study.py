@@ -210,7 +210,7 @@ class Study:
         own_side = isinstance(changes.get("threshold"), Limit | Mapping | list)
         given = self._given | ({"side": "above"} if own_side else {}) | changes
         if not own_side and isinstance(before := self.loop.settings.threshold, list | dict):
-            given |= _moved_limit(self.loop.settings.goals, before, changes)
+            given |= _moved_limit(self.loop.settings.asked, before, changes)
         self.loop.revise(Settings.parse(given))
         self._given = given
 
@@ -237,7 +237,10 @@ def _moved_limit(goals: tuple[Goal, ...], limits: Any, changes: dict[str, Any]) 
         raise ValueError(
             "This study has several limits, so give them all: threshold={name: Below(...), ...}."
         )
-    old = (limits[goals[0].output] if isinstance(limits, dict) else limits)[0]
+    old = (limits[goals[0].quantity.output] if isinstance(limits, dict) else limits)[0]
     side = choice(changes.get("side", "above" if old.sign > 0 else "below"), "side", ("above", "below"))
     new = (Above if side == "above" else Below)(changes.get("threshold", old.value), old.probability)
-    return {"threshold": {goals[0].output: new} if isinstance(limits, dict) else new, "side": "above"}
+    return {
+        "threshold": {goals[0].quantity.output: new} if isinstance(limits, dict) else new,
+        "side": "above",
+    }

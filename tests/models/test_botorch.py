@@ -2,7 +2,9 @@
 
 import copy
 import gc
+import json
 import pickle
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,7 +18,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
-from adabatch.models import HeteroskedasticGP, ReplicatedGP, StudentTGP
+from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
 
 
 @pytest.fixture(params=[ReplicatedGP, StudentTGP, HeteroskedasticGP])
@@ -124,3 +126,14 @@ def test_a_model_list_conditions_it(model, probes):
     both = ModelListGP(model, model).condition_on_observations([probes, probes], Y)
     alone = model.condition_on_observations(probes, Y[:, :1])
     assert_close(both.posterior(probes).mean[:, :1], alone.posterior(probes).mean)
+
+
+@pytest.mark.parametrize("kind", [ReplicatedGP, StudentTGP, HeteroskedasticGP, LinkedGP])
+def test_a_state_dict_of_an_earlier_release_predicts_as_it_did(kind):
+    sample = json.loads((Path(__file__).parent / "samples" / "state-dicts-v1.json").read_text())
+    stored, model = sample["models"][kind.__name__], kind(sample["X"], sample["Y"])
+    model.load_state_dict({k: torch.tensor(v, dtype=torch.float64) for k, v in stored["state_dict"].items()})
+    points = torch.tensor(sample["points"], dtype=torch.float64)
+    assert model.posterior(points).mean[:, 0].tolist() == pytest.approx(stored["mean"])
+    assert model.posterior(points).variance[:, 0].tolist() == pytest.approx(stored["variance"])
+    assert model.noise_variance(points).tolist() == pytest.approx(stored["noise"])

@@ -187,7 +187,7 @@ class Propagation:
         slope, information, on_plateau = to_numpy(
             torch.stack([average.sum(1), (left + 0.02 * known).sum(1), left[:, self._loose].sum(1)])
         )
-        rooms = np.abs(np.array(link.ends) - family.threshold)
+        rooms = np.abs(np.array(link.ends) - family.thresholds)
         moves, errors = np.zeros(2), np.zeros(2)
         extremes = to_numpy(family.errors[torch.stack([family.means.argmin(), family.means.argmax()])])
         errors[free] = np.minimum(

@@ -46,7 +46,7 @@ class Binomial(Family):
     def links(self, overview: IntArray) -> dict[str, Link]:
         low, high = self.support
         links = [Link("probit", low, high - low)]
-        if low < self.threshold < high:
-            floor, ceiling = (low + self.threshold) / 2, (high + self.threshold) / 2
+        if low < self.thresholds.low and self.thresholds.high < high:
+            floor, ceiling = (low + self.thresholds.low) / 2, (high + self.thresholds.high) / 2
             links += [Link("probit_floor", floor, high - floor), Link("probit_ceiling", low, ceiling - low)]
         return {link.name: link for link in links}

@@ -14,6 +14,7 @@ from adabatch._checks import Array, IntArray
 from adabatch._device import to_numpy
 from adabatch.models.likelihoods.noise import Noise
 from adabatch.models.priors.links import LINKS, Link
+from adabatch.outputs.thresholds import Thresholds
 
 # A site within this many standard errors of a plateau counts toward its first estimate.
 _ON_PLATEAU = 2.0
@@ -39,7 +40,7 @@ class Family(ABC):
     means: Tensor
     weights: Tensor
     sides: Tensor
-    threshold: float
+    thresholds: Thresholds
     noise: Noise
     exact: bool
 
@@ -84,50 +85,47 @@ class Family(ABC):
         No real plateau is perfectly flat. And a smooth GP can pass near both sides of a jump only if it
         may miss each by a share of its distance from the threshold.
         """
-        extra, gaps = torch.zeros_like(self.means), self.means - self.threshold
+        extra = torch.zeros_like(self.means)
         if link.name == "rough":
-            extra = (_JUMPINESS * gaps).square()
+            extra = (_JUMPINESS * self.thresholds.distance(self.means)).square()
         elif self.natural_scale or link.name in ("log", "log_floor", "log_ceiling"):
             return self
-        for end in filter(math.isfinite, link.ends):
-            room = end - self.threshold
-            extra += (gaps / room > 0.5) * (_ROUGHNESS * room) ** 2
+        for end, threshold in zip(link.ends, self.thresholds, strict=True):
+            if math.isfinite(room := end - threshold):
+                extra += ((self.means - threshold) / room > 0.5) * (_ROUGHNESS * room) ** 2
         return replace(self, weights=1 / (1 / self.weights + extra / self.variance(self.means)))
 
     def span(self, name: str) -> Link:
         """A link whose ends lie just past all the means and the threshold."""
-        low = min(self.means.min().item(), self.threshold)
-        width = max(self.means.max().item(), self.threshold) - low or 1.0
+        low = min(self.means.min().item(), self.thresholds.low)
+        width = max(self.means.max().item(), self.thresholds.high) - low or 1.0
         return Link(name, low + width * (1.05 if LINKS[name].shape.high == 0 else -0.05), 1.1 * width)
 
     def links(self, overview: IntArray) -> dict[str, Link]:
         """A first placing of each link that suits these sites. `overview` are some that are spread evenly."""
-        threshold, measured = self.threshold, to_numpy(self.sides) == 0
+        (low, high), measured = self.thresholds, to_numpy(self.sides) == 0
         means, errors = to_numpy(self.means)[measured], to_numpy(self.errors)[measured]
-        gaps = np.abs(to_numpy(self.means)[overview] - threshold)
+        gaps = self.thresholds.distance(to_numpy(self.means)[overview])
         gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
-        links = [Link("identity", threshold, gaps.mean()), Link("sinh", threshold, np.quantile(gaps, 0.3))]
-        (below, floored), (above, capped) = (_plateau(sign * (means - threshold), errors) for sign in (-1, 1))
+        links = [Link("identity", low, gaps.mean()), Link("sinh", low, np.quantile(gaps, 0.3))]
+        below, floored = _plateau(low - means, errors)
+        above, capped = _plateau(means - high, errors)
         if self.exact:
-            links.append(Link("rough", threshold, gaps.mean()))
-        positive = 0 < threshold < 10 * np.ptp(np.append(means, threshold)) and (means > -3 * errors).all()
+            links.append(Link("rough", low, gaps.mean()))
+        positive = 0 < low < 10 * np.ptp(np.append(means, low)) and (means > -3 * errors).all()
         if positive:
-            links.append(Link("log", 0.0, threshold))
-        if below and not (positive and below > 0.98 * threshold):
-            links.append(Link("log_floor", threshold - below, below))
+            links.append(Link("log", 0.0, low))
+        if below and not (positive and below > 0.98 * low):
+            links.append(Link("log_floor", low - below, below))
         if above:
-            links.append(Link("log_ceiling", threshold + above, above))
-        for end, room, flat, suffix in (
-            (threshold - below, below, floored, ""),
-            (threshold + above, above, capped, "_ceiling"),
-        ):
-            if flat:
-                links += [
-                    Link(f"softplus{suffix}", end, room),
-                    Link(f"hinge{suffix}", end, _SHARPNESS * room),
-                ]
+            links.append(Link("log_ceiling", high + above, above))
+        if floored:
+            links += [Link("softplus", low - below, below), Link("hinge", low - below, _SHARPNESS * below)]
+        if capped:
+            links.append(Link("softplus_ceiling", high + above, above))
+            links.append(Link("hinge_ceiling", high + above, _SHARPNESS * above))
         if floored and capped:
-            links.append(Link("logistic", threshold - below, below + above))
+            links.append(Link("logistic", low - below, below + above + (high - low)))
         return {link.name: link for link in links}
 
 

@@ -51,11 +51,16 @@ class VarianceLaw(NamedTuple):
         return self.level * (shape + self.base).clamp(_LEAST_SHARE, 1e30)
 
 
-def loud(means: Array, variances: Array, threshold: float) -> BoolArray:
-    """Flags for the sites that are not all but silent beside those nearest the threshold."""
+def variance_near(means: Array, variances: Array, threshold: float) -> float:
+    """That of the sites nearest the threshold, on the noisier side."""
     sides = (np.flatnonzero(side & (variances > 0)) for side in (means < threshold, means >= threshold))
     nearest = [side[np.argsort(np.abs(means[side] - threshold))[:5]] for side in sides if len(side)]
-    return variances > _LEAST_SHARE * max((np.median(variances[sites]) for sites in nearest), default=0)
+    return max((float(np.median(variances[sites])) for sites in nearest), default=0.0)
+
+
+def loud(means: Array, variances: Array, threshold: float) -> BoolArray:
+    """Flags for the sites that are not all but silent beside those nearest the threshold."""
+    return variances > _LEAST_SHARE * variance_near(means, variances, threshold)
 
 
 def fit_law(

@@ -81,6 +81,9 @@ class Link:
         shape = LINKS[self.name].shape
         return self.offset + self.scale * shape.low, self.offset + self.scale * shape.high
 
+    def spans(self, values: tuple[float, float]) -> bool:
+        return self.ends[0] < values[0] and values[1] < self.ends[1]
+
     def __call__(self, latent: Tensor) -> Tensor:
         return LINKS[self.name].shape.forward(latent) * self.scale + self.offset
 

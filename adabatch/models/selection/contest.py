@@ -24,6 +24,7 @@ from adabatch.models.student_t import StudentTGP
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import ordinary_range
 from adabatch.outputs.profile import Kind
+from adabatch.outputs.thresholds import Thresholds
 
 Factory = Callable[..., SiteGP]
 #: Makes an unfitted model of the design from a factory.
@@ -139,11 +140,11 @@ def _plain_family(design: Design) -> str:
     return "hetgp"
 
 
-def traits(design: Design, threshold: float | None) -> str:
+def traits(design: Design, thresholds: Thresholds | None) -> str:
     """What about the outputs calls for a new choice as soon as it changes."""
     profile = design.profile
     if profile.values:
         return f"{profile.kind} {profile.values}"
-    level = float(np.median(design.means)) if threshold is None else threshold
+    thresholds = thresholds or Thresholds(*[float(np.median(design.means))] * 2)
     name = "" if profile.kind is Kind.NOISY else str(profile.kind)
-    return f"{name} dwarfed" if np.isfinite(ordinary_range(design, level)).any() else name
+    return f"{name} dwarfed" if np.isfinite(ordinary_range(design, thresholds)).any() else name

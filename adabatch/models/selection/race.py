@@ -102,7 +102,7 @@ def improve(
     sites, (center, scale), evidence = likelihood.sites, likelihood.scaling, likelihood.last[1]
     if family.exact:
         # Rounding can hide the contour of outputs that range widely, which the evidence hardly notices.
-        gaps = (sites.start - sites.link.latent(like(family.threshold, unit))).abs()
+        gaps = (sites.start[:, None] - sites.link.latent(like(family.thresholds, unit))).abs().amin(1)
         evidence -= _UNRESOLVED_PRICE * int((gaps < NOISE_FLOOR**0.5 * scale).sum())
     return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence)
 

@@ -1,0 +1,59 @@
+"""The initial design, which needs no model."""
+
+import numpy as np
+
+from adabatch._checks import Array
+from adabatch.design import locate
+from adabatch.outputs.profile import Kind
+from adabatch.records.plans import PILOT, Plan, State
+from adabatch.records.question import INITIAL
+from adabatch.schemes.base import Timing
+from adabatch.study.stages.base import Stage, pool_and_cut
+
+# The first round runs this many of its sites twice.
+_PAIRS = 5
+# A pass/fail study starts with up to this share of its budget, one call a site.
+_PASS_FAIL_SHARE, _MOST_PASS_FAIL_SITES = 1 / 8, 300
+
+
+class Pilot(Stage):
+    """Where replicates may be wasted, a first round shows whether they are: a simulator without noise then
+    gets none, and one whose outputs are pass or fail gets more sites instead. Its note says that it is due.
+    """
+
+    def plan(self, timing: Timing | None, wanted: int) -> Plan | None:
+        settings, ledger, state = self.settings, self.ledger, self.books.state
+        sites, replicates = settings.initial_design()
+        designs = [part.design() for part in self.books.ledgers]
+        known, waiting = min(map(len, designs)), len(ledger.waiting())
+        if waiting and not ledger.rounds and (not known or (2 * known < sites and waiting > ledger.calls)):
+            return self._more_sites(wanted, state)
+        # If it all failed the same sites are tried again, so that a mended simulator clears their name.
+        if not known or (not ledger.asked and known < sites):
+            points = settings.measure.spread(sites - known, settings.rng(INITIAL))
+            unsure = settings.initial_replicates is None and settings.noise_variance is None
+            if not (unsure and settings.scheme.starts_in_stages and replicates > 1):
+                return self._round(points, np.full(len(points), replicates), state)
+            return self._round(
+                points, np.where(np.arange(len(points)) < _PAIRS, 2, 1), state.noting(PILOT, True)
+            )
+        if not state.notes.get(PILOT):
+            return None
+        kinds, state = {design.profile.kind for design in designs}, state.noting(PILOT, False)
+        if kinds == {Kind.NOISE_FREE}:
+            return None
+        if kinds == {Kind.TWO_VALUES}:
+            total = max(sites * replicates // 2, _PASS_FAIL_SHARE * settings.budget)
+            more = int(min(total, max(_MOST_PASS_FAIL_SITES, sites))) - ledger.asked
+            return self._more_sites(more, state) if more > 0 else None
+        points, counts = ledger.by_site(np.arange(ledger.asked))
+        missing = np.maximum(replicates - counts[:sites], 0)
+        return self._round(points[:sites], missing, state) if missing.any() else None
+
+    def _more_sites(self, n: int, state: State) -> Plan | None:
+        points = self.settings.measure.spread(n, self.settings.rng(INITIAL, self.ledger.asked))
+        points = points[locate(self.ledger.sites, points) < 0] if self.settings.noise_free else points
+        return self._round(points, np.ones(len(points)), state) if len(points) else None
+
+    def _round(self, points: Array, counts: np.ndarray, state: State) -> Plan:
+        return Plan(*pool_and_cut(points, counts, self.room), PILOT, state)

@@ -1,0 +1,129 @@
+"""The scheme's rounds, each planned on a fitted model."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from adabatch._checks import MAX_SITES, Array, IntArray
+from adabatch._device import to_numpy
+from adabatch.design import locate
+from adabatch.models import SiteGP
+from adabatch.outputs.profile import Kind
+from adabatch.question.belief import Belief, Joint
+from adabatch.records.books import Books
+from adabatch.records.plans import SEARCH, Plan, State
+from adabatch.records.question import PLANNING
+from adabatch.schemes.base import Proposal, Round, Timing
+from adabatch.schemes.msa import MSA, POOL
+from adabatch.study.failures import usable_region
+from adabatch.study.fitting import Fitter
+from adabatch.study.settings import Settings
+from adabatch.study.stages.base import Stage, pool_and_cut
+from adabatch.study.stopping import Tolerance
+
+# The share of calls spent on what a moving threshold depends on.
+_PROBE_SHARE = 0.2
+_GROWTH_BETWEEN_TESTS = 1.1
+# A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
+_AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
+
+
+class Search(Stage):
+    """Its note holds the calls that a moving threshold's probe has earned, and those that it needs.
+
+    Attributes:
+        latest: The beliefs behind the last plan.
+    """
+
+    def __init__(self, settings: Settings, books: Books, fitters: Sequence[Fitter], stop: Tolerance) -> None:
+        super().__init__(settings, books)
+        self._fitters, self._stop = fitters, stop
+        self.latest: Joint | None = None
+
+    @torch.no_grad()
+    def plan(self, timing: Timing | None, wanted: int) -> Plan | str:
+        settings, before = self.settings, self.books.state
+        if not all(len(part.design()) for part in self.books.ledgers):
+            return "exhausted"
+        fits, models = zip(*(fitter.current(before) for fitter in self._fitters), strict=True)
+        step = self._round(models, timing, wanted)
+        state = State(
+            {f.key: fit for f, fit in zip(self._fitters, fits, strict=True)}, step.state, before.notes
+        )
+        # Testing the tolerance costs about as much as a fit, so it waits for one or for a large round.
+        grown = (
+            self.ledger.calls >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.refits_every_round
+        )
+        if (fits[0] is not before.fits.get(self._fitters[0].key) or grown) and self._stop.met(step):
+            return "tolerance"
+        proposal, state = self._propose(step, state)
+        exact = step.outputs is Kind.NOISE_FREE
+        points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
+        if not settings.domain.inside(points).all() or not (exact or counts.any()):
+            raise ValueError(f"scheme {settings.scheme} proposed no calls, or a site outside the bounds.")
+        points, counts = pool_and_cut(settings.domain.snap(points), counts, self.room)
+        if not settings.domain.allows(points).all():
+            raise ValueError(f"scheme {settings.scheme} proposed a site that is not feasible.")
+        if exact:
+            points, counts = self._without_repeats(step, points, self.room)
+        return Plan(points, counts, SEARCH, state) if len(counts) else "exhausted"
+
+    def _round(self, models: Sequence[SiteGP], timing: Timing | None, wanted: int) -> Round:
+        """What the scheme is told. Its posteriors count on the outstanding calls."""
+        settings, ledger, waiting = self.settings, self.ledger, self.ledger.waiting()
+        rng, in_flight = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
+        pairs = zip(self._fitters, models, strict=True)
+        self.latest = Joint(tuple(fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs))
+        first, *others = (Belief(b.model.expecting(*in_flight), b.region) for b in self.latest.beliefs)
+        kinds = {part.design().profile.kind for part in self.books.ledgers}
+        exact = settings.noise_free or (settings.scheme.adapts_to_noise and kinds == {Kind.NOISE_FREE})
+        return Round(
+            model=first.model,
+            threshold=first.region.edges[0].threshold,
+            measure=settings.measure,
+            calls=ledger.calls + len(waiting),
+            budget=settings.budget,
+            rng=rng,
+            state=copy.deepcopy(self.books.state.scheme),
+            usable=usable_region(self.books.ledgers, first.model),
+            timing=timing,
+            sign=first.region.edges[0].sign,
+            others=tuple(others),
+            outputs=Kind.NOISE_FREE if exact else Kind.TWO_VALUES if Kind.TWO_VALUES in kinds else Kind.NOISY,
+            wanted=wanted,
+            tolerance=settings.tolerance,
+            region=first.region,
+        )
+
+    def _without_repeats(self, step: Round, points: Array, room: int) -> tuple[Array, IntArray]:
+        """One call at each point that is new. If there is none, MSA's choice stands in."""
+        ledger, scheme, design = self.ledger, self.settings.scheme, self.ledger.design()
+        seen = np.concatenate([ledger.sites, design.sites])
+        if not (locate(seen, points) < 0).any() and not isinstance(scheme, MSA):
+            proposal = MSA().propose(step)
+            points = to_numpy(proposal.sites[proposal.counts > 0])
+        new = points[locate(seen, points) < 0]
+        if not self.settings.noise_free:
+            if not len(new) and self.settings.measure.listed is None:
+                # The design is as large as it may be, and only the user's word ends a study early.
+                return pool_and_cut(design.sites, np.full(len(design), room // len(design) + 1), room)
+            if len(new) and design.counts.sum() - len(design) < _FIRST_AUDITS + _AUDIT_SHARE * ledger.calls:
+                new = np.concatenate([new[: max(len(new) - 1, 1)], design.sites[-1:]])
+        return pool_and_cut(new, np.ones(len(new)), room)
+
+    def _propose(self, step: Round, state: State) -> tuple[Proposal, State]:
+        scheme = self.settings.scheme if len(step.model.sites) < MAX_SITES else MSA(max_sites=MAX_SITES)
+        if (moving := self.settings.goals[0].moving) is None:
+            return scheme.propose(step), state
+        # Each of the scheme's rounds earns credit, which is spent in a round of the same size.
+        credit, size = state.notes.get(SEARCH, (0.0, 1))
+        if credit >= size:
+            pool, spreader = step.pool(POOL), scheme if isinstance(scheme, MSA) else MSA()
+            interest = moving.log_interest(step.joint.beliefs[0], pool.prediction, pool.weights)
+            proposal = spreader.spread(step, [pool.prediction], [interest], min(size, step.remaining))
+            return proposal, state.noting(SEARCH, [credit - size, size])
+        proposal = scheme.propose(step)
+        size = max(1, int(proposal.counts.sum()))
+        return proposal, state.noting(SEARCH, [credit + size * _PROBE_SHARE / (1 - _PROBE_SHARE), size])

@@ -1,0 +1,48 @@
+"""When a study may end before its budget does."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
+from adabatch.design import Design
+from adabatch.outputs.profile import Kind
+from adabatch.question.unseen import unseen_mass
+from adabatch.records.books import Books
+from adabatch.schemes.base import Round
+from adabatch.schemes.msa import POOL
+from adabatch.study.settings import Settings
+
+# The initial fit can be sure of a wrong answer, so a tolerance is trusted only after this much growth.
+_GROWTH_BEFORE_STOPPING = 1.5
+
+
+class Tolerance:
+    """Stops once `error`, which is the figure that a result would give, is below the tolerance."""
+
+    def __init__(self, settings: Settings, books: Books, error: Callable[[], float]) -> None:
+        self._settings, self._books, self._error = settings, books, error
+
+    def met(self, step: Round) -> bool:
+        settings, tolerance = self._settings, self._settings.tolerance
+        sites, replicates = settings.initial_design()
+        initial = sites if step.outputs is Kind.NOISE_FREE else sites * replicates
+        if tolerance is None or self._books.ledger.calls < _GROWTH_BEFORE_STOPPING * initial:
+            return False
+        trusted = min(TRUSTED_SITES_PER_INPUT * step.dimension, settings.domain.size / 4)
+        if min(_informative_sites(part.design()) for part in self._books.ledgers) < trusted:
+            return False
+        if settings.scheme.adapts_to_noise and unseen_mass(step.joint, settings.measure) > tolerance:
+            return False
+        # A rough sum spares most rounds the full one.
+        rough = torch.stack(step.doubts(step.pool(POOL, thin=True))[1]).exp().sum().item()
+        return rough <= 1.5 * tolerance and self._error() < tolerance
+
+
+def _informative_sites(design: Design) -> int:
+    """Those not on a plateau of equal outputs, which fits perfectly and says nothing of where it ends."""
+    copies = np.unique(design.means[design.sum_squares == 0], return_counts=True)[1]
+    return len(design) - int(
+        copies.max() if design.profile.values and len(copies) else copies[copies > 1].sum()
+    )
