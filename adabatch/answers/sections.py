@@ -11,6 +11,7 @@ from adabatch.answers.uncertainty import Integrals
 from adabatch.question.belief import DRAWS, Joint, joint_depth
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
+from adabatch.space.spacing import resample
 
 _COARSE, _FINE, _PLANE = 1025, 400, 201
 _PAIRS = 4096
@@ -145,10 +146,9 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
     chances = ndtr(integrals.turn * integrals.depth)
     if integrals.one_sided or not (mass := integrals.weights * chances).any():
         return np.zeros(measure.domain.dimension)
-    chosen = np.searchsorted(np.cumsum(mass), (np.arange(_PAIRS) + 0.5) / _PAIRS * mass.sum()).clip(
-        0, len(mass) - 1
-    )
-    before, others, effects = chances[chosen], rng.permutation(measure.draw(_PAIRS, rng)), []
+    chosen = np.repeat(np.arange(len(mass)), resample(_PAIRS * mass / mass.sum(), 0.5))
+    others = rng.permutation(measure.draw(len(chosen), rng))
+    before, effects = chances[chosen], []
     for swap in np.eye(measure.domain.dimension, dtype=bool):
         points = np.where(swap, others, integrals.points[chosen])
         after = ndtr(integrals.turn * joint_depth(integrals.joint.depths(points)))

@@ -14,6 +14,7 @@ from adabatch.question.belief import DRAWS, Belief, Joint, joint_depth
 from adabatch.question.moving import NearOptimum
 from adabatch.question.unseen import unseen_mass
 from adabatch.space.measure import Measure
+from adabatch.space.spacing import resample
 
 #: A generator for each stream's number.
 Streams = Callable[[int], np.random.Generator]
@@ -96,7 +97,7 @@ class Integrals:
         chance = np.exp(log_chance - log_chance.max())
         for _ in range(3):
             chance = np.minimum(chance * (n / chance.sum()), 1)
-        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0))
+        chosen = np.flatnonzero(resample(chance, rng.random()))
         return chosen, self.weights[chosen] / chance[chosen]
 
     @cached_property

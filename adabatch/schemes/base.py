@@ -19,6 +19,7 @@ from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief, Joint
 from adabatch.question.regions import Level, Region
 from adabatch.space.measure import Measure
+from adabatch.space.spacing import resample
 
 # A thinned pool keeps so many draws, and all that may be misclassified this often; any other has this chance.
 _SURELY_KEPT, _IN_DOUBT, _LEAST_CHANCE = 600, 0.2, 0.04
@@ -140,7 +141,7 @@ class Round:
             doubt = special.log_ndtr(-np.abs(depth)) + np.log(weights / weights.mean() + 1e-300)
             enough = min(np.sort(doubt)[-_SURELY_KEPT:][0], math.log(_IN_DOUBT))
             chance = np.exp((doubt - enough).clip(math.log(_LEAST_CHANCE), 0))
-            kept = np.diff(np.floor(np.cumsum(chance) + self.rng.random()), prepend=0) > 0
+            kept = resample(chance, self.rng.random()) > 0
             points, weights = points[kept], (weights / chance)[kept]
         return self.model.predict(self.tensor(points)), self.tensor(weights)
 

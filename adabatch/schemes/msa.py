@@ -18,6 +18,7 @@ from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import Proposal, Round, Scheme
 from adabatch.schemes.lookahead import Lookahead
 from adabatch.schemes.scouts import scout
+from adabatch.space.spacing import resample
 
 POOL = 4096
 # Half that pool serves while the model expects to misclassify this many of its draws.
@@ -136,12 +137,10 @@ class MSA(Scheme):
 
 def _targets(step: Round, pool: Prediction, log_weights: Tensor, share: Tensor) -> tuple[Prediction, Tensor]:
     """Points drawn by these weights, and what each one's variance weighs in a limit's `share` of the gain."""
-    # Systematic resampling, in which a point drawn twice is one target of twice the weight.
-    marks = (log_weights.softmax(0).cumsum(0) * _TARGETS + step.rng.random()).floor()
-    draws = marks.diff(prepend=marks.new_zeros(1))
-    drawn = draws.nonzero()[:, 0]
-    targets = pool[drawn]
-    return targets, draws[drawn] * share / targets.variance
+    # A point that is drawn twice is one target of twice the weight.
+    draws = resample(to_numpy(log_weights.softmax(0)) * _TARGETS, step.rng.random())
+    targets = pool[torch.as_tensor(np.flatnonzero(draws), device=share.device)]
+    return targets, step.tensor(draws[draws > 0]) * share / targets.variance
 
 
 def _unit(step: Round, size: int) -> int:

@@ -1,4 +1,4 @@
-"""Choosing points that lie far apart."""
+"""Choosing some of many points."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -45,3 +45,8 @@ def most_telling(unit: Array, counts: IntArray, apart: int) -> IntArray:
     spread = farthest_first(unit, apart)
     keys[spread] = np.arange(len(spread)) - len(spread)
     return np.argsort(keys)
+
+
+def resample(expected: Array, offset: float) -> IntArray:
+    """Systematic resampling: how often each point is drawn, given how often it should be on average."""
+    return np.diff(np.floor(np.cumsum(expected) + offset), prepend=0).astype(np.int64)
