@@ -9,6 +9,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
+from adabatch.models.solvers.cholesky import factorize_posterior
 from adabatch.models.solvers.subset import Sketch
 from adabatch.models.surrogate import Surrogate
 from adabatch.question.regions import Region
@@ -65,12 +66,8 @@ class Belief:
         """`DRAWS x n` joint deviations from the mean at `n x d` points, in posterior sds."""
         at = self.model.predict(like(points, self.model.sites))
         correlation = self.model.covariance(at, at) / at.sd / at.sd[:, None]
-        correlation.fill_diagonal_(1 + 1e-4)
-        factor, failed = torch.linalg.cholesky_ex(correlation)
-        if failed:
-            # With almost no noise, rounding swamps the posterior's covariance.
-            values, vectors = torch.linalg.eigh(correlation)
-            factor = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
+        factor = factorize_posterior(correlation.fill_diagonal_(1), torch.full_like(at.sd, 1e-4))
+        factor = torch.nn.functional.normalize(factor, dim=1)
         deviations = like(rng.standard_normal((DRAWS // 2, len(points))), factor) @ factor.mT
         return to_numpy(torch.cat([deviations, -deviations]))
 
