@@ -153,3 +153,9 @@ def joint_depth(depths: Array) -> Array:
     if len(depths) == 1:
         return depths[0]
     return np.minimum(ndtri_exp(np.minimum(log_ndtr(depths).sum(axis=0), -1e-300)), depths.min(axis=0))
+
+
+def log_doubts(depths: Array) -> Array:
+    """`m x n` log chances that a quantity is on its other side, and that this matters as the rest hold."""
+    holds = log_ndtr(depths)
+    return log_ndtr(-np.abs(depths)) + [np.delete(holds, i, 0).sum(axis=0) for i in range(len(holds))]

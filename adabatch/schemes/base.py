@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import torch
 from scipy import special
 from torch import Tensor
 from torch.special import log_ndtr
@@ -16,7 +15,7 @@ from adabatch._checks import Array, whole
 from adabatch._device import like, to_numpy
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.outputs.profile import Kind
-from adabatch.question.belief import Belief, Joint
+from adabatch.question.belief import Belief, Joint, joint_depth, log_doubts
 from adabatch.question.regions import Level, Region
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
@@ -145,27 +144,35 @@ class Round:
             points, weights = points[kept], (weights / chance)[kept]
         return self.model.predict(self.tensor(points)), self.tensor(weights)
 
-    def doubts(self, pool: Pool) -> tuple[list[Prediction], list[Tensor], float]:
-        """For each quantity, its posterior at the pool and the log weight of its doubt at each draw; and the
-        mass of the set's smaller side. A doubt counts as far as all the other limits hold there.
-        """
+    def doubts(self, pool: Pool) -> "Doubts":
         predictions = [
             pool.prediction,
             *(other.model.predict(pool.prediction.points) for other in self.others),
         ]
-        depths = [
-            self.tensor(b.region.depth(*at.marginals()))
-            for b, at in zip(self.joint.beliefs, predictions, strict=True)
-        ]
-        holds = [log_ndtr(depth) for depth in depths]
-        rest = [sum(holds[:i] + holds[i + 1 :], pool.weights.log()) for i in range(len(holds))]
-        inside = torch.stack(holds).sum(0)
-        smaller = min((pool.weights @ inside.exp()).item(), -(pool.weights @ inside.expm1()).item())
-        return (
-            predictions,
-            [log_ndtr(-depth.abs()) + log for depth, log in zip(depths, rest, strict=True)],
-            smaller,
+        pairs = zip(self.joint.beliefs, predictions, strict=True)
+        depths, weights = (
+            np.array([b.region.depth(*at.marginals()) for b, at in pairs]),
+            to_numpy(pool.weights),
         )
+        logs, depth = log_doubts(depths) + np.log(weights + 1e-300), joint_depth(depths)
+        smaller = min(weights @ special.ndtr(depth), weights @ special.ndtr(-depth))
+        return Doubts(predictions, list(self.tensor(logs)), float(np.exp(logs).sum()), float(smaller))
+
+
+class Doubts(NamedTuple):
+    """Where in a pool the set is in doubt.
+
+    Attributes:
+        predictions: Each quantity's posterior at the draws.
+        log_weights: For each, the log of the mass that it is expected to misclassify at each draw.
+        error: The sum of those masses.
+        smaller: The mass of the set or of its complement, whichever is less.
+    """
+
+    predictions: list[Prediction]
+    log_weights: list[Tensor]
+    error: float
+    smaller: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -69,18 +69,20 @@ class MSA(Scheme):
         return min(10 * dimension, self.max_sites)
 
     def propose(self, step: Round) -> Proposal:
-        size = self.batch_size(
-            self.round_size or max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted), step
-        )
+        grown = max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted)
+        size = self.batch_size(self.round_size or grown, step)
         broad = step.state.get("error", 0.0) * POOL / 2 >= _ENOUGH_IN_DOUBT
-        predictions, log_weights, smaller = step.doubts(step.pool(POOL // 2 if broad else POOL, thin=True))
-        unit, room = _unit(step, size), (self.max_sites - len(step.model.sites)) * (self.keep > 0)
-        error = step.state["error"] = torch.stack(log_weights).exp().sum().item()
-        scouts = scout(step, smaller, error, min(size / unit, 5 * room))[: min(room, (size - 1) // unit)]
-        rest = self.spread(step, predictions, log_weights, size - unit * len(scouts), len(scouts))
-        return Proposal(
-            torch.cat([rest.sites, scouts]), torch.cat([rest.counts, scouts.new_full((len(scouts),), unit)])
+        doubts = step.doubts(step.pool(POOL // 2 if broad else POOL, thin=True))
+        step.state["error"] = doubts.error
+        unit = _unit(step, size)
+        room = self.max_sites - len(step.model.sites) if self.keep else 0
+        scouts = scout(step, doubts.smaller, doubts.error, min(size / unit, 5 * room))
+        scouts = scouts[: min(room, (size - 1) // unit)]
+        rest = self.spread(
+            step, doubts.predictions, doubts.log_weights, size - unit * len(scouts), len(scouts)
         )
+        counts = torch.cat([rest.counts, scouts.new_full((len(scouts),), unit)])
+        return Proposal(torch.cat([rest.sites, scouts]), counts)
 
     def spread(
         self,

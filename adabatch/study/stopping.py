@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
 from adabatch.design import Design
@@ -36,7 +35,7 @@ class Tolerance:
         if settings.scheme.adapts_to_noise and unseen_mass(step.joint, settings.measure) > tolerance:
             return False
         # A rough sum spares most rounds the full one.
-        rough = torch.stack(step.doubts(step.pool(POOL, thin=True))[1]).exp().sum().item()
+        rough = step.doubts(step.pool(POOL, thin=True)).error
         return rough <= 1.5 * tolerance and self._error() < tolerance
 
 
