@@ -42,10 +42,8 @@ def surface(
     )
     if not shown or len(set(shown)) < len(shown) or any(domain.inputs[i].size == 1 for i in shown):
         raise ValueError(f"inputs is {inputs!r}: it must name distinct inputs that vary.")
-    anchor, single = (
-        sections.held_point(domain, at, shown, default_anchor(result)),
-        result.sole_level is not None,
-    )
+    anchor = sections.held_point(domain, at, shown, default_anchor(result))
+    single = result.sole_level is not None
     grids = {i: _grid(result.measure, i, resolution(len(shown)), result.design.sites[:, i]) for i in shown}
 
     def sample(axes: tuple[int, ...]) -> Slice:
@@ -55,7 +53,8 @@ def surface(
             -1, len(axes)
         )
         points = domain.snap(points)
-        hidden, depths = np.where(domain.allows(points), 0, np.nan), result.integrals.joint.depths(points)
+        hidden = np.where(domain.allows(points), 0, np.nan)
+        depths = result.integrals.joint.depths(points)
         margin = result.joint.margin(points)
         values = {"mean": margin, "sd": np.zeros(len(points)), "margin": margin, "depth": joint_depth(depths)}
         if single:

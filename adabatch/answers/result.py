@@ -17,7 +17,8 @@ from adabatch._text import counted
 from adabatch.answers import sections, summary
 from adabatch.answers.check import Check, check
 from adabatch.answers.fitted import Fitted
-from adabatch.answers.uncertainty import Integrals, Streams, Volume
+from adabatch.answers.streams import Stream, Streams
+from adabatch.answers.uncertainty import Integrals, Volume
 from adabatch.models import SiteGP
 from adabatch.question.belief import Joint, joint_depth
 from adabatch.question.regions import Level
@@ -197,7 +198,7 @@ class Result:
         indices = sections.varying(self.measure.domain, [input], "crossings")
         anchor = sections.held_point(self.measure.domain, at, indices)
         return sections.crossings(
-            self.parts, self.measure, indices[0], anchor, _level(level), self._streams(6)
+            self.parts, self.measure, indices[0], anchor, _level(level), self._streams(Stream.CROSSINGS)
         )
 
     def contour(self, x: str | int | None = None, y: str | int | None = None, at: Any = None) -> list[Array]:
@@ -209,7 +210,7 @@ class Result:
 
     @cached_property
     def _importance(self) -> Array:
-        return sections.importance(self.integrals, self.measure, self._streams(7))
+        return sections.importance(self.integrals, self.measure, self._streams(Stream.IMPORTANCE))
 
     def importance(self) -> dict[str, float]:
         """Each input's share in deciding membership. They sum to 1, or are 0 for an empty or full set."""

@@ -24,7 +24,9 @@ def question(result: "Result") -> str:
 
 def verdict(result: "Result") -> str:
     """The set in a sentence."""
-    name, volume, inside = f"The set {{{question(result)}}}", result.volume(), result.integrals.inside
+    name = f"The set {{{question(result)}}}"
+    volume = result.volume()
+    inside = result.integrals.inside
     if not inside.any():
         return f"{name} is empty as far as the calls show: its volume could still be {volume.high:.2g}."
     if inside.all():
@@ -39,12 +41,13 @@ def verdict(result: "Result") -> str:
 
 
 def _meaning(result: "Result") -> str:
-    measure, feasible = result.measure, "feasible " * (result.measure.domain.feasible is not None)
+    measure = result.measure
+    feasible = "" if measure.domain.feasible is None else "feasible "
     if any(measure.laws) or not measure.has_quantiles:
         return f"The volume is the probability of the set, for {feasible}inputs drawn from their law."
     if measure.listed is not None:
         return f"The volume is the set's share of all {len(measure.listed[0]):,} {feasible}settings."
-    logs = ", with log inputs on their log scale" * any(warp.log for warp in measure.warps)
+    logs = ", with log inputs on their log scale" if any(warp.log for warp in measure.warps) else ""
     return f"The volume is the set's share of all {feasible}settings within the bounds{logs}."
 
 
@@ -67,27 +70,20 @@ def _error(result: "Result", exact: bool) -> str:
         1 + (0.3 if exact else 0.05) * (min(result.measure.domain.freedom, 8) - 1)
     )
     more = float(f"{result.calls * (2 ** (1 / rate) - 1):.1g}")
-    weak = " That is large beside the set, so the answer is weak." * (error > _WEAK * min(volume, 1 - volume))
-    return f"{text}{weak} About {more:,.0f} more calls would halve it."
+    if error > _WEAK * min(volume, 1 - volume):
+        text += " That is large beside the set, so the answer is weak."
+    return f"{text} About {more:,.0f} more calls would halve it."
 
 
 def findings(result: "Result") -> list[str]:
     """The answer, what it means, and what it cost."""
     exact = all(part.exact for part in result.parts)
-    failed, several = f" ({result.failed:,} failed)" * bool(result.failed), len(result.parts) > 1
-    text = [
-        *_crossings(result),
-        verdict(result),
-        _meaning(result),
-        _error(result, exact),
-    ]
+    failed = f" ({result.failed:,} failed)" if result.failed else ""
+    text = [*_crossings(result), verdict(result), _meaning(result), _error(result, exact)]
     for part in result.parts:
-        label = (
-            "Model"
-            + f" of {part.goal.quantity.name}" * several
-            + ", chosen from the data" * (part.choice is not None)
-        )
-        text.append(f"{label}: {part.model.in_words()}.")
+        label = f"Model of {part.goal.quantity.name}" if len(result.parts) > 1 else "Model"
+        chosen = "" if part.choice is None else ", chosen from the data"
+        text.append(f"{label}{chosen}: {part.model.in_words()}.")
     if exact and any(part.model.learns_noise for part in result.parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
     calls, sites = counted(result.calls, "call"), counted(len(result.design), "site")
@@ -104,5 +100,5 @@ def lines(result: "Result") -> list[str]:
 def html(result: "Result") -> str:
     first, *rest = map(escape, lines(result))
     style = ' style="border-left: 4px solid #e69f00; padding-left: .6em"'
-    paragraphs = (f"<p{style * line.startswith('Check failed')}>{line}</p>" for line in rest)
+    paragraphs = (f"<p{style if line.startswith('Check failed') else ''}>{line}</p>" for line in rest)
     return f"<div><p><b>{first}</b></p>{''.join(paragraphs)}</div>"

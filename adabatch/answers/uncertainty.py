@@ -1,6 +1,6 @@
 """Integrals of the posterior under the measure: the set's volume, its error, and safer sets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,14 +10,12 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import to_numpy
 from adabatch.answers.fitted import Fitted
+from adabatch.answers.streams import Stream, Streams
 from adabatch.question.belief import DRAWS, Belief, Joint, joint_depth
 from adabatch.question.moving import NearOptimum
 from adabatch.question.unseen import unseen_mass
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
-
-#: A generator for each stream's number.
-Streams = Callable[[int], np.random.Generator]
 
 _BLOCKS = 8
 _BLOCK_SIZE = 8192
@@ -61,7 +59,7 @@ class Integrals:
         if measure.listed is not None:
             self._take([(*measure.listed, *self.joint.read(measure.listed[0]))])
             return
-        rng, work = streams(2), sum(len(part.books.design) for part in parts)
+        rng, work = streams(Stream.POINTS), sum(len(part.books.design) for part in parts)
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
@@ -107,7 +105,7 @@ class Integrals:
             return []
         # They differ most near the contour, but may anywhere.
         near = np.log(self.weights + 1e-300) + np.logaddexp(-0.5 * (self.depth / 2) ** 2, -5)
-        chosen, weights = self._thinned(near, _COMPARED_POINTS, self._rng(5))
+        chosen, weights = self._thinned(near, _COMPARED_POINTS, self._rng(Stream.RIVALS))
         smaller, wrong = ndtr(self.turn * self.depth[chosen]), np.where(self.inside[chosen], -1, 1)
 
         def changes(index: int, belief: Belief) -> tuple[float, float]:
@@ -133,7 +131,7 @@ class Integrals:
     @cached_property
     def _volumes(self) -> Array:
         """Posterior draws of the smaller side's volume, each with a draw of every other error."""
-        rng, smaller = self._rng(3), ndtr(self.turn * self.depth)
+        rng, smaller = self._rng(Stream.VOLUMES), ndtr(self.turn * self.depth)
         if self._blocks == 1:
             smaller = smaller.round()
         # The mean is known at every point, so only the deviations from it need joint draws.
@@ -228,7 +226,7 @@ class Integrals:
     def _deepest_misses(self) -> Array:
         """For each posterior draw, the greatest depth of a point that is outside the set after all."""
         # Misses that matter lie two to four sds deep, so that is where the points go.
-        rng = self._rng(4)
+        rng = self._rng(Stream.CONSERVATIVE)
         chosen = self._thinned(-0.5 * ((self.depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]
         return np.where(self.joint.draws(self.points[chosen], rng), -np.inf, self.depth[chosen]).max(axis=1)
 

@@ -141,7 +141,8 @@ def price(
     keywords |= {"initial_sites": initial_sites, "initial_replicates": initial_replicates}
     # Checks every argument now, also for an option that has no date to learn.
     Study([(0, 1)] * assets, 0.0, budget, seed=seed, **keywords)
-    upper_bound, control_variate = flag(upper_bound, "upper_bound"), flag(control_variate, "control_variate")
+    upper_bound = flag(upper_bound, "upper_bound")
+    control_variate = flag(control_variate, "control_variate")
     sort = (
         flag(symmetry, "symmetry")
         and option.process.exchangeable

@@ -80,7 +80,8 @@ def _books(arguments: Namespace) -> Books:
 
 
 def ask(arguments: Namespace) -> None:
-    books, count = _books(arguments), None if arguments.count is None else whole(arguments.count, "--count")
+    books = _books(arguments)
+    count = None if arguments.count is None else whole(arguments.count, "--count")
     ready = books.ready(count)
     if arguments.budget is None and len(ready) >= (count or 1):
         books.claim()

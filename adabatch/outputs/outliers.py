@@ -69,7 +69,9 @@ def without_dwarfs(design: Design, thresholds: Thresholds) -> tuple[Design, Arra
     for site in np.unique(design.raw_sites[strays]):
         kept = design.raw_values[(design.raw_sites == site) & ~wild]
         if len(kept):
-            counts[site], means[site], squares[site] = len(kept), kept.mean(), kept.var() * len(kept)
+            counts[site] = len(kept)
+            means[site] = kept.mean()
+            squares[site] = kept.var() * len(kept)
     means[sides < 0], means[sides > 0] = thresholds
     squares[sides != 0], counts[sides != 0] = 0.0, 1
     return Design(

@@ -87,7 +87,7 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
         f"this study has given out ids 0 to {ledger.asked - 1}" if ledger.asked else "nothing was asked yet"
     )
     own = ledger.own_count
-    rule += f", and the rows told without ids have -1 to {-own}" * bool(own)
+    rule += f", and the rows told without ids have -1 to {-own}" if own else ""
     _require((ids >= -own) & (ids < ledger.asked) & (ids == np.floor(ids)), ids, where, "id", rule)
     whole = ids.astype(np.int64)
     if points is not None:

@@ -123,7 +123,8 @@ def _progress(view: _View, section: str) -> Iterator[Exhibit]:
         caption = f"Sites against simulator calls{'' if date is None else f', at date {date}'}.{view.held}"
         yield Exhibit(section, caption, plots.sites_against_calls(series))
     if sum(len(group.runs) for group in view.groups) > 1:
-        schemes, sizes = [g.text("scheme") for g in view.groups], [g.values("sites") for g in view.groups]
+        schemes = [g.text("scheme") for g in view.groups]
+        sizes = [g.values("sites") for g in view.groups]
         figure = plots.design_sizes(schemes, sizes, [view.label(group) for group in view.groups])
         yield Exhibit(section, f"Design sizes: a mark for each run.{view.held}", figure)
 

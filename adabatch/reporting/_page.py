@@ -152,7 +152,7 @@ def _results(problem: Problem) -> Iterator[str]:
 
     def row(group: Group) -> list[str]:
         n = f"{len(group.runs)}" + (
-            f" <small>of {len(group.runs) + group.failed}</small>" * bool(group.failed)
+            f" <small>of {len(group.runs) + group.failed}</small>" if group.failed else ""
         )
         return [*(escape(group.text(key)) for key in keys), n, *(_estimate(group, name) for name in shown)]
 
@@ -207,7 +207,7 @@ def _estimate(group: Group, quantity: str) -> str:
     else:
         text = f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:.{5 if quantity == 'value' else 3}g}"
     known = len(group.values(quantity))
-    return text + f" <small>(n = {known})</small>" * (known < len(group.runs))
+    return f"{text} <small>(n = {known})</small>" if known < len(group.runs) else text
 
 
 def _figures(drawn: Iterable[Exhibit]) -> Iterator[str]:

@@ -255,7 +255,8 @@ def _parse_surface(lines: Iterable[str]) -> Surface:
     names = tuple(map(str, stored["names"]))
 
     def parse(piece: dict[str, Any]) -> Slice:
-        axes, grids = tuple(piece["axes"]), tuple(np.array(grid, dtype=float) for grid in piece["grids"])
+        axes = tuple(piece["axes"])
+        grids = tuple(np.array(grid, dtype=float) for grid in piece["grids"])
         if len(axes) not in (1, 2) or len(axes) != len(grids) or not set(axes) <= set(range(len(names))):
             raise ValueError(f"a slice has the axes {axes}")
 

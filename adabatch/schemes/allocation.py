@@ -59,7 +59,10 @@ class Allocation:
                 for shortlist in lists:
                     shortlist.observe(best, calls)
                 added[best] += calls
-                taken, room, factors[best], unopened[best] = taken + 1, room - unopened[best], old, False
+                taken += 1
+                room -= unopened[best]
+                factors[best] = old
+                unopened[best] = False
                 if room <= 0:
                     factors[unopened] = -1.0
             self.give(listed[added > 0], added[added > 0])

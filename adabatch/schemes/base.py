@@ -150,10 +150,8 @@ class Round:
             *(other.model.predict(pool.prediction.points) for other in self.others),
         ]
         pairs = zip(self.joint.beliefs, predictions, strict=True)
-        depths, weights = (
-            np.array([b.region.depth(*at.marginals()) for b, at in pairs]),
-            to_numpy(pool.weights),
-        )
+        depths = np.array([b.region.depth(*at.marginals()) for b, at in pairs])
+        weights = to_numpy(pool.weights)
         logs, depth = log_doubts(depths) + np.log(weights + 1e-300), joint_depth(depths)
         smaller = min(weights @ special.ndtr(depth), weights @ special.ndtr(-depth))
         return Doubts(predictions, list(self.tensor(logs)), float(np.exp(logs).sum()), float(smaller))

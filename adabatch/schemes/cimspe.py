@@ -29,7 +29,9 @@ class cIMSPE(NewSiteScheme):
         self._check("horizon", whole, at_least=0, at_most=50)
 
     def propose(self, step: Round) -> Proposal:
-        pool, size, old = step.pool(self.candidates), self.batch_size(1, step), len(step.model.sites)
+        pool = step.pool(self.candidates)
+        size = self.batch_size(1, step)
+        old = len(step.model.sites)
         criterion, draws = self.criterion(step, pool, size), pool.prediction
         new = draws[scores(criterion, draws).topk(min(_SHORTLIST, len(draws))).indices]
         if self.optimizer == "gradient":

@@ -212,7 +212,8 @@ class Choice(Input):
         return super().snap(np.rint(numbers))
 
     def encode(self, values: Any, name: str) -> Array:
-        given, places = np.asarray(values, dtype=object), {value: i for i, value in enumerate(self.values)}
+        given = np.asarray(values, dtype=object)
+        places = {value: i for i, value in enumerate(self.values)}
         for row, value in enumerate(given.flat):
             if value not in places:
                 raise ValueError(

@@ -149,7 +149,8 @@ class Law:
         """The quantiles at these normal scores, each from the nearer tail."""
         from scipy.special import ndtr
 
-        upper, tails = (scores > 0) | (self._below > 0.5), ndtr(np.stack([scores, -scores])) * self.mass
+        upper = (scores > 0) | (self._below > 0.5)
+        tails = ndtr(np.stack([scores, -scores])) * self.mass
 
         def past(x: Array) -> np.ndarray:
             return np.where(

@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -73,7 +72,6 @@ def estimate(
         catch: Exception types that count as a failed call. Any other stops the run.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
-    shared = {name: value for name, value in locals().items() if name in signature(Study).parameters}
     overlap, domain = flag(overlap, "overlap"), Domain.parse(bounds)
     runner = Runner(
         simulate,
@@ -86,7 +84,25 @@ def estimate(
         device=str(parse_device(device)),
     )
     with runner:  # The workers start while the study is set up.
-        return drive(Study(**shared), runner, progress, overlap=overlap)[0]
+        study = Study(
+            bounds,
+            threshold,
+            budget,
+            side=side,
+            scheme=scheme,
+            model=model,
+            noise_variance=noise_variance,
+            measure=measure,
+            feasible=feasible,
+            tolerance=tolerance,
+            initial_sites=initial_sites,
+            initial_replicates=initial_replicates,
+            refit_every=refit_every,
+            seed=seed,
+            device=device,
+            journal=journal,
+        )
+        return drive(study, runner, progress, overlap=overlap)[0]
 
 
 def drive(

@@ -32,7 +32,8 @@ def usable_region(ledgers: Sequence[Ledger], model: Surrogate) -> Callable[[Tens
 
 
 def _working_region(ledger: Ledger, model: Surrogate) -> Callable[[Tensor], Tensor] | None:
-    failures, design = [failure for failure in ledger.failures if failure.cause != WITHDRAWN], ledger.design()
+    failures = [failure for failure in ledger.failures if failure.cause != WITHDRAWN]
+    design = ledger.design()
     if not failures:
         return None
     failed = Design.from_rows(np.array([failure.point for failure in failures]), np.zeros(len(failures)))

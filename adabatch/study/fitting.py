@@ -8,6 +8,7 @@ import torch
 
 from adabatch._progress import working
 from adabatch.answers.fitted import Fitted
+from adabatch.answers.streams import Stream
 from adabatch.design import Design
 from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
@@ -106,8 +107,8 @@ class Fitter:
                 model = contest.winner()[1]
             else:
                 model.fit()
-            belief = self.belief(model.surrogate(), 2**16, self._settings.rng(RESULT, 1))
-        draws = partial(self._settings.measure.draw, 4096, self._settings.rng(RESULT, 8))
+            belief = self.belief(model.surrogate(), 2**16, self._settings.rng(RESULT, Stream.THRESHOLD))
+        draws = partial(self._settings.measure.draw, 4096, self._settings.rng(RESULT, Stream.SKETCH))
         return Fitted(self._goal, model, belief, self._ledger.snapshot(), build, contest, draws)
 
     @torch.no_grad()

@@ -85,7 +85,16 @@ class Study:
             seed: Of all randomness.
             device: `"cpu"`, `"cuda"`, `"cuda:1"` and so on, or `"auto"`.
         """
-        given = {name: value for name, value in locals().items() if name not in ("self", "journal")}
+        given = {"bounds": bounds, "threshold": threshold, "budget": budget, "side": side}
+        given |= {"measure": measure, "feasible": feasible, "tolerance": tolerance}
+        given |= {
+            "scheme": scheme,
+            "model": model,
+            "noise_variance": noise_variance,
+            "refit_every": refit_every,
+        }
+        given |= {"initial_sites": initial_sites, "initial_replicates": initial_replicates}
+        given |= {"seed": seed, "device": device}
         book = None if journal is None else Journal(journal)
         self._open(given, book, list(book.read()) if book and book.path.exists() else [])
         if book is not None and self.loop.books.remaining > 0:

@@ -180,8 +180,8 @@ def other_causes(cell: str, first: bool) -> str:
     if first:
         causes = " If the row holds units, delete it: they may stand in brackets in the header."
     else:
-        causes = " If the row holds totals or a note, delete it." * (not any(map(str.isdigit, cell)))
-    return causes + " If the text looks garbled, give --encoding." * (not cell.isascii())
+        causes = "" if any(map(str.isdigit, cell)) else " If the row holds totals or a note, delete it."
+    return causes if cell.isascii() else f"{causes} If the text looks garbled, give --encoding."
 
 
 def parse_number(text: str, mark: str) -> float | None:

@@ -61,7 +61,11 @@ def read_workbook(
                 if number > header.row and any(not isinstance(cell, str) or cell.strip() for cell in cells):
                     yield number, cells + [""] * (len(header.cells) - len(cells))
 
-    return header.columns(source, ", or choose a sheet with --sheet" * (len(sheets) > 1)), body(), source
+    return (
+        header.columns(source, ", or choose a sheet with --sheet" if len(sheets) > 1 else ""),
+        body(),
+        source,
+    )
 
 
 @contextmanager

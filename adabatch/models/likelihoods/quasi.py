@@ -29,7 +29,8 @@ class Integrated:
         steps = law.margin * np.sinh(np.linspace(0, 24, _CELLS))
         marks = np.concatenate([[0.0], law.low - law.threshold + steps, law.high - law.threshold - steps])
         edges = like(np.unique(marks), self.reference)
-        zero, inverse = int((edges < 0).sum()), 1 / law(law.threshold + (edges[1:] + edges[:-1]) / 2)
+        zero = int((edges < 0).sum())
+        inverse = 1 / law(law.threshold + (edges[1:] + edges[:-1]) / 2)
         parts = torch.stack([inverse, inverse * (edges[1:] + edges[:-1]) / 2, inverse.sqrt()]) * edges.diff()
         # Summing outward from the threshold keeps its precision where it matters.
         below, above = -parts[:, :zero].flip(1).cumsum(1).flip(1), parts[:, zero:].cumsum(1)

@@ -57,7 +57,8 @@ class Program:
         )
         groups.add(process.pid)
         try:
-            stdout, stderr = _Tail(process.stdout, _STDOUT_BYTES), _Tail(process.stderr, _STDERR_BYTES)
+            stdout = _Tail(process.stdout, _STDOUT_BYTES)
+            stderr = _Tail(process.stderr, _STDERR_BYTES)
             code = process.wait(command.timeout)
         except subprocess.TimeoutExpired:
             code = None

@@ -41,7 +41,8 @@ def convention(simulate: Callable[..., Any], inputs: Inputs) -> Convention:
     """How to call the function: with one array if it can take that, and otherwise by name."""
     if inspect.iscoroutinefunction(simulate):
         raise TypeError("simulate is a coroutine function: wrap it in a function that calls asyncio.run.")
-    inner, outer = _signature(simulate, follow_wrapped=True), _signature(simulate, follow_wrapped=False)
+    inner = _signature(simulate, follow_wrapped=True)
+    outer = _signature(simulate, follow_wrapped=False)
     array, named = _as_array(inner), _by_name(inner, inputs)
     # `f(policy)` fits both ways, and an array that holds a choice's index is of no use to it.
     lone = len(inputs.names) == 1 and inputs.kinds[0] is not float and inputs.names[0] in _parameters(inner)
