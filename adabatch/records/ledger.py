@@ -26,6 +26,31 @@ def first_cause(failures: Sequence[Failure]) -> str:
     return f"The first, at {first.point.tolist()}: {first.cause}"
 
 
+class Timeline(NamedTuple):
+    """Where and when the calls were made. Ids come in runs, each at one site in one round."""
+
+    run_starts: IntArray
+    run_sites: IntArray
+    round_starts: IntArray
+    sites: Array
+    own_rows: list[Rows]
+
+    def places(self, design: Design, ids: IntArray) -> IntArray:
+        """The index among the design's sites of each id's point."""
+        places, own = np.empty(len(ids), dtype=np.int64), ids < 0
+        runs = np.searchsorted(self.run_starts, ids[~own], side="right") - 1
+        places[~own] = locate(design.sites, self.sites)[self.run_sites[runs]] if len(runs) else 0
+        if own.any():
+            places[own] = locate(design.sites, Rows.join(self.own_rows).points[-1 - ids[own]])
+        return places
+
+    def visits(self, points: Array) -> IntArray:
+        """In how many rounds each point was asked for."""
+        if not len(self.sites):
+            return np.zeros(len(points), dtype=np.int64)
+        return np.append(np.bincount(self.run_sites), 0)[locate(self.sites, points)]
+
+
 class Snapshot(NamedTuple):
     """A ledger as it stood, which later tells do not change. `outputs` has the first million or so."""
 
@@ -36,6 +61,7 @@ class Snapshot(NamedTuple):
     allocations: IntArray
     history: dict[int, tuple[int, int]]
     outputs: Told
+    timeline: Timeline
 
 
 class Ledger:
@@ -57,7 +83,7 @@ class Ledger:
         self.sites: Array = np.empty((0, dimension))
         self._places: dict[bytes, int] = {}
         # Ids come in runs at one site.
-        self._run_starts = self._run_sites = self._answered = np.empty(0, dtype=np.int64)
+        self._round_starts = self._run_starts = self._run_sites = self._answered = np.empty(0, dtype=np.int64)
         # Flags for the ids from the first on: no output has come, and no row without an id stands for it.
         self._first, self._untold = 0, np.empty(0, dtype=bool)
         self._replaceable: set[int] = set()
@@ -85,6 +111,7 @@ class Ledger:
         self.sites = np.concatenate([self.sites, sites[places >= len(self.sites)]])
         self._run_starts = np.concatenate([self._run_starts, self.asked + np.cumsum(counts) - counts])
         self._run_sites = np.concatenate([self._run_sites, places])
+        self._round_starts = np.append(self._round_starts, self.asked)
         self._first = int(waiting.min(initial=self.asked))
         self._untold = np.arange(self._first, self.asked + counts.sum()) >= self.asked
         self._untold[waiting - self._first] = True
@@ -181,7 +208,14 @@ class Ledger:
             -1 - np.arange(self.own_count), np.concatenate([[], *(rows.values for rows in self.own_rows)])
         )
         books = self.allocations(), self.history(), Told.join([self._earliest, *self._recent, own])
-        return Snapshot(copy.deepcopy(self.design()), self.calls, self.rounds, failures, *books)
+        return Snapshot(
+            copy.deepcopy(self.design()), self.calls, self.rounds, failures, *books, self.timeline()
+        )
+
+    def timeline(self) -> Timeline:
+        return Timeline(
+            self._run_starts, self._run_sites, self._round_starts, self.sites, list(self.own_rows)
+        )
 
     def design(self) -> Design:
         return self._pool()[1]
