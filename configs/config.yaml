@@ -35,6 +35,7 @@ problem:
   side: null
   measure: null
   feasible: null  # a condition such as wall < servers, or module.name of a function
+  crashes: null  # where the simulator always fails: unknown, outside or inside the set
   noise_variance: null
   known_noise: true  # whether the model is told noise_variance
   truth: null  # module.name of the exact mean of (n, d) points, for the error rate

@@ -10,8 +10,11 @@ from scipy.special import chdtrc
 
 from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
+from adabatch._text import counted
+from adabatch.answers.call_checks import biased_failures, changes_over_time
+from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
-from adabatch.answers.uncertainty import Integrals
+from adabatch.answers.integrals import Integrals
 from adabatch.models import LinkedGP
 from adabatch.models.priors.links import LINKS
 from adabatch.outputs.outliers import ordinary_range, out_of_place
@@ -36,6 +39,8 @@ _SLIGHT = 1e-3
 _FAR_BETTER = 12.0
 # An unseen part matters once it could be this share of the smaller side.
 _UNSEEN_SHARE = 0.1
+# So does a region of crashes, or once it has this mass.
+_CRASH_MASS = 0.01
 _NAMED_IDS = 8
 
 
@@ -80,7 +85,9 @@ class Check:
         )
 
 
-def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Check:
+def check(
+    parts: Sequence[Fitted], integrals: Integrals, crashes: Sequence[CrashRegion], domain: Domain
+) -> Check:
     residuals, messages = [_residuals(part) for part in parts], []
     sites = min(len(part.books.design) for part in parts)
     if sites < min(TRUSTED_SITES_PER_INPUT * domain.freedom, len(integrals.points) / 2):
@@ -95,9 +102,12 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
                 *_dwarfs(part, found),
                 *_wrong_sides(part),
                 *_misfit(part, found),
+                *_far_misfit(part, found),
                 *_bias(part),
                 *_noise(part, found),
                 *_rival(part),
+                *biased_failures(part, domain),
+                *changes_over_time(part, found.model_sds),
             )
             messages += [prefix + finding for finding in findings]
     volume = integrals.volume(0.95).estimate
@@ -106,13 +116,20 @@ def check(parts: Sequence[Fitted], integrals: Integrals, domain: Domain) -> Chec
             f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails "
             "beyond every site. The interval allows for it. More calls by MSA would look there."
         )
+    for region in crashes:
+        if region.unknown and region.mass >= min(_UNSEEN_SHARE * min(volume, 1 - volume), _CRASH_MASS):
+            messages.append(
+                f"Nothing is known of a mass of {region.mass:.2g}, as calls always fail {region.place}. "
+                'It is left out of the set, but the interval allows for it. Say crashes="outside" if such '
+                'settings are no use, or crashes="inside" if a crash is itself the failure that you seek.'
+            )
     return Check(list(dict.fromkeys(messages)), residuals)
 
 
 @torch.no_grad()
 def _residuals(part: Fitted) -> Residuals:
     model, design, region = part.belief.model, part.books.design, part.belief.region
-    left_out, scores = map(to_numpy, model.left_out())
+    left_out, _, scores = part.belief.left_out
     own = to_numpy(model.site_targets()) * model.scaling.scale + model.scaling.center
     sd = np.abs(own - left_out) / np.maximum(np.abs(scores), 1e-12)
     near = (np.abs(region.margin(left_out)) < _NEAR * sd) | (
@@ -168,6 +185,23 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
             f"Near the contour, a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as "
             "much as the model expects, so the interval and the expected error are too small. "
             f"{_advice(part)}"
+        )
+
+
+def _far_misfit(part: Fitted, found: Residuals) -> Iterator[str]:
+    """Sites that the fit takes to be settled, but whose own outputs are plainly on the other side."""
+    design, region = part.books.design, part.region
+    margin = part.belief.region.margin(part.belief.mean(design.sites))
+    # A site's own spread allows for a long tail, and the model's for outputs that tie.
+    errors = np.fmax(found.sds, found.model_sds) / np.sqrt(design.counts)
+    against = -np.sign(margin) * region.margin(design.means)
+    far = np.abs(margin) > _NEAR * part.belief.left_out.sd
+    wrong = far & (against > _BIASED * errors) & ((design.counts > 2) | part.exact)
+    if wrong.any():
+        yield (
+            f"Far from the contour, the outputs at {counted(int(wrong.sum()), 'site')} are plainly on the "
+            f"other side than the fit, as at {design.sites[wrong][0].round(6).tolist()}. A part of the set, "
+            f"or a hole in it, may be missing. {_advice(part)}"
         )
 
 

@@ -7,9 +7,10 @@ from functools import cached_property
 from adabatch._checks import Array
 from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest
+from adabatch.outputs.failures import Failures
 from adabatch.outputs.profile import Kind
 from adabatch.outputs.thresholds import Thresholds
-from adabatch.question.belief import Belief
+from adabatch.question.belief import HonestBelief
 from adabatch.question.limits import Goal
 from adabatch.question.regions import Region
 from adabatch.records.ledger import Snapshot
@@ -25,20 +26,22 @@ class Fitted:
 
     goal: Goal
     model: SiteGP
-    belief: Belief
+    belief: HonestBelief
     books: Snapshot
+    failures: Failures
     build: Build
     choice: Contest | None
     draws: Callable[[], Array]
 
     @cached_property
-    def quick(self) -> Belief:
+    def quick(self) -> HonestBelief:
         """The belief for integrals and pictures, which need it at very many points."""
         model, region = self.belief.model, self.belief.region
-        subset, draws = self.model.subset(), self.draws()
-        return Belief(
-            model, region, model.solver.sketch(model, subset, draws, lambda m, sd: abs(region.margin(m) / sd))
-        )
+
+        def distance(mean: Array, sd: Array) -> Array:
+            return abs(region.margin(mean) / sd)
+
+        return self.belief.sketched(model.solver.sketch(model, self.model.subset(), self.draws(), distance))
 
     @cached_property
     def region(self) -> Region:
@@ -59,16 +62,3 @@ class Fitted:
     @cached_property
     def contest(self) -> Contest:
         return self.choice or Contest.hold(self.build)
-
-    @cached_property
-    def alternatives(self) -> list[tuple[float, Belief]]:
-        """What the fit takes as known, varied: its link's ends, and the choice among close rivals."""
-        models = self.model.reduced().alternatives() + (self.choice.rivals() if self.choice else [])
-        scale = max(1.0, sum(weight for weight, _ in models))
-        return [
-            (
-                weight / scale,
-                self.quick.varied(Belief(m, self.region.mapped(m.latent))),
-            )
-            for weight, m in models
-        ]

@@ -13,7 +13,6 @@ from adabatch.answers import sections
 from adabatch.answers.summary import question
 from adabatch.models import LinkedGP
 from adabatch.plots.surface import Slice, Surface, resolution
-from adabatch.question.belief import joint_depth
 from adabatch.space.measure import Measure
 
 if TYPE_CHECKING:
@@ -54,9 +53,13 @@ def surface(
         )
         points = domain.snap(points)
         hidden = np.where(domain.allows(points), 0, np.nan)
-        depths = result.integrals.joint.depths(points)
         margin = result.joint.margin(points)
-        values = {"mean": margin, "sd": np.zeros(len(points)), "margin": margin, "depth": joint_depth(depths)}
+        values = {
+            "mean": margin,
+            "sd": np.zeros(len(points)),
+            "margin": margin,
+            "depth": result.quick.depth(points),
+        }
         if single:
             belief, reach = parts[0].quick, ndtri(0.5 + level / 2)
             mean, sd = belief.marginals(points)
@@ -71,6 +74,8 @@ def surface(
             values["binding"] = np.argmin(
                 [e.depth(*at) for region, at in beliefs for e in region.edges], axis=0
             )
+        if result.crashes:
+            values["crash"] = np.max([region.crash.belief.mean(points) for region in result.crashes], axis=0)
         values |= {"truth": truth(points)} if truth else {}
         return Slice(
             axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()}
@@ -84,6 +89,7 @@ def surface(
         anchor,
         tuple(map(sample, combinations(shown, min(len(shown), 2)))),
         title=question(result),
+        failed=np.unique(np.concatenate([part.books.crashed.points for part in parts]), axis=0).tolist(),
         output=parts[0].goal.quantity.name if single else "Least margin",
         log_output=single
         and isinstance(model, LinkedGP)

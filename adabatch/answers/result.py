@@ -1,10 +1,11 @@
 """What a study found."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,17 +17,32 @@ from adabatch._progress import working
 from adabatch._text import counted
 from adabatch.answers import sections, summary
 from adabatch.answers.check import Check, check
+from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
+from adabatch.answers.integrals import Integrals, Volume
 from adabatch.answers.streams import Stream, Streams
-from adabatch.answers.uncertainty import Integrals, Volume
 from adabatch.models import SiteGP
-from adabatch.question.belief import Joint, joint_depth
+from adabatch.question.joint import Crash, Joint
 from adabatch.question.regions import Level
 from adabatch.records.ledger import Snapshot
 from adabatch.space.measure import Measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class Context(NamedTuple):
+    """What a result needs of its study besides the fits.
+
+    Attributes:
+        crashes: Gives the models of where the simulator always fails to give some quantities.
+        crashes_unknown: Whether the user has left open on which side such a region lies.
+    """
+
+    measure: Measure
+    streams: Streams
+    crashes: Callable[[list[Fitted]], tuple[Crash, ...]]
+    crashes_unknown: bool
 
 
 class Result:
@@ -45,12 +61,30 @@ class Result:
     """
 
     def __init__(
-        self, parts: list[Fitted], books: Snapshot, measure: Measure, streams: Streams, stopped_by: str | None
+        self, parts: list[Fitted], books: Snapshot, context: Context, stopped_by: str | None
     ) -> None:
-        self.parts, self.books, self.measure, self.stopped_by = parts, books, measure, stopped_by
-        self.design, self.names = replace(books.design, domain=measure.domain), measure.domain.names
+        self.parts, self.books, self.measure, self.stopped_by = parts, books, context.measure, stopped_by
+        self.design, self.names = replace(books.design, domain=self.measure.domain), self.measure.domain.names
         self.calls, self.rounds, self.failures = books.calls, books.rounds, books.failures
-        self.joint, self._streams = Joint(tuple(part.belief for part in parts)), streams
+        self._context, self._streams = context, context.streams
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint(tuple(part.belief for part in self.parts), self._context.crashes(self.parts))
+
+    @cached_property
+    def quick(self) -> Joint:
+        return replace(self.joint, beliefs=tuple(part.quick for part in self.parts))
+
+    @cached_property
+    def crashes(self) -> list[CrashRegion]:
+        context = self._context
+        return [
+            CrashRegion(
+                crash, context.measure, context.streams, context.crashes_unknown and crash.quantity is None
+            )
+            for crash in self.joint.crashes
+        ]
 
     def __getitem__(self, output: str) -> "Result":
         """The result for one output and its limits alone."""
@@ -65,7 +99,7 @@ class Result:
 
     def of(self, parts: list[Fitted]) -> "Result":
         """The result for some of the limits."""
-        return Result(parts, parts[0].books, self.measure, self._streams, self.stopped_by)
+        return Result(parts, parts[0].books, self._context, self.stopped_by)
 
     @property
     def sole_level(self) -> Level | None:
@@ -119,10 +153,15 @@ class Result:
     @torch.no_grad()
     def predict(self, x: Any) -> tuple[Array, Array]:
         """The posterior mean and standard deviation of `f`, in the outputs' units."""
-        model = self._only("predict").belief.model
-        parts = like(self._points(x), model.sites).split(2**13)
-        mean, sd = zip(*(model.output_moments(*model.marginals(part)) for part in parts), strict=True)
-        return to_numpy(torch.cat(mean)), to_numpy(torch.cat(sd))
+        belief = self._only("predict").belief
+        model, found = belief.model, []
+        for part in np.array_split(points := self._points(x), 1 + len(points) // 2**13):
+            mean, own_sd, sd = belief.both_sds(part)
+            found.append(
+                torch.stack([model.output_moments(mean, own_sd)[0], model.output_moments(mean, sd)[1]])
+            )
+        mean, sd = to_numpy(torch.cat(found, 1))
+        return mean, sd
 
     def contains(self, x: Any) -> BoolArray:
         """Whether each point is feasible, and more likely than not to meet each limit."""
@@ -130,7 +169,7 @@ class Result:
         return self.joint.contains(points) & self.measure.domain.allows(points)
 
     def _depth(self, points: Array) -> Array:
-        return np.where(self.measure.domain.allows(points), joint_depth(self.joint.depths(points)), -np.inf)
+        return np.where(self.measure.domain.allows(points), self.joint.depth(points), -np.inf)
 
     def probability(self, x: Any) -> Array:
         """The posterior probability that each point is in the set."""
@@ -151,11 +190,16 @@ class Result:
     @cached_property
     def integrals(self) -> Integrals:
         with working("Measuring the set"):
-            return Integrals(self.parts, self.measure, self._streams)
+            return Integrals(self.quick, self.measure, self._streams, self.parts[0].goal.moving)
 
     def volume(self, level: float = 0.95) -> Volume:
         """The set's probability under the measure, with a credible interval from joint posterior draws."""
-        return self.integrals.volume(_level(level))
+        estimate, low, high = self.integrals.volume(level := _level(level))
+        for region in self.crashes:
+            if region.unknown:
+                mass, _, most = region.integrals.volume(level)
+                high = min(1.0, estimate + mass + math.hypot(high - estimate, most - mass))
+        return Volume(estimate, low, high)
 
     def expected_error(self) -> float:
         """The mass that `contains` is expected to misclassify."""
@@ -176,16 +220,15 @@ class Result:
     def tail_mean(self) -> float:
         """The mean of `f` over the estimated set, under the measure; NaN if that is empty."""
         draws = self.integrals
-        if not draws.inside.any():
+        inside = draws.inside & self.joint.works(draws.points)
+        if not inside.any():
             return float("nan")
-        return float(
-            np.average(self.predict(draws.points[draws.inside])[0], weights=draws.weights[draws.inside])
-        )
+        return float(np.average(self.predict(draws.points[inside])[0], weights=draws.weights[inside]))
 
     @cached_property
     def _check(self) -> Check:
         with working("Checking the fit"):
-            return check(self.parts, self.integrals, self.measure.domain)
+            return check(self.parts, self.integrals, self.crashes, self.measure.domain)
 
     def check(self) -> Check:
         """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""
@@ -198,7 +241,7 @@ class Result:
         indices = sections.varying(self.measure.domain, [input], "crossings")
         anchor = sections.held_point(self.measure.domain, at, indices)
         return sections.crossings(
-            self.parts, self.measure, indices[0], anchor, _level(level), self._streams(Stream.CROSSINGS)
+            self.quick, self.measure, indices[0], anchor, _level(level), self._streams(Stream.CROSSINGS)
         )
 
     def contour(self, x: str | int | None = None, y: str | int | None = None, at: Any = None) -> list[Array]:

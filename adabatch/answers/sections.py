@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from adabatch._checks import Array
-from adabatch.answers.fitted import Fitted
-from adabatch.answers.uncertainty import Integrals
-from adabatch.question.belief import DRAWS, Joint, joint_depth
+from adabatch.answers.integrals import Integrals
+from adabatch.question.joint import Joint
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
@@ -68,16 +67,15 @@ def _along(anchor: Array, index: int, values: Array) -> Array:
 
 
 def crossings(
-    parts: list[Fitted], measure: Measure, index: int, anchor: Array, level: float, rng: np.random.Generator
+    joint: Joint, measure: Measure, index: int, anchor: Array, level: float, rng: np.random.Generator
 ) -> list[Crossing]:
     """Each owns the stretch up to half-way to its neighbours. In a draw it lies as far along that stretch
     as the draw stays on the first side, which is well defined even if the draw crosses thrice or never.
     """
-    joint = Joint(tuple(part.quick for part in parts))
     entry = measure.domain.inputs[index]
     warp = measure.warps[index]
     values = axis(measure, index, _COARSE)
-    depth = joint_depth(joint.depths(_along(anchor, index, values)))
+    depth = joint.depth(_along(anchor, index, values))
     # The points go where the side is in doubt, or changes.
     density = np.exp(-0.125 * np.minimum(np.abs(depth[1:]), np.abs(depth[:-1])) ** 2) + (
         depth[1:] * depth[:-1] <= 0
@@ -98,7 +96,7 @@ def crossings(
         return (left.clip(0) + right.clip(0) + 1e-300) / (np.abs(left) + np.abs(right) + 1e-300)
 
     margin = joint.margin(points)
-    draws = np.min([_drawn_margins(part, points, rng) for part in parts], axis=0)
+    draws = joint.draws(points, rng)
     cells = np.flatnonzero((margin[1:] >= 0) != (margin[:-1] >= 0))
     places = (unit[cells][1:] + unit[cells + 1][:-1]) / 2
     edges = [0, *np.clip(np.searchsorted(unit, places), cells[:-1] + 1, cells[1:]), len(unit) - 1]
@@ -111,19 +109,6 @@ def crossings(
             Crossing(*warp.value(np.array([estimate, min(low, estimate), max(high, estimate)])).tolist())
         )
     return found
-
-
-def _drawn_margins(part: Fitted, points: Array, rng: np.random.Generator) -> Array:
-    """`DRAWS x n` margins: from the posterior or an alternative to it, each with a smoothing error."""
-    beliefs = [belief for _, belief in part.alternatives] + [part.quick]
-    which = np.searchsorted(np.cumsum([weight for weight, _ in part.alternatives]), rng.random(DRAWS))
-    margins = np.empty((DRAWS, len(points)))
-    for i, belief in enumerate(beliefs):
-        mean, sd = belief.marginals(points)
-        smoothing = np.clip(belief.rougher().mean(points) - mean, -sd, sd) * rng.standard_normal((DRAWS, 1))
-        drawn = belief.region.margin(mean + sd * belief.deviations(points, rng) + smoothing)
-        margins[which == i] = drawn[which == i] / belief.model.scaling.scale
-    return margins
 
 
 def contour(joint: Joint, measure: Measure, indices: list[int], anchor: Array) -> list[Array]:
@@ -151,6 +136,6 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
     before, effects = chances[chosen], []
     for swap in np.eye(measure.domain.dimension, dtype=bool):
         points = np.where(swap, others, integrals.points[chosen])
-        after = ndtr(integrals.turn * joint_depth(integrals.joint.depths(points)))
+        after = ndtr(integrals.turn * integrals.joint.depth(points))
         effects.append(np.mean((after - before) ** 2 / (after + before) * measure.domain.allows(points)))
     return np.array(effects) / (sum(effects) or 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Stream(IntEnum):
-    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, RIVALS, CROSSINGS, IMPORTANCE, SKETCH = range(1, 9)
+    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, CROSSINGS, IMPORTANCE, SKETCH = range(1, 8)
 
 
 Streams = Callable[[Stream], np.random.Generator]

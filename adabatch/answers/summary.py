@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from adabatch._text import counted
 
 if TYPE_CHECKING:
+    from adabatch.answers.crashes import CrashRegion
     from adabatch.answers.result import Result
 
 _ENDINGS = {
@@ -56,7 +57,7 @@ def _crossings(result: "Result") -> list[str]:
     free = [(name, entry) for name, entry in zip(domain.names, domain.inputs, strict=True) if entry.size > 1]
     if len(free) > 1 or free[0][1].warp.levels:
         return []
-    found = [f"{at:.4g} (95% interval {low:.4g} to {high:.4g})" for at, low, high in result.crossings()]
+    found = ["{} (95% interval {} to {})".format(*map(free[0][1].shown, ends)) for ends in result.crossings()]
     return [f"The limit is crossed at {free[0][0]} = {' and at '.join(found)}."] if found else []
 
 
@@ -75,11 +76,25 @@ def _error(result: "Result", exact: bool) -> str:
     return f"{text} About {more:,.0f} more calls would halve it."
 
 
+def _crash(result: "Result", region: "CrashRegion") -> str:
+    crash = region.crash
+    if crash.quantity is None:
+        what = "Calls always fail"
+        verdict = (
+            "is unknown" if region.unknown else f"counts as {'inside' if crash.holds else 'outside'} the set"
+        )
+    else:
+        what = f"{result.parts[crash.quantity].goal.quantity.output or 'The output'} is {crash.output}"
+        verdict = f"{'meets' if crash.holds else 'misses'} its limit"
+    return f"{what} {region.place}. That region has a mass of {region.mass:.2g}, and {verdict}."
+
+
 def findings(result: "Result") -> list[str]:
     """The answer, what it means, and what it cost."""
     exact = all(part.exact for part in result.parts)
     failed = f" ({result.failed:,} failed)" if result.failed else ""
     text = [*_crossings(result), verdict(result), _meaning(result), _error(result, exact)]
+    text += [_crash(result, region) for region in result.crashes]
     for part in result.parts:
         label = f"Model of {part.goal.quantity.name}" if len(result.parts) > 1 else "Model"
         chosen = "" if part.choice is None else ", chosen from the data"

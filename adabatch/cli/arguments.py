@@ -58,6 +58,9 @@ def _parser() -> argparse.ArgumentParser:
             help="such as load=norm:0.5:0.1; uniform by default",
         )
         sub.add_argument("--feasible", metavar="CONDITION", help="such as 'wall < 2 * servers'")
+        sub.add_argument(
+            "--crashes", help="where calls always fail: unknown (default), outside or inside the set"
+        )
         sub.add_argument("--tolerance", type=float, help="stop once the expected error is below this")
         sub.add_argument("--round-size", type=int, help="calls in each of MSA's rounds")
 

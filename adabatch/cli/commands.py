@@ -16,7 +16,7 @@ from adabatch.cli.telling import tell_table
 from adabatch.records.books import Books
 from adabatch.records.journal import Journal
 from adabatch.records.ledger import first_cause
-from adabatch.records.question import Question
+from adabatch.records.question import DEFAULTS, Question
 from adabatch.records.told import Rows
 
 _MODELS = ("auto", "gp", "tgp", "hetgp")
@@ -39,7 +39,7 @@ def init(arguments: Namespace) -> None:
         )
     given = flags.keywords(arguments)
     unset = dict.fromkeys(("tolerance", "initial_sites", "initial_replicates"))
-    question = Question(**Question.read(unset | {"refit_every": 5} | given))
+    question = Question(**Question.read(unset | DEFAULTS | {"refit_every": 5} | given))
     check_names(question)
     if given["scheme"].upper() != "MSA" or given.keys() & _CHECKED_BY_STUDY:
         adabatch.Study(**_with_round_size(given, arguments), journal=arguments.journal).close()

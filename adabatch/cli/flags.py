@@ -9,7 +9,18 @@ from adabatch.question.limits import Above, Below, Limit
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
 
-_PLAIN = ("threshold", "budget", "side", "scheme", "model", "noise_variance", "tolerance", "seed", "feasible")
+_PLAIN = (
+    "crashes",
+    "threshold",
+    "budget",
+    "side",
+    "scheme",
+    "model",
+    "noise_variance",
+    "tolerance",
+    "seed",
+    "feasible",
+)
 _LIMIT = re.compile(r"(.*?)\s*([<>])=?\s*([^@<>]+?)\s*(?:@\s*(\S+))?")
 
 

@@ -37,7 +37,7 @@ _UNUSED = {
     "function": {"pricing", "timeout"},
     "command": {"pricing", "catch"},
     "option": {"tolerance", "workers", "journal", "bounds", "threshold", "side", "measure", "noise_variance"}
-    | {"known_noise", "truth", "vectorized", "catch", "timeout", "feasible", "overlap"},
+    | {"known_noise", "truth", "vectorized", "catch", "timeout", "feasible", "overlap", "crashes"},
 }
 _HISTORY_POINTS = 4096
 

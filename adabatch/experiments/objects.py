@@ -175,6 +175,7 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
         given["feasible"] = (
             locate(feasible, "problem.feasible") if re.fullmatch(r"[\w.:]+", feasible) else feasible
         )
+    given |= {name: problem[name] for name in ("crashes",) if problem.get(name) is not None}
     scorable = isinstance(given["threshold"], int | float) and not feasible
     return (
         running,

@@ -272,10 +272,6 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         solution = likelihood.solve(unit, prior.mean(unit), prior.covariance(unit, unit), self.solver)
         return prior, self._scaling(), data.sites, data.counts, solution, self.solver
 
-    def alternatives(self) -> list[tuple[float, Surrogate]]:
-        """Posteriors under other values of what the fit takes as known, each with its probability."""
-        return []
-
     def in_words(self) -> str:
         """What the model assumes, for a reader who has never seen a GP."""
         return "a mean on the outputs' own scale"

@@ -80,6 +80,11 @@ class LatentSurrogate(Surrogate):
         # More calls at a site that only shows its side would teach nothing.
         return self.noise_at(at) * torch.where(self.family.sides[index] == 0, own.clamp(0.1, 1e6), 1e12)
 
+    def side_log_likelihood(self, index: Tensor, values: Tensor, threshold: float) -> Tensor:
+        family, level = self.family[index], self.link(like(threshold, values))
+        errors = (family.variance(level.expand(len(index))) / family.weights).sqrt()[:, None]
+        return family.log_likelihood(self.link(values).clamp(level - errors, level + errors))
+
     def in_outputs(self) -> GaussianModel:
         return _Outputs(self)
 

@@ -270,22 +270,15 @@ class LinkedGP(SiteGP):
         better = improve(trial, self._vector, data.unit, self._observe(), tolerance=self.fit_tolerance)
         self.adopt(better if better.evidence > -np.inf else trial)
 
-    def _likelihood(self, data: Data, link: Link | None = None) -> Linked:
+    def _likelihood(self, data: Data) -> Linked:
         warm = self.stand_ins[:, 0], self.stand_ins[:, 1]
-        likelihood = Linked(self._observe(), link or self.link, warm, 0.05 if self._precise else 0.2)
+        likelihood = Linked(self._observe(), self.link, warm, 0.05 if self._precise else 0.2)
         likelihood.scaling = tuple(self.output_scaling.tolist())
         return likelihood
 
-    def _infer(self, prior: Prior, link: Link | None = None) -> Surrogate:
-        likelihood = self._likelihood(data := self._data(), link)
+    def _infer(self, prior: Prior) -> Surrogate:
+        likelihood = self._likelihood(data := self._data())
         return LatentSurrogate(likelihood.link, likelihood.family, *self._solved(prior, data, likelihood))
-
-    @torch.no_grad()
-    def alternatives(self) -> list[tuple[float, Surrogate]]:
-        # Three-point Gauss-Hermite in each fitted end.
-        moves = [sign * 3**0.5 * move for move in np.diag(self.link.errors) if move.any() for sign in (1, -1)]
-        links = [moved for move in moves if (moved := self.link.moved(*move.tolist())).scale > 0]
-        return [(1 / 6, self._infer(self._vector.prior(), moved)) for moved in links]
 
     def in_words(self) -> str:
         noise = self._observe().words if self.learns_noise or self._exact else "the noise that was given"
@@ -300,7 +293,7 @@ def _alike_sites(design: Design, layout: Layout, reference: Tensor) -> tuple[Arr
     """
     scores = ndtri(rankdata(design.means) / (len(design) + 1))
     pilot = ReplicatedGP(like(design.sites, reference), scores, bounds=layout, kernel="matern52")
-    left_out = to_numpy(pilot.fit().surrogate().left_out()[0])[locate(pilot.design.sites, design.sites)]
+    left_out = pilot.fit().surrogate().left_out().mean[locate(pilot.design.sites, design.sites)]
     design = design.take(np.argsort(left_out))
     runs = isotonic_regression(design.means, weights=design.counts)
     starts = runs.blocks[:-1]

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -59,6 +59,14 @@ class Prediction:
 
     def join(self, other: "Prediction") -> "Prediction":
         return Prediction(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+class LeftOut(NamedTuple):
+    """At each site, the mean and the sd given the other sites, and the site's residual in its own sds."""
+
+    mean: Array
+    sd: Array
+    scores: Array
 
 
 class Surrogate(GaussianModel):
@@ -211,11 +219,21 @@ class Surrogate(GaussianModel):
         """This posterior in the outputs' units."""
         return self
 
-    def left_out(self) -> tuple[Tensor, Tensor]:
-        """At each site, the mean given the other sites, and the site's residual from it in sds."""
-        precision = self.solution.factor.inverse_diagonal()
-        mean = self.site_targets() - self.solution.weights / precision
-        return mean * self.scaling.scale + self.scaling.center, self.solution.weights * precision.rsqrt()
+    def scaled(self, X: Tensor) -> Tensor:
+        """`n x d` points in units of the kernel's lengthscales, if it has any."""
+        return self.scaling.cube.unit(X) / getattr(self.prior, "lengthscale", 1.0)
+
+    def left_out(self) -> "LeftOut":
+        precision, weights = self.solution.factor.inverse_diagonal(), self.solution.weights
+        mean = (self.site_targets() - weights / precision) * self.scaling.scale + self.scaling.center
+        sd = (1 / precision - self.solution.noise).clamp_min(NOISE_FLOOR).sqrt() * self.scaling.scale
+        return LeftOut(*to_numpy(torch.stack([mean, sd, weights * precision.rsqrt()])))
+
+    def side_log_likelihood(self, index: Tensor, values: Tensor, threshold: float) -> Tensor:
+        """Of the outputs at `m` sites under `m x n` values, kept within a standard error of `threshold`."""
+        errors = (self.site_noise / self.counts).sqrt()[index, None]
+        targets = self.site_targets()[index, None] * self.scaling.scale + self.scaling.center
+        return -0.5 * ((targets - values.clamp(threshold - errors, threshold + errors)) / errors).square()
 
     def variance_drop(self, targets: Prediction, sources: Prediction, noise: Tensor) -> Tensor:
         """How far the variance at each target falls on seeing the sources with these noise variances."""
@@ -229,23 +247,14 @@ class Surrogate(GaussianModel):
             self.solution.weights
         )
 
-    def rougher(self, ratio: float) -> "Surrogate":
-        """The posterior of the same data with every lengthscale `ratio` times as long."""
-        scaling = replace(self.scaling, cube=replace(self.scaling.cube, stretch=1 / ratio))
-        return self._resolved(scaling, slice(None))
-
     def restricted(self, index: Tensor) -> "Surrogate":
         """The posterior given only the sites with these indices. It predicts, but cannot look ahead."""
-        return self._resolved(self.scaling, index)
-
-    def _resolved(self, scaling: Scaling, index: Tensor | slice) -> "Surrogate":
-        sites, noise, targets = self.sites[index], self.solution.noise[index], self.site_targets()[index]
-        unit = scaling.cube.unit(sites)
+        sites, noise = self.sites[index], self.solution.noise[index]
+        unit = self.scaling.cube.unit(sites)
         factor = self.solver.factorize(self.prior.covariance(unit, unit), noise)
-        solution = replace(
-            self.solution, weights=factor.solve(targets - self.prior.mean(unit)), noise=noise, factor=factor
-        )
-        return self._with(scaling=scaling, sites=sites, counts=self.counts[index], solution=solution)
+        weights = factor.solve(self.site_targets()[index] - self.prior.mean(unit))
+        solution = replace(self.solution, weights=weights, noise=noise, factor=factor)
+        return self._with(sites=sites, counts=self.counts[index], solution=solution)
 
     def _with(self, **changes: Any) -> "Surrogate":
         other = copy.copy(self)

@@ -25,6 +25,14 @@ _BAND: dict[str, Any] = {"alpha": 0.35, "zorder": 1.5}
 _BAND_COLOUR = "#E6B422"
 _LIMITS = ("#0B4F86", "#C2185B", "#00796B", "#6A3D9A", "#8C510A")
 _CROSSING: dict[str, Any] = {"color": "black", "marker": "D", "markersize": 5, "capsize": 4, "linewidth": 1.2}
+_CRASH: dict[str, Any] = {
+    "facecolor": "none",
+    "edgecolor": "#8A8A8A",
+    "hatch": "//",
+    "linewidth": 0,
+    "zorder": 2,
+}
+_FAILED: dict[str, Any] = {"color": "#B00020", "marker": "x", "markersize": 4, "linestyle": "", "zorder": 3.5}
 _REPLICATES = "viridis_r"
 
 
@@ -121,6 +129,7 @@ def _picture(
             _draw_plane(axes, surface, piece, margin, z)
             y = points[:, piece.axes[1]]
         dots = _draw_design(axes, x, y, replicates, faint=len(piece.axes) < len(surface.names))
+        _draw_failures(axes, surface, piece)
         _scale_inputs(axes, surface, piece)
         _annotate(axes, surface, piece, margin, notes)
     if replicates.size and np.ptp(replicates) > 0:
@@ -180,6 +189,22 @@ def _draw_plane(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: 
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     axes.locator_params(nbins=5)
     _style.label(axes, surface.names[piece.axes[0]], surface.names[piece.axes[1]], width=32)
+
+
+def _draw_failures(axes: Axes, surface: Surface, piece: Slice) -> None:
+    frame = axes.get_xaxis_transform()
+    if piece.crash is not None and (piece.crash > 0).any():
+        if len(piece.axes) == 1:
+            axes.fill_between(piece.grids[0], 0, 1, where=piece.crash > 0, transform=frame, **_CRASH)
+        else:
+            levels = [0, np.nanmax(piece.crash)]
+            axes.contourf(*piece.grids, piece.crash.T, levels=levels, colors="none", hatches=["//"]).set(
+                **_CRASH
+            )
+    if len(surface.failed):
+        x, *y = np.array(surface.failed)[:, piece.axes].T
+        place: dict[str, Any] = {} if y else {"transform": frame}
+        axes.plot(x, y[0] if y else np.full_like(x, 0.03), scalex=False, scaley=False, **_FAILED, **place)
 
 
 def _by_limit(surface: Surface, piece: Slice) -> list[tuple[str, Any]]:
@@ -266,6 +291,10 @@ def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) 
         entries.append((Line2D([], [], color=_TRUTH, linestyle="--"), "Truth"))
     if any(np.isnan(piece.mean).any() for piece in surface.slices):
         entries.append((Patch(color=_UNDEFINED), names[2]))
+    if any(piece.crash is not None for piece in surface.slices):
+        entries.append((Patch(**_CRASH), "Calls always fail"))
+    if len(surface.failed):
+        entries.append((Line2D([], [], **_FAILED), "Failed calls"))
     if counts.size:
         text = "Sites, projected" if len(first.axes) < len(surface.names) else "Sites"
         text += f" (r = {counts[0]:g})" if np.ptp(counts) == 0 else ""

@@ -29,6 +29,7 @@ class Slice:
         depth: That in standard deviations.
         low: The low end of the band along one input, where it is not symmetric; `high` is the other.
         binding: With several limits, the index of the one that is least sure to hold.
+        crash: Positive where the simulator always fails.
     """
 
     axes: tuple[int, ...]
@@ -41,6 +42,7 @@ class Slice:
     low: NDArray | None = None
     high: NDArray | None = None
     binding: NDArray | None = None
+    crash: NDArray | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Surface:
         choices: For each unordered input's index, the text of its values.
         limits: Each in words, if there are several.
         crossings: Along one input, each as `(estimate, low, high)`.
+        failed: The points at which a call failed.
     """
 
     names: tuple[str, ...]
@@ -74,6 +77,7 @@ class Surface:
     choices: dict[int, list[str]] = field(default_factory=dict)
     limits: Sequence[str] = ()
     crossings: Sequence[Sequence[float]] = ()
+    failed: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
         if self.side not in ("above", "below"):

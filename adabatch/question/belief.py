@@ -1,45 +1,50 @@
-"""What a posterior says of the set, at points in the user's units."""
+"""What one quantity's posterior says of its region, at points in the user's units."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.special import log_ndtr, ndtri_exp
+from torch import Tensor
 
 from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
-from adabatch.models.solvers.cholesky import factorize_posterior
+from adabatch.models.doubt.posterior import CHANCES, Doubt
+from adabatch.models.doubt.terms import Marginals
 from adabatch.models.solvers.subset import Sketch
-from adabatch.models.surrogate import Surrogate
+from adabatch.models.surrogate import LeftOut, Surrogate
+from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.regions import Region
-from adabatch.space.measure import Measure
-from adabatch.space.rare import RARE_MASS, Sampler, focus
 
 #: Joint draws of a posterior.
 DRAWS = 1000
-_BAND = 2.0
+_CHUNK = 2**14
 
 
 @dataclass(frozen=True)
 class Belief:
-    """A posterior and a region on its scale. A `sketch` stands in for the posterior's marginals."""
+    """A fitted model's own posterior, and a region on its scale. Schemes plan on this."""
 
     model: Surrogate
     region: Region
-    sketch: Sketch | None = None
 
     @torch.no_grad()
     def mean(self, points: Array) -> Array:
         return to_numpy(self.model.mean(like(points, self.model.sites)))
 
-    @torch.no_grad()
-    def marginals(self, points: Array) -> tuple[Array, Array]:
-        mean, sd = (self.sketch or self.model).marginals(like(points, self.model.sites))
-        return to_numpy(mean), to_numpy(sd)
+    def contains(self, points: Array) -> BoolArray:
+        return self.region.contains(self.mean(points))
 
-    def depth(self, points: Array) -> Array:
-        return self.region.depth(*self.marginals(points))
+    @torch.no_grad()
+    def marginals(self, points: Array) -> Array:
+        """The means and the sds."""
+        return to_numpy(torch.stack(self.model.marginals(like(points, self.model.sites))))
+
+    def read(self, points: Array) -> tuple[Array, Array]:
+        """The means, and the normal scores of the chances of lying in the region."""
+        mean, sd = self.marginals(points)
+        return mean, self.region.depth(mean, sd)
 
     @torch.no_grad()
     def rough_clearance(self, points: Array) -> Array:
@@ -47,115 +52,63 @@ class Belief:
         mean, sd = to_numpy(torch.stack(self.model.rough_marginals(like(points, self.model.sites))))
         return self.region.margin(mean) / sd
 
-    def contains(self, points: Array) -> BoolArray:
-        return self.region.contains(self.mean(points))
-
-    def varied(self, variant: "Belief") -> "Belief":
-        """This belief under other assumptions, given the `variant` that they lead to."""
-        return variant if self.sketch is None else _Shifted(self.model, self.region, self.sketch, variant)
-
-    @torch.no_grad()
-    def rougher(self) -> "Belief":
-        """With the lengthscales halved."""
-        return self.varied(
-            Belief((self.sketch.small if self.sketch else self.model).rougher(0.5), self.region)
-        )
-
-    @torch.no_grad()
-    def deviations(self, points: Array, rng: np.random.Generator) -> Array:
-        """`DRAWS x n` joint deviations from the mean at `n x d` points, in posterior sds."""
-        at = self.model.predict(like(points, self.model.sites))
-        correlation = self.model.covariance(at, at) / at.sd / at.sd[:, None]
-        factor = factorize_posterior(correlation.fill_diagonal_(1), torch.full_like(at.sd, 1e-4))
-        factor = torch.nn.functional.normalize(factor, dim=1)
-        deviations = like(rng.standard_normal((DRAWS // 2, len(points))), factor) @ factor.mT
-        return to_numpy(torch.cat([deviations, -deviations]))
-
 
 @dataclass(frozen=True)
-class _Shifted(Belief):
-    """A sketched belief, moved by as many sds as a `variant` given the subset alone differs from that."""
+class HonestBelief(Belief):
+    """The same mean, with the whole account of the doubt about it. Every answer rests on this.
 
-    variant: Any = None
+    Attributes:
+        sketch: Stands in for the model's own marginals.
+    """
 
-    def marginals(self, points: Array) -> tuple[Array, Array]:
-        assert self.sketch is not None
-        mean, sd = super().marginals(points)
-        depths = np.clip(
-            [self.variant.depth(points), Belief(self.sketch.small, self.region).depth(points)], -4, 4
-        )
-        return mean + self.region.edges[0].sign * sd * (depths[0] - depths[1]), sd
+    sketch: Sketch | None = None
 
-    def mean(self, points: Array) -> Array:
-        return self.marginals(points)[0]
+    @cached_property
+    @torch.no_grad()
+    def left_out(self) -> LeftOut:
+        return self.model.left_out()
 
-    def rougher(self) -> Belief:
-        return self.varied(self.variant.rougher())
+    @cached_property
+    @torch.no_grad()
+    def doubt(self) -> Doubt:
+        return Doubt.of(self.model, self.left_out, Thresholds.of(self.region))
 
+    def sketched(self, sketch: Sketch | None) -> "HonestBelief":
+        quick = replace(self, sketch=sketch)
+        vars(quick)["doubt"] = self.doubt
+        return quick
 
-@dataclass(frozen=True)
-class Joint:
-    """The region that is all of several, each asked of its own quantity. The posteriors are independent."""
+    def _own(self, points: Array) -> Marginals:
+        tensor = like(points, self.model.sites)
+        return Marginals(tensor, *(self.sketch or self.model).marginals(tensor))
 
-    beliefs: tuple[Belief, ...]
+    @torch.no_grad()
+    def _mixture(self, points: Array) -> tuple[Array, Array]:
+        """The `n` means, and a row of sds for each Gaussian of the mixture."""
+        chunks = map(self._own, np.array_split(points, 1 + len(points) // _CHUNK))
+        found = to_numpy(torch.cat([torch.cat([at.mean[None], self.doubt.sds(at)]) for at in chunks], 1))
+        return found[0], found[1:]
 
-    def depths(self, points: Array) -> Array:
-        """`m x n`: each quantity's depth at each point."""
-        return np.array([belief.depth(points) for belief in self.beliefs])
+    def both_sds(self, points: Array) -> tuple[Tensor, Tensor, Tensor]:
+        """The means, the model's own sds, and the whole ones."""
+        at = self._own(points)
+        return at.mean, at.sd, (like(CHANCES, at.sd) @ self.doubt.sds(at).square()).sqrt()
 
-    def read(self, points: Array) -> tuple[Array, BoolArray]:
-        """`depths` and `contains` together."""
-        at = [(belief.region, *belief.marginals(points)) for belief in self.beliefs]
-        inside = np.all([region.contains(mean) for region, mean, _ in at], axis=0)
-        return np.array([region.depth(mean, sd) for region, mean, sd in at]), inside
+    def marginals(self, points: Array) -> Array:
+        mean, sds = self._mixture(points)
+        return np.array([mean, np.sqrt(CHANCES @ sds**2)])
 
-    def draws(self, points: Array, rng: np.random.Generator) -> BoolArray:
-        """`DRAWS x n` flags of being in the set, under the joint posterior."""
-        held = [b.region.holds(*b.marginals(points), b.deviations(points, rng)) for b in self.beliefs]
-        return np.all(held, axis=0)
+    def read(self, points: Array) -> tuple[Array, Array]:
+        mean, sds = self._mixture(points)
+        depths = self.region.depth(mean, sds)
+        # Summing the chances of the less likely side keeps their precision.
+        side = np.where(depths[-1] > 0, -1, 1)
+        logs = log_ndtr(side * depths)
+        top = logs.max(axis=0)
+        return mean, side * ndtri_exp(np.minimum(top + np.log(CHANCES @ np.exp(logs - top)), -1e-300))
 
-    def contains(self, points: Array) -> BoolArray:
-        return np.all([belief.contains(points) for belief in self.beliefs], axis=0)
-
-    def margin(self, points: Array) -> Array:
-        """The least of the limits' margins, each in units of its outputs' spread."""
-        return np.min([b.region.margin(b.mean(points)) / b.model.scaling.scale for b in self.beliefs], axis=0)
-
-    def sampler(
-        self,
-        measure: Measure,
-        depths: Array,
-        rng: np.random.Generator,
-        effort: int,
-        weights: Array | None = None,
-    ) -> Sampler | None:
-        """Weighted draws from the contour's smaller side and its band; `None` if the `m x n` depths of plain
-        draws show that those are not rare.
-        """
-        least = depths.min(axis=0)
-        turn = 1 if np.average(least > 0, weights=weights) < 0.5 else -1
-        if np.average(turn * least > -_BAND, weights=weights) >= RARE_MASS:
-            return None
-
-        # Unlike the depth, this rises toward the contour, not merely toward where little is known.
-        def score(points: Array) -> Array:
-            moments = [(belief, *belief.marginals(points)) for belief in self.beliefs]
-            return turn * np.min(
-                [(b.region.margin(m) + turn * _BAND * sd) / b.model.scaling.scale for b, m, sd in moments],
-                axis=0,
-            )
-
-        return focus(measure, score, rng, effort=effort, hints=to_numpy(self.beliefs[0].model.sites))
-
-
-def joint_depth(depths: Array) -> Array:
-    """The depth whose `Φ` is the chance that all of `m x n` limits hold."""
-    if len(depths) == 1:
-        return depths[0]
-    return np.minimum(ndtri_exp(np.minimum(log_ndtr(depths).sum(axis=0), -1e-300)), depths.min(axis=0))
-
-
-def log_doubts(depths: Array) -> Array:
-    """`m x n` log chances that a quantity is on its other side, and that this matters as the rest hold."""
-    holds = log_ndtr(depths)
-    return log_ndtr(-np.abs(depths)) + [np.delete(holds, i, 0).sum(axis=0) for i in range(len(holds))]
+    @torch.no_grad()
+    def draws(self, points: Array, rng: np.random.Generator) -> Array:
+        """`DRAWS x n` joint values."""
+        at = self._own(points)
+        return to_numpy(self.doubt.deviations(at, DRAWS, rng).add_(at.mean))

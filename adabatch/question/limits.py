@@ -54,6 +54,11 @@ class Goal:
     def thresholds(self) -> Thresholds | None:
         return None if self.moving else Thresholds.of(self.region)
 
+    def holds_at(self, infinity: float) -> bool:
+        """Whether an infinite mean meets it."""
+        outermost = max(self.region.edges, key=lambda edge: edge.threshold * np.sign(infinity))
+        return outermost.sign * infinity > 0
+
 
 def parse_threshold(threshold: Any, name: str) -> Any:
     """A number, a moving threshold, a list of limits, or a dict of such lists."""

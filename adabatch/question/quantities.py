@@ -52,3 +52,16 @@ class Met(Quantity):
 
     def read(self, outputs: Array) -> Array:
         return np.where(np.isnan(outputs), np.nan, self.level.contains(outputs))
+
+
+@dataclass(frozen=True)
+class Failed(Quantity):
+    """Whether the simulator always gives this `value` at a site, in place of a finite output."""
+
+    value: float = np.nan
+
+    plain = False
+
+    @property
+    def key(self) -> str:
+        return f"P({self.output or 'output'} is {self.value})"

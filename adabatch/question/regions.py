@@ -47,11 +47,8 @@ class Region(Stored, ABC):
         """The normal score of the chance that a Gaussian value lies inside."""
 
     def contains(self, mean: Array) -> BoolArray:
+        """Of estimates, or of joint draws."""
         return self.margin(mean) >= 0
-
-    def holds(self, mean: Array, sd: Array, deviations: Array) -> BoolArray:
-        """Whether each draw lies inside, given its deviation from the mean in sds."""
-        return self.contains(mean + sd * deviations)
 
     def in_words(self, quantity: str) -> str:
         return " and ".join(edge.in_words(quantity) for edge in self.edges)
@@ -76,10 +73,6 @@ class Level(Region):
 
     def depth(self, mean: Any, sd: Any) -> Any:
         return self.margin(mean) / sd
-
-    def holds(self, mean: Array, sd: Array, deviations: Array) -> BoolArray:
-        # Deviations are symmetric, so the two sides of a threshold can share their draws.
-        return self.depth(mean, sd) + deviations >= 0
 
     def in_words(self, quantity: str) -> str:
         return f"{quantity} {'>=' if self.sign > 0 else '<='} {self.threshold:.6g}"

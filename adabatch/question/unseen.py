@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from adabatch._device import to_numpy
-from adabatch.question.belief import Joint
+from adabatch.question.joint import Joint
 from adabatch.space.measure import Measure, sobol
 
 _DIRECTIONS = 512
@@ -19,7 +19,8 @@ def unseen_mass(joint: Joint, measure: Measure) -> float:
     tailed = np.array([law is not None and law.atoms is None for law in measure.laws])
     if not tailed.any() or not measure.has_quantiles:
         return 0.0
-    sites = to_numpy(joint.beliefs[0].model.sites)
+    seen = joint.beliefs[0], *(crash.belief for crash in joint.crashes)
+    sites = np.concatenate([to_numpy(belief.model.sites) for belief in seen])
     scores = ndtri(measure.to_unit(sites).clip(1e-15, 1 - 1e-15)) * tailed
     directions = ndtri(sobol(_DIRECTIONS, len(tailed), np.random.default_rng(0))) * tailed
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

@@ -121,7 +121,8 @@ class Books:
     def _rebuild(self) -> None:
         dimension = self.question.domain.dimension
         self.ledgers = [Ledger(dimension) for _ in self.question.goals]
-        self.ledger = self.ledgers[0] if len(self.ledgers) == 1 else Ledger(dimension)
+        alone = len(self.ledgers) == 1 and self.question.takes_summaries
+        self.ledger = self.ledgers[0] if alone else Ledger(dimension)
         for entry in self._entries:
             self._book(entry)
 
@@ -132,16 +133,13 @@ class Books:
             return
         quantities = [goal.quantity for goal in self.question.goals]
         parts = [self._output(entry, quantity.output) for quantity in quantities]
-        parts = [part if q.plain else part.mapped(q.read) for part, q in zip(parts, quantities, strict=True)]
-        calls = reduce(_either, parts)
-        books = {self.ledger: calls, **dict(zip(self.ledgers, parts, strict=True))}
-        # A correction makes a failure and its retry equal.
-        if self._corrections and not (new := self.ledger.is_new(calls.ids, calls.values)).all():
-            books = {
-                ledger: replace(told, ids=told.ids[new], values=told.values[new])
-                for ledger, told in books.items()
-            }
+        books = {self.ledger: reduce(_either, parts)}
+        for ledger, quantity, part in zip(self.ledgers, quantities, parts, strict=True):
+            books[ledger] = part if quantity.plain else part.mapped(quantity.read)
         for ledger, told in books.items():
+            # A retry counts only where its call failed, which a correction or another limit can change.
+            if not (new := ledger.is_new(told.ids, told.values)).all():
+                told = replace(told, ids=told.ids[new], values=told.values[new])
             ledger.record(told)
 
     def _output(self, entry: Outputs, name: str, corrected: bool = True) -> Told:
@@ -200,7 +198,7 @@ class Books:
             self._keep(outputs)  # One new call, as `estimate` tells them.
             return told
         # Of an id's outputs the first usable one counts.
-        order = np.argsort(np.isnan(told.values), kind="stable")
+        order = np.argsort(~np.isfinite(told.values), kind="stable")
         first = order[np.unique(told.ids[order], return_index=True)[1]]
         first = first[ledger.is_new(told.ids[first], told.values[first])]
         fresh, points, closes = np.empty(0, dtype=bool), ledger.sites[:0], told.closes
@@ -306,7 +304,11 @@ def read_records(journal: Journal) -> list[dict[str, Any]]:
 
 def _either(first: Told, second: Told) -> Told:
     """The first's outputs, and the second's where it has none."""
+
+    def either(one: Array, other: Array) -> Array:
+        return np.where(np.isfinite(one) | np.isnan(other), one, other)
+
     rows = first.rows
     if rows and second.rows:
-        rows = replace(rows, values=np.where(np.isnan(rows.values), second.rows.values, rows.values))
-    return replace(first, values=np.where(np.isnan(first.values), second.values, first.values), rows=rows)
+        rows = replace(rows, values=either(rows.values, second.rows.values))
+    return replace(first, values=either(first.values, second.values), rows=rows)

@@ -70,8 +70,8 @@ def check_names(found: list[str], limited: list[str]) -> None:
 
 
 def usable(values: Array) -> Array:
-    """The values, with NaN for each failed call."""
-    return np.where(np.abs(values) < _LARGEST_OUTPUT, values, np.nan)
+    """The values, with those too large to fit made infinite. A call whose output is not finite failed."""
+    return np.where(np.abs(values) >= _LARGEST_OUTPUT, np.copysign(np.inf, values), values)
 
 
 def _require(good: np.ndarray, values: Array, where: Where, name: str, rule: str) -> None:
@@ -131,9 +131,13 @@ def checked_rows(
         return rows
     whole = (counts >= 1) & (counts <= 2**31) & (counts == np.floor(counts))
     _require(whole, counts, where, "count", "it must be a whole number, at least 1")
-    _require((counts == 1) | ~np.isnan(rows.values), values, where, "mean", "it must be finite")
+    _require((counts == 1) | np.isfinite(rows.values), values, where, "mean", "it must be finite")
     _require(
-        (counts == 1) | (usable(sds) >= 0), sds, where, "sd", "several outputs need their standard deviation"
+        (counts == 1) | ((sds >= 0) & (sds < _LARGEST_OUTPUT)),
+        sds,
+        where,
+        "sd",
+        "several outputs need their standard deviation",
     )
     squares = np.where(counts > 1, (counts - 1) * sds**2, 0.0)
     return Rows(rows.points, rows.values, counts.astype(np.int64), squares)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,7 @@ class Snapshot(NamedTuple):
     history: dict[int, tuple[int, int]]
     outputs: Told
     timeline: Timeline
+    crashed: Rows
 
 
 class Ledger:
@@ -79,6 +81,7 @@ class Ledger:
     def __init__(self, dimension: int) -> None:
         self.rounds = self.calls = self.asked = self.own_rows_settled = 0
         self.failures: list[Failure] = []
+        self._failed_values: list[float] = []
         self.own_rows: list[Rows] = []
         self.sites: Array = np.empty((0, dimension))
         self._places: dict[bytes, int] = {}
@@ -142,7 +145,7 @@ class Ledger:
         new = ids >= self._first
         new[new] = self._untold[ids[new] - self._first]
         if self._replaceable:
-            new |= np.array([call in self._replaceable for call in ids.tolist()], dtype=bool) & ~np.isnan(
+            new |= np.array([call in self._replaceable for call in ids.tolist()], dtype=bool) & np.isfinite(
                 values
             )
         return new
@@ -167,9 +170,11 @@ class Ledger:
 
     def record(self, told: Told) -> None:
         """Book new outputs by id, and any rows without ids."""
-        ids, failed, self._pooled = told.ids, np.isnan(told.values), None
+        ids, failed, self._pooled = told.ids, ~np.isfinite(told.values), None
         if retried := self._replaceable and self._replaceable.intersection(ids.tolist()):
-            self.failures = [failure for failure in self.failures if failure.id not in retried]
+            kept = [failure.id not in retried for failure in self.failures]
+            self.failures = list(compress(self.failures, kept))
+            self._failed_values = list(compress(self._failed_values, kept))
             self._replaceable -= retried
         self._close(ids)
         self.calls += len(ids) - len(retried)
@@ -178,11 +183,15 @@ class Ledger:
                 self.failures.append(Failure(call, point, told.causes.get(call, _NO_OUTPUT)))
                 if self.failures[-1].cause != WITHDRAWN:
                     self._replaceable.add(call)
+            self._failed_values += told.values[failed].tolist()
         self._recent.append(Told(ids[~failed], told.values[~failed]) if failed.any() else told)
         if (rows := told.rows) is not None:
             self.own_rows.append(rows)
-            failed = np.isnan(rows.values)
-            self.failures += [Failure(None, point, _NO_OUTPUT) for point in rows.points[failed]]
+            failed = ~np.isfinite(rows.values)
+            for row in np.flatnonzero(failed).tolist():
+                cause = told.causes.get(-1 - told.rows_before - row, _NO_OUTPUT)
+                self.failures.append(Failure(None, rows.points[row], cause))
+            self._failed_values += rows.values[failed].tolist()
             self._unasked.append(rows[~failed])
             self.calls += int(rows.counts.sum())
             self._close(np.array(told.closes, dtype=np.int64))
@@ -209,8 +218,20 @@ class Ledger:
         )
         books = self.allocations(), self.history(), Told.join([self._earliest, *self._recent, own])
         return Snapshot(
-            copy.deepcopy(self.design()), self.calls, self.rounds, failures, *books, self.timeline()
+            copy.deepcopy(self.design()),
+            self.calls,
+            self.rounds,
+            failures,
+            *books,
+            self.timeline(),
+            self.crashed(),
         )
+
+    def crashed(self) -> Rows:
+        """The calls that the simulator failed, each with its NaN or its infinity."""
+        own = np.array([failure.cause != WITHDRAWN for failure in self.failures], dtype=bool)
+        points = np.array([failure.point for failure in self.failures]).reshape(-1, self.sites.shape[1])
+        return Rows.single(points[own], np.array(self._failed_values)[own])
 
     def timeline(self) -> Timeline:
         return Timeline(

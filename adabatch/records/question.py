@@ -23,6 +23,8 @@ from adabatch.space.inputs import restore_input
 
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)
+#: Of the settings that older journals lack.
+DEFAULTS = {"crashes": "unknown"}
 #: These may differ each time that a journal is opened.
 LIMITS = ("budget", "tolerance")
 
@@ -49,6 +51,7 @@ class Question:
     initial_replicates: int | None = setting(whole, optional=True)
     refit_every: int = setting(whole)
     seed: int = setting(whole, at_least=0)
+    crashes: str = setting(choice, ("unknown", "outside", "inside"))
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -111,4 +114,4 @@ def holds_code(value: Any) -> bool:
 def last_stored(records: list[dict[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings and the limits that a journal's records end with."""
     settings, limits = (next(r for r in reversed(records) if key in r) for key in ("settings", "budget"))
-    return settings["settings"], {name: limits[name] for name in LIMITS}
+    return DEFAULTS | settings["settings"], {name: limits[name] for name in LIMITS}

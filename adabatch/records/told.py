@@ -1,5 +1,6 @@
 """Outputs as they are told, and as a journal stores them."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -40,7 +41,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Told:
-    """One `tell`: outputs by id, NaN where a call failed, and rows without ids.
+    """One `tell`: outputs by id, not finite where a call failed, and rows without ids.
 
     Attributes:
         closes: The ids of calls that rounded rows stand for.
@@ -61,6 +62,10 @@ class Told:
             np.concatenate([part.ids for part in parts]), np.concatenate([part.values for part in parts])
         )
 
+    @property
+    def row_ids(self) -> list[int]:
+        return list(range(-1 - self.rows_before, -1 - self.rows_before - len(self.rows or ()), -1))
+
     def corrected(self, fixes: dict[int, float]) -> "Told":
         """With these outputs in place of those of their ids. NaN withdraws one."""
 
@@ -69,10 +74,10 @@ class Told:
 
         ids, rows = self.ids.tolist(), self.rows
         if rows:
-            rows = replace(
-                rows, values=mended((-1 - self.rows_before - np.arange(len(rows))).tolist(), rows.values)
-            )
-        causes = self.causes | {call: WITHDRAWN for call in ids if call in fixes}
+            rows = replace(rows, values=mended(self.row_ids, rows.values))
+        causes = self.causes | {
+            call: WITHDRAWN for call in ids + self.row_ids if math.isnan(fixes.get(call, 0))
+        }
         return replace(self, values=mended(ids, self.values), causes=causes, rows=rows)
 
     @classmethod
@@ -88,7 +93,7 @@ class Told:
         return replace(self, values=function(self.values), rows=rows)
 
     def to_json(self) -> dict[str, Any]:
-        record: dict[str, Any] = {"ids": self.ids.tolist(), "y": _with_nulls(self.values)}
+        record: dict[str, Any] = {"ids": self.ids.tolist(), "y": _strict(self.values)}
         if self.causes:
             record["causes"] = self.causes
         if self.closes:
@@ -97,7 +102,7 @@ class Told:
             index: dict[bytes, int] = {}
             site = [index.setdefault(key, len(index)) for key in row_keys(rows.points)]
             sites = [np.frombuffer(key).tolist() for key in index]
-            record["rows"] = {"sites": sites, "site": site, "y": _with_nulls(rows.values)}
+            record["rows"] = {"sites": sites, "site": site, "y": _strict(rows.values)}
             if (rows.counts > 1).any():
                 record["rows"] |= {"count": rows.counts.tolist(), "sum_squares": rows.sum_squares.tolist()}
         return record
@@ -121,8 +126,9 @@ class Told:
         )
 
 
-def _with_nulls(values: Array) -> list[float | None]:
-    return [value if value == value else None for value in values.tolist()]
+def _strict(values: Array) -> list[float | str | None]:
+    """As JSON can hold them: null for NaN, and `"inf"` or `"-inf"`."""
+    return [v if math.isfinite(v) else None if math.isnan(v) else str(v) for v in values.tolist()]
 
 
 #: One `tell`, by output. Each has the same ids and the same points.

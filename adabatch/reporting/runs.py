@@ -22,8 +22,8 @@ __all__ = ["FORMAT_VERSION", "Run", "read_run", "write_run"]
 
 FORMAT_VERSION = 2
 # What a slice and a surface hold beyond format 1.
-_LAYERS = ("margin", "depth", "low", "high", "binding")
-_LABELS = ("title", "output", "log_output", "log_inputs", "choices", "limits", "crossings")
+_LAYERS = ("margin", "depth", "low", "high", "binding", "crash")
+_LABELS = ("title", "output", "log_output", "log_inputs", "choices", "limits", "crossings", "failed")
 
 _COLUMNS = {
     "allocations": ("round", "site", "count"),

@@ -7,15 +7,20 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from scipy import special
 from torch import Tensor
 from torch.special import log_ndtr
 
 from adabatch._checks import Array, whole
 from adabatch._device import like, to_numpy
+from adabatch.models.doubt.plateau import plateaus
+from adabatch.models.doubt.terms import Marginals
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.outputs.profile import Kind
-from adabatch.question.belief import Belief, Joint, joint_depth, log_doubts
+from adabatch.outputs.thresholds import Thresholds
+from adabatch.question.belief import Belief
+from adabatch.question.joint import Crash, Joint, all_hold
 from adabatch.question.regions import Level, Region
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
@@ -54,8 +59,11 @@ class Pool:
         depth = Level(self.threshold).depth(self.prediction.mean, self.prediction.sd)
         return log_ndtr(-depth.abs()) + self.weights.log()
 
+    def __getitem__(self, index: Tensor | slice) -> "Pool":
+        return Pool(self.prediction[index], self.weights[index], self.threshold)
+
     def head(self, n: int) -> "Pool":
-        return Pool(self.prediction[:n], self.weights[:n], self.threshold)
+        return self[:n]
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,7 @@ class Round:
         wanted: The calls that idle workers are waiting for.
         tolerance: The error at which the study stops, if any.
         region: What is asked of the posterior, of which `threshold` and `sign` are the first edge.
+        crashes: The models of where the simulator always fails.
     """
 
     model: Surrogate
@@ -95,10 +104,13 @@ class Round:
     wanted: int = 1
     tolerance: float | None = None
     region: Region | None = None
+    crashes: tuple[Crash, ...] = ()
 
     @property
     def joint(self) -> Joint:
-        return Joint((Belief(self.model, self.region or Level(self.threshold, self.sign)), *self.others))
+        return Joint(
+            (Belief(self.model, self.region or Level(self.threshold, self.sign)), *self.others), self.crashes
+        )
 
     @property
     def remaining(self) -> int:
@@ -123,38 +135,63 @@ class Round:
         Args:
             thin: Keep only a few of the draws whose side is settled, and weight those up.
         """
-        prediction, weights = self._predicted(self.measure.draw(n, self.rng), np.full(n, 1 / n), thin)
-        own = self.joint.beliefs[0].region.depth(*prediction.marginals())
-        depths = np.array([own, *(other.depth(to_numpy(prediction.points)) for other in self.others)])
-        if sampler := self.joint.sampler(
-            self.measure, depths, self.rng, effort=16, weights=to_numpy(weights)
-        ):
-            prediction, weights = self._predicted(*sampler(n, self.rng), thin)
-        if self.usable is not None and (keep := self.usable(prediction.points)).any():
-            prediction, weights = prediction[keep], weights[keep]
-        return Pool(prediction, weights, self.threshold)
+        pool = self._whole_pool(n, thin)
+        return pool[self._usable(pool)]
 
-    def _predicted(self, points: Array, weights: Array, thin: bool) -> tuple[Prediction, Tensor]:
+    def _usable(self, pool: Pool) -> Tensor | slice:
+        flags = None if self.usable is None else self.usable(pool.prediction.points)
+        return flags if flags is not None and flags.any() else slice(None)
+
+    def _whole_pool(self, n: int, thin: bool) -> Pool:
+        pool = self._predicted(self.measure.draw(n, self.rng), np.full(n, 1 / n), thin)
+        sampler = self.joint.sampler(self.measure, self._read(pool)[1], self.rng, 16, to_numpy(pool.weights))
+        return self._predicted(*sampler(n, self.rng), thin) if sampler else pool
+
+    def _predicted(self, points: Array, weights: Array, thin: bool) -> Pool:
         if thin and len(self.model.sites) > _FEW_SITES:
-            depth = np.min([belief.rough_clearance(points) for belief in self.joint.beliefs], axis=0)
+            depth = self.joint.combine([belief.rough_clearance(points) for belief in self.joint.members])
             doubt = special.log_ndtr(-np.abs(depth)) + np.log(weights / weights.mean() + 1e-300)
             enough = min(np.sort(doubt)[-_SURELY_KEPT:][0], math.log(_IN_DOUBT))
             chance = np.exp((doubt - enough).clip(math.log(_LEAST_CHANCE), 0))
             kept = resample(chance, self.rng.random()) > 0
             points, weights = points[kept], (weights / chance)[kept]
-        return self.model.predict(self.tensor(points)), self.tensor(weights)
+        return Pool(self.model.predict(self.tensor(points)), self.tensor(weights), self.threshold)
 
-    def doubts(self, pool: Pool) -> "Doubts":
+    def _read(self, pool: Pool) -> tuple[list[Prediction], Array]:
+        """The posterior and the depth of each of the joint's members."""
+        members = self.joint.members
         predictions = [
             pool.prediction,
-            *(other.model.predict(pool.prediction.points) for other in self.others),
+            *(belief.model.predict(pool.prediction.points) for belief in members[1:]),
         ]
-        pairs = zip(self.joint.beliefs, predictions, strict=True)
-        depths = np.array([b.region.depth(*at.marginals()) for b, at in pairs])
-        weights = to_numpy(pool.weights)
-        logs, depth = log_doubts(depths) + np.log(weights + 1e-300), joint_depth(depths)
-        smaller = min(weights @ special.ndtr(depth), weights @ special.ndtr(-depth))
-        return Doubts(predictions, list(self.tensor(logs)), float(np.exp(logs).sum()), float(smaller))
+        pairs = zip(members, predictions, strict=True)
+        return predictions, np.array([belief.region.depth(*at.marginals()) for belief, at in pairs])
+
+    def doubts(self, n: int) -> "Doubts":
+        """Over a thinned pool of `n` draws."""
+        pool, joint, count = self._whole_pool(n, thin=True), self.joint, 1 + len(self.others)
+        (predictions, depths), weights, usable = self._read(pool), to_numpy(pool.weights), self._usable(pool)
+        logs, depth = joint.log_doubts(depths) + np.log(weights + 1e-300), joint.combine(depths, all_hold)
+        return Doubts(
+            [at[usable] for at in predictions[:count]],
+            list(self.tensor(logs[:count])[:, usable]),
+            float(np.exp(logs[:count]).sum()),
+            float(min(weights @ special.ndtr(depth), weights @ special.ndtr(-depth))),
+            pool.prediction.points,
+            np.exp(logs[count:]).sum(axis=0),
+            weights * self._plateau_doubt(predictions, depths),
+        )
+
+    def _plateau_doubt(self, predictions: list[Prediction], depths: Array) -> Array:
+        """How much likelier each draw is to be misclassified, once plateaus need not be flat."""
+        joint, wider = self.joint, depths.copy()
+        for index, (belief, at) in enumerate(zip(joint.beliefs, predictions, strict=False)):
+            if terms := plateaus(belief.model, Thresholds.of(belief.region)):
+                own = Marginals(at.points, at.mean, at.sd)
+                sd = torch.stack([at.sd, *(term.sd(own) for term in terms)]).norm(dim=0)
+                wider[index] = belief.region.depth(*to_numpy(torch.stack([at.mean, sd])))
+        before, after = (special.ndtr(-np.abs(joint.combine(part, all_hold))) for part in (depths, wider))
+        return np.maximum(after - before, 0)
 
 
 class Doubts(NamedTuple):
@@ -165,12 +202,18 @@ class Doubts(NamedTuple):
         log_weights: For each, the log of the mass that it is expected to misclassify at each draw.
         error: The sum of those masses.
         smaller: The mass of the set or of its complement, whichever is less.
+        points: All the draws, also those where the simulator fails.
+        at_edges: The mass misclassified at each through doubt about where it fails.
+        on_plateaus: That through doubt about whether a link's plateau is flat.
     """
 
     predictions: list[Prediction]
     log_weights: list[Tensor]
     error: float
     smaller: float
+    points: Tensor
+    at_edges: Array
+    on_plateaus: Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from adabatch.outputs.profile import Kind
 from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import Proposal, Round, Scheme
 from adabatch.schemes.lookahead import Lookahead
-from adabatch.schemes.scouts import scout
+from adabatch.schemes.scouts import probe, scout
 from adabatch.space.spacing import resample
 
 POOL = 4096
@@ -72,17 +72,22 @@ class MSA(Scheme):
         grown = max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted)
         size = self.batch_size(self.round_size or grown, step)
         broad = step.state.get("error", 0.0) * POOL / 2 >= _ENOUGH_IN_DOUBT
-        doubts = step.doubts(step.pool(POOL // 2 if broad else POOL, thin=True))
+        doubts = step.doubts(POOL // 2 if broad else POOL)
         step.state["error"] = doubts.error
         unit = _unit(step, size)
         room = self.max_sites - len(step.model.sites) if self.keep else 0
         scouts = scout(step, doubts.smaller, doubts.error, min(size / unit, 5 * room))
-        scouts = scouts[: min(room, (size - 1) // unit)]
-        rest = self.spread(
-            step, doubts.predictions, doubts.log_weights, size - unit * len(scouts), len(scouts)
+        # A plateau needs replicates to show its slope; one call shows whether the simulator works.
+        total = doubts.error + doubts.on_plateaus.sum() + doubts.at_edges.sum()
+        plateau, edge = (
+            probe(step, doubts.points, w, total, size / unit) for w in (doubts.on_plateaus, doubts.at_edges)
         )
-        counts = torch.cat([rest.counts, scouts.new_full((len(scouts),), unit)])
-        return Proposal(torch.cat([rest.sites, scouts]), counts)
+        others = torch.cat([scouts, plateau, edge])[: min(room, (size - 1) // unit)]
+        counts = step.tensor([unit] * (len(scouts) + len(plateau)) + [1] * len(edge))[: len(others)]
+        rest = self.spread(
+            step, doubts.predictions, doubts.log_weights, size - int(counts.sum()), len(others)
+        )
+        return Proposal(torch.cat([rest.sites, others]), torch.cat([rest.counts, counts]))
 
     def spread(
         self,

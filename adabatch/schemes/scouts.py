@@ -1,4 +1,4 @@
-"""Sites placed without the model, wherever a part of the set that it has never seen could matter."""
+"""Sites placed in spite of the model: where it has never looked, or only assumes the answer."""
 
 import numpy as np
 from scipy.cluster.vq import vq
@@ -12,7 +12,7 @@ from adabatch.question.unseen import unseen_mass
 from adabatch.schemes.base import Round
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
-from adabatch.space.spacing import farthest_first, filling
+from adabatch.space.spacing import farthest_first, filling, resample
 
 # The share of a round: the first if one call settles a point or the set is rare, falling to the second.
 _SHARE, _LEAST_SHARE = 0.2, 0.04
@@ -68,6 +68,14 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     return step.tensor(
         points[(filling if by_mass else farthest_first)(places, int(min(wanted, (gaps > 0).sum())), gaps**2)]
     )
+
+
+def probe(step: Round, points: Tensor, masses: Array, total: float, units: float) -> Tensor:
+    """Draws of points that the model only assumes to be settled, for their share of the `total` doubt."""
+    wanted = min(masses.sum() / (total + 1e-300), _MOST_SHARE) * units
+    if wanted < 0.01:
+        return points[:0]
+    return points[np.flatnonzero(resample(wanted * masses / masses.sum(), step.rng.random())).tolist()]
 
 
 def _region(measure: Measure, tailed: np.ndarray, radius: float, rng: np.random.Generator) -> Array:

@@ -32,7 +32,6 @@ class Cube:
     low: Tensor
     width: Tensor
     warps: Sequence[Warp] = ()
-    stretch: float = 1.0
 
     @classmethod
     def of(cls, bounds: Tensor, warps: Sequence[Warp] = ()) -> "Cube":
@@ -43,12 +42,9 @@ class Cube:
         return [like(warp.knots, self.low) for warp in self.warps]
 
     def unit(self, x: Tensor) -> Tensor:
-        unit = (
-            torch.cat([self._column(i, x[..., i, None]) for i in range(len(self.warps))], -1)
-            if self.warps
-            else (x - self.low) / self.width
-        )
-        return unit if self.stretch == 1 else unit * self.stretch
+        if not self.warps:
+            return (x - self.low) / self.width
+        return torch.cat([self._column(i, x[..., i, None]) for i in range(len(self.warps))], -1)
 
     def _column(self, index: int, x: Tensor) -> Tensor:
         warp, knots = self.warps[index], self._knots[index]

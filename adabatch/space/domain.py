@@ -145,6 +145,11 @@ class Domain:
                 f"{name} has columns of unlike shapes: {[np.shape(part) for part in parts]}."
             ) from None
 
+    def in_words(self, point: Array) -> str:
+        """A point's inputs that vary, by name."""
+        named = zip(self.names, self.inputs, point, strict=True)
+        return ", ".join(f"{name} = {entry.shown(x)}" for name, entry, x in named if entry.size > 1)
+
     def describe(self) -> list[list[Any]]:
         """As a journal stores it."""
         return [[name, *entry.describe()] for name, entry in zip(self.names, self.inputs, strict=True)]

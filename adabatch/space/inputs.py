@@ -85,7 +85,15 @@ class Input(ABC):
 
     def in_words(self) -> str:
         """Its values, for a message."""
-        return f"the bounds are {self.low:g} to {self.high:g}"
+        return f"the bounds are {self.shown(self.low, 6)} to {self.shown(self.high, 6)}"
+
+    def shown(self, value: float, digits: int = 4) -> str:
+        """A number of its column as text, with so many digits of its range, however far that is from zero."""
+        if isinstance(self.kind, tuple):
+            return str(self.kind[round(value)])
+        spread = self.high - self.low
+        extra = max(0, math.ceil(math.log10(abs(value) / spread))) if value and spread else 0
+        return f"{float(f'{value:.{min(digits + extra, 15)}g}'):.15g}"
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from adabatch.records.told import Told
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Outputs, Runner
 from adabatch.space.domain import Domain
-from adabatch.study.failures import TRIAL_CALLS, OutageWatch
+from adabatch.study.outage import TRIAL_CALLS, OutageWatch
 from adabatch.study.study import AUTO, Study
 
 # Overlap is suggested once workers have been idle for this share of a run of at least these seconds.
@@ -43,6 +43,7 @@ def estimate(
     noise_variance: NoiseVariance | Mapping[str, NoiseVariance] = None,
     measure: Any = None,
     feasible: Any = None,
+    crashes: str = "unknown",
     tolerance: float | None = None,
     initial_sites: int | None = None,
     initial_replicates: int | None = None,
@@ -94,6 +95,7 @@ def estimate(
             noise_variance=noise_variance,
             measure=measure,
             feasible=feasible,
+            crashes=crashes,
             tolerance=tolerance,
             initial_sites=initial_sites,
             initial_replicates=initial_replicates,

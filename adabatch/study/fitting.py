@@ -13,7 +13,8 @@ from adabatch.design import Design
 from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
-from adabatch.question.belief import Belief
+from adabatch.outputs.failures import Failures
+from adabatch.question.belief import Belief, HonestBelief
 from adabatch.question.limits import Goal
 from adabatch.question.regions import Level
 from adabatch.records.ledger import Ledger
@@ -96,6 +97,10 @@ class Fitter:
         self._held = fit, model
         return self._held
 
+    def failures(self) -> Failures:
+        crashed = self._ledger.crashed()
+        return Failures(self._ledger.design(), crashed.points, crashed.values, self._settings.domain.to_unit)
+
     def final(self, state: State) -> Fitted:
         """A model of its own, fitted to all that was told."""
         fit, design, contest = state.fits.get(self.key), self._ledger.design(), None
@@ -109,7 +114,16 @@ class Fitter:
                 model.fit()
             belief = self.belief(model.surrogate(), 2**16, self._settings.rng(RESULT, Stream.THRESHOLD))
         draws = partial(self._settings.measure.draw, 4096, self._settings.rng(RESULT, Stream.SKETCH))
-        return Fitted(self._goal, model, belief, self._ledger.snapshot(), build, contest, draws)
+        return Fitted(
+            self._goal,
+            model,
+            HonestBelief(belief.model, belief.region),
+            self._ledger.snapshot(),
+            self.failures(),
+            build,
+            contest,
+            draws,
+        )
 
     @torch.no_grad()
     def belief(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Belief:

@@ -18,7 +18,7 @@ from adabatch.records.question import last_stored
 from adabatch.records.told import Outputs, Told
 from adabatch.schemes.base import Timing
 from adabatch.study import stored
-from adabatch.study.failures import TRIAL_CALLS, nothing_succeeded
+from adabatch.study.outage import TRIAL_CALLS, nothing_succeeded
 from adabatch.study.planner import Planner
 from adabatch.study.settings import Settings
 

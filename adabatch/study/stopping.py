@@ -35,8 +35,8 @@ class Tolerance:
         if settings.scheme.adapts_to_noise and unseen_mass(step.joint, settings.measure) > tolerance:
             return False
         # A rough sum spares most rounds the full one.
-        rough = step.doubts(step.pool(POOL, thin=True)).error
-        return rough <= 1.5 * tolerance and self._error() < tolerance
+        rough = step.doubts(POOL).error
+        return rough <= tolerance and self._error() < tolerance
 
 
 def _informative_sites(design: Design) -> int:

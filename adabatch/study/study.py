@@ -54,6 +54,7 @@ class Study:
         noise_variance: NoiseVariance | Mapping[str, NoiseVariance] = None,
         measure: Any = None,
         feasible: Any = None,
+        crashes: str = "unknown",
         tolerance: float | None = None,
         initial_sites: int | None = None,
         initial_replicates: int | None = None,
@@ -77,6 +78,8 @@ class Study:
             measure: `None` for uniform, one frozen `scipy.stats` distribution per input, a multivariate
                 one, or a function `(n, rng)` that returns `n x d` draws.
             feasible: From the inputs' columns by name to booleans, or text such as `"wall < servers"`.
+            crashes: What a region where the simulator always fails is: `"unknown"`, `"outside"` the set or
+                `"inside"` it.
             tolerance: Stop once the expected misclassified mass is below this.
             initial_sites: Of the initial design; by default `10d`.
             initial_replicates: At each of them; by default 10.
@@ -86,7 +89,7 @@ class Study:
             device: `"cpu"`, `"cuda"`, `"cuda:1"` and so on, or `"auto"`.
         """
         given = {"bounds": bounds, "threshold": threshold, "budget": budget, "side": side}
-        given |= {"measure": measure, "feasible": feasible, "tolerance": tolerance}
+        given |= {"measure": measure, "feasible": feasible, "crashes": crashes, "tolerance": tolerance}
         given |= {
             "scheme": scheme,
             "model": model,

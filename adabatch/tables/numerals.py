@@ -31,8 +31,9 @@ _NUMBERS = {
     )
     for mark, other in _OTHER.items()
 }
+_INFINITE = re.compile(r"[+-]?(?:inf(?:inity)?|∞|1\.#inf\d*)")
 _FAILED = re.compile(
-    r"[+-]?(?:nan(?:\(\w*\))?|inf(?:inity)?|∞|1\.#(?:inf|ind|qnan)\d*)|n/a|n\.a\.|null|none"
+    r"[+-]?(?:nan(?:\(\w*\))?|1\.#(?:ind|qnan)\d*)|n/a|n\.a\.|null|none"
     r"|fail(?:ed|ure)?|err(?:or)?|err:\d+|crash(?:ed)?|time(?:d )?out|#[^\W\d][\w/. ]*[!?]|#n[/.]?[avdb]|#н/д"
 )
 # R writes these both for a cell that was never filled and for a call that failed.
@@ -143,16 +144,16 @@ class Column:
                 if mark in text:
                     self.marks.add(mark)
                 return value
+        if _INFINITE.fullmatch(text):
+            return -math.inf if text.startswith("-") else math.inf
         if _FAILED.fullmatch(text) or (self._na == "failed" and text in NOT_AVAILABLE):
             return math.nan
         return _TRUTHS.get(text) if self._output else None
 
     def _finite(self, value: float | None, cell: Cell, index: int) -> float:
-        """The value if it is finite, NaN for a failed call, or else an error."""
-        if value is not None and math.isfinite(value):
+        """The value if it is finite or a failed call's, or else an error."""
+        if value is not None and (self._output or math.isfinite(value)):
             return value
-        if value is not None and self._output:
-            return math.nan
         index += self._length
         raise ValueError(f"{self._where(index)}: {self._complaint(str(cell), first=index == 0)}")
 

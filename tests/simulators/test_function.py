@@ -67,7 +67,7 @@ def test_kinds_of_number(run, one):
 
 def test_failed_calls_keep_their_cause(run):
     outputs = run(lambda x: [np.nan, -np.inf, None, 7][int(x[0])], 5, catch=[IndexError])
-    assert_array_equal(outputs.values, [np.nan, np.nan, np.nan, 7, np.nan])
+    assert_array_equal(outputs.values, [np.nan, -np.inf, np.nan, 7, np.nan])
     assert outputs.causes == {
         10: "the simulator returned nan",
         11: "the simulator returned -inf",

@@ -22,7 +22,7 @@ def test_a_dict_gives_named_outputs(run):
         return {"wait": wait, "cost": cost, "note": "ok", "path": [1, 2]} | ({} if a else {"full": True})
 
     outputs = run(simulate, 3)
-    assert_equal(outputs.named, {"wait": [1, nan, nan], "cost": [2, 3, nan], "full": [1, nan, nan]})
+    assert_equal(outputs.named, {"wait": [1, nan, np.inf], "cost": [2, 3, nan], "full": [1, nan, nan]})
     assert_equal(outputs.values, [nan] * 3)
     assert list(outputs.causes) == [12]
 

@@ -53,7 +53,7 @@ def test_blank_and_failed_cells_and_their_places(tmp_path):
 )
 def test_only_outputs_can_fail(word):
     table = read(f"a,y\n1,{word}")
-    assert np.isnan(table.columns["y"][0])
+    assert_array_equal(table.columns["y"], [{"-Inf": -np.inf, "1e999": np.inf}.get(word, np.nan)])
     assert not table.blank["y"][0]
     with pytest.raises(ValueError, match='row 2, column "a"'):
         read(f"a,y\n{word},1")

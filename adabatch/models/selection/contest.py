@@ -21,7 +21,6 @@ from adabatch.models.priors.links import LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.selection.race import Trial
 from adabatch.models.student_t import StudentTGP
-from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import ordinary_range
 from adabatch.outputs.profile import Kind
 from adabatch.outputs.thresholds import Thresholds
@@ -35,10 +34,6 @@ MODELS: dict[str, partial[SiteGP]] = {
     "tgp": partial(StudentTGP),
     "hetgp": partial(HeteroskedasticGP),
 }
-# Evidence overstates its case when no rival is quite right, so rivals are weighted at this power of it.
-_TEMPER = 0.5
-_MOST_RIVALS = 3
-_LEAST_WEIGHT = 0.03
 
 
 def factory(name: str) -> Factory:
@@ -111,20 +106,6 @@ class Contest:
         model = self.build(factory(name))
         StationaryVector(model.mean_module, model.covar_module).write(best.values)
         return name, model.fit()
-
-    @torch.no_grad()
-    def rivals(self) -> list[tuple[float, Surrogate]]:
-        """The close runners-up, each with its probability. They hold only the subset of a large design."""
-        scores = np.array([trial.score for trial in self.trials[: _MOST_RIVALS + 1]])
-        if len(scores) < 2:
-            return []
-        weights = np.exp(_TEMPER * (scores - scores[0]))
-        close = zip(weights[1:] / weights.sum(), self.trials[1:], strict=False)
-        return [
-            (weight, self._linked(trial).reduced().surrogate())
-            for weight, trial in close
-            if weight > _LEAST_WEIGHT
-        ]
 
 
 def _plain_family(design: Design) -> str:

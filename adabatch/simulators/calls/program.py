@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from typing import IO, Any
 
 from adabatch.simulators.calls.inputs import Inputs
@@ -70,6 +71,7 @@ class Program:
                 groups.release(process.pid)
             process.wait()
         line, errors = (stdout.text().splitlines() or [""])[-1].strip(), stderr.text()
+        outputs = task.failed("")
         if code is None:
             cause = f"timed out after {command.timeout:g} s"
         elif code:
@@ -80,7 +82,8 @@ class Program:
             cause = f"printed {line[:200]!r} last, not a JSON object with a finite number"
         else:
             cause = f"printed {line[-200:]!r} last, not a finite number" if line else "printed nothing"
-        return task.failed(f"the program {cause}" + (f"; its stderr ends: {errors}" if errors else ""))
+        cause = f"the program {cause}" + (f"; its stderr ends: {errors}" if errors else "")
+        return replace(outputs, causes=task.failed(cause).causes)
 
 
 def _launch(command: Command, args: list[str]) -> subprocess.Popen[bytes]:
@@ -133,6 +136,8 @@ def _parse(line: str) -> float | dict[str, Any]:
         with suppress(ValueError, RecursionError):
             return json.loads(line, parse_int=float)
     line = line.lower()
+    if re.fullmatch(r"[+-]?inf(inity)?", line):
+        return float(line)
     if line in ("true", "false"):
         return float(line == "true")
     readable = len(line) <= _MAX_NUMBER_CHARACTERS and _NUMBER.fullmatch(line)

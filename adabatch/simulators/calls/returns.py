@@ -44,22 +44,17 @@ def _single(task: Task, returned: Any, vectorized: bool) -> Outputs:
     values = values.reshape(len(task))
     failed = np.flatnonzero(~np.isfinite(values))
     causes = {int(task.ids[i]): f"the simulator returned {values[i]}" for i in failed}
-    values[failed] = np.nan
     return Outputs(task.ids, values, causes)
 
 
 def _named(task: Task, entries: Mapping[Any, Any], vectorized: bool) -> Outputs:
     arrays = {str(name): a for name, entry in entries.items() if (a := _real_array(entry)) is not None}
     # Beside the outputs there may be a message, or a whole trajectory.
-    named = {
-        name: np.where(np.isfinite(array), array, np.nan).reshape(len(task))
-        for name, array in arrays.items()
-        if _one_per_call(array, task)
-    }
+    named = {name: array.reshape(len(task)) for name, array in arrays.items() if _one_per_call(array, task)}
     if vectorized and not named and any(entries.get(name) is not None for name in arrays):
         shapes = {name: array.shape for name, array in arrays.items()}
         raise ValueError(f"simulate returned the shapes {shapes}: {_expected(task, vectorized)}.")
-    failed = np.isnan(list(named.values())).reshape(len(named), len(task)).all(axis=0)
+    failed = ~np.isfinite(list(named.values())).reshape(len(named), len(task)).any(axis=0)
     causes = {}
     if failed.any():
         shown = reprlib.repr(list(entries) if vectorized else dict(entries))

@@ -17,7 +17,7 @@ class Outputs:
 
     Attributes:
         ids: `n` ids of the calls.
-        values: `n` outputs, NaN where the call failed or gave its outputs by name.
+        values: `n` outputs, not finite where the call failed or gave its outputs by name.
         causes: Why each call that gave no usable number failed, by id.
         named: `n` outputs for each name that the simulator returned, NaN where that one is missing.
     """

@@ -1,23 +1,28 @@
 """The scheme's rounds, each planned on a fitted model."""
 
 import copy
+import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from adabatch._checks import MAX_SITES, Array, IntArray
 from adabatch._device import to_numpy
 from adabatch.design import locate
 from adabatch.models import SiteGP
+from adabatch.outputs.failures import Failures
 from adabatch.outputs.profile import Kind
-from adabatch.question.belief import Belief, Joint
+from adabatch.question.belief import Belief
+from adabatch.question.joint import Crash, Joint
 from adabatch.records.books import Books
 from adabatch.records.plans import SEARCH, Plan, State
 from adabatch.records.question import PLANNING
 from adabatch.schemes.base import Proposal, Round, Timing
 from adabatch.schemes.msa import MSA, POOL
-from adabatch.study.failures import usable_region
+from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import Fitter
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import Stage, pool_and_cut
@@ -26,6 +31,7 @@ from adabatch.study.stopping import Tolerance
 # The share of calls spent on what a moving threshold depends on.
 _PROBE_SHARE = 0.2
 _GROWTH_BETWEEN_TESTS = 1.1
+_RETRY_SHARE = 0.25
 # A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
 _AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
 
@@ -40,6 +46,7 @@ class Search(Stage):
     def __init__(self, settings: Settings, books: Books, fitters: Sequence[Fitter], stop: Tolerance) -> None:
         super().__init__(settings, books)
         self._fitters, self._stop = fitters, stop
+        self._crashes = CrashFitter(settings)
         self.latest: Joint | None = None
 
     @torch.no_grad()
@@ -48,10 +55,10 @@ class Search(Stage):
         if not all(len(part.design()) for part in self.books.ledgers):
             return "exhausted"
         fits, models = zip(*(fitter.current(before) for fitter in self._fitters), strict=True)
-        step = self._round(models, timing, wanted)
-        state = State(
-            {f.key: fit for f, fit in zip(self._fitters, fits, strict=True)}, step.state, before.notes
-        )
+        kept = before.fits | {fitter.key: fit for fitter, fit in zip(self._fitters, fits, strict=True)}
+        failures = [fitter.failures() for fitter in self._fitters]
+        step = self._round(models, self._crashes(settings.goals, failures, kept), timing, wanted)
+        state = State(kept, step.state, before.notes)
         # Testing the tolerance costs about as much as a fit, so it waits for one or for a large round.
         grown = (
             self.ledger.calls >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.refits_every_round
@@ -68,14 +75,20 @@ class Search(Stage):
             raise ValueError(f"scheme {settings.scheme} proposed a site that is not feasible.")
         if exact:
             points, counts = self._without_repeats(step, points, self.room)
-        return Plan(points, counts, SEARCH, state) if len(counts) else "exhausted"
+        return (
+            Plan(*self._with_retries(failures, points, counts), SEARCH, state) if len(counts) else "exhausted"
+        )
 
-    def _round(self, models: Sequence[SiteGP], timing: Timing | None, wanted: int) -> Round:
+    def _round(
+        self, models: Sequence[SiteGP], crashes: tuple[Crash, ...], timing: Timing | None, wanted: int
+    ) -> Round:
         """What the scheme is told. Its posteriors count on the outstanding calls."""
         settings, ledger, waiting = self.settings, self.ledger, self.ledger.waiting()
         rng, in_flight = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
         pairs = zip(self._fitters, models, strict=True)
-        self.latest = Joint(tuple(fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs))
+        self.latest = Joint(
+            tuple(fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs), crashes
+        )
         first, *others = (Belief(b.model.expecting(*in_flight), b.region) for b in self.latest.beliefs)
         kinds = {part.design().profile.kind for part in self.books.ledgers}
         exact = settings.noise_free or (settings.scheme.adapts_to_noise and kinds == {Kind.NOISE_FREE})
@@ -87,7 +100,7 @@ class Search(Stage):
             budget=settings.budget,
             rng=rng,
             state=copy.deepcopy(self.books.state.scheme),
-            usable=usable_region(self.books.ledgers, first.model),
+            usable=partial(_works, self.latest) if crashes else None,
             timing=timing,
             sign=first.region.edges[0].sign,
             others=tuple(others),
@@ -95,6 +108,7 @@ class Search(Stage):
             wanted=wanted,
             tolerance=settings.tolerance,
             region=first.region,
+            crashes=crashes,
         )
 
     def _without_repeats(self, step: Round, points: Array, room: int) -> tuple[Array, IntArray]:
@@ -113,6 +127,18 @@ class Search(Stage):
                 new = np.concatenate([new[: max(len(new) - 1, 1)], design.sites[-1:]])
         return pool_and_cut(new, np.ones(len(new)), room)
 
+    def _with_retries(
+        self, failures: Sequence[Failures], points: Array, counts: IntArray
+    ) -> tuple[Array, IntArray]:
+        """A round of the same size that first tries again at some sites which have only failed."""
+        timeline, size = self.ledger.timeline(), int(counts.sum())
+        found_again = [
+            found.worth_retrying(timeline.visits(found.sites)) for found in failures if not found.worked.all()
+        ]
+        again = np.unique(np.concatenate([points[:0], *found_again]), axis=0)
+        again = again[self.settings.domain.allows(again)][: math.ceil(_RETRY_SHARE * size)]
+        return pool_and_cut(np.concatenate([again, points]), np.append(np.ones(len(again)), counts), size)
+
     def _propose(self, step: Round, state: State) -> tuple[Proposal, State]:
         scheme = self.settings.scheme if len(step.model.sites) < MAX_SITES else MSA(max_sites=MAX_SITES)
         if (moving := self.settings.goals[0].moving) is None:
@@ -127,3 +153,7 @@ class Search(Stage):
         proposal = scheme.propose(step)
         size = max(1, int(proposal.counts.sum()))
         return proposal, state.noting(SEARCH, [credit + size * _PROBE_SHARE / (1 - _PROBE_SHARE), size])
+
+
+def _works(joint: Joint, points: Tensor) -> Tensor:
+    return torch.as_tensor(joint.works(to_numpy(points)), device=points.device)

@@ -1,6 +1,5 @@
 """Integrals of the posterior under the measure: the set's volume, its error, and safer sets."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,10 +8,10 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import to_numpy
-from adabatch.answers.fitted import Fitted
 from adabatch.answers.streams import Stream, Streams
-from adabatch.question.belief import DRAWS, Belief, Joint, joint_depth
-from adabatch.question.moving import NearOptimum
+from adabatch.question.belief import DRAWS
+from adabatch.question.joint import Joint
+from adabatch.question.moving import MovingThreshold, NearOptimum
 from adabatch.question.unseen import unseen_mass
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
@@ -23,12 +22,7 @@ _BLOCK_SIZE = 8192
 _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
 # The blocks, times the sites, that may be spent on that.
 _MOST_WORK, _MOST_BLOCKS = 16_000, 64
-# A posterior takes its mistakes to cancel, but those of a kernel that is not quite right lean one way. They
-# add an sd of this share of the expected error. It is more without noise, where nothing else errs, and for
-# outputs of two values, which say so little that the prior's shape decides more.
-_LEANING, _LEANING_TWO_VALUES, _LEANING_EXACT = 0.15, 0.35, 0.5
 _JOINT_POINTS = 2000
-_COMPARED_POINTS = 8192
 _PEAK_POINTS = 500
 # An empty set could hide a part that every site would miss this often.
 _MISSED = 0.05
@@ -52,14 +46,15 @@ class Integrals:
         turn: 1 if the set is the smaller side, and -1 if its complement is.
     """
 
-    def __init__(self, parts: Sequence[Fitted], measure: Measure, streams: Streams) -> None:
-        self._parts, self._measure, self._rng = parts, measure, streams
-        self.joint = Joint(tuple(part.quick for part in parts))
+    def __init__(
+        self, joint: Joint, measure: Measure, streams: Streams, moving: MovingThreshold | None = None
+    ) -> None:
+        self.joint, self._measure, self._rng, self._moving = joint, measure, streams, moving
         blocks: list[tuple[Array, Array, Array, BoolArray]] = []
         if measure.listed is not None:
-            self._take([(*measure.listed, *self.joint.read(measure.listed[0]))])
+            self._take([(*measure.listed, *joint.read(measure.listed[0]))])
             return
-        rng, work = streams(Stream.POINTS), sum(len(part.books.design) for part in parts)
+        rng, work = streams(Stream.POINTS), sum(len(belief.model.sites) for belief in joint.members)
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)
@@ -78,10 +73,8 @@ class Integrals:
                 return
 
     def _take(self, blocks: list[tuple[Array, Array, Array, BoolArray]]) -> None:
-        self.points, weights, self._depths, self.inside = (
-            np.concatenate(c, axis=-(i == 2)) for i, c in enumerate(zip(*blocks, strict=True))
-        )
-        self.weights, self.depth = weights / len(blocks), joint_depth(self._depths)
+        self.points, weights, self.depth, self.inside = map(np.concatenate, zip(*blocks, strict=True))
+        self.weights = weights / len(blocks)
         self._doubt = ndtr(np.where(self.inside, -self.depth, self.depth))
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
         self.turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
@@ -98,39 +91,15 @@ class Integrals:
         chosen = np.flatnonzero(resample(chance, rng.random()))
         return chosen, self.weights[chosen] / chance[chosen]
 
-    @cached_property
-    def _alternatives(self) -> list[list[tuple[float, float, float]]]:
-        """For each limit's alternatives: the probability, and the changes in the volume and the error."""
-        if not any(part.alternatives for part in self._parts):
-            return []
-        # They differ most near the contour, but may anywhere.
-        near = np.log(self.weights + 1e-300) + np.logaddexp(-0.5 * (self.depth / 2) ** 2, -5)
-        chosen, weights = self._thinned(near, _COMPARED_POINTS, self._rng(Stream.RIVALS))
-        smaller, wrong = ndtr(self.turn * self.depth[chosen]), np.where(self.inside[chosen], -1, 1)
-
-        def changes(index: int, belief: Belief) -> tuple[float, float]:
-            depths = self._depths[:, chosen]
-            depths[index] = belief.depth(self.points[chosen])
-            depth = joint_depth(depths)
-            return weights @ (ndtr(self.turn * depth) - smaller), weights @ (
-                ndtr(wrong * depth) - self._doubt[chosen]
-            )
-
-        return [
-            [(weight, *changes(i, belief)) for weight, belief in part.alternatives]
-            for i, part in enumerate(self._parts)
-        ]
-
     def expected_error(self) -> float:
-        change = sum(weight * error for options in self._alternatives for weight, _, error in options)
-        return float(self.weights @ self._doubt + max(change, 0))
+        return float(self.weights @ self._doubt)
 
     def band_volume(self, level: float) -> float:
         return min(1.0, float(self.weights @ (np.abs(self.depth) < ndtri(0.5 + level / 2))))
 
     @cached_property
     def _volumes(self) -> Array:
-        """Posterior draws of the smaller side's volume, each with a draw of every other error."""
+        """Posterior draws of the smaller side's volume, with the errors of the points and of any optimum."""
         rng, smaller = self._rng(Stream.VOLUMES), ndtr(self.turn * self.depth)
         if self._blocks == 1:
             smaller = smaller.round()
@@ -139,25 +108,13 @@ class Integrals:
         chosen, weights = self._thinned(np.log(self.weights + 1e-300) + log_spread, _JOINT_POINTS, rng)
         volumes = (
             self.weights @ smaller
-            + ((self.joint.draws(self.points[chosen], rng) == (self.turn > 0)) - smaller[chosen]) @ weights
+            + (((self.joint.draws(self.points[chosen], rng) >= 0) == (self.turn > 0)) - smaller[chosen])
+            @ weights
         )
         volumes += self._sampling_error * rng.standard_t(max(self._blocks - 1, 1), DRAWS)
-        # In many inputs halving leaves the sites too far apart to say anything, hence the cap.
-        volumes += min(abs(self._smoothing_error()), volumes.std()) * rng.standard_normal(DRAWS)
-        volumes += self._leaning() * (self.weights @ self._doubt) * rng.standard_normal(DRAWS)
-        for options in filter(None, self._alternatives):
-            chances, shifts, _ = np.array(options).T
-            volumes += np.append(shifts, 0)[np.searchsorted(np.cumsum(chances), rng.random(DRAWS))]
-        if isinstance(threshold := self._parts[0].goal.moving, NearOptimum):
-            volumes += self._peak_errors(threshold, rng)
+        if isinstance(self._moving, NearOptimum):
+            volumes += self._peak_errors(self._moving, rng)
         return volumes
-
-    def _leaning(self) -> float:
-        if all(part.exact for part in self._parts):
-            return _LEANING_EXACT
-        return (
-            _LEANING_TWO_VALUES if any(part.books.design.profile.values for part in self._parts) else _LEANING
-        )
 
     def _peak_errors(self, threshold: NearOptimum, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
@@ -168,24 +125,12 @@ class Integrals:
         height = sign * mean
         odds = log_ndtr((height - height.max()) / sd) + rng.gumbel(size=len(points))
         rivals = np.union1d(np.argsort(-odds)[:_PEAK_POINTS], height.argmax())
-        peaks = (height[rivals] + sd[rivals] * belief.deviations(points[rivals], rng)).max(axis=1)
+        peaks = (sign * belief.draws(points[rivals], rng)).max(axis=1)
         levels = sign * threshold.moved(belief.model, sign * np.append(peaks, height.max()), -sign)
         rises, sd = rng.permutation(levels[:-1] - levels[-1]), sd[: len(self.points)]
         grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)
         volumes = [self.weights @ ndtr(self.turn * (self.depth - rise / sd)) for rise in grid]
         return np.interp(rises, grid, volumes) - np.interp(0.0, grid, volumes)
-
-    def _smoothing_error(self) -> float:
-        """How far the volume moves when the lengthscales are halved.
-
-        A fitted GP rounds off bends in the contour, a bias that its own posterior cannot show. Only the
-        credible band may change sides, or a rougher model's return to its prior mean would count too.
-        """
-        band = np.abs(self.depth) < 3
-        rougher = Joint(tuple(belief.rougher() for belief in self.joint.beliefs))
-        return float(
-            self.weights[band] @ rougher.contains(self.points[band]) - self.weights[band] @ self.inside[band]
-        )
 
     @property
     def one_sided(self) -> bool:
@@ -195,7 +140,7 @@ class Integrals:
     @cached_property
     def unseen(self) -> float:
         """The mass that the smaller side could have besides, where no call has looked."""
-        sites = self._parts[0].books.design.sites
+        sites = self.joint.beliefs[0].model.sites
         if self._measure.listed is not None:
             return self.one_sided * min(
                 1 - _MISSED ** (1 / len(sites)), max(0, 1 - len(sites) / len(self.points))
@@ -228,7 +173,9 @@ class Integrals:
         # Misses that matter lie two to four sds deep, so that is where the points go.
         rng = self._rng(Stream.CONSERVATIVE)
         chosen = self._thinned(-0.5 * ((self.depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]
-        return np.where(self.joint.draws(self.points[chosen], rng), -np.inf, self.depth[chosen]).max(axis=1)
+        return np.where(self.joint.draws(self.points[chosen], rng) >= 0, -np.inf, self.depth[chosen]).max(
+            axis=1
+        )
 
     def conservative_depth(self, level: float) -> float:
         """The depth past which all points are in the set together, with probability `level`."""

@@ -1,0 +1,105 @@
+"""How far a link's plateau may be from flat.
+
+Far out on a plateau the latent GP is sure, whatever the outputs there do. So a second GP, outside the link,
+takes their residuals. It is as rough as they allow, and can carry the mean through a threshold nearby.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adabatch._device import like
+from adabatch.models.data import Data
+from adabatch.models.doubt.terms import Marginals, Term, correlated_draws
+from adabatch.models.latent import LatentSurrogate
+from adabatch.models.likelihoods.gaussian import Gaussian
+from adabatch.models.likelihoods.noise import KnownNoise, Noise
+from adabatch.models.priors.kernels import StationaryPrior
+from adabatch.models.solvers.dense import Solver
+from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.outputs.thresholds import Thresholds
+
+# The plateau's own sd is any of these shares of that of the sites' means, until its outputs say otherwise.
+_HEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3)
+_MOST_SITES = 300
+
+
+@dataclass(frozen=True)
+class Plateau(Term):
+    """The floor (`side` -1) or the ceiling (1), beyond a latent `threshold`.
+
+    Attributes:
+        residual: The second GP, in the outputs' units.
+    """
+
+    model: LatentSurrogate
+    threshold: float
+    side: int
+    residual: Surrogate
+
+    name = "plateau"
+
+    def sd(self, at: Marginals) -> Tensor:
+        flatness, slope = _flatness(self.model, at.mean, self.threshold, self.side)
+        sd, on = torch.zeros_like(slope), flatness.nonzero()[:, 0]
+        if len(on):
+            sd[on] = torch.hypot(*self.residual.marginals(at.points[on])) * flatness[on] / slope[on]
+        return sd
+
+    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
+        mean, sd = self.residual.marginals(at.points)
+        lean = like(rng.standard_normal((count, 1)), mean) * mean
+        return (lean + sd * correlated_draws(self.residual, at.points, count, rng)) / torch.hypot(mean, sd)
+
+
+def _flatness(model: LatentSurrogate, latent: Tensor, threshold: float, side: int) -> tuple[Tensor, Tensor]:
+    """From 0 at the threshold to 1 where the link is flat; and the link's mean slope between the two.
+
+    A change in the mean counts on the latent scale as that change over this slope.
+    """
+    link, gap, step = model.link, latent - threshold, 1e-4 * model.scaling.scale
+    slope = (link(latent) - link(like(threshold, latent))) / gap
+    flatness = 1 - (link(latent + step) - link(latent - step)) / (2 * step * slope)
+    return torch.where((side * gap > step) & (slope > 0), flatness.clamp(0, 1), 0.0), slope
+
+
+def plateaus(model: Surrogate, thresholds: Thresholds) -> list[Plateau]:
+    """One for each fitted end of the model's link. `thresholds` are on the latent scale."""
+    if not isinstance(model, LatentSurrogate) or not any(model.link.fits):
+        return []
+    family, found = model.family, []
+    # A posterior that counts on calls in flight has sites besides.
+    index = family.counts.argsort(descending=True, stable=True)[: 3 * _MOST_SITES]
+    sites, family = model.sites[index], family[index]
+    latent, sd = model.marginals(sites)
+    mean, spread = model.output_moments(latent, sd)
+    noise = family.variance(mean) / family.weights + spread.square()
+    scaling = Scaling(model.scaling.cube, 0.0, family.means.std(correction=0).item() or model.link.scale)
+    for side, threshold, fitted in zip((-1, 1), thresholds, model.link.fits, strict=True):
+        flatness = _flatness(model, latent, threshold, side)[0] * (family.sides == 0)
+        on = (flatness > 0.5).nonzero()[:_MOST_SITES, 0]
+        if fitted and len(on):
+            scale = scaling.scale * flatness[on]
+            residual = _residual(sites[on], (family.means - mean)[on] / scale, noise[on] / scale**2, scaling)
+            found.append(Plateau(0.0, model, threshold, side, residual))
+    return found
+
+
+def _residual(sites: Tensor, residuals: Tensor, noise: Tensor, scaling: Scaling) -> Surrogate:
+    """A GP whose variance is its posterior mean over the `_HEIGHTS`, so the largest that fit count most."""
+    unit, ones = scaling.cube.unit(sites), torch.ones_like(noise)
+    lengthscale = torch.full_like(unit[0], 0.5 * math.sqrt(unit.shape[1]))
+    correlation = StationaryPrior(1.5, lengthscale, 1.0, 0.0).covariance(unit, unit) + 1e-3 * torch.diag(ones)
+    variances = like(_HEIGHTS, noise).square()
+    factors = torch.linalg.cholesky_ex(variances[:, None, None] * correlation + torch.diag(noise))[0]
+    whitened = torch.linalg.solve_triangular(factors, residuals[:, None], upper=False)
+    evidence = -0.5 * whitened.square().sum((1, 2)) - factors.diagonal(dim1=1, dim2=2).log().sum(1)
+    prior = StationaryPrior(1.5, lengthscale, (evidence.softmax(0) @ variances).item(), 0.0)
+    likelihood = Gaussian(Data(sites, unit, ones, residuals, 0 * ones), Noise(lambda _: noise))
+    solution = likelihood.solve(unit, 0 * ones, prior.signal * correlation, Solver())
+    return Surrogate(
+        prior, scaling, sites, ones, replace(solution, replicate=Noise(KnownNoise(0.0))), Solver()
+    )

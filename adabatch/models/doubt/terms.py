@@ -1,0 +1,115 @@
+"""Independent Gaussian errors about the fitted mean, on the posterior's own scale."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adabatch._device import like
+from adabatch.models.solvers.cholesky import factorize_posterior
+from adabatch.models.surrogate import Surrogate
+
+_WAVES = 256
+
+
+class Marginals(NamedTuple):
+    """The fitted model's own mean and sd at `n x d` points."""
+
+    points: Tensor
+    mean: Tensor
+    sd: Tensor
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    """One source of error. Its size is itself in doubt, by a factor whose log has the sd `vagueness`."""
+
+    vagueness: float
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def sd(self, at: Marginals) -> Tensor: ...
+
+    @abstractmethod
+    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
+        """`count x n` joint draws, in units of `sd`."""
+
+
+@dataclass(frozen=True)
+class Fit(Term):
+    """The model's own posterior, with its sd times `stretch`."""
+
+    model: Surrogate
+    stretch: float = 1.0
+
+    name = "fit"
+
+    def sd(self, at: Marginals) -> Tensor:
+        return self.stretch * at.sd
+
+    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
+        return correlated_draws(self.model, at.points, count, rng)
+
+
+@dataclass(frozen=True)
+class Bias(Term):
+    """A shift of the whole contour by about `size` sds, as a wrong link or a rounded bend gives.
+
+    A posterior takes its mistakes to cancel over the contour, but these all lean one way.
+    """
+
+    size: float
+
+    name = "bias"
+
+    def sd(self, at: Marginals) -> Tensor:
+        return self.size * at.sd
+
+    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
+        return like(rng.standard_normal((count, 1)), at.sd)
+
+
+@dataclass(frozen=True)
+class Detail(Term):
+    """What the kernel is too smooth to follow: `least` sds anywhere, and more about the sites that it misses.
+
+    Attributes:
+        missed: Those sites, on the model's `scaled` inputs.
+        reach: How far each lies from its neighbours.
+        excess: The variance that each adds, in units of the model's.
+        spacing: The usual distance between sites, which is the size of the detail.
+    """
+
+    model: Surrogate
+    least: float
+    missed: Tensor
+    reach: Tensor
+    excess: Tensor
+    spacing: float
+
+    name = "detail"
+
+    def sd(self, at: Marginals) -> Tensor:
+        distances = torch.cdist(self.model.scaled(at.points), self.missed).div_(self.reach)
+        return at.sd * (distances.square_().neg_().exp_() @ self.excess + self.least**2).sqrt()
+
+    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
+        scaled = self.model.scaled(at.points) / self.spacing
+        phases = scaled @ like(rng.standard_normal((scaled.shape[1], _WAVES // 2)), scaled)
+        waves = torch.cat([phases.cos(), phases.sin()], 1) / (_WAVES // 2) ** 0.5
+        return like(rng.standard_normal((count, _WAVES)), scaled) @ waves.mT
+
+
+def correlated_draws(model: Surrogate, points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    """`count x n` joint deviations of a posterior from its mean, in its sds."""
+    at = model.predict(points)
+    correlation = model.covariance(at, at) / at.sd / at.sd[:, None]
+    factor = factorize_posterior(correlation.fill_diagonal_(1), torch.full_like(at.sd, 1e-4))
+    return (
+        like(rng.standard_normal((count, len(points))), factor)
+        @ torch.nn.functional.normalize(factor, dim=1).mT
+    )

@@ -1,0 +1,94 @@
+"""Models of where the simulator always fails, and what the set is there."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from adabatch._checks import Array, BoolArray
+from adabatch.design import Design, locate
+from adabatch.models import LinkedGP, SiteGP
+from adabatch.outputs.failures import Failures
+from adabatch.question.belief import Belief
+from adabatch.question.joint import Crash
+from adabatch.question.limits import Goal
+from adabatch.question.quantities import Failed
+from adabatch.question.regions import Level
+from adabatch.records.plans import Fit
+from adabatch.space.spacing import farthest_first
+from adabatch.study.settings import Settings
+
+_GOAL = Goal(Failed(""), Level(0.5))
+_MODEL = partial(LinkedGP, link="probit", kernel="matern52")
+# A site is dead or alive for good, so it counts as this many like outcomes.
+_SURE = 20
+# The model sees so many sites: half beside the region's edge, and half spread over the rest.
+_MOST_SITES = 240
+# It is fitted anew once the dead sites, or all, have grown by these factors.
+_DEAD_GROWTH, _GROWTH = 1.05, 1.2
+
+
+class CrashFitter:
+    """Whether a call fails is a pass/fail quantity, with a model for NaN and one for each infinity.
+
+    A stored fit holds the sites that it saw, so between fits it costs nothing and resumes exactly.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._held: dict[str, tuple[Fit, Belief]] = {}
+
+    def __call__(
+        self, goals: Sequence[Goal], failures: Sequence[Failures], fits: dict[str, Fit]
+    ) -> tuple[Crash, ...]:
+        """The regions that these quantities' failures show. `fits` is brought up to date."""
+        crashes = []
+        dead = [found.sites[found.dead & np.isnan(found.outputs)] for found in failures]
+        if len(points := np.unique(np.concatenate(dead), axis=0)):
+            alive = failures[0].sites[(failures[0].worked > 0) | failures[0].dead]
+            belief = self._belief(Failed("").key, points, alive, fits)
+            crashes.append(Crash(belief, self._settings.crashes == "inside"))
+        for index, (goal, found) in enumerate(zip(goals, failures, strict=True)):
+            for output in (-np.inf, np.inf):
+                if len(points := found.sites[found.dead & (found.outputs == output)]):
+                    key = Failed(goal.quantity.output, output).key
+                    belief = self._belief(key, points, found.sites[(found.worked > 0) | found.dead], fits)
+                    crashes.append(Crash(belief, goal.holds_at(output), index, output))
+        return tuple(crashes)
+
+    def _belief(self, key: str, dead: Array, others: Array, fits: dict[str, Fit]) -> Belief:
+        sites, fit = np.concatenate([dead, others[locate(dead, others) < 0]]), fits.get(key)
+        if fit is None or not (
+            fit.chosen_at <= len(dead) < _DEAD_GROWTH * fit.chosen_at and len(sites) < _GROWTH * fit.calls
+        ):
+            labels = np.arange(len(sites)) < len(dead)
+            chosen = _telling(self._settings.domain.to_unit(sites), labels)
+            seen = {"sites": sites[chosen].tolist(), "dead": labels[chosen].tolist()}
+            model = self._model(
+                seen, fit.hyperparameters | {"stand_ins": np.empty((0, 2))} if fit else None
+            ).fit()
+            fit = fits[key] = Fit(model.saved() | seen, 0, len(sites), chosen_at=len(dead))
+        if key not in self._held or self._held[key][0] is not fit:
+            posterior = self._model(fit.hyperparameters, fit.hyperparameters).surrogate()
+            self._held[key] = fit, Belief(posterior, _GOAL.region.mapped(posterior.latent))
+        return self._held[key][1]
+
+    def _model(self, seen: dict[str, list], saved: dict | None) -> SiteGP:
+        sites, dead = np.array(seen["sites"]), np.array(seen["dead"], dtype=float)
+        design = Design.from_rows(sites, dead, np.full(len(sites), _SURE))
+        model = self._settings.build_model(_GOAL, design, _MODEL)
+        model.fit_tolerance = 0.5
+        if saved:
+            model.restore(saved)
+        return model
+
+
+def _telling(unit: Array, dead: BoolArray) -> np.ndarray:
+    if len(unit) <= _MOST_SITES or dead.all():
+        return np.arange(len(unit))[:_MOST_SITES]
+    gaps = np.empty(len(unit))
+    for side in (dead, ~dead):
+        gaps[side] = KDTree(unit[~side]).query(unit[side])[0]
+    beside = [np.flatnonzero(side)[np.argsort(gaps[side])[: _MOST_SITES // 4]] for side in (dead, ~dead)]
+    return np.union1d(np.concatenate(beside), farthest_first(unit, _MOST_SITES // 2))
