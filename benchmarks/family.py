@@ -78,6 +78,36 @@ def steps(rng, d):
 SURFACES = {f.__name__: f for f in (smooth, rough, ridges, bumps, kinks, poles, switches, steps)}
 
 
+def valleys(rng, d):
+    """A narrow valley that bends."""
+    along, across, bend = _direction(rng, d), _direction(rng, d), rng.uniform(-4, 4)
+    walls = rng.uniform(3, 30)
+    return lambda x: walls * ((x - 0.5) @ across - bend * (t := (x - 0.5) @ along) ** 2) ** 2 + t
+
+
+def products(rng, d):
+    """A product of powers, as a formula of engineering is."""
+    powers, offsets = rng.choice([-2, -1, -0.5, 0.5, 1, 2], d), rng.uniform(0.2, 1.5, d)
+    return lambda x: np.prod((x + offsets) ** powers, axis=1)
+
+
+def ripples(rng, d):
+    """A trend under a fast, small wave."""
+    trend, wave = _direction(rng, d), _direction(rng, d) * rng.uniform(12, 30)
+    height = rng.uniform(0.02, 0.12)
+    return lambda x: x @ trend + height * np.sin(x @ wave)
+
+
+def bottlenecks(rng, d):
+    """The least of several saturating rates."""
+    halves, tops = rng.uniform(0.05, 0.6, d), rng.uniform(0.8, 1.3, d)
+    return lambda x: (tops * (x + 0.05) / (x + 0.05 + halves)).min(axis=1)
+
+
+#: Kinds that were added after every constant was set. Seeds from 2,000 on draw these.
+HELD_OUT = {f.__name__: f for f in (valleys, products, ripples, bottlenecks)}
+
+
 def _link(name, rng, share):
     """A rising function of a standardised surface. `share` of the surface lies below zero."""
     rate, shift = rng.uniform(0.5, 1.6), rng.uniform(-1, 1)
@@ -159,13 +189,23 @@ class Generated:
         return float(np.mean([np.mean(self.truth(part) >= self.threshold) for part in parts]))
 
 
-def generate(seed, surfaces=SURFACES):
+def _kinds(seed):
+    surfaces = SURFACES if seed < 2000 else HELD_OUT
     rng = np.random.default_rng([2003_08579, seed])
     kinds = {"surface": rng.choice(list(surfaces)), "link": rng.choice(LINKS, p=[0.4, 0.2, 0.2, 0.2])}
     kinds = {part: str(kind) for part, kind in (kinds | {"noise": rng.choice(NOISES)}).items()}
     inputs = int(rng.choice([1, 2, 2, 2, 3, 3, 4, 4, 5, 6, 7, 9]))
+    return kinds, inputs, rng
+
+
+def inputs_of(seed):
+    return _kinds(seed)[1]
+
+
+def generate(seed):
+    kinds, inputs, rng = _kinds(seed)
     active = rng.permutation(inputs)[: inputs - rng.binomial(inputs - 1, 0.2)]
-    surface, share = surfaces[kinds["surface"]](rng, len(active)), rng.uniform(0.06, 0.94)
+    surface, share = (SURFACES | HELD_OUT)[kinds["surface"]](rng, len(active)), rng.uniform(0.06, 0.94)
     trial = surface(qmc.Sobol(inputs, rng=0).random_base2(13)[:, active])
     level, scale = np.quantile(trial, share), np.subtract(*np.quantile(trial, [0.84, 0.16])) / 2
     link = _link(kinds["link"], rng, share)

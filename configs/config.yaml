@@ -36,6 +36,8 @@ problem:
   measure: null
   feasible: null  # a condition such as wall < servers, or module.name of a function
   crashes: null  # where the simulator always fails: unknown, outside or inside the set
+  minimize: null  # a formula of the inputs, an output's name, or module.name of a function
+  confirm: null
   noise_variance: null
   known_noise: true  # whether the model is told noise_variance
   truth: null  # module.name of the exact mean of (n, d) points, for the error rate

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from scipy.special import chdtrc
 
 from adabatch._checks import Array, BoolArray
@@ -41,6 +42,8 @@ _FAR_BETTER = 12.0
 _UNSEEN_SHARE = 0.1
 # So does a region of crashes, or once it has this mass.
 _CRASH_MASS = 0.01
+# So many neighbouring sites are pooled, and must be this many of their own standard errors on the wrong side.
+_NEIGHBOURS, _POOLED = 24, 3.5
 _NAMED_IDS = 8
 
 
@@ -189,14 +192,18 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
 
 
 def _far_misfit(part: Fitted, found: Residuals) -> Iterator[str]:
-    """Sites that the fit takes to be settled, but whose own outputs are plainly on the other side."""
-    design, region = part.books.design, part.region
+    """Sites that the fit takes to be settled, but whose outputs lie on the other side, alone or pooled."""
+    design, model = part.books.design, part.belief.model
     margin = part.belief.region.margin(part.belief.mean(design.sites))
-    # A site's own spread allows for a long tail, and the model's for outputs that tie.
-    errors = np.fmax(found.sds, found.model_sds) / np.sqrt(design.counts)
-    against = -np.sign(margin) * region.margin(design.means)
     far = np.abs(margin) > _NEAR * part.belief.left_out.sd
-    wrong = far & (against > _BIASED * errors) & ((design.counts > 2) | part.exact)
+    against = -np.sign(margin) * part.region.margin(design.means) * design.counts * far
+    # A site's own spread allows for a long tail, and the model's for outputs that tie.
+    errors = np.fmax(found.sds, found.model_sds) * np.sqrt(design.counts)
+    wrong = (against > _BIASED * errors) & ((design.counts > 2) | part.exact)
+    if len(design) > _NEIGHBOURS:
+        scaled = to_numpy(model.scaled(model.sites))
+        pooled = against[KDTree(scaled).query(scaled, _NEIGHBOURS)[1]]
+        wrong |= pooled.sum(axis=1) > _POOLED * np.linalg.norm(pooled, axis=1)
     if wrong.any():
         yield (
             f"Far from the contour, the outputs at {counted(int(wrong.sum()), 'site')} are plainly on the "

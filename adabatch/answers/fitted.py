@@ -46,7 +46,11 @@ class Fitted:
     @cached_property
     def region(self) -> Region:
         """In the outputs' units."""
-        return self.belief.region.mapped(self.belief.model.output) if self.goal.moving else self.goal.region
+        return (
+            self.belief.region.mapped(self.belief.model.output)
+            if self.goal.thresholds is None
+            else self.goal.region
+        )
 
     @property
     def thresholds(self) -> Thresholds:

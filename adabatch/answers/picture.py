@@ -41,7 +41,8 @@ def surface(
     )
     if not shown or len(set(shown)) < len(shown) or any(domain.inputs[i].size == 1 for i in shown):
         raise ValueError(f"inputs is {inputs!r}: it must name distinct inputs that vary.")
-    anchor = sections.held_point(domain, at, shown, default_anchor(result))
+    pick = result.best() if result.context.cost else None
+    anchor = sections.held_point(domain, at, shown, default_anchor(result) if pick is None else pick.point)
     single = result.sole_level is not None
     grids = {i: _grid(result.measure, i, resolution(len(shown)), result.design.sites[:, i]) for i in shown}
 
@@ -89,6 +90,7 @@ def surface(
         anchor,
         tuple(map(sample, combinations(shown, min(len(shown), 2)))),
         title=question(result),
+        pick=() if pick is None else pick.point.tolist(),
         failed=np.unique(np.concatenate([part.books.crashed.points for part in parts]), axis=0).tolist(),
         output=parts[0].goal.quantity.name if single else "Least margin",
         log_output=single

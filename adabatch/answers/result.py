@@ -20,10 +20,16 @@ from adabatch.answers.check import Check, check
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals, Volume
+from adabatch.answers.pick import Pick, best, pick_at, standing
+from adabatch.answers.ranges import ranges
 from adabatch.answers.streams import Stream, Streams
+from adabatch.answers.verdicts import Outcome, Verdict
 from adabatch.models import SiteGP
+from adabatch.question.cost import Cost, parse_cost
 from adabatch.question.joint import Crash, Joint
-from adabatch.question.regions import Level
+from adabatch.question.limits import Goal
+from adabatch.question.quantities import Quantity
+from adabatch.question.regions import Level, Region
 from adabatch.records.ledger import Snapshot
 from adabatch.space.measure import Measure
 
@@ -37,12 +43,17 @@ class Context(NamedTuple):
     Attributes:
         crashes: Gives the models of where the simulator always fails to give some quantities.
         crashes_unknown: Whether the user has left open on which side such a region lies.
+        confirm: The most of the budget that goes to fresh calls, which gave the `verdicts`.
     """
 
     measure: Measure
     streams: Streams
     crashes: Callable[[list[Fitted]], tuple[Crash, ...]]
     crashes_unknown: bool
+    goals: tuple[Goal, ...]
+    cost: Cost | None
+    confirm: float
+    verdicts: list[Verdict]
 
 
 class Result:
@@ -63,14 +74,18 @@ class Result:
     def __init__(
         self, parts: list[Fitted], books: Snapshot, context: Context, stopped_by: str | None
     ) -> None:
-        self.parts, self.books, self.measure, self.stopped_by = parts, books, context.measure, stopped_by
+        self.parts = [part for part in parts if part.goal.limited]
+        self.unlimited = [part for part in parts if not part.goal.limited]
+        self.books, self.measure, self.stopped_by = books, context.measure, stopped_by
         self.design, self.names = replace(books.design, domain=self.measure.domain), self.measure.domain.names
         self.calls, self.rounds, self.failures = books.calls, books.rounds, books.failures
-        self._context, self._streams = context, context.streams
+        self.context, self._streams = context, context.streams
+        self._picks: dict[float, Pick | None] = {}
 
     @cached_property
     def joint(self) -> Joint:
-        return Joint(tuple(part.belief for part in self.parts), self._context.crashes(self.parts))
+        self._need_a_set()
+        return Joint(tuple(part.belief for part in self.parts), self.context.crashes(self.parts))
 
     @cached_property
     def quick(self) -> Joint:
@@ -78,7 +93,7 @@ class Result:
 
     @cached_property
     def crashes(self) -> list[CrashRegion]:
-        context = self._context
+        context = self.context
         return [
             CrashRegion(
                 crash, context.measure, context.streams, context.crashes_unknown and crash.quantity is None
@@ -88,7 +103,9 @@ class Result:
 
     def __getitem__(self, output: str) -> "Result":
         """The result for one output and its limits alone."""
-        if not (parts := [part for part in self.parts if part.goal.quantity.output == output]):
+        if not (
+            parts := [part for part in self.parts + self.unlimited if part.goal.quantity.output == output]
+        ):
             names = dict.fromkeys(
                 repr(part.goal.quantity.output) for part in self.parts if part.goal.quantity.output
             )
@@ -99,21 +116,51 @@ class Result:
 
     def of(self, parts: list[Fitted]) -> "Result":
         """The result for some of the limits."""
-        return Result(parts, parts[0].books, self._context, self.stopped_by)
+        return Result(parts, parts[0].books, self.context._replace(cost=None, verdicts=[]), self.stopped_by)
+
+    def modelled(self, output: str) -> Fitted:
+        """The fit to an output's mean."""
+        for part in self.parts + self.unlimited:
+            if part.goal.quantity == Quantity(output):
+                return part
+        raise ValueError(f"The mean of {output!r} was not modelled. Use study.revise(minimize={output!r}).")
+
+    def _need_a_set(self) -> None:
+        if not self.parts:
+            cause = (
+                "This output has no limit"
+                if self.unlimited
+                else "Every input is fixed, so no model is fitted"
+            )
+            raise ValueError(f"{cause}, and there is no set to ask of. See result.best().")
+
+    @property
+    def regions(self) -> list[tuple[Quantity, Region]]:
+        """In the outputs' units."""
+        if self.measure.domain.freedom:
+            return [(part.goal.quantity, part.region) for part in self.parts]
+        return [(goal.quantity, goal.region) for goal in self.context.goals]
+
+    @cached_property
+    def ruled_out(self) -> Array:
+        """The settings that fresh calls have spoken against."""
+        against = (
+            v for v in standing(self.context.verdicts) if v.outcome in (Outcome.DROPPED, Outcome.REFUTED)
+        )
+        return np.array([verdict.test.point for verdict in against]).reshape(-1, len(self.names))
 
     @property
     def sole_level(self) -> Level | None:
         """The one limit in the outputs' units, unless there are several."""
-        edges = [edge for part in self.parts for edge in part.region.edges]
+        edges = [edge for _, region in self.regions for edge in region.edges]
         return edges[0] if len(edges) == 1 else None
 
-    def _only(self, what: str, of_limit: bool = False) -> Fitted:
-        """The one quantity, which must have one limit too if `of_limit`."""
-        if len(self.parts) > 1 or (of_limit and self.sole_level is None):
-            raise ValueError(
-                f"There are several limits, and {what} is of one: use result[name], for an output with one."
-            )
-        return self.parts[0]
+    def _only(self, what: str) -> Fitted:
+        parts = self.parts or self.unlimited
+        if len(parts) != 1:
+            self._need_a_set()
+            raise _several(what)
+        return parts[0]
 
     @property
     def model(self) -> SiteGP:
@@ -123,11 +170,15 @@ class Result:
     @property
     def threshold(self) -> float:
         """The level; its last estimate, if it follows the function; a chance limit's probability."""
-        return self._only("threshold", of_limit=True).region.edges[0].threshold
+        if self.sole_level is None:
+            raise _several("threshold")
+        return self.sole_level.threshold
 
     @property
     def side(self) -> str:
-        return "above" if self._only("side", of_limit=True).region.edges[0].sign > 0 else "below"
+        if self.sole_level is None:
+            raise _several("side")
+        return "above" if self.sole_level.sign > 0 else "below"
 
     @property
     def failed(self) -> int:
@@ -168,16 +219,16 @@ class Result:
         points = self._points(x)
         return self.joint.contains(points) & self.measure.domain.allows(points)
 
-    def _depth(self, points: Array) -> Array:
+    def depth(self, points: Array) -> Array:
         return np.where(self.measure.domain.allows(points), self.joint.depth(points), -np.inf)
 
     def probability(self, x: Any) -> Array:
         """The posterior probability that each point is in the set."""
-        return ndtr(self._depth(self._points(x)))
+        return ndtr(self.depth(self._points(x)))
 
     def in_band(self, x: Any, level: float = 0.95) -> BoolArray:
         """Whether each point is in doubt: the threshold lies within its credible interval for `f`."""
-        return np.abs(self._depth(self._points(x))) < ndtri(0.5 + _level(level) / 2)
+        return np.abs(self.depth(self._points(x))) < ndtri(0.5 + _level(level) / 2)
 
     @torch.no_grad()
     def noise_variance(self, x: Any) -> Array:
@@ -211,11 +262,45 @@ class Result:
 
     def in_vorobev_set(self, x: Any) -> BoolArray:
         """Whether each point is among the likeliest ones that together have the expected volume."""
-        return self._depth(self._points(x)) >= self.integrals.vorobev_depth()
+        return self.depth(self._points(x)) >= self.integrals.vorobev_depth()
 
     def in_conservative_set(self, x: Any, level: float = 0.95) -> BoolArray:
         """Whether each point is in a set that lies wholly inside the true one with probability `level`."""
-        return self._depth(self._points(x)) > self.integrals.conservative_depth(_level(level))
+        return self.depth(self._points(x)) > self.integrals.conservative_depth(_level(level))
+
+    def best(self, minimize: Any = None, level: float = 0.95) -> Pick | None:
+        """The cheapest setting that meets every limit; `None` if none is likely enough to.
+
+        Args:
+            minimize: A cost, as for `estimate`; by default the study's own. With another, the pick is the
+                model's alone, and is not confirmed.
+            level: The least probability of meeting the limits, and that of the pick's `bound`.
+        """
+        domain, context, level = self.measure.domain, self.context, _level(level)
+        if not domain.freedom:
+            return pick_at(self, domain.low, next(iter(standing(context.verdicts)), None), None, None, None)
+        outputs = list(dict.fromkeys(part.goal.quantity.output for part in self.parts))
+        cost = context.cost if minimize is None else parse_cost(minimize, domain, outputs)
+        if cost is None:
+            raise ValueError('best needs a cost, as in best(minimize="40 * servers + wall").')
+        if context.cost is None or cost.describe() != context.cost.describe():
+            return best(self, cost, level, [])
+        if level not in self._picks:
+            self._picks[level] = best(self, cost, level, context.verdicts)
+        return self._picks[level]
+
+    def ranges(self, level: float = 0.95, around: Any = None) -> dict[str, Any] | None:
+        """The box of most mass that is feasible and wholly inside the set, with probability `level`.
+
+        It has a `(low, high)` for each input, or a list of values for a choice; `None` if there is no box.
+
+        Args:
+            around: A setting that the box must hold.
+        """
+        held = None if around is None else self._points(getattr(around, "setting", around))
+        if held is not None and len(held) != 1:
+            raise ValueError(f"around has {len(held)} settings: give one.")
+        return ranges(self.quick, self.measure, _level(level), held, self._streams(Stream.RANGES))
 
     def tail_mean(self) -> float:
         """The mean of `f` over the estimated set, under the measure; NaN if that is empty."""
@@ -238,6 +323,7 @@ class Result:
         self, input: str | int | None = None, at: Any = None, level: float = 0.95
     ) -> list[sections.Crossing]:
         """Each `(estimate, low, high)` where the set begins or ends along an input, the others held `at`."""
+        self._need_a_set()
         indices = sections.varying(self.measure.domain, [input], "crossings")
         anchor = sections.held_point(self.measure.domain, at, indices)
         return sections.crossings(
@@ -272,6 +358,7 @@ class Result:
         from adabatch import plots
         from adabatch.answers.picture import surface
 
+        self._need_a_set()
         design = self.design
         means = design.means if self.sole_level else None
         return plots.contour(
@@ -287,3 +374,9 @@ class Result:
 
 def _level(level: float) -> float:
     return number(level, "level", above=0, below=1)
+
+
+def _several(what: str) -> ValueError:
+    return ValueError(
+        f"There are several limits, and {what} is of one: use result[name], for an output with one."
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Stream(IntEnum):
-    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, CROSSINGS, IMPORTANCE, SKETCH = range(1, 8)
+    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, CROSSINGS, IMPORTANCE, SKETCH, PICK, RANGES = range(1, 10)
 
 
 Streams = Callable[[Stream], np.random.Generator]

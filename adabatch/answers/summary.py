@@ -4,6 +4,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from adabatch._text import counted
+from adabatch.answers.decision import one_setting, pick_lines
 
 if TYPE_CHECKING:
     from adabatch.answers.crashes import CrashRegion
@@ -20,7 +21,14 @@ _WEAK = 0.2
 
 
 def question(result: "Result") -> str:
-    return " and ".join(part.region.in_words(part.goal.quantity.name) for part in result.parts)
+    return " and ".join(region.in_words(quantity.name) for quantity, region in result.regions)
+
+
+def decision(result: "Result") -> list[str]:
+    """What is known of the one setting, or of the cheapest; nothing for a study that only maps its set."""
+    if not result.measure.domain.freedom:
+        return one_setting(result, question(result))
+    return pick_lines(result, question(result)) if result.context.cost else []
 
 
 def verdict(result: "Result") -> str:
@@ -91,9 +99,10 @@ def _crash(result: "Result", region: "CrashRegion") -> str:
 
 def findings(result: "Result") -> list[str]:
     """The answer, what it means, and what it cost."""
+    if not result.parts:
+        return [*decision(result), _spent(result)]
     exact = all(part.exact for part in result.parts)
-    failed = f" ({result.failed:,} failed)" if result.failed else ""
-    text = [*_crossings(result), verdict(result), _meaning(result), _error(result, exact)]
+    text = [*decision(result), *_crossings(result), verdict(result), _meaning(result), _error(result, exact)]
     text += [_crash(result, region) for region in result.crashes]
     for part in result.parts:
         label = f"Model of {part.goal.quantity.name}" if len(result.parts) > 1 else "Model"
@@ -101,15 +110,24 @@ def findings(result: "Result") -> list[str]:
         text.append(f"{label}{chosen}: {part.model.in_words()}.")
     if exact and any(part.model.learns_noise for part in result.parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
+    return [*text, _spent(result)]
+
+
+def _spent(result: "Result") -> str:
+    failed = f" ({result.failed:,} failed)" if result.failed else ""
     calls, sites = counted(result.calls, "call"), counted(len(result.design), "site")
-    rounds = counted(result.rounds, "round")
-    text.append(f"{calls}{failed} at {sites} in {rounds}; {_ENDINGS[result.stopped_by]}.")
-    return text
+    return f"{calls}{failed} at {sites} in {counted(result.rounds, 'round')}; {_ENDINGS[result.stopped_by]}."
 
 
 def lines(result: "Result") -> list[str]:
     """What `print(result)` shows."""
-    return findings(result) + [f"Check failed: {message}" for message in result.check().messages]
+    if result.unlimited and not result.parts:
+        return [
+            f"{part.goal.quantity.name} has no limit. Its model: {part.model.in_words()}."
+            for part in result.unlimited
+        ]
+    messages = result.check().messages if result.parts else []
+    return findings(result) + [f"Check failed: {message}" for message in messages]
 
 
 def html(result: "Result") -> str:

@@ -61,6 +61,12 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--crashes", help="where calls always fail: unknown (default), outside or inside the set"
         )
+        sub.add_argument(
+            "--minimize", metavar="COST", help="such as '40 * servers + wall', or an output's name"
+        )
+        sub.add_argument(
+            "--confirm", type=float, help="the share of the budget that tests the pick; default: 0.4"
+        )
         sub.add_argument("--tolerance", type=float, help="stop once the expected error is below this")
         sub.add_argument("--round-size", type=int, help="calls in each of MSA's rounds")
 
@@ -89,9 +95,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _joined(words: Sequence[str]) -> list[str]:
-    """Attach its value to `--threshold`, or argparse takes `-1e-3` for an option."""
+    """Attach their values to these flags, or argparse takes `-1e-3` or `-load` for an option."""
     rest = iter(words)
-    return [f"{word}={next(rest, '')}" if word == "--threshold" else word for word in rest]
+    return [f"{word}={next(rest, '')}" if word in ("--threshold", "--minimize") else word for word in rest]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

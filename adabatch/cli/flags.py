@@ -11,6 +11,8 @@ from adabatch.space.laws import frozen_distribution
 
 _PLAIN = (
     "crashes",
+    "minimize",
+    "confirm",
     "threshold",
     "budget",
     "side",

@@ -19,7 +19,7 @@ from adabatch import bermudan
 from adabatch._checks import flag, whole
 from adabatch._device import parse_device
 from adabatch._errors import mistakes
-from adabatch.answers.summary import verdict
+from adabatch.answers.summary import decision, verdict
 from adabatch.experiments.objects import build, check_keys, kind_of, level_set
 from adabatch.problems import Problem
 from adabatch.records.journal import JournalError
@@ -37,7 +37,18 @@ _UNUSED = {
     "function": {"pricing", "timeout"},
     "command": {"pricing", "catch"},
     "option": {"tolerance", "workers", "journal", "bounds", "threshold", "side", "measure", "noise_variance"}
-    | {"known_noise", "truth", "vectorized", "catch", "timeout", "feasible", "overlap", "crashes"},
+    | {
+        "known_noise",
+        "truth",
+        "vectorized",
+        "catch",
+        "timeout",
+        "feasible",
+        "overlap",
+        "crashes",
+        "minimize",
+        "confirm",
+    },
 }
 _HISTORY_POINTS = 4096
 
@@ -175,23 +186,27 @@ def _estimate(
     with mistakes(SimulatorError, JournalError), runner:
         result, in_simulator = drive(study, runner, config["progress"], history, overlap)
     seconds = history.seconds
-    error_rate = known.scorer().error_rate(result.contains) if known else None
+    error_rate = known.scorer().error_rate(result.contains) if known and result.parts else None
     history.rows[result.rounds] = seconds, np.nan if error_rate is None else error_rate
     figures = {"error_rate": error_rate, "seconds": seconds, "simulator_seconds": in_simulator}
     if resumed:  # The earlier part's time is not known, and the rest alone would mislead a comparison.
         figures |= {"seconds": None, "simulator_seconds": None}
         history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
+    run = capture(result, labels | figures, history.rows, known.truth if known else None)
+    if not result.parts:
+        return run, decision(result)
     models = {part.goal.quantity: part.model for part in result.parts}
     saved = [models[goal.quantity].saved() for goal in study.loop.settings.asked]
     fitted = {"format_version": FORMAT_VERSION, "hyperparameters": saved[0], "others": saved[1:]}
     (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
     measured = "unknown" if error_rate is None else f"{error_rate:.3g}"
     headline = [
+        *decision(result),
         verdict(result),
         f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
         *(f"check       {message}" for message in result.check().messages),
     ]
-    return capture(result, labels | figures, history.rows, known.truth if known else None), headline
+    return run, headline
 
 
 def _price(

@@ -175,7 +175,11 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
         given["feasible"] = (
             locate(feasible, "problem.feasible") if re.fullmatch(r"[\w.:]+", feasible) else feasible
         )
-    given |= {name: problem[name] for name in ("crashes",) if problem.get(name) is not None}
+    given |= {
+        name: problem[name] for name in ("crashes", "minimize", "confirm") if problem.get(name) is not None
+    }
+    if isinstance(cost := given.get("minimize"), str) and re.fullmatch(r"[^\W\d]\w*([.:]\w+)+", cost):
+        given["minimize"] = locate(cost, "problem.minimize")
     scorable = isinstance(given["threshold"], int | float) and not feasible
     return (
         running,

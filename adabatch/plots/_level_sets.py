@@ -33,6 +33,8 @@ _CRASH: dict[str, Any] = {
     "zorder": 2,
 }
 _FAILED: dict[str, Any] = {"color": "#B00020", "marker": "x", "markersize": 4, "linestyle": "", "zorder": 3.5}
+_PICK: dict[str, Any] = {"color": "#E4003A", "marker": "*", "markersize": 15, "markeredgecolor": "white"}
+_PICK |= {"linestyle": "", "zorder": 7}
 _REPLICATES = "viridis_r"
 
 
@@ -130,6 +132,8 @@ def _picture(
             y = points[:, piece.axes[1]]
         dots = _draw_design(axes, x, y, replicates, faint=len(piece.axes) < len(surface.names))
         _draw_failures(axes, surface, piece)
+        if len(surface.pick):
+            axes.plot(*[*np.take(surface.pick, piece.axes), surface.threshold][:2], clip_on=False, **_PICK)
         _scale_inputs(axes, surface, piece)
         _annotate(axes, surface, piece, margin, notes)
     if replicates.size and np.ptp(replicates) > 0:
@@ -293,6 +297,8 @@ def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) 
         entries.append((Patch(color=_UNDEFINED), names[2]))
     if any(piece.crash is not None for piece in surface.slices):
         entries.append((Patch(**_CRASH), "Calls always fail"))
+    if len(surface.pick):
+        entries.append((Line2D([], [], **_PICK), "Cheapest setting"))
     if len(surface.failed):
         entries.append((Line2D([], [], **_FAILED), "Failed calls"))
     if counts.size:

@@ -63,6 +63,7 @@ class Surface:
         limits: Each in words, if there are several.
         crossings: Along one input, each as `(estimate, low, high)`.
         failed: The points at which a call failed.
+        pick: The cheapest setting found, if the study has a cost.
     """
 
     names: tuple[str, ...]
@@ -78,6 +79,7 @@ class Surface:
     limits: Sequence[str] = ()
     crossings: Sequence[Sequence[float]] = ()
     failed: Sequence[Sequence[float]] = ()
+    pick: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         if self.side not in ("above", "below"):

@@ -49,10 +49,12 @@ class Goal:
     quantity: Quantity
     region: Region
     moving: "MovingThreshold | None" = None
+    #: If not, the quantity is only modelled, and its level is the median of its sites.
+    limited: bool = True
 
     @property
     def thresholds(self) -> Thresholds | None:
-        return None if self.moving else Thresholds.of(self.region)
+        return None if self.moving or not self.limited else Thresholds.of(self.region)
 
     def holds_at(self, infinity: float) -> bool:
         """Whether an infinite mean meets it."""

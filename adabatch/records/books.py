@@ -64,6 +64,7 @@ class Books:
             | {name: read(stored[name]) for name, read in READERS.items()}
             | limits
             | {"feasible": None}
+            | ({"minimize": None} if holds_code(stored["minimize"]) else {})
         )
         books = cls(Question(**Question.read(given)))
         books.replay(journal, records)
@@ -91,7 +92,7 @@ class Books:
         if record["type"] == "given":
             self.given = record["below"]
         elif record["type"] == "revised":
-            self.state = State(notes={PILOT: self.state.notes.get(PILOT)})
+            self.state = State(notes=self.state.notes)
         elif record["type"] == "corrected":
             self.state = replace(self.state, fits={})
             for name, told in outputs_from_json(record).items():
@@ -120,7 +121,7 @@ class Books:
 
     def _rebuild(self) -> None:
         dimension = self.question.domain.dimension
-        self.ledgers = [Ledger(dimension) for _ in self.question.goals]
+        self.ledgers = [Ledger(dimension) for _ in self.question.modelled]
         alone = len(self.ledgers) == 1 and self.question.takes_summaries
         self.ledger = self.ledgers[0] if alone else Ledger(dimension)
         for entry in self._entries:
@@ -131,7 +132,7 @@ class Books:
             for ledger in {self.ledger, *self.ledgers}:
                 ledger.open(entry.sites, entry.counts, entry.stage == PILOT)
             return
-        quantities = [goal.quantity for goal in self.question.goals]
+        quantities = [goal.quantity for goal in self.question.modelled]
         parts = [self._output(entry, quantity.output) for quantity in quantities]
         books = {self.ledger: reduce(_either, parts)}
         for ledger, quantity, part in zip(self.ledgers, quantities, parts, strict=True):
@@ -194,6 +195,17 @@ class Books:
         """Keep what is new of checked outputs, and return that of the first output with a limit."""
         ledger, domain = self.ledger, self.question.domain
         told = self._any_output(outputs, corrected=False)
+        for goal, own in zip(self.question.modelled, self.ledgers, strict=True):
+            if (
+                not goal.limited
+                and (name := goal.quantity.output) not in outputs
+                and told.any_finite
+                and not len(own.design())
+            ):
+                raise ValueError(
+                    f"minimize names {name!r}, which is neither an input nor among the outputs: "
+                    f"{', '.join(map(repr, outputs))}."
+                )
         if told.rows is None and len(told.ids) == 1 and ledger.is_new(told.ids, told.values)[0]:
             self._keep(outputs)  # One new call, as `estimate` tells them.
             return told

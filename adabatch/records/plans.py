@@ -37,7 +37,7 @@ class Fit:
 
 
 #: The stages of a study, in their order.
-PILOT, SEARCH = "pilot", "search"
+PILOT, SEARCH, CONFIRMATION = "pilot", "search", "confirmation"
 
 
 @dataclass(frozen=True)

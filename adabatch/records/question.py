@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import MAX_SITES, choice, number, whole
+from adabatch.question.cost import Cost, OutputCost, parse_cost
 from adabatch.question.limits import (
     Goal,
     describe_threshold,
@@ -16,7 +17,8 @@ from adabatch.question.limits import (
     parse_threshold,
     restore_threshold,
 )
-from adabatch.question.regions import SIGNS
+from adabatch.question.quantities import Quantity
+from adabatch.question.regions import SIGNS, Level
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 from adabatch.space.inputs import restore_input
@@ -24,7 +26,7 @@ from adabatch.space.inputs import restore_input
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)
 #: Of the settings that older journals lack.
-DEFAULTS = {"crashes": "unknown"}
+DEFAULTS = {"crashes": "unknown", "minimize": None, "confirm": 0.4}
 #: These may differ each time that a journal is opened.
 LIMITS = ("budget", "tolerance")
 
@@ -51,6 +53,8 @@ class Question:
     initial_replicates: int | None = setting(whole, optional=True)
     refit_every: int = setting(whole)
     seed: int = setting(whole, at_least=0)
+    confirm: float = setting(number, at_least=0, below=1)
+    minimize: Any = setting(lambda value, _: value)
     crashes: str = setting(choice, ("unknown", "outside", "inside"))
 
     @classmethod
@@ -60,6 +64,15 @@ class Question:
         return {"domain": domain} | {
             f.name: f.metadata["read"](given[f.name], f.name) for f in fields(cls) if f.metadata
         }
+
+    def __post_init__(self) -> None:
+        if self.cost and self.tolerance is not None:
+            raise ValueError("tolerance is for mapping the whole set, so it cannot stand beside minimize.")
+        if self.confirmed_share and self.goals[0].moving:
+            raise ValueError(
+                "Fresh calls at one setting cannot test a threshold that follows the function: give a "
+                "number, or with minimize give confirm=0."
+            )
 
     @cached_property
     def asked(self) -> tuple[Goal, ...]:
@@ -71,14 +84,37 @@ class Question:
         """One for each quantity."""
         return merged(self.asked)
 
+    @cached_property
+    def cost(self) -> Cost | None:
+        return parse_cost(
+            self.minimize, self.domain, list(dict.fromkeys(g.quantity.output for g in self.goals))
+        )
+
+    @cached_property
+    def modelled(self) -> tuple[Goal, ...]:
+        """The `goals`, and after them a cost that is an output with no limit on its mean."""
+        quantity = Quantity(self.cost.output) if isinstance(self.cost, OutputCost) else None
+        if (
+            quantity is None
+            or any(goal.quantity == quantity for goal in self.goals)
+            or not self.domain.freedom
+        ):
+            return self.goals
+        return *self.goals, Goal(quantity, Level(np.nan), limited=False)
+
+    @property
+    def confirmed_share(self) -> float:
+        """The most of the budget that goes to fresh calls at one setting."""
+        return 1.0 if not self.domain.freedom else self.confirm if self.cost else 0.0
+
     @property
     def takes_summaries(self) -> bool:
         return all(goal.quantity.plain for goal in self.goals)
 
     @cached_property
     def outputs(self) -> list[str]:
-        """The names of those that have a limit."""
-        return list(dict.fromkeys(goal.quantity.output for goal in self.goals))
+        """The names of those that are modelled."""
+        return list(dict.fromkeys(goal.quantity.output for goal in self.modelled))
 
     @property
     def limits(self) -> dict[str, Any]:
@@ -94,6 +130,7 @@ class Question:
         }
         feasible = self.domain.feasible
         own = {"bounds": self.domain.describe(), "threshold": describe_threshold(self.threshold)}
+        own["minimize"] = self.cost and self.cost.describe()
         return plain | own | {"feasible": feasible.text if isinstance(feasible, Condition) else feasible}
 
 

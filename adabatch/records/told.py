@@ -66,6 +66,10 @@ class Told:
     def row_ids(self) -> list[int]:
         return list(range(-1 - self.rows_before, -1 - self.rows_before - len(self.rows or ()), -1))
 
+    @property
+    def any_finite(self) -> bool:
+        return bool(np.isfinite(self.values).any() or (self.rows and np.isfinite(self.rows.values).any()))
+
     def corrected(self, fixes: dict[int, float]) -> "Told":
         """With these outputs in place of those of their ids. NaN withdraws one."""
 

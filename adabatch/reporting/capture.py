@@ -32,21 +32,28 @@ def _tables(result: Result, progress: dict[int, tuple[float, float]]) -> tuple[T
 
 def figures(result: Result) -> dict[str, Any]:
     """The keys of `result.json` that a result knows."""
-    return {
+    level = result.sole_level
+    pick = result.best() if result.context.cost or not result.parts else None
+    found = {
         "calls": result.calls,
         "sites": len(result.design),
         "rounds": result.rounds,
         "failed": result.failed,
         "inputs": list(result.names),
-        "threshold": result.threshold if result.sole_level else None,
-        "side": result.side if result.sole_level else None,
+        "threshold": level and level.threshold,
+        "side": level and result.side,
         "question": summary.question(result),
         "summary": summary.findings(result),
+        "stopped_by": result.stopped_by,
+        "pick": pick and {name: value for name, value in vars(pick).items() if name != "point"},
+    }
+    if not result.parts:
+        return found
+    return found | {
         "check": result.check().messages,
         "importance": result.importance(),
         "volume": result.volume()._asdict(),
         "expected_error": result.expected_error(),
-        "stopped_by": result.stopped_by,
     }
 
 
@@ -57,7 +64,8 @@ def capture(
     truth: Callable[[Array], Array] | None = None,
 ) -> Run:
     """A level set's run. `progress` has the seconds and the error rate by round, where they are known."""
-    return Run(labels | figures(result), *_tables(result, progress), surface(result, truth=truth))
+    drawn = surface(result, truth=truth) if result.parts else None
+    return Run(labels | figures(result), *_tables(result, progress), drawn)
 
 
 def capture_option(priced: Priced, labels: dict[str, Any]) -> Run:

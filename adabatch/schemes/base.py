@@ -22,6 +22,7 @@ from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import Belief
 from adabatch.question.joint import Crash, Joint, all_hold
 from adabatch.question.regions import Level, Region
+from adabatch.schemes.aim import Aim
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
 
@@ -62,6 +63,11 @@ class Pool:
     def __getitem__(self, index: Tensor | slice) -> "Pool":
         return Pool(self.prediction[index], self.weights[index], self.threshold)
 
+    def join(self, other: "Pool") -> "Pool":
+        return Pool(
+            self.prediction.join(other.prediction), torch.cat([self.weights, other.weights]), self.threshold
+        )
+
     def head(self, n: int) -> "Pool":
         return self[:n]
 
@@ -87,6 +93,7 @@ class Round:
         tolerance: The error at which the study stops, if any.
         region: What is asked of the posterior, of which `threshold` and `sign` are the first edge.
         crashes: The models of where the simulator always fails.
+        aim: In a study with a cost, where a cheaper setting could lie.
     """
 
     model: Surrogate
@@ -105,6 +112,7 @@ class Round:
     tolerance: float | None = None
     region: Region | None = None
     crashes: tuple[Crash, ...] = ()
+    aim: Aim | None = None
 
     @property
     def joint(self) -> Joint:
@@ -168,18 +176,31 @@ class Round:
         return predictions, np.array([belief.region.depth(*at.marginals()) for belief, at in pairs])
 
     def doubts(self, n: int) -> "Doubts":
-        """Over a thinned pool of `n` draws."""
+        """Over a thinned pool of `n` draws. With an aim, each counts by what it could save."""
         pool, joint, count = self._whole_pool(n, thin=True), self.joint, 1 + len(self.others)
-        (predictions, depths), weights, usable = self._read(pool), to_numpy(pool.weights), self._usable(pool)
-        logs, depth = joint.log_doubts(depths) + np.log(weights + 1e-300), joint.combine(depths, all_hold)
+        drawn = len(pool.weights)
+        if self.aim is not None and len(nearby := self.aim.nearby):
+            pool = pool.join(self._predicted(nearby, np.ones(len(nearby)), thin=False))
+        predictions, depths = self._read(pool)
+        weights, usable, logs = to_numpy(pool.weights).copy(), self._usable(pool), joint.log_doubts(depths)
+        chances = special.ndtr(np.multiply.outer([1, -1], joint.combine(depths[:, :drawn], all_hold)))
+        smaller = float((chances @ weights[:drawn]).min())
+        error = float(np.exp(logs[:count, :drawn]).sum(axis=0) @ weights[:drawn])
+        if self.aim is not None:
+            weights *= self.aim.gain(to_numpy(pool.prediction.points))
+            masses = weights * np.exp(logs).sum(axis=0)
+            # The points about the pick weigh as much as all the draws.
+            weights[drawn:] *= (masses[:drawn].sum() or 1.0) / (masses[drawn:].sum() + 1e-100)
+        logs += np.log(weights + 1e-300)
         return Doubts(
             [at[usable] for at in predictions[:count]],
             list(self.tensor(logs[:count])[:, usable]),
-            float(np.exp(logs[:count]).sum()),
-            float(min(weights @ special.ndtr(depth), weights @ special.ndtr(-depth))),
+            error,
+            smaller,
             pool.prediction.points,
             np.exp(logs[count:]).sum(axis=0),
             weights * self._plateau_doubt(predictions, depths),
+            float(np.exp(logs[:count]).sum()),
         )
 
     def _plateau_doubt(self, predictions: list[Prediction], depths: Array) -> Array:
@@ -200,11 +221,12 @@ class Doubts(NamedTuple):
     Attributes:
         predictions: Each quantity's posterior at the draws.
         log_weights: For each, the log of the mass that it is expected to misclassify at each draw.
-        error: The sum of those masses.
+        error: The mass that is expected to be misclassified.
         smaller: The mass of the set or of its complement, whichever is less.
         points: All the draws, also those where the simulator fails.
         at_edges: The mass misclassified at each through doubt about where it fails.
         on_plateaus: That through doubt about whether a link's plateau is flat.
+        on_contour: The sum of the weights, to set those two against.
     """
 
     predictions: list[Prediction]
@@ -214,6 +236,7 @@ class Doubts(NamedTuple):
     points: Tensor
     at_edges: Array
     on_plateaus: Array
+    on_contour: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -232,6 +255,8 @@ class Scheme(ABC):
     adapts_to_noise: ClassVar[bool] = False
     #: Whether it heeds `Round.others`.
     plans_jointly: ClassVar[bool] = False
+    #: Whether it heeds `Round.aim`, as `Round.doubts` does.
+    aims: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._check("multiple_of", whole)

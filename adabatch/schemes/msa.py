@@ -29,7 +29,7 @@ _CANDIDATES = 400
 _OLD_CANDIDATES = 250
 _UNIT = 0.15
 _MOST_UNITS = 300
-_LARGEST_ROUND = 2**20
+LARGEST_ROUND = 2**20
 _SITES_BY_ROOT, _PASS_FAIL_FACTOR = 2.5, 8
 
 
@@ -52,6 +52,7 @@ class MSA(Scheme):
     refits_every_round: ClassVar[bool] = True
     adapts_to_noise: ClassVar[bool] = True
     plans_jointly: ClassVar[bool] = True
+    aims: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,7 +70,7 @@ class MSA(Scheme):
         return min(10 * dimension, self.max_sites)
 
     def propose(self, step: Round) -> Proposal:
-        grown = max(min(self.growth * step.calls, _LARGEST_ROUND), step.wanted)
+        grown = max(min(self.growth * step.calls, LARGEST_ROUND), step.wanted)
         size = self.batch_size(self.round_size or grown, step)
         broad = step.state.get("error", 0.0) * POOL / 2 >= _ENOUGH_IN_DOUBT
         doubts = step.doubts(POOL // 2 if broad else POOL)
@@ -78,7 +79,7 @@ class MSA(Scheme):
         room = self.max_sites - len(step.model.sites) if self.keep else 0
         scouts = scout(step, doubts.smaller, doubts.error, min(size / unit, 5 * room))
         # A plateau needs replicates to show its slope; one call shows whether the simulator works.
-        total = doubts.error + doubts.on_plateaus.sum() + doubts.at_edges.sum()
+        total = doubts.on_contour + doubts.on_plateaus.sum() + doubts.at_edges.sum()
         plateau, edge = (
             probe(step, doubts.points, w, total, size / unit) for w in (doubts.on_plateaus, doubts.at_edges)
         )
@@ -161,7 +162,7 @@ def _unit(step: Round, size: int) -> int:
 
 def _fresh(step: Round, points: Tensor) -> Tensor:
     """The indices of the points that are neither sites nor copies of each other, as discrete draws can be."""
-    if step.measure.domain.size == math.inf and step.measure.has_quantiles:
+    if step.measure.domain.size == math.inf and step.measure.has_quantiles and step.aim is None:
         return torch.arange(len(points), device=points.device)
     distinct, first = np.unique(to_numpy(points), axis=0, return_index=True)
     return torch.as_tensor(first[locate(to_numpy(step.model.sites), distinct) < 0], device=points.device)

@@ -1,4 +1,4 @@
-"""A test of feasibility written as text, which a journal, a config and a command line can hold."""
+"""A test of feasibility or a cost, written as text, which a journal, a config and a command line can hold."""
 
 import ast
 import operator
@@ -47,4 +47,4 @@ class Condition:
         try:
             return value(ast.parse(self.text.strip(), mode="eval").body)
         except SyntaxError:
-            raise ValueError(f"{self.text} is not a condition such as wall < 2 * servers") from None
+            raise ValueError(f"{self.text} is not a formula such as wall < 2 * servers") from None

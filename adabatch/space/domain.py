@@ -39,10 +39,8 @@ class Domain:
         domain = cls(
             tuple(entries), tuple(parse_input(entry, label) for label, entry in entries.values()), feasible
         )
-        if not domain.freedom:
-            raise ValueError(
-                "bounds has no input that varies: give one (low, high) per input, such as [(0, 1), (0, 2)]."
-            )
+        if not entries:
+            raise ValueError("bounds has no input: give one (low, high) per input, such as [(0, 1), (0, 2)].")
         return domain
 
     @property
@@ -86,6 +84,13 @@ class Domain:
         return self.snap(
             np.column_stack([entry.warp.value(u) for entry, u in zip(self.inputs, unit.T, strict=True)])
         )
+
+    def typed(self, unit: Array) -> Array:
+        """`from_unit`, to about five digits of each range, so that a setting can be written down as it is."""
+        points = self.from_unit(unit)
+        sizes = np.minimum(self.width, np.where([entry.warp.log for entry in self.inputs], points, np.inf))
+        scales = 10.0 ** (4 - np.floor(np.log10(np.where(sizes > 0, sizes, 1))))
+        return self.snap(np.round(points * scales) / scales)
 
     def snap(self, points: Array) -> Array:
         """The nearest points whose every input has one of its values."""
@@ -145,10 +150,14 @@ class Domain:
                 f"{name} has columns of unlike shapes: {[np.shape(part) for part in parts]}."
             ) from None
 
-    def in_words(self, point: Array) -> str:
-        """A point's inputs that vary, by name."""
+    def in_words(self, point: Array, digits: int = 4) -> str:
+        """A point's inputs by name, but for fixed ones beside others that vary."""
         named = zip(self.names, self.inputs, point, strict=True)
-        return ", ".join(f"{name} = {entry.shown(x)}" for name, entry, x in named if entry.size > 1)
+        return ", ".join(
+            f"{name} = {entry.shown(x, digits)}"
+            for name, entry, x in named
+            if entry.size > 1 or not self.freedom
+        )
 
     def describe(self) -> list[list[Any]]:
         """As a journal stores it."""

@@ -129,6 +129,8 @@ class Fitter:
     def belief(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Belief:
         """The posterior with the threshold on its scale."""
         region, moving = self._goal.region, self._goal.moving
+        if not self._goal.limited:
+            return Belief(model, Level(model.mean(model.sites).median().item()))
         if moving is None:
             return Belief(model, region.mapped(model.latent))
         sign = region.edges[0].sign

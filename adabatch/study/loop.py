@@ -143,8 +143,8 @@ class Loop:
 
     @cached_property
     def result(self) -> Result:
-        for goal, ledger in zip(self.settings.goals, self.books.ledgers, strict=True):
-            if not len(ledger.design()):
+        for goal, ledger in zip(self.settings.modelled, self.books.ledgers, strict=True):
+            if not len(ledger.design()) and (self.settings.domain.freedom or not ledger.calls):
                 raise (
                     nothing_succeeded(ledger.failures)
                     if ledger.failures

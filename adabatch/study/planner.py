@@ -14,6 +14,8 @@ from adabatch.schemes.base import Timing
 from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import Fitter
 from adabatch.study.settings import Settings
+from adabatch.study.stages.base import Stage
+from adabatch.study.stages.confirmation import Confirmation
 from adabatch.study.stages.pilot import Pilot
 from adabatch.study.stages.search import Search
 from adabatch.study.stopping import Tolerance
@@ -22,20 +24,37 @@ from adabatch.study.stopping import Tolerance
 class Planner:
     def __init__(self, settings: Settings, books: Books) -> None:
         self._settings, self._books = settings, books
-        self._fitters = [Fitter(settings, *pair) for pair in zip(settings.goals, books.ledgers, strict=True)]
-        self.search = Search(settings, books, self._fitters, Tolerance(settings, books, self._expected_error))
-        self._stages = Pilot(settings, books), self.search
+        self._fitters = [
+            Fitter(settings, *pair) for pair in zip(settings.modelled, books.ledgers, strict=True)
+        ]
+        self._confirmation = Confirmation(settings, books, partial(self.result, None))
+        stop = Tolerance(settings, books, self._expected_error)
+        self.search = Search(settings, books, self._fitters, stop, self._confirmation.reserve)
+        self._stages: list[Stage] = [Pilot(settings, books), self._confirmation, self.search]
+        if not settings.domain.freedom:
+            self._stages, self._fitters = [self._confirmation], []
 
     def plan(self, timing: Timing | None, wanted: int = 1) -> Plan | str:
         """The next round, or why the study should stop."""
-        return next(filter(None, (stage.plan(timing, wanted) for stage in self._stages)))
+        plan = next(filter(None, (stage.plan(timing, wanted) for stage in self._stages)), "exhausted")
+        if plan == "exhausted" and all(len(ledger.design()) for ledger in self._books.ledgers):
+            return self._confirmation.plan(timing, wanted, forced=True) or plan
+        return plan
 
     def result(self, stopped_by: str | None) -> Result:
-        settings = self._settings
-        parts = [fitter.final(self._books.state) for fitter in self._fitters]
-        calls = parts[0].books if self._books.ledger in self._books.ledgers else self._books.ledger.snapshot()
-        streams, crashes = partial(settings.rng, RESULT), partial(_crashes, settings, self._books.state)
-        context = Context(settings.measure, streams, crashes, settings.crashes == "unknown")
+        settings, books = self._settings, self._books
+        parts = [fitter.final(books.state) for fitter in self._fitters]
+        context = Context(
+            settings.measure,
+            partial(settings.rng, RESULT),
+            partial(_crashes, settings, books.state),
+            settings.crashes == "unknown",
+            settings.goals,
+            settings.cost,
+            settings.confirmed_share,
+            self._confirmation.verdicts(),
+        )
+        calls = parts[0].books if parts and books.ledger in books.ledgers else books.ledger.snapshot()
         return Result(parts, calls, context, stopped_by)
 
     def _expected_error(self) -> float:

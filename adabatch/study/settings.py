@@ -1,6 +1,6 @@
 """A study's settings, checked: its question, and how to answer it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from adabatch.design import Design
 from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.selection.contest import MODELS, Factory
+from adabatch.outputs.profile import Kind
 from adabatch.question.limits import Goal
 from adabatch.records.question import Question, setting
 from adabatch.space.cube import Layout
@@ -59,8 +60,15 @@ class Settings(Question):
         )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.domain.freedom:
+            return
         sites, replicates = self.initial_design()
         name = type(self.scheme).__name__
+        if self.cost and not self.scheme.aims:
+            raise ValueError(
+                f"scheme {name} maps the whole set, and cannot aim at a cost to minimize: use MSA."
+            )
         if sites * replicates > self.budget:
             raise ValueError(
                 f"initial_sites and initial_replicates ask for {sites} x {replicates} calls, "
@@ -93,7 +101,12 @@ class Settings(Question):
     @property
     def noise_free(self) -> bool:
         """Whether the user says so."""
-        return all(self.noise_of(goal) == 0 for goal in self.goals)
+        return all(self.noise_of(goal) == 0 for goal in self.modelled)
+
+    def is_noise_free(self, designs: Iterable[Design]) -> bool:
+        """By the user's word or, for a scheme that adapts, by the replicates."""
+        shown = (design.profile.kind is Kind.NOISE_FREE for design in designs)
+        return self.noise_free or (self.scheme.adapts_to_noise and all(shown))
 
     def initial_design(self) -> tuple[int, int]:
         """Its sites and replicates. What the user left open shrinks to fit a third of the budget."""
@@ -118,7 +131,7 @@ class Settings(Question):
                 factory,
                 threshold=(
                     goal.thresholds
-                    if len(goal.region.edges) > 1 or goal.moving
+                    if len(goal.region.edges) > 1 or goal.thresholds is None
                     else goal.region.edges[0].threshold
                 ),
             )

@@ -55,6 +55,8 @@ class Study:
         measure: Any = None,
         feasible: Any = None,
         crashes: str = "unknown",
+        minimize: Any = None,
+        confirm: float = 0.4,
         tolerance: float | None = None,
         initial_sites: int | None = None,
         initial_replicates: int | None = None,
@@ -80,6 +82,9 @@ class Study:
             feasible: From the inputs' columns by name to booleans, or text such as `"wall < servers"`.
             crashes: What a region where the simulator always fails is: `"unknown"`, `"outside"` the set or
                 `"inside"` it.
+            minimize: A cost, as a formula in text, a function like `feasible`, or an output's name. The study
+                then seeks the cheapest setting that meets the limits: see `Result.best`.
+            confirm: The most of the budget that goes to fresh calls at that setting.
             tolerance: Stop once the expected misclassified mass is below this.
             initial_sites: Of the initial design; by default `10d`.
             initial_replicates: At each of them; by default 10.
@@ -97,7 +102,7 @@ class Study:
             "refit_every": refit_every,
         }
         given |= {"initial_sites": initial_sites, "initial_replicates": initial_replicates}
-        given |= {"seed": seed, "device": device}
+        given |= {"minimize": minimize, "confirm": confirm, "seed": seed, "device": device}
         book = None if journal is None else Journal(journal)
         self._open(given, book, list(book.read()) if book and book.path.exists() else [])
         if book is not None and self.loop.books.remaining > 0:

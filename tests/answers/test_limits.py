@@ -32,7 +32,7 @@ def joint():
 
 def test_the_joint_set_is_where_every_limit_holds(joint):
     assert np.mean(joint.contains(GRID) != INSIDE) < 0.02
-    assert joint.volume(0.999).low < VOLUME < joint.volume(0.999).high
+    assert joint.volume().low < VOLUME < joint.volume().high
     assert joint.probability(GRID) == pytest.approx(
         joint["wait"].probability(GRID) * joint["fill"].probability(GRID)
     )

@@ -7,30 +7,52 @@ from scipy import integrate, stats
 
 import adabatch
 from adabatch import problems
+from adabatch.models.doubt.terms import Marginals
 from adabatch.space.measure import sobol
 from tests import toys
 from tests.toys import GRID, SQUARE, bowl, noisy, run
 
 
-@pytest.fixture(scope="module")
-def result():
-    # The brute force below knows one posterior, not the doubt about which model to choose.
-    return run(budget=300, model="gp")
+@pytest.fixture(scope="module", params=["even noise", "a plateau"])
+def result(request):
+    def plateau(x, rng):
+        return np.minimum(bowl(x), 0.95) + 0.08 * rng.normal(size=len(x))
+
+    return run(noisy if request.param == "even noise" else plateau, budget=300)
 
 
 @pytest.fixture(scope="module")
 def draws(result):
-    """Points, and whether each is in the set under draws of the whole posterior."""
-    points, rng = sobol(2048, 2, np.random.default_rng(1)), np.random.default_rng(2)
-    posterior = result.model.posterior(torch.tensor(points))
-    values, vectors = np.linalg.eigh(posterior.covariance_matrix.numpy())
-    deviations = rng.normal(size=(2000, 2048)) @ (vectors * np.sqrt(values.clip(0))).T
-    return points, posterior.mean[:, 0].numpy() + deviations >= 0.8
+    """Points, and whether each is in the set under draws of the whole posterior, made here from its terms."""
+    points, rng, belief = (
+        sobol(1024, 2, np.random.default_rng(1)),
+        np.random.default_rng(2),
+        result.parts[0].belief,
+    )
+    x = torch.tensor(points)
+    mean, covariance = belief.model.moments(x)
+    at = Marginals(x, mean, covariance.diagonal().sqrt())
+    scores, weights = np.polynomial.hermite_e.hermegauss(5)
+    scores, values = rng.choice(scores, (4000, 1), p=weights / weights.sum()), mean.numpy()
+    for term in belief.doubt.terms:
+        if term.name == "detail":
+            scaled = belief.model.scaled(x) / term.length
+            shape = torch.exp(-0.5 * torch.cdist(scaled, scaled) ** 2)
+        elif term.name == "plateau":
+            lean, spread = term.residual.moments(x)
+            shape = spread + torch.outer(lean, lean)
+        else:
+            shape = covariance if term.name == "fit" else torch.ones_like(covariance)
+        scale = term.sd(at) / shape.diagonal().sqrt()
+        roots, vectors = np.linalg.eigh((shape * torch.outer(scale, scale)).numpy())
+        deviations = rng.normal(size=(4000, len(x))) @ (vectors * np.sqrt(roots.clip(0))).T
+        values = values + np.exp(term.vagueness * scores) * deviations
+    return points, values >= belief.region.threshold
 
 
 def test_the_volume_matches_brute_force_joint_draws(result, draws):
     expected = np.quantile(draws[1].mean(axis=1), [0.5, 0.05, 0.95])
-    assert result.volume(0.9) == pytest.approx(expected, abs=0.004)
+    assert result.volume(0.9) == pytest.approx(expected, abs=0.005)
     assert result.volume().low < 1 - 2 / 3 * 0.8**1.5 < result.volume().high
 
 
@@ -55,7 +77,9 @@ def test_the_conservative_set_lies_inside_as_often_as_it_says(result, draws, lev
     )
 
 
-def test_a_result_pickles(result):
+def test_a_result_pickles():
+    result = run(budget=100)
+    str(result)
     toys.assert_same(pickle.loads(pickle.dumps(result)), result)
 
 
@@ -186,3 +210,25 @@ def test_a_noise_function_may_change_its_argument():
         return x[:, 0] + 0.04
 
     toys.assert_same(run(noise_variance=meddling), run(noise_variance=lambda x: 0 * x[:, 0] + 0.04))
+
+
+def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
+    def throughput(x, rng):
+        mean = 0.3 + (x[:, 0] > 0.5) * (2 + 0.25 * (x[:, 1:].mean(axis=1) - 0.5))
+        return mean * rng.gamma(4, 0.25, len(x))
+
+    for seed in range(2):
+        volume = adabatch.estimate(throughput, [(0, 1)] * 3, 2.3, 1500, vectorized=True, seed=seed).volume()
+        assert volume.low < 0.25 < volume.high
+
+
+def test_left_out_sites_show_a_contour_that_leans_one_way():
+    """A smooth fit rounds off a jump, so a threshold near the jump's foot is crossed too early."""
+    x = np.random.default_rng(0).random((200, 4))
+    sizes = []
+    for y in (x.sum(axis=1) - 1.9, (x.sum(axis=1) > 2) + 0.02 * x[:, 0] - 0.15):
+        study = adabatch.Study([(0, 1)] * 4, 0, 200, model="gp")
+        study.tell(x, y + 0.01 * np.random.default_rng(1).normal(size=200))
+        sizes.append(study.result().parts[0].belief.doubt.terms[1].size)
+    assert sizes[1] > max(0.5, 1.3 * sizes[0])
+    assert study.result().volume().low < 0.5 < study.result().volume().high

@@ -32,8 +32,12 @@ def narrow():
 
 
 def test_a_band_is_asked_of_one_posterior(narrow):
-    mean, sd = narrow.predict(GRID)
-    assert narrow.probability(GRID) == pytest.approx(ndtr((0.81 - mean) / sd) - ndtr((0.79 - mean) / sd))
+    mean, points = narrow.predict(GRID)[0], GRID[np.abs(bowl(GRID) - 0.8) < 0.08][::3]
+    draws = np.concatenate(
+        [narrow.parts[0].belief.draws(points, np.random.default_rng(s)) for s in range(20)]
+    )
+    share = np.mean((draws >= 0.79) & (draws <= 0.81), axis=0)
+    assert narrow.probability(points) == pytest.approx(share, abs=0.015)
     assert (narrow.contains(GRID) == ((mean >= 0.79) & (mean <= 0.81))).all()
     assert len(narrow.model.design) == len(narrow.design)
     assert str(narrow).count("Model") == 1

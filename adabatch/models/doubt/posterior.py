@@ -22,6 +22,8 @@ CHANCES = CHANCES / CHANCES.sum()
 _LEAST_STRETCH = 0.9
 # The detail's sd anywhere, in the model's sds, and how vague that is.
 _LEAST_DETAIL, _DETAIL_VAGUENESS = 0.25, 0.8
+# Its size, as a share of the distance between sites.
+_FINENESS = 0.3
 # A site that is missed by between these many sds adds this share of its excess square to the detail there.
 _MISSED, _FAR_MISSED, _EXCESS_SHARE = 2.5, 6.0, 0.1
 _MOST_MISSED, _NEIGHBOUR = 200, 4
@@ -71,4 +73,4 @@ def _detail(model: Surrogate, left_out: LeftOut) -> Detail:
     reach = KDTree(sites).query(sites[some], [min(_NEIGHBOUR + 1, len(sites))])[0][:, 0].clip(1e-9)
     missed, spacing = like(sites[worst], model.sites), float(np.median(reach[len(worst) :]))
     own_reach, added = like(np.array([reach[: len(worst)], _EXCESS_SHARE * excess[worst]]), missed)
-    return Detail(_DETAIL_VAGUENESS, model, _LEAST_DETAIL, missed, own_reach, added, spacing)
+    return Detail(_DETAIL_VAGUENESS, model, _LEAST_DETAIL, missed, own_reach, added, _FINENESS * spacing)

@@ -81,7 +81,7 @@ class Detail(Term):
         missed: Those sites, on the model's `scaled` inputs.
         reach: How far each lies from its neighbours.
         excess: The variance that each adds, in units of the model's.
-        spacing: The usual distance between sites, which is the size of the detail.
+        length: Over which it is correlated.
     """
 
     model: Surrogate
@@ -89,7 +89,7 @@ class Detail(Term):
     missed: Tensor
     reach: Tensor
     excess: Tensor
-    spacing: float
+    length: float
 
     name = "detail"
 
@@ -98,7 +98,7 @@ class Detail(Term):
         return at.sd * (distances.square_().neg_().exp_() @ self.excess + self.least**2).sqrt()
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
-        scaled = self.model.scaled(at.points) / self.spacing
+        scaled = self.model.scaled(at.points) / self.length
         phases = scaled @ like(rng.standard_normal((scaled.shape[1], _WAVES // 2)), scaled)
         waves = torch.cat([phases.cos(), phases.sin()], 1) / (_WAVES // 2) ** 0.5
         return like(rng.standard_normal((count, _WAVES)), scaled) @ waves.mT

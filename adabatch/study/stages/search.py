@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -16,10 +16,13 @@ from adabatch.models import SiteGP
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
+from adabatch.question.cost import OutputCost
 from adabatch.question.joint import Crash, Joint
+from adabatch.question.quantities import Quantity
 from adabatch.records.books import Books
 from adabatch.records.plans import SEARCH, Plan, State
 from adabatch.records.question import PLANNING
+from adabatch.schemes.aim import Aim
 from adabatch.schemes.base import Proposal, Round, Timing
 from adabatch.schemes.msa import MSA, POOL
 from adabatch.study.crashes import CrashFitter
@@ -32,6 +35,8 @@ from adabatch.study.stopping import Tolerance
 _PROBE_SHARE = 0.2
 _GROWTH_BETWEEN_TESTS = 1.1
 _RETRY_SHARE = 0.25
+# A study with a cost first maps the whole set, for this share of its budget.
+_PLAIN_SHARE = 0.2
 # A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
 _AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
 
@@ -43,11 +48,24 @@ class Search(Stage):
         latest: The beliefs behind the last plan.
     """
 
-    def __init__(self, settings: Settings, books: Books, fitters: Sequence[Fitter], stop: Tolerance) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        books: Books,
+        fitters: Sequence[Fitter],
+        stop: Tolerance,
+        reserve: Callable[[], int],
+    ) -> None:
         super().__init__(settings, books)
-        self._fitters, self._stop = fitters, stop
+        self._fitters, self._stop, self._reserve = fitters, stop, reserve
         self._crashes = CrashFitter(settings)
         self.latest: Joint | None = None
+
+    @property
+    def room(self) -> int:
+        """It leaves a later stage its reserve, unless that stage has passed it up."""
+        room, reserve = super().room, self._reserve()
+        return room - reserve if room > reserve else room
 
     @torch.no_grad()
     def plan(self, timing: Timing | None, wanted: int) -> Plan | str:
@@ -56,7 +74,7 @@ class Search(Stage):
             return "exhausted"
         fits, models = zip(*(fitter.current(before) for fitter in self._fitters), strict=True)
         kept = before.fits | {fitter.key: fit for fitter, fit in zip(self._fitters, fits, strict=True)}
-        failures = [fitter.failures() for fitter in self._fitters]
+        failures = [fitter.failures() for fitter in self._fitters[: len(settings.goals)]]
         step = self._round(models, self._crashes(settings.goals, failures, kept), timing, wanted)
         state = State(kept, step.state, before.notes)
         # Testing the tolerance costs about as much as a fit, so it waits for one or for a large round.
@@ -86,29 +104,40 @@ class Search(Stage):
         settings, ledger, waiting = self.settings, self.ledger, self.ledger.waiting()
         rng, in_flight = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
         pairs = zip(self._fitters, models, strict=True)
-        self.latest = Joint(
-            tuple(fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs), crashes
-        )
-        first, *others = (Belief(b.model.expecting(*in_flight), b.region) for b in self.latest.beliefs)
+        beliefs = [fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs]
+        self.latest = Joint(tuple(beliefs[: len(settings.goals)]), crashes)
+        beliefs = [Belief(belief.model.expecting(*in_flight), belief.region) for belief in beliefs]
+        (first, *others), aim = beliefs[: len(settings.goals)], self._aim(beliefs, crashes, rng)
         kinds = {part.design().profile.kind for part in self.books.ledgers}
-        exact = settings.noise_free or (settings.scheme.adapts_to_noise and kinds == {Kind.NOISE_FREE})
+        exact = settings.is_noise_free(part.design() for part in self.books.ledgers)
         return Round(
             model=first.model,
             threshold=first.region.edges[0].threshold,
             measure=settings.measure,
             calls=ledger.calls + len(waiting),
-            budget=settings.budget,
+            budget=ledger.calls + len(waiting) + self.room,
             rng=rng,
             state=copy.deepcopy(self.books.state.scheme),
             usable=partial(_works, self.latest) if crashes else None,
             timing=timing,
             sign=first.region.edges[0].sign,
-            others=tuple(others),
+            others=(*others, *(aim.beats if aim else ())),
             outputs=Kind.NOISE_FREE if exact else Kind.TWO_VALUES if Kind.TWO_VALUES in kinds else Kind.NOISY,
             wanted=wanted,
             tolerance=settings.tolerance,
             region=first.region,
             crashes=crashes,
+            aim=aim,
+        )
+
+    def _aim(self, beliefs: list[Belief], crashes: tuple[Crash, ...], rng: np.random.Generator) -> Aim | None:
+        settings, cost = self.settings, self.settings.cost
+        if cost is None or self.ledger.calls < _PLAIN_SHARE * settings.budget:
+            return None
+        by_quantity = {goal.quantity: belief for goal, belief in zip(settings.modelled, beliefs, strict=True)}
+        output = by_quantity[Quantity(cost.output)] if isinstance(cost, OutputCost) else None
+        return Aim.of(
+            Joint(tuple(beliefs[: len(settings.goals)]), crashes), settings.measure, cost, output, rng
         )
 
     def _without_repeats(self, step: Round, points: Array, room: int) -> tuple[Array, IntArray]:

@@ -1,0 +1,94 @@
+"""The pick, and what fresh calls showed of it, in words."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from adabatch._text import counted
+from adabatch.answers.pick import standing
+from adabatch.answers.verdicts import Outcome, Verdict, risk_of
+
+if TYPE_CHECKING:
+    from adabatch.answers.result import Result
+
+_ONE_SETTING = {Outcome.CONFIRMED: "are met", Outcome.REFUTED: "are missed"}
+
+
+def _number(value: float | None) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value or 0) < 1e15 else f"{value:.4g}"
+
+
+def _shown(result: "Result", verdict: Verdict) -> str:
+    parts = []
+    for goal, (mean, low, high) in zip(result.context.goals, verdict.estimates, strict=True):
+        # Enough digits to tell the ends apart, however far they are from zero.
+        digits = next((n for n in range(4, 15) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
+        bounds = f" ({low:.{digits}g} to {high:.{digits}g})" if low < high else ""
+        parts.append(
+            f"{goal.quantity.name} is {'not known' if np.isnan(mean) else f'{mean:.{digits}g}{bounds}'}"
+        )
+    return ", ".join(parts)
+
+
+def _more(result: "Result", verdict: Verdict) -> str:
+    """The calls with which one more test would settle it four times in five, if the means stay put."""
+    index, needed = len(result.context.verdicts), 0.0
+    for goal, (mean, low, high) in zip(result.context.goals, verdict.estimates, strict=True):
+        error, margin = (
+            (high - low) / (-2 * ndtri(risk_of(index - 1))),
+            abs(goal.region.margin(np.array(mean))),
+        )
+        if not (margin > 0 and error < np.inf):
+            return "They give no sign of how many more would."
+        needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
+    more = float(f"{max(needed - verdict.calls, 1):.2g}")
+    budget = more / result.context.confirm
+    return f"About {more:,.0f} more there would, for which raise the budget by {budget:,.0f}."
+
+
+def _fresh(result: "Result", verdict: Verdict) -> str:
+    calls, shown = counted(verdict.calls, "fresh call"), _shown(result, verdict)
+    if verdict.outcome is Outcome.CONFIRMED:
+        return f"Confirmed by {calls}: {shown}."
+    if verdict.outcome is Outcome.OPEN:
+        return f"Not confirmed yet, after {calls}: {shown}."
+    if verdict.outcome is Outcome.REFUTED:
+        return f"Refuted by {calls}: {shown}."
+    if verdict.outcome is Outcome.DROPPED and result.parts:
+        return f"Given up after {calls}: {shown}."
+    return f"Not confirmed, as {calls} settled nothing: {shown}. {_more(result, verdict)}"
+
+
+def one_setting(result: "Result", question: str) -> list[str]:
+    setting, tested = (
+        result.measure.domain.in_words(result.measure.domain.low, 6),
+        standing(result.context.verdicts),
+    )
+    state = _ONE_SETTING.get(tested[-1].outcome if tested else Outcome.OPEN, "are still in doubt")
+    return [f"At {setting} the limits {{{question}}} {state}.", *(_fresh(result, v) for v in tested)]
+
+
+def pick_lines(result: "Result", question: str) -> list[str]:
+    """What leads the result of a study with a cost."""
+    domain, pick, own, others = result.measure.domain, result.best(), [], []
+    for verdict in standing(result.context.verdicts):
+        if pick is not None and pick.confirmed is not None and verdict.test.point == pick.point.tolist():
+            own.append(_fresh(result, verdict))
+        elif verdict.outcome is not Outcome.CONFIRMED:
+            others.append(
+                f"Also tried: {domain.in_words(np.array(verdict.test.point), 6)}. {_fresh(result, verdict)}"
+            )
+    if pick is None:
+        return [f"No setting is likely enough to meet {{{question}}}. More calls may find one.", *others]
+    alone = (
+        f"No fresh call has tested it. The model gives it a chance of {min(pick.probability or 0, 0.99):.0%}."
+    )
+    return [
+        f"Cheapest setting found for {{{question}}}: {domain.in_words(pick.point, 6)}, "
+        f"at a cost of {_number(pick.cost)}.",
+        *(own or [alone]),
+        f"The true cheapest costs no less than {_number(pick.bound)} (95% bound).",
+        *others,
+        "The calls were aimed at that setting, so the rest of the set is mapped only roughly.",
+    ]

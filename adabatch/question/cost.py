@@ -1,0 +1,109 @@
+"""What is to be minimised: a formula of the inputs, or the mean of an output."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adabatch._checks import Array
+from adabatch.question.quantities import UNNAMED
+from adabatch.space.condition import Condition
+from adabatch.space.domain import Domain
+
+_TRIAL_POINTS = 2048
+
+
+@dataclass(frozen=True)
+class OutputCost:
+    """The mean of an output, times a sign."""
+
+    output: str
+    sign: int
+
+    def describe(self) -> Any:
+        return f"{'' if self.sign > 0 else '-'}{self.output or 'y'}"
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One input, whose name need not be fit for a formula, times a sign."""
+
+    name: str
+    sign: int
+
+    @property
+    def text(self) -> str:
+        return f"{'' if self.sign > 0 else '-'}{self.name}"
+
+    def __call__(self, columns: dict[str, np.ndarray]) -> Any:
+        return self.sign * columns[self.name]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A function of the inputs' columns, by name."""
+
+    function: Callable[[dict[str, np.ndarray]], Any]
+    domain: Domain
+
+    def __call__(self, points: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                costs = np.asarray(self.function(self.domain.columns(points)))
+        except (KeyError, ValueError, TypeError, IndexError, ArithmeticError) as error:
+            raise ValueError(
+                f"minimize raised {error!r}. The inputs are {', '.join(self.domain.names)}. Give a formula "
+                "of those, a function of a dict with an array for each, or the name of an output alone."
+            ) from error
+        if costs.dtype.kind not in "iuf" or costs.shape not in ((), (len(points),)):
+            raise TypeError(
+                f"minimize gave {costs.dtype} of shape {costs.shape}: expected a number for each point."
+            )
+        return np.broadcast_to(costs.astype(float), len(points))
+
+    def checked(self) -> "Formula":
+        self._trial()
+        return self
+
+    def _trial(self) -> Array:
+        """Its values at some feasible points, many on the faces and in the corners. All must be finite."""
+        unit = np.random.default_rng(0).uniform(-0.5, 1.5, (_TRIAL_POINTS, self.domain.dimension))
+        points = self.domain.from_unit(unit.clip(0, 1))
+        points = points[self.domain.allows(points)]
+        costs = self(points)
+        if (bad := ~np.isfinite(costs)).any():
+            raise ValueError(
+                f"minimize is {costs[bad][0]} at {self.domain.in_words(points[bad][0])}: it must be finite "
+                "at every feasible setting."
+            )
+        return costs
+
+    def describe(self) -> Any:
+        """Code is not stored, so it is known by its mean at seeded points."""
+        if isinstance(self.function, Condition | _Column):
+            return self.function.text
+        return {"code": "function", "mean": float(f"{self._trial().sum() / _TRIAL_POINTS:.9g}")}
+
+
+Cost = Formula | OutputCost
+
+
+def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | None:
+    """Read the `minimize` keyword. `outputs` are the names of those with a limit."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        name = given.strip().removeprefix("-").strip()
+        sign = -1 if given.strip().startswith("-") else 1
+        if name in domain.names:
+            return Formula(_Column(name, sign), domain).checked()
+        elif list(outputs) == [UNNAMED] and name == "y":
+            return OutputCost(UNNAMED, sign)
+        elif UNNAMED not in outputs and (name in outputs or re.fullmatch(r"[^\W\d][\w ]*", name)):
+            return OutputCost(name, sign)
+    function = Condition(given) if isinstance(given, str) else given
+    if not callable(function):
+        raise TypeError(f"minimize is {given!r}: give a formula as text, a function, or an output's name.")
+    return Formula(function, domain).checked()

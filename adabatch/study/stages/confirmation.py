@@ -1,0 +1,137 @@
+"""Fresh calls at the pick. The model's luck is best just there, so only these can vouch for it."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from adabatch.answers.pick import Picker, standing
+from adabatch.answers.result import Result
+from adabatch.answers.verdicts import LOOKS, Outcome, Test, Verdict, risk_of, verdicts
+from adabatch.records.books import Books
+from adabatch.records.plans import CONFIRMATION, Plan
+from adabatch.schemes.base import Timing
+from adabatch.schemes.msa import LARGEST_ROUND
+from adabatch.study.settings import Settings
+from adabatch.study.stages.base import Stage
+
+# A pick is tested where the model gives the test these chances of confirming it: at first, and after a miss.
+_POWER, _SAFER_POWER = 0.85, 0.93
+# If no setting is as likely as the first of these to meet the limits, the best is tested down to the second.
+_LEVEL, _LEAST_LEVEL = 0.95, 0.7
+# Without noise a test is one call, and so many are held back.
+_EXACT_TRIES = 4
+_LEAST_CALLS = 10
+
+
+class Confirmation(Stage):
+    """Its note holds the tests so far, and the question that they were for."""
+
+    def __init__(self, settings: Settings, books: Books, result: Callable[[], Result]) -> None:
+        super().__init__(settings, books)
+        self._result = result
+        asked = settings.describe()
+        self._question = json.dumps([asked[name] for name in ("threshold", "minimize", "crashes")])
+        self._closed: list[Verdict] = []
+
+    @property
+    def _tests(self) -> list[Test]:
+        note = self.books.state.notes.get(CONFIRMATION)
+        return [Test(**test) for test in note["tests"]] if note and note["question"] == self._question else []
+
+    def verdicts(self) -> list[Verdict]:
+        tests = self._tests
+        if len(tests) == len(self._closed):
+            return self._closed
+        found = verdicts(tests, self.books)
+        if not any(verdict.outcome is Outcome.OPEN for verdict in found):
+            self._closed = found
+        return found
+
+    def _allowance(self) -> int:
+        """The calls that tests may still have."""
+        return int(self.settings.confirmed_share * self.settings.budget) - sum(
+            test.asked for test in self._tests
+        )
+
+    def reserve(self) -> int:
+        """The calls that the search must leave."""
+        allowance, found = self._allowance(), self.verdicts()
+        if allowance > 0 and self.settings.is_noise_free(ledger.design() for ledger in self.books.ledgers):
+            allowance = min(allowance, _EXACT_TRIES)
+        if found and found[-1].outcome is Outcome.CONFIRMED:
+            # The search has half of what is left to find a cheaper setting.
+            first, calls, own = found[-1].test.rounds[-1]
+            allowance = min(allowance, (self.settings.budget - first - calls - own) // 2)
+        return max(allowance, 0)
+
+    def plan(self, timing: Timing | None, wanted: int, forced: bool = False) -> Plan | str | None:
+        """`forced` says that the search has nothing more to do."""
+        settings, domain = self.settings, self.settings.domain
+        if not settings.confirmed_share or self.room <= 0:
+            return None
+        found, calls = self.verdicts(), min(self._allowance(), self.room)
+        tests, last = [verdict.test for verdict in found], found[-1] if found else None
+        runnable = last is not None and bool(domain.allows(np.array([last.test.point]))[0])
+        if last and runnable and last.outcome is Outcome.OPEN:
+            if last.test.asked < last.test.calls:
+                return self._round(tests)
+            return "waiting" if not domain.freedom or self.room <= self.reserve() else None
+        if calls <= 0:
+            return None
+        if last and runnable and (last.outcome is Outcome.UNSETTLED or not domain.freedom):
+            return self._round([*tests, replace(last.test, calls=calls, carries_on=True, rounds=[])])
+        if not domain.freedom:
+            exact = [settings.noise_of(goal) == 0 for goal in settings.goals]
+            return self._round([Test(domain.low.tolist(), calls, exact, [None] * len(exact))])
+        if self.room > self.reserve() and not forced:
+            return None
+        test = self._new_test(found, calls)
+        return self._round([*tests, test]) if test else None
+
+    def _new_test(self, found: list[Verdict], calls: int) -> Test | None:
+        result, cost = self._result(), self.settings.cost
+        assert cost is not None
+        exact = [part.exact for part in result.parts]
+        if calls < _LEAST_CALLS and not all(exact):
+            return None
+        missed = sum(verdict.outcome in (Outcome.DROPPED, Outcome.REFUTED) for verdict in found)
+        level = 1 - 0.005 / 50**missed if all(exact) else _LEVEL
+        picker = Picker(result, cost)
+        point = picker.testable(
+            calls, risk_of(len(found)), _SAFER_POWER if missed else _POWER, min(level, 1 - 1e-9)
+        )
+        confirmed = np.array([v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED])
+        if (
+            result.depth(point[None])[0] < ndtri(_LEAST_LEVEL)
+            or (result.ruled_out == point).all(axis=1).any()
+        ):
+            return None
+        if len(confirmed) and picker.costs(point[None])[0] >= picker.costs(confirmed).min():
+            return None
+        values = [part.books.design.profile.values for part in result.parts]
+        return Test(
+            point.tolist(), 1 if all(exact) else calls, exact, [pair and list(pair) for pair in values]
+        )
+
+    def _round(self, tests: list[Test]) -> Plan:
+        """The last test's calls up to its next look."""
+        test = tests[-1]
+        looks = (
+            math.ceil(share * test.calls)
+            for share in LOOKS
+            if share == 1 or share * test.calls >= _LEAST_CALLS
+        )
+        upto = next(n for n in looks if n > test.asked) if self.settings.domain.freedom else test.calls
+        calls = min(upto - test.asked, self.room, LARGEST_ROUND)
+        test = replace(test, rounds=[*test.rounds, [self.ledger.asked, calls, self.ledger.own_count]])
+        note = {"question": self._question, "tests": [asdict(each) for each in (*tests[:-1], test)]}
+        return Plan(
+            np.array([test.point]),
+            np.array([calls]),
+            CONFIRMATION,
+            self.books.state.noting(CONFIRMATION, note),
+        )

@@ -1,0 +1,261 @@
+"""The cheapest setting that meets a limit, its confirmation, and safe ranges."""
+
+import os
+import warnings
+
+import numpy as np
+import torch
+from scipy import stats
+
+import adabatch
+from adabatch import Above, Below, Integer
+from benchmarks import common, family
+
+
+def cluster_power(x):
+    """Of a trial with so many clusters of a size in each arm: effect 0.35, correlation 0.05, at 5%."""
+    clusters, size = x.T
+    shift, cut = 0.35 / np.sqrt(2 * (0.05 + 0.95 / size) / clusters), stats.t.ppf(0.975, 2 * clusters - 2)
+    return stats.nct.sf(cut, 2 * clusters - 2, shift)
+
+
+def t_test_power(x):
+    """mlpwr's example: a two-sided one-sample t-test of an effect of 0.3, at 1%."""
+    n = x[:, 0]
+    return stats.nct.sf(stats.t.ppf(0.995, n - 1), n - 1, 0.3 * np.sqrt(n))
+
+
+FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))  # Develop on seeds from 0.
+# The power, the ranges, the least power, the cost, the budget and the seeds.
+TRIALS = {
+    "clusters": (
+        cluster_power,
+        [(3, 60), (2, 100)],
+        0.8,
+        lambda x: 2 * x[:, 0] * (500 + 50 * x[:, 1]),
+        2000,
+        40,
+    ),
+    "t_test": (t_test_power, [(100, 300)], 0.95, lambda x: x[:, 0], 4000, 30),
+}
+
+
+def grid(ranges):
+    return np.stack(np.meshgrid(*(np.arange(low, high + 1.0) for low, high in ranges)), -1).reshape(
+        -1, len(ranges)
+    )
+
+
+def by_columns(cost):
+    return lambda columns: cost(np.column_stack(list(columns.values())))
+
+
+def judged(result, meets, cost, least):
+    if (pick := result.best()) is None:
+        return {"picked": False, "wrong": False, "confirmed": False, "excess": np.nan, "bounded": np.nan}
+    point = np.array([list(pick.setting.values())], dtype=float)
+    return {
+        "picked": True,
+        "wrong": not meets(point)[0],
+        "confirmed": bool(pick.confirmed),
+        "excess": cost(point)[0] / least - 1,
+        "bounded": float(pick.bound <= least),
+    }
+
+
+def trial(name, seed):
+    power, ranges, limit, cost, budget, _ = TRIALS[name]
+    result = adabatch.estimate(
+        lambda x, rng: rng.random(len(x)) < power(x),
+        [Integer(*ends) for ends in ranges],
+        Above(limit),
+        budget,
+        minimize=by_columns(cost),
+        vectorized=True,
+        seed=seed,
+    )
+    return judged(
+        result, lambda x: power(x) >= limit, cost, cost(grid(ranges))[power(grid(ranges)) >= limit].min()
+    )
+
+
+def botorch_trial(name, seed, replicates=50):
+    """Constrained noisy expected improvement among the whole numbers. The pick has a chance of 95%."""
+    from botorch.acquisition import qLogNoisyExpectedImprovement
+    from botorch.acquisition.objective import GenericMCObjective
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    power, ranges, limit, cost, budget, _ = TRIALS[name]
+    rng, points = np.random.default_rng(seed), grid(ranges)
+    torch.manual_seed(seed)
+    low, high = torch.tensor(ranges, dtype=torch.float64).T
+    unit, costs = (torch.tensor(points) - low) / (high - low), cost(points)
+    chosen, means = rng.choice(len(points), 10, replace=False).tolist(), []
+
+    def saving(samples, X):
+        prices = torch.as_tensor(cost((low + X * (high - low)).reshape(-1, len(low)).numpy())).view(
+            X.shape[:-1]
+        )
+        return (1 - prices / costs.max()).expand(samples.shape[:-1])
+
+    with warnings.catch_warnings(action="ignore"):
+        while True:
+            means += (rng.binomial(replicates, power(points[chosen[len(means) :]])) / replicates).tolist()
+            Y = torch.tensor(means, dtype=torch.float64)[:, None]
+            shrunk = (replicates * Y + 1) / (replicates + 2)
+            model = SingleTaskGP(unit[chosen], Y, shrunk * (1 - shrunk) / replicates)
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            if len(chosen) * replicates >= budget:
+                break
+            with torch.no_grad():
+                criterion = qLogNoisyExpectedImprovement(
+                    model,
+                    unit[chosen],
+                    objective=GenericMCObjective(saving),
+                    constraints=[lambda y: limit - y[..., 0]],
+                )
+                candidates = rng.choice(len(points), min(512, len(points)), replace=False)
+                chosen.append(int(candidates[criterion(unit[candidates, None]).argmax()]))
+    with torch.no_grad():
+        posterior = model.posterior(unit[:, None])
+    likely = (posterior.mean - 1.645 * posterior.variance.sqrt()).ravel().numpy() >= limit
+    pick, meets = np.where(likely, costs, np.inf).argmin(), power(points) >= limit
+    excess = costs[pick] / costs[meets].min() - 1 if likely.any() else np.nan
+    return {
+        "picked": likely.any(),
+        "wrong": likely.any() and not meets[pick],
+        "confirmed": False,
+        "excess": excess,
+        "bounded": np.nan,
+    }
+
+
+def small(index, inputs):
+    """Of the unseen problems with so many inputs, the one with this index, and its seed."""
+    seed = [seed for seed in range(FIRST_SEED, FIRST_SEED + 900) if family.inputs_of(seed) in inputs][index]
+    return family.generate(seed), seed
+
+
+def generated(_, index):
+    """The cost is the distance from the point of lowest mean."""
+    problem, seed = small(index, range(1, 5))
+    points = problem.points(16)
+    means = problem.truth(points)
+    origin = points[means.argmin()]
+
+    def cost(x):
+        return np.linalg.norm(x - origin, axis=1)
+
+    def meets(x):
+        return problem.truth(x) >= problem.threshold
+
+    # The true cheapest: among the points, and then among ever closer ones about the best.
+    best, rng = (
+        points[np.where(means >= problem.threshold, cost(points), np.inf).argmin()],
+        np.random.default_rng(0),
+    )
+    for reach in np.geomspace(0.1, 1e-5, 30):
+        near = np.vstack([best, (best + reach * rng.normal(size=(2000, len(best)))).clip(0, 1)])
+        best = near[np.where(meets(near), cost(near), np.inf).argmin()]
+    result = adabatch.estimate(
+        problem,
+        problem.bounds,
+        problem.threshold,
+        problem.budget,
+        minimize=by_columns(cost),
+        vectorized=True,
+        seed=seed,
+    )
+    return judged(result, meets, cost, cost(best[None])[0])
+
+
+def ranges(_, index):
+    problem, seed = small(index, [3])
+    result = adabatch.estimate(
+        problem, problem.bounds, problem.threshold, problem.budget, vectorized=True, seed=seed
+    )
+    if (box := result.ranges()) is None:
+        return {"safe": np.nan, "share": 0.0}
+    lattice = np.stack(np.meshgrid(*(np.linspace(*ends, 30) for ends in box.values())), -1).reshape(-1, 3)
+    mass = np.prod([high - low for low, high in box.values()])
+    return {
+        "safe": float((problem.truth(lattice) >= problem.threshold).all()),
+        "share": mass / largest_box(problem),
+    }
+
+
+def largest_box(problem, n=31):
+    """The mass of the largest box of a lattice that lies in the set, by brute force."""
+    lattice = np.stack(np.meshgrid(*[np.linspace(0, 1, n)] * 3, indexing="ij"), -1).reshape(-1, 3)
+    inside, most = (problem.truth(lattice) >= problem.threshold).reshape(n, n, n), 1
+    for i in range(n):
+        slabs = np.logical_and.accumulate(inside[i:], axis=0)
+        for j in range(n):
+            bars = np.logical_and.accumulate(slabs[:, j:], axis=1)
+            runs = np.arange(n) - np.maximum.accumulate(np.where(bars, -1, np.arange(n)), axis=2)
+            most = max(most, ((runs.max(axis=2) - 1) * np.outer(np.arange(n - i), np.arange(n - j))).max())
+    return most / (n - 1) ** 3
+
+
+# Each has a mean of 1, but for the first, whose mean is a fifth.
+LAWS = {
+    "0 or 1": (0.2, lambda rng, n: rng.random(n) < 0.2),
+    "log-normal": (1, lambda rng, n: rng.lognormal(-0.5, 1, n)),
+    "90% zeros": (1, lambda rng, n: (rng.random(n) < 0.1) * rng.exponential(10, n)),
+    "98% zeros": (1, lambda rng, n: (rng.random(n) < 0.02) * rng.lognormal(-0.5, 1, n) * 50),
+}
+
+
+def wrong_side(name, seed):
+    """One setting, whose mean misses a limit by a hair."""
+    (mean, draw), found = LAWS[name], {}
+    for side, limit in {"above": Above(mean * 1.0001), "below": Below(mean * 0.9999)}.items():
+        study = adabatch.Study({"x": 0}, limit, 400)
+        study.tell(None, draw(np.random.default_rng(seed), 400), ids=study.ask().ids)
+        found[side] = study.result().best().confirmed
+    return found
+
+
+def report(name, runs):
+    counts = [runs[key].sum() for key in ("picked", "wrong", "confirmed")]
+    excess = (f"{value:.1%}" for value in np.nanquantile(runs["excess"], [0.5, 0.9]))
+    bounded = f"{np.nanmean(runs['bounded']):.0%}" if np.isfinite(runs["bounded"]).any() else ""
+    common.row(
+        name, len(runs["picked"]), *counts, (runs["wrong"] & runs["confirmed"]).sum(), *excess, bounded
+    )
+
+
+def main():
+    options = common.arguments(
+        __doc__, parts={"nargs": "*", "default": [*TRIALS, "family", "botorch", "risk", "ranges"]}
+    )
+    common.header(
+        "Problem", "Runs", "Picks", "Wrong", "Confirmed", "Both", "Median excess", "90th", "Bound holds"
+    )
+    for name in filter(TRIALS.get, options.parts):
+        report(name, common.over_seeds(options, trial, name, TRIALS[name][-1]))
+    if "family" in options.parts:
+        report("family", common.over_seeds(options, generated, None, 100))
+    if "botorch" in options.parts:
+        report("clusters, by BoTorch", common.over_seeds(options, botorch_trial, "clusters", 20))
+    if "risk" in options.parts:
+        common.header("Outputs", "Confirmed above", "Confirmed below")
+        for name in LAWS:
+            common.row(
+                name,
+                *(
+                    f"{flags.mean():.1%}"
+                    for flags in common.over_seeds(options, wrong_side, name, 1000).values()
+                ),
+            )
+    if "ranges" in options.parts:
+        runs = common.over_seeds(options, ranges, None, 40)
+        common.header("Runs", "With a box", "Wholly safe", "Median share of the largest", "Mean")
+        shares = np.nanmean(runs["safe"]), np.median(runs["share"]), runs["share"].mean()
+        common.row(len(runs["safe"]), np.isfinite(runs["safe"]).sum(), *(f"{share:.0%}" for share in shares))
+
+
+if __name__ == "__main__":
+    main()

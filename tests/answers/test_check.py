@@ -1,0 +1,79 @@
+"""Each finding of the check, on data that has its fault and no other."""
+
+from functools import partial
+
+import gpytorch
+import numpy as np
+import pytest
+
+from adabatch import Study
+from adabatch.models import ReplicatedGP, StudentTGP
+from tests.toys import GRID, SQUARE, bowl, noisy
+
+
+def stiff(train_X, train_Y, **options):
+    """A model that can only be nearly a plane."""
+    kernel = gpytorch.kernels.RBFKernel()
+    kernel.lengthscale = 30
+    return ReplicatedGP(train_X, train_Y, kernel=kernel.requires_grad_(False), **options)
+
+
+def messages(x, y, threshold=0.8, **keywords):
+    study = Study(SQUARE, threshold, len(x), **keywords)
+    study.tell(x, y)
+    return " ".join(study.result().check().messages)
+
+
+@pytest.fixture
+def sites():
+    return np.random.default_rng(0).random((150, 2))
+
+
+def test_sites_near_the_contour_that_are_missed(sites):
+    x, rng = np.repeat(sites, 8, axis=0), np.random.default_rng(1)
+    assert not messages(x, noisy(x, rng), model="gp")
+    # Each site has an offset of its own, which its replicates do not show.
+    smooth = partial(ReplicatedGP, kernel=gpytorch.kernels.LinearKernel())
+    assert "a site that is left out is missed" in messages(
+        x, noisy(x, rng) + np.repeat(rng.normal(0, 0.3, 150), 8), model=smooth
+    )
+
+
+def test_a_fit_that_lies_below_the_outputs(sites):
+    x, rng = np.repeat(sites, 2, axis=0), np.random.default_rng(1)
+    y = bowl(x) + 0.02 * rng.normal(size=len(x)) + 2.0 * (rng.random(len(x)) < 0.12)
+    robust = partial(StudentTGP, fit_to="means", degrees_of_freedom=2.5)
+    assert "lie above the fitted mean" in messages(x, y, model=robust)
+
+
+def test_sites_without_noise_on_the_wrong_side(sites):
+    y = 0.8 + np.sin(20 * sites[:, 0]) * np.cos(15 * sites[:, 1])
+    assert "sites on the wrong side" in messages(sites, y, model=stiff, noise_variance=0)
+    assert not messages(sites, bowl(sites), noise_variance=0)
+
+
+def test_a_hole_far_from_the_contour_that_the_fit_ignores(sites):
+    x, rng = np.repeat(np.vstack([sites, [0.9, 0.9]]), 6, axis=0), np.random.default_rng(1)
+    y = noisy(x, rng) - 1.6 * (x == 0.9).all(axis=1)
+    assert "Far from the contour" in messages(x, y, model="tgp")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"), [("none", ""), ("days", "shift from round to round"), ("drift", "drift up")]
+)
+def test_a_simulator_that_changes_over_time(change, words):
+    rng, study = np.random.default_rng(3), Study(SQUARE, 0.8, 600, model="gp")
+    while not study.done:
+        batch = study.ask()
+        shift = {"none": 0, "days": 0.2 * (-1) ** (study.loop.ledger.rounds // 1), "drift": batch.ids / 1500}[
+            change
+        ]
+        study.tell(None, noisy(batch.rows, rng) + shift, ids=batch.ids)
+    found = " ".join(study.result().check().messages)
+    assert words in found if words else not found
+
+
+def test_drift_in_rows_that_were_told_at_once():
+    rng = np.random.default_rng(0)
+    x = rng.permutation(np.repeat(GRID[::23], 5, axis=0))
+    assert "drift down" in messages(x, noisy(x, rng) - np.linspace(0, 0.4, len(x)), model="gp")
