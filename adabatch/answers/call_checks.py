@@ -28,8 +28,13 @@ def biased_failures(part: Fitted, domain: Domain) -> Iterator[str]:
     ranks = rankdata(np.column_stack([part.belief.mean(sites), sites]), axis=0)
     ranks -= np.average(ranks, axis=0, weights=calls)
     excess = failed - rate * calls
-    # Calls that fail together, as in an outage, scatter more than a binomial law says.
-    variances = np.maximum(rate * (1 - rate) * calls @ ranks**2, excess**2 @ ranks**2)
+    spreads = calls @ ranks**2
+    # Calls that fail together, as in an outage, scatter about the trend more than a binomial law says.
+    scatter = excess[:, None] - calls[:, None] * ranks * (excess @ ranks) / (spreads + 1e-300)
+    leverages = (calls[:, None] * ranks**2 / (spreads + 1e-300)).clip(max=0.9)
+    variances = np.maximum(
+        rate * (1 - rate) * spreads, np.square(scatter * ranks / (1 - leverages)).sum(axis=0)
+    )
     scores = excess @ ranks / np.sqrt(variances + 1e-300)
     chances = 4 * ndtr(-np.abs(scores)) * np.append(1, np.full(domain.dimension, domain.freedom))
     if chances.min() < _CHANCE:

@@ -19,6 +19,7 @@ _NEW_PROBES = 4
 _DRAWS, _JOINT_POINTS, _MOST_OUTSIDE = 4096, 600, 400
 # The first box lies this many sds deeper than one point would have to.
 _HEADROOM = 0.6
+_TOUCHING = 0.02
 
 
 class Boxes(NamedTuple):
@@ -69,6 +70,12 @@ class _Search:
             unit + upper,
         ]
         return np.hstack([*ends, switches]).clip(0, 1)
+
+    def widened(self, code: Array) -> Array:
+        """An end that all but touches its bound moves onto it."""
+        d = self.domain.dimension
+        ends, near = code[: 2 * d], np.tile(_TOUCHING * np.abs(code[:d] - code[d : 2 * d]), 2)
+        return np.append(np.where(ends < near, 0, np.where(1 - ends < near, 1, ends)), code[2 * d :])
 
     def log_mass(self, boxes: Boxes) -> Array:
         """As if the inputs were independent."""
@@ -149,7 +156,8 @@ def ranges(
 
     for _ in range(_ROUNDS):
         codes = evolve(loss, codes, _GENERATIONS * (1 + min(domain.freedom, 12)), rng)
-        code, (found, worst, depth) = codes[0], search.worst(search.boxes(codes[:1]))
+        code = search.widened(codes[0])
+        found, worst, depth = search.worst(search.boxes(code[None]))
         chance, least = search.needed(worst, depth, level)
         if level <= chance < level + (1 - level) / 2 or (chance >= level and depth[0] > least + 1):
             break

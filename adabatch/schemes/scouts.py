@@ -22,7 +22,6 @@ _NEGLIGIBLE, _LEAST_MASS = 0.05, 1e-8
 # The share falls to nothing as the widest gap between sites narrows over this range, in widths of the region.
 _GAPS = (0.06, 0.12)
 _DRAWS = 1024
-_FEW_INPUTS = 3
 
 
 def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
@@ -41,8 +40,8 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     wanted = share * units + step.rng.random()
     if wanted < 1:
         return step.model.sites[:0]
-    # With many inputs the farthest points are all corners, which tell little of a set that is not rare.
-    by_mass = rarity < 1 and step.dimension > _FEW_INPUTS and unseen < error and step.outputs is Kind.NOISY
+    # The farthest points lie on the faces and in the corners, which tell little of a set that is not rare.
+    by_mass = rarity < 1 and unseen < error and step.outputs is Kind.NOISY
     if by_mass or not measure.has_quantiles:
         points = measure.draw(_DRAWS // 2 if by_mass else 8 * _DRAWS, step.rng)
         places = (measure if measure.has_quantiles else measure.domain).to_unit(

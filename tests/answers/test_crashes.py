@@ -23,7 +23,7 @@ def crashing(x, rng):
 def test_a_region_that_always_fails_is_what_the_user_says(crashes):
     result, inside = run(crashing, 600, crashes=crashes), crashes == "inside"
     assert result.contains(DEAD).tolist() == result.in_conservative_set(DEAD).tolist() == [inside] * 2
-    assert result.probability(DEAD) == pytest.approx([inside] * 2, abs=0.05)
+    assert result.probability(DEAD) == pytest.approx([float(inside)] * 2, abs=0.05)
     assert result.contains(SAFE)[0]
     estimate, low, high = result.volume()
     assert estimate == pytest.approx(WORKING + 0.3 * inside, abs=0.03)

@@ -40,7 +40,7 @@ def answer(study, shift=0.0, ids=True):
 
 
 def until_confirmation(study):
-    while len(study.ask().sites) > 1 or study.ask().ids[0] < 0.55 * study.budget:
+    while study.ask().ids[0] < 0.6 * study.budget:
         answer(study)
 
 
@@ -166,8 +166,9 @@ def test_a_resumed_study_equals_an_unbroken_one(tmp_path):
 
 
 def test_workers_that_overlap():
-    pick = seek(budget=400, workers=2, overlap=True).best()
-    assert (pick.confirmed is not None, sum(pick.setting.values()) > 0.99) == (True, True)
+    result = seek(budget=400, workers=2, overlap=True)
+    assert (result.calls, "fresh calls" in str(result)) == (400, True)
+    assert sum(result.best().setting.values()) > 0.99
 
 
 def test_confirm_0_turns_it_off():
@@ -194,7 +195,7 @@ def test_a_larger_budget_carries_an_unsettled_test_on():
     noise = rng.normal(size=50)
     study.tell(None, noise - noise.mean() + 0.15, ids=study.ask().ids)
     assert "still in doubt" in str(study.result())
-    assert "About 4" in str(study.result())
+    assert "About 390 more" in str(study.result())
     study.revise(budget=1000)
     study.tell(None, rng.normal(0.15, 1, 950), ids=study.ask().ids)
     assert "Confirmed by 1,000 fresh calls" in str(study.result())

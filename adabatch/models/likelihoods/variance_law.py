@@ -18,8 +18,6 @@ _LEAST_SHARE = 1e-3
 _POWERS = (0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 3, 3.5)
 _MARGINS = (0.003, 0.05, 0.25, 1.0)
 _BASES = (0, 0.03, 0.2, 1.0)
-# Past this share of a convex law that is owed to the noise in the sites' means, it is not believed.
-_SINGLE_EVENTS = 0.5
 
 
 class VarianceLaw(NamedTuple):
@@ -98,15 +96,6 @@ def fit_law(
     share = np.average(
         np.minimum(bend * variances / (dof + 1), 1) * (1 - _BASES[base] / shape[best]), weights=dof
     )
-    if share > _SINGLE_EVENTS:
-        # Each site's mean is mostly one large output, and so no guide to its variance. Only a linear law,
-        # that of rare events, is then fitted without bias.
-        rising = rises >= falls
-        gaps, size = (means - low, reach[0]) if rising else (high - means, reach[1])
-        level = size * squares.sum() / (dof @ gaps)
-        return VarianceLaw(
-            float(level), threshold, float(rising), float(not rising), low, high, _MARGINS[1] * size
-        )
     return VarianceLaw(
-        float(levels[best] / (1 - share)), threshold, rises, falls, low, high, size, _BASES[base]
+        float(levels[best] / max(1 - share, 0.1)), threshold, rises, falls, low, high, size, _BASES[base]
     )
