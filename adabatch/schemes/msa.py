@@ -30,7 +30,7 @@ _OLD_CANDIDATES = 250
 _UNIT = 0.15
 _MOST_UNITS = 300
 LARGEST_ROUND = 2**20
-_SITES_BY_ROOT, _PASS_FAIL_FACTOR = 2.5, 8
+_SITES_BY_ROOT = 2.5
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class MSA(Scheme):
 
     def _least_new_sites(self, step: Round, size: int) -> int:
         """A design of few sites cannot show its own misfit, so it must grow with the root of the calls."""
-        rate = _SITES_BY_ROOT * self.keep * (_PASS_FAIL_FACTOR if step.outputs is Kind.TWO_VALUES else 1)
+        rate = _SITES_BY_ROOT * self.keep
         return int(
             rate * (math.sqrt(step.calls + size) - math.sqrt(step.calls)) + step.rng.random() * (rate > 0)
         )

@@ -17,9 +17,6 @@ from adabatch.models.solvers.dense import Solver
 
 # A jump is a latent GP of boundless variance; held back, the lengthscales would shrink in its place.
 _MOST_SIGNAL = 1e6
-# Single passes and failures say little of the latent variance, and a fit that took it for small stops
-# looking.
-_LEAST_CHANCE_SIGNAL = 2.5
 _SWEEPS, _FINAL_SWEEPS = 15, 40
 
 
@@ -48,7 +45,7 @@ class Linked(Likelihood):
         ).item() or 1.0
 
     def signal_range(self, sites: int) -> tuple[float, float]:
-        return _LEAST_CHANCE_SIGNAL if self.family.natural_scale else 2 / sites**0.5, _MOST_SIGNAL
+        return super().signal_range(sites)[0], _MOST_SIGNAL
 
     def _latent(self, prior: Linearization) -> tuple[Tensor, Tensor, float]:
         center, scale = self.scaling

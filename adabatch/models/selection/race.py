@@ -10,19 +10,15 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like
 from adabatch.models.inference.optimizer import fit
 from adabatch.models.inference.propagation import StandIns
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.likelihoods.linked import Linked
 from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.links import Link
-from adabatch.models.solvers.cholesky import NOISE_FLOOR
 
 # The log evidence that a rival pays for a link, for each fitted end, and for each kernel.
 _LINK_PRICE, _END_PRICE = 3.0, 1.5
-# And, without noise, for each site that is too near the threshold for it to tell the side.
-_UNRESOLVED_PRICE = 15.0
 _KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
 # After a few steps, a rival this far behind is not worth finishing.
 _HOPELESS = 12.0
@@ -100,10 +96,6 @@ def improve(
         if needed is not None or likelihood.sites.noise.isinf().any():
             likelihood.evidence(vector.linearize(values, unit), own)
     sites, (center, scale), evidence = likelihood.sites, likelihood.scaling, likelihood.last[1]
-    if family.exact:
-        # Rounding can hide the contour of outputs that range widely, which the evidence hardly notices.
-        gaps = (sites.start[:, None] - sites.link.latent(like(family.thresholds, unit))).abs().amin(1)
-        evidence -= _UNRESOLVED_PRICE * int((gaps < NOISE_FLOOR**0.5 * scale).sum())
     return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence)
 
 
