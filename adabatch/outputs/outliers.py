@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from adabatch.outputs.thresholds import Thresholds
 from adabatch._checks import Array, BoolArray
 from adabatch.design import Design
+from adabatch.outputs.thresholds import Thresholds
 
 # Past a gap of this ratio in distance from the threshold, outputs are of another kind than the rest.
 _GAP = 30.0

@@ -57,7 +57,9 @@ class Profile:
             return None
         # Summaries count too: between two values, the mean decides the sum of squares.
         squares = design.counts * (design.means - low) * (high - design.means)
-        return (low, high) if np.allclose(design.sum_squares, squares, atol=1e-9 * (high - low) ** 2) else None
+        return (
+            (low, high) if np.allclose(design.sum_squares, squares, atol=1e-9 * (high - low) ** 2) else None
+        )
 
     @cached_property
     def tie_squares(self) -> float:
@@ -69,7 +71,9 @@ class Profile:
             return (self.values[1] - self.values[0]) ** 2 / 4
         # Continuous outputs never tie by chance, and they show it by never repeating where they vary.
         values = design.raw_values[self.varied[design.raw_sites]]
-        return float(design.sum_squares[self.varied].min()) / 2 if len(np.unique(values)) < len(values) else 0.0
+        return (
+            float(design.sum_squares[self.varied].min()) / 2 if len(np.unique(values)) < len(values) else 0.0
+        )
 
     @cached_property
     def loud_variance(self) -> float:

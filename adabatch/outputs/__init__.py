@@ -1,0 +1,1 @@
+"""What a design's outputs are like, before any model is fitted."""
