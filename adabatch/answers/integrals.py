@@ -24,6 +24,7 @@ _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
 _MOST_WORK, _MOST_BLOCKS = 16_000, 64
 _JOINT_POINTS = 2000
 _PEAK_POINTS = 500
+_SMOOTH = ("fit",)
 # An empty set could hide a part that every site would miss this often.
 _MISSED = 0.05
 
@@ -118,6 +119,7 @@ class Integrals:
 
     def _peak_errors(self, threshold: NearOptimum, rng: np.random.Generator) -> Array:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
+        # The highest of a draw would mostly measure its fine detail, which is left out.
         belief = self.joint.beliefs[0]
         places, sign = threshold.places(self._measure, _BLOCK_SIZE, rng), belief.region.edges[0].sign
         points = np.concatenate([self.points, places, to_numpy(belief.model.sites)])
@@ -125,7 +127,7 @@ class Integrals:
         height = sign * mean
         odds = log_ndtr((height - height.max()) / sd) + rng.gumbel(size=len(points))
         rivals = np.union1d(np.argsort(-odds)[:_PEAK_POINTS], height.argmax())
-        peaks = (sign * belief.draws(points[rivals], rng)).max(axis=1)
+        peaks = (sign * belief.draws(points[rivals], rng, _SMOOTH)).max(axis=1)
         levels = sign * threshold.moved(belief.model, sign * np.append(peaks, height.max()), -sign)
         rises, sd = rng.permutation(levels[:-1] - levels[-1]), sd[: len(self.points)]
         grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)

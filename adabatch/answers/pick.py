@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from adabatch.answers.result import Result
 
 _EFFORT = 12
+_RESOLUTION = 2e-4
 _JOINT_POINTS = 1500
 _NODES = np.linspace(-3.5, 3.5, 15)
 _WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
@@ -116,7 +117,16 @@ class Picker:
         if isinstance(self._cost, OutputCost) and self._output is not None:
             costs = self._cost.sign * self._output.belief.model.output(self._output.quick.draws(points, rng))
         joint_bound = np.quantile(np.where(inside, costs, np.inf).min(axis=1), 1 - level, method="lower")
-        return float(min(joint_bound, *self.costs(np.stack([hopes[0][0], known]))))
+        least = min(joint_bound, *self.costs(np.stack([hopes[0][0], known])))
+        return float(least - self._rounding(hopes[0][0]))
+
+    def _rounding(self, point: Array) -> float:
+        """What the search could miss there, as it keeps to settings of a few digits."""
+        domain = self._result.measure.domain
+        steps = _RESOLUTION * np.concatenate([np.eye(domain.dimension), -np.eye(domain.dimension)])
+        near = domain.from_unit((domain.to_unit(point[None]) + steps).clip(0, 1))
+        near = np.where([entry.size == np.inf for entry in domain.inputs], near, point)
+        return float(np.nansum((self.costs(point[None]) - self.costs(near[domain.allows(near)])).clip(0)))
 
 
 @torch.no_grad()

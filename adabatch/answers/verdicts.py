@@ -22,14 +22,14 @@ from adabatch.records.books import Books
 from adabatch.records.told import Rows
 
 #: The shares of a test's calls after which it looks. An early look takes this share of the test's risk.
-LOOKS, _EARLY_RISK = (1 / 8, 1 / 4, 1 / 2, 1.0), 0.02
+LOOKS, _EARLY_RISK = (1 / 8, 1 / 4, 1 / 2, 1.0), 0.01
 # A setting is refuted at this risk, and dropped once its test has less than this chance of passing.
 _REFUTING_RISK, _HOPELESS = 0.025, 0.03
 
 
 def risk_of(index: int, last_look: bool = True) -> float:
     """Of a look of a study's test with this index."""
-    total = (0.04, 0.007)[index] if index < 2 else 0.003 / 2 ** (index - 1)
+    total = (0.044, 0.004)[index] if index < 2 else 0.002 / 2 ** (index - 1)
     return total * (1 - (len(LOOKS) - 1) * _EARLY_RISK if last_look else _EARLY_RISK)
 
 

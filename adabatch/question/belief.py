@@ -1,5 +1,6 @@
 """What one quantity's posterior says of its region, at points in the user's units."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -80,7 +81,8 @@ class HonestBelief(Belief):
 
     def _own(self, points: Array) -> Marginals:
         tensor = like(points, self.model.sites)
-        return Marginals(tensor, *(self.sketch or self.model).marginals(tensor))
+        mean, sd = (self.sketch or self.model).marginals(tensor)
+        return Marginals.of(self.model, Thresholds.of(self.region), tensor, mean, sd)
 
     @torch.no_grad()
     def _mixture(self, points: Array) -> tuple[Array, Array]:
@@ -108,7 +110,8 @@ class HonestBelief(Belief):
         return mean, side * ndtri_exp(np.minimum(top + np.log(CHANCES @ np.exp(logs - top)), -1e-300))
 
     @torch.no_grad()
-    def draws(self, points: Array, rng: np.random.Generator) -> Array:
-        """`DRAWS x n` joint values."""
+    def draws(self, points: Array, rng: np.random.Generator, only: Collection[str] = ()) -> Array:
+        """`DRAWS x n` joint values. `only` names the terms that count, if not all do."""
+        doubt = Doubt(tuple(term for term in self.doubt.terms if not only or term.name in only))
         at = self._own(points)
-        return to_numpy(self.doubt.deviations(at, DRAWS, rng).add_(at.mean))
+        return to_numpy(doubt.deviations(at, DRAWS, rng).add_(at.mean))

@@ -208,7 +208,7 @@ class Round:
         joint, wider = self.joint, depths.copy()
         for index, (belief, at) in enumerate(zip(joint.beliefs, predictions, strict=False)):
             if terms := plateaus(belief.model, Thresholds.of(belief.region)):
-                own = Marginals(at.points, at.mean, at.sd)
+                own = Marginals.of(belief.model, Thresholds.of(belief.region), at.points, at.mean, at.sd)
                 sd = torch.stack([at.sd, *(term.sd(own) for term in terms)]).norm(dim=0)
                 wider[index] = belief.region.depth(*to_numpy(torch.stack([at.mean, sd])))
         before, after = (special.ndtr(-np.abs(joint.combine(part, all_hold))) for part in (depths, wider))

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 import adabatch
 from adabatch import problems
 from adabatch.models.doubt.terms import Marginals
+from adabatch.outputs.thresholds import Thresholds
 from adabatch.space.measure import sobol
 from tests import toys
 from tests.toys import GRID, SQUARE, bowl, noisy, run
@@ -31,11 +32,11 @@ def draws(result):
     )
     x = torch.tensor(points)
     mean, covariance = belief.model.moments(x)
-    at = Marginals(x, mean, covariance.diagonal().sqrt())
+    at = Marginals.of(belief.model, Thresholds.of(belief.region), x, mean, covariance.diagonal().sqrt())
     scores, weights = np.polynomial.hermite_e.hermegauss(5)
     scores, values = rng.choice(scores, (4000, 1), p=weights / weights.sum()), mean.numpy()
     for term in belief.doubt.terms:
-        if term.name == "detail":
+        if term.name in ("detail", "misses"):
             scaled = belief.model.scaled(x) / term.length
             shape = torch.exp(-0.5 * torch.cdist(scaled, scaled) ** 2)
         elif term.name == "plateau":

@@ -21,7 +21,7 @@ def test_a_run_comes_back_as_it_was_written(make_run, tmp_path, option):
     run = make_run("MLB", option=option, surface=True)
     write_run(tmp_path, run)
     back = read_run(tmp_path)
-    assert back.result == run.result | {"format_version": 2}
+    assert back.result == run.result | {"format_version": 3}
     for table in ("design", "allocations", "history"):
         np.testing.assert_equal(getattr(back, table), getattr(run, table))
     np.testing.assert_allclose(back.surface.slices[0].mean, run.surface.slices[0].mean, atol=1e-6)
@@ -74,7 +74,7 @@ def test_format_1_is_read_even_after_a_spreadsheet_saved_it(folder, resaved):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("result.json", '{"format_version": 3}', "has format 3.*upgrade"),
+        ("result.json", '{"format_version": 4}', "has format 4.*upgrade"),
         ("result.json", '{"format_ver', "result.json is damaged"),
         ("result.json", "[]", "must be an object"),
         ("result.json", '{"format_version": 2}', "lacks 'scheme'"),

@@ -13,7 +13,7 @@ from adabatch.models.surrogate import LeftOut, Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
 # Before any site is seen: the sd of a shift of the contour, in the model's sds, and of the log of a stretch.
-_SHIFT_PRIOR, _STRETCH_PRIOR = 0.5, 0.25
+_SHIFT_PRIOR, _STRETCH_PRIOR = 0.55, 0.25
 _SHIFTS, _LOG_STRETCHES = np.linspace(-3, 3, 31), np.linspace(-0.6, 1.6, 12)
 # Sites count if they are predicted within this many sds of a threshold, and at odds of no less than these.
 _REACH, _LEAST_ODDS = 6.0, 0.01

@@ -11,16 +11,35 @@ from torch import Tensor
 from adabatch._device import like
 from adabatch.models.solvers.cholesky import factorize_posterior
 from adabatch.models.surrogate import Surrogate
+from adabatch.outputs.thresholds import Thresholds
 
 _WAVES = 256
+# What shows of an sd is judged on a step of so many toward the threshold.
+_STEP = 3.0
 
 
 class Marginals(NamedTuple):
-    """The fitted model's own mean and sd at `n x d` points."""
+    """The fitted model's own mean and sd at `n x d` points.
+
+    Attributes:
+        felt: As much of that sd as shows in the outputs. Where a link is nearly flat the latent sd is large,
+            but only because the outputs cannot tell how far *from* the threshold the latent value lies.
+    """
 
     points: Tensor
     mean: Tensor
     sd: Tensor
+    felt: Tensor
+
+    @classmethod
+    def of(
+        cls, model: Surrogate, thresholds: Thresholds, points: Tensor, mean: Tensor, sd: Tensor
+    ) -> "Marginals":
+        gap = mean.clamp(*thresholds) - mean
+        way = (_STEP * sd / gap.abs()).clamp(max=1)
+        start = model.linked(mean)
+        share = (model.linked(mean + way * gap) - start) / (model.linked(mean + gap) - start) / way
+        return cls(points, mean, sd, sd * share.nan_to_num(1.0).clamp(0, 1))
 
 
 @dataclass(frozen=True)
@@ -67,7 +86,7 @@ class Bias(Term):
     name = "bias"
 
     def sd(self, at: Marginals) -> Tensor:
-        return self.size * at.sd
+        return self.size * at.felt
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         return like(rng.standard_normal((count, 1)), at.sd)
@@ -75,33 +94,43 @@ class Bias(Term):
 
 @dataclass(frozen=True)
 class Detail(Term):
-    """What the kernel is too smooth to follow: `least` sds anywhere, and more about the sites that it misses.
-
-    Attributes:
-        missed: Those sites, on the model's `scaled` inputs.
-        reach: How far each lies from its neighbours.
-        excess: The variance that each adds, in units of the model's.
-        length: Over which it is correlated.
-    """
+    """What the kernel is too smooth to follow: `size` sds, correlated over `length` on the scaled inputs."""
 
     model: Surrogate
-    least: float
-    missed: Tensor
-    reach: Tensor
-    excess: Tensor
     length: float
+    size: float
 
     name = "detail"
 
     def sd(self, at: Marginals) -> Tensor:
-        distances = torch.cdist(self.model.scaled(at.points), self.missed).div_(self.reach)
-        return at.sd * (distances.square_().neg_().exp_() @ self.excess + self.least**2).sqrt()
+        return self.size * at.felt
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         scaled = self.model.scaled(at.points) / self.length
         phases = scaled @ like(rng.standard_normal((scaled.shape[1], _WAVES // 2)), scaled)
         waves = torch.cat([phases.cos(), phases.sin()], 1) / (_WAVES // 2) ** 0.5
         return like(rng.standard_normal((count, _WAVES)), scaled) @ waves.mT
+
+
+@dataclass(frozen=True)
+class Misses(Detail):
+    """More such detail about the sites that the model misses when they are left out.
+
+    Attributes:
+        sites: On the model's `scaled` inputs.
+        reach: How far each lies from its neighbours.
+        excess: The square of each one's miss, in sds, beyond what chance gives.
+    """
+
+    sites: Tensor
+    reach: Tensor
+    excess: Tensor
+
+    name = "misses"
+
+    def sd(self, at: Marginals) -> Tensor:
+        distances = torch.cdist(self.model.scaled(at.points), self.sites).div_(self.reach)
+        return super().sd(at) * (distances.square_().neg_().exp_() @ self.excess).sqrt()
 
 
 def correlated_draws(model: Surrogate, points: Tensor, count: int, rng: np.random.Generator) -> Tensor:

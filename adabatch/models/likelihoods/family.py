@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray
@@ -17,7 +18,10 @@ from adabatch.outputs.thresholds import Thresholds
 
 # A site within this many standard errors of a plateau counts toward its first estimate.
 _ON_PLATEAU = 2.0
-# A hinge bends within this share of its plateau's distance from the threshold, a softplus within all of it.
+# A plateau is flat only to this share of its distance from the threshold. Its outputs are often so quiet
+# that the least slope would otherwise bend the latent GP.
+_ROUGHNESS = 0.15
+# A hinge bends within this share of that distance, and a softplus within all of it.
 _SHARPNESS = 0.2
 _JUMPINESS = 0.1
 
@@ -79,12 +83,17 @@ class Family(ABC):
     def loosened(self, link: Link) -> Self:
         """With less weight where the link does not expect an exact fit.
 
-        A smooth GP can pass near both sides of a jump only if it may miss each by a share of its distance
-        from the threshold.
+        No real plateau is perfectly flat. And a smooth GP can pass near both sides of a jump only if it
+        may miss each by a share of its distance from the threshold.
         """
-        if link.name != "rough":
+        extra = torch.zeros_like(self.means)
+        if link.name == "rough":
+            extra = (_JUMPINESS * self.thresholds.distance(self.means)).square()
+        elif self.natural_scale or link.name in ("log", "log_floor", "log_ceiling"):
             return self
-        extra = (_JUMPINESS * self.thresholds.distance(self.means)).square()
+        for end, threshold in zip(link.ends, self.thresholds, strict=True):
+            if math.isfinite(room := end - threshold):
+                extra += ((self.means - threshold) / room > 0.5) * (_ROUGHNESS * room) ** 2
         return replace(self, weights=1 / (1 / self.weights + extra / self.variance(self.means)))
 
     def span(self, name: str) -> Link:

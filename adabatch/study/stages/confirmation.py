@@ -19,7 +19,7 @@ from adabatch.study.settings import Settings
 from adabatch.study.stages.base import Stage
 
 # A pick is tested where the model gives the test these chances of confirming it: at first, and after a miss.
-_POWER, _SAFER_POWER = 0.85, 0.93
+_POWER, _SAFER_POWER = 0.82, 0.93
 # If no setting is as likely as the first of these to meet the limits, the best is tested down to the second.
 _LEVEL, _LEAST_LEVEL = 0.95, 0.7
 # Without noise a test is one call, and so many are held back.
