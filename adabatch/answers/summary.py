@@ -69,19 +69,13 @@ def _crossings(result: "Result") -> list[str]:
     return [f"The limit is crossed at {free[0][0]} = {' and at '.join(found)}."] if found else []
 
 
-def _error(result: "Result", exact: bool) -> str:
+def _error(result: "Result") -> str:
     error, volume = result.expected_error(), result.volume().estimate
     text = f"Expected misclassified mass: {error:.2g}."
     if result.integrals.one_sided or result.stopped_by == "exhausted" or error < 1e-12:
         return text
-    # The error falls about as the calls to this power.
-    rate = (2.0 if exact else 0.5) / (
-        1 + (0.3 if exact else 0.05) * (min(result.measure.domain.freedom, 8) - 1)
-    )
-    more = float(f"{result.calls * (2 ** (1 / rate) - 1):.1g}")
-    if error > _WEAK * min(volume, 1 - volume):
-        text += " That is large beside the set, so the answer is weak."
-    return f"{text} About {more:,.0f} more calls would halve it."
+    weak = error > _WEAK * min(volume, 1 - volume)
+    return f"{text} That is large beside the set, so the answer is weak." if weak else text
 
 
 def _crash(result: "Result", region: "CrashRegion") -> str:
@@ -102,7 +96,7 @@ def findings(result: "Result") -> list[str]:
     if not result.parts:
         return [*decision(result), _spent(result)]
     exact = all(part.exact for part in result.parts)
-    text = [*decision(result), *_crossings(result), verdict(result), _meaning(result), _error(result, exact)]
+    text = [*decision(result), *_crossings(result), verdict(result), _meaning(result), _error(result)]
     text += [_crash(result, region) for region in result.crashes]
     for part in result.parts:
         label = f"Model of {part.goal.quantity.name}" if len(result.parts) > 1 else "Model"

@@ -232,4 +232,4 @@ def test_left_out_sites_show_a_contour_that_leans_one_way():
         study.tell(x, y + 0.01 * np.random.default_rng(1).normal(size=200))
         sizes.append(study.result().parts[0].belief.doubt.terms[1].size)
     assert sizes[1] > max(0.5, 1.3 * sizes[0])
-    assert study.result().volume().low < 0.5 < study.result().volume().high
+    assert not study.result().check().ok

@@ -25,6 +25,8 @@ from adabatch.outputs.thresholds import Thresholds
 # The plateau's own sd is any of these shares of that of the sites' means, until its outputs say otherwise.
 _HEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3)
 _MOST_SITES = 300
+# A mean has reached a plateau within this share of that sd.
+_REACHED = 0.2
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,19 @@ class Plateau(Term):
 def _flatness(model: LatentSurrogate, latent: Tensor, threshold: float, side: int) -> tuple[Tensor, Tensor]:
     """From 0 at the threshold to 1 where the link is flat; and the link's mean slope between the two.
 
-    A change in the mean counts on the latent scale as that change over this slope.
+    A change in the mean counts on the latent scale as that change over this slope. Where the plateau lies at
+    the threshold itself, a mean that has all but reached it is on it too, on either side.
     """
     link, gap, step = model.link, latent - threshold, 1e-4 * model.scaling.scale
-    slope = (link(latent) - link(like(threshold, latent))) / gap
-    flatness = 1 - (link(latent + step) - link(latent - step)) / (2 * step * slope)
-    return torch.where((side * gap > step) & (slope > 0), flatness.clamp(0, 1), 0.0), slope
+    mean, local = link(latent), (link(latent + step) - link(latent - step)) / (2 * step)
+    slope = torch.where(gap.abs() > step, (mean - link(like(threshold, latent))) / gap, local)
+    beyond = (1 - local / slope) * (side * gap > step)
+    reached = 1 - (link.ends[side > 0] - mean).abs() / (_REACHED * _spread(model))
+    return torch.where(slope > 0, torch.maximum(beyond, reached).clamp(0, 1), 0.0), slope
+
+
+def _spread(model: LatentSurrogate) -> float:
+    return model.family.means.std(correction=0).item() or model.link.scale
 
 
 def plateaus(model: Surrogate, thresholds: Thresholds) -> list[Plateau]:
@@ -77,7 +86,7 @@ def plateaus(model: Surrogate, thresholds: Thresholds) -> list[Plateau]:
     latent, sd = model.marginals(sites)
     mean, spread = model.output_moments(latent, sd)
     noise = family.variance(mean) / family.weights + spread.square()
-    scaling = Scaling(model.scaling.cube, 0.0, family.means.std(correction=0).item() or model.link.scale)
+    scaling = Scaling(model.scaling.cube, 0.0, _spread(model))
     for side, threshold, fitted in zip((-1, 1), thresholds, model.link.fits, strict=True):
         flatness = _flatness(model, latent, threshold, side)[0] * (family.sides == 0)
         on = (flatness > 0.5).nonzero()[:_MOST_SITES, 0]
