@@ -12,18 +12,29 @@ def labelled_columns(value: Any) -> dict[Any, Any] | None:
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, list | tuple):
-        if not value or not all(isinstance(row, Mapping) for row in value):
+        if not all(row is None or isinstance(row, Mapping) for row in value):
             return None
-        return {
-            key: [row.get(key) for row in value] for key in dict.fromkeys(key for row in value for key in row)
-        }
+        rows = [row or {} for row in value]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        return {key: [row.get(key) for row in rows] for key in keys} or None
     if isinstance(value, np.ndarray | np.void):
         return value.dtype.names and {name: value[name] for name in value.dtype.names}  # type: ignore[return-value]
     for attribute in ("column_names", "columns", "index"):
         labels = getattr(value, attribute, None)
-        if labels is not None and not callable(labels) and any(isinstance(label, str) for label in labels):
-            return {label: value[label] for label in labels}
+        if labels is not None and not callable(labels):
+            return (
+                {label: value[label] for label in labels} if any(isinstance(x, str) for x in labels) else None
+            )
     return None
+
+
+def units_of(value: Any) -> set[str]:
+    """Those that a quantity or a list of them carries, as pint, astropy and unyt have them."""
+    if isinstance(value, list | tuple):
+        return {unit for item in value if type(item) is not float for unit in units_of(item)}
+    if hasattr(value, "index") or not (hasattr(value, "magnitude") or hasattr(value, "to_value")):
+        return set()
+    return {str(value.units if hasattr(value, "units") else getattr(value, "unit", ""))}
 
 
 def aligned(values: Any, rows: Any) -> Any:

@@ -1,5 +1,34 @@
-"""Wording that messages and pages share."""
+"""Wording that messages and pages share, and names as people type them."""
+
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
 
 
 def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def digits_of_range(value: float, spread: float, digits: int = 4) -> str:
+    """A number with so many digits of a range, however far that lies from zero."""
+    extra = max(0, math.ceil(math.log10(abs(value) / spread))) if 0 < spread < abs(value) < math.inf else 0
+    return f"{float(f'{value:.{min(digits + extra, 15)}g}'):.15g}"
+
+
+def column_key(name: str) -> str:
+    """What is left of a name without its case and its spacing."""
+    folded = re.sub(r"(?<=\w)_(?=\w)", " ", unicodedata.normalize("NFKC", name).casefold())
+    return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
+
+
+def near_miss(name: str, others: Iterable[str]) -> str | None:
+    """The first of the others that looks like a slip for this name. Other digits make another name."""
+    key = column_key(name)
+    for other in others:
+        slip = column_key(other)
+        alike = sorted(key) == sorted(slip) or difflib.SequenceMatcher(None, key, slip).ratio() > 0.82
+        if alike and re.findall(r"\d", key) == re.findall(r"\d", slip):
+            return other
+    return None

@@ -46,8 +46,12 @@ class Batch:
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def to_frame(self) -> Any:
-        """A data frame with a row for each call: its `id`, its `seed` and its inputs."""
-        return to_frame({"id": self.ids, "seed": self.seeds} | self.columns())
+        """A data frame with a row for each call: its `id`, its `seed` and its inputs.
+
+        Beside an input of the same name, those are `call id` and `call seed`.
+        """
+        inputs, own = self.columns(), {"id": self.ids, "seed": self.seeds}
+        return to_frame({f"call {name}" if name in inputs else name: v for name, v in own.items()} | inputs)
 
     def __repr__(self) -> str:
         return f"Batch({len(self):,} calls at {len(self.sites):,} sites)"

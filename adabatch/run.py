@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 from itertools import pairwise
@@ -132,6 +133,15 @@ def _main() -> None:
     except (UsageError, HydraException, OmegaConfBaseException, YAMLError) as error:
         sys.exit(fail(error))
     except Exception as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if isinstance(error, UnicodeDecodeError) and (
+            files := [
+                f.f_locals["full_path"]
+                for f, _ in frames
+                if f.f_code.co_name == "load_config" and "full_path" in f.f_locals
+            ]
+        ):
+            sys.exit(fail(UsageError(f"{files[-1]} is not in UTF-8: save it in that encoding.")))
         # The submitit launcher hands back a job's failure as text.
         marker = f"{UsageError.__module__}.{UsageError.__name__}: "
         if marker not in str(error):

@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
 from adabatch._text import counted
+from adabatch._warnings import default_errors
 from adabatch.answers.call_checks import biased_failures, changes_over_time
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
@@ -60,6 +61,7 @@ class Residuals(NamedTuple):
     model_sds: Array
 
 
+@default_errors
 @dataclass(frozen=True)
 class Check:
     """What looks wrong with a result.
@@ -102,10 +104,10 @@ def check(
         for part, found in zip(parts, residuals, strict=True):
             prefix = f"For {part.goal.quantity.name}: " if len(parts) > 1 else ""
             findings = (
-                *_dwarfs(part, found),
+                *_dwarfs(part, found, domain),
                 *_wrong_sides(part),
                 *_misfit(part, found),
-                *_far_misfit(part, found),
+                *_far_misfit(part, found, domain),
                 *_bias(part),
                 *_noise(part, found),
                 *_rival(part),
@@ -191,7 +193,7 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
         )
 
 
-def _far_misfit(part: Fitted, found: Residuals) -> Iterator[str]:
+def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
     """Sites that the fit takes to be settled, but whose outputs lie on the other side, alone or pooled."""
     design, model = part.books.design, part.belief.model
     margin = part.belief.region.margin(part.belief.mean(design.sites))
@@ -207,7 +209,7 @@ def _far_misfit(part: Fitted, found: Residuals) -> Iterator[str]:
     if wrong.any():
         yield (
             f"Far from the contour, the outputs at {counted(int(wrong.sum()), 'site')} are plainly on the "
-            f"other side than the fit, as at {design.sites[wrong][0].round(6).tolist()}. A part of the set, "
+            f"other side than the fit, as at {domain.in_words(design.sites[wrong][0])}. A part of the set, "
             f"or a hole in it, may be missing. {_advice(part)}"
         )
 
@@ -272,7 +274,7 @@ def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
     return wild & (not explained)
 
 
-def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
+def _dwarfs(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
     design, told = part.books.design, part.books.outputs
     if design.profile.values:
         return
@@ -281,7 +283,7 @@ def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
         return
     outputs = design.raw_values[wild]
     ids = sorted(told.ids[np.isin(told.values, outputs)].tolist(), key=abs)
-    places = f"at {design.sites[design.raw_sites[wild][0]].round(6).tolist()}"
+    places = f"at {domain.in_words(design.sites[design.raw_sites[wild][0]])}"
     if ids:
         named = ", ".join(map(str, ids[:_NAMED_IDS])) + (" and more" if len(ids) > _NAMED_IDS else "")
         places = f"ids {named}" if len(ids) > 1 else f"id {named}"
@@ -293,6 +295,6 @@ def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
     )
     yield (
         f"{subject} far from the rest ({places}). Mend a typo with study.correct or "
-        "`adabatch tell --correct`; for a run that broke down, return NaN rather than a penalty. "
+        "`adabatch tell --correct`; for a run that broke down, return infinity or NaN rather than a penalty. "
         "If such outputs are real, rare ones decide the mean, and it needs many more calls."
     )

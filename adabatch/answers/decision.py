@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from adabatch._text import counted
-from adabatch.answers.pick import standing
+from adabatch._text import counted, digits_of_range
+from adabatch.answers.pick import Pick, standing
 from adabatch.answers.verdicts import Outcome, Verdict, risk_of
 
 if TYPE_CHECKING:
@@ -15,8 +15,10 @@ if TYPE_CHECKING:
 _ONE_SETTING = {Outcome.CONFIRMED: "are met", Outcome.REFUTED: "are missed"}
 
 
-def _number(value: float | None) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value or 0) < 1e15 else f"{value:.4g}"
+def _number(value: float | None, pick: "Pick") -> str:
+    """A cost, with enough digits to tell the pick's from its bound."""
+    value, gap = value or 0.0, (pick.cost or 0) - (pick.bound or 0)
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 and gap > 10 else digits_of_range(value, 10 * gap, 3)
 
 
 def _shown(result: "Result", verdict: Verdict) -> str:
@@ -86,9 +88,9 @@ def pick_lines(result: "Result", question: str) -> list[str]:
     )
     return [
         f"Cheapest setting found for {{{question}}}: {domain.in_words(pick.point, 6)}, "
-        f"at a cost of {_number(pick.cost)}.",
+        f"at a cost of {_number(pick.cost, pick)}.",
         *(own or [alone]),
-        f"The true cheapest costs no less than {_number(pick.bound)} (95% bound).",
+        f"The true cheapest costs no less than {_number(pick.bound, pick)} (95% bound).",
         *others,
         "The calls were aimed at that setting, so the rest of the set is mapped only roughly.",
     ]

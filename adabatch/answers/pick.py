@@ -152,6 +152,7 @@ def best(result: "Result", cost: Cost, level: float, verdicts: list[Verdict]) ->
         verdicts: Those that count for this cost.
     """
     picker, chosen = Picker(result, cost), None
+    verdicts = [v for v in verdicts if result.measure.domain.allows(np.array([v.test.point]))[0]]
     tried = {outcome: [v for v in standing(verdicts) if v.outcome is outcome] for outcome in Outcome}
     hopeful = [v for v in tried[Outcome.UNSETTLED] + tried[Outcome.OPEN] if _depth(result, v) >= ndtri(level)]
     confirmed = [v for v in tried[Outcome.CONFIRMED] if level <= 0.95 or _depth(result, v) >= ndtri(level)]

@@ -1,7 +1,6 @@
 """What a study found."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,6 +14,7 @@ from adabatch._checks import Array, BoolArray, number
 from adabatch._device import like, to_numpy
 from adabatch._progress import working
 from adabatch._text import counted
+from adabatch._warnings import default_errors, warn
 from adabatch.answers import sections, summary
 from adabatch.answers.check import Check, check
 from adabatch.answers.crashes import CrashRegion
@@ -56,6 +56,7 @@ class Context(NamedTuple):
     verdicts: list[Verdict]
 
 
+@default_errors
 class Result:
     """The estimated set, its uncertainty and the design.
 
@@ -187,7 +188,7 @@ class Result:
 
     def _points(self, x: Any) -> Array:
         domain = self.measure.domain
-        points = domain.points(x, "x")
+        points = domain.points(x, "x", mind_choices=isinstance(x, list | tuple))
         for i, entry in enumerate(domain.inputs):
             if entry.warp.levels > 1 and (entry.snap(points[:, i]) != points[:, i]).any():
                 raise ValueError(
@@ -196,9 +197,7 @@ class Result:
         unit = domain.to_unit(points)
         beyond = ~domain.inside(points) & ((unit < -1e-6) | (unit > 1 + 1e-6) | (domain.width == 0))
         if outside := int(beyond.any(axis=1).sum()):
-            warnings.warn(
-                f"The model only guesses at {counted(outside, 'point')} outside the bounds.", stacklevel=3
-            )
+            warn(f"The model only guesses at {counted(outside, 'point')} outside the bounds.")
         return points
 
     @torch.no_grad()

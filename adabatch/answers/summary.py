@@ -104,7 +104,17 @@ def findings(result: "Result") -> list[str]:
         text.append(f"{label}{chosen}: {part.model.in_words()}.")
     if exact and any(part.model.learns_noise for part in result.parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
-    return [*text, _spent(result)]
+    return [*text, *failed_outputs(result), _spent(result)]
+
+
+def failed_outputs(result: "Result") -> list[str]:
+    """For each output that failed in more calls than failed altogether."""
+    counts = {part.goal.quantity.output: len(part.books.failures) for part in result.parts + result.unlimited}
+    return [
+        f"The output {name} failed in {count:,} of {counted(result.calls, 'call')}."
+        for name, count in counts.items()
+        if count > result.failed
+    ]
 
 
 def _spent(result: "Result") -> str:

@@ -14,6 +14,7 @@ from torch import Tensor
 from adabatch._checks import Array, flag, whole
 from adabatch._device import like, parse_device, to_numpy
 from adabatch._progress import progress_bar
+from adabatch._warnings import default_errors
 from adabatch.answers.result import Result
 from adabatch.bermudan.duality import duality_gaps
 from adabatch.bermudan.option import Option
@@ -101,6 +102,7 @@ class Priced:
         )
 
 
+@default_errors
 def price(
     option: Option,
     budget: int = 2000,

@@ -8,26 +8,31 @@ import numpy as np
 
 from adabatch._checks import Array
 from adabatch._csv import write_csv
+from adabatch._text import column_key
 from adabatch.records.question import Question
 from adabatch.space.domain import Domain
-from adabatch.tables.headers import column_key
 from adabatch.tables.reader import Table, read_table
 
-_RESERVED = ("id", "seed", "probability", "in_set", "y", "mean", "count", "sd")
+RESERVED = ("id", "seed", "probability", "in_set", "y", "mean", "count", "sd")
 
 
 def heading(output: str) -> str:
     return output or "y"
 
 
+def summary_headings(output: str, question: Question) -> tuple[str, str]:
+    """Those of an output's mean and sd."""
+    return ("mean", "sd") if question.outputs == [output] else (f"{output} mean", f"{output} sd")
+
+
 def check_names(question: Question) -> None:
     """Refuse names that a table could not tell from its other columns."""
-    taken = {*map(column_key, _RESERVED)}
+    taken = {*map(column_key, RESERVED)}
     for name in [*question.domain.names, *(output for output in question.outputs if output not in ("", "y"))]:
         if column_key(name) in taken:
             raise ValueError(
                 f"An input or an output cannot be called {name!r} here: "
-                f"tables use {', '.join(_RESERVED)} themselves."
+                f"tables use {', '.join(RESERVED)} themselves."
             )
     if both := set(question.outputs) & set(question.domain.names):
         raise ValueError(f"{both.pop()!r} names both an input and an output: rename one.")

@@ -11,13 +11,12 @@ import numpy as np
 import adabatch
 from adabatch._checks import choice, number, whole
 from adabatch.cli import flags
-from adabatch.cli.columns import cells, check_names, heading, print_csv, read_points
+from adabatch.cli.columns import cells, check_names, heading, print_csv, read_points, summary_headings
 from adabatch.cli.telling import tell_table
 from adabatch.records.books import Books
 from adabatch.records.journal import Journal
 from adabatch.records.ledger import first_cause
 from adabatch.records.question import DEFAULTS, Question
-from adabatch.records.told import Rows
 
 _MODELS = ("auto", "gp", "tgp", "hetgp")
 # The flags whose checks need the model's own code.
@@ -130,19 +129,23 @@ def tell(arguments: Namespace) -> None:
 def export(arguments: Namespace) -> None:
     books = _books(arguments)
     domain, ledger, (ids, values) = books.question.domain, books.ledger, books.outputs()
-    counts, squares = np.ones(len(ids), dtype=np.int64), np.zeros(len(ids))
-    if ledger.own_rows:
-        own = Rows.join(ledger.own_rows)
-        counts[ids < 0], squares[ids < 0] = own.counts, own.sum_squares
-    columns = {"id": ids, **domain.columns(ledger.points_of(ids))}
+    counts, columns = np.ones(len(ids), dtype=np.int64), {"id": ids}
+    summaries: dict[str, np.ndarray] = {}
+    counts[ids < 0] = books.own_rows(books.question.outputs[0]).counts
+    columns |= domain.columns(ledger.points_of(ids))
     for name, outputs in values.items():
         key = heading(name) if heading(name) not in columns else f"output {name}"
         words = np.where(np.isnan(outputs[ids]), "failed", outputs[ids].astype(object))
         columns[key] = np.where(counts > 1, np.nan, words)
-    if (counts > 1).any():
-        sds = np.sqrt(squares / np.maximum(counts - 1, 1))
-        summaries = {"mean": values[books.question.outputs[0]][ids], "count": counts, "sd": sds}
-        columns |= {key: np.where(counts > 1, part.astype(object), np.nan) for key, part in summaries.items()}
+        if (counts > 1).any():
+            sds, (mean, sd) = np.zeros(len(ids)), summary_headings(name, books.question)
+            sds[ids < 0] = np.sqrt(books.own_rows(name).sum_squares / np.maximum(counts[ids < 0] - 1, 1))
+            summaries |= {
+                mean: outputs[ids],
+                "count": counts,
+                sd: np.where(np.isnan(outputs[ids]), np.nan, sds),
+            }
+    columns |= {key: np.where(counts > 1, part.astype(object), np.nan) for key, part in summaries.items()}
     print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), domain)
 
 

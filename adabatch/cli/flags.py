@@ -23,6 +23,11 @@ _PLAIN = (
     "seed",
     "feasible",
 )
+_NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+# Other ways to write a range, which would pass for text.
+_RANGE = re.compile(
+    rf"[\[({{]{_NUMBER}(?:[,;:\s–-]|\.\.+){_NUMBER}[\])}}]|{_NUMBER}(?:[;~\s–—…-]|\.\.+|to){_NUMBER}"
+)
 _LIMIT = re.compile(r"(.*?)\s*([<>])=?\s*([^@<>]+?)\s*(?:@\s*(\S+))?")
 
 
@@ -62,10 +67,20 @@ def _value(text: str) -> Any:
 
 def _input(name: str, text: str) -> Any:
     first, *rest = text.split(":")
+    if ends := _RANGE.fullmatch(text.strip()):
+        low, high = (end for end in ends.groups() if end)
+        raise ValueError(
+            f"--input {name} is {text!r}. Write a range as {name}={low}:{high}, choices as "
+            f"{name}={low},{high}, and fixed text with a comma after it."
+        )
     if "," in text:
+        if text.strip()[0] + text.strip()[-1] in ("[]", "()", "{}"):
+            raise ValueError(
+                f"--input {name} is {text!r}: leave out the brackets, as in a,b,c or, for a range, 0:1."
+            )
         if rest:
             raise ValueError(f"--input {name} has both : and , in {text!r}. Write decimals with a point.")
-        return Choice([_value(word.strip()) for word in text.split(",")])
+        return Choice([_value(word.strip()) for word in text.removesuffix(",").split(",")])
     if not rest:
         return (
             _numbers([text], name)[0]

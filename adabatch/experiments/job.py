@@ -21,6 +21,7 @@ from adabatch._device import parse_device
 from adabatch._errors import mistakes
 from adabatch.answers.summary import decision, verdict
 from adabatch.experiments.objects import build, check_keys, kind_of, level_set
+from adabatch.experiments.yaml_traps import traps
 from adabatch.problems import Problem
 from adabatch.records.journal import JournalError
 from adabatch.reporting.capture import capture, capture_option
@@ -80,6 +81,14 @@ def run_job(composed: Any, base: Any) -> None:
             labels["device"] = str(parse_device(config["device"]))
             flag(config["progress"], "progress")
             kind = kind_of(config["problem"])
+        for source in hydra.runtime.config_sources:
+            names = [
+                hydra.job.config_name,
+                *(f"{group}/{name}" for group, name in hydra.runtime.choices.items()),
+            ]
+            files = (Path(source.path, f"{name}".removesuffix(".yaml") + ".yaml") for name in names)
+            for trap in (trap for file in files if file.is_file() for trap in traps(file)):
+                _warn(trap)
         labels["unused"] = _unused(labels, keywords["scheme"], kind)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))

@@ -92,8 +92,8 @@ def _declared(node: Any, key: str) -> Any:
         return [_declared(item, key) for item in node]
     if not isinstance(node, dict) or "_target_" in node:
         return build(node, key)
-    head, *others = node or [""]
-    first, options = node.get(head), {name: node[name] for name in others}
+    head = next((key for key in ("real", "integer", "choice", "name", "above", "below") if key in node), "")
+    first, options = node.get(head), {name: value for name, value in node.items() if name != head}
     if (
         head in ("real", "integer")
         and isinstance(first, list)

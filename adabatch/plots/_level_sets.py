@@ -16,6 +16,7 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import binary_dilation
 
+from adabatch._text import digits_of_range
 from adabatch.plots import _style
 from adabatch.plots.surface import Slice, Surface
 from adabatch.question.regions import SIGNS, Level
@@ -253,9 +254,18 @@ def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: boo
 
 def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes: Sequence[str]) -> None:
     """State the held inputs, and say so where there is no contour to see."""
+    widths = {
+        index: np.ptp(grid)
+        for each in surface.slices
+        for index, grid in zip(each.axes, each.grids, strict=True)
+    }
     held = [
         f"{_style.wrap(name, 18, 1)}\xa0=\xa0"
-        + (surface.choices[index][int(value)] if index in surface.choices else f"{value:.4g}")
+        + (
+            surface.choices[index][int(value)]
+            if index in surface.choices
+            else digits_of_range(value, widths.get(index, 0), 4 if index in widths else 12)
+        )
         for index, (name, value) in enumerate(zip(surface.names, surface.anchor, strict=True))
         if index not in piece.axes
     ]

@@ -104,6 +104,8 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
         elif UNNAMED not in outputs and (name in outputs or re.fullmatch(r"[^\W\d][\w ]*", name)):
             return OutputCost(name, sign)
     function = Condition(given) if isinstance(given, str) else given
+    if isinstance(function, Condition):
+        function.check_values(domain.kinds, "minimize")
     if not callable(function):
         raise TypeError(f"minimize is {given!r}: give a formula as text, a function, or an output's name.")
     return Formula(function, domain).checked()

@@ -75,7 +75,9 @@ class Level(Region):
         return self.margin(mean) / sd
 
     def in_words(self, quantity: str) -> str:
-        return f"{quantity} {'>=' if self.sign > 0 else '<='} {self.threshold:.6g}"
+        # A number that was typed keeps its digits; one that was estimated has too many.
+        digits = 12 if float(f"{self.threshold:.12g}") == self.threshold else 6
+        return f"{quantity} {'>=' if self.sign > 0 else '<='} {self.threshold:.{digits}g}"
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from adabatch._checks import Array, IntArray
+from adabatch._checks import Array, BoolArray, IntArray
 from adabatch.batch import Batch
 from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError
 from adabatch.records.ledger import Ledger
 from adabatch.records.matching import matched
+from adabatch.records.names import OutputNames
 from adabatch.records.plans import PILOT, Plan, State
 from adabatch.records.question import CALLS, READERS, Question, holds_code, last_stored
-from adabatch.records.repeats import told_before
+from adabatch.records.repeats import Earlier
 from adabatch.records.spool import Spool
 from adabatch.records.told import Outputs, Rows, Told, outputs_from_json, outputs_to_json
 
@@ -46,6 +47,8 @@ class Books:
         self._entries: Spool[Plan | Outputs] = Spool()
         self._own_rows = 0
         self._corrections: dict[str, dict[int, float]] = {}
+        self._summaries: dict[str, dict[int, tuple[int, float]]] = {}
+        self.names = OutputNames()
         self._replayed_tells, self._outdated = 0, False
         self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
         self._rebuild()
@@ -61,9 +64,8 @@ class Books:
             )
         given = (
             stored
-            | {name: read(stored[name]) for name, read in READERS.items()}
+            | {name: read(stored.get(name)) for name, read in READERS.items()}
             | limits
-            | {"feasible": None}
             | ({"minimize": None} if holds_code(stored["minimize"]) else {})
         )
         books = cls(Question(**Question.read(given)))
@@ -99,6 +101,9 @@ class Books:
                 self._corrections.setdefault(name, {}).update(
                     zip(told.ids.tolist(), told.values.tolist(), strict=True)
                 )
+                if rows := told.rows:  # Then each id has one, with its new count and spread.
+                    pairs = zip(rows.counts.tolist(), rows.sum_squares.tolist(), strict=True)
+                    self._summaries.setdefault(name, {}).update(zip(told.ids.tolist(), pairs, strict=True))
 
     def write(self, record: dict[str, Any]) -> None:
         if self.journal is not None:
@@ -112,6 +117,7 @@ class Books:
         if isinstance(entry, Plan):
             size = entry.sites.size
         else:
+            self.names.see(entry)
             size = sum(len(told) + _ENTRY_SIZE for told in entry.values())
             if rows := next(iter(entry.values())).rows:
                 entry = {name: replace(told, rows_before=self._own_rows) for name, told in entry.items()}
@@ -126,6 +132,8 @@ class Books:
         self.ledger = self.ledgers[0] if alone else Ledger(dimension)
         for entry in self._entries:
             self._book(entry)
+        self._earlier: dict[bool, Earlier] = {}
+        self.ledger.barred = np.flatnonzero(~self.question.domain.allows(self.ledger.sites))
 
     def _book(self, entry: Plan | Outputs) -> None:
         if isinstance(entry, Plan):
@@ -151,8 +159,11 @@ class Books:
             causes = dict.fromkeys(
                 other.ids.tolist(), f"no output {name!r} among {', '.join(map(repr, entry))}"
             )
-            told = replace(other.mapped(lambda values: values * np.nan), causes=causes | other.causes)
-        return told.corrected(fixes) if corrected and (fixes := self._corrections.get(name)) else told
+            told = replace(
+                other.mapped(lambda values: np.full_like(values, np.nan)), causes=causes | other.causes
+            )
+        fixes = self._corrections.get(name) if corrected else None
+        return told.corrected(fixes, self._summaries.get(name, {})) if fixes else told
 
     def open(self, plan: Plan, held: bool) -> None:
         """Ask for a round. A `held` one is handed out bit by bit."""
@@ -195,6 +206,7 @@ class Books:
         """Keep what is new of checked outputs, and return that of the first output with a limit."""
         ledger, domain = self.ledger, self.question.domain
         told = self._any_output(outputs, corrected=False)
+        self.names.refuse_slips(outputs, [goal.quantity.output for goal in self.question.goals])
         for goal, own in zip(self.question.modelled, self.ledgers, strict=True):
             if (
                 not goal.limited
@@ -206,6 +218,8 @@ class Books:
                     f"minimize names {name!r}, which is neither an input nor among the outputs: "
                     f"{', '.join(map(repr, outputs))}."
                 )
+        if any(part.any_finite for part in outputs.values()):
+            self.names.warn_of_absent(outputs, self.question.outputs)
         if told.rows is None and len(told.ids) == 1 and ledger.is_new(told.ids, told.values)[0]:
             self._keep(outputs)  # One new call, as `estimate` tells them.
             return told
@@ -217,12 +231,10 @@ class Books:
         if rows := told.rows:
             if (rows.counts > 1).any() and not self.question.takes_summaries:
                 raise ValueError("A limit with a probability needs each output: a summary cannot serve.")
-            # A script may still hold a typo that was corrected since, or may have been mended too.
-            versions = (False, True) if self._corrections else (False,)
-            fresh = ~np.any(
-                [told_before(rows, ledger, domain, self._earlier_rows(c)) for c in versions], axis=0
-            )
-            points, closes = matched(rows[fresh], ledger, domain)
+            fresh, points = np.ones(len(rows), dtype=bool), rows.points
+            if not closes:
+                fresh = ~self._repeated(rows)
+                points, closes = matched(rows[fresh], ledger, domain)
             ledger.check_room(points)
 
         def new(part: Told) -> Told:
@@ -245,10 +257,21 @@ class Books:
         """For each call, the first output with a limit that it gave."""
         return reduce(_either, (self._output(entry, name, corrected) for name in self.question.outputs))
 
-    def _earlier_rows(self, corrected: bool) -> list[Rows]:
-        """The rows without ids of each tell that came before the journal was reopened."""
-        tables = (self._any_output(entry, corrected).rows for entry in self._tells())
-        return list(islice(filter(None, tables), self._replayed_tells))
+    def _repeated(self, rows: Rows) -> BoolArray:
+        """Flags for the rows that were told without ids before the journal was reopened."""
+        flags = np.zeros(len(rows), dtype=bool)
+        # A script may still hold a typo that was corrected since, or may have been mended too.
+        for corrected in {False, bool(self._corrections)} if self._replayed_tells else ():
+            if corrected not in self._earlier:
+                tables = (self._any_output(entry, corrected).rows for entry in self._tells())
+                self._earlier[corrected] = Earlier(list(islice(filter(None, tables), self._replayed_tells)))
+            flags |= self._earlier[corrected].repeated(rows, self.ledger, self.question.domain)
+        return flags
+
+    def own_rows(self, name: str) -> Rows:
+        """All the rows without ids, with one output as it is corrected."""
+        tables = filter(None, (self._output(entry, name).rows for entry in self._tells()))
+        return Rows.join([Rows.single(self.ledger.sites[:0], np.empty(0)), *tables])
 
     def outputs(self) -> tuple[IntArray, dict[str, Array]]:
         """All that was told, as corrected: the ids, and each output in an array that they index."""
@@ -267,11 +290,13 @@ class Books:
     def correct(self, outputs: Outputs) -> None:
         """Replace outputs that were told. NaN withdraws one."""
         ids = next(iter(outputs.values())).ids
+        known = {*self.question.outputs, *self.names.beside}
+        self.names.refuse_slips([n for n in outputs if n not in known], known - outputs.keys())
         told = [next(iter(entry.values())).ids for entry in self._tells()]
         if len(untold := np.setdiff1d(ids[ids >= 0], np.concatenate([ids[:0], *told]))):
             raise ValueError(
                 f"id {untold[0]} was not told, so there is no output to correct. If its row was told without "
-                "an id, it has a negative one, which `adabatch export` shows."
+                "an id or away from its site, it has a negative one, which `adabatch export` shows."
             )
         if len(np.unique(ids)) < len(ids):
             raise ValueError("An id stands twice among the corrections: give each once.")

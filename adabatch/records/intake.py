@@ -9,15 +9,15 @@ from adabatch._checks import Array, IntArray, real_array
 from adabatch._frames import aligned, labelled_columns
 from adabatch.question.quantities import UNNAMED
 from adabatch.records.ledger import Ledger
-from adabatch.records.told import Rows
+from adabatch.records.rounding import is_near, is_rounding
+from adabatch.records.told import Outputs, Rows, Told
 from adabatch.space.domain import Domain
 
 #: Names the place of a fault, from a row's index and a column's name.
 Where = Callable[[int, str], str]
 
-# As shares of an input's range: how far float32 can stray past a bound, and a spreadsheet from a site.
+# How far float32 can stray past a bound, as a share of an input's range.
 _ROUNDING = 1e-6
-_SPREADSHEET_ROUNDING = 0.06
 # Squares of anything larger overflow.
 _LARGEST_OUTPUT = 1e150
 
@@ -38,6 +38,8 @@ def output_columns(
     given: Any, rows: Any, n: int, limited: list[str], inputs: tuple[str, ...]
 ) -> dict[str, Array]:
     """Each numeric output by name, from `n` numbers, a dict of columns, records or a data frame."""
+    if given is None or (isinstance(given, list | tuple) and all(y is None for y in given)):
+        return dict.fromkeys(limited, column([None] * n if given is None else given, n, "outputs"))
     columns = (
         None
         if getattr(given, "ndim", 2) == 1 and not getattr(given.dtype, "names", None)
@@ -92,21 +94,50 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
     whole = ids.astype(np.int64)
     if points is not None:
         sites = ledger.points_of(whole)
-        far = np.abs(domain.to_unit(points) - domain.to_unit(sites)) > _SPREADSHEET_ROUNDING
-        # Three significant digits are forgiven too, for a narrow range far from zero.
-        far &= np.abs(points - sites) > 5e-3 * np.abs(sites)
-        far |= (
-            [entry.size < np.inf for entry in domain.inputs]
-            & (domain.snap(points) != sites)
-            & ~np.isnan(points)
-        )
-        if far.any():
+        if (far := ~is_near(points, sites, domain)).any():
             row, i = np.argwhere(far)[0]
             raise ValueError(
                 f"{where(row, domain.names[i])} is {points[row, i]:.12g}, but id {whole[row]} was asked "
                 f"for at {sites[row, i]:.12g}. Are the rows out of step with their ids, or of another study?"
             )
     return whole
+
+
+def by_id(
+    ids: IntArray,
+    points: Array | None,
+    columns: dict[str, Array],
+    ledger: Ledger,
+    domain: Domain,
+    where: Where,
+) -> list[Outputs]:
+    """The tells for outputs with `checked_ids`.
+
+    A point that is no rounding of its site is where the call was really run. It becomes a row of its own,
+    which stands for that call.
+    """
+    moved = np.zeros(len(ids), dtype=bool)
+    if points is not None:
+        sites = ledger.points_of(ids)
+        stepped = np.array([entry.size < np.inf for entry in domain.inputs])
+        kept = is_rounding(points, sites, domain) | stepped
+        points, moved = (
+            np.where(kept & (np.isnan(points) | stepped | kept.all(axis=1)[:, None]), sites, points),
+            ~kept.all(axis=1),
+        )
+        # A call that has its answer keeps it, wherever a repeat says that it was run.
+        moved &= ledger.is_new(ids, np.full(len(ids), np.nan))
+    rest = ~np.isin(ids, ids[moved])
+    tells = [{name: Told(ids[rest], usable(y[rest])) for name, y in columns.items()}]
+    if points is None or not moved.any():
+        return tells
+    first = np.sort(np.flatnonzero(moved)[np.unique(ids[moved], return_index=True)[1]])
+
+    def told(values: Array) -> Told:
+        rows = checked_rows(points[first], values[first], None, None, domain, lambda i, c: where(first[i], c))
+        return Told(ids[:0], values[:0], rows=rows, closes=tuple(ids[first].tolist()))
+
+    return [*tells, {name: told(values) for name, values in columns.items()}]
 
 
 def checked_rows(

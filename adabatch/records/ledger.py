@@ -11,8 +11,6 @@ from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
 from adabatch.design import MOST_RAW, Design, locate, row_keys
 from adabatch.records.told import WITHDRAWN, Rows, Told
 
-_NO_OUTPUT = "no usable output"
-
 
 class Failure(NamedTuple):
     """A call that gave no usable output. `id` is `None` if it was told without one."""
@@ -20,6 +18,14 @@ class Failure(NamedTuple):
     id: int | None
     point: Array
     cause: str
+
+
+def _cause(value: float) -> str:
+    return (
+        "no usable output"
+        if np.isnan(value)
+        else "the output is infinite, or past the limit of 1e150 in size"
+    )
 
 
 def first_cause(failures: Sequence[Failure]) -> str:
@@ -75,16 +81,20 @@ class Ledger:
         sites: Every distinct point that was asked for.
         asked: The number of ids given to calls, which count from 0.
         own_rows: Each `tell` of rows without ids. They get the ids -1, -2 and so on.
-        own_rows_settled: How many of those came before the newest round.
+        own_count: The number of those rows.
+        own_rows_settled: How many of those tells came before the newest round.
+        barred: The indices of the `sites` that are no longer feasible. Their calls are not waited for.
     """
 
     def __init__(self, dimension: int) -> None:
-        self.rounds = self.calls = self.asked = self.own_rows_settled = 0
+        self.rounds = self.calls = self.asked = self.own_count = self.own_rows_settled = 0
         self.failures: list[Failure] = []
         self._failed_values: list[float] = []
         self.own_rows: list[Rows] = []
         self.sites: Array = np.empty((0, dimension))
+        self.barred: IntArray = np.empty(0, dtype=np.int64)
         self._places: dict[bytes, int] = {}
+        self._own_places: set[bytes] = set()
         # Ids come in runs at one site.
         self._round_starts = self._run_starts = self._run_sites = self._answered = np.empty(0, dtype=np.int64)
         # Flags for the ids from the first on: no output has come, and no row without an id stands for it.
@@ -98,15 +108,10 @@ class Ledger:
         self._allocations: list[IntArray] = []
         self._history: dict[int, tuple[int, int]] = {}
 
-    @property
-    def own_count(self) -> int:
-        """The number of rows without ids."""
-        return sum(map(len, self.own_rows))
-
     def open(self, sites: Array, counts: IntArray, initial: bool) -> None:
         """Settle all that was told, and ask for `counts` calls at distinct sites."""
         self._allocations.append(self._allocation())
-        self._history, self._settled, waiting = self.history(), self.design(), self.waiting()
+        self._history, self._settled, waiting = self.history(), self.design(), self._unanswered()
         if len(self._earliest) < MOST_RAW:
             self._earliest = Told.join([self._earliest, *self._recent])
         self.rounds += not initial
@@ -127,7 +132,12 @@ class Ledger:
         return self._run_sites[np.searchsorted(self._run_starts, ids, side="right") - 1]
 
     def waiting(self) -> IntArray:
-        """The ids that lack an output. Rows without ids stand for the first at their site."""
+        """The ids that lack an output and may be run."""
+        ids = self._unanswered()
+        return ids[~np.isin(self._site_of(ids), self.barred)] if len(self.barred) else ids
+
+    def _unanswered(self) -> IntArray:
+        """Rows without ids stand for the first ids at their site."""
         untold = self._first + np.flatnonzero(self._untold)
         if not self._answered.any():
             return untold
@@ -159,14 +169,20 @@ class Ledger:
 
     def check_room(self, points: Array) -> None:
         """Refuse points that would take the design past the limit on sites."""
-        held = [self._settled.sites, self.sites, *(rows.points for rows in self._unasked)]
-        if sum(map(len, held)) + len(points) <= MAX_SITES:
+        held = len(self._places) + len(self._own_places)
+        if held + len(points) <= MAX_SITES:
             return
-        keys: set[bytes] = set()
-        for part in (*held, *np.array_split(points, len(points) // MAX_SITES + 1)):
-            keys.update(row_keys(part))
-            if len(keys) > MAX_SITES:
+        new: set[bytes] = set()
+        for part in np.array_split(points, len(points) // MAX_SITES + 1):
+            new.update(
+                key for key in row_keys(part) if key not in self._places and key not in self._own_places
+            )
+            if new and len(new) + len(self._own_places | self._places.keys()) > MAX_SITES:
                 raise ValueError(f"These rows would take the study past the limit of {MAX_SITES:,} sites.")
+
+    def find(self, points: Array) -> IntArray:
+        """The index of each point among the `sites`, or -1."""
+        return np.array([self._places.get(key, -1) for key in row_keys(points)], dtype=np.int64)
 
     def record(self, told: Told) -> None:
         """Book new outputs by id, and any rows without ids."""
@@ -179,25 +195,27 @@ class Ledger:
         self._close(ids)
         self.calls += len(ids) - len(retried)
         if failed.any():
-            for call, point in zip(ids[failed].tolist(), self.points_of(ids[failed]), strict=True):
-                self.failures.append(Failure(call, point, told.causes.get(call, _NO_OUTPUT)))
+            lost = zip(ids[failed].tolist(), self.points_of(ids[failed]), told.values[failed], strict=True)
+            for call, point, value in lost:
+                self.failures.append(Failure(call, point, told.causes.get(call, _cause(value))))
                 if self.failures[-1].cause != WITHDRAWN:
                     self._replaceable.add(call)
             self._failed_values += told.values[failed].tolist()
         self._recent.append(Told(ids[~failed], told.values[~failed]) if failed.any() else told)
         if (rows := told.rows) is not None:
             self.own_rows.append(rows)
+            self.own_count += len(rows)
             failed = ~np.isfinite(rows.values)
             for row in np.flatnonzero(failed).tolist():
-                cause = told.causes.get(-1 - told.rows_before - row, _NO_OUTPUT)
+                cause = told.causes.get(-1 - told.rows_before - row, _cause(rows.values[row]))
                 self.failures.append(Failure(None, rows.points[row], cause))
             self._failed_values += rows.values[failed].tolist()
             self._unasked.append(rows[~failed])
             self.calls += int(rows.counts.sum())
             self._close(np.array(told.closes, dtype=np.int64))
-            if len(self.sites):
-                site = locate(self.sites, rows.points)
-                np.add.at(self._answered, site[site >= 0], rows.counts[site >= 0])
+            self._own_places.update(row_keys(rows.points[~failed]))
+            site = self.find(rows.points)
+            np.add.at(self._answered, site[site >= 0], rows.counts[site >= 0])
 
     def _close(self, ids: IntArray) -> None:
         self._untold[ids[ids >= self._first] - self._first] = False

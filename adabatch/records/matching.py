@@ -1,18 +1,19 @@
 """Which outstanding calls the rows without ids answer."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from adabatch._checks import Array, IntArray
+from adabatch._warnings import warn
 from adabatch.design import locate
 from adabatch.records.ledger import Ledger
+from adabatch.records.rounding import COARSEST, last_place
 from adabatch.records.told import Rows
 from adabatch.space.domain import Domain
 
-# As shares of an input's range: a row this near a site is at it, and no rounding is coarser than the second.
-_SAME_SITE, _COARSEST = 1e-4, 0.06
+# A row within this share of each input's range from a site is at it.
+_SAME_SITE = 1e-4
 
 
 def _nearest(points: Array, sites: Array, slack: Array) -> IntArray:
@@ -56,9 +57,9 @@ def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[in
         return points, ()
     own = locate(sites, points)
     room = room - np.bincount(own + 1, rows.counts, len(sites) + 1)[1:]
-    loose, closes = locate(ledger.sites, points) < 0, []
+    loose, closes = ledger.find(points) < 0, []
     if loose.any():
-        slack = np.minimum([_half_digit(column) for column in points[loose].T], _COARSEST * domain.width)
+        slack = np.minimum(last_place(points[loose]).min(axis=0) / 2, COARSEST * domain.width)
         nearest = _nearest(
             points[loose], sites, np.maximum(slack, 1e-12 * np.abs(sites).max(axis=0) + 1e-300)
         )
@@ -76,18 +77,9 @@ def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[in
             spare, calls = spare - extra, waiting[place == site]
             closes += calls[len(calls) - int(max(wanted[site], 0)) - extra :].tolist()
     if loose.all() and not closes and rows.counts.sum() == len(waiting):
-        warnings.warn(
+        warn(
             f"These rows answer none of the {len(waiting):,} outstanding calls, so the study will ask for "
             "those again rather than adapt. Tell them with ids=batch.ids, or declare coarse inputs with a "
-            "step.",
-            stacklevel=5,
+            "step."
         )
     return points, tuple(closes)
-
-
-def _half_digit(column: Array) -> float:
-    """Half of the last decimal place that any of these numbers uses; 0 if they are not rounded."""
-    places = (
-        digits for digits in range(-3, 9) if np.allclose(column.round(digits), column, rtol=1e-13, atol=0)
-    )
-    return 0.5 * 10.0 ** -next(places, np.inf)

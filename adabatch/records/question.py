@@ -138,6 +138,7 @@ class Question:
 READERS: dict[str, Callable[[Any], Any]] = {
     "bounds": lambda rows: {name: restore_input(*entry) for name, *entry in rows},
     "threshold": restore_threshold,
+    "feasible": lambda text: Condition(text, stored=True) if isinstance(text, str) else None,
 }
 
 

@@ -1,6 +1,9 @@
 """Recognising rows without ids that were told before."""
 
+from bisect import bisect_left
+from collections import Counter
 from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -15,29 +18,61 @@ from adabatch.space.domain import Domain
 _COINCIDENCE = 1e-4
 
 
-def told_before(rows: Rows, ledger: Ledger, domain: Domain, tables: list[Rows]) -> BoolArray:
-    """Flags for the rows that repeat one of the `tables`, which are the ledger's first tells of rows.
+class Earlier:
+    """A ledger's first tells of rows, indexed so that a search does not grow with them."""
 
-    That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
-    that only share some rows are separate data. Outputs such as 0 or 1 repeat whole tables by chance, so
-    if those all answer outstanding calls, only a table of the same round counts as their original.
-    """
-    repeated = np.zeros(len(rows.values), dtype=bool)
-    if not len(repeated) or not tables:
-        return repeated
-    # The ledger holds a rounded row at the site that it answered.
-    before = Rows.join(tables)
-    both = Rows.join([rows, before])
-    outputs = np.unique(_keys(replace(both, points=both.points[:, :0])), return_inverse=True)[1]
-    keys = _keys(snapped(rows, before.points, domain, (outputs[: len(rows)], outputs[len(rows) :])))
-    earlier, seen = [_keys(part) for part in tables], _keys(before)
-    here, tie_rate = _numbered(keys), 1 - len(np.unique(seen)) / len(seen)
-    if tie_rate ** len(np.unique(keys)) > _COINCIDENCE and _all_outstanding(rows, ledger, domain):
-        earlier = earlier[ledger.own_rows_settled :]
-    elif np.isin(here, _numbered(seen)).all():
-        return ~repeated
-    held = [part for part in earlier if np.isin(_numbered(part), here).all()]
-    return np.isin(here, _numbered(np.concatenate(held))) if held else repeated
+    def __init__(self, tables: list[Rows]) -> None:
+        before = Rows.join(tables)
+        keys = _keys(before).tolist()
+        self._seen = Counter(keys)
+        self._tie_rate = 1 - len(self._seen) / len(keys)
+        self._points, self._outputs = before.points, _keys(replace(before, points=before.points[:, :0]))
+        self._rows_by_output: dict[int, list[int]] = {}
+        for row in dict(zip(keys, range(len(keys)), strict=True)).values():
+            self._rows_by_output.setdefault(int(self._outputs[row]), []).append(row)
+        # By a table's least key and then by all its keys, the places of the tables that hold just those.
+        self._tables: dict[int, dict[tuple[int, ...], list[int]]] = {}
+        for place, (start, end) in enumerate(pairwise([0, *accumulate(map(len, tables))])):
+            own = tuple(sorted(keys[start:end]))
+            self._tables.setdefault(own[0], {}).setdefault(own, []).append(place)
+
+    def repeated(self, rows: Rows, ledger: Ledger, domain: Domain) -> BoolArray:
+        """Flags for the rows that repeat one of the tables.
+
+        That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
+        that only share some rows are separate data. Outputs such as 0 or 1 repeat whole tables by chance, so
+        if those all answer outstanding calls, only a table of the same round counts as their original.
+        """
+        keys = self._matching_keys(rows, domain)
+        here, start = Counter(keys), 0
+        if self._tie_rate ** len(here) > _COINCIDENCE and _all_outstanding(rows, ledger, domain):
+            start = ledger.own_rows_settled
+        elif all(count <= self._seen[key] for key, count in here.items()):
+            return np.ones(len(keys), dtype=bool)
+        held: Counter[int] = Counter()
+        for table, places in (item for key in here for item in self._tables.get(key, {}).items()):
+            if len(table) <= len(keys) and all(n <= here[key] for key, n in Counter(table).items()):
+                held.update(
+                    {key: n * (len(places) - bisect_left(places, start)) for key, n in Counter(table).items()}
+                )
+        flags = []
+        for key in keys:
+            flags.append(held[key] > 0)
+            held[key] -= 1
+        return np.array(flags, dtype=bool)
+
+    def _matching_keys(self, rows: Rows, domain: Domain) -> list[int]:
+        """The ledger holds a rounded row at the site that it answered, so this moves it there too."""
+        keys, outputs = _keys(rows).tolist(), _keys(replace(rows, points=rows.points[:, :0]))
+        unknown = {
+            output for output, key in zip(outputs.tolist(), keys, strict=True) if key not in self._seen
+        }
+        if not (like := [row for output in unknown for row in self._rows_by_output.get(output, ())]):
+            return keys
+        tags = np.unique(np.concatenate([outputs, self._outputs[like]]), return_inverse=True)[1]
+        return _keys(
+            snapped(rows, self._points[like], domain, (tags[: len(rows)], tags[len(rows) :]))
+        ).tolist()
 
 
 def _all_outstanding(rows: Rows, ledger: Ledger, domain: Domain) -> bool:
@@ -52,10 +87,3 @@ def _keys(rows: Rows) -> IntArray:
     fraction, exponent = np.frexp(table)
     keys = row_keys(np.ldexp(np.round(fraction, 12), exponent))
     return np.fromiter(map(hash, keys), dtype=np.int64, count=len(keys))
-
-
-def _numbered(keys: IntArray) -> IntArray:
-    """The keys, each raised by the number of its equals before it."""
-    order, numbered = np.argsort(keys, kind="stable"), keys.copy()
-    numbered[order] += np.arange(len(order)) - np.searchsorted(keys[order], keys[order])
-    return numbered

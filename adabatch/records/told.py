@@ -44,7 +44,7 @@ class Told:
     """One `tell`: outputs by id, not finite where a call failed, and rows without ids.
 
     Attributes:
-        closes: The ids of calls that rounded rows stand for.
+        closes: The ids of calls that rounded or measured rows stand for.
         rows_before: How many rows without ids the study was told before these.
     """
 
@@ -70,15 +70,20 @@ class Told:
     def any_finite(self) -> bool:
         return bool(np.isfinite(self.values).any() or (self.rows and np.isfinite(self.rows.values).any()))
 
-    def corrected(self, fixes: dict[int, float]) -> "Told":
-        """With these outputs in place of those of their ids. NaN withdraws one."""
+    def corrected(self, fixes: dict[int, float], summaries: dict[int, tuple[int, float]]) -> "Told":
+        """With these outputs, and these counts and sums of squares, for their ids. NaN withdraws one."""
 
         def mended(ids: Iterable[int], values: Array) -> Array:
             return np.array([fixes.get(call, value) for call, value in zip(ids, values, strict=True)])
 
         ids, rows = self.ids.tolist(), self.rows
         if rows:
-            rows = replace(rows, values=mended(self.row_ids, rows.values))
+            rows = Rows(
+                rows.points, mended(self.row_ids, rows.values), rows.counts.copy(), rows.sum_squares.copy()
+            )
+            for row, call in enumerate(self.row_ids if summaries else ()):
+                if call in summaries:
+                    rows.counts[row], rows.sum_squares[row] = summaries[call]
         causes = self.causes | {
             call: WITHDRAWN for call in ids + self.row_ids if math.isnan(fixes.get(call, 0))
         }

@@ -40,6 +40,9 @@ def figures(result: Result) -> dict[str, Any]:
         "rounds": result.rounds,
         "failed": result.failed,
         "inputs": list(result.names),
+        "choices": {
+            name: list(kind) for name, kind in result.measure.domain.kinds.items() if isinstance(kind, tuple)
+        },
         "threshold": level and level.threshold,
         "side": level and result.side,
         "question": summary.question(result),

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adabatch import plots
-from adabatch._csv import write_csv
+from adabatch._csv import unprotect, write_csv
 from adabatch.plots.surface import Slice, Surface
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def read_run(folder: Path | str) -> Run:
         )
     run = Run(
         result,
-        _read(folder / "design.csv", _parse_design),
+        _read(folder / "design.csv", lambda lines: _parse_design(lines, result)),
         _read(folder / "allocations.csv", lambda lines: _parse_table(lines, _COLUMNS["allocations"])),
         _read(folder / "history.csv", lambda lines: _parse_table(lines, _COLUMNS["history"])),
         _read(folder / "surface.json", _parse_surface) if (folder / "surface.json").exists() else None,
@@ -146,13 +146,17 @@ def _design_columns(run: Run) -> list[tuple[str, list[Any]]]:
     design = run.design
     sites = np.asarray(design["sites"])
     names = run.result.get("inputs") or [f"x{i + 1}" for i in range(sites.shape[1])]
+    choices = run.result.get("choices") or {}
     dates = np.asarray(design.get("date", np.zeros(len(sites))))
     index = {"date": dates, "site": np.zeros(len(sites))}
     for date in np.unique(dates):
         index["site"][dates == date] = np.arange(np.sum(dates == date))
     return [
         *((key, _cells(index[key], whole=True)) for key in _dated(design, ["site"])),
-        *((name, _cells(column)) for name, column in zip(names, sites.T, strict=True)),
+        *(
+            (name, [choices[name][round(x)] for x in column] if name in choices else _cells(column))
+            for name, column in zip(names, sites.T, strict=True)
+        ),
         *((key, _cells(design[key], key in _WHOLE)) for key in _STATISTICS),
     ]
 
@@ -207,6 +211,7 @@ def _parse_result(lines: Iterable[str]) -> dict[str, Any]:
                 "overrides": list,
                 "volume": dict,
                 "importance": dict,
+                "choices": dict,
                 "summary": list,
                 "check": list,
             }
@@ -218,10 +223,21 @@ def _parse_result(lines: Iterable[str]) -> dict[str, Any]:
     return result
 
 
-def _parse_numbers(lines: Iterable[str]) -> tuple[list[str], NDArray]:
+def _parse_numbers(
+    lines: Iterable[str], choices: dict[int, list[Any]] | None = None
+) -> tuple[list[str], NDArray]:
+    """A column that has `choices` is read as their indices."""
     header, *rows = [row for row in csv.reader(lines) if row] or [[]]
     if any(len(row) != len(header) for row in rows):
         raise ValueError(f"not every row has {len(header)} cells")
+    for i, values in (choices or {}).items():
+        places = {str(value): str(place) for place, value in enumerate(values)}
+        for row in rows:
+            text = unprotect("".join(row[i : i + 1]))
+            # A spreadsheet that saved the file has written True as TRUE, and 2.0 as 2.
+            if not (found := [places[key] for key in (text, text.title(), f"{text}.0") if key in places]):
+                raise ValueError(f"{text!r} is none of its input's choices")
+            row[i] = found[0]
     cells = [float(cell or "nan") for row in rows for cell in row]
     return header, np.array(cells).reshape(len(rows), len(header))
 
@@ -238,9 +254,12 @@ def _parse_table(lines: Iterable[str], keys: Sequence[str]) -> dict[str, NDArray
     return {key: _typed(key, columns[key]) for key in _dated(header, keys)}
 
 
-def _parse_design(lines: Iterable[str]) -> dict[str, NDArray]:
+def _parse_design(lines: Iterable[str], result: dict[str, Any]) -> dict[str, NDArray]:
     # Columns are found by position, as an input may be called "date" or "count".
-    header, cells = _parse_numbers(lines)
+    choices = (result.get("choices") or {}).items()
+    header, cells = _parse_numbers(
+        lines, {1 + result["inputs"].index(name): values for name, values in choices}
+    )
     first = 2 if header[:1] == ["date"] else 1
     if len(header) < first + 4 or header[first - 1] != "site" or tuple(header[-3:]) != _STATISTICS:
         raise ValueError("its columns must be site, the inputs, count, mean and sd")

@@ -70,8 +70,9 @@ class MSA(Scheme):
         return min(10 * dimension, self.max_sites)
 
     def propose(self, step: Round) -> Proposal:
-        grown = max(min(self.growth * step.calls, LARGEST_ROUND), step.wanted)
-        size = self.batch_size(self.round_size or grown, step)
+        size = self.batch_size(
+            min(self.round_size or max(self.growth * step.calls, step.wanted), LARGEST_ROUND), step
+        )
         broad = step.state.get("error", 0.0) * POOL / 2 >= _ENOUGH_IN_DOUBT
         doubts = step.doubts(POOL // 2 if broad else POOL)
         step.state["error"] = doubts.error

@@ -4,13 +4,14 @@ import numbers
 import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from adabatch._checks import flag
+from adabatch._warnings import warn
 from adabatch.batch import Batch
 from adabatch.simulators.calls.function import Function
 from adabatch.simulators.calls.inputs import Inputs, Kind
@@ -79,6 +80,15 @@ class Runner:
         if self._pool is not None:
             # Python waits for its child processes at exit, and open workers would wait for Python.
             weakref.finalize(self, self._pool.close)
+            if (
+                not isinstance(workers, ThreadPoolExecutor)
+                and isinstance(self._evaluate, Function)
+                and self._evaluate.draws_on_its_own
+            ):
+                warn(
+                    "simulate keeps its own random generator, so each worker gets a copy and draws the same "
+                    "numbers. Give it a parameter named rng, and draw from that."
+                )
 
     @property
     def vectorized(self) -> bool:

@@ -2,11 +2,16 @@
 
 import ast
 import operator
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
+
+from adabatch._warnings import warn
 
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
@@ -14,13 +19,63 @@ _OPERATORS: dict[type, Any] = {
     ast.And: np.logical_and, ast.Or: np.logical_or, ast.Eq: operator.eq, ast.NotEq: operator.ne,
     ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
+_SIGNS = str.maketrans({"≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*"})
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
 
 @dataclass(frozen=True)
 class Condition:
-    """Arithmetic and comparisons of inputs' names, with `and`, `or` and `not`. It never runs as code."""
+    """Arithmetic and comparisons of inputs' names, with `and`, `or` and `not`. It never runs as code.
+
+    Attributes:
+        stored: Whether it comes from a journal, which opens even if the text would now be refused.
+    """
 
     text: str
+    stored: bool = False
+
+    def _tree(self, names: Collection[str]) -> ast.expr:
+        """An input's name stands for itself, though Python may reserve it or spell it otherwise."""
+        words = [n for n in names if re.fullmatch(r"[^\W\d][\w ]*", n) and n not in ("and", "or", "not")]
+        spelt = {unicodedata.normalize("NFKC", name): name for name in names}
+        places = {name: f"_input_{i}" for i, name in enumerate(sorted(words, key=len, reverse=True))}
+
+        def plain(match: re.Match[str]) -> str:
+            if (word := match[0])[0] in "'\"":
+                return word
+            return places.get(word) or (" " if word.isspace() else word.translate(_SIGNS))
+
+        named = "".join(rf"|(?<![\w.]){re.escape(name)}(?!\w)" for name in places)
+        try:
+            tree = ast.parse(re.sub(rf"{_QUOTED}{named}|\W", plain, self.text).strip(), mode="eval").body
+        except SyntaxError:
+            raise ValueError(f"{self.text} is not a formula such as wall < 2 * servers") from None
+        spelt |= {place: name for name, place in places.items()}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = spelt.get(node.id, node.id)
+        return tree
+
+    def check_values(self, kinds: Mapping[str, Any], setting: str) -> None:
+        """Refuse a test of an input for a value that it never has. `kinds` are those of `Input`."""
+        try:
+            comparisons = [node for node in ast.walk(self._tree(kinds)) if isinstance(node, ast.Compare)]
+        except ValueError:
+            return  # Its first use says so, with the inputs' names.
+        for node in comparisons:
+            for op, *pair in zip(node.ops, [node.left, *node.comparators], node.comparators, strict=False):
+                match sorted(pair, key=lambda side: isinstance(side, ast.Constant)):
+                    case [ast.Name(name), ast.Constant(value)] if isinstance(op, ast.Eq | ast.NotEq):
+                        kind = kinds.get(name, (value,))
+                        if value in kind if isinstance(kind, tuple) else not isinstance(value, str):
+                            continue
+                        own = (
+                            f"one of {', '.join(map(repr, kind))}" if isinstance(kind, tuple) else "a number"
+                        )
+                        fault = f"{setting} compares {name} with {value!r}, but it is always {own}."
+                        if not self.stored:
+                            raise ValueError(fault)
+                        warn(f"{fault} Mend that with revise.")
 
     def __call__(self, columns: dict[str, np.ndarray]) -> Any:
         def value(node: ast.AST) -> Any:
@@ -44,7 +99,4 @@ class Condition:
                     )
             raise ValueError(f"{ast.unparse(node)} is not arithmetic or a comparison")
 
-        try:
-            return value(ast.parse(self.text.strip(), mode="eval").body)
-        except SyntaxError:
-            raise ValueError(f"{self.text} is not a formula such as wall < 2 * servers") from None
+        return value(self._tree(columns))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from adabatch._checks import MAX_INPUTS, Array, BoolArray, choice, real_array, whole
 from adabatch._frames import labelled_columns
+from adabatch._text import column_key, near_miss
+from adabatch._warnings import Once
 from adabatch.space.condition import Condition
-from adabatch.space.inputs import Input, parse_input
+from adabatch.space.inputs import Input, hides_numbers, parse_input
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,7 @@ class Domain:
     names: tuple[str, ...]
     inputs: tuple[Input, ...]
     feasible: Callable[[dict[str, np.ndarray]], Any] | None = None
+    warn_once: Once = field(default_factory=Once, repr=False)
 
     @classmethod
     def parse(cls, bounds: Any, feasible: Any = None) -> "Domain":
@@ -41,7 +44,13 @@ class Domain:
         )
         if not entries:
             raise ValueError("bounds has no input: give one (low, high) per input, such as [(0, 1), (0, 2)].")
+        if isinstance(feasible, Condition):
+            feasible.check_values(domain.kinds, "feasible")
         return domain
+
+    @property
+    def kinds(self) -> dict[str, Any]:
+        return {name: entry.kind for name, entry in zip(self.names, self.inputs, strict=True)}
 
     @property
     def dimension(self) -> int:
@@ -124,14 +133,51 @@ class Domain:
             )
         return np.broadcast_to(flags, len(points))
 
-    def points(self, given: Any, name: str) -> Array:
-        """`n x d` points from an array, or by name from a dict (broadcast), records or a data frame."""
-        columns = labelled_columns(given)
-        if columns is not None and not isinstance(given, Mapping) and not columns.keys() & set(self.names):
-            columns = None
-        if columns is None:
+    def _by_name(self, given: Any, name: str) -> dict[Any, Any] | None:
+        """Labelled columns, each input's under its own name; `None` if they are to be read by position."""
+        if (columns := labelled_columns(given)) is None:
+            return None
+        spare = [label for label in columns if isinstance(label, str) and label not in self.names]
+        absent, found = [own for own in self.names if own not in columns], dict(columns)
+        for own in absent:
+            alike = [label for label in spare if column_key(label) == column_key(own)]
+            if len(alike) == 1 == sum(column_key(other) == column_key(own) for other in absent):
+                found[own] = found.pop(alike[0])
+        missing = [
+            own
+            for own, entry in zip(self.names, self.inputs, strict=True)
+            if own not in found and entry.size > 1
+        ]
+        if missing and len(absent) == self.dimension and not isinstance(given, Mapping | list | tuple):
+            self.warn_once(
+                "labels",
+                f"{name} has the labels {', '.join(map(repr, columns))}, so it is read by position, as "
+                f"{', '.join(self.names)}. Label it with those names, or pass a plain array.",
+            )
+            return None
+        for own in self.names:
+            if own not in found and not missing and (slip := near_miss(own, found.keys() & spare)):
+                self.warn_once(
+                    slip, f"{name} has {slip!r}, which is no input and goes unused. Is it {own!r}?"
+                )
+        return found
+
+    def points(self, given: Any, name: str, mind_choices: bool = False) -> Array:
+        """`n x d` points from an array, or by name from a dict (broadcast), records or a data frame.
+
+        Args:
+            mind_choices: Whether to warn that an array holds a choice of numbers by its index.
+        """
+        if (columns := self._by_name(given, name)) is None:
             rows = np.array(given, dtype=object, ndmin=2) if _holds_text(given) else None
             if rows is None or rows.shape[1:] != (self.dimension,):
+                for own, kind in self.kinds.items() if mind_choices else ():
+                    if hides_numbers(kind):
+                        self.warn_once(
+                            "indices",
+                            f"In an array, {own} is the index of its choice: 0 stands for {kind[0]!r}, and "
+                            f"so on. For the values themselves give {name} by name, as batch.records() does.",
+                        )
                 return as_points(given, self.dimension, name)
             columns = dict(zip(self.names, rows.T, strict=True))
         parts = []

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import islice
 from numbers import Integral
 from numbers import Real as Number
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array, flag, number, real_array
+from adabatch._text import digits_of_range
 from adabatch.space.laws import Law, is_law
 from adabatch.space.warp import Warp
 
@@ -66,7 +68,7 @@ class Input(ABC):
 
     def snap(self, numbers: Array) -> Array:
         """The nearest of its values."""
-        return np.clip(numbers, self.low, self.high)
+        return np.clip(numbers, self.low, self.high) + 0.0  # Never -0.0.
 
     def grid(self) -> Array:
         """All its values, if it has few."""
@@ -91,9 +93,7 @@ class Input(ABC):
         """A number of its column as text, with so many digits of its range, however far that is from zero."""
         if isinstance(self.kind, tuple):
             return str(self.kind[round(value)])
-        spread = self.high - self.low
-        extra = max(0, math.ceil(math.log10(abs(value) / spread))) if value and spread else 0
-        return f"{float(f'{value:.{min(digits + extra, 15)}g}'):.15g}"
+        return digits_of_range(value, self.high - self.low, digits)
 
 
 @dataclass(frozen=True)
@@ -190,9 +190,10 @@ class Choice(Input):
     def checked(self) -> Input:
         if isinstance(self.values, str | set | frozenset) or not hasattr(self.values, "__iter__"):
             raise TypeError(f'is {self}: give a list, as in Choice(["FIFO", "LIFO"]).')
-        values = tuple(_plain(value) for value in self.values)
+        values = tuple(map(_plain, islice(self.values, _MOST_CHOICES + 1)))
         if not 0 < len(values) <= _MOST_CHOICES:
-            raise ValueError(f"is a Choice of {len(values)} values: it needs 1 to {_MOST_CHOICES}.")
+            size = len(self.values) if hasattr(self.values, "__len__") else "too many" if values else 0
+            raise ValueError(f"is a Choice of {size} values: it needs 1 to {_MOST_CHOICES}.")
         if len(set(values)) < len(values) or len(set(map(str, values))) < len(values):
             raise ValueError(f"is {self}: a value stands twice.")
         return Choice(values)
@@ -309,6 +310,12 @@ class Distributed(Input):
     def in_words(self) -> str:
         which = "values" if self._atoms is None else "only some values"
         return f"its law gives {which} from {self.low:g} to {self.high:g}"
+
+
+def hides_numbers(kind: Any) -> bool:
+    """Whether an input of this kind is a choice of numbers that an array's indices could be taken for."""
+    numeric = isinstance(kind, tuple) and any(isinstance(v, Number) and not isinstance(v, bool) for v in kind)
+    return numeric and kind != tuple(range(len(kind)))
 
 
 def _plain(value: Any) -> Any:

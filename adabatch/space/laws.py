@@ -13,6 +13,8 @@ from adabatch.space.warp import Warp
 #: An unbounded law ranges this many standard normal scores either way, which leaves out 3e-14.
 REACH = 7.5
 _TAIL = 0.5 * math.erfc(REACH / math.sqrt(2))
+# A tail that stops falling below this has met the error of its own sum.
+_STALLED = 1e-7
 _KNOTS = 1025
 _MOST_ATOMS = 2_000_000
 
@@ -65,7 +67,7 @@ class Law:
         # SciPy's generic inverse solves for one point at a time, so only a family's own is used.
         self._own_inverse = hasattr(source, "ppf") and (discrete or "_ppf" in vars(type(family)))
         if low is None or high is None:
-            low, high = ends if self.bounded else (self._far(-1), self._far(1))
+            low, high = ends if self.bounded else (self._far(-1, discrete), self._far(1, discrete))
         self.low, self.high, self.atoms = low, high, None
         if discrete:
             self.atoms = self._atoms(getattr(family, "xk", None))
@@ -94,16 +96,33 @@ class Law:
         scale = sign / math.sqrt(kde.covariance[0, 0])
         return np.vectorize(lambda at: kde.weights @ ndtr((at - kde.dataset[0]) * scale), otypes=[float])(x)
 
-    def _far(self, side: int) -> float:
+    def _far(self, side: int, discrete: bool) -> float:
         """Where the tail on this side holds next to nothing."""
         tail, sizes = self._cdf if side < 0 else self._sf, np.geomspace(1e-30, 1e60, 181)
         marks = side * np.concatenate([-sizes[::-1], sizes])
         with np.errstate(all="ignore"):
-            past = np.flatnonzero(~(tail(marks) > _TAIL))
-        if not len(past) or not past[0]:
-            raise ValueError("is a law whose tail never ends: give bounds, and the law as the measure.")
-        inner, outer = marks[past[0] - 1 : past[0] + 1]
+            past = np.empty(0, int) if discrete else np.flatnonzero(~(tail(marks) > _TAIL))
+            if len(past) and past[0]:
+                inner, outer = marks[past[0] - 1 : past[0] + 1]
+            else:
+                inner, outer = self._walk(tail, side, _MOST_ATOMS if discrete else 1e60)
         return float(_bisect(lambda x: ~(tail(x) > _TAIL), np.array([inner]), np.array([outer]))[0])
+
+    def _walk(self, tail: Callable[[Any], Any], side: int, farthest: float) -> tuple[float, float]:
+        """Two points about a tail's end, by doubling steps from the median.
+
+        Some of SciPy's tails are sums or integrals, which far out take for ever or stall on their rounding.
+        """
+        start = float(self.source.median())
+        step = float(self.source.ppf(0.75) - self.source.ppf(0.25)) if hasattr(self.source, "ppf") else 0
+        inner, share, step = start, 1.0, step or 1.0
+        while step <= 2 * farthest:
+            if (less := float(tail(outer := start + side * step))) <= _TAIL:
+                return inner, outer
+            if share < _STALLED and not less < share / 2:
+                return inner, inner
+            inner, share, step = outer, less, 2 * step
+        raise ValueError("is a law whose tail never ends: give bounds, and the law as the measure.")
 
     def _atoms(self, listed: Array | None) -> Array:
         if self.high - self.low > _MOST_ATOMS and listed is None:

@@ -1,14 +1,14 @@
 """The law of the inputs, kept to the points that exist."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
+from scipy.stats import qmc, rankdata
 
 from adabatch._checks import Array
+from adabatch._warnings import warn
 from adabatch.design import row_keys
 from adabatch.space.domain import Domain
 from adabatch.space.laws import Law, is_law
@@ -128,8 +128,10 @@ class Measure:
             np.diff(self._share_below(i, (g[1:] + g[:-1]) / 2), prepend=0, append=1)
             for i, g in enumerate(grids)
         ]
+        sizes = np.array([len(grid) for grid in grids])
+        places = np.arange(sizes.prod()) // (sizes.prod() // sizes.cumprod())[:, None] % sizes[:, None]
         points, parts = (
-            np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(grids))
+            np.column_stack([axis[place] for axis, place in zip(axes, places, strict=True)])
             for axes in (grids, shares)
         )
         weights = parts.prod(axis=1) * self.domain.allows(points)
@@ -205,18 +207,23 @@ class SampledMeasure(Measure):
         return warps
 
     def describe(self) -> Any:
-        """Code is not stored, so it is known by the moments of seeded draws."""
+        """Code is not stored, so it is known by the moments and the rank correlations of seeded draws."""
         unit = self.domain.to_unit(self._trial)
         columns = np.column_stack([unit, unit.sum(axis=1)])
-        return {"code": "sampler", "moments": np.array([columns.mean(axis=0), columns.std(axis=0)]).tolist()}
+        ranks = rankdata(unit, axis=0) - (len(unit) + 1) / 2
+        ranks /= np.linalg.norm(ranks, axis=0).clip(1e-300)
+        return {
+            "code": "sampler",
+            "moments": np.array([columns.mean(axis=0), columns.std(axis=0)]).tolist(),
+            "correlations": (ranks.T @ ranks)[np.triu_indices(unit.shape[1], 1)].round(3).tolist(),
+        }
 
 
 def _report_mass(mass: float) -> None:
     if mass < _LEAST_MASS_WITHOUT_WARNING:
-        warnings.warn(
+        warn(
             f"The bounds cut off {1 - mass:.1%} of the measure's mass. Volumes and errors are "
-            "conditional on the bounds; widen them to count the rest.",
-            stacklevel=2,
+            "conditional on the bounds; widen them to count the rest."
         )
 
 

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,9 @@ import numpy as np
 from adabatch._checks import flag
 from adabatch._device import parse_device
 from adabatch._progress import progress_bar
+from adabatch._warnings import warn
 from adabatch.answers.result import Result
+from adabatch.answers.summary import failed_outputs
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.likelihoods.noise import NoiseVariance
@@ -120,13 +121,13 @@ def drive(
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
     loop, seconds = study.loop, 0.0
-    ledger, limited = loop.ledger, loop.settings.outputs
+    ledger = loop.ledger
     # Without a journal, stopping would throw away the calls that worked.
     watch = None if loop.books.journal is None else OutageWatch(ledger)
     with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
 
         def record(outputs: Outputs) -> None:
-            told = loop.tell(_named(outputs, limited))
+            told = loop.tell(_named(outputs, loop.books))
             bar.update(len(told.ids))
             if watch is not None and len(told.ids) and study.calls < study.budget:
                 watch.see(told.ids, told.values)
@@ -149,7 +150,9 @@ def drive(
         result = study.result()
     if result.failed:
         count = f"{result.failed} of {result.calls} calls failed and were left out."
-        warnings.warn(f"{count} {first_cause(result.failures)}", stacklevel=3)
+        warn(f"{count} {first_cause(result.failures)}")
+    if lines := failed_outputs(result):
+        warn(" ".join(lines))
     busy = runner.busy_share
     if (
         not overlap
@@ -158,16 +161,24 @@ def drive(
         and busy is not None
         and busy < _MOSTLY_IDLE
     ):
-        warnings.warn(
+        warn(
             f"The workers were busy {busy:.0%} of the time, as each round waits for its slowest call. "
-            "With overlap=True a free worker gets a call at once.",
-            stacklevel=3,
+            "With overlap=True a free worker gets a call at once."
         )
     return result, seconds
 
 
-def _named(outputs: Outputs, limited: list[str]) -> dict[str, Told]:
+def _named(outputs: Outputs, books: Books) -> dict[str, Told]:
     """A simulator's outputs by name. A plain number serves a study of one output."""
+    limited = books.question.outputs
+    books.names.refuse_other_units(outputs.units)
+    for goal, ledger in zip(books.question.modelled, books.ledgers, strict=True):
+        # Once an output has been a number, anything else in its place is a failed call.
+        if (name := goal.quantity.output) in outputs.unread and ledger.calls == len(ledger.failures):
+            raise TypeError(
+                f"simulate returned {outputs.unread[name]} for {name!r}: expected one number for each call, "
+                "or NaN for a failure. Each call is one replicate, so it needs no standard error."
+            )
     # A data frame of one column is both a plain output and a named one.
     if outputs.named and limited == [UNNAMED] and not np.isnan(outputs.values).all():
         outputs = replace(outputs, named={})

@@ -1,12 +1,12 @@
 """The loop behind `Study`, `estimate`, the command line and the Hydra job."""
 
 import time
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from adabatch._warnings import default_errors, warn
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.design import Design
@@ -17,12 +17,14 @@ from adabatch.records.plans import PILOT, Plan
 from adabatch.records.question import last_stored
 from adabatch.records.told import Outputs, Told
 from adabatch.schemes.base import Timing
+from adabatch.schemes.msa import LARGEST_ROUND
 from adabatch.study import stored
 from adabatch.study.outage import TRIAL_CALLS, nothing_succeeded
 from adabatch.study.planner import Planner
 from adabatch.study.settings import Settings
 
 
+@default_errors
 class Loop:
     """Opens the planner's rounds in the books, and takes checked outputs."""
 
@@ -93,7 +95,7 @@ class Loop:
 
     def ask(self, n: int | None = None) -> Batch:
         """All that is outstanding, or else a new round; or `n` calls that were not handed out before."""
-        books = self.books
+        books, n = self.books, n and min(n, LARGEST_ROUND)
         if books.remaining > 0:
             books.claim()
         while True:
@@ -163,8 +165,7 @@ def _warn_of_plateau(design: Design, threshold: float) -> None:
     level = np.count_nonzero(flat)
     sure = design.counts[flat].sum() > 2 * level or design.profile.kind is Kind.NOISE_FREE
     if 3 <= level < len(design) and sure:
-        warnings.warn(
+        warn(
             f"Every output at {level} sites equals the threshold. A smooth model cannot tell which side "
-            "such a plateau is on: move the threshold a little off it.",
-            stacklevel=5,
+            "such a plateau is on: move the threshold a little off it."
         )

@@ -27,6 +27,7 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
     name: getattr(schemes, name)
     for name in ("FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA", "cIMSPE", "MSA")
 }
+_LARGEST_PILOT = 2**26
 
 
 def _parse_scheme(scheme: Any, name: str) -> schemes.Scheme:
@@ -73,6 +74,11 @@ class Settings(Question):
             raise ValueError(
                 f"initial_sites and initial_replicates ask for {sites} x {replicates} calls, "
                 f"but the budget is {self.budget}."
+            )
+        if sites * replicates > _LARGEST_PILOT:
+            raise ValueError(
+                f"initial_sites and initial_replicates ask for {sites * replicates:,} calls in one round: "
+                f"the limit is {_LARGEST_PILOT:,}. Run them yourself, and use tell_summaries."
             )
         least = self.scheme.least_sites(sites, sites * replicates, self.budget, self.domain.freedom)
         if min(least, self.domain.size) > MAX_SITES:

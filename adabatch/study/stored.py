@@ -96,7 +96,11 @@ def _differences(stored: dict[str, Any], current: dict[str, Any], prefix: str) -
     for name in stored.keys() | current.keys():
         there: Any = stored.get(name)
         here: Any = current.get(name)
-        if name in ("moments", "quantiles") and there is None:  # Format 1 knew code by its name alone.
+        if name in ("moments", "correlations", "quantiles") and there is None:  # Older formats lack them.
+            continue
+        if name == "correlations" and np.shape(there) == np.shape(here):
+            if (np.abs(np.subtract(there, here)) > _SAMPLING_SLACK).any():
+                found.append("measure gives draws with other correlations here")
             continue
         if name == "moments" and np.shape(there) == np.shape(here):
             if (np.abs(np.subtract(there, here)) > _SAMPLING_SLACK * np.array(here)[1]).any():

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from adabatch._checks import Array, choice, real_array, whole
-from adabatch._frames import aligned
+from adabatch._checks import Array, BoolArray, IntArray, choice, real_array, whole
+from adabatch._frames import aligned, labelled_columns, units_of
+from adabatch._warnings import default_errors
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
@@ -29,8 +30,10 @@ class _Unnamed(str):
 
 
 AUTO = _Unnamed("auto")
+_FEW_CALLS = 2000
 
 
+@default_errors
 class Study:
     """Asks for simulator calls, is told their outputs, and estimates the level set.
 
@@ -111,7 +114,10 @@ class Study:
     def _open(self, given: dict[str, Any], book: Journal | None, records: list[dict[str, Any]]) -> None:
         if records and given["model"] is AUTO:
             given |= stored.restore({"model": last_stored(records)[0]["model"]}, {})
+        if records and (text := last_stored(records)[0].get("feasible")) == given["feasible"]:
+            given |= stored.restore({"feasible": text}, {})
         self._given, self.loop = given, Loop(Settings.parse(given))
+        self._kept: tuple[int, BoolArray, dict[str, Array]] | None = None
         if book is not None:
             self.loop.attach(book, records)
 
@@ -148,7 +154,7 @@ class Study:
 
         Args:
             n: Give this many calls that no `ask` has given yet, planned around those outstanding. There
-                are fewer once the budget is all handed out.
+                are fewer once the budget is all handed out, and at most 2²⁰.
 
         Raises:
             SimulatorError: The whole initial design has just failed. Asking again repeats it.
@@ -160,16 +166,18 @@ class Study:
 
         Args:
             rows: `n x d` points, asked for or not, or a dict or a data frame by name. With `ids` they may
-                be rounded, or `None`.
+                be rounded, or `None`; a point near its site that is no rounding of it is used as told.
             outputs: `n` values, or a dict or a data frame of them by name. NaN, infinity or `None` is a
                 failed call.
             ids: `n` ids from `ask`. A call told twice then counts once, with its first output; but an
                 output replaces a failure.
         """
-        domain = self.loop.settings.domain
-        points = None if rows is None and ids is not None else domain.points(rows, "rows")
+        domain, ledger = self.loop.settings.domain, self.loop.ledger
+        points = None if rows is None and ids is not None else domain.points(rows, "rows", mind_choices=True)
         if ids is not None:
-            self.loop.tell(self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows))
+            calls, columns = self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows)
+            for told in intake.by_id(calls, points, columns, ledger, domain, intake.in_arguments):
+                self._mind_repeats(told, self.loop.tell(told))
         elif points is not None:
             columns = self._columns(outputs, rows, len(points))
             own = {
@@ -178,23 +186,54 @@ class Study:
             }
             self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
 
-    def _columns(self, outputs: Any, rows: Any, n: int) -> dict[str, Array]:
-        return intake.output_columns(
-            outputs, rows, n, self.loop.settings.outputs, self.loop.settings.domain.names
-        )
+    def _mind_repeats(self, told: Outputs, kept: Told) -> None:
+        """Warn once of an output that is passed over, as its id has another."""
+        ids, books, once = next(iter(told.values())).ids, self.loop.books, self.loop.settings.domain.warn_once
+        if len(ids) == len(kept.ids) or "repeats" in once.topics:
+            return
+        # Gathering every output takes long, so a large study does it only as it grows.
+        if self._kept is None or not max(_FEW_CALLS, self._kept[0]) <= self.calls < 1.1 * self._kept[0]:
+            before, values = books.outputs()
+            self._kept = (
+                self.calls,
+                np.bincount(before[before >= 0], minlength=books.ledger.asked + 1) > 0,
+                values,
+            )
+        _, known, values = self._kept
+        checked = (ids >= 0) & known[ids.clip(0, len(known) - 1)]
+        for name in told.keys() & values.keys():
+            new, old = told[name].values[checked], values[name][ids[checked]]
+            if (
+                other := np.isfinite(new)
+                & ~np.isclose(new, old, rtol=1e-6, atol=0)
+                & ~np.isin(ids[checked], kept.ids)
+            ).any():
+                once(
+                    "repeats",
+                    f"id {ids[checked][other][0]} was told before with another output, which is kept. "
+                    "To replace it, use study.correct.",
+                )
 
-    def _by_id(self, ids: Any, points: Array | None, outputs: Any, rows: Any) -> Outputs:
+    def _columns(self, outputs: Any, rows: Any, n: int) -> dict[str, Array]:
+        settings = self.loop.settings
+        named = outputs if isinstance(outputs, Mapping) else {settings.outputs[0]: outputs}
+        if isinstance(outputs, list | tuple):
+            named = labelled_columns(outputs) or named
+        self.loop.books.names.refuse_other_units({name: units_of(y) for name, y in named.items()})
+        return intake.output_columns(outputs, rows, n, settings.outputs, settings.domain.names)
+
+    def _by_id(
+        self, ids: Any, points: Array | None, outputs: Any, rows: Any
+    ) -> tuple[IntArray, dict[str, Array]]:
         n = np.size(real_array(ids, "ids")) if points is None else len(points)
         columns, domain = self._columns(outputs, rows, n), self.loop.settings.domain
-        calls = intake.checked_ids(
-            intake.column(ids, n, "ids"), points, self.loop.ledger, domain, intake.in_arguments
-        )
-        return {name: Told(calls, intake.usable(values)) for name, values in columns.items()}
+        ids = intake.column(ids, n, "ids")
+        return intake.checked_ids(ids, points, self.loop.ledger, domain, intake.in_arguments), columns
 
     def tell_summaries(self, sites: Any, means: Any, counts: Any, sds: Any) -> None:
         """Report `k x d` sites by their outputs' means, counts and sample standard deviations."""
         domain = self.loop.settings.domain
-        points = domain.points(sites, "sites")
+        points = domain.points(sites, "sites", mind_choices=True)
         count = intake.column(aligned(counts, sites), len(points), "counts")
         mean, sd = (self._columns(values, sites, len(points)) for values in (means, sds))
         if mean.keys() != sd.keys():
@@ -210,14 +249,9 @@ class Study:
 
         Rows that were told without ids have the ids -1, -2 and so on, in the order in which they were told.
         """
-        outputs = [None] * np.size(ids) if outputs is None else outputs
-        if (
-            len(self.loop.settings.outputs) > 1
-            and isinstance(outputs, list)
-            and not any(y is not None for y in outputs)
-        ):
-            outputs = dict.fromkeys(self.loop.settings.outputs, outputs)
-        self.loop.correct(self._by_id(ids, None, outputs, ids))
+        calls, columns = self._by_id(ids, None, outputs, ids)
+        self.loop.correct({name: Told(calls, intake.usable(values)) for name, values in columns.items()})
+        self._kept = None
 
     def revise(self, **changes: Any) -> None:
         """Change any setting but the seed, and keep every output. The bounds must hold all points so far."""

@@ -1,14 +1,14 @@
 """Finding the row of a table that names its columns."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, product
 
 from adabatch._csv import unprotect
+from adabatch._text import column_key
 
 MAX_HEADER_ROW = 1000
 
@@ -29,11 +29,13 @@ class Wanted:
         names: All of them.
         required: Those that must be there.
         rename: The file's header for those that it calls something else. They must be there too.
+        others: Whether the file's other columns are wanted too.
     """
 
     names: Sequence[str]
     required: Sequence[str]
     rename: Mapping[str, str]
+    others: bool = False
 
     def __post_init__(self) -> None:
         for name, header in self.rename.items():
@@ -89,12 +91,16 @@ class Header:
         cells: Its text.
         positions: For each name that it holds, the cells that match.
         missing: The required headers that it lacks, by name.
+        others: Whether its other cells name columns too.
+        cut_short: Whether the search for a header ended at `MAX_HEADER_ROW`.
     """
 
     row: int
     cells: list[str]
     positions: dict[str, list[int]]
     missing: dict[str, str]
+    others: bool = False
+    cut_short: bool = False
 
     @property
     def found(self) -> bool:
@@ -108,15 +114,16 @@ class Header:
 
     def columns(self, source: str, hint: str) -> dict[str, int]:
         """The position of each name, or an error for missing or repeated ones."""
+        limit = f" The header must be within the first {MAX_HEADER_ROW:,} rows." if self.cut_short else ""
         if not self.cells:
-            raise ValueError(f"{source} is empty: it needs a header row that names its columns.")
+            raise ValueError(f"{source} is empty: it needs a header row that names its columns.{limit}")
         if not self.found:
             missing = ", ".join(f'"{name}"' for name in self.missing.values()) or "that is needed"
             shown = ", ".join(repr(cell[:40]) for cell in self.cells[:20])
             raise MissingColumnError(
                 f"{source} has no column {missing}. The nearest to a header is row {self.row}, with "
                 f"{shown}. Add the column, or give its header with "
-                f"--column {next(iter(self.missing), 'NAME')}=HEADER{hint}."
+                f"--column {next(iter(self.missing), 'NAME')}=HEADER{hint}.{limit}"
             )
         for name, (first, *others) in self.positions.items():
             if others:
@@ -124,18 +131,23 @@ class Header:
                     f'{source}, row {self.row}: columns {first + 1} and {others[0] + 1} are both "{name}". '
                     f"Rename or remove one, or give the right one in full with --column {name}=HEADER."
                 )
-        return {name: position for name, (position,) in self.positions.items()}
+        found = {name: position for name, (position,) in self.positions.items()}
+        spare = [_UNIT.sub("", cell[:_MAX_NAME_LENGTH]) for cell in self.cells] if self.others else []
+        counts, taken = Counter(map(column_key, spare)), set(found.values())
+        return {
+            n: i for i, n in enumerate(spare) if n and i not in taken and counts[column_key(n)] == 1
+        } | found
 
 
 def find_header(rows: Iterable[Sequence[object]], wanted: Wanted) -> Header:
     """The first row that holds all the required names, or else the one that holds the most names."""
-    best = Header(0, [], {}, wanted.missing(()))
+    best, number = Header(0, [], {}, wanted.missing(())), 0
     for number, row in enumerate(islice(rows, MAX_HEADER_ROW), 1):
         cells = [unprotect(cell.strip()).strip() if isinstance(cell, str) else str(cell) for cell in row]
         if best.found and any(map(_NUMERIC.fullmatch, cells)):
             break
         positions = wanted.positions(cells)
-        header = Header(number, cells, positions, wanted.missing(positions))
+        header = Header(number, cells, positions, wanted.missing(positions), wanted.others)
         if any(cells) and (not best.cells or header.rank[:2] > best.rank[:2]):
             best = header
         # A lone "load (run 3)" may be a title, with the header still to come above the first number.
@@ -143,9 +155,4 @@ def find_header(rows: Iterable[Sequence[object]], wanted: Wanted) -> Header:
             sum(map(bool, cells)) > 1 or not _UNIT.search("".join(cells)[-_MAX_NAME_LENGTH:])
         ):
             return header
-    return best
-
-
-def column_key(name: str) -> str:
-    folded = re.sub(r"(?<=\w)_(?=\w)", " ", unicodedata.normalize("NFKC", name).casefold())
-    return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
+    return replace(best, cut_short=number == MAX_HEADER_ROW)

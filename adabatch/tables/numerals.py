@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -139,6 +140,12 @@ class Column:
 
     def _number(self, text: str) -> float | None:
         """The text's value: NaN for a failed call, or None if it has none."""
+        if text.endswith("%"):  # A spreadsheet shows 0.8474 as 84.74%.
+            digits = text[:-1].rstrip()
+            marks = self._decimal or ("," if digits.rfind(",") > digits.rfind(".") else ".")
+            return (
+                None if (value := parse_number(digits, marks)) is None else float(Decimal(repr(value)) / 100)
+            )
         for mark in self._decimal or ".,":
             if (value := parse_number(text, mark)) is not None:
                 if mark in text:

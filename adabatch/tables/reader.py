@@ -4,6 +4,7 @@ import os
 import sys
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import islice
@@ -60,6 +61,7 @@ def read_table(
     optional: Sequence[str] = (),
     outputs: Sequence[str] = (),
     nullable: Sequence[str] = (),
+    others: bool = False,
     choices: Mapping[str, Sequence[str | float | bool]] | None = None,
     rename: Mapping[str, str] | None = None,
     na: str | None = None,
@@ -78,6 +80,7 @@ def read_table(
         outputs: Columns in which `nan`, `failed`, `#N/A` and the like stand for a failed call, and
             `TRUE` and `FALSE` for 1 and 0. These and the next two are optional unless also required.
         nullable: Columns read as outputs, but whose `NA` needs no `na`: the sd of one call, say.
+        others: Whether to read, as outputs under their own headers, all other columns that hold numbers.
         choices: The allowed values of columns that are read as indices into them.
         rename: The file's header for names that it calls something else. Such a column must be there.
         na: Whether `NA` is a `"failed"` call or a `"blank"` cell. Without it, `NA` is refused.
@@ -95,7 +98,7 @@ def read_table(
         raise ValueError(f"--na is {na!r}: give failed or blank.")
     choices, mark = choices or {}, _DECIMALS[decimal]
     names = list(dict.fromkeys([*required, *optional, *outputs, *nullable, *choices]))
-    wanted = Wanted(names, required, rename or {})
+    wanted = Wanted(names, required, rename or {}, others)
     data, source = _read_bytes(os.fspath(path))
     with cells_up_to(MAX_FILE_BYTES):
         positions, rows, source, delimiter = _find_rows(data, source, wanted, encoding, sheet)
@@ -108,21 +111,34 @@ def read_table(
             where = partial(table.where, column=name)
             if name in choices:
                 columns[name] = ChoiceColumn(choices[name], mark, na, where)
-            elif name in nullable:
+            elif name in nullable or name not in names:
                 columns[name] = Column(True, mark, na or "failed", where)
             else:
                 columns[name] = Column(name in outputs, mark, na, where)
         while chunk := list(islice(rows, _CHUNK_ROWS)):
             numbers.extend([number for number, _ in chunk])
-            for name, position in positions.items():
-                columns[name].extend([cells[position] for _, cells in chunk])
-    marks = set().union(*(column.marks for column in columns.values()))
+            for name in list(columns):
+                with _unless_text(name in names, columns, name):
+                    columns[name].extend([cells[positions[name]] for _, cells in chunk])
+    marks = set().union(*(column.marks for name, column in columns.items() if name in names))
     # Where commas separate the cells, or nothing does, a point is a decimal point unless shown otherwise.
     if not marks and delimiter in (",", ""):
         marks = {"."}
-    for name in positions:
-        table.columns[name], table.blank[name] = columns.pop(name).finish(marks)
+    for name in list(columns):
+        with _unless_text(name in names, columns, name):
+            table.columns[name], table.blank[name] = columns.pop(name).finish(marks)
     return table
+
+
+@contextmanager
+def _unless_text(asked: bool, columns: dict[str, Column | ChoiceColumn], name: str) -> Iterator[None]:
+    """A column that nobody asked for is dropped if it holds anything but numbers."""
+    try:
+        yield
+    except ValueError:
+        if asked:
+            raise
+        columns.pop(name, None)
 
 
 def _find_rows(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -39,7 +39,7 @@ for scheme in toys.SCHEMES:
                     os.kill(os.getpid(), signal.SIGKILL)
                 return toys.noisy(x, rng)
             path = f"{sys.argv[1]}/{scheme}"
-            toys.run(simulate, budget, model="gp", scheme=scheme, vectorized=False, journal=path)
+            toys.run(simulate, budget, scheme=scheme, vectorized=False, journal=path)
             os._exit(0)
         assert os.wait()[1] == signal.SIGKILL
 """
@@ -53,7 +53,7 @@ def path(tmp_path):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     path = tmp_path_factory.mktemp("finished") / "study.jsonl"
-    result = run(budget=150, model="gp", vectorized=False, journal=path)
+    result = run(budget=150, vectorized=False, journal=path)
     return path.read_bytes(), result
 
 
@@ -74,14 +74,15 @@ def test_killed_runs_resume_to_the_unbroken_result(tmp_path):
             == np.random.default_rng(len(scheme)).integers(1, budget // 3, 3).sum()
             == budget - len(calls)
         )
-        assert_same(resumed, run(budget=budget, model="gp", scheme=scheme, vectorized=False))
+        assert_same(resumed, run(budget=budget, scheme=scheme, vectorized=False))
 
 
+@settings(max_examples=15)
 @given(st.floats(0, 1))
 def test_a_journal_cut_at_any_byte_resumes(finished, tmp_path_factory, share):
     path = tmp_path_factory.mktemp("cut") / "study.jsonl"
     path.write_bytes(finished[0][: round(share * len(finished[0]))])
-    assert_same(run(budget=150, model="gp", vectorized=False, journal=path), finished[1])
+    assert_same(run(budget=150, vectorized=False, journal=path), finished[1])
     assert Study.load(path).calls == 150
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from adabatch.simulators.calls import modules
+from adabatch.simulators.calls.generators import holds_generator
 from adabatch.simulators.calls.inputs import Inputs
 from adabatch.simulators.calls.returns import read
 from adabatch.simulators.calls.seeding import seed_globals
@@ -34,6 +35,11 @@ class Function:
         self._catch = catch
         self._device = device
         self.vectorized = vectorized or self._is_module
+
+    @property
+    def draws_on_its_own(self) -> bool:
+        """Whether it takes no `rng` but keeps a generator, of which every process would get a copy."""
+        return "rng" not in self._convention and holds_generator(self._simulate)
 
     def supervised(self) -> AbstractContextManager[None]:
         """On leaving, a module is as it was found."""

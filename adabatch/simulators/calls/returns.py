@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from adabatch._frames import units_of
 from adabatch.simulators.calls.task import Outputs, Task
 
 
 def read(task: Task, returned: Any, vectorized: bool) -> Outputs:
     """The outputs in a number, an array, a mapping or a data frame. Anything else raises."""
-    if isinstance(returned, float) and not vectorized and math.isfinite(returned):
+    if type(returned) in (float, np.float64) and not vectorized and math.isfinite(returned):
         return Outputs(task.ids, np.array([returned]), {})
     if returned is None:
         return task.failed("the simulator returned None")
@@ -44,7 +45,7 @@ def _single(task: Task, returned: Any, vectorized: bool) -> Outputs:
     values = values.reshape(len(task))
     failed = np.flatnonzero(~np.isfinite(values))
     causes = {int(task.ids[i]): f"the simulator returned {values[i]}" for i in failed}
-    return Outputs(task.ids, values, causes)
+    return Outputs(task.ids, values, causes, units={"": units} if (units := units_of(returned)) else {})
 
 
 def _named(task: Task, entries: Mapping[Any, Any], vectorized: bool) -> Outputs:
@@ -59,7 +60,15 @@ def _named(task: Task, entries: Mapping[Any, Any], vectorized: bool) -> Outputs:
     if failed.any():
         shown = reprlib.repr(list(entries) if vectorized else dict(entries))
         causes = dict.fromkeys(task.ids[failed].tolist(), f"the simulator returned no finite number: {shown}")
-    return Outputs(task.ids, np.full(len(task), np.nan), causes, named)
+    unread = {
+        str(name): reprlib.repr(entry)
+        for name, entry in entries.items()
+        if str(name) not in named and entry is not None
+    }
+    units = {
+        str(name): own for name, entry in entries.items() if str(name) in named and (own := units_of(entry))
+    }
+    return Outputs(task.ids, np.full(len(task), np.nan), causes, named, unread, units)
 
 
 def _one_per_call(values: NDArray[np.float64], task: Task) -> bool:

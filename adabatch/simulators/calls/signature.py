@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from inspect import Parameter, Signature
 from typing import Any
 
+from adabatch._warnings import warn
 from adabatch.simulators.calls.inputs import Inputs
+from adabatch.space.inputs import hides_numbers
 
 # Stands for the whole point among the arguments. No parameter can have this name.
 POINT = "<point>"
@@ -38,21 +40,49 @@ class Convention:
 
 
 def convention(simulate: Callable[..., Any], inputs: Inputs) -> Convention:
-    """How to call the function: with one array if it can take that, and otherwise by name."""
+    """How to call the function: by name if it names every input, and otherwise with one array if it can."""
     if inspect.iscoroutinefunction(simulate):
         raise TypeError("simulate is a coroutine function: wrap it in a function that calls asyncio.run.")
+    if inspect.isgeneratorfunction(simulate) or inspect.isasyncgenfunction(simulate):
+        raise TypeError(
+            "simulate is a generator function, as it yields: wrap it in a function that runs it and returns "
+            "the output."
+        )
     inner = _signature(simulate, follow_wrapped=True)
     outer = _signature(simulate, follow_wrapped=False)
     array, named = _as_array(inner), _by_name(inner, inputs)
-    # `f(policy)` fits both ways, and an array that holds a choice's index is of no use to it.
-    lone = len(inputs.names) == 1 and inputs.kinds[0] is not float and inputs.names[0] in _parameters(inner)
-    if (lone or not array.fits(inner)) and named.fits(inner) and named.fits(outer):
+    # Only `f(x)` of one plain input fits both ways and gets the array.
+    plain = len(inputs.names) == 1 and inputs.kinds[0] is float
+    if (
+        ((_parameters(inner).keys() >= set(inputs.names) and not plain) or not array.fits(inner))
+        and named.fits(inner)
+        and named.fits(outer)
+    ):
         return named
     # A decorator may supply arguments of the function that it wraps, or take others.
     for candidate in (array, _as_array(outer), _by_name(outer, inputs)):
         if candidate.fits(outer):
+            if POINT in candidate:
+                _warn_of_array(inner, inputs)
             return candidate
     raise TypeError(_mismatch(outer, inputs))
+
+
+def _warn_of_array(signature: Signature, inputs: Inputs) -> None:
+    way_out = f"To get the inputs by name, give it a parameter for each: {', '.join(inputs.names)}."
+    first, *others = _parameters(signature).values() or [Parameter("x", Parameter.POSITIONAL_ONLY)]
+    unused = [p.name for p in others if p.name in inputs.names]
+    if unused or (first.name in inputs.names and first.default is not first.empty and len(inputs.names) > 1):
+        warn(
+            f"simulate names only some of the inputs, so it gets them all as one array, in {first.name}. "
+            f"{way_out}"
+        )
+    for name, kind in zip(inputs.names, inputs.kinds, strict=True):
+        if isinstance(kind, tuple) and hides_numbers(kind):
+            return warn(
+                f"simulate gets one array, in which {name} is the index of its choice: 0 stands for "
+                f"{kind[0]!r}, and so on. {way_out}"
+            )
 
 
 def _signature(simulate: Callable[..., Any], follow_wrapped: bool) -> Signature:

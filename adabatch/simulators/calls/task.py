@@ -20,12 +20,16 @@ class Outputs:
         values: `n` outputs, not finite where the call failed or gave its outputs by name.
         causes: Why each call that gave no usable number failed, by id.
         named: `n` outputs for each name that the simulator returned, NaN where that one is missing.
+        unread: As text, what the simulator returned under a name if that was not one number for each call.
+        units: Those that the outputs carried, by name; an output without a name has an empty one.
     """
 
     ids: NDArray[np.int64]
     values: NDArray[np.float64]
     causes: dict[int, str]
     named: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    unread: dict[str, str] = field(default_factory=dict)
+    units: dict[str, set[str]] = field(default_factory=dict)
 
 
 def join(parts: Sequence[Outputs]) -> Outputs:
@@ -39,6 +43,8 @@ def join(parts: Sequence[Outputs]) -> Outputs:
             name: np.concatenate([part.named.get(name, np.full(len(part.ids), np.nan)) for part in parts])
             for name in names
         },
+        {name: text for part in parts for name, text in part.unread.items()},
+        {name: {u for p in parts for u in p.units.get(name, ())} for part in parts for name in part.units},
     )
 
 

@@ -105,6 +105,7 @@ class Confirmation(Stage):
             calls, risk_of(len(found)), _SAFER_POWER if missed else _POWER, min(level, 1 - 1e-9)
         )
         confirmed = np.array([v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED])
+        confirmed = confirmed[self.settings.domain.allows(confirmed)]
         if (
             result.depth(point[None])[0] < ndtri(_LEAST_LEVEL)
             or (result.ruled_out == point).all(axis=1).any()

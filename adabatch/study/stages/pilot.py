@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adabatch._checks import Array
+from adabatch._checks import MAX_SITES, Array
 from adabatch.design import locate
 from adabatch.outputs.profile import Kind
 from adabatch.records.plans import PILOT, Plan, State
@@ -12,6 +12,8 @@ from adabatch.study.stages.base import Stage, pool_and_cut
 
 # The first round runs this many of its sites twice.
 _PAIRS = 5
+# Calls that are wanted before any output is in become replicates past so many sites.
+_MOST_SITES = 2000
 # A pass/fail study starts with up to this share of its budget, one call a site.
 _PASS_FAIL_SHARE, _MOST_PASS_FAIL_SITES = 1 / 8, 300
 
@@ -47,13 +49,23 @@ class Pilot(Stage):
             more = int(min(total, max(_MOST_PASS_FAIL_SITES, sites))) - ledger.asked
             return self._more_sites(more, state) if more > 0 else None
         points, counts = ledger.by_site(np.arange(ledger.asked))
-        missing = np.maximum(replicates - counts[:sites], 0)
+        missing = np.maximum(replicates - counts[:sites], 0) * settings.domain.allows(points[:sites])
         return self._round(points[:sites], missing, state) if missing.any() else None
 
     def _more_sites(self, n: int, state: State) -> Plan | None:
-        points = self.settings.measure.spread(n, self.settings.rng(INITIAL, self.ledger.asked))
-        points = points[locate(self.ledger.sites, points) < 0] if self.settings.noise_free else points
-        return self._round(points, np.ones(len(points)), state) if len(points) else None
+        """`n` calls, at as many sites as the design has room for."""
+        settings, asked = self.settings, self.ledger.sites
+        if (room := (MAX_SITES // 2 if settings.noise_free else _MOST_SITES) - len(asked)) > 0:
+            points = settings.measure.spread(min(n, room), settings.rng(INITIAL, self.ledger.asked))
+        else:
+            points = asked[settings.domain.allows(asked)]
+        if settings.noise_free:
+            points = points[locate(asked, points) < 0]
+            n = len(points)
+        n = min(n, self.room)
+        return (
+            self._round(points, (n + np.arange(len(points))) // len(points), state) if len(points) else None
+        )
 
     def _round(self, points: Array, counts: np.ndarray, state: State) -> Plan:
         return Plan(*pool_and_cut(points, counts, self.room), PILOT, state)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.cluster.vq import vq
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, Array, IntArray
@@ -24,7 +25,7 @@ from adabatch.records.plans import SEARCH, Plan, State
 from adabatch.records.question import PLANNING
 from adabatch.schemes.aim import Aim
 from adabatch.schemes.base import Proposal, Round, Timing
-from adabatch.schemes.msa import MSA, POOL
+from adabatch.schemes.msa import LARGEST_ROUND, MSA, POOL
 from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import Fitter
 from adabatch.study.settings import Settings
@@ -35,6 +36,7 @@ from adabatch.study.stopping import Tolerance
 _PROBE_SHARE = 0.2
 _GROWTH_BETWEEN_TESTS = 1.1
 _RETRY_SHARE = 0.25
+_STAND_INS = 512
 # A study with a cost first maps the whole set, for this share of its budget.
 _PLAIN_SHARE = 0.2
 # A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
@@ -88,11 +90,12 @@ class Search(Stage):
         points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
         if not settings.domain.inside(points).all() or not (exact or counts.any()):
             raise ValueError(f"scheme {settings.scheme} proposed no calls, or a site outside the bounds.")
-        points, counts = pool_and_cut(settings.domain.snap(points), counts, self.room)
+        room = min(self.room, LARGEST_ROUND)
+        points, counts = pool_and_cut(self._runnable(settings.domain.snap(points), step), counts, room)
         if not settings.domain.allows(points).all():
             raise ValueError(f"scheme {settings.scheme} proposed a site that is not feasible.")
         if exact:
-            points, counts = self._without_repeats(step, points, self.room)
+            points, counts = self._without_repeats(step, points, room)
         return (
             Plan(*self._with_retries(failures, points, counts), SEARCH, state) if len(counts) else "exhausted"
         )
@@ -140,6 +143,23 @@ class Search(Stage):
             Joint(tuple(beliefs[: len(settings.goals)]), crashes), settings.measure, cost, output, rng
         )
 
+    def _runnable(self, points: Array, step: Round) -> Array:
+        """Old sites that are not feasible are fitted but never run: the nearest feasible point stands in."""
+        domain, sites = self.settings.domain, to_numpy(step.model.sites)
+        barred = ~domain.allows(points)
+        barred[barred] = locate(sites, points[barred]) >= 0
+        if not barred.any():
+            return points
+        others = sites[domain.allows(sites)]
+        if len(sites) < MAX_SITES or not len(others):
+            # The same draws serve every round, so that these calls become replicates too.
+            others = np.concatenate(
+                [others, self.settings.measure.draw(_STAND_INS, self.settings.rng(PLANNING))]
+            )
+        points = points.copy()
+        points[barred] = others[vq(domain.to_unit(points[barred]), domain.to_unit(others))[0]]
+        return points
+
     def _without_repeats(self, step: Round, points: Array, room: int) -> tuple[Array, IntArray]:
         """One call at each point that is new. If there is none, MSA's choice stands in."""
         ledger, scheme, design = self.ledger, self.settings.scheme, self.ledger.design()
@@ -149,11 +169,12 @@ class Search(Stage):
             points = to_numpy(proposal.sites[proposal.counts > 0])
         new = points[locate(seen, points) < 0]
         if not self.settings.noise_free:
+            old = self._runnable(design.sites, step)
             if not len(new) and self.settings.measure.listed is None:
                 # The design is as large as it may be, and only the user's word ends a study early.
-                return pool_and_cut(design.sites, np.full(len(design), room // len(design) + 1), room)
+                return pool_and_cut(old, np.full(len(design), room // len(design) + 1), room)
             if len(new) and design.counts.sum() - len(design) < _FIRST_AUDITS + _AUDIT_SHARE * ledger.calls:
-                new = np.concatenate([new[: max(len(new) - 1, 1)], design.sites[-1:]])
+                new = np.concatenate([new[: max(len(new) - 1, 1)], old[-1:]])
         return pool_and_cut(new, np.ones(len(new)), room)
 
     def _with_retries(
