@@ -19,6 +19,9 @@ ENVIRONMENT |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
 def run(words, folder):
     done = subprocess.run(words, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    assert not re.search(r"(<string>|examples.\w+\.py):\d+: UserWarning|^warning: ", done.stderr, re.M), (
+        done.stderr
+    )
     return done.stdout
 
 
@@ -27,6 +30,12 @@ def run(words, folder):
 )
 def test_a_script_finds_its_set(name, tmp_path):
     assert float(run([sys.executable, ROOT / "examples" / f"{name}.py"], tmp_path).split()[-1]) < 0.06
+
+
+@pytest.mark.parametrize(("name", "low", "high"), [("trial_power", 0.8, 0.88), ("clinic_staffing", 2, 5)])
+def test_a_script_confirms_its_pick(name, low, high, tmp_path):
+    printed = run([sys.executable, ROOT / "examples" / f"{name}.py"], tmp_path)
+    assert (low < float(printed.split()[-1]) < high, "Confirmed by" in printed) == (True, True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

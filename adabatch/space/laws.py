@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array
+from adabatch.space.tails import tails_of
 from adabatch.space.warp import Warp
 
 #: An unbounded law ranges this many standard normal scores either way, which leaves out 3e-14.
@@ -66,6 +67,7 @@ class Law:
         )
         # SciPy's generic inverse solves for one point at a time, so only a family's own is used.
         self._own_inverse = hasattr(source, "ppf") and (discrete or "_ppf" in vars(type(family)))
+        self._tails = tails_of(source, discrete)
         if low is None or high is None:
             low, high = ends if self.bounded else (self._far(-1, discrete), self._far(1, discrete))
         self.low, self.high, self.atoms = low, high, None
@@ -73,32 +75,19 @@ class Law:
             self.atoms = self._atoms(getattr(family, "xk", None))
             self.low, self.high = float(self.atoms[0]), float(self.atoms[-1])
         start = np.nextafter(self.low, -np.inf) - 1e-9 if discrete else self.low
-        self._below, self._above = float(self._cdf(start)), float(self._sf(self.high))
+        self._below, self._above = float(self._tails.cdf(start)), float(self._tails.sf(self.high))
         # The survival function keeps its precision in the upper tail, where the cdf rounds to 1.
         self.mass = float(
-            self._sf(start) - self._above if self._below > 0.5 else self._cdf(self.high) - self._below
+            self._tails.sf(start) - self._above
+            if self._below > 0.5
+            else self._tails.cdf(self.high) - self._below
         )
         if not self.mass > 0:
             raise ValueError("has no mass within the bounds.")
 
-    def _cdf(self, x: Any) -> Any:
-        return self._kernel_tail(x, 1) if hasattr(self.source, "integrate_box_1d") else self.source.cdf(x)
-
-    def _sf(self, x: Any) -> Any:
-        if hasattr(self.source, "integrate_box_1d"):
-            return self._kernel_tail(x, -1)
-        return self.source.sf(x) if hasattr(self.source, "sf") else self.source.ccdf(x)
-
-    def _kernel_tail(self, x: Any, sign: int) -> Any:
-        from scipy.special import ndtr
-
-        kde = self.source
-        scale = sign / math.sqrt(kde.covariance[0, 0])
-        return np.vectorize(lambda at: kde.weights @ ndtr((at - kde.dataset[0]) * scale), otypes=[float])(x)
-
     def _far(self, side: int, discrete: bool) -> float:
         """Where the tail on this side holds next to nothing."""
-        tail, sizes = self._cdf if side < 0 else self._sf, np.geomspace(1e-30, 1e60, 181)
+        tail, sizes = self._tails.cdf if side < 0 else self._tails.sf, np.geomspace(1e-30, 1e60, 181)
         marks = side * np.concatenate([-sizes[::-1], sizes])
         with np.errstate(all="ignore"):
             past = np.empty(0, int) if discrete else np.flatnonzero(~(tail(marks) > _TAIL))
@@ -144,7 +133,11 @@ class Law:
 
     def share_below(self, x: Array) -> Array:
         """The cdf of the law as it is kept to its range."""
-        below = self.mass + self._above - self._sf(x) if self._below > 0.5 else self._cdf(x) - self._below
+        below = (
+            self.mass + self._above - self._tails.sf(x)
+            if self._below > 0.5
+            else self._tails.cdf(x) - self._below
+        )
         return np.clip(below / self.mass, 0, 1)
 
     def quantile(self, unit: Array) -> Array:
@@ -173,7 +166,9 @@ class Law:
 
         def past(x: Array) -> np.ndarray:
             return np.where(
-                upper, self._sf(x) <= self._above + tails[1], self._cdf(x) >= self._below + tails[0]
+                upper,
+                self._tails.sf(x) <= self._above + tails[1],
+                self._tails.cdf(x) >= self._below + tails[0],
             )
 
         return _bisect(past, np.full(len(scores), self.low), np.full(len(scores), self.high))

@@ -289,10 +289,20 @@ def test_numbers_far_from_zero_keep_their_digits():
 
 @pytest.mark.parametrize(
     "law",
-    [stats.zipf(6.6), stats.logser(0.6), stats.betanbinom(5, 9.3, 1), stats.mielke(10.4, 4.6)],
+    [
+        stats.zipf(6.6),
+        stats.logser(0.6),
+        stats.betanbinom(5, 9.3, 1),
+        stats.mielke(10.4, 4.6),
+        stats.norminvgauss(1.25, 0.5),
+        stats.hypergeom(30, 12, 6),
+    ],
     ids=lambda law: law.dist.name,
 )
 def test_a_law_whose_tail_scipy_sums_roughly(law):
-    draws = Study([law], 1, 60).loop.settings.measure.draw(4096, np.random.default_rng(0))
+    measure = Study([law], 1, 60).loop.settings.measure
+    draws = measure.draw(4096, np.random.default_rng(0))
+    if measure.listed is not None:
+        assert measure.listed[1] == pytest.approx(law.pmf(measure.listed[0][:, 0]), abs=1e-9)
     for share in (0.3, 0.9, 0.99):
         assert np.mean(draws <= law.ppf(share)) == pytest.approx(law.cdf(law.ppf(share)), abs=0.002)
