@@ -66,6 +66,18 @@ def test_a_study_and_its_answers_are_the_same_on_the_device(name):
     np.testing.assert_equal(found, ask(study("cpu", **CASES[name])))
 
 
+def test_a_pick_and_safe_ranges_are_the_same_on_the_device():
+    def decide(device):
+        result = study(
+            device, simulate=both, threshold={"a": Above(0.8)}, minimize="b", budget=120, model="gp"
+        )
+        return result.best(), result.ranges()
+
+    with simulated_device():
+        found = decide("cuda")
+    assert found == decide("cpu")
+
+
 def test_a_journal_and_the_pictures_come_from_the_device(tmp_path):
     with simulated_device():
         first = study("cuda", simulate=growth, journal=tmp_path / "j.jsonl")

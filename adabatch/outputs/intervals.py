@@ -7,6 +7,8 @@ from adabatch.design import Design
 
 # The skew of few outputs in a long tail is not to be trusted, so short of this many a bound keeps some room.
 _TAIL_OUTPUTS = 10
+# A sample whose mean is low by luck has missed the tail, so it also shows too little skew.
+_SKEW_MARGIN = 1.5
 
 
 def binomial_bounds(sample: Design, values: tuple[float, float], risk: float) -> tuple[float, float]:
@@ -22,7 +24,7 @@ def skewed_bounds(sample: Design, risk: float) -> tuple[float, float]:
     """Student's, but on the side of a long tail Hall's, which allows for skew. The outputs must vary."""
     n, mean, sd = int(sample.counts[0]), float(sample.means[0]), float(sample.sds[0])
     scores = (sample.raw_values - mean) / sd
-    skew = float(np.mean(scores**3)) / n**0.5 if len(scores) == n else 0.0
+    skew = _SKEW_MARGIN * float(np.mean(scores**3)) / n**0.5 if len(scores) == n else 0.0
     plain = far = -float(stdtrit(n - 1, risk))
     if abs(skew) > 1e-6:
         far = max(plain, 3 / abs(skew) * (1 - np.cbrt(1 - abs(skew) * (plain + abs(skew) / 6))))

@@ -61,3 +61,15 @@ def test_a_scale_alone_leaves_the_choice_of_link_as_it_is(kind):
         other_mean, other_spreads = answer("auto", kind, scale, 0.0)
         assert (np.abs(other_mean - mean) < 0.02 * spreads[0]).all()
         assert other_spreads == pytest.approx(spreads, rel=0.02)
+
+
+def test_the_noise_that_is_fitted_to_rounded_outputs_does_not_depend_on_their_units():
+    rng = np.random.default_rng(1)
+    x = np.repeat(rng.random((80, 2)), 3, axis=0)
+    y, sds = np.round(10 * x[:, 0] + (0.4 + 3 * x[:, 1]) * rng.normal(size=len(x))), []
+    for scale in (1, 1000):
+        study = Study(SQUARE, 5.0 * scale, len(x))
+        study.tell(x, y * scale)
+        sds.append(np.sqrt(study.result().noise_variance([[0.5, 0.1], [0.5, 0.9]])) / scale)
+    assert sds[1] == pytest.approx(sds[0], rel=0.02)
+    assert sds[0] == pytest.approx([0.7, 3.1], rel=0.3)
