@@ -1,15 +1,17 @@
 PYTHON ?= python3
 ARGS ?= scheme=ADSA problem=hartman6
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 .PHONY: run test lint benchmarks
 
 run: .venv/run.stamp
 	$(BIN)/python -m adabatch.run $(ARGS)
 
+# With these two, glibc keeps the memory that large tensors free, which spares the tests many page faults.
 test: .venv/test.stamp
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=1000000000 \
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,17 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or every collection would go through all that torch has loaded.
+
+
+@pytest.fixture
+def coarse(monkeypatch):
+    """Integrals on few points, for tests that do not judge their accuracy."""
+    for name, value in {"_BLOCK_SIZE": 512, "_MOST_BLOCKS": 8, "_JOINT_POINTS": 150}.items():
+        monkeypatch.setattr(f"adabatch.answers.integrals.{name}", value)
 
 
 @pytest.fixture

@@ -58,6 +58,7 @@ def answers(result):
 
 @pytest.mark.filterwarnings("ignore:.*calls failed")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("coarse")
 def test_a_study_and_its_answers_are_the_same_on_the_device(name):
     ask = answers if name not in toys.SCHEMES else lambda result: (result.design.sites, result.predict(GRID))
     with simulated_device() as device:
@@ -66,6 +67,7 @@ def test_a_study_and_its_answers_are_the_same_on_the_device(name):
     np.testing.assert_equal(found, ask(study("cpu", **CASES[name])))
 
 
+@pytest.mark.usefixtures("coarse")
 def test_a_pick_and_safe_ranges_are_the_same_on_the_device():
     def decide(device):
         result = study(
@@ -78,6 +80,7 @@ def test_a_pick_and_safe_ranges_are_the_same_on_the_device():
     assert found == decide("cpu")
 
 
+@pytest.mark.usefixtures("coarse")
 def test_a_journal_and_the_pictures_come_from_the_device(tmp_path):
     with simulated_device():
         first = study("cuda", simulate=growth, journal=tmp_path / "j.jsonl")

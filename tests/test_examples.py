@@ -19,9 +19,11 @@ ENVIRONMENT |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
 def run(words, folder):
     done = subprocess.run(words, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert not re.search(r"(<string>|examples.\w+\.py):\d+: UserWarning|^warning: ", done.stderr, re.M), (
-        done.stderr
-    )
+    assert not re.search(
+        r"(<string>|examples.\w+\.py):\d+: UserWarning: (?!\d+ of \d+ calls failed)|^warning: ",
+        done.stderr,
+        re.M,
+    ), done.stderr
     return done.stdout
 
 

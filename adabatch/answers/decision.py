@@ -45,12 +45,14 @@ def _more(result: "Result", verdict: Verdict) -> str:
             return "They give no sign of how many more would."
         needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
     more = float(f"{max(needed - verdict.calls, 1):.2g}")
-    budget = more / result.context.confirm
-    return f"About {more:,.0f} more there would, for which raise the budget by {budget:,.0f}."
+    share = result.context.confirm
+    advice = f", for which raise the budget by {more / share:,.0f}" if share else ""
+    return f"About {more:,.0f} more there would{advice}."
 
 
 def _fresh(result: "Result", verdict: Verdict) -> str:
     calls, shown = counted(verdict.calls, "fresh call"), _shown(result, verdict)
+    calls += f" ({verdict.failed:,} failed)" if verdict.failed else ""
     if verdict.outcome is Outcome.CONFIRMED:
         return f"Confirmed by {calls}: {shown}."
     if verdict.outcome is Outcome.OPEN:

@@ -68,6 +68,7 @@ class Verdict(NamedTuple):
     outcome: Outcome
     calls: int
     estimates: list[tuple[float, float, float]]
+    failed: int = 0
 
 
 def verdicts(tests: Sequence[Test], books: Books) -> list[Verdict]:
@@ -95,6 +96,14 @@ def verdicts(tests: Sequence[Test], books: Books) -> list[Verdict]:
     return found
 
 
+def on_all_calls(test: Test, index: int, books: Books) -> Verdict:
+    """Where there is only one setting, no call has helped to choose it, so all are fresh."""
+    calls = max(books.ledger.calls, 1)
+    return _look(
+        test, index, 1.0, [_Fresh(books).rows(np.array(test.point), 0, books.ledger.asked, 0, calls)], books
+    )
+
+
 class _Fresh:
     """The outputs of a test's rounds. Rows without ids at its point stand for the calls that lack theirs."""
 
@@ -108,17 +117,30 @@ class _Fresh:
         """For each limited quantity; `None` until all are in, as the first to end are no fair sample."""
         if ((self._waiting >= first) & (self._waiting < first + calls)).any():
             return None
+        return self.rows(point, first, calls, own_before, calls)
+
+    def rows(self, point: Array, first: int, calls: int, own_before: int, most: int) -> list[Rows]:
         ids = self._ids[(self._ids >= first) & (self._ids < first + calls)]
         rows = np.flatnonzero(self._unused & (self._own.points == point).all(axis=1))
         rows = rows[rows >= own_before]
-        rows = rows[np.cumsum(self._own.counts[rows]) - self._own.counts[rows] < calls - len(ids)]
+        rows = rows[np.cumsum(self._own.counts[rows]) - self._own.counts[rows] < most - len(ids)]
         self._unused[rows] = False
         joined = Rows.join([Rows.single(np.tile(point, (len(ids), 1)), np.zeros(len(ids))), self._own[rows]])
         ids, quantities = (
             np.concatenate([ids, -1 - rows]),
             (goal.quantity for goal in self._books.question.goals),
         )
-        return [replace(joined, values=q.read(self._values[q.output][ids])) for q in quantities]
+        squares = {
+            q: np.append(
+                np.zeros(len(ids) - len(rows)),
+                self._books.own_rows(q.output).sum_squares[rows] if len(rows) else [],
+            )
+            for q in quantities
+        }
+        return [
+            replace(joined, values=q.read(self._values[q.output][ids]), sum_squares=s)
+            for q, s in squares.items()
+        ]
 
 
 def _look(test: Test, index: int, share: float, samples: list[list[Rows]], books: Books) -> Verdict:
@@ -149,7 +171,8 @@ def _look(test: Test, index: int, share: float, samples: list[list[Rows]], books
         outcome = Outcome.DROPPED
     else:
         outcome = Outcome.UNSETTLED if last else Outcome.OPEN
-    return Verdict(test, outcome, calls, estimates)
+    failed = np.any([np.isnan(sample.values) for sample in rows], axis=0)
+    return Verdict(test, outcome, calls, estimates, int(rows[0].counts[failed].sum()))
 
 
 def _bounds(
@@ -157,11 +180,16 @@ def _bounds(
 ) -> tuple[float, float, float]:
     """The mean, and a bound on each side. Outputs that all tie may only have missed a rare one."""
     if len(infinite := rows.values[np.isinf(rows.values)]):
-        return float(infinite[0]), float(infinite.min()), float(infinite.max())
+        # Among finite outputs these are failures, which may stand in the way of a verdict but never give one.
+        finite = np.isfinite(rows.values)
+        known = _bounds(goal, rows[finite], exact, values, risk, last) if finite.any() else [infinite[0]] * 3
+        return float(known[0]), float(min(known[1], infinite.min())), float(max(known[2], infinite.max()))
     sample = Design.from_rows(**vars(rows[np.isfinite(rows.values)]))
     if not len(sample):
         return np.nan, -np.inf, np.inf
     mean, varied = float(sample.means[0]), sample.profile.varied[0]
+    if exact and not varied:
+        return mean, mean, mean
     if not goal.quantity.plain:
         values = 0.0, 1.0
     elif values is None and sample.profile.values == (0, 1) and (varied or last):
@@ -170,7 +198,7 @@ def _bounds(
         return mean, *binomial_bounds(sample, (values[0], values[1]), risk)
     if varied:
         return mean, *skewed_bounds(sample, risk)
-    return (mean, mean, mean) if exact or (last and sample.counts[0] * risk >= 1) else (mean, -np.inf, np.inf)
+    return (mean, mean, mean) if last and sample.counts[0] * risk >= 1 else (mean, -np.inf, np.inf)
 
 
 def _side(goal: Goal, low: float, high: float) -> int:

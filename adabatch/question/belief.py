@@ -23,6 +23,11 @@ DRAWS = 1000
 _CHUNK = 2**14
 
 
+def _finite(depths: Array) -> Array:
+    """A region may give the normal score of a chance that has rounded to 0 or 1."""
+    return np.nan_to_num(depths, nan=np.nan, posinf=40.0, neginf=-40.0)
+
+
 @dataclass(frozen=True)
 class Belief:
     """A fitted model's own posterior, and a region on its scale. Schemes plan on this."""
@@ -45,7 +50,7 @@ class Belief:
     def read(self, points: Array) -> tuple[Array, Array]:
         """The means, and the normal scores of the chances of lying in the region."""
         mean, sd = self.marginals(points)
-        return mean, self.region.depth(mean, sd)
+        return mean, _finite(self.region.depth(mean, sd))
 
     @torch.no_grad()
     def rough_clearance(self, points: Array) -> Array:
@@ -102,7 +107,7 @@ class HonestBelief(Belief):
 
     def read(self, points: Array) -> tuple[Array, Array]:
         mean, sds = self._mixture(points)
-        depths = self.region.depth(mean, sds)
+        depths = _finite(self.region.depth(mean, sds))
         # Summing the chances of the less likely side keeps their precision.
         side = np.where(depths[-1] > 0, -1, 1)
         logs = log_ndtr(side * depths)

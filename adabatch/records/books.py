@@ -15,7 +15,7 @@ from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError
 from adabatch.records.ledger import Ledger
 from adabatch.records.matching import matched
 from adabatch.records.names import OutputNames
-from adabatch.records.plans import PILOT, Plan, State
+from adabatch.records.plans import CONFIRMATION, PILOT, Plan, State
 from adabatch.records.question import CALLS, READERS, Question, holds_code, last_stored
 from adabatch.records.repeats import Earlier
 from adabatch.records.spool import Spool
@@ -48,7 +48,7 @@ class Books:
         self._own_rows = 0
         self._corrections: dict[str, dict[int, float]] = {}
         self._summaries: dict[str, dict[int, tuple[int, float]]] = {}
-        self.names = OutputNames()
+        self.names, self._confirming = OutputNames(), False
         self._replayed_tells, self._outdated = 0, False
         self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
         self._rebuild()
@@ -115,6 +115,7 @@ class Books:
     def _enter(self, entry: Plan | Outputs) -> Plan | Outputs:
         """Keep an entry, from which the ledgers can be built again, and number its rows without ids."""
         if isinstance(entry, Plan):
+            self._confirming = entry.stage == CONFIRMATION
             size = entry.sites.size
         else:
             self.names.see(entry)
@@ -232,14 +233,20 @@ class Books:
             if (rows.counts > 1).any() and not self.question.takes_summaries:
                 raise ValueError("A limit with a probability needs each output: a summary cannot serve.")
             fresh, points = np.ones(len(rows), dtype=bool), rows.points
-            if not closes:
+            if not told.measured:
                 fresh = ~self._repeated(rows)
                 points, closes = matched(rows[fresh], ledger, domain)
             ledger.check_room(points)
+            if closes and self._confirming:
+                domain.warn_once(
+                    "away",
+                    "These calls were not made at the very setting under test, so they cannot confirm it. "
+                    "Run it as it is asked for, or declare coarse inputs with a step.",
+                )
 
         def new(part: Told) -> Told:
             kept = replace(part.rows[fresh], points=points) if part.rows and fresh.any() else None
-            return Told(part.ids[first], part.values[first], part.causes, kept, closes)
+            return Told(part.ids[first], part.values[first], part.causes, kept, closes, told.measured)
 
         if len(first) or fresh.any():
             self._keep({name: new(part) for name, part in outputs.items()})
@@ -296,7 +303,7 @@ class Books:
         if len(untold := np.setdiff1d(ids[ids >= 0], np.concatenate([ids[:0], *told]))):
             raise ValueError(
                 f"id {untold[0]} was not told, so there is no output to correct. If its row was told without "
-                "an id or away from its site, it has a negative one, which `adabatch export` shows."
+                "an id, it has a negative one, which `adabatch export` shows."
             )
         if len(np.unique(ids)) < len(ids):
             raise ValueError("An id stands twice among the corrections: give each once.")

@@ -84,7 +84,10 @@ def _require(good: np.ndarray, values: Array, where: Where, name: str, rule: str
 
 
 def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain, where: Where) -> IntArray:
-    """Ids that were given out. Points, where not NaN, must be near their ids' sites."""
+    """Ids that were given out. Points, where not NaN, must be near their ids' sites.
+
+    That of a call which was run at a measured point becomes the id of its row.
+    """
     rule = (
         f"this study has given out ids 0 to {ledger.asked - 1}" if ledger.asked else "nothing was asked yet"
     )
@@ -100,7 +103,11 @@ def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain
                 f"{where(row, domain.names[i])} is {points[row, i]:.12g}, but id {whole[row]} was asked "
                 f"for at {sites[row, i]:.12g}. Are the rows out of step with their ids, or of another study?"
             )
-    return whole
+    return (
+        np.array([ledger.aliases.get(call, call) for call in whole.tolist()], dtype=np.int64)
+        if ledger.aliases
+        else whole
+    )
 
 
 def by_id(
@@ -134,8 +141,10 @@ def by_id(
     first = np.sort(np.flatnonzero(moved)[np.unique(ids[moved], return_index=True)[1]])
 
     def told(values: Array) -> Told:
-        rows = checked_rows(points[first], values[first], None, None, domain, lambda i, c: where(first[i], c))
-        return Told(ids[:0], values[:0], rows=rows, closes=tuple(ids[first].tolist()))
+        rows = checked_rows(
+            domain.snap(points[first]), values[first], None, None, domain, lambda i, c: where(first[i], c)
+        )
+        return Told(ids[:0], values[:0], rows=rows, closes=tuple(ids[first].tolist()), measured=True)
 
     return [*tells, {name: told(values) for name, values in columns.items()}]
 

@@ -81,13 +81,15 @@ class Ledger:
         sites: Every distinct point that was asked for.
         asked: The number of ids given to calls, which count from 0.
         own_rows: Each `tell` of rows without ids. They get the ids -1, -2 and so on.
+        replaced: The failures in whose place an output came later.
+        aliases: For each call that was run at a measured point, the negative id of its row.
         own_count: The number of those rows.
         own_rows_settled: How many of those tells came before the newest round.
         barred: The indices of the `sites` that are no longer feasible. Their calls are not waited for.
     """
 
     def __init__(self, dimension: int) -> None:
-        self.rounds = self.calls = self.asked = self.own_count = self.own_rows_settled = 0
+        self.rounds = self.calls = self.asked = self.replaced = self.own_count = self.own_rows_settled = 0
         self.failures: list[Failure] = []
         self._failed_values: list[float] = []
         self.own_rows: list[Rows] = []
@@ -95,6 +97,7 @@ class Ledger:
         self.barred: IntArray = np.empty(0, dtype=np.int64)
         self._places: dict[bytes, int] = {}
         self._own_places: set[bytes] = set()
+        self.aliases: dict[int, int] = {}
         # Ids come in runs at one site.
         self._round_starts = self._run_starts = self._run_sites = self._answered = np.empty(0, dtype=np.int64)
         # Flags for the ids from the first on: no output has come, and no row without an id stands for it.
@@ -192,6 +195,7 @@ class Ledger:
             self.failures = list(compress(self.failures, kept))
             self._failed_values = list(compress(self._failed_values, kept))
             self._replaceable -= retried
+            self.replaced += len(retried)
         self._close(ids)
         self.calls += len(ids) - len(retried)
         if failed.any():
@@ -205,6 +209,8 @@ class Ledger:
         if (rows := told.rows) is not None:
             self.own_rows.append(rows)
             self.own_count += len(rows)
+            if told.measured:
+                self.aliases.update(zip(told.closes, told.row_ids, strict=True))
             failed = ~np.isfinite(rows.values)
             for row in np.flatnonzero(failed).tolist():
                 cause = told.causes.get(-1 - told.rows_before - row, _cause(rows.values[row]))

@@ -45,7 +45,7 @@ def snapped(rows: Rows, sites: Array, domain: Domain, tags: tuple[IntArray, IntA
     return replace(rows, points=np.where(nearest[:, None] >= 0, sites[nearest], rows.points))
 
 
-def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[int, ...]]:
+def matched(rows: Rows, ledger: Ledger, domain: Domain, quiet: bool = False) -> tuple[Array, tuple[int, ...]]:
     """The rows' points, snapped to outstanding sites, and the calls that the other rows stand for.
 
     A row that is a site rounded to the digits told answers its call, but stays at the point that was run.
@@ -76,7 +76,7 @@ def matched(rows: Rows, ledger: Ledger, domain: Domain) -> tuple[Array, tuple[in
             extra = int(min(spare, max(room[site] - wanted[site], 0))) * bool(twins[site])
             spare, calls = spare - extra, waiting[place == site]
             closes += calls[len(calls) - int(max(wanted[site], 0)) - extra :].tolist()
-    if loose.all() and not closes and rows.counts.sum() == len(waiting):
+    if loose.all() and not closes and rows.counts.sum() == len(waiting) and not quiet:
         warn(
             f"These rows answer none of the {len(waiting):,} outstanding calls, so the study will ask for "
             "those again rather than adapt. Tell them with ids=batch.ids, or declare coarse inputs with a "

@@ -10,7 +10,7 @@ import numpy as np
 from adabatch._checks import BoolArray, IntArray
 from adabatch.design import locate, row_keys
 from adabatch.records.ledger import Ledger
-from adabatch.records.matching import snapped
+from adabatch.records.matching import matched, snapped
 from adabatch.records.told import Rows
 from adabatch.space.domain import Domain
 
@@ -42,10 +42,12 @@ class Earlier:
         That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
         that only share some rows are separate data. Outputs such as 0 or 1 repeat whole tables by chance, so
         if those all answer outstanding calls, only a table of the same round counts as their original.
+        So it is for the one call that is outstanding, as without noise it must repeat its site's output.
         """
         keys = self._matching_keys(rows, domain)
         here, start = Counter(keys), 0
-        if self._tie_rate ** len(here) > _COINCIDENCE and _all_outstanding(rows, ledger, domain):
+        by_chance = self._tie_rate ** len(here) > _COINCIDENCE or len(keys) == 1 == len(ledger.waiting())
+        if by_chance and _all_outstanding(rows, ledger, domain):
             start = ledger.own_rows_settled
         elif all(count <= self._seen[key] for key, count in here.items()):
             return np.ones(len(keys), dtype=bool)
@@ -77,8 +79,9 @@ class Earlier:
 
 def _all_outstanding(rows: Rows, ledger: Ledger, domain: Domain) -> bool:
     sites, counts = ledger.by_site(ledger.waiting())
-    site = locate(sites, snapped(rows, sites, domain).points)
-    return bool((site >= 0).all() and (np.bincount(site, rows.counts, len(sites)) <= counts).all())
+    points, closes = matched(rows, ledger, domain, quiet=True)
+    exact = np.bincount(locate(sites, points) + 1, rows.counts, len(sites) + 1)[1:]
+    return bool(np.minimum(exact, counts).sum() + len(closes) >= rows.counts.sum())
 
 
 def _keys(rows: Rows) -> IntArray:

@@ -45,6 +45,7 @@ class Told:
 
     Attributes:
         closes: The ids of calls that rounded or measured rows stand for.
+        measured: Whether each row came with its id in `closes`, at a point that was measured.
         rows_before: How many rows without ids the study was told before these.
     """
 
@@ -53,6 +54,7 @@ class Told:
     causes: dict[int, str] = field(default_factory=dict)
     rows: Rows | None = None
     closes: tuple[int, ...] = ()
+    measured: bool = False
     rows_before: int = 0
 
     @classmethod
@@ -107,6 +109,8 @@ class Told:
             record["causes"] = self.causes
         if self.closes:
             record["closes"] = self.closes
+        if self.measured:
+            record["measured"] = True
         if (rows := self.rows) is not None:
             index: dict[bytes, int] = {}
             site = [index.setdefault(key, len(index)) for key in row_keys(rows.points)]
@@ -132,6 +136,7 @@ class Told:
             causes,
             rows,
             tuple(record.get("closes", ())),
+            record.get("measured", False),
         )
 
 

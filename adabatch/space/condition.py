@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from adabatch._text import near_miss
 from adabatch._warnings import warn
 
 _OPERATORS: dict[type, Any] = {
@@ -68,6 +69,13 @@ class Condition:
                     case [ast.Name(name), ast.Constant(value)] if isinstance(op, ast.Eq | ast.NotEq):
                         kind = kinds.get(name, (value,))
                         if value in kind if isinstance(kind, tuple) else not isinstance(value, str):
+                            continue
+                        # A sweep may fix a choice that a shared condition tests for another value.
+                        if (
+                            isinstance(kind, tuple)
+                            and len(kind) == 1
+                            and not near_miss(str(value), [str(kind[0])])
+                        ):
                             continue
                         own = (
                             f"one of {', '.join(map(repr, kind))}" if isinstance(kind, tuple) else "a number"

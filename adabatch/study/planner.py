@@ -52,7 +52,7 @@ class Planner:
             settings.goals,
             settings.cost,
             settings.confirmed_share,
-            self._confirmation.verdicts(),
+            self._confirmation.final_verdicts(),
         )
         calls = parts[0].books if parts and books.ledger in books.ledgers else books.ledger.snapshot()
         return Result(parts, calls, context, stopped_by)

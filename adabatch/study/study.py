@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from adabatch._checks import Array, BoolArray, IntArray, choice, real_array, whole
+from adabatch._checks import Array, IntArray, choice, real_array, whole
 from adabatch._frames import aligned, labelled_columns, units_of
 from adabatch._warnings import default_errors
 from adabatch.answers.result import Result
@@ -117,7 +117,7 @@ class Study:
         if records and (text := last_stored(records)[0].get("feasible")) == given["feasible"]:
             given |= stored.restore({"feasible": text}, {})
         self._given, self.loop = given, Loop(Settings.parse(given))
-        self._kept: tuple[int, BoolArray, dict[str, Array]] | None = None
+        self._kept: tuple[int, IntArray, dict[str, Array]] | None = None
         if book is not None:
             self.loop.attach(book, records)
 
@@ -194,20 +194,15 @@ class Study:
         # Gathering every output takes long, so a large study does it only as it grows.
         if self._kept is None or not max(_FEW_CALLS, self._kept[0]) <= self.calls < 1.1 * self._kept[0]:
             before, values = books.outputs()
-            self._kept = (
-                self.calls,
-                np.bincount(before[before >= 0], minlength=books.ledger.asked + 1) > 0,
-                values,
-            )
+            # Negative ids count from the end of these arrays, so they stay valid for this copy.
+            self._kept = self.calls, np.sort(before), values
         _, known, values = self._kept
-        checked = (ids >= 0) & known[ids.clip(0, len(known) - 1)]
+        checked = (known[np.searchsorted(known, ids).clip(max=len(known) - 1)] == ids) & ~np.isin(
+            ids, kept.ids
+        )
         for name in told.keys() & values.keys():
             new, old = told[name].values[checked], values[name][ids[checked]]
-            if (
-                other := np.isfinite(new)
-                & ~np.isclose(new, old, rtol=1e-6, atol=0)
-                & ~np.isin(ids[checked], kept.ids)
-            ).any():
+            if (other := np.isfinite(new) & ~np.isclose(new, old, rtol=1e-6, atol=0)).any():
                 once(
                     "repeats",
                     f"id {ids[checked][other][0]} was told before with another output, which is kept. "

@@ -165,7 +165,8 @@ def test_reprs_are_short_and_users_text_stays_text():
         (pytest.fail, {"threshold": Above(2), "side": "below"}, ValueError, "leave side out"),
         (simulate, {"threshold": 1}, TypeError, "say which has the limit"),
         (toys.noisy, {"threshold": LIMITS}, TypeError, "must return a dict"),
-        (simulate, {"threshold": LIMITS | {"Cost": Below(1)}}, SimulatorError, "no output 'Cost' among"),
+        (simulate, {"threshold": LIMITS | {"Cost": Below(1)}}, ValueError, "'cost', but no 'Cost'"),
+        (simulate, {"threshold": LIMITS | {"risk": Below(1)}}, SimulatorError, "no output 'risk' among"),
     ],
 )
 def test_a_bad_question_is_named(function, keywords, error, message):

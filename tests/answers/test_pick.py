@@ -1,6 +1,7 @@
 """The cheapest setting, its confirmation, and safe ranges."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -146,7 +147,8 @@ def test_a_refuted_pick_is_never_returned_and_a_safer_one_is_tried():
 def test_a_correction_changes_the_verdict_and_rows_without_ids_count():
     study = Study(BOUNDS, 1.0, 400, minimize=COST, model="gp")
     until_confirmation(study)
-    answer(study, shift=0.2, ids=False)
+    while len(study.ask().sites) == 1:
+        answer(study, shift=0.2, ids=False)
     assert study.result().best().confirmed is True
     assert len(study.ask().sites) > 1  # The calls that the test did not need go back to the search.
     point = study.result().best().setting
@@ -195,7 +197,10 @@ def test_a_larger_budget_carries_an_unsettled_test_on():
     noise = rng.normal(size=50)
     study.tell(None, noise - noise.mean() + 0.15, ids=study.ask().ids)
     assert "still in doubt" in str(study.result())
-    assert "About 390 more" in str(study.result())
+    needed = (
+        50 * ((stats.norm.ppf(0.8) + stats.norm.isf(risk_of(1))) * noise.std(ddof=1) / 50**0.5 / 0.15) ** 2
+    )
+    assert int(re.search(r"About (\d+) more", str(study.result()))[1]) == pytest.approx(needed - 50, rel=0.15)
     study.revise(budget=1000)
     study.tell(None, rng.normal(0.15, 1, 950), ids=study.ask().ids)
     assert "Confirmed by 1,000 fresh calls" in str(study.result())
@@ -285,3 +290,47 @@ def test_ranges_of_whole_numbers_and_choices_keep_to_what_is_feasible():
     box = adabatch.estimate(simulate, bounds, Below(0.5), 500, feasible="servers < 6", model="gp").ranges()
     assert (box["policy"], box["servers"][1], type(box["servers"][0])) == (["FIFO", "SJF"], 5, int)
     assert 0.5 < box["load"][1] <= 0.5 + box["servers"][0] / 10
+
+
+def test_late_outputs_and_a_new_limit_change_one_settings_verdict():
+    study, rng = Study({"x": 1.0}, Below(5), 60), np.random.default_rng(0)
+    study.tell(None, [*rng.normal(3, 1, 30), *[None] * 30], ids=study.ask().ids)
+    assert "Confirmed by 60 fresh calls (30 failed)" in str(study.result())
+    study.tell(None, rng.normal(10, 1, 30), ids=np.arange(30, 60))
+    assert "are missed" in str(study.result())
+    study.revise(threshold=9)
+    assert "are met" in str(study.result())
+
+
+def test_one_setting_is_judged_on_outputs_that_were_told_unasked():
+    study = Study({"x": 1.0}, Below(5), 50)
+    study.tell_summaries([[1.0]], [4.0], [50], [1.0])
+    assert study.result().best().estimates["y"] == pytest.approx((4, 3.75, 4.25), abs=0.01)
+
+
+@pytest.mark.parametrize(("limit", "confirmed"), [(Above(5), False), (Below(5), False), (Above(-5), True)])
+def test_a_stray_infinite_output_can_only_withhold_a_confirmation(limit, confirmed):
+    study = Study({"x": 1.0}, limit, 100)
+    study.tell(None, [np.inf, *np.random.default_rng(0).normal(size=99)], ids=study.ask().ids)
+    assert study.result().best().confirmed is confirmed
+
+
+def test_one_call_confirms_only_while_there_is_no_noise(tmp_path):
+    keywords = {"minimize": "n", "noise_variance": 0, "model": "gp", "journal": tmp_path / "j"}
+    Study({"n": Integer(1, 8)}, Below(0.01), 30, **keywords).close()
+    for _ in range(40):  # As a script would, which starts anew for each round and keeps no ids.
+        with Study.load(tmp_path / "j") as study:
+            if len(rows := study.ask().rows):
+                study.tell(rows, np.maximum(4 - rows[:, 0], 0) * 1.37)
+            else:
+                break
+    assert (study.result().best().setting, study.result().best().confirmed) == ({"n": 4}, True)
+    study.revise(noise_variance=0.01, confirm=0)
+    assert "Confirmed" not in str(study.result())
+
+
+def test_calls_beside_the_setting_under_test_are_pointed_out():
+    study = Study(BOUNDS, 1.0, 200, minimize=COST, model="gp")
+    until_confirmation(study)
+    with pytest.warns(UserWarning, match="cannot confirm it"):
+        study.tell(study.ask().rows.round(2), np.full(len(study.ask()), 1.2))

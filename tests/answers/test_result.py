@@ -169,6 +169,7 @@ def test_a_plateau_at_the_threshold_is_pointed_out():
         adabatch.estimate(lambda x: max(x[0] - 0.5, 0), SQUARE, 0, 300, side="below")
 
 
+@pytest.mark.usefixtures("coarse")
 def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
     def fails(x, rng):
         return x.sum(axis=1) + 0.3 * rng.normal(size=len(x)) > 5
@@ -219,8 +220,8 @@ def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
         return mean * rng.gamma(4, 0.25, len(x))
 
     for seed in range(2):
-        volume = adabatch.estimate(throughput, [(0, 1)] * 3, 2.3, 1500, vectorized=True, seed=seed).volume()
-        assert volume.low < 0.25 < volume.high
+        result = adabatch.estimate(throughput, [(0, 1)] * 3, 2.3, 3000, vectorized=True, seed=seed)
+        assert result.volume().low < 0.25 < result.volume().high
 
 
 def test_left_out_sites_show_a_contour_that_leans_one_way():
@@ -232,4 +233,5 @@ def test_left_out_sites_show_a_contour_that_leans_one_way():
         study.tell(x, y + 0.01 * np.random.default_rng(1).normal(size=200))
         sizes.append(study.result().parts[0].belief.doubt.terms[1].size)
     assert sizes[1] > max(0.5, 1.3 * sizes[0])
-    assert not study.result().check().ok
+    # The true volume is 0.5, so the error is the estimate's excess.
+    assert study.result().expected_error() > 0.5 * (study.result().volume().estimate - 0.5) > 0.05

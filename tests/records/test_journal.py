@@ -207,7 +207,7 @@ def test_a_full_disk_loses_nothing_saved(path, finished):
     resource.setrlimit(resource.RLIMIT_FSIZE, (9000, before[0][1]))
     try:
         with pytest.raises(OSError, match="All that was saved is intact") as caught:
-            run(budget=150, model="gp", vectorized=False, journal=path)
+            run(budget=150, vectorized=False, journal=path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before[0])
         signal.signal(signal.SIGXFSZ, before[1])

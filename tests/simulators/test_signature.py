@@ -28,6 +28,7 @@ def unpacked(function):
     [
         lambda b, a: a - b,
         lambda b, a, /: a - b,
+        lambda a, b=None: a - b,
         lambda *, a, b, c=1: a - b,
         lambda rng, b, a: a - b + rng.random() - np.random.default_rng(7).random(),
         lambda **inputs: inputs["a"] - inputs["b"],
@@ -36,7 +37,6 @@ def unpacked(function):
         functools.cache(lambda b, a: a - b),
         functools.partial(lambda c, b, a: a - b, 0),
         # These can take the array, so they get it.
-        lambda a, b=None: a[0] - a[1],
         lambda a, **others: a[0] - a[1],
         lambda *args, **kwargs: args[0][0] - args[0][1],
         passed_on(lambda x, rng: x[0] - x[1]),

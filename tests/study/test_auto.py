@@ -131,7 +131,7 @@ def test_a_penalty_does_no_harm_and_is_pointed_out():
     result = run(lambda x, rng: np.where((x > 0.7).all(axis=1), 1e6, toys.noisy(x, rng)), 600)
     assert toys.error(result) < 0.03
     assert "Check failed" in str(result)
-    assert "return NaN" in result.check().messages[0]
+    assert "or NaN rather than a penalty" in result.check().messages[0]
 
 
 def test_a_typo_is_named_by_its_id_until_it_is_corrected():

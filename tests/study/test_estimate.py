@@ -69,6 +69,7 @@ def test_a_noise_free_simulator(model, scheme, noise):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(("value", "word"), [(0.0, "empty"), (0.8, "full"), (3.0, "full")])
+@pytest.mark.usefixtures("coarse")
 def test_a_constant_simulator(model, value, word):
     result = run(lambda x: np.full(len(x), value), 120, model=model, scheme="ADSA" if value else "MSA")
     assert (result.contains(GRID) == (word == "full")).all()
@@ -77,6 +78,7 @@ def test_a_constant_simulator(model, value, word):
 
 @pytest.mark.parametrize(("threshold", "word", "volume"), [(50, "empty", 0), (-50, "full", 1)])
 @pytest.mark.parametrize("scheme", ["MSA", "ABSUR", "DDSA"])
+@pytest.mark.usefixtures("coarse")
 def test_a_threshold_out_of_range_is_said_plainly(threshold, word, volume, scheme):
     result = adabatch.estimate(noisy, SQUARE, threshold, 300, scheme=scheme)
     assert f"is {word}" in str(result)
@@ -272,6 +274,7 @@ DEVICE_CASES = [
 
 
 @pytest.mark.parametrize("keywords", DEVICE_CASES)
+@pytest.mark.usefixtures("coarse")
 def test_no_tensor_strays_to_the_default_device(keywords):
     with torch.device("meta"):
         result = run(budget=60, **keywords)

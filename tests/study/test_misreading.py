@@ -68,7 +68,7 @@ def test_measured_set_points_are_used_and_count_once(tmp_path):
     )
     while not study.done:
         batch = study.ask()
-        measured = np.minimum(batch.rows + 0.7, 312)
+        measured = batch.rows + 0.7
         outputs = rng.normal((measured[:, 0] - 308) / 4, 0.05)
         [study.tell(measured, outputs, ids=batch.ids) for _ in range(2)]
     result = Study.load(tmp_path / "j").result()

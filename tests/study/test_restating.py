@@ -240,3 +240,33 @@ def test_a_runs_design_holds_a_choices_value(tmp_path):
     write_run(tmp_path, capture(study.result(), {"scheme": "MSA"}, {}))
     assert set(pd.read_csv(tmp_path / "design.csv")["policy"]) == {"'=A", "B"}
     assert read_run(tmp_path).design["sites"].tolist() == study.result().design.sites.tolist()
+
+
+def test_a_correction_keeps_what_it_leaves_out_of_a_summary(tmp_path):
+    command("init", path := tmp_path / "j.jsonl", "--input", "x=0:1", "--threshold", 1, "--budget", 200)
+    command("tell", path, table="x,mean,count,sd\n0.5,2,50,0.25\n")
+    for table, row in [
+        ("y\n-1,2.5", "2.5,50,0.25"),
+        ("sd\n-1,0.5", "2.5,50,0.5"),
+        ("count\n-1,5", "2.5,5,0.5"),
+    ]:
+        command("tell", "--correct", path, table=f"id,{table}\n")
+        assert command("export", path).splitlines()[1] == f"-1,0.5,,{row}"
+
+
+def test_a_column_that_was_filled_in_beforehand_answers_no_call(tmp_path):
+    with Study({"x": (0, 1)}, {"wait": Below(2)}, 120, journal=(path := tmp_path / "j.jsonl")) as study:
+        study.ask()
+    command("tell", path, table="id,wait,rig\n0,1.5,7\n0,1.5,8\n1,,7\n")
+    command("tell", "--correct", path, table="id,wait,rig\n0,1.25,7\n1,,7\n")
+    assert Study.load(path).loop.ledger.design().means.tolist() == [1.25]
+    assert Study.load(path).calls == 1
+
+
+def test_a_call_at_a_measured_point_is_corrected_by_its_own_id(tmp_path):
+    with Study({"x": (0, 1)}, 1, 120, journal=(path := tmp_path / "j.jsonl")) as study:
+        x = study.ask().rows[0, 0] + 0.007
+    command("tell", path, table=f"id,x,y\n0,{x},failed\n")
+    assert "--correct" in command("tell", path, table=f"id,x,y\n0,{x},99\n")
+    command("tell", "--correct", path, table=f"id,x,y\n0,{x},1.5\n")
+    assert command("export", path).splitlines()[1:] == [f"-1,{x},1.5"]

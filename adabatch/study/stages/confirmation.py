@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from adabatch.answers.pick import Picker, standing
 from adabatch.answers.result import Result
-from adabatch.answers.verdicts import LOOKS, Outcome, Test, Verdict, risk_of, verdicts
+from adabatch.answers.verdicts import LOOKS, Outcome, Test, Verdict, on_all_calls, risk_of, verdicts
 from adabatch.records.books import Books
 from adabatch.records.plans import CONFIRMATION, Plan
 from adabatch.schemes.base import Timing
@@ -35,21 +35,43 @@ class Confirmation(Stage):
         self._result = result
         asked = settings.describe()
         self._question = json.dumps([asked[name] for name in ("threshold", "minimize", "crashes")])
-        self._closed: list[Verdict] = []
+        self._closed: tuple[object, list[Verdict]] | None = None
 
     @property
     def _tests(self) -> list[Test]:
         note = self.books.state.notes.get(CONFIRMATION)
         return [Test(**test) for test in note["tests"]] if note and note["question"] == self._question else []
 
+    def _exact(self) -> list[bool]:
+        """For each limited quantity, whether it may still be taken to have no noise."""
+        pairs = zip(map(self.settings.noise_of, self.settings.goals), self.books.ledgers, strict=False)
+        return [
+            noise == 0 or (noise is None and not own.design().profile.varied.any()) for noise, own in pairs
+        ]
+
     def verdicts(self) -> list[Verdict]:
-        tests = self._tests
-        if len(tests) == len(self._closed):
-            return self._closed
+        if not (tests := self._tests):
+            return []
+        exact = self._exact()
+        # Once a test is closed, only a late output or the news of noise can change its verdict.
+        state = len(tests), exact, self.ledger.own_count, sum(own.replaced for own in self.books.ledgers)
+        if self._closed and self._closed[0] == state:
+            return self._closed[1]
+        tests = [replace(t, exact=[a and b for a, b in zip(t.exact, exact, strict=True)]) for t in tests]
         found = verdicts(tests, self.books)
         if not any(verdict.outcome is Outcome.OPEN for verdict in found):
-            self._closed = found
+            self._closed = state, found
         return found
+
+    def final_verdicts(self) -> list[Verdict]:
+        found = self.verdicts()
+        if self.settings.domain.freedom or self.books.remaining > 0:
+            return found
+        return [*found[:-1], on_all_calls(self._only_test(self.ledger.calls), len(found[:-1]), self.books)]
+
+    def _only_test(self, calls: int) -> Test:
+        exact = [self.settings.noise_of(goal) == 0 for goal in self.settings.goals]
+        return Test(self.settings.domain.low.tolist(), calls, exact, [None] * len(exact))
 
     def _allowance(self) -> int:
         """The calls that tests may still have."""
@@ -85,8 +107,7 @@ class Confirmation(Stage):
         if last and runnable and (last.outcome is Outcome.UNSETTLED or not domain.freedom):
             return self._round([*tests, replace(last.test, calls=calls, carries_on=True, rounds=[])])
         if not domain.freedom:
-            exact = [settings.noise_of(goal) == 0 for goal in settings.goals]
-            return self._round([Test(domain.low.tolist(), calls, exact, [None] * len(exact))])
+            return self._round([self._only_test(calls)])
         if self.room > self.reserve() and not forced:
             return None
         test = self._new_test(found, calls)
