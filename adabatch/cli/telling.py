@@ -93,6 +93,8 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
     ]
     if ledger.calls > before and (extra := [name for name in found if name not in limited]):
         lines.append(f"  also kept, as outputs without a limit: {', '.join(extra)}")
+    if ledger.calls > before and table.passed_over:
+        lines.append(f"  columns passed over, as they hold text: {', '.join(table.passed_over)}")
     if differing.any() and correct:
         first = np.flatnonzero(differing)[np.unique(calls[differing], return_index=True)[1]]
         books.correct(

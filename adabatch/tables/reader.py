@@ -38,6 +38,7 @@ class Table:
         columns: `n` values by name as requested, NaN where blank or failed. Absent columns are left out.
         blank: `n` flags by name: whether the cell is empty.
         rename: The file's header for the names that it calls something else.
+        passed_over: The other columns, if those were wanted, that hold anything but numbers.
     """
 
     source: str
@@ -45,6 +46,7 @@ class Table:
     columns: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     blank: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
     rename: Mapping[str, str] = field(default_factory=dict)
+    passed_over: list[str] = field(default_factory=list)
 
     def where(self, index: int, column: str) -> str:
         """A cell's place, such as `done.csv, row 12, column "load"`."""
@@ -127,6 +129,7 @@ def read_table(
     for name in list(columns):
         with _unless_text(name in names, columns, name):
             table.columns[name], table.blank[name] = columns.pop(name).finish(marks)
+    table.passed_over.extend(name for name in positions if name not in table.columns)
     return table
 
 

@@ -234,6 +234,17 @@ def test_format_2_opens_whole_and_goes_on(tmp_path):
     assert (len(study.ask()), len(study.ask(40))) == (11, 40)
 
 
+def test_format_3_opens_whole(tmp_path):
+    study = Study.load(shutil.copy(SAMPLES / "journal-v3.jsonl", tmp_path / "j"))
+    result, ledger = study.result(), study.loop.ledger
+    assert (result.calls, ledger.aliases, ledger.crashed().values.tolist()) == (120, {1: -2}, [np.inf])
+    assert (result.design.counts @ result.design.means, ledger.own_rows[0].counts[0]) == (
+        pytest.approx(227.345),
+        5,
+    )
+    assert (result.best().setting, result.best().confirmed) == ({"load": 0.6246, "policy": "FIFO"}, True)
+
+
 def test_a_huge_budget_makes_no_huge_round():
     study = Study(SQUARE, 0.8, 2 * 10**9, model="gp")
     sites = toys.GRID[::50]

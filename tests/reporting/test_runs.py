@@ -105,3 +105,12 @@ def test_format_2_opens_whole():
     )
     assert (run.surface.output, len(run.surface.crossings), run.design["count"].sum()) == ("wait", 1, 120)
     assert (run.surface.slices[0].low <= run.surface.slices[0].high).all()
+
+
+def test_format_3_opens_whole():
+    run = read_run(SAMPLE.with_name("v3"))
+    assert (run.result["pick"]["setting"], run.design["count"].sum()) == (
+        {"load": 0.6246, "policy": "FIFO"},
+        119,
+    )
+    assert (set(run.design["sites"][:, 1]), list(run.surface.pick)) == ({0, 1}, [0.6246, 0])

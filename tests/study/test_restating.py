@@ -192,6 +192,7 @@ def test_a_file_keeps_other_outputs_reads_percentages_and_corrects_one_output(tm
     Study({"x": (0, 1)}, BOTH, 120, journal=(path := tmp_path / "j.jsonl")).close()
     printed = command("tell", path, table="x,wait,fill,cost (EUR),note\n0.1,1,,7,ok\n0.3,2,84.74%,8,late\n")
     assert ("failed for fill: 1" in printed, "without a limit: cost" in printed) == (True, True)
+    assert "they hold text: note" in printed
     command("tell", "--correct", path, table="id,fill\n-1,0.5\n")
     assert command("export", path).splitlines() == [
         "id,x,wait,fill,cost",
