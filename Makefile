@@ -1,7 +1,7 @@
 PYTHON ?= python3
 ARGS ?= scheme=ADSA problem=hartman6
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt
 
 .PHONY: run test lint benchmarks
 
