@@ -7,8 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, ndtri
 from scipy.stats import qmc
+
+from benchmarks import wide
 
 
 def _direction(rng, d):
@@ -108,6 +110,21 @@ def bottlenecks(rng, d):
 HELD_OUT = {f.__name__: f for f in (valleys, products, ripples, bottlenecks)}
 
 
+def loads(rng, d):
+    """A sum of exponential loads, as RP54 is."""
+    weights = rng.lognormal(0, rng.uniform(0, 1), d)
+    return lambda x: -np.log1p(-0.999 * x) @ weights
+
+
+def squares(rng, d):
+    """A sum of squares less one input, as RP63 is."""
+    return lambda x: 0.1 * np.square(z := ndtri(0.001 + 0.998 * x))[:, 1:].sum(axis=1) - z[:, 0]
+
+
+#: Seeds from 4,000 on have 20 to 40 inputs. These use 20 or more of them; the first kinds, 2 to 6.
+WIDE = {"loads": loads, "squares": squares} | {name: lambda rng, d, f=f: f for name, f in wide.FUNCTIONS.items()}
+
+
 def _link(name, rng, share):
     """A rising function of a standardised surface. `share` of the surface lies below zero."""
     rate, shift = rng.uniform(0.5, 1.6), rng.uniform(-1, 1)
@@ -190,12 +207,12 @@ class Generated:
 
 
 def _kinds(seed):
-    surfaces = SURFACES if seed < 2000 else HELD_OUT
+    surfaces = SURFACES if seed < 2000 else HELD_OUT if seed < 4000 else SURFACES | WIDE
     rng = np.random.default_rng([2003_08579, seed])
     kinds = {"surface": rng.choice(list(surfaces)), "link": rng.choice(LINKS, p=[0.4, 0.2, 0.2, 0.2])}
     kinds = {part: str(kind) for part, kind in (kinds | {"noise": rng.choice(NOISES)}).items()}
     inputs = int(rng.choice([1, 2, 2, 2, 3, 3, 4, 4, 5, 6, 7, 9]))
-    return kinds, inputs, rng
+    return kinds, inputs if seed < 4000 else int(rng.choice([20, 24, 30, 40])), rng
 
 
 def inputs_of(seed):
@@ -205,13 +222,16 @@ def inputs_of(seed):
 def generate(seed):
     kinds, inputs, rng = _kinds(seed)
     active = rng.permutation(inputs)[: inputs - rng.binomial(inputs - 1, 0.2)]
-    surface, share = (SURFACES | HELD_OUT)[kinds["surface"]](rng, len(active)), rng.uniform(0.06, 0.94)
+    if seed >= 4000:
+        active = rng.permutation(inputs)[: rng.integers(20, inputs + 1) if kinds["surface"] in WIDE else rng.integers(2, 7)]
+    surface, share = (SURFACES | HELD_OUT | WIDE)[kinds["surface"]](rng, len(active)), rng.uniform(0.06, 0.94)
     trial = surface(qmc.Sobol(inputs, rng=0).random_base2(13)[:, active])
     level, scale = np.quantile(trial, share), np.subtract(*np.quantile(trial, [0.84, 0.16])) / 2
     link = _link(kinds["link"], rng, share)
     threshold = float(link(np.zeros(1))[0])
     mean, sample = _noise(kinds["noise"], rng, link((trial - level) / scale), threshold, inputs)
     calls = rng.uniform(30, 80) if kinds["noise"] == "none" else rng.uniform(300, 1000)
+    calls = calls if seed < 4000 else calls / 6
 
     def truth(x):
         return mean(link((surface(x[:, active]) - level) / scale))

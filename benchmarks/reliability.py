@@ -20,6 +20,7 @@ NAMES = {f"RP{number}": f"ReliabilityProblem{number}" for number in NUMBERS} | {
     "beam": "AxialStressedBeamReliability",
     "R - S": "RminusSReliability",
 }
+MANY = {"RP54": "ReliabilityProblem54", "RP63": "ReliabilityProblem63"}
 # Those with separate regions, kinks or jumps.
 HARD = ("RP25", "RP28", "RP35", "RP55", "RP57", "RP77", "RP89", "RP110", "RP111", "four branch")
 # Current OpenTURNS cannot parse these two.
@@ -41,6 +42,21 @@ REGIONS = {
 }
 
 
+EXACT = {
+    "RP54": lambda: stats.gamma(20).cdf(8.951),
+    "RP63": lambda: stats.chi2(99).expect(lambda squares: ndtr(4.5 - 0.1 * squares)),
+}
+
+
+def rackwitz(n=40):
+    """`n` log-normal loads of mean 1 and sd 0.2, against their sum's mean plus three sds; by convolution."""
+    spread, limit = np.log1p(0.2**2) ** 0.5, n + 0.6 * n**0.5
+    law, step = stats.lognorm(spread, scale=np.exp(-(spread**2) / 2)), limit / 20_000.5
+    masses = np.diff(law.cdf((np.arange(2**16 + 1) - 0.5) * step))
+    exact = np.fft.irfft(np.fft.rfft(masses) ** n)[20_001:].sum()
+    return Problem(lambda x: limit - x.sum(axis=1), [law] * n, 0.0, "below", noise_variance=0.0), exact
+
+
 def scipy_law(marginal):
     mean, sd, skew = (
         moment[0] for moment in (marginal.getMean(), marginal.getStandardDeviation(), marginal.getSkewness())
@@ -51,6 +67,7 @@ def scipy_law(marginal):
     if skew > 1e-6:
         laws = [
             stats.gumbel_r(mean - np.euler_gamma * scale, scale),
+            stats.expon(mean - sd, sd),
             stats.lognorm(spread, scale=mean * np.exp(-(spread**2) / 2)),
         ]
     (law,) = (
@@ -64,13 +81,15 @@ def scipy_law(marginal):
 @cache
 def load(name):
     """The problem, and its probability from a million weighted draws: the package rounds its own."""
+    if name == "Rackwitz":
+        return rackwitz()
     import openturns
 
     # The package uses names that current OpenTURNS has dropped.
     openturns.ComposedDistribution, openturns.LHS = openturns.JointDistribution, object
     import otbenchmark
 
-    source = getattr(otbenchmark, NAMES[name])()
+    source = getattr(otbenchmark, (NAMES | MANY)[name])()
     event = source.getEvent()
     joint, function = event.getAntecedent().getDistribution(), event.getFunction()
     laws = [scipy_law(joint.getMarginal(i)) for i in range(joint.getDimension())]
@@ -79,7 +98,7 @@ def load(name):
         return TRANSCRIBED[name](*x.T) if name in TRANSCRIBED else np.asarray(function(x))[:, 0]
 
     problem = Problem(margin, laws, event.getThreshold(), "below", noise_variance=0.0)
-    exact = problem.scorer(2**20).volume
+    exact = EXACT[name]() if name in EXACT else problem.scorer(2**20).volume
     assert abs(exact / source.getProbability() - 1) < 0.07, (
         f"{name}: {exact} against {source.getProbability()}"
     )
@@ -182,7 +201,7 @@ def table(options, title, names, budget, mode, seeds):
 
 
 def main():
-    parts = ["hard", "all", "tolerance", "noisy", "peer"]
+    parts = ["hard", "all", "tolerance", "noisy", "many", "peer"]
     options = common.arguments(
         __doc__, only={"nargs": "*"}, parts={"nargs": "*", "default": parts, "choices": parts}
     )
@@ -192,6 +211,8 @@ def main():
         "tolerance": ("Stopped by a tolerance of 2% of the probability", NAMES, 250, "tolerance", 3),
         "noisy": ("With noise, 3,000 calls", REGIONS, 3000, "noisy", 10),
     }
+    for name, budget in {"RP54": 100, "RP63": 400, "Rackwitz": 112}.items() if "many" in options.parts else ():
+        table(options, f"Many inputs, {budget} calls", [name], budget, "", 10)
     for part in options.parts:
         if part in tables:
             table(options, *tables[part])

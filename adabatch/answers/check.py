@@ -26,8 +26,6 @@ from adabatch.space.domain import Domain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: With fewer sites per input than this, a fit's account of its own error is not trusted.
-TRUSTED_SITES_PER_INPUT = 5
 # A site is near the contour if the other sites put it within this many sds, or its own outputs do.
 _NEAR = 2.5
 # A misfit must be this many times the expected variance, and this unlikely by chance.
@@ -95,10 +93,11 @@ def check(
 ) -> Check:
     residuals, messages = [_residuals(part) for part in parts], []
     sites = min(len(part.books.design) for part in parts)
-    if sites < min(TRUSTED_SITES_PER_INPUT * domain.freedom, len(integrals.points) / 2):
+    trusted = max(part.belief.model.trusted_sites(domain.freedom) for part in parts)
+    if sites < min(trusted, len(integrals.points) / 2):
         messages.append(
             f"With so few sites ({sites:,}), neither the interval nor the expected error can be trusted. "
-            f"Raise the budget until there are at least {TRUSTED_SITES_PER_INPUT * domain.freedom}."
+            f"Raise the budget until there are at least {trusted}."
         )
     else:
         for part, found in zip(parts, residuals, strict=True):

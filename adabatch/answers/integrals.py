@@ -20,8 +20,8 @@ _BLOCKS = 8
 _BLOCK_SIZE = 8192
 # More blocks are drawn until their error is under these shares of the expected error or of the volume.
 _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
-# The blocks, times the sites, that may be spent on that.
-_MOST_WORK, _MOST_BLOCKS = 16_000, 64
+# The blocks, times the sites, that may be spent on that. An input costs as much as so many sites.
+_MOST_WORK, _MOST_BLOCKS, _WORK_BY_INPUT = 16_000, 64, 10
 _JOINT_POINTS = 2000
 _PEAK_POINTS = 500
 _SMOOTH = ("fit",)
@@ -55,7 +55,8 @@ class Integrals:
         if measure.listed is not None:
             self._take([(*measure.listed, *joint.read(measure.listed[0]))])
             return
-        rng, work = streams(Stream.POINTS), sum(len(belief.model.sites) for belief in joint.members)
+        rng = streams(Stream.POINTS)
+        work = sum(len(belief.model.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)

@@ -13,7 +13,8 @@ from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
 
 _COARSE, _FINE, _PLANE = 1025, 400, 201
-_PAIRS = 4096
+# An input gets between these many pairs, until the standard error of its share is under the third.
+_FIRST_PAIRS, _PAIRS, _SHARE_ERROR = 64, 4096, 0.005
 
 
 class Crossing(NamedTuple):
@@ -131,11 +132,21 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
     chances = ndtr(integrals.turn * integrals.depth)
     if integrals.one_sided or not (mass := integrals.weights * chances).any():
         return np.zeros(measure.domain.dimension)
-    chosen = np.repeat(np.arange(len(mass)), resample(_PAIRS * mass / mass.sum(), 0.5))
+    chosen = rng.permutation(np.repeat(np.arange(len(mass)), resample(_PAIRS * mass / mass.sum(), 0.5)))
     others = rng.permutation(measure.draw(len(chosen), rng))
-    before, effects = chances[chosen], []
-    for swap in np.eye(measure.domain.dimension, dtype=bool):
-        points = np.where(swap, others, integrals.points[chosen])
+    changes = np.full((measure.domain.dimension, len(chosen)), np.nan)
+    unsure, start = np.arange(len(changes)), 0
+    stop = max(_FIRST_PAIRS, _PAIRS // len(changes))
+    while len(unsure) and start < len(chosen):
+        pairs = slice(start, stop)
+        swaps = np.eye(len(changes), dtype=bool)[unsure, None]
+        points = np.where(swaps, others[pairs], integrals.points[chosen[pairs]]).reshape(-1, len(changes))
+        before = np.tile(chances[chosen[pairs]], len(unsure))
         after = ndtr(integrals.turn * integrals.joint.depth(points))
-        effects.append(np.mean((after - before) ** 2 / (after + before) * measure.domain.allows(points)))
-    return np.array(effects) / (sum(effects) or 1.0)
+        change = (after - before) ** 2 / (after + before) * measure.domain.allows(points)
+        changes[unsure, pairs] = change.reshape(len(unsure), -1)
+        effects = np.nanmean(changes, axis=1)
+        # A change is at most 1, so one that has not been seen yet counts for that much.
+        errors = np.sqrt((np.nanvar(changes[unsure], axis=1) + 1 / stop) / stop)
+        unsure, start, stop = unsure[errors > _SHARE_ERROR * effects.sum()], stop, 2 * stop
+    return effects / (effects.sum() or 1.0)

@@ -18,6 +18,7 @@ _ENDINGS = {
 }
 # An answer is weak once the expected error is this share of the set's smaller side.
 _WEAK = 0.2
+_NAMED_INPUTS = 12
 
 
 def question(result: "Result") -> str:
@@ -78,6 +79,19 @@ def _error(result: "Result") -> str:
     return f"{text} That is large beside the set, so the answer is weak." if weak else text
 
 
+def _active_inputs(result: "Result") -> list[str]:
+    """The largest effects first."""
+    active, domain = result.joint.active, result.measure.domain
+    if not (idle := domain.freedom - sum(entry.size > 1 for entry, on in zip(domain.inputs, active, strict=True) if on)):
+        return []
+    names = [result.names[i] for i in (-result.joint.effects).argsort(kind="stable") if active[i]]
+    more = f" and {len(names) - _NAMED_INPUTS} more" if len(names) > _NAMED_INPUTS else ""
+    return [
+        f"The inputs that matter: {', '.join(names[:_NAMED_INPUTS])}{more}. "
+        f"The calls show next to no effect of the other {counted(idle, 'input')}."
+    ]
+
+
 def _crash(result: "Result", region: "CrashRegion") -> str:
     crash = region.crash
     if crash.quantity is None:
@@ -97,7 +111,7 @@ def findings(result: "Result") -> list[str]:
         return [*decision(result), _spent(result)]
     exact = all(part.exact for part in result.parts)
     text = [*decision(result), *_crossings(result), verdict(result), _meaning(result), _error(result)]
-    text += [_crash(result, region) for region in result.crashes]
+    text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
     for part in result.parts:
         label = f"Model of {part.goal.quantity.name}" if len(result.parts) > 1 else "Model"
         chosen = "" if part.choice is None else ", chosen from the data"

@@ -81,14 +81,8 @@ def run_job(composed: Any, base: Any) -> None:
             labels["device"] = str(parse_device(config["device"]))
             flag(config["progress"], "progress")
             kind = kind_of(config["problem"])
-        for source in hydra.runtime.config_sources:
-            names = [
-                hydra.job.config_name,
-                *(f"{group}/{name}" for group, name in hydra.runtime.choices.items()),
-            ]
-            files = (Path(source.path, f"{name}".removesuffix(".yaml") + ".yaml") for name in names)
-            for trap in (trap for file in files if file.is_file() for trap in traps(file)):
-                _warn(trap)
+        for trap in (trap for file in _config_files(hydra) for trap in traps(file)):
+            _warn(trap)
         labels["unused"] = _unused(labels, keywords["scheme"], kind)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))
@@ -117,6 +111,16 @@ def run_job(composed: Any, base: Any) -> None:
         sep="\n  ",
         flush=True,
     )
+
+
+def _config_files(hydra: Any) -> list[Path]:
+    names = [hydra.job.config_name, *(f"{group}/{name}" for group, name in hydra.runtime.choices.items())]
+    files = {
+        Path(source.path, f"{name}".removesuffix(".yaml") + ".yaml").resolve()
+        for source in hydra.runtime.config_sources
+        for name in names
+    }
+    return sorted(filter(Path.is_file, files))
 
 
 def _labels(config: dict[str, Any], hydra: Any) -> dict[str, Any]:

@@ -35,6 +35,8 @@ from adabatch.models.priors.hyperparameters import (
     stationary_kernel,
 )
 from adabatch.models.priors.kernels import SMOOTHNESS, Prior
+from adabatch.models.priors.lengthscales import Independent
+from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.solvers.cholesky import NOISE_FLOOR
 from adabatch.models.solvers.dense import Solver
 from adabatch.models.solvers.subset import solver_for
@@ -43,6 +45,7 @@ from adabatch.space.cube import Cube, Layout, columns_of
 
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}
 _FRESH_START_SITES_PER_INPUT = 25
+_TREND = "trend_module."
 
 
 class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -53,6 +56,9 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     """
 
     _num_outputs = 1
+    #: Of the `state_dict`. From 2 on it may hold a trend.
+    _version = 2
+    trend_module: Trend | None
     bounds: Tensor
     output_scaling: Tensor
     likelihood: SiteLikelihood
@@ -70,7 +76,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         bounds: Any = None,
         kernel: str | Kernel = "rbf",
         mean: str | Mean = "constant",
-        prior: bool = True,
+        prior: bool | type[Independent] = True,
     ) -> None:
         """Pool the rows into sites. Call `fit` next.
 
@@ -107,7 +113,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
                 self.covar_module = copy.deepcopy(kernel)
             else:
                 smoothness = SMOOTHNESS[choice(kernel, "kernel", SMOOTHNESS)]
-                self.covar_module = stationary_kernel(smoothness, self.dimension, flag(prior, "prior"))
+                if not isinstance(prior, type):
+                    prior = flag(prior, "prior") and Independent
+                self.covar_module = stationary_kernel(smoothness, self.dimension, prior or None)
+        self.register_module("trend_module", None)
         self.to(self.bounds)
         closed_form = isinstance(kernel, str) and isinstance(mean, str)
         self._view: Vector = (StationaryVector if closed_form else ModuleVector)(
@@ -149,7 +158,20 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         if not self._view.views(self.mean_module, self.covar_module):
             self._view = ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds))
             self._cache = None
-        return self._view
+        if self.trend_module is None:
+            return self._view
+        if not isinstance(self._view, StationaryVector):
+            raise ValueError("This model has a trend, which needs its own kernel and mean: set trend_module = None.")
+        return TrendVector(self._view, self.trend_module)
+
+    def start_from(self, values: Array, trend: Trend | None) -> None:
+        """Take a trend, or none, and the hyperparameters that go with it."""
+        self._set_trend(trend and trend.state_dict())
+        self._vector.write(values)
+
+    def _set_trend(self, state: dict[str, Tensor] | None) -> None:
+        parts = {name: part.to(self.bounds) for name, part in (state or {}).items()}
+        self.trend_module, self._cache = Trend(self._warps, **parts) if parts else None, None
 
     @property
     def dimension(self) -> int:
@@ -274,7 +296,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def in_words(self) -> str:
         """What the model assumes, for a reader who has never seen a GP."""
-        return "a mean on the outputs' own scale"
+        return f"a mean on the outputs' own scale{self._trend_words()}"
+
+    def _trend_words(self) -> str:
+        return "" if self.trend_module is None else f" that follows {self.trend_module.in_words()}"
 
     def noise_variance(self, X: Tensor) -> Tensor:
         """The `... x n` variance of one replicate at `... x n x d` points."""
@@ -312,7 +337,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         noise = self.surrogate().solution.noise + NOISE_FLOOR
         self.likelihood.describe_sites(self.train_inputs[0], noise.to(self.bounds))
         unit = self._scaling().cube.unit(X)
-        return MultivariateNormal(self.mean_module(unit), self.covar_module(unit))
+        covariance = self.covar_module(unit)
+        if self.trend_module is not None:
+            covariance = covariance + self.trend_module(unit)
+        return MultivariateNormal(self.mean_module(unit), covariance)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         self.prediction_strategy = None
@@ -343,6 +371,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         """Undo `saved`, exactly. Values that are not this model's are refused."""
         try:
             values = {name: like(value, self.bounds) for name, value in saved.items()}
+            self._set_trend(_within(values, _TREND))
             self.load_state_dict(
                 self.state_dict() | {name: values.pop(name) for name in self._hyperparameters()}
             )
@@ -350,6 +379,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             raise ValueError(f"The stored fit is not of a {type(self).__name__} like this: {error}") from None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "output_scaling" in state_dict:
+            self._set_trend(_within(state_dict, prefix + _TREND))
         for name in self._per_site:
             saved = state_dict.get(prefix + name, getattr(self, name))
             if len(saved) > len(self.design):
@@ -361,7 +392,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _hyperparameters(self) -> dict[str, Tensor]:
         """All that fitting changes."""
-        return {**dict(self.named_parameters()), **dict(self.named_buffers(recurse=False))}
+        trend = {} if self.trend_module is None else self.trend_module.state_dict(prefix=_TREND)
+        return {**dict(self.named_parameters()), **dict(self.named_buffers(recurse=False)), **trend}
 
     def _scaling(self) -> Scaling:
         center, scale = self.output_scaling.tolist()
@@ -402,3 +434,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         values, own, _ = fit(vector, data.unit, likelihood, starts, self.fit_tolerance)
         vector.write(values)
         return own
+
+
+def _within(state: dict[str, Any], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): part for name, part in state.items() if name.startswith(prefix)}

@@ -16,6 +16,7 @@ from adabatch.models.likelihoods.gaussian import Gaussian
 from adabatch.models.likelihoods.noise import NO_DISPERSION, Noise, fit_dispersion
 from adabatch.models.priors.hyperparameters import StationaryVector, stationary_kernel
 from adabatch.models.priors.kernels import Prior
+from adabatch.models.priors.lengthscales import Independent
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, solve
 from adabatch.models.surrogate import Scaling
@@ -43,7 +44,7 @@ class HeteroskedasticGP(ReplicatedGP):
     def _add_parameters(self) -> None:
         super()._add_parameters()
         self.noise_mean = ConstantMean()
-        self.noise_kernel = stationary_kernel(2.5, self.dimension, prior=True)
+        self.noise_kernel = stationary_kernel(2.5, self.dimension, Independent)
         self._noise_vector = StationaryVector(self.noise_mean, self.noise_kernel)
         # One weight for each site at the last fit, 0 if it was left out; none while the noise is constant.
         self.register_buffer("noise_weights", torch.zeros(0, dtype=torch.float64))

@@ -215,12 +215,14 @@ class LinkedGP(SiteGP):
         values: Array,
         holder: Link | None = None,
         without: tuple[str, ...] = (),
+        trends: bool = False,
     ) -> Race:
         """Every link that suits the data, fitted from one start and ranked by evidence.
 
         Args:
             holder: The link chosen last, from whose fit the `values` are.
             without: Links to leave out.
+            trends: Whether trends run too, for which the `vectors` must be of named kernels.
         """
         self.fit_noise()
         unit, family = self._data().unit, self._observe()
@@ -235,7 +237,7 @@ class LinkedGP(SiteGP):
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
         name, extra = holder.name if holder else None, self.solver.extra_sites(len(unit))
-        trials, lost = race(entries, vectors, unit, family, order, name, margin, extra)
+        trials, lost = race(entries, vectors, unit, family, order, name, margin, extra, self._warps if trends else None)
         trials = trials or entries[:1]
         whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
         trials = trials if whole else [replace(trial, stand_ins=None) for trial in trials]
@@ -248,14 +250,14 @@ class LinkedGP(SiteGP):
             like([list(LINKS).index(link.name), link.offset, link.scale, *link.errors], self.bounds)
         )
         self.output_scaling.copy_(like([trial.center, trial.scale or 1.0], self.bounds))
-        self._vector.write(trial.values)
+        self.start_from(trial.values, trial.trend)
         self.stand_ins = self.stand_ins[:0] if trial.stand_ins is None else torch.stack(trial.stand_ins, 1)
         return self
 
     def _trial(self) -> Trial:
         center, scale = self.output_scaling.tolist()
         warm = (self.stand_ins[:, 0], self.stand_ins[:, 1]) if len(self.stand_ins) else None
-        return Trial(self.link, "own", self._vector.read(), center, scale, warm)
+        return Trial(self.link, "own", self._vector.read(), center, scale, warm, trend=self.trend_module)
 
     def _fit(self, data: Data, fresh: bool) -> None:
         trial = self._trial()
@@ -265,6 +267,7 @@ class LinkedGP(SiteGP):
             or not trial.link.spans(self._thresholds)
         ):
             trial = self.race({"own": self._vector}, "own", trial.values).trials[0]
+            trial = replace(trial, trend=self.trend_module)
         else:
             self.fit_noise()
         better = improve(trial, self._vector, data.unit, self._observe(), tolerance=self.fit_tolerance)
@@ -282,7 +285,7 @@ class LinkedGP(SiteGP):
 
     def in_words(self) -> str:
         noise = self._observe().words if self.learns_noise or self._exact else "the noise that was given"
-        return f"{LINKS[self.link.name].words}, with {noise}"
+        return f"{LINKS[self.link.name].words}{self._trend_words()}, with {noise}"
 
 
 def _alike_sites(design: Design, layout: Layout, reference: Tensor) -> tuple[Array, Array, Array]:

@@ -45,6 +45,16 @@ class Joint:
         """Arrays of `m x n` values have a row for each of these."""
         return [*self.beliefs, *(crash.belief for crash in self.crashes)]
 
+    @property
+    def effects(self) -> Array:
+        """Each input's largest share in how a member's mean varies."""
+        return np.max([belief.model.effects for belief in self.members], axis=0)
+
+    @property
+    def active(self) -> BoolArray:
+        """Flags for the inputs that matter to some member."""
+        return np.any([belief.model.active for belief in self.members], axis=0)
+
     def combine(self, values: Any, meet: Callable[[Array], Array] = partial(np.min, axis=0)) -> Array:  # noqa: B008
         """The set's value from its members', which are positive inside. `meet` gives that of an "and"."""
         held, regions = list(values[: len(self.beliefs)]), values[len(self.beliefs) :]

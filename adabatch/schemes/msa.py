@@ -127,7 +127,7 @@ class MSA(Scheme):
         openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
         # With many inputs the model's own picks are varied enough to test it.
         witnesses = (
-            0 if exact else int(min(openings, len(units)) / max(2, step.dimension) + step.rng.random())
+            0 if exact else int(min(openings, len(units)) / max(2, min(step.dimension, step.joint.active.sum())) + step.rng.random())
         )
         allocation = Allocation(aheads, len(old), room)
         # The model's own picks would only confirm it, so these are plain draws from the contour.

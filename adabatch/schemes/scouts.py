@@ -5,7 +5,7 @@ from scipy.cluster.vq import vq
 from scipy.special import chdtri, ndtr, ndtri
 from torch import Tensor
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch._device import to_numpy
 from adabatch.outputs.profile import Kind
 from adabatch.question.unseen import unseen_mass
@@ -22,6 +22,7 @@ _NEGLIGIBLE, _LEAST_MASS = 0.05, 1e-8
 # The share falls to nothing as the widest gap between sites narrows over this range, in widths of the region.
 _GAPS = (0.06, 0.12)
 _DRAWS = 1024
+_OVER_ALL_INPUTS = 0.5
 
 
 def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
@@ -42,6 +43,10 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         return step.model.sites[:0]
     # The farthest points lie on the faces and in the corners, which tell little of a set that is not rare.
     by_mass = rarity < 1 and unseen < error and step.outputs is Kind.NOISY
+    # An input that seems idle may yet start a failure mode of its own, so some rounds range over all.
+    active = step.joint.active
+    if not active.all() and not by_mass and step.rng.random() < _OVER_ALL_INPUTS:
+        active = np.ones_like(active)
     if by_mass or not measure.has_quantiles:
         points = measure.draw(_DRAWS // 2 if by_mass else 8 * _DRAWS, step.rng)
         places = (measure if measure.has_quantiles else measure.domain).to_unit(
@@ -52,8 +57,8 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         beyond = min(_NEGLIGIBLE * max(smaller, _LEAST_MASS), step.tolerance or 1.0)
         # Beside a large set, what is left unseen must be small beside the error too.
         beyond = beyond if smaller < RARE_MASS else min(beyond, max(error, _NEGLIGIBLE**2 * smaller))
-        radius = np.sqrt(chdtri(max(tailed.sum(), 1), beyond))
-        points = _region(measure, tailed, radius, step.rng)
+        radius = np.sqrt(chdtri(max((tailed & active).sum(), 1), beyond))
+        points = _region(measure, tailed, active, radius, step.rng)
         unit = measure.to_unit(np.concatenate([sites, points]))
         places = np.where(tailed, ndtri(unit.clip(1e-15, 1 - 1e-15)) / (2 * radius), unit)
     allowed = measure.domain.allows(points)
@@ -61,7 +66,8 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         allowed &= to_numpy(step.usable(step.tensor(points))).astype(bool)
     if not allowed.any():
         return step.model.sites[:0]
-    points, taken, places = points[allowed], places[: len(sites)], places[len(sites) :][allowed]
+    points = points[allowed]
+    taken, places = places[: len(sites), active], places[len(sites) :, active][allowed]
     gaps = vq(places, taken, check_finite=False)[1]
     wanted -= share * units * np.interp(gaps.max(), _GAPS, (1, 0))
     return step.tensor(
@@ -77,17 +83,19 @@ def probe(step: Round, points: Tensor, masses: Array, total: float, units: float
     return points[np.flatnonzero(resample(wanted * masses / masses.sum(), step.rng.random())).tolist()]
 
 
-def _region(measure: Measure, tailed: np.ndarray, radius: float, rng: np.random.Generator) -> Array:
+def _region(measure: Measure, tailed: BoolArray, active: BoolArray, radius: float, rng: np.random.Generator) -> Array:
     """Points that fill a ball in the normal scores of the inputs with laws, and the range of the others.
 
-    Many lie on its surface and by its faces, where no draw from the measure would.
+    Many lie on its surface and by its faces, where no draw from the measure would. Inputs that are not
+    `active` are plain draws.
     """
     unit = sobol(_DRAWS, len(tailed) + 1, rng)
     reach, unit = unit[:, :1], unit[:, 1:]
+    tailed = tailed & active
     normal = ndtri(unit) * tailed
     lengths = np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
     normal *= radius * np.minimum(1.5 * reach, 1) ** (1 / min(max(tailed.sum(), 1), 3)) / lengths
     # They stay a little inside the faces, where a simulator may divide by zero or never end.
     inset = rng.uniform(0.002, 0.012, unit.shape)
-    even = np.clip(1.2 * unit - 0.1, inset, 1 - inset)
+    even = np.where(active, np.clip(1.2 * unit - 0.1, inset, 1 - inset), unit)
     return measure.from_unit(np.where(tailed, ndtr(normal).clip(1e-15, 1 - 1e-15), even))

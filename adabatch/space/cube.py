@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,59 @@ def columns_of(warps: Sequence[Warp]) -> int:
     return sum({0: 1, 1: 0}.get(warp.levels, warp.levels) for warp in warps)
 
 
+class Warps:
+    """The inputs' warps on the device of `reference`. Those of one form are applied together."""
+
+    def __init__(self, warps: Sequence[Warp], reference: Tensor) -> None:
+        def index(values: Any) -> Tensor:
+            return torch.as_tensor(values, dtype=torch.int64, device=reference.device)
+
+        widths = [columns_of([warp]) for warp in warps]
+        first_columns = np.cumsum(widths) - widths
+        forms: dict[tuple[int, bool], list[int]] = {}
+        for place, warp in enumerate(warps):
+            if not warp.levels:
+                forms.setdefault((len(warp.knots), warp.log), []).append(place)
+        self._groups = [
+            _Group(index(places), index(first_columns[places]), like(np.array([warps[i].knots for i in places]), reference), log)
+            for (_, log), places in forms.items()
+        ]
+        # For each column, its input, and the value that it stands for if that is a choice.
+        self._inputs = index(np.repeat(np.arange(len(warps)), widths))
+        self._values = like(np.concatenate([np.arange(width) for width in widths]), reference)
+        self._choices = any(warp.levels > 1 for warp in warps)
+
+    def unit(self, x: Tensor) -> Tensor:
+        rows = x.reshape(-1, x.shape[-1]).mT
+        unit = rows[self._inputs]
+        if self._choices:
+            # Every two values are equally far apart, and each has a lengthscale of its own.
+            unit = (1 - (unit - self._values[:, None]).abs()).clamp_min(0) / 2
+        for inputs, columns, knots, log in self._groups:
+            part = rows[inputs].clamp_min(1e-300).log() if log else rows[inputs]
+            cell = torch.searchsorted(knots[:, 1:-1].contiguous(), part.detach().contiguous())
+            start, end = knots.gather(1, cell), knots.gather(1, cell + 1)
+            unit = unit.index_copy(0, columns, (cell + (part - start) / (end - start)) / (knots.shape[1] - 1))
+        return unit.mT.reshape(*x.shape[:-1], len(unit)).contiguous()
+
+    def values(self, unit: Tensor) -> Tensor:
+        """Columns back in the user's units. A choice's stay as they are."""
+        rows = unit.reshape(-1, unit.shape[-1]).mT
+        for _, columns, knots, log in self._groups:
+            place = rows[columns] * (knots.shape[1] - 1)
+            cell = place.detach().long().clamp(0, knots.shape[1] - 2)
+            part = torch.lerp(knots.gather(1, cell), knots.gather(1, cell + 1), place - cell)
+            rows = rows.index_copy(0, columns, part.exp() if log else part)
+        return rows.mT.reshape(unit.shape)
+
+
+class _Group(NamedTuple):
+    inputs: Tensor
+    columns: Tensor
+    knots: Tensor
+    log: bool
+
+
 @dataclass(frozen=True)
 class Cube:
     """Takes the box from `low` to `low + width` to the unit cube: linearly, or else by `warps`."""
@@ -38,24 +92,17 @@ class Cube:
         return cls(bounds[0].clone(), bounds[1] - bounds[0], warps)
 
     @cached_property
-    def _knots(self) -> list[Tensor]:
-        return [like(warp.knots, self.low) for warp in self.warps]
+    def _on_device(self) -> Warps:
+        return Warps(self.warps, self.low)
 
     def unit(self, x: Tensor) -> Tensor:
-        if not self.warps:
-            return (x - self.low) / self.width
-        return torch.cat([self._column(i, x[..., i, None]) for i in range(len(self.warps))], -1)
-
-    def _column(self, index: int, x: Tensor) -> Tensor:
-        warp, knots = self.warps[index], self._knots[index]
-        if warp.levels:
-            # Every two values are equally far apart, and each has a lengthscale of its own.
-            values = torch.arange(columns_of([warp]), device=x.device)
-            return (1 - (x - values).abs()).clamp_min(0) / 2
-        x = x.clamp_min(1e-300).log() if warp.log else x
-        cell = torch.searchsorted(knots[1:-1], x.detach().contiguous())
-        return (cell + (x - knots[cell]) / (knots[cell + 1] - knots[cell])) / (len(knots) - 1)
+        return self._on_device.unit(x) if self.warps else (x - self.low) / self.width
 
     def point(self, unit: Tensor) -> Tensor:
         """Undo a linear map."""
         return torch.addcmul(self.low, unit, self.width)
+
+    def by_input(self, columns: Array) -> Array:
+        """A figure for each column, summed over those of each input."""
+        widths = [columns_of([warp]) for warp in self.warps] or [1] * len(columns)
+        return np.bincount(np.repeat(np.arange(len(widths)), widths), columns, len(widths))

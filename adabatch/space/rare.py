@@ -11,7 +11,7 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.special import logsumexp, ndtr, ndtri
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import FEW_INPUTS, Array, BoolArray
 from adabatch.space.measure import Measure, sobol
 
 Score = Callable[[Array], Array]
@@ -24,6 +24,10 @@ _STAGE_DRAWS = 2048
 _ELITE = 0.12
 _CLUSTERS = 8
 _MOST_PARTS = 12
+# A cluster's variances are doubled in up to this many inputs, and widened as much in all in more.
+_WIDENED_INPUTS = 10
+_STANDS_OUT = 3.5
+_SEARCHES = (4, 8)
 
 
 def focus(
@@ -125,28 +129,52 @@ def _adapt(measure: Measure, score: Score, rng: np.random.Generator, hints: Arra
 
 def _parts(measure: Measure, score: Score, normal: Array) -> _Mixture | None:
     """A component at the likeliest point of each part of the region that these normal scores fall in."""
-
-    def inside(normal: Array) -> BoolArray:
-        points = measure.from_unit(ndtr(normal))
-        return (score(points) >= 0) & measure.domain.allows(points)
-
-    normal = normal[inside(normal)]
+    normal = normal[_inside(measure, score, normal)]
+    if not len(normal):
+        return None
+    if normal.shape[1] > FEW_INPUTS:
+        normal = _design_points(measure, score, normal)
     centers: list[Array] = []
     while len(normal) and len(centers) < _MOST_PARTS:
         centers.append(nearest := normal[np.square(normal).sum(axis=1).argmin()])
         # Points within about 35 degrees of it, or close by, are of the same part.
         lengths = np.linalg.norm(normal, axis=1) * np.linalg.norm(nearest)
         normal = normal[(normal @ nearest < 0.8 * lengths) & (np.square(normal - nearest).sum(axis=1) > 1)]
-    if not centers:
-        return None
     steps = np.linspace(0.4, 1, 13)
     rays = steps[:, None, None] * np.array(centers)
-    means = (
-        steps[inside(rays.reshape(-1, rays.shape[2])).reshape(rays.shape[:2]).argmax(axis=0), None] * rays[-1]
-    )
+    means = steps[_inside(measure, score, rays).argmax(axis=0), None] * rays[-1]
     squares = np.square(means).sum(axis=1)
     shares = np.exp((squares.min() - squares) / 4) + 0.01
     return _Mixture(shares / shares.sum(), means, np.full_like(means, 0.9))
+
+
+def _inside(measure: Measure, score: Score, normal: Array) -> BoolArray:
+    """Flags for `... x d` normal scores."""
+    points = measure.from_unit(ndtr(normal.reshape(-1, normal.shape[-1])))
+    return ((score(points) >= 0) & measure.domain.allows(points)).reshape(normal.shape[:-1])
+
+
+def _design_points(measure: Measure, score: Score, normal: Array) -> Array:
+    """Likelier points of the region than these, for in many inputs no draw comes near the likeliest.
+
+    Each lies along the score's gradient, as for a half-space. A second search starts from the points that
+    the half-spaces of the first leave out.
+    """
+    found, d = normal[:0], normal.shape[1]
+    normal = normal[np.square(normal).sum(axis=1).argsort()]
+    for count in _SEARCHES:
+        points, normal = normal[:count].copy(), normal[count:]
+        for _ in range(2 if len(points) else 0):
+            nudged = (points[:, None] + 0.2 * np.eye(d + 1, d)).reshape(-1, d)
+            scores = score(measure.from_unit(ndtr(nudged))).reshape(len(points), -1)
+            slopes = scores[:, :-1] - scores[:, -1:]
+            scales = np.linalg.norm(points, axis=1) / (np.linalg.norm(slopes, axis=1) + 1e-300)
+            rays = np.linspace(0.2, 0.96, 20)[:, None, None] * slopes * scales[:, None]
+            hits = _inside(measure, score, rays)
+            points = np.where(hits.any(axis=0)[:, None], rays[hits.argmax(axis=0), range(len(points))], points)
+        found = np.concatenate([found, points])
+        normal = normal[(normal @ points.T < 0.8 * np.square(points).sum(axis=1)).all(axis=1)]
+    return found
 
 
 def _cluster(normal: Array, ratios: Array, rng: np.random.Generator) -> _Mixture:
@@ -163,7 +191,25 @@ def _cluster(normal: Array, ratios: Array, rng: np.random.Generator) -> _Mixture
         means = members @ normal
     # A cluster of few points borrows the spread of all, and none is narrower than it looks.
     size = 1 / np.square(members).sum(axis=1, keepdims=True)
-    overall = weights @ np.square(normal - weights @ normal)
+    center = weights @ normal
+    overall = weights @ np.square(normal - center)
     variances = (size * (members @ normal**2 - means**2) + 2 * overall) / (size + 2)
-    variances = np.maximum(np.minimum(2 * variances, np.maximum(variances, 1)), 1e-10)
+    # In many inputs the errors of these estimates would add up, and leave all the weight on a few draws.
+    total = 1 / np.square(weights).sum()
+    means = _shrunk(center, np.median(center), overall / total) + _shrunk(means - center, 0, variances / size)
+    logs = np.log(overall + 1e-10)
+    logs = _shrunk(logs, np.median(logs), 2 / total) + _shrunk(np.log(variances + 1e-10) - logs, 0, 2 / size)
+    variances, widening = np.exp(logs), 1 + min(1, _WIDENED_INPUTS / normal.shape[1])
+    variances = np.minimum(widening * variances, np.maximum(variances, 1))
     return _Mixture(np.sqrt(mass) / np.sqrt(mass).sum(), means, np.sqrt(variances))
+
+
+def _shrunk(values: Array, target: float, noise: Array | float) -> Array:
+    """Each row's values, whose errors have these variances, pulled to a target that they do not stand out from.
+
+    It is James and Stein's rule, for the values within a few standard errors.
+    """
+    squares = np.square(values - target) / (noise + 1e-300)
+    near = squares < _STANDS_OUT**2
+    count, total = near.sum(axis=-1, keepdims=True), (squares * near).sum(axis=-1, keepdims=True)
+    return values - near * np.clip((count - 2) / (total + 1e-300), 0, 1) * (values - target)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adabatch.answers.check import TRUSTED_SITES_PER_INPUT
 from adabatch.design import Design
 from adabatch.outputs.profile import Kind
 from adabatch.question.unseen import unseen_mass
@@ -29,8 +28,9 @@ class Tolerance:
         initial = sites if step.outputs is Kind.NOISE_FREE else sites * replicates
         if tolerance is None or self._books.ledger.calls < _GROWTH_BEFORE_STOPPING * initial:
             return False
-        trusted = min(TRUSTED_SITES_PER_INPUT * step.dimension, settings.domain.size / 4)
-        if min(_informative_sites(part.design()) for part in self._books.ledgers) < trusted:
+        trusted = max(belief.model.trusted_sites(step.dimension) for belief in step.joint.beliefs)
+        informative = min(_informative_sites(part.design()) for part in self._books.ledgers)
+        if informative < min(trusted, settings.domain.size / 4):
             return False
         if settings.scheme.adapts_to_noise and unseen_mass(step.joint, settings.measure) > tolerance:
             return False

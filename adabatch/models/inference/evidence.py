@@ -54,8 +54,5 @@ def gather(prior: Linearization, value: Tensor, gradient: Tensor, information: T
     size = len(gradient)
     flat = to_numpy(torch.cat([value[None], gradient, information.reshape(-1)])).astype(np.float64)
     slopes, curvature = flat[1 : size + 1], flat[size + 1 :].reshape(size, size)
-    log_prior, prior_slopes, prior_curvature = prior.penalty
-    own = np.arange(len(prior_slopes))
-    slopes[own] += prior_slopes
-    curvature[own, own] += prior_curvature
-    return Evidence(flat[0] + log_prior, slopes, curvature)
+    penalty = prior.penalty.padded(size)
+    return Evidence(flat[0] + penalty.value, slopes + penalty.gradient, curvature + penalty.curvature)

@@ -11,25 +11,19 @@ import torch
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, Mean
-from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
 from adabatch.models.priors.kernels import ModulePrior, Prior, StationaryPrior
+from adabatch.models.priors.lengthscales import RANGE, Independent, Penalty, usual_log_lengthscale
 
-_PRIOR_VARIANCE = 3.0
-_LENGTHSCALE_RANGE = (0.025, 1e3)
+_FLAT = Penalty(0.0, np.empty(0), np.empty((0, 0)))
 
 
 def log_scale() -> Positive:
     """A constraint under which the raw parameter is the logarithm."""
     return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
-def _prior_location(dimension: int) -> float:
-    """Of BoTorch's dimension-scaled log-normal prior on a lengthscale."""
-    return math.sqrt(2) + 0.5 * math.log(dimension)
 
 
 class _UnbatchedScaleKernel(ScaleKernel):
@@ -44,17 +38,16 @@ class _UnbatchedScaleKernel(ScaleKernel):
         self._batch_shape = shape
 
 
-def stationary_kernel(smoothness: float, dimension: int, prior: bool) -> ScaleKernel:
+def stationary_kernel(smoothness: float, dimension: int, prior: type[Independent] | None) -> ScaleKernel:
     """The stock GPyTorch kernel that stores what `StationaryVector` fits."""
-    moments = torch.tensor([_prior_location(dimension), _PRIOR_VARIANCE**0.5], dtype=torch.float64)
     options = {
         "ard_num_dims": dimension,
         "lengthscale_constraint": log_scale(),
-        "lengthscale_prior": LogNormalPrior(*moments) if prior else None,
+        "lengthscale_prior": prior.of(dimension) if prior else None,
     }
     base = RBFKernel(**options) if smoothness == math.inf else MaternKernel(smoothness, **options)
     kernel = _UnbatchedScaleKernel(base, outputscale_constraint=log_scale()).double()
-    base.raw_lengthscale.data.fill_(_prior_location(dimension) - _PRIOR_VARIANCE)
+    base.raw_lengthscale.data.fill_(usual_log_lengthscale(dimension))
     return kernel
 
 
@@ -67,7 +60,6 @@ class Linearization:
             `mean`, to its `p` derivatives.
         directions: From `k` weights `a`, to the `k x p` derivatives of `covariance @ a + mean`; zero
             where they have no closed form.
-        penalty: The log hyperprior, its gradient, and the diagonal of its curvature.
     """
 
     values: Array
@@ -75,7 +67,7 @@ class Linearization:
     covariance: Tensor
     pull_back: Callable[[Tensor, Tensor], Tensor]
     directions: Callable[[Tensor], Tensor]
-    penalty: tuple[float, Array, Array]
+    penalty: Penalty
 
 
 class Vector(ABC):
@@ -135,14 +127,14 @@ class StationaryVector(Vector):
         return int(self.covar_module.base_kernel.ard_num_dims)
 
     def limits(self, least_signal: float, most_signal: float) -> Array:
-        logs = np.log([_LENGTHSCALE_RANGE] * self._dimension + [(least_signal, most_signal)])
+        logs = np.log([RANGE] * self._dimension + [(least_signal, most_signal)])
         limits = np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
         held = np.array([not p.requires_grad for p in self.parameters for _ in range(p.numel())])
         return np.where(held[:, None], self.read()[:, None], limits) if held.any() else limits
 
     def fresh(self) -> list[Array]:
         start = np.zeros(self._dimension + len(self.parameters) - 1)
-        start[: self._dimension] = _prior_location(self._dimension) - _PRIOR_VARIANCE
+        start[: self._dimension] = usual_log_lengthscale(self._dimension)
         return [start]
 
     def _at(self, values: Array, reference: Tensor) -> StationaryPrior:
@@ -176,14 +168,10 @@ class StationaryVector(Vector):
 
         return Linearization(values, prior.mean(x), covariance, pull_back, directions, self._penalty(values))
 
-    def _penalty(self, values: Array) -> tuple[float, Array, Array]:
-        gap, curvature = np.zeros_like(values), np.zeros_like(values)
-        if hasattr(self.covar_module.base_kernel, "lengthscale_prior"):
-            d = self._dimension
-            # The log-normal density of a lengthscale is Gaussian in its logarithm, about the mode.
-            gap[:d] = values[:d] - (_prior_location(d) - _PRIOR_VARIANCE)
-            curvature[:d] = 1 / _PRIOR_VARIANCE
-        return -0.5 * float(gap @ gap) / _PRIOR_VARIANCE, -gap * curvature, curvature
+    def _penalty(self, values: Array) -> Penalty:
+        prior = getattr(self.covar_module.base_kernel, "lengthscale_prior", None)
+        known = isinstance(prior, Independent)
+        return (prior.penalty(values[: self._dimension]) if known else _FLAT).padded(len(values))
 
 
 class ModuleVector(Vector):
@@ -239,7 +227,7 @@ class ModuleVector(Vector):
             for module in (self.mean_module, self.covar_module):
                 for _, owner, hyperprior, closure, _ in module.named_priors():
                     log_prior = log_prior + hyperprior.log_prob(closure(owner)).sum()
-            penalty = (log_prior.item(), to_numpy(gradient(log_prior)), np.zeros_like(values))
+            penalty = Penalty(log_prior.item(), to_numpy(gradient(log_prior)), np.zeros((len(values),) * 2))
 
         @torch.enable_grad()
         def pull_back(by_covariance: Tensor, by_mean: Tensor) -> Tensor:

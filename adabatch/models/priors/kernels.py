@@ -40,6 +40,10 @@ class Prior(ABC):
     def features(self, x: Tensor) -> Tensor:
         return x
 
+    def closeness(self, a: Tensor, b: Tensor) -> Tensor:
+        """The part of the `kernel` that falls with distance."""
+        return self.kernel(a, b)
+
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         rows = self.features(a)
         columns = rows if b is a else self.features(b)

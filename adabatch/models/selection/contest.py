@@ -17,6 +17,7 @@ from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
 from adabatch.models.linked import LinkedGP
 from adabatch.models.priors.hyperparameters import StationaryVector, Vector, stationary_kernel
 from adabatch.models.priors.kernels import SMOOTHNESS
+from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.priors.links import LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.selection.race import Trial
@@ -42,8 +43,8 @@ def factory(name: str) -> Factory:
     if kernel not in SMOOTHNESS or family not in (*MODELS, *LINKS):
         raise ValueError(f"The stored fit is of a model {name!r}, which this release does not have.")
     if family in LINKS:
-        return partial(LinkedGP, link=family, kernel=kernel)
-    return partial(MODELS[family], kernel=kernel, **({"site_noise": True} if family == "hetgp" else {}))
+        return partial(LinkedGP, link=family, kernel=kernel, prior=Shared)
+    return partial(MODELS[family], kernel=kernel, prior=Shared, **({"site_noise": True} if family == "hetgp" else {}))
 
 
 @dataclass(frozen=True)
@@ -74,19 +75,21 @@ class Contest:
         with torch.device(judge.bounds.device):
             vectors: dict[str, Vector] = {
                 kernel: StationaryVector(
-                    ConstantMean().to(judge.bounds), stationary_kernel(smoothness, dimension, True)
+                    ConstantMean().to(judge.bounds), stationary_kernel(smoothness, dimension, Shared)
                 )
                 for kernel, smoothness in SMOOTHNESS.items()
             }
         kernel, values = "matern52", vectors["rbf"].fresh()[0]
         if holder is not None and name is not None:
             kernel = name.partition("/")[2]
-            held = StationaryVector(holder.mean_module, holder.covar_module).read()
-            values[: dimension + 1] = held[: dimension + 1]
+            # Beside a trend, the lengthscales are those of what it leaves.
+            if holder.trend_module is None:
+                held = StationaryVector(holder.mean_module, holder.covar_module).read()
+                values[: dimension + 1] = held[: dimension + 1]
         link = holder.link if isinstance(holder, LinkedGP) else Link("identity", 0.0, 1.0) if holder else None
         # Inference mode trims each of the race's many small operations.
         with working("Choosing a model"), torch.inference_mode():
-            return cls(build, judge, *judge.race(vectors, kernel, values, link, without))
+            return cls(build, judge, *judge.race(vectors, kernel, values, link, without, trends=True))
 
     def _linked(self, trial: Trial) -> LinkedGP:
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))
@@ -104,7 +107,7 @@ class Contest:
             return f"{best.link.name}/{best.kernel}", self._linked(best).fit()
         name = f"{_plain_family(judge.design) if judge.learns_noise else 'gp'}/{best.kernel}"
         model = self.build(factory(name))
-        StationaryVector(model.mean_module, model.covar_module).write(best.values)
+        model.start_from(best.values, best.trend)
         return name, model.fit()
 
 

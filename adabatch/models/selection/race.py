@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,9 +16,13 @@ from adabatch.models.likelihoods.family import Family
 from adabatch.models.likelihoods.linked import Linked
 from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.links import Link
+from adabatch.models.priors.trends import Trend, TrendVector
+from adabatch.models.selection.screen import promising_trend
+from adabatch.space.warp import Warp
 
-# The log evidence that a rival pays for a link, for each fitted end, and for each kernel.
+# The log evidence that a rival pays for a link, for each fitted end, for a trend and for each kernel.
 _LINK_PRICE, _END_PRICE = 3.0, 1.5
+_TREND_PRICE = 3.0
 _KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
 # After a few steps, a rival this far behind is not worth finishing.
 _HOPELESS = 12.0
@@ -32,6 +36,8 @@ _ROUGHLY = 0.15
 _FIRST_STEPS, _STEPS, _FINALISTS = 3, 25, 2
 # The first look is on a few sites, and the finalists are compared on more.
 _FIRST_SITES, _SITES_PER_INPUT, _MOST_SITES = 70, 10, 320
+# That leaves a quadratic trend in very many inputs twice as many sites as coefficients.
+_LEAST_PER_INPUT = 4
 
 
 @dataclass(frozen=True)
@@ -51,13 +57,14 @@ class Trial:
     scale: float = 0.0
     stand_ins: StandIns | None = None
     evidence: float = -math.inf
+    trend: Trend | None = None
 
     @property
     def price(self) -> float:
         """In log evidence, of what the plainest model lacks."""
         plain = self.link.name in ("identity", "probit")
         link = 0.0 if plain else _LINK_PRICE + _END_PRICE * sum(self.link.fits)
-        return link + _KERNEL_PRICES.get(self.kernel, 0.0)
+        return link + _KERNEL_PRICES.get(self.kernel, 0.0) + (_TREND_PRICE * self.trend.degree if self.trend else 0.0)
 
     @property
     def score(self) -> float:
@@ -96,7 +103,7 @@ def improve(
         if needed is not None or likelihood.sites.noise.isinf().any():
             likelihood.evidence(vector.linearize(values, unit), own)
     sites, (center, scale), evidence = likelihood.sites, likelihood.scaling, likelihood.last[1]
-    return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence)
+    return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence, trial.trend)
 
 
 def race(
@@ -108,8 +115,9 @@ def race(
     holder: str | None,
     margin: float,
     extra_sites: int,
+    warps: Sequence[Warp] | None,
 ) -> Race:
-    """Fit the entries, and then the best link with the other kernels.
+    """Fit the entries, and then the best link with the other kernels and with a trend.
 
     A rival that fails or does not converge drops out.
 
@@ -118,6 +126,7 @@ def race(
         holder: The link chosen last, which is always a finalist. The entries start from its lengthscales.
         margin: A finalist is given up once it cannot come this close to the best.
         extra_sites: Those that finalists are compared on, beyond the usual number.
+        warps: Of the inputs, if trends are raced too.
     """
 
     def attempt(trial: Trial, steps: int, size: int, rivals: Sequence[Trial] = ()) -> Trial:
@@ -126,9 +135,11 @@ def race(
         sites = order[:size].sort().values
         if trial.stand_ins is not None and len(trial.stand_ins[0]) != len(sites):
             trial = replace(trial, stand_ins=None)
+        vector: Any = vectors[trial.kernel]
+        vector = vector if trial.trend is None else TrendVector(vector, trial.trend)
         try:
             return improve(
-                trial, vectors[trial.kernel], unit[sites], family[sites], steps, _CLOSE_ENOUGH, needed
+                trial, vector, unit[sites], family[sites], steps, _CLOSE_ENOUGH, needed
             )
         except (ValueError, ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
             return replace(trial, evidence=-math.inf)
@@ -138,8 +149,8 @@ def race(
             (trial for trial in trials if trial.evidence > -math.inf), key=lambda trial: -trial.score
         )
 
-    few = _FIRST_SITES + _SITES_PER_INPUT * unit.shape[1]
-    most = _MOST_SITES + extra_sites
+    most = max(_MOST_SITES, _LEAST_PER_INPUT * unit.shape[1]) + extra_sites
+    few = min(_FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], most)
     looks: list[Trial] = []
     for entry in sorted(entries, key=lambda entry: entry.link.name != holder):
         looks = ranked([*looks, attempt(entry, 1 if holder else _FIRST_STEPS, few, looks)])
@@ -167,4 +178,10 @@ def race(
                 trials = ranked([*trials, other])
                 if -math.inf < other.score < best.score - _CLEARLY:
                     break
+    if warps is not None:
+        plain = [trial for trial in trials if trial.link.name == "identity"]
+        for trial in {trial.link.name: trial for trial in plain[:1] + trials[:1]}.values():
+            if trend := promising_trend(unit[order[:most].sort().values], warps, *trial.stand_ins):
+                values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
+                trials = ranked([*trials, attempt(replace(trial, values=values, trend=trend), _STEPS, most)])
     return Race(trials, tuple(lost))

@@ -1,0 +1,77 @@
+"""Priors on the log lengthscales. Each gives its log density, gradient and curvature, on the host."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.priors import LogNormalPrior
+
+from adabatch._checks import FEW_INPUTS, Array
+
+RANGE = (0.025, 1e3)
+_VARIANCE = 3.0
+# The chance that an input has the shared lengthscale, and the sd of its log about that.
+_SHARED_CHANCE, _SCATTER = 0.5, 0.5
+# The shared log lengthscale is expected this far above the mode of the others, give or take the second.
+_LONGER, _LONGER_SD = 3.0, 2.0
+_SHARED_GRID = np.arange(-1.0, math.log(RANGE[1]), 0.05)
+
+
+class Penalty(NamedTuple):
+    """A log hyperprior, its gradient, and a positive estimate of minus its Hessian."""
+
+    value: float
+    gradient: Array
+    curvature: Array
+
+    def padded(self, size: int) -> "Penalty":
+        """With further hyperparameters, whose prior is flat."""
+        gradient, curvature, own = np.zeros(size), np.zeros((size, size)), len(self.gradient)
+        gradient[:own], curvature[:own, :own] = self.gradient, self.curvature
+        return Penalty(self.value, gradient, curvature)
+
+
+def usual_log_lengthscale(dimension: int) -> float:
+    """The mode of BoTorch's dimension-scaled log-normal prior."""
+    return math.sqrt(2) + 0.5 * math.log(dimension) - _VARIANCE
+
+
+class Independent(LogNormalPrior):
+    """BoTorch's prior. The density of a lengthscale is Gaussian in its logarithm, about the mode."""
+
+    @classmethod
+    def of(cls, dimension: int) -> "Independent":
+        location = math.sqrt(2) + 0.5 * math.log(dimension)
+        return cls(*torch.tensor([location, _VARIANCE**0.5], dtype=torch.float64))
+
+    def penalty(self, logs: Array) -> Penalty:
+        gap, curvature = logs - usual_log_lengthscale(len(logs)), 1 / _VARIANCE
+        return Penalty(-0.5 * float(gap @ gap) / _VARIANCE, -gap * curvature, curvature * np.eye(len(logs)))
+
+
+class Shared(Independent):
+    """Each input has a lengthscale of its own, as above, or else about the same long one as many others.
+
+    Noise lets every idle input claim a small effect, and those add up. Judged together they show how small
+    their effects are, and the posterior keeps just that much doubt about each. One that turns out to matter
+    first shortens the shared lengthscale, and then leaves it. GPyTorch's own tools see only the first part.
+    """
+
+    def penalty(self, logs: Array) -> Penalty:
+        mode = usual_log_lengthscale(len(logs))
+        if len(logs) <= FEW_INPUTS:
+            return super().penalty(logs)
+        # Indexed by the shared value, which is summed out, and by input.
+        gaps, own_gap = logs - _SHARED_GRID[:, None], logs - mode
+        own = math.log(1 - _SHARED_CHANCE) - 0.5 * own_gap**2 / _VARIANCE
+        shared = math.log(_SHARED_CHANCE * _VARIANCE**0.5 / _SCATTER) - 0.5 * (gaps / _SCATTER) ** 2
+        either = np.logaddexp(own, shared)
+        totals = either.sum(axis=1) - 0.5 * ((_SHARED_GRID - mode - _LONGER) / _LONGER_SD) ** 2
+        value = np.logaddexp.reduce(totals)
+        chances = np.exp(totals - value)[:, None] * np.exp(shared - either)
+        tied = chances.sum(axis=0) / _SCATTER**2
+        free = (1 - chances.sum(axis=0)) / _VARIANCE
+        gradient = -(chances * gaps).sum(axis=0) / _SCATTER**2 - free * own_gap
+        curvature = np.diag(tied + free) - np.outer(tied, tied) / (tied.sum() + _LONGER_SD**-2)
+        return Penalty(float(value), gradient, curvature)

@@ -1,0 +1,167 @@
+"""A linear or additive quadratic trend beside a stationary kernel.
+
+Its coefficients are independent and normal, with one variance for each power. They are integrated out, so the
+trend is one more term of the covariance, and the posterior holds the doubt about them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import like
+from adabatch.models.priors.hyperparameters import Linearization, StationaryVector, Vector
+from adabatch.models.priors.kernels import Prior, StationaryPrior
+from adabatch.space.cube import Warps
+from adabatch.space.warp import Warp
+
+_LOG_VARIANCE_RANGE = (-20.0, 10.0)
+Basis = Callable[[Tensor], Tensor]
+
+
+class Trend(Kernel):
+    """The trend's covariance on the unit cube, as a GPyTorch kernel.
+
+    Attributes:
+        own_units: Whether it is a polynomial in the user's units, rather than on the model's scale.
+        moments: The centre and the scale of each column.
+        raw_variances: For each power, the log of the variance that its terms have together.
+    """
+
+    own_units: Tensor
+    moments: Tensor
+
+    def __init__(self, warps: Sequence[Warp], own_units: Tensor, moments: Tensor, raw_variances: Tensor) -> None:
+        super().__init__()
+        self._warps = warps
+        self.register_buffer("own_units", own_units.clone())
+        self.register_buffer("moments", moments.clone())
+        self.raw_variances = torch.nn.Parameter(raw_variances.detach().clone())
+
+    @classmethod
+    def over(cls, unit: Tensor, warps: Sequence[Warp], own_units: bool, degree: int) -> "Trend":
+        """Scaled to `k x d` sites."""
+        columns = Warps(warps, unit).values(unit) if own_units else unit
+        sd = columns.std(0, correction=0)
+        moments = torch.stack([columns.mean(0), torch.where(sd > 0, sd, 1.0)])
+        return cls(warps, like(own_units, unit), moments, unit.new_zeros(degree))
+
+    @property
+    def degree(self) -> int:
+        return len(self.raw_variances)
+
+    def in_words(self) -> str:
+        shape = "linear" if self.degree == 1 else "quadratic"
+        return f"a {shape} trend" + (" in the inputs' own units" if self.own_units else "")
+
+    def basis(self) -> Basis:
+        """From `... x n x d` points to `... x n x degree x (d + 1)` terms, whose squares sum to about 1."""
+        degree, (center, scale) = self.degree, self.moments.clone()
+        return _Terms(Warps(self._warps, center) if self.own_units else None, center, scale, degree)
+
+    def features(self, unit: Tensor) -> Tensor:
+        """Those whose inner products are the covariance."""
+        return _weighted(self.basis()(unit), (self.raw_variances / 2).exp())
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        a, b = self.features(x1), self.features(x2)
+        return (a * b).sum(-1) if diag else a @ b.mT
+
+
+@dataclass(frozen=True)
+class _Terms:
+    warps: Warps | None
+    center: Tensor
+    scale: Tensor
+    degree: int
+
+    def __call__(self, unit: Tensor) -> Tensor:
+        z = ((self.warps.values(unit) if self.warps else unit) - self.center) / self.scale
+        powers = torch.stack([z, (z.square() - 1) / 2**0.5][: self.degree], -2) / z.shape[-1] ** 0.5
+        return torch.nn.functional.pad(powers, (0, 1), value=1.0)
+
+
+def _weighted(terms: Tensor, sds: Tensor) -> Tensor:
+    return (terms * sds[:, None]).flatten(-2)
+
+
+@dataclass(frozen=True)
+class TrendPrior(Prior):
+    """The trend's features follow those of the `rest`."""
+
+    rest: StationaryPrior
+    basis: Basis
+    sds: Tensor
+
+    @property
+    def lengthscale(self) -> Tensor:
+        return self.rest.lengthscale
+
+    @property
+    def coefficients(self) -> int:
+        return 1 + len(self.sds) * len(self.lengthscale)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.rest.mean(x)
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.rest.variance(x) + _weighted(self.basis(x), self.sds).square().sum(-1)
+
+    def features(self, x: Tensor) -> Tensor:
+        return torch.cat([self.rest.features(x), _weighted(self.basis(x), self.sds)], -1)
+
+    def closeness(self, a: Tensor, b: Tensor) -> Tensor:
+        own = len(self.lengthscale) + 2
+        return self.rest.kernel(a[..., :own], b[..., :own])
+
+    def kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        own = len(self.lengthscale) + 2
+        return self.closeness(a, b) + a[..., own:] @ b[..., own:].mT
+
+
+class TrendVector(Vector):
+    """The hyperparameters of the `rest`, and then the trend's log variances."""
+
+    def __init__(self, rest: StationaryVector, trend: Trend) -> None:
+        super().__init__(rest.mean_module, rest.covar_module)
+        self._rest, self._trend, self._basis = rest, trend, trend.basis()
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [*self._rest.parameters, self._trend.raw_variances]
+
+    def limits(self, least_signal: float, most_signal: float) -> Array:
+        return np.vstack([self._rest.limits(least_signal, most_signal), [_LOG_VARIANCE_RANGE] * self._trend.degree])
+
+    def fresh(self) -> list[Array]:
+        return [np.append(start, np.zeros(self._trend.degree)) for start in self._rest.fresh()]
+
+    def prior(self) -> TrendPrior:
+        return TrendPrior(self._rest.prior(), self._basis, (self._trend.raw_variances.detach() / 2).exp())
+
+    def linearize(self, values: Array, x: Tensor) -> Linearization:
+        degree = self._trend.degree
+        rest = self._rest.linearize(values[:-degree], x)
+        terms = self._basis(x) * like(np.exp(values[-degree:, None] / 2), x)
+        flat = terms.flatten(1)
+
+        def pull_back(by_covariance: Tensor, by_mean: Tensor) -> Tensor:
+            own = ((by_covariance @ flat).view_as(terms) * terms).sum((0, 2))
+            return torch.cat([rest.pull_back(by_covariance, by_mean), own])
+
+        def directions(weights: Tensor) -> Tensor:
+            return torch.cat([rest.directions(weights), (terms * (weights @ flat).view(degree, -1)).sum(2)], 1)
+
+        return replace(
+            rest,
+            values=values,
+            covariance=torch.addmm(rest.covariance, flat, flat.mT),
+            pull_back=pull_back,
+            directions=directions,
+            penalty=rest.penalty.padded(len(values)),
+        )
