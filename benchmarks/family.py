@@ -122,7 +122,9 @@ def squares(rng, d):
 
 
 #: Seeds from 4,000 on have 20 to 40 inputs. These use 20 or more of them; the first kinds, 2 to 6.
-WIDE = {"loads": loads, "squares": squares} | {name: lambda rng, d, f=f: f for name, f in wide.FUNCTIONS.items()}
+WIDE = {"loads": loads, "squares": squares} | {
+    name: lambda rng, d, f=f: f for name, f in wide.FUNCTIONS.items()
+}
 
 
 def _link(name, rng, share):
@@ -223,7 +225,9 @@ def generate(seed):
     kinds, inputs, rng = _kinds(seed)
     active = rng.permutation(inputs)[: inputs - rng.binomial(inputs - 1, 0.2)]
     if seed >= 4000:
-        active = rng.permutation(inputs)[: rng.integers(20, inputs + 1) if kinds["surface"] in WIDE else rng.integers(2, 7)]
+        active = rng.permutation(inputs)[
+            : rng.integers(20, inputs + 1) if kinds["surface"] in WIDE else rng.integers(2, 7)
+        ]
     surface, share = (SURFACES | HELD_OUT | WIDE)[kinds["surface"]](rng, len(active)), rng.uniform(0.06, 0.94)
     trial = surface(qmc.Sobol(inputs, rng=0).random_base2(13)[:, active])
     level, scale = np.quantile(trial, share), np.subtract(*np.quantile(trial, [0.84, 0.16])) / 2

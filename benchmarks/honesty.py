@@ -11,7 +11,12 @@ from benchmarks import common, family
 
 # The first seed, the problems, and the factor on the budget. Constants were set on seeds 0 to 199, and
 # 4,000 to 4,039.
-PARTS = {"unseen": (1000, 200, 1), "held_out": (2000, 60, 1), "wide": (5000, 60, 1), "tenfold": (1000, 40, 10)}
+PARTS = {
+    "unseen": (1000, 200, 1),
+    "held_out": (2000, 60, 1),
+    "wide": (5000, 60, 1),
+    "tenfold": (1000, 40, 10),
+}
 
 
 def solve(case, index):

@@ -50,13 +50,20 @@ def report(name, found):
 
 def main():
     options = common.arguments(__doc__, parts={"nargs": "*", "default": ["idle", "named"]})
-    common.header("Problem", "Error", "Coverage", "Own", "Inputs that matter", "Seconds", "importance() over that")
+    common.header(
+        "Problem", "Error", "Coverage", "Own", "Inputs that matter", "Seconds", "importance() over that"
+    )
     if "idle" in options.parts:
-        runs = {inputs: common.over_seeds(options, idle, inputs, 4 if inputs > 30 else 12) for inputs in (4, 30, 100)}
+        runs = {
+            inputs: common.over_seeds(options, idle, inputs, 4 if inputs > 30 else 12)
+            for inputs in (4, 30, 100)
+        }
         for inputs, found in runs.items():
             report(f"4 of {inputs} inputs, noisy, 3,000 calls", found)
         ratios = runs[30]["error"] / runs[4]["error"]
-        print(f"30 inputs over 4: {runs[30]['error'].mean() / runs[4]['error'].mean():.2f}; at worst {ratios.max():.2f}")
+        print(
+            f"30 inputs over 4: {runs[30]['error'].mean() / runs[4]['error'].mean():.2f}; at worst {ratios.max():.2f}"
+        )
     for name in wide.FUNCTIONS if "named" in options.parts else ():
         for noise, budget in ((0.0, 200), (0.3, 3000)):
             found = common.over_seeds(options, named, (name, 20, noise, budget), 4)

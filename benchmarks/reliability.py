@@ -211,7 +211,9 @@ def main():
         "tolerance": ("Stopped by a tolerance of 2% of the probability", NAMES, 250, "tolerance", 3),
         "noisy": ("With noise, 3,000 calls", REGIONS, 3000, "noisy", 10),
     }
-    for name, budget in {"RP54": 100, "RP63": 400, "Rackwitz": 112}.items() if "many" in options.parts else ():
+    for name, budget in (
+        {"RP54": 100, "RP63": 400, "Rackwitz": 112}.items() if "many" in options.parts else ()
+    ):
         table(options, f"Many inputs, {budget} calls", [name], budget, "", 10)
     for part in options.parts:
         if part in tables:

@@ -56,7 +56,9 @@ class Integrals:
             self._take([(*measure.listed, *joint.read(measure.listed[0]))])
             return
         rng = streams(Stream.POINTS)
-        work = sum(len(belief.model.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
+        work = (
+            sum(len(belief.model.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
+        )
 
         def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
             return measure.draw(n, rng), np.full(n, 1 / n)

@@ -82,7 +82,10 @@ def _error(result: "Result") -> str:
 def _active_inputs(result: "Result") -> list[str]:
     """The largest effects first."""
     active, domain = result.joint.active, result.measure.domain
-    if not (idle := domain.freedom - sum(entry.size > 1 for entry, on in zip(domain.inputs, active, strict=True) if on)):
+    if not (
+        idle := domain.freedom
+        - sum(entry.size > 1 for entry, on in zip(domain.inputs, active, strict=True) if on)
+    ):
         return []
     names = [result.names[i] for i in (-result.joint.effects).argsort(kind="stable") if active[i]]
     more = f" and {len(names) - _NAMED_INPUTS} more" if len(names) > _NAMED_INPUTS else ""

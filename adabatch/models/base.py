@@ -161,7 +161,9 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         if self.trend_module is None:
             return self._view
         if not isinstance(self._view, StationaryVector):
-            raise ValueError("This model has a trend, which needs its own kernel and mean: set trend_module = None.")
+            raise ValueError(
+                "This model has a trend, which needs its own kernel and mean: set trend_module = None."
+            )
         return TrendVector(self._view, self.trend_module)
 
     def start_from(self, values: Array, trend: Trend | None) -> None:

@@ -237,7 +237,9 @@ class LinkedGP(SiteGP):
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
         name, extra = holder.name if holder else None, self.solver.extra_sites(len(unit))
-        trials, lost = race(entries, vectors, unit, family, order, name, margin, extra, self._warps if trends else None)
+        trials, lost = race(
+            entries, vectors, unit, family, order, name, margin, extra, self._warps if trends else None
+        )
         trials = trials or entries[:1]
         whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
         trials = trials if whole else [replace(trial, stand_ins=None) for trial in trials]

@@ -156,9 +156,13 @@ class Surrogate(GaussianModel):
     def effects(self) -> Array:
         """Each input's share in how the mean varies over the sites: by its squared slope and its spread."""
         with torch.inference_mode(False), torch.enable_grad():
-            unit = self.scaling.cube.unit(self.sites[:: 1 + len(self.sites) // _SLOPES]).clone().requires_grad_()
+            unit = (
+                self.scaling.cube.unit(self.sites[:: 1 + len(self.sites) // _SLOPES]).clone().requires_grad_()
+            )
             cross = self.prior.kernel(self.prior.features(unit), self._site_features)
-            (slopes,) = torch.autograd.grad((cross @ self.solution.weights + self.prior.mean(unit)).sum(), unit)
+            (slopes,) = torch.autograd.grad(
+                (cross @ self.solution.weights + self.prior.mean(unit)).sum(), unit
+            )
         effects = self.scaling.cube.by_input(to_numpy(slopes.square().mean(0) * unit.var(0, correction=0)))
         return effects / (effects.sum() or 1.0)
 
@@ -176,7 +180,9 @@ class Surrogate(GaussianModel):
         usual = _SITES_PER_INPUT * active + _SITES_PER_IDLE_INPUT * (inputs - active)
         if inputs <= FEW_INPUTS or not isinstance(self.prior, TrendPrior):
             return usual
-        return min(usual, max(_SITES_PER_INPUT * FEW_INPUTS, round(_SITES_PER_COEFFICIENT * self.prior.coefficients)))
+        return min(
+            usual, max(_SITES_PER_INPUT * FEW_INPUTS, round(_SITES_PER_COEFFICIENT * self.prior.coefficients))
+        )
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""

@@ -1,8 +1,11 @@
 """How much a part of the set could weigh that lies beyond all the sites."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from adabatch._checks import Array, BoolArray
 from adabatch._device import to_numpy
 from adabatch.question.joint import Joint
 from adabatch.space.measure import Measure, sobol
@@ -12,20 +15,38 @@ _DIRECTIONS = 512
 _RISK = 0.1
 
 
+class Reach(NamedTuple):
+    """How far the sites go in some unit `directions` of the inputs' normal scores.
+
+    It is infinite where they reach the set's smaller side or an infeasible point, as nothing lies beyond.
+    """
+
+    directions: Array
+    distances: Array
+
+
+def tailed_inputs(measure: Measure) -> BoolArray:
+    return np.array([law is not None and law.atoms is None and measure.has_quantiles for law in measure.laws])
+
+
+def reach(joint: Joint, measure: Measure, rng: np.random.Generator) -> Reach:
+    tailed = tailed_inputs(measure)
+    seen = joint.beliefs[0], *(crash.belief for crash in joint.crashes)
+    sites = np.concatenate([to_numpy(belief.model.sites) for belief in seen])
+    scores = ndtri(measure.to_unit(sites).clip(1e-15, 1 - 1e-15)) * tailed
+    directions = ndtri(sobol(_DIRECTIONS, len(tailed), rng)) * tailed
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    distances = (scores @ directions.T).max(axis=0).clip(0)
+    edges = measure.from_unit(ndtr(directions * distances[:, None]).clip(1e-15, 1 - 1e-15))
+    usual = joint.contains(measure.draw(256, rng)).mean() > 0.5
+    open_ = (joint.contains(edges) == usual) & measure.domain.allows(edges)
+    return Reach(directions, np.where(open_, distances, np.inf))
+
+
 def unseen_mass(joint: Joint, measure: Measure) -> float:
     """The mass of a half-space, in the inputs' normal scores, that holds no site and is not on the set's
     smaller side already. A failure mode is such a half-space, to first order. It is 0 without laws.
     """
-    tailed = np.array([law is not None and law.atoms is None for law in measure.laws])
-    if not tailed.any() or not measure.has_quantiles:
+    if not tailed_inputs(measure).any():
         return 0.0
-    seen = joint.beliefs[0], *(crash.belief for crash in joint.crashes)
-    sites = np.concatenate([to_numpy(belief.model.sites) for belief in seen])
-    scores = ndtri(measure.to_unit(sites).clip(1e-15, 1 - 1e-15)) * tailed
-    directions = ndtri(sobol(_DIRECTIONS, len(tailed), np.random.default_rng(0))) * tailed
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    reach = (scores @ directions.T).max(axis=0).clip(0)
-    edges = measure.from_unit(ndtr(directions * reach[:, None]).clip(1e-15, 1 - 1e-15))
-    usual = joint.contains(measure.draw(256, np.random.default_rng(0))).mean() > 0.5
-    open_ = (joint.contains(edges) == usual) & measure.domain.allows(edges)
-    return float(np.quantile(ndtr(-reach) * open_, 1 - _RISK))
+    return float(np.quantile(ndtr(-reach(joint, measure, np.random.default_rng(0)).distances), 1 - _RISK))

@@ -26,6 +26,8 @@ from adabatch.schemes.aim import Aim
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
 
+#: Of the initial design.
+SITES_PER_INPUT = 10
 # A thinned pool keeps so many draws, and all that may be misclassified this often; any other has this chance.
 _SURELY_KEPT, _IN_DOUBT, _LEAST_CHANCE = 600, 0.2, 0.04
 # With fewer sites, thinning would cost more than it saves.
@@ -272,7 +274,7 @@ class Scheme(ABC):
 
     def initial_sites(self, dimension: int, budget: int) -> int:
         """The default size of the initial design."""
-        return 10 * dimension
+        return SITES_PER_INPUT * dimension
 
     def least_sites(self, sites: int, calls: int, budget: int, dimension: int) -> int:
         """The fewest sites that this can end with, from a design of `sites` sites and `calls` calls."""

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._checks import MAX_SITES, number, whole
+from adabatch._checks import FEW_INPUTS, MAX_SITES, number, whole
 from adabatch._device import to_numpy
 from adabatch.design import locate
 from adabatch.models.surrogate import Prediction
 from adabatch.outputs.profile import Kind
 from adabatch.schemes.allocation import Allocation
-from adabatch.schemes.base import Proposal, Round, Scheme
+from adabatch.schemes.base import SITES_PER_INPUT, Proposal, Round, Scheme
 from adabatch.schemes.lookahead import Lookahead
 from adabatch.schemes.scouts import probe, scout
 from adabatch.space.spacing import resample
@@ -31,6 +31,8 @@ _UNIT = 0.15
 _MOST_UNITS = 300
 LARGEST_ROUND = 2**20
 _SITES_BY_ROOT = 2.5
+# Enough of an initial design to show which of many inputs matter.
+_SITES_PER_FURTHER_INPUT = 4
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ class MSA(Scheme):
         return self.round_size is None and self.multiple_of == 1
 
     def initial_sites(self, dimension: int, budget: int) -> int:
-        return min(10 * dimension, self.max_sites)
+        few = min(dimension, FEW_INPUTS)
+        return min(SITES_PER_INPUT * few + _SITES_PER_FURTHER_INPUT * (dimension - few), self.max_sites)
 
     def propose(self, step: Round) -> Proposal:
         size = self.batch_size(
@@ -127,7 +130,12 @@ class MSA(Scheme):
         openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
         # With many inputs the model's own picks are varied enough to test it.
         witnesses = (
-            0 if exact else int(min(openings, len(units)) / max(2, min(step.dimension, step.joint.active.sum())) + step.rng.random())
+            0
+            if exact
+            else int(
+                min(openings, len(units)) / max(2, min(step.dimension, step.joint.active.sum()))
+                + step.rng.random()
+            )
         )
         allocation = Allocation(aheads, len(old), room)
         # The model's own picks would only confirm it, so these are plain draws from the contour.

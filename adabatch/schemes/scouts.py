@@ -5,11 +5,11 @@ from scipy.cluster.vq import vq
 from scipy.special import chdtri, ndtr, ndtri
 from torch import Tensor
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import FEW_INPUTS, Array, BoolArray
 from adabatch._device import to_numpy
 from adabatch.outputs.profile import Kind
-from adabatch.question.unseen import unseen_mass
-from adabatch.schemes.base import Round
+from adabatch.question.unseen import reach, tailed_inputs, unseen_mass
+from adabatch.schemes.base import SITES_PER_INPUT, Round
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 from adabatch.space.spacing import farthest_first, filling, resample
@@ -23,28 +23,81 @@ _NEGLIGIBLE, _LEAST_MASS = 0.05, 1e-8
 _GAPS = (0.06, 0.12)
 _DRAWS = 1024
 _OVER_ALL_INPUTS = 0.5
+# While most doubt is about the unseen, this share of the scouts still fills gaps, and the rest are outposts.
+_INNER_SHARE = 0.2
+# An outpost lies in the half-spaces that point this many sds of a random direction its way: about one in eight.
+_ALIGNMENT = 1.2
+# It lies at least this many times as far out as their edges, and in no one input more than the second.
+_PAST, _FARTHEST = 1.1, 1.3
 
 
 def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
-    """The points farthest from all sites, for a share of a round's `units`.
+    """Points far from all sites, for a share of a round's `units`.
 
     Args:
         smaller: The mass of the set or of its complement, whichever is less.
         error: The mass that the model expects to misclassify.
     """
-    measure, sites = step.measure, to_numpy(step.model.sites)
     rarity = 1.0 if step.outputs is Kind.NOISE_FREE else RARE_MASS / max(smaller, RARE_MASS)
-    share = max(_SHARE * rarity**2, _LEAST_SHARE)
-    unseen = unseen_mass(step.joint, measure)
+    usual, unseen = max(_SHARE * rarity**2, _LEAST_SHARE), unseen_mass(step.joint, step.measure)
     # Once the contour is known better than what lies beyond the sites, the scouts get more.
-    share = max(share, _MOST_SHARE * unseen / (unseen + error + _NEGLIGIBLE**2 * max(smaller, _LEAST_MASS)))
-    wanted = share * units + step.rng.random()
-    if wanted < 1:
-        return step.model.sites[:0]
+    share = max(usual, _MOST_SHARE * unseen / (unseen + error + _NEGLIGIBLE**2 * max(smaller, _LEAST_MASS)))
     # The farthest points lie on the faces and in the corners, which tell little of a set that is not rare.
     by_mass = rarity < 1 and unseen < error and step.outputs is Kind.NOISY
+    if by_mass and _unfinished_start(step):
+        share = _MOST_SHARE
+    if (wanted := share * units + step.rng.random()) < 1:
+        return step.model.sites[:0]
+    beyond = min(_NEGLIGIBLE * max(smaller, _LEAST_MASS), step.tolerance or 1.0)
+    # Beside a large set, what is left unseen must be small beside the error too.
+    beyond = beyond if smaller < RARE_MASS else min(beyond, max(error, _NEGLIGIBLE**2 * smaller))
+    outposts = _outposts(step, beyond, int(wanted - _INNER_SHARE * share * units) if unseen > error else 0)
+    sites = np.concatenate([to_numpy(step.model.sites), outposts])
+    points, places, gaps = _gaps(step, sites, beyond, by_mass)
+    wanted -= len(outposts) + share * units * np.interp(gaps.max(initial=0), _GAPS, (1, 0))
+    chosen = (filling if by_mass else farthest_first)(places, int(min(wanted, (gaps > 0).sum())), gaps**2)
+    return step.tensor(np.concatenate([outposts, points[chosen]]))
+
+
+def _unfinished_start(step: Round) -> bool:
+    """Many inputs start with fewer sites than they would need if all mattered. Scouts make up for those that do."""
+    needed = SITES_PER_INPUT * min(step.joint.active.sum(), step.dimension)
+    return step.dimension > FEW_INPUTS and len(step.model.sites) < needed and step.calls < step.budget / 3
+
+
+def _runnable(step: Round, points: Array) -> BoolArray:
+    allowed = step.measure.domain.allows(points)
+    return (
+        allowed if step.usable is None else allowed & to_numpy(step.usable(step.tensor(points))).astype(bool)
+    )
+
+
+def _outposts(step: Round, beyond: float, n: int) -> Array:
+    """Up to `n` points, each within the most half-spaces of mass `beyond` that hold no site yet.
+
+    A point near such a half-space's edge lies in few others, and the fewer the more inputs there are. So these
+    lie farther out, in all inputs alike.
+    """
+    measure, tailed, needed = step.measure, tailed_inputs(step.measure), -ndtri(beyond)
+    if n < 1:
+        return np.empty((0, len(tailed)))
+    directions, distances = reach(step.joint, measure, step.rng)
+    directions = directions[distances < needed]
+    scores = directions * max(tailed.sum() ** 0.5 / _ALIGNMENT, _PAST) * needed
+    scores = scores.clip(-_FARTHEST * needed, _FARTHEST * needed)
+    unit = np.where(tailed, ndtr(scores).clip(1e-13, 1 - 1e-13), step.rng.random(scores.shape))
+    points, chosen = measure.from_unit(unit), list[int]()
+    covers = (scores @ directions.T >= needed) & _runnable(step, points)[:, None]
+    while len(chosen) < n and covers.any():
+        chosen.append(int(covers.sum(axis=1).argmax()))
+        covers = covers[:, ~covers[chosen[-1]]]
+    return points[chosen]
+
+
+def _gaps(step: Round, sites: Array, beyond: float, by_mass: bool) -> tuple[Array, Array, Array]:
+    """Points to choose from, their places along the inputs that matter, and their distances from the sites."""
+    measure, active = step.measure, step.joint.active
     # An input that seems idle may yet start a failure mode of its own, so some rounds range over all.
-    active = step.joint.active
     if not active.all() and not by_mass and step.rng.random() < _OVER_ALL_INPUTS:
         active = np.ones_like(active)
     if by_mass or not measure.has_quantiles:
@@ -54,25 +107,13 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
         )
     else:
         tailed = np.array([law is not None for law in measure.laws])
-        beyond = min(_NEGLIGIBLE * max(smaller, _LEAST_MASS), step.tolerance or 1.0)
-        # Beside a large set, what is left unseen must be small beside the error too.
-        beyond = beyond if smaller < RARE_MASS else min(beyond, max(error, _NEGLIGIBLE**2 * smaller))
         radius = np.sqrt(chdtri(max((tailed & active).sum(), 1), beyond))
         points = _region(measure, tailed, active, radius, step.rng)
         unit = measure.to_unit(np.concatenate([sites, points]))
         places = np.where(tailed, ndtri(unit.clip(1e-15, 1 - 1e-15)) / (2 * radius), unit)
-    allowed = measure.domain.allows(points)
-    if step.usable is not None:
-        allowed &= to_numpy(step.usable(step.tensor(points))).astype(bool)
-    if not allowed.any():
-        return step.model.sites[:0]
-    points = points[allowed]
+    allowed = _runnable(step, points)
     taken, places = places[: len(sites), active], places[len(sites) :, active][allowed]
-    gaps = vq(places, taken, check_finite=False)[1]
-    wanted -= share * units * np.interp(gaps.max(), _GAPS, (1, 0))
-    return step.tensor(
-        points[(filling if by_mass else farthest_first)(places, int(min(wanted, (gaps > 0).sum())), gaps**2)]
-    )
+    return points[allowed], places, vq(places, taken, check_finite=False)[1] if len(places) else np.empty(0)
 
 
 def probe(step: Round, points: Tensor, masses: Array, total: float, units: float) -> Tensor:
@@ -83,7 +124,9 @@ def probe(step: Round, points: Tensor, masses: Array, total: float, units: float
     return points[np.flatnonzero(resample(wanted * masses / masses.sum(), step.rng.random())).tolist()]
 
 
-def _region(measure: Measure, tailed: BoolArray, active: BoolArray, radius: float, rng: np.random.Generator) -> Array:
+def _region(
+    measure: Measure, tailed: BoolArray, active: BoolArray, radius: float, rng: np.random.Generator
+) -> Array:
     """Points that fill a ball in the normal scores of the inputs with laws, and the range of the others.
 
     Many lie on its surface and by its faces, where no draw from the measure would. Inputs that are not

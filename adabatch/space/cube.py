@@ -40,7 +40,12 @@ class Warps:
             if not warp.levels:
                 forms.setdefault((len(warp.knots), warp.log), []).append(place)
         self._groups = [
-            _Group(index(places), index(first_columns[places]), like(np.array([warps[i].knots for i in places]), reference), log)
+            _Group(
+                index(places),
+                index(first_columns[places]),
+                like(np.array([warps[i].knots for i in places]), reference),
+                log,
+            )
             for (_, log), places in forms.items()
         ]
         # For each column, its input, and the value that it stands for if that is a choice.

@@ -171,7 +171,9 @@ def _design_points(measure: Measure, score: Score, normal: Array) -> Array:
             scales = np.linalg.norm(points, axis=1) / (np.linalg.norm(slopes, axis=1) + 1e-300)
             rays = np.linspace(0.2, 0.96, 20)[:, None, None] * slopes * scales[:, None]
             hits = _inside(measure, score, rays)
-            points = np.where(hits.any(axis=0)[:, None], rays[hits.argmax(axis=0), range(len(points))], points)
+            points = np.where(
+                hits.any(axis=0)[:, None], rays[hits.argmax(axis=0), range(len(points))], points
+            )
         found = np.concatenate([found, points])
         normal = normal[(normal @ points.T < 0.8 * np.square(points).sum(axis=1)).all(axis=1)]
     return found

@@ -118,6 +118,14 @@ class Settings(Question):
         """Its sites and replicates. What the user left open shrinks to fit a third of the budget."""
         share = max(self.budget // 3, min(self.budget, 2))
         sites = self.initial_sites or self.scheme.initial_sites(self.domain.freedom, self.budget)
+        # Under a tolerance the budget is only a cap, and draws from the inputs' laws say little of their tails.
+        if (
+            self.tolerance
+            and not self.initial_sites
+            and self.scheme.adapts_to_noise
+            and any(self.measure.laws)
+        ):
+            sites = max(sites // 2, 1)
         # Two replicates tell noise from signal, so sites give way before the second one does.
         least = 2 if share >= 8 and not self.initial_sites else 1
         replicates = 1 if self.noise_free else self.initial_replicates or min(10, max(least, share // sites))

@@ -36,7 +36,9 @@ class Trend(Kernel):
     own_units: Tensor
     moments: Tensor
 
-    def __init__(self, warps: Sequence[Warp], own_units: Tensor, moments: Tensor, raw_variances: Tensor) -> None:
+    def __init__(
+        self, warps: Sequence[Warp], own_units: Tensor, moments: Tensor, raw_variances: Tensor
+    ) -> None:
         super().__init__()
         self._warps = warps
         self.register_buffer("own_units", own_units.clone())
@@ -136,7 +138,9 @@ class TrendVector(Vector):
         return [*self._rest.parameters, self._trend.raw_variances]
 
     def limits(self, least_signal: float, most_signal: float) -> Array:
-        return np.vstack([self._rest.limits(least_signal, most_signal), [_LOG_VARIANCE_RANGE] * self._trend.degree])
+        return np.vstack(
+            [self._rest.limits(least_signal, most_signal), [_LOG_VARIANCE_RANGE] * self._trend.degree]
+        )
 
     def fresh(self) -> list[Array]:
         return [np.append(start, np.zeros(self._trend.degree)) for start in self._rest.fresh()]
@@ -155,7 +159,9 @@ class TrendVector(Vector):
             return torch.cat([rest.pull_back(by_covariance, by_mean), own])
 
         def directions(weights: Tensor) -> Tensor:
-            return torch.cat([rest.directions(weights), (terms * (weights @ flat).view(degree, -1)).sum(2)], 1)
+            return torch.cat(
+                [rest.directions(weights), (terms * (weights @ flat).view(degree, -1)).sum(2)], 1
+            )
 
         return replace(
             rest,

@@ -44,7 +44,9 @@ def factory(name: str) -> Factory:
         raise ValueError(f"The stored fit is of a model {name!r}, which this release does not have.")
     if family in LINKS:
         return partial(LinkedGP, link=family, kernel=kernel, prior=Shared)
-    return partial(MODELS[family], kernel=kernel, prior=Shared, **({"site_noise": True} if family == "hetgp" else {}))
+    return partial(
+        MODELS[family], kernel=kernel, prior=Shared, **({"site_noise": True} if family == "hetgp" else {})
+    )
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,11 @@ class Trial:
         """In log evidence, of what the plainest model lacks."""
         plain = self.link.name in ("identity", "probit")
         link = 0.0 if plain else _LINK_PRICE + _END_PRICE * sum(self.link.fits)
-        return link + _KERNEL_PRICES.get(self.kernel, 0.0) + (_TREND_PRICE * self.trend.degree if self.trend else 0.0)
+        return (
+            link
+            + _KERNEL_PRICES.get(self.kernel, 0.0)
+            + (_TREND_PRICE * self.trend.degree if self.trend else 0.0)
+        )
 
     @property
     def score(self) -> float:
@@ -103,7 +107,9 @@ def improve(
         if needed is not None or likelihood.sites.noise.isinf().any():
             likelihood.evidence(vector.linearize(values, unit), own)
     sites, (center, scale), evidence = likelihood.sites, likelihood.scaling, likelihood.last[1]
-    return Trial(sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence, trial.trend)
+    return Trial(
+        sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence, trial.trend
+    )
 
 
 def race(
@@ -138,9 +144,7 @@ def race(
         vector: Any = vectors[trial.kernel]
         vector = vector if trial.trend is None else TrendVector(vector, trial.trend)
         try:
-            return improve(
-                trial, vector, unit[sites], family[sites], steps, _CLOSE_ENOUGH, needed
-            )
+            return improve(trial, vector, unit[sites], family[sites], steps, _CLOSE_ENOUGH, needed)
         except (ValueError, ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
             return replace(trial, evidence=-math.inf)
 

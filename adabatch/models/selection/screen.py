@@ -26,7 +26,9 @@ def promising_trend(unit: Tensor, warps: Sequence[Warp], targets: Tensor, noise:
     scales = (False, True) if any(len(warp.knots) > 2 or warp.log for warp in warps) else (False,)
     trends = [Trend.over(unit, warps, own, degree) for degree in (1, 2) for own in scales]
     errors = [_left_out_error(trend.basis()(unit).flatten(1) * weights[:, None], centred) for trend in trends]
-    total, chance, *found = to_numpy(torch.stack([centred.square().mean(), (weights.square() * noise).mean(), *errors]))
+    total, chance, *found = to_numpy(
+        torch.stack([centred.square().mean(), (weights.square() * noise).mean(), *errors])
+    )
     best = int(np.argmin(found))
     return trends[best] if found[best] - chance < _MOST_UNEXPLAINED * (total - chance) else None
 
