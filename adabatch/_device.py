@@ -30,4 +30,4 @@ def like(values: Any, reference: Tensor) -> Tensor:
 
 
 def to_numpy(tensor: Tensor) -> Array:
-    return tensor.detach().cpu().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).cpu().numpy()

@@ -60,10 +60,9 @@ def main():
         }
         for inputs, found in runs.items():
             report(f"4 of {inputs} inputs, noisy, 3,000 calls", found)
+        mean = runs[30]["error"].mean() / runs[4]["error"].mean()
         ratios = runs[30]["error"] / runs[4]["error"]
-        print(
-            f"30 inputs over 4: {runs[30]['error'].mean() / runs[4]['error'].mean():.2f}; at worst {ratios.max():.2f}"
-        )
+        print(f"30 inputs over 4: {mean:.2f}; at worst {ratios.max():.2f}")
     for name in wide.FUNCTIONS if "named" in options.parts else ():
         for noise, budget in ((0.0, 200), (0.3, 3000)):
             found = common.over_seeds(options, named, (name, 20, noise, budget), 4)

@@ -17,7 +17,13 @@ def pytest_collection_finish():
 @pytest.fixture
 def coarse(monkeypatch):
     """Integrals on few points, for tests that do not judge their accuracy."""
-    for name, value in {"_BLOCK_SIZE": 512, "_MOST_BLOCKS": 8, "_JOINT_POINTS": 150}.items():
+    for name, value in {
+        "_BLOCK_SIZE": 512,
+        "_BLOCKS": 8,
+        "_MOST_BLOCKS": 8,
+        "_VOLUME_POINTS": 150,
+        "_JOINT_POINTS": 150,
+    }.items():
         monkeypatch.setattr(f"adabatch.answers.integrals.{name}", value)
 
 

@@ -12,6 +12,7 @@ CUDA = torch.device("cuda", 0)
 # The host must wait for these: they read a value, or their shape or their error depends on one.
 _WAITS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose", "nonzero"}
 _WAITS |= {"unique", "masked_select", "linalg_cholesky", "linalg_solve", "linalg_eigh", "linalg_eigvalsh"}
+_WAITS |= {"cholesky_inverse", "linalg_svd", "linalg_inv", "bincount", "repeat_interleave"}
 _INDEXING = {"__getitem__", "__setitem__"}
 _MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "view_as", "expand_as"}
 _COPIES = {"as_tensor", "tensor", "new_tensor"}

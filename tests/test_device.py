@@ -15,6 +15,14 @@ from tests.device import DeviceError, simulated_device
 from tests.toys import GRID, bowl, noisy
 
 
+@pytest.fixture(autouse=True)
+def _one_inverse(monkeypatch):
+    """The CPU's own way to invert a factor rounds otherwise, so here it takes the device's."""
+    monkeypatch.setattr(
+        torch, "cholesky_inverse", lambda L: torch.cholesky_solve(torch.eye(L.shape[-1]).to(L), L)
+    )
+
+
 def growth(x, rng):
     return np.exp(8 * (bowl(x) - 0.8)) * 0.8 * rng.gamma(4, 0.25, len(x))
 

@@ -16,17 +16,24 @@ from adabatch.question.unseen import unseen_mass
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
 
-_BLOCKS = 8
-_BLOCK_SIZE = 8192
+# An integral starts with the first of these many blocks. A search for the worst point takes the second.
+_FIRST_BLOCKS, _BLOCKS = 8, 32
+_BLOCK_SIZE = 2048
 # More blocks are drawn until their error is under these shares of the expected error or of the volume.
 _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
+# While there are few, and more are cheap, the first share is this much smaller.
+_SMALLER_AT_FIRST = 0.4
 # The blocks, times the sites, that may be spent on that. An input costs as much as so many sites.
-_MOST_WORK, _MOST_BLOCKS, _WORK_BY_INPUT = 16_000, 64, 10
-_JOINT_POINTS = 2000
+_MOST_WORK, _MOST_BLOCKS, _WORK_BY_INPUT = 64_000, 256, 10
+# The points of joint draws: for a volume, and for the worst miss.
+_VOLUME_POINTS, _JOINT_POINTS = 1000, 2000
 _PEAK_POINTS = 500
 _SMOOTH = ("fit",)
 # An empty set could hide a part that every site would miss this often.
 _MISSED = 0.05
+
+#: Points, their weights, their depths, and whether each is in the estimated set.
+Block = tuple[Array, Array, Array, BoolArray]
 
 
 class Volume(NamedTuple):
@@ -51,7 +58,6 @@ class Integrals:
         self, joint: Joint, measure: Measure, streams: Streams, moving: MovingThreshold | None = None
     ) -> None:
         self.joint, self._measure, self._rng, self._moving = joint, measure, streams, moving
-        blocks: list[tuple[Array, Array, Array, BoolArray]] = []
         if measure.listed is not None:
             self._take([(*measure.listed, *joint.read(measure.listed[0]))])
             return
@@ -59,24 +65,36 @@ class Integrals:
         work = (
             sum(len(belief.model.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
         )
-
-        def plain(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-            return measure.draw(n, rng), np.full(n, 1 / n)
-
-        sample = self.joint.sampler(measure, self.joint.depths(measure.draw(2048, rng)), rng, effort=64)
+        self._sample = self.joint.sampler(measure, self.joint.depths(measure.draw(1024, rng)), rng, effort=64)
         # Screening a sampler's draws is too dear to repeat.
-        most = min(_MOST_WORK // work, _MOST_BLOCKS) if measure.has_quantiles or not sample else _BLOCKS
+        screened = self._sample is not None and not measure.has_quantiles
+        blocks = self._drawn(_BLOCKS if screened else _FIRST_BLOCKS, rng)
         while True:
-            drawn = [(sample or plain)(_BLOCK_SIZE, rng) for _ in range(len(blocks) or _BLOCKS)]
-            blocks += [(points, weights, *self.joint.read(points)) for points, weights in drawn]
             self._take(blocks)
-            enough = max(
-                _SMALL_BESIDE_MODEL * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller
-            )
-            if self._sampling_error <= enough or 2 * len(blocks) > most:
+            share = _SMALL_BESIDE_MODEL * (1 if len(blocks) >= _BLOCKS else _SMALLER_AT_FIRST)
+            enough = max(share * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller)
+            if (
+                screened
+                or self._sampling_error <= enough
+                or 2 * len(blocks) > max(min(_MOST_WORK // work, _MOST_BLOCKS), _BLOCKS)
+            ):
                 return
+            blocks += self._drawn(len(blocks), rng)
 
-    def _take(self, blocks: list[tuple[Array, Array, Array, BoolArray]]) -> None:
+    def _drawn(self, count: int, rng: np.random.Generator) -> list[Block]:
+        n, sample = _BLOCK_SIZE, self._sample
+        drawn = [
+            sample(n, rng) if sample else (self._measure.draw(n, rng), np.full(n, 1 / n))
+            for _ in range(count)
+        ]
+        if not drawn:
+            return []
+        points, weights = zip(*drawn, strict=True)
+        cuts = np.cumsum([len(part) for part in weights])[:-1]
+        depths, inside = self.joint.read(np.concatenate(points))
+        return list(zip(points, weights, np.split(depths, cuts), np.split(inside, cuts), strict=True))
+
+    def _take(self, blocks: list[Block]) -> None:
         self.points, weights, self.depth, self.inside = map(np.concatenate, zip(*blocks, strict=True))
         self.weights = weights / len(blocks)
         self._doubt = ndtr(np.where(self.inside, -self.depth, self.depth))
@@ -86,14 +104,6 @@ class Integrals:
         totals = np.bincount(block, weights * ndtr(self.turn * self.depth))
         self._smaller, self._blocks = float(totals.mean()), len(blocks)
         self._sampling_error = totals.std(ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else 0.0
-
-    def _thinned(self, log_chance: Array, n: int, rng: np.random.Generator) -> tuple[IntArray, Array]:
-        """About `n` points drawn in proportion to `exp(log_chance)`, and their weights in a sum over all."""
-        chance = np.exp(log_chance - log_chance.max())
-        for _ in range(3):
-            chance = np.minimum(chance * (n / chance.sum()), 1)
-        chosen = np.flatnonzero(resample(chance, rng.random()))
-        return chosen, self.weights[chosen] / chance[chosen]
 
     def expected_error(self) -> float:
         return float(self.weights @ self._doubt)
@@ -109,7 +119,8 @@ class Integrals:
             smaller = smaller.round()
         # The mean is known at every point, so only the deviations from it need joint draws.
         log_spread = 0.5 * (log_ndtr(self.depth) + log_ndtr(-self.depth))
-        chosen, weights = self._thinned(np.log(self.weights + 1e-300) + log_spread, _JOINT_POINTS, rng)
+        chosen, chances = _thinned(np.log(self.weights + 1e-300) + log_spread, _VOLUME_POINTS, rng)
+        weights = self.weights[chosen] / chances
         volumes = (
             self.weights @ smaller
             + (((self.joint.draws(self.points[chosen], rng) >= 0) == (self.turn > 0)) - smaller[chosen])
@@ -124,7 +135,7 @@ class Integrals:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
         # The highest of a draw would mostly measure its fine detail, which is left out.
         belief = self.joint.beliefs[0]
-        places, sign = threshold.places(self._measure, _BLOCK_SIZE, rng), belief.region.edges[0].sign
+        places, sign = threshold.places(self._measure, 4 * _BLOCK_SIZE, rng), belief.region.edges[0].sign
         points = np.concatenate([self.points, places, to_numpy(belief.model.sites)])
         mean, sd = belief.marginals(points)
         height = sign * mean
@@ -177,11 +188,21 @@ class Integrals:
         """For each posterior draw, the greatest depth of a point that is outside the set after all."""
         # Misses that matter lie two to four sds deep, so that is where the points go.
         rng = self._rng(Stream.CONSERVATIVE)
-        chosen = self._thinned(-0.5 * ((self.depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]
-        return np.where(self.joint.draws(self.points[chosen], rng) >= 0, -np.inf, self.depth[chosen]).max(
-            axis=1
-        )
+        more = self._drawn(_BLOCKS - self._blocks, rng) if self._measure.listed is None else []
+        points = np.concatenate([self.points, *(block[0] for block in more)])
+        depth = np.concatenate([self.depth, *(block[2] for block in more)])
+        chosen = _thinned(-0.5 * ((depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]
+        return np.where(self.joint.draws(points[chosen], rng) >= 0, -np.inf, depth[chosen]).max(axis=1)
 
     def conservative_depth(self, level: float) -> float:
         """The depth past which all points are in the set together, with probability `level`."""
         return max(float(np.quantile(self._deepest_misses, level, method="higher")), float(ndtri(level)))
+
+
+def _thinned(log_chance: Array, n: int, rng: np.random.Generator) -> tuple[IntArray, Array]:
+    """The indices of about `n` points, drawn in proportion to `exp(log_chance)`, and their chances."""
+    chance = np.exp(log_chance - log_chance.max())
+    for _ in range(3):
+        chance = np.minimum(chance * (n / chance.sum()), 1)
+    chosen = np.flatnonzero(resample(chance, rng.random()))
+    return chosen, chance[chosen]

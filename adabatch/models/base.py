@@ -98,12 +98,13 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             noise_variance = number(noise_variance, "noise_variance", at_least=0)
         bounds, warps = bounds if isinstance(bounds, Layout) else (bounds, ())
         device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
-        with torch.device(device):
+        # GPyTorch's modules read their own values as they are made, which is quick only on the host.
+        with torch.device("cpu"):
             super().__init__(None, None, SiteLikelihood())
             self.register_buffer(
                 "bounds", torch.as_tensor(bounds if warps else input_box(bounds, design.sites))
             )
-            self._warps = warps
+            self._warps, self._on_host = warps, dict[str, Any]()
             self.register_buffer("output_scaling", torch.zeros(2, dtype=torch.float64))
             if isinstance(mean, Mean):
                 self.mean_module = copy.deepcopy(mean)
@@ -117,7 +118,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
                     prior = flag(prior, "prior") and Independent
                 self.covar_module = stationary_kernel(smoothness, self.dimension, prior or None)
         self.register_module("trend_module", None)
-        self.to(self.bounds)
+        self.to(device, torch.float64)
         closed_form = isinstance(kernel, str) and isinstance(mean, str)
         self._view: Vector = (StationaryVector if closed_form else ModuleVector)(
             self.mean_module, self.covar_module
@@ -128,7 +129,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         self._standardize()
         if noise_variance is not None:
             self.likelihood.raw_noise.requires_grad_(False)
-        with torch.device(device):
+        with torch.device("cpu"):
             self._add_parameters()
         self.to(self.bounds)
 
@@ -282,6 +283,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         with torch.no_grad():
             stamp = torch.cat([tensor.reshape(-1) for tensor in self._hyperparameters().values()])
             if self._cache is None or not torch.equal(self._cache[0], stamp):
+                if self._cache is not None:
+                    self._on_host = {}
                 precise = self.bounds.dtype == torch.float64
                 self._cache = stamp, self._infer(vector.prior()) if precise else self._copy().surrogate()
         return self._cache[1]
@@ -350,7 +353,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         # ExactGP's own would convert `train_targets` too, which follow from the design.
-        self._cache = None
+        self._cache, self._on_host = None, {}
         torch.nn.Module._apply(self, fn)
         if self.train_inputs is not None:
             self.train_inputs = (like(self.design.sites, self.bounds),)
@@ -367,7 +370,13 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def saved(self) -> dict[str, Any]:
         """All that fitting changes, as plain lists."""
-        return {name: to_numpy(tensor).tolist() for name, tensor in self._hyperparameters().items()}
+        tensors = self._hyperparameters()
+        flat = to_numpy(torch.cat([tensor.detach().flatten() for tensor in tensors.values()]))
+        parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors.values()])[:-1])
+        return {
+            name: part.reshape(tensors[name].shape).tolist()
+            for name, part in zip(tensors, parts, strict=True)
+        }
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Undo `saved`, exactly. Values that are not this model's are refused."""
@@ -381,6 +390,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             raise ValueError(f"The stored fit is not of a {type(self).__name__} like this: {error}") from None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        self._on_host = {}
         if prefix + "output_scaling" in state_dict:
             self._set_trend(_within(state_dict, prefix + _TREND))
         for name in self._per_site:
@@ -397,8 +407,18 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         trend = {} if self.trend_module is None else self.trend_module.state_dict(prefix=_TREND)
         return {**dict(self.named_parameters()), **dict(self.named_buffers(recurse=False)), **trend}
 
+    def _read(self, buffer: str) -> Any:
+        """A small buffer's values. A copy on the host spares a wait for the device each time."""
+        if buffer not in self._on_host:
+            self._on_host[buffer] = getattr(self, buffer).tolist()
+        return self._on_host[buffer]
+
+    def _write(self, buffer: str, values: Any) -> None:
+        getattr(self, buffer).copy_(like(values, self.bounds))
+        self._on_host[buffer] = np.array(values, dtype=np.float64).tolist()
+
     def _scaling(self) -> Scaling:
-        center, scale = self.output_scaling.tolist()
+        center, scale = self._read("output_scaling")
         return Scaling(Cube.of(self.bounds, self._warps), center, scale or 1.0)
 
     def _standardize(self) -> None:
@@ -410,7 +430,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             center = 0.0
         spread = np.mean((design.means - center) ** 2) or design.sum_squares.sum() / design.counts.sum()
         scale = np.sqrt(spread) or abs(center) or 1.0
-        self.output_scaling.copy_(like([center, scale], self.bounds))
+        self._write("output_scaling", [center, scale])
 
     def _data(self) -> Data:
         design, scaling = self._summaries, self._scaling()

@@ -74,7 +74,7 @@ class HeteroskedasticGP(ReplicatedGP):
         for _ in range(1 if varying or np.median(self.design.counts) >= _ENOUGH_REPLICATES else 3):
             if not self._fit_surface(data):
                 self.noise_weights = self.noise_weights[:0]
-                self.prior_dof.fill_(NO_DISPERSION)
+                self._write("prior_dof", NO_DISPERSION)
                 return super()._fit(data, fresh=False)
             self._maximize(data, self._likelihood(data), fresh and varying)
 
@@ -96,7 +96,7 @@ class HeteroskedasticGP(ReplicatedGP):
         skewed = self.design.profile.tails.skewed
         squares, dof = self._spread_about_fit(data, _LEAST_SHARE_IF_SKEWED if skewed else _LEAST_SHARE)
         vector, warm = self._noise_vector, bool(len(self.noise_weights))
-        values, prior_dof = vector.read(), NO_DISPERSION if skewed else self.prior_dof.item()
+        values, prior_dof = vector.read(), NO_DISPERSION if skewed else self._read("prior_dof")
         if warm:
             surface = self._noise_scale()(data.sites).log()
         else:
@@ -127,7 +127,7 @@ class HeteroskedasticGP(ReplicatedGP):
 
         vector.write(values)
         self.noise_weights = weights
-        self.prior_dof.fill_(prior_dof)
+        self._write("prior_dof", prior_dof)
         return evidence > constant + _LEAST_GAIN
 
 

@@ -42,6 +42,8 @@ _LEAST_DOF = 8
 _UNFITTED = -1
 # In log evidence. A rival that is farther behind has no say in the answers.
 _RIVAL_MARGIN = 7.0
+# Finalists are compared on so many sites, or on fewer if the winner only serves to plan.
+_FINALISTS_SITES, _PLANNING_SITES = 320, 220
 
 
 class LinkedGP(SiteGP):
@@ -99,7 +101,7 @@ class LinkedGP(SiteGP):
     @property
     def link(self) -> Link:
         """The link in use; the identity before the first fit."""
-        place, offset, scale, *errors = self.link_parameters.tolist()
+        place, offset, scale, *errors = self._read("link_parameters")
         return Link(list(LINKS)[max(int(place), 0)], offset, scale, (errors[0], errors[1]))
 
     @property
@@ -108,7 +110,7 @@ class LinkedGP(SiteGP):
 
     @property
     def law(self) -> VarianceLaw:
-        return VarianceLaw(*self.noise_law.tolist())
+        return VarianceLaw(*self._read("noise_law"))
 
     @property
     def needs_own_likelihood(self) -> bool:
@@ -129,7 +131,7 @@ class LinkedGP(SiteGP):
         self._thresholds = (
             given.reached(design.means) if isinstance(given, Thresholds) else Thresholds(given, given)
         )
-        self._sides = np.zeros(len(design))
+        self._sides, self._just_fitted = np.zeros(len(design)), False
         if self._values is None:
             design, self._sides = without_dwarfs(design, self._thresholds)
         return design
@@ -148,7 +150,7 @@ class LinkedGP(SiteGP):
 
     def _standardize(self) -> None:
         # A fit standardises the latent values, which depend on the link that it finds.
-        if not self.output_scaling[1]:
+        if not self._read("output_scaling")[1]:
             super()._standardize()
 
     def _least_variance(self) -> float:
@@ -168,8 +170,8 @@ class LinkedGP(SiteGP):
                 scale, scatter = fit_dispersion(squares / to_numpy(law(like(means, self.bounds))), dof)
                 if scatter < NO_DISPERSION and self._tails().symmetric:
                     law, prior_dof = law._replace(level=law.level * scale), scatter
-        self.noise_law.copy_(like(law, self.bounds))
-        self.prior_dof.fill_(prior_dof)
+        self._write("noise_law", law)
+        self._write("prior_dof", prior_dof)
 
     def _spreads(self) -> tuple[Array, Array, Array]:
         """Means, sums of squares and degrees of freedom. Sites that tie say nothing of the law."""
@@ -183,23 +185,23 @@ class LinkedGP(SiteGP):
     def _noise(self) -> Noise:
         """What multiplies the variance law."""
         if self.learns_noise and not self._exact:
-            return Noise(KnownNoise(1.0), self.prior_dof.item())
+            return Noise(KnownNoise(1.0), self._read("prior_dof"))
         return Noise(KnownNoise(self._known_noise or 0.0), least=self._least_variance())
 
     def _observe(self) -> Family:
-        design, noise = self._summaries, self._noise()
+        design, noise, law = self._summaries, self._noise(), self.law
         if noise.prior_dof < NO_DISPERSION:
             design = self._tails().robust_summaries()[0]
         summaries = np.array([design.counts, design.means, design.sum_squares, self._sides])
         counts, means, squares, sides = like(summaries, self.bounds)
-        factors = noise.at_sites(like(design.sites, self.bounds), counts, squares / self.law(means))
+        factors = noise.at_sites(like(design.sites, self.bounds), counts, squares / law(means))
         return self._family(counts, means, counts / factors, sides, self._thresholds, noise, self._exact)
 
     def _family(self, *fields: Any) -> Family:
         """The law of the outputs given their mean, from the fields that every `Family` has."""
         if self._values:
             return Binomial(*fields, *self._values)  # type: ignore[call-arg]
-        return Quasi(*fields, Integrated(self.law, self.bounds))  # type: ignore[call-arg]
+        return Quasi(*fields, Integrated(self.law, self.bounds), self._sides.any())  # type: ignore[call-arg]
 
     def _links(self, family: Family, overview: IntArray) -> list[Link]:
         links = family.links(overview)
@@ -236,9 +238,10 @@ class LinkedGP(SiteGP):
         ]
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
-        name, extra = holder.name if holder else None, self.solver.extra_sites(len(unit))
+        name = holder.name if holder else None
+        most = (_FINALISTS_SITES if self._precise else _PLANNING_SITES) + self.solver.extra_sites(len(unit))
         trials, lost = race(
-            entries, vectors, unit, family, order, name, margin, extra, self._warps if trends else None
+            entries, vectors, unit, family, order, name, margin, most, self._warps if trends else None
         )
         trials = trials or entries[:1]
         whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
@@ -248,16 +251,14 @@ class LinkedGP(SiteGP):
     def adopt(self, trial: Trial) -> "LinkedGP":
         """Take a trial's link and hyperparameters."""
         link = trial.link
-        self.link_parameters.copy_(
-            like([list(LINKS).index(link.name), link.offset, link.scale, *link.errors], self.bounds)
-        )
-        self.output_scaling.copy_(like([trial.center, trial.scale or 1.0], self.bounds))
+        self._write("link_parameters", [list(LINKS).index(link.name), link.offset, link.scale, *link.errors])
+        self._write("output_scaling", [trial.center, trial.scale or 1.0])
         self.start_from(trial.values, trial.trend)
         self.stand_ins = self.stand_ins[:0] if trial.stand_ins is None else torch.stack(trial.stand_ins, 1)
         return self
 
     def _trial(self) -> Trial:
-        center, scale = self.output_scaling.tolist()
+        center, scale = self._read("output_scaling")
         warm = (self.stand_ins[:, 0], self.stand_ins[:, 1]) if len(self.stand_ins) else None
         return Trial(self.link, "own", self._vector.read(), center, scale, warm, trend=self.trend_module)
 
@@ -265,25 +266,26 @@ class LinkedGP(SiteGP):
         trial = self._trial()
         if (
             self._wanted == "auto"
-            or self.link_parameters[0] == _UNFITTED
+            or self._read("link_parameters")[0] == _UNFITTED
             or not trial.link.spans(self._thresholds)
         ):
             trial = self.race({"own": self._vector}, "own", trial.values).trials[0]
             trial = replace(trial, trend=self.trend_module)
         else:
             self.fit_noise()
-        better = improve(trial, self._vector, data.unit, self._observe(), tolerance=self.fit_tolerance)
-        self.adopt(better if better.evidence > -np.inf else trial)
+        (better,) = improve([trial], self._vector, data.unit, self._observe(), tolerance=self.fit_tolerance)
+        self._just_fitted = better.evidence > -np.inf
+        self.adopt(better if self._just_fitted else trial)
 
     def _likelihood(self, data: Data) -> Linked:
         warm = self.stand_ins[:, 0], self.stand_ins[:, 1]
-        likelihood = Linked(self._observe(), self.link, warm, 0.05 if self._precise else 0.2)
-        likelihood.scaling = tuple(self.output_scaling.tolist())
-        return likelihood
+        # For planning, the stand-ins that a fit to this very design left are close enough.
+        mismatch = 0.05 if self._precise else np.inf if self._just_fitted else 0.2
+        return Linked(self._observe(), [self.link], warm, mismatch, self.output_scaling.view(2, 1, 1))
 
     def _infer(self, prior: Prior) -> Surrogate:
         likelihood = self._likelihood(data := self._data())
-        return LatentSurrogate(likelihood.link, likelihood.family, *self._solved(prior, data, likelihood))
+        return LatentSurrogate(likelihood.links[0], likelihood.family, *self._solved(prior, data, likelihood))
 
     def in_words(self) -> str:
         noise = self._observe().words if self.learns_noise or self._exact else "the noise that was given"

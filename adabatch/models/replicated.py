@@ -71,7 +71,7 @@ class ReplicatedGP(SiteGP):
 
     def _likelihood(self, data: Data) -> Gaussian:
         loud = self.design.profile.loud_variance / self._scaling().scale ** 2 if self._varying() else 0.0
-        return Gaussian(data, Noise(self._noise_scale(), self.prior_dof.item(), LEAST_NOISE_SHARE * loud))
+        return Gaussian(data, Noise(self._noise_scale(), self._read("prior_dof"), LEAST_NOISE_SHARE * loud))
 
     def _fit(self, data: Data, fresh: bool) -> None:
         if not self.likelihood.raw_noise.requires_grad or (self.site_noise and self._fit_dispersion()):
@@ -84,14 +84,14 @@ class ReplicatedGP(SiteGP):
         """Whether the sites' variances differ; if so, their scale and scatter are stored."""
         # Equal outputs, common where they are discrete, would drive the scale to zero.
         chosen = self.design.profile.varied
-        self.prior_dof.fill_(NO_DISPERSION)
+        self._write("prior_dof", NO_DISPERSION)
         if chosen.sum() < 3:
             return False
         squares = self.design.sum_squares[chosen] / self._scaling().scale ** 2
         scale, prior_dof = fit_dispersion(squares, self.design.counts[chosen] - 1.0)
         if prior_dof >= NO_DISPERSION or self.design.profile.tails.skewed:
             return False
-        self.prior_dof.fill_(prior_dof)
+        self._write("prior_dof", prior_dof)
         self.likelihood.raw_noise.data.fill_(math.log(scale))
         return True
 
@@ -101,7 +101,7 @@ class ReplicatedGP(SiteGP):
 
     def _varying(self) -> bool:
         """Whether the learnt noise differs between sites."""
-        return self.prior_dof.item() < NO_DISPERSION
+        return self._read("prior_dof") < NO_DISPERSION
 
     def in_words(self) -> str:
         noise = "a noise level for each site" if self._varying() else "one noise level"

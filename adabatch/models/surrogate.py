@@ -175,7 +175,7 @@ class Surrogate(GaussianModel):
         return self.effects >= rising[np.searchsorted(np.cumsum(rising), _IDLE_SHARE)]
 
     def trusted_sites(self, inputs: int) -> int:
-        """With fewer sites than this, for so many inputs that vary, its account of its error is not trusted."""
+        """For so many inputs that vary: with fewer sites, its account of its own error is not trusted."""
         active = min(int(self.active.sum()), inputs)
         usual = _SITES_PER_INPUT * active + _SITES_PER_IDLE_INPUT * (inputs - active)
         if inputs <= FEW_INPUTS or not isinstance(self.prior, TrendPrior):
@@ -194,6 +194,9 @@ class Surrogate(GaussianModel):
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and standard deviation at any number of `n x d` points."""
+        if len(self._chunks(X)) == 1:
+            prediction = self.predict(X)
+            return prediction.mean, prediction.sd
         # Writing into one array keeps small results from pinning the chunks' freed memory.
         result = self.sites.new_empty(len(X), 2)
         for part, out in zip(self._chunks(X), self._chunks(result), strict=True):

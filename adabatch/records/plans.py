@@ -15,7 +15,7 @@ class Fit:
 
     Attributes:
         model: Its name, if it was chosen from the data.
-        chosen_at: The calls at that choice.
+        chosen_at: The calls at that choice, from which the next is timed; more, if that can wait.
         traits: What the outputs were like then.
         lost: The links that were far behind then.
     """

@@ -7,7 +7,7 @@ import torch
 
 from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
-from adabatch.schemes.lookahead import Lookahead
+from adabatch.schemes.lookahead import Lookahead, Shortlist
 
 _SHORTLIST = 64
 # A shortlist serves until its best score is under this share of the best that was left off it. Calls
@@ -43,12 +43,8 @@ class Allocation:
         """
         while len(units):
             room = self._room - np.count_nonzero(self.counts[self._sites :])
-            gains = to_numpy(torch.stack([ahead.gains(units[0]) for ahead in self._aheads])).sum(axis=0)
             factors = np.where(self._unopened, new if room > 0 else -1.0, old)
-            scores = _scores(gains, factors)
-            order = np.argsort(-scores, kind="stable")
-            listed, least = order[:_SHORTLIST], _GOOD_ENOUGH * scores[order[_SHORTLIST:]].max(initial=0)
-            lists = [ahead.shortlist(self._on_device(listed)) for ahead in self._aheads]
+            listed, least, lists = self._shortlists(units[0], factors)
             added, factors, unopened = np.zeros_like(listed), factors[listed], self._unopened[listed]
             taken = 0
             for calls in units:
@@ -67,6 +63,18 @@ class Allocation:
                     factors[unopened] = -1.0
             self.give(listed[added > 0], added[added > 0])
             units = units[taken:]
+
+    def _shortlists(self, calls: int, factors: Array) -> tuple[IntArray, float, list[Shortlist]]:
+        """In one transfer: the best candidates, a score that is good enough, and their look-aheads."""
+        first, *others = (ahead.gains(calls) for ahead in self._aheads)
+        gains, weights = sum(others, first), like(factors, first)
+        scores, order = (gains * weights).where(weights >= 0, -1.0).sort(descending=True, stable=True)
+        listed = order[:_SHORTLIST]
+        parts = [ahead.shortlist(listed).flatten() for ahead in self._aheads]
+        found = to_numpy(torch.cat([listed, *parts, scores[_SHORTLIST : _SHORTLIST + 1]]))
+        indices, rows, left_off = np.split(found, np.cumsum([len(listed), len(parts) * len(parts[0])]))
+        lists = [Shortlist.of(own) for own in rows.reshape(len(parts), -1, len(listed))]
+        return indices.astype(np.int64), _GOOD_ENOUGH * left_off.max(initial=0), lists
 
     def _on_device(self, indices: IntArray) -> torch.Tensor:
         return torch.as_tensor(indices, device=self._aheads[0].variance.device)

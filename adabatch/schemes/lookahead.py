@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import to_numpy
 from adabatch.models.solvers.cholesky import factorize_posterior
 from adabatch.models.surrogate import Prediction, Surrogate
 
@@ -26,6 +25,10 @@ class Shortlist:
     covariance: Array
     overlap: Array
     noise: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> "Shortlist":
+        return cls(rows[: rows.shape[1]], rows[rows.shape[1] : -1], rows[-1])
 
     def gains(self, replicates: int) -> Array:
         variance = np.maximum(self.covariance.diagonal(), 0)
@@ -91,11 +94,11 @@ class Lookahead:
         cross = self._cross.index_select(0, indices).addmm_(earlier, self._right[: self._steps], alpha=-1)
         return self.candidates[indices], earlier, cross
 
-    def shortlist(self, indices: Tensor) -> Shortlist:
+    def shortlist(self, indices: Tensor) -> Tensor:
+        """What `Shortlist.of` takes."""
         chosen, earlier, cross = self._rows(indices)
         covariance = self._model.covariance(chosen, chosen).addmm_(earlier, earlier.mT, alpha=-1)
-        found = to_numpy(torch.cat([covariance, cross @ cross.mT, self._noise[None, indices]]))
-        return Shortlist(found[: len(indices)], found[len(indices) : -1], found[-1])
+        return torch.cat([covariance, cross @ cross.mT, self._noise[None, indices]])
 
     def observe(self, indices: Tensor, replicates: Tensor | int) -> None:
         """Count on so many calls at each of the candidates with these distinct indices."""

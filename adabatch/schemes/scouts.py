@@ -25,7 +25,7 @@ _DRAWS = 1024
 _OVER_ALL_INPUTS = 0.5
 # While most doubt is about the unseen, this share of the scouts still fills gaps, and the rest are outposts.
 _INNER_SHARE = 0.2
-# An outpost lies in the half-spaces that point this many sds of a random direction its way: about one in eight.
+# An outpost lies in each half-space that leans its way by this many sds of a random one: about one in eight.
 _ALIGNMENT = 1.2
 # It lies at least this many times as far out as their edges, and in no one input more than the second.
 _PAST, _FARTHEST = 1.1, 1.3
@@ -60,7 +60,7 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
 
 
 def _unfinished_start(step: Round) -> bool:
-    """Many inputs start with fewer sites than they would need if all mattered. Scouts make up for those that do."""
+    """Many inputs start with too few sites for them all, so scouts make up for those that matter."""
     needed = SITES_PER_INPUT * min(step.joint.active.sum(), step.dimension)
     return step.dimension > FEW_INPUTS and len(step.model.sites) < needed and step.calls < step.budget / 3
 
@@ -75,8 +75,8 @@ def _runnable(step: Round, points: Array) -> BoolArray:
 def _outposts(step: Round, beyond: float, n: int) -> Array:
     """Up to `n` points, each within the most half-spaces of mass `beyond` that hold no site yet.
 
-    A point near such a half-space's edge lies in few others, and the fewer the more inputs there are. So these
-    lie farther out, in all inputs alike.
+    A point near such a half-space's edge lies in few others, and the fewer the more inputs there are. So
+    these lie farther out, in all inputs alike.
     """
     measure, tailed, needed = step.measure, tailed_inputs(step.measure), -ndtri(beyond)
     if n < 1:
@@ -95,7 +95,7 @@ def _outposts(step: Round, beyond: float, n: int) -> Array:
 
 
 def _gaps(step: Round, sites: Array, beyond: float, by_mass: bool) -> tuple[Array, Array, Array]:
-    """Points to choose from, their places along the inputs that matter, and their distances from the sites."""
+    """Points to choose from, their places along the inputs that matter, and their gaps from the sites."""
     measure, active = step.measure, step.joint.active
     # An input that seems idle may yet start a failure mode of its own, so some rounds range over all.
     if not active.all() and not by_mass and step.rng.random() < _OVER_ALL_INPUTS:

@@ -110,4 +110,4 @@ class Cube:
     def by_input(self, columns: Array) -> Array:
         """A figure for each column, summed over those of each input."""
         widths = [columns_of([warp]) for warp in self.warps] or [1] * len(columns)
-        return np.bincount(np.repeat(np.arange(len(widths)), widths), columns, len(widths))
+        return np.repeat(np.eye(len(widths)), widths, axis=1) @ columns

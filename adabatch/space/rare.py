@@ -172,7 +172,7 @@ def _design_points(measure: Measure, score: Score, normal: Array) -> Array:
             rays = np.linspace(0.2, 0.96, 20)[:, None, None] * slopes * scales[:, None]
             hits = _inside(measure, score, rays)
             points = np.where(
-                hits.any(axis=0)[:, None], rays[hits.argmax(axis=0), range(len(points))], points
+                hits.any(axis=0, keepdims=True).T, rays[hits.argmax(axis=0), range(len(points))], points
             )
         found = np.concatenate([found, points])
         normal = normal[(normal @ points.T < 0.8 * np.square(points).sum(axis=1)).all(axis=1)]
@@ -207,7 +207,7 @@ def _cluster(normal: Array, ratios: Array, rng: np.random.Generator) -> _Mixture
 
 
 def _shrunk(values: Array, target: float, noise: Array | float) -> Array:
-    """Each row's values, whose errors have these variances, pulled to a target that they do not stand out from.
+    """Each row's values, whose errors have these variances, pulled toward a target.
 
     It is James and Stein's rule, for the values within a few standard errors.
     """

@@ -89,7 +89,14 @@ class Fitter:
             resting = fit.lost if fit and fit.traits == kind else ()
             contest = Contest.hold(build, model, fit.model if fit else None, resting)
             name, model = contest.winner()
-            fit = Fit(model.saved(), rounds, calls, name, calls, kind, contest.lost)
+            # A link that keeps its place sits out a contest too.
+            kept = bool(
+                fit and fit.traits == kind and f"{fit.model}/".startswith(name.partition("/")[0] + "/")
+            )
+            chosen_at = (
+                round(calls * _GROWTH_BETWEEN_CHOICES) if kept and model.trend_module is None else calls
+            )
+            fit = Fit(model.saved(), rounds, calls, name, chosen_at, kind, contest.lost)
         elif fit is None:
             fit = Fit(model.fit().saved(), rounds, calls)
         elif self._refit_due(fit):

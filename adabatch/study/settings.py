@@ -118,7 +118,7 @@ class Settings(Question):
         """Its sites and replicates. What the user left open shrinks to fit a third of the budget."""
         share = max(self.budget // 3, min(self.budget, 2))
         sites = self.initial_sites or self.scheme.initial_sites(self.domain.freedom, self.budget)
-        # Under a tolerance the budget is only a cap, and draws from the inputs' laws say little of their tails.
+        # Under a tolerance the budget is only a cap, and draws from laws say little of their tails.
         if (
             self.tolerance
             and not self.initial_sites

@@ -14,7 +14,7 @@ from adabatch import acquisition, problems, schemes
 from adabatch.models import ReplicatedGP
 from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import Round, Timing
-from adabatch.schemes.lookahead import Lookahead
+from adabatch.schemes.lookahead import Lookahead, Shortlist
 from adabatch.schemes.new_site import CRITERIA
 from adabatch.schemes.stepwise import peg
 from adabatch.space.spacing import farthest_first, filling
@@ -176,7 +176,7 @@ def ahead(rows):
 def test_a_block_of_calls_and_a_shortlist_equal_single_steps(ahead):
     indices, calls = torch.tensor([3, 40, 200]), torch.tensor([2.0, 5.0, 1.0]).double()
     ahead.observe(torch.tensor([7]), 3)
-    block, shortlist = ahead.fork(), ahead.shortlist(torch.arange(201))
+    block, shortlist = ahead.fork(), Shortlist.of(ahead.shortlist(torch.arange(201)).numpy())
     block.observe(indices, calls)
     for index, count in zip(indices, calls, strict=True):
         ahead.observe(index[None], count)

@@ -87,13 +87,12 @@ def test_a_rival_that_fails_or_does_not_converge_drops_out(monkeypatch, fault):
     run_well = Propagation.run
 
     def run_badly(self, *arguments):
-        if not self.link.name.startswith("log"):
-            return run_well(self, *arguments)
-        if fault:
+        bad = np.array([link.name.startswith("log") for link in self.links])
+        if fault and bad.any():
             raise fault
-        run_well(self, *arguments)
-        self.settled = False
-        return 4e8
+        rest = run_well(self, *arguments)
+        self.settled = self.settled & ~bad
+        return rest + torch.tensor(4e8 * bad).view_as(rest)
 
     monkeypatch.setattr(Propagation, "run", run_badly)
     result = run(growth, 300)

@@ -45,7 +45,9 @@ class Plateau(Term):
     name = "plateau"
 
     def sd(self, at: Marginals) -> Tensor:
-        flatness, slope = _flatness(self.model, at.mean, self.threshold, self.side)
+        flatness, slope = _flatness(
+            self.model, at.mean, self.threshold, self.side, self.residual.scaling.scale
+        )
         sd, on = torch.zeros_like(slope), flatness.nonzero()[:, 0]
         if len(on):
             sd[on] = torch.hypot(*self.residual.marginals(at.points[on])) * flatness[on] / slope[on]
@@ -57,22 +59,21 @@ class Plateau(Term):
         return (lean + sd * correlated_draws(self.residual, at.points, count, rng)) / torch.hypot(mean, sd)
 
 
-def _flatness(model: LatentSurrogate, latent: Tensor, threshold: float, side: int) -> tuple[Tensor, Tensor]:
+def _flatness(
+    model: LatentSurrogate, latent: Tensor, threshold: float, side: int, spread: float
+) -> tuple[Tensor, Tensor]:
     """From 0 at the threshold to 1 where the link is flat; and the link's mean slope between the two.
 
     A change in the mean counts on the latent scale as that change over this slope. Where the plateau lies at
     the threshold itself, a mean that has all but reached it is on it too, on either side.
     """
     link, gap, step = model.link, latent - threshold, 1e-4 * model.scaling.scale
-    mean, local = link(latent), (link(latent + step) - link(latent - step)) / (2 * step)
-    slope = torch.where(gap.abs() > step, (mean - link(like(threshold, latent))) / gap, local)
+    mean, above, below, level = link(torch.stack([latent, latent + step, latent - step, latent - gap]))
+    local = (above - below) / (2 * step)
+    slope = torch.where(gap.abs() > step, (mean - level) / gap, local)
     beyond = (1 - local / slope) * (side * gap > step)
-    reached = 1 - (link.ends[side > 0] - mean).abs() / (_REACHED * _spread(model))
+    reached = 1 - (link.ends[side > 0] - mean).abs() / (_REACHED * spread)
     return torch.where(slope > 0, torch.maximum(beyond, reached).clamp(0, 1), 0.0), slope
-
-
-def _spread(model: LatentSurrogate) -> float:
-    return model.family.means.std(correction=0).item() or model.link.scale
 
 
 def plateaus(model: Surrogate, thresholds: Thresholds) -> list[Plateau]:
@@ -80,19 +81,19 @@ def plateaus(model: Surrogate, thresholds: Thresholds) -> list[Plateau]:
     if not isinstance(model, LatentSurrogate) or not any(model.link.fits):
         return []
     family, found = model.family, []
+    scaling = Scaling(model.scaling.cube, 0.0, family.means.std(correction=0).item() or model.link.scale)
     # A posterior that counts on calls in flight has sites besides.
     index = family.counts.argsort(descending=True, stable=True)[: 3 * _MOST_SITES]
-    sites, family = model.sites[index], family[index]
-    latent, sd = model.marginals(sites)
-    mean, spread = model.output_moments(latent, sd)
-    noise = family.variance(mean) / family.weights + spread.square()
-    scaling = Scaling(model.scaling.cube, 0.0, _spread(model))
+    latent = model.mean(model.sites[index])
     for side, threshold, fitted in zip((-1, 1), thresholds, model.link.fits, strict=True):
-        flatness = _flatness(model, latent, threshold, side)[0] * (family.sides == 0)
-        on = (flatness > 0.5).nonzero()[:_MOST_SITES, 0]
-        if fitted and len(on):
-            scale = scaling.scale * flatness[on]
-            residual = _residual(sites[on], (family.means - mean)[on] / scale, noise[on] / scale**2, scaling)
+        if not fitted:
+            continue
+        flatness = _flatness(model, latent, threshold, side, scaling.scale)[0] * (family.sides[index] == 0)
+        if len(on := (flatness > 0.5).nonzero()[:_MOST_SITES, 0]):
+            sites, own, scale = model.sites[index[on]], family[index[on]], scaling.scale * flatness[on]
+            mean, spread = model.output_moments(*model.marginals(sites))
+            noise = own.variance(mean) / own.weights + spread.square()
+            residual = _residual(sites, (own.means - mean) / scale, noise / scale**2, scaling)
             found.append(Plateau(0.0, model, threshold, side, residual))
     return found
 

@@ -132,10 +132,10 @@ def laplace_evidence(prior: Linearization, terms: SiteTerms, mode: list[Tensor])
         2 * shape
     )
 
-    directions = prior.directions(weights)
+    directions = prior.directions(weights[:, None])
     scores = torch.stack([by_spread, by_nu])
     information = torch.block_diag(0.5 * directions.mT @ (inverse @ directions), scores @ scores.mT)
     half = 0.5 * weights + pull
     by_covariance = inverse.addr_(half, weights, beta=-0.5, alpha=0.5).addr_(weights, half, alpha=0.5)
-    gradient = torch.cat([prior.pull_back(by_covariance, weights + pull), scores.sum(1)])
+    gradient = [prior.pull_back(by_covariance, weights + pull), scores.sum(1)]
     return gather(prior, value, gradient, information)

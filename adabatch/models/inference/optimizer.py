@@ -1,8 +1,7 @@
 """The one fitting loop: hyperparameters to the maximum of a likelihood's evidence."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,12 @@ from adabatch.models.inference.evidence import Evidence
 from adabatch.models.likelihoods.base import Likelihood
 from adabatch.models.priors.hyperparameters import Vector
 
-_LONGEST_STEP = 1.0
+_LONGEST_STEP, _MOST_STEPS = 1.0, 100
 # A search seldom gains more than this many times what its slope promises for the next step.
 _REACH = 2.0
+
+#: Yields points, is sent the evidence at each, and returns the best with its evidence.
+Search = Generator[Array, Evidence, tuple[Array, float]]
 
 
 class Optimum(NamedTuple):
@@ -32,39 +34,66 @@ def fit(
     likelihood: Likelihood,
     starts: Sequence[Array],
     tolerance: float,
-    steps: int = 100,
-    needed: float = -math.inf,
 ) -> Optimum:
     """The best that searches find from each of the prior's `starts`, at the sites `unit`.
 
-    Args:
-        tolerance: A search stops once a step promises less evidence than this.
-        needed: It gives up once this much evidence is out of reach.
+    A search stops once a step promises less evidence than `tolerance`.
     """
-    size = len(starts[0])
-    limits = np.vstack([vector.limits(*likelihood.signal_range(len(unit))), likelihood.limits])
-
-    def objective(values: Array) -> Evidence:
-        return likelihood.evidence(vector.linearize(values[:size], unit), values[size:])
-
-    search = partial(_maximize, objective, limits, steps, tolerance, needed)
-    best, height = search(np.concatenate([starts[0], likelihood.start]), None)
-    for start in starts[1:]:
-        other, other_height = search(np.concatenate([start, likelihood.start]), best)
-        if other_height > height:
+    limits, size = _limits(vector, unit, likelihood), len(starts[0])
+    best, height = None, -math.inf
+    for start in starts:
+        search = _search(
+            np.concatenate([start, likelihood.start]), limits, _MOST_STEPS, tolerance, -math.inf, best
+        )
+        ((other, other_height),) = _run([search], vector, unit, likelihood)
+        if best is None or other_height > height:
             best, height = other, other_height
+    assert best is not None
     return Optimum(best[:size], best[size:], height)
 
 
-def _maximize(
-    objective: Callable[[Array], Evidence],
-    limits: Array,
-    steps: int,
+def fit_each(
+    vector: Vector,
+    unit: Tensor,
+    likelihood: Likelihood,
+    starts: Sequence[Array],
     tolerance: float,
+    steps: int,
     needed: float,
-    start: Array,
-    found: Array | None,
-) -> tuple[Array, float]:
+) -> list[Array]:
+    """As `fit`, for a batch of likelihoods that have no hyperparameters: one search for each.
+
+    They give up once the evidence `needed` is out of reach.
+    """
+    limits = _limits(vector, unit, likelihood)
+    searches = [_search(start, limits, steps, tolerance, needed, None) for start in starts]
+    return [values for values, _ in _run(searches, vector, unit, likelihood)]
+
+
+def _limits(vector: Vector, unit: Tensor, likelihood: Likelihood) -> Array:
+    return np.vstack([vector.limits(*likelihood.signal_range(len(unit))), likelihood.limits])
+
+
+def _run(
+    searches: list[Search], vector: Vector, unit: Tensor, likelihood: Likelihood
+) -> list[tuple[Array, float]]:
+    """Each search's end and its evidence. One that has ended waits there for the rest."""
+    points, heights = [next(search) for search in searches], dict[int, float]()
+    size = len(points[0]) - len(likelihood.start)
+    while len(heights) < len(searches):
+        values = np.array(points) if len(points) > 1 else points[0]
+        found = likelihood.evidence(vector.linearize(values[..., :size], unit), values[..., size:])
+        for index, own in enumerate(map(Evidence, *found) if len(points) > 1 else [found]):
+            try:
+                points[index] = points[index] if index in heights else searches[index].send(own)
+            except StopIteration as end:
+                points[index], heights[index] = end.value
+    return [(point, heights[index]) for index, point in enumerate(points)]
+
+
+def _search(
+    start: Array, limits: Array, steps: int, tolerance: float, needed: float, found: Array | None
+) -> Search:
     """BFGS started from the objective's own curvature, which SciPy's bounded optimizers cannot take.
 
     A warm start then needs two or three factorisations, and one if little has changed. A search that heads
@@ -72,7 +101,7 @@ def _maximize(
     """
     low, high = limits.T
     point = np.clip(start, low, high)
-    here = objective(point)
+    here = yield point
     ridge = 0.1 * np.eye(len(point))
     curvature = here.curvature + ridge
     for _ in range(steps):
@@ -85,7 +114,7 @@ def _maximize(
             break
         for _ in range(6):
             trial = np.clip(point + step, low, high)
-            there = objective(trial)
+            there = yield trial
             if there.value > here.value:
                 break
             step *= 0.3

@@ -6,22 +6,29 @@ Propagating the pinned ones too would diverge whenever the kernel fits badly.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.priors.links import Link
-from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, invert
+from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, factorize_unchecked, invert
 
 #: Targets and variances of Gaussian observations that stand for some sites.
 StandIns = tuple[Tensor, Tensor]
 
 # In standard deviations: dense near the centre, and reaching 5.4.
 _NODES = 1.1 * np.sinh(np.linspace(-2.3, 2.3, 21))
+# Takes three sorted sets of those to their trapezoid weights, times the normal density's constant.
+_WIDTHS = (np.eye(63, k=-1) - np.eye(63, k=1) + np.diag([-1, *[0] * 61, 1])) / (2 * math.sqrt(2 * math.pi))
 _EVEN_NODES = np.linspace(-4, 4, 17)
 _CLEAR = 4.0
 # The log likelihood of a pinned site falls by this much within those standard errors; a Gaussian's by 8.
@@ -36,178 +43,286 @@ _UNSETTLED = 0.5
 
 
 class Propagation:
-    """The Gaussian stand-ins of a link's sites, on the latent scale.
+    """The Gaussian stand-ins of `k` sites behind each of `b` links, for standardised latent values.
+
+    Rivals are propagated as one batch, and none affects another. Columns have a row for each link and site.
 
     Attributes:
-        targets: `k` stand-in observations.
-        noise: Their variances.
-        start: A first guess at each site's latent value, which is finite on a plateau too.
-        settled: Whether the last `run` converged.
-        solved: The Cholesky factor and the inverse of `K + noise` as that left them, if it needed them.
+        scaling: `2 x b x 1`: the centres and the scales that standardise the latent values.
+        targets: The column of stand-in observations.
+        noise: That of their variances.
+        settled: For each link, whether the last `run` converged.
+        solved: The Cholesky factors and the inverses of `K + noise` as that left them, if it needed them.
     """
 
-    def __init__(self, family: Family, link: Link, warm: StandIns | None = None) -> None:
-        """`warm` has earlier targets and variances, of the first sites; a variance of 0 stands for none."""
-        given, family = family, family.loosened(link)
-        self.family, self.link, self.settled = family, link, True
+    def __init__(
+        self,
+        family: Family,
+        links: Sequence[Link],
+        warm: StandIns | None = None,
+        scaling: Tensor | None = None,
+    ) -> None:
+        """`warm` has earlier latent targets and variances, of the first rows; a variance of 0 means none."""
+        self.links, self._shape = links, (len(links), len(family.means))
+        self.settled, self._sizes = np.ones(len(links), dtype=bool), [len(family.means)] * len(links)
         self.solved: tuple[Tensor, Tensor] | None = None
-        means, errors, (floor, ceiling) = family.means, family.errors, link.ends
-        clear = (torch.minimum(means - floor, ceiling - means) > _CLEAR * errors) & (family.sides == 0)
-        edge = (errors / 2).clamp(0.01 * link.scale, 0.15 * link.scale)
-        inside = torch.where(clear, means, means.clamp(floor + edge, ceiling - edge))
-        self.start, reach = link.latent(inside), torch.where(clear, errors, edge) / 2
-        step = (link.latent(inside + reach) - link.latent(inside - reach)).clamp_min(1e-12)
+        self._needs_jitter = False
+        given = family[torch.arange(math.prod(self._shape), device=family.means.device) % len(family.means)]
+        self.family = family = replace(
+            given, weights=torch.cat([family.loosened(link).weights for link in links])
+        )
+        clear, start, step, own = self._placed()
 
-        nodes = self.start[:, None] + step[:, None] * like(_EVEN_NODES, means)
-        logs = family.log_likelihood(link(nodes))
+        nodes = torch.addcmul(start, step, like(_EVEN_NODES, start))
+        logs = family.log_likelihood(self._each(Link.__call__, nodes, self._sizes))
         log_mass, mean, variance = _moments(nodes, logs)
         # Where the noise grows with the mean, a site of zeros looks precise, yet rules out little.
-        clear &= logs.amax(1) - logs[:, [0, -1]].amax(1) > _LEAST_FALL
-        self._pinned_mass = (
-            torch.where(clear, log_mass + (step / 2).log(), 0.0).sum()
-            + 0.5 * (family.weights / given.weights).log().sum()
-        )
-        self.targets = torch.where(clear, mean, self.start)
-        self.noise = torch.where(clear, variance + 1e-3 * step.square(), math.inf)
-        self._loose = loose = (~clear).nonzero()[:, 0]
+        clear &= (logs.amax(1) - logs[:, :: len(_EVEN_NODES) - 1].amax(1) > _LEAST_FALL)[:, None]
+        targets, noise = start, torch.full_like(start, math.inf)
         if warm is not None:
-            old = loose[loose < len(warm[0])]
-            old = old[warm[1][old] > 0]
-            self.targets[old], self.noise[old] = warm[0][old], warm[1][old]
-        self._loose_family, self._own_precision = family[loose], step[loose] ** -2
-        self._own = link.latent(means[:, None] + errors[:, None] * like(_NODES, means))
+            old_targets, old_noise = pad(torch.stack(warm), (0, len(start) - len(warm[0])))[..., None]
+            targets, noise = (
+                torch.where(old_noise > 0, old_targets, start),
+                noise.where(old_noise <= 0, old_noise),
+            )
+
+        self.scaling = self._natural_scaling(start) if scaling is None else scaling
+        self._center, self._scale = center, scale = self.scaling.expand(2, *self._shape).reshape(2, -1, 1)
+        step = step / scale
+        self.targets = (mean.where(clear, targets) - center) / scale
+        self.noise = torch.where(
+            clear, variance / scale.square() + 1e-3 * step.square(), noise / scale.square()
+        )
+        loosening = 0.5 * (family.weights / given.weights).log()[:, None]
+        self._pinned_mass = (log_mass + (step / 2).log()).where(clear, 0.0) + loosening
+        self._own, self._own_precision = (own - center) / scale, step**-2
+        self._is_loose = ~to_numpy(clear).reshape(self._shape).astype(bool)
+
+    def _placed(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Flags for the sites that are clear of every plateau; a first guess at their latent values, which is
+        finite on a plateau too; about a standard error of that; and nodes that span their likelihoods.
+        """
+        family = self.family
+        means, errors = family.means[:, None], family.errors[:, None]
+        bounds = [(*link.ends, 0.01 * link.scale, 0.15 * link.scale) for link in self.links]
+        floor, ceiling, least, most = like(np.repeat(bounds, self._sizes, 0).T[..., None], means)
+        clear = (torch.minimum(means - floor, ceiling - means) > _CLEAR * errors) & (family.sides == 0)[
+            :, None
+        ]
+        edge = (errors / 2).clamp(least, most)
+        inside = means.where(clear, means.clamp(floor + edge, ceiling - edge))
+        about = torch.addcmul(inside, errors.where(clear, edge), like([0, -0.5, 0.5], means))
+        marks = torch.cat([about, torch.addcmul(means, errors, like(_NODES, means))], 1)
+        start, below, above, own = self._each(Link.latent, marks, self._sizes).split(
+            [1, 1, 1, len(_NODES)], 1
+        )
+        return clear, start, (above - below).clamp_min(1e-12), own
+
+    def _natural_scaling(self, start: Tensor) -> Tensor:
+        sd, center = torch.std_mean(start.view(self._shape), 1, correction=0, keepdim=True)
+        return torch.stack(
+            [center, torch.ones_like(sd) if self.family.natural_scale else sd.where(sd > 0, 1.0)]
+        )
+
+    def _each(self, method: Callable[[Link, Tensor], Tensor], rows: Tensor, sizes: list[int]) -> Tensor:
+        """Each link's method on its own rows, of which it has so many."""
+        if len(self.links) == 1:
+            return method(self.links[0], rows)
+        return torch.cat(list(map(method, self.links, rows.split(sizes))), -2)
 
     @property
     def all_pinned(self) -> bool:
-        return not len(self._loose)
+        return not self._is_loose.any()
 
-    def _cavities(self, mean: Tensor, covariance: Tensor, floor: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Each site's latent mean and variance given the others, and the inverse of `K + noise`."""
-        factor = factorize(covariance, self.noise + floor)
-        inverse = invert(factor)
-        self.solved = factor, inverse
-        total = 1 / inverse.diagonal()
-        cavity = self.targets - (inverse @ (self.targets - mean)) * total
-        return cavity, (total - self.noise).clamp_min(floor), inverse
+    @property
+    def stand_ins(self) -> StandIns:
+        """On the latent scale."""
+        return torch.addcmul(self._center, self.targets, self._scale)[:, 0], (
+            self.noise * self._scale.square()
+        )[:, 0]
+
+    def _part(self, flags: BoolArray) -> "_Part":
+        index = torch.as_tensor(np.flatnonzero(flags), device=self.noise.device)
+        columns = (self._own, self._own_precision, self._center, self._scale)
+        return _Part(
+            index, flags.sum(axis=1).tolist(), self.family[index], *(column[index] for column in columns)
+        )
+
+    @cached_property
+    def _loose(self) -> "_Part":
+        return self._part(self._is_loose)
+
+    def _cavities(self, mean: Tensor, covariance: Tensor, checked: bool = True) -> tuple[Tensor, Tensor]:
+        """Each site's latent mean and variance given the others."""
+        factor = (factorize if checked else factorize_unchecked)(
+            covariance, self.noise.view_as(mean) + NOISE_FLOOR
+        )
+        self.solved = factor, (inverse := invert(factor))
+        total = inverse.diagonal(dim1=-2, dim2=-1).reciprocal().reshape(-1, 1)
+        weights = (inverse @ (self.targets.view_as(mean) - mean)[..., None]).view(-1, 1)
+        return torch.addcmul(self.targets, weights, total, value=-1), (total - self.noise).clamp_min(
+            NOISE_FLOOR
+        )
 
     def _tilt(
-        self, index: Tensor, family: Family, mean: Tensor, variance: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Quadrature nodes, the cavity's log mass at each, and the log likelihood there.
+        self, part: "_Part", cavity: Tensor, sd: Tensor, targets: Tensor, noise: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Nodes in the cavity's sds, its log mass at each, the outputs' mean there, and the log likelihood.
 
         The nodes lie about the cavity, the likelihood and their product.
         """
-        sd, steps, noise = variance.sqrt()[:, None], like(_NODES, mean), self.noise[index]
-        gain = variance / (variance + noise)
-        center = torch.lerp(mean, self.targets[index], gain)[:, None]
-        own = self._own[index].clamp(center - 12 * sd, center + 12 * sd)
-        nodes = torch.cat(
-            [mean[:, None] + sd * steps, own, center + (gain * noise).sqrt()[:, None] * steps], 1
+        steps, left = like(_NODES, sd), noise / torch.addcmul(noise, sd, sd)
+        center = (1 - left) * (targets - cavity) / sd
+        own = ((part.own - cavity) / sd).clamp(center - 12, center + 12)
+        nodes = (
+            torch.cat([steps.expand_as(own), own, torch.addcmul(center, left.sqrt(), steps)], 1)
+            .sort(1)
+            .values
         )
-        nodes = nodes.sort(1).values
-        padded = torch.cat([nodes[:, :1], nodes, nodes[:, -1:]], 1)
-        widths = (padded[:, 2:] - padded[:, :-2]) / (2 * math.sqrt(2 * math.pi) * sd)
-        return (
-            nodes,
-            widths.log() - 0.5 * ((nodes - mean[:, None]) / sd).square(),
-            family.log_likelihood(self.link(nodes)),
-        )
+        prior = (nodes @ like(_WIDTHS, sd)).clamp_min_(0).log_().addcmul_(nodes, nodes, value=-0.5)
+        latent = torch.addcmul(torch.addcmul(part.center, cavity, part.scale), nodes, sd * part.scale)
+        fitted = self._each(Link.__call__, latent, part.sizes)
+        return nodes, prior, fitted, part.family.log_likelihood(fitted)
 
-    def _tilted(self, cavity: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _tilted(self, cavity: Tensor, variance: Tensor, targets: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
         """The loose sites' log mass, mean and variance.
 
         The nodes' small errors would add up over many sites that say little, so those that they make on
         the cavity alone are taken off, as far as the site leaves the cavity as it is.
         """
-        nodes, prior, likelihood = self._tilt(self._loose, self._loose_family, cavity, variance)
+        nodes, prior, _, likelihood = self._tilt(self._loose, cavity, sd := variance.sqrt(), targets, noise)
         (mass, own_mass), (mean, own_mean), (spread, own_spread) = _moments(
             nodes, torch.stack([prior + likelihood, prior])
         )
-        alike = (spread / variance).clamp_max(1)
+        alike = spread.clamp_max(1)
         # A site that is far from its cavity puts all its mass on the last node, which is no real precision.
-        least = torch.maximum(1e-8 * variance, 1 / (_MOST_GAIN * (1 / variance + self._own_precision)))
-        spread = (spread * (variance / own_spread) ** alike).clamp_min(least)
-        return mass - alike * own_mass, mean - alike * (own_mean - cavity), spread
+        least = ((1 / _MOST_GAIN) / (1 + variance * self._loose.own_precision)).clamp_min(1e-8)
+        return (
+            torch.addcmul(mass, alike, own_mass, value=-1),
+            torch.addcmul(cavity, sd, torch.addcmul(mean, alike, own_mean, value=-1)),
+            (spread / own_spread**alike).clamp_min(least) * variance,
+        )
 
-    def run(self, mean: Tensor, covariance: Tensor, unit: float, sweeps: int, tolerance: float) -> float:
-        """Match the stand-ins to a latent prior whose variances are of the order of `unit`.
+    def run(self, mean: Tensor, covariance: Tensor, sweeps: int, tolerance: float) -> Tensor:
+        """Match the stand-ins to a prior at the `k` sites, or to a batch of `b` priors.
 
         Returns what to add to the stand-ins' Gaussian log evidence to get the outputs'.
         """
-        loose = self._loose
-        if not len(loose):
-            return self._pinned_mass.item()
-        # Sites without a stand-in start by saying next to nothing, also together.
-        new = self.noise.isinf()
-        self.noise = torch.where(new, covariance.diagonal() * (1 + new.sum() / 3), self.noise)
-        damping, last = _DAMPING, math.inf
+        if self.all_pinned:
+            return self._pinned_mass.view_as(mean).sum(-1)
+        if self.solved is None:
+            # Sites without a stand-in start by saying next to nothing, also together.
+            new = self.noise.isinf()
+            vague = covariance.diagonal(dim1=-2, dim2=-1) * (1 + new.view_as(mean).sum(-1, keepdim=True) / 3)
+            self.noise = vague.reshape(-1, 1).where(new, self.noise)
+        loose, sizes = self._loose.index, self._loose.sizes
+        damping, last = np.full(len(sizes), _DAMPING), np.full(len(sizes), np.inf)
         for sweep in range(sweeps):
-            cavity, variance, inverse = self._cavities(mean, covariance, NOISE_FLOOR * unit)
-            cavity = cavity[loose]
-            variance = variance[loose]
-            targets = self.targets[loose]
-            noise = self.noise[loose]
-            (log_mass, tilted, spread), total = self._tilted(cavity, variance), variance + noise
-            gaps = tilted - torch.lerp(cavity, targets, variance / total)
-            # Many sites that each pull a little move the posterior's mean and sd a lot, so that counts too.
-            precision = torch.maximum(1 / spread - 1 / variance, _LEAST_PRECISION / variance)
-            sd = spread.sqrt()
-            pulls = mean.new_zeros(len(mean), 2)
-            pulls[loose] = torch.stack(
-                [gaps * (1 / variance + 1 / noise), (precision - 1 / noise) * sd / 2], 1
+            columns = torch.stack(
+                [*self._cavities(mean, covariance, self._needs_jitter), self.targets, self.noise]
             )
-            moves = (self.noise[:, None] * (inverse @ (covariance @ pulls)))[loose]
-            misses = torch.maximum(gaps.abs(), moves.abs().amax(1)) / sd
-            # The worst few sites of many may lag without harm.
-            mismatch = misses.kthvalue(math.ceil(0.97 * len(loose))).values.item()
-            if not mismatch >= tolerance or sweep == sweeps - 1:
+            cavity, variance, targets, noise = columns[:, loose]
+            (log_mass, tilted, spread), total = (
+                self._tilted(cavity, variance, targets, noise),
+                variance + noise,
+            )
+            held, own = variance.reciprocal(), noise.reciprocal()
+            precision = torch.maximum(spread.reciprocal() - held, _LEAST_PRECISION * held)
+            gaps, sd = tilted - torch.lerp(cavity, targets, variance / total), spread.sqrt()
+            pulls = torch.cat([gaps * (held + own), (precision - own) * sd / 2], 1)
+            mismatch = self._mismatch(torch.cat([gaps, self._moves(pulls, covariance) * noise], 1) / sd)
+            if np.isnan(mismatch).any() and not self._needs_jitter:
+                self._needs_jitter = True
+                return self.run(mean, covariance, sweeps - sweep, tolerance)
+            if not (mismatch >= tolerance).any() or sweep == sweeps - 1:
                 break
-            damping, last = damping if mismatch < last else max(0.7 * damping, 0.2), mismatch
-            shift = tilted * (precision + 1 / variance) - cavity / variance
-            self.noise[loose] = 1 / (1 / noise).lerp(precision, damping)
-            self.targets[loose] = (targets / noise).lerp(shift, damping) * self.noise[loose]
+            damping, last = np.where(mismatch < last, damping, np.maximum(0.7 * damping, 0.2)), mismatch
+            steps = like(np.repeat(damping * (mismatch >= tolerance), sizes)[:, None], sd)
+            shift, noise = (
+                tilted * (precision + held) - cavity * held,
+                own.lerp(precision, steps).reciprocal(),
+            )
+            self.noise[loose], self.targets[loose] = noise, (targets * own).lerp(shift, steps) * noise
         self.settled = mismatch < _UNSETTLED
-        stand_in = -0.5 * ((2 * math.pi * total).log() + (targets - cavity).square() / total)
-        return (self._pinned_mass + (log_mass - stand_in).sum()).item()
+        log_mass += 0.5 * ((2 * math.pi * total).log() + (targets - cavity).square() / total)
+        return self._pinned_mass.index_add(0, loose, log_mass).view_as(mean).sum(-1)
 
-    def releveled(self, mean: Tensor, covariance: Tensor, unit: float) -> Link:
-        """The link after a Newton step in its fitted ends, with their standard errors."""
-        family, link, free = self.family, self.link, np.flatnonzero(self.link.fits)
-        cavity, variance, _ = self._cavities(mean, covariance, NOISE_FLOOR * unit)
-        nodes, prior, likelihood = self._tilt(
-            torch.arange(len(cavity), device=mean.device), family, cavity, variance
+    def _moves(self, pulls: Tensor, covariance: Tensor) -> Tensor:
+        """How far the loose sites' pulls together move the posterior there, over their noise.
+
+        Many sites that each pull a little can move its mean and its sd a lot.
+        """
+        assert self.solved is not None
+        loose, inverse = self._loose.index, self.solved[1]
+        spread = pulls.new_zeros(len(self.noise), 2).index_copy_(0, loose, pulls)
+        return (inverse @ (covariance @ spread.view(*covariance.shape[:-1], 2))).view(-1, 2)[loose]
+
+    def _mismatch(self, misses: Tensor) -> Array:
+        """For each link. The worst few sites of many may lag without harm."""
+        parts = np.split(np.abs(to_numpy(misses)).max(axis=1), np.cumsum(self._loose.sizes)[:-1])
+        return np.array(
+            [np.sort(part)[math.ceil(0.97 * len(part)) - 1] if len(part) else 0.0 for part in parts]
         )
-        shares, fitted = (prior + likelihood).softmax(1) * (family.sides == 0)[:, None], link(nodes)
-        slopes, precision = link.slopes(fitted), family.weights[:, None] / family.variance(fitted)
+
+    def releveled(self, mean: Tensor, covariance: Tensor) -> list[Link]:
+        """The links after a Newton step in their fitted ends, with their standard errors."""
+        family, (cavity, variance) = self.family, self._cavities(mean, covariance)
+        everything = self._part(np.ones(self._shape, dtype=bool))
+        _, prior, fitted, likelihood = self._tilt(
+            everything, cavity, variance.sqrt(), self.targets, self.noise
+        )
+        shares = (prior + likelihood).softmax(1) * (family.sides == 0)[:, None]
+        slopes = self._each(Link.slopes, fitted, self._sizes)
+        precision = family.weights[:, None] / family.variance(fitted)
         scores = slopes * (precision * (family.means[:, None] - fitted))
-        average = (scores * shares).sum(2)
-        # What a site would say of an end if its latent value were known, less what doubt about that takes.
-        known = (slopes.square() * precision * shares).sum(2)
-        left = (known - (scores.square() * shares).sum(2) + average.square()).clamp_min(0)
-        slope, information, on_plateau = to_numpy(
-            torch.stack([average.sum(1), (left + 0.02 * known).sum(1), left[:, self._loose].sum(1)])
-        )
-        rooms = np.abs(np.array(link.ends) - family.thresholds)
-        moves, errors = np.zeros(2), np.zeros(2)
-        extremes = to_numpy(family.errors[torch.stack([family.means.argmin(), family.means.argmax()])])
-        errors[free] = np.minimum(
-            (on_plateau + 1e-300) ** -0.5, np.maximum(0.25 * rooms, np.minimum(extremes, rooms))
-        )[free]
-        # An end keeps to its own side of the threshold, and within what a mean can be.
-        moves[free] = np.clip(
-            slope[free] / information[free], -2 * rooms[free] - errors[free], 2 * rooms[free] + errors[free]
-        )
-        moves = np.array([min(moves[0], 0.7 * rooms[0]), max(moves[1], -0.7 * rooms[1])])
-        lowest, highest = np.subtract(family.support, link.ends, where=link.fits, out=np.zeros(2))
-        moves = np.array([max(moves[0], lowest), min(moves[1], highest)])
-        return replace(
-            link.moved(*np.nan_to_num(moves).tolist()), errors=(float(errors[0]), float(errors[1]))
-        )
+        moments = (torch.stack([scores, scores.square(), slopes.square() * precision]) * shares).sum(3)
+        found = to_numpy(torch.cat([moments.flatten(0, 1), torch.stack([family.means, family.errors])]))
+        by_link = found.reshape(4, 2, *self._shape).transpose(2, 0, 1, 3)
+        return [
+            _releveled(link, family, loose, *own) if any(link.fits) else link
+            for link, loose, own in zip(self.links, self._is_loose, by_link, strict=True)
+        ]
+
+
+class _Part(NamedTuple):
+    """Some rows, how many of them each link has, and what their quadrature needs."""
+
+    index: Tensor  # type: ignore[assignment]
+    sizes: list[int]
+    family: Family
+    own: Tensor
+    own_precision: Tensor
+    center: Tensor
+    scale: Tensor
+
+
+def _releveled(
+    link: Link, family: Family, loose: BoolArray, scores: Array, squares: Array, known: Array, outputs: Array
+) -> Link:
+    """From `2 x k` expectations for the floor and the ceiling: of each site's score, of its square, and of
+    what it would say if its latent value were known. `outputs` are the sites' means and errors.
+    """
+    # Doubt about the latent value takes some of that away.
+    left = np.maximum(known - squares + scores**2, 0)
+    information, on_plateau = (left + 0.02 * known).sum(axis=1), left[:, loose].sum(axis=1)
+    free, rooms = np.flatnonzero(link.fits), np.abs(np.array(link.ends) - family.thresholds)
+    moves, errors = np.zeros(2), np.zeros(2)
+    extremes = outputs[1, [outputs[0].argmin(), outputs[0].argmax()]]
+    most = np.maximum(0.25 * rooms, np.minimum(extremes, rooms))
+    errors[free] = np.minimum((on_plateau + 1e-300) ** -0.5, most)[free]
+    # An end keeps to its own side of the threshold, and within what a mean can be.
+    reach = 2 * rooms[free] + errors[free]
+    moves[free] = np.clip(scores.sum(axis=1)[free] / information[free], -reach, reach)
+    moves = np.array([min(moves[0], 0.7 * rooms[0]), max(moves[1], -0.7 * rooms[1])])
+    lowest, highest = np.subtract(family.support, link.ends, where=link.fits, out=np.zeros(2))
+    moves = np.array([max(moves[0], lowest), min(moves[1], highest)])
+    return replace(link.moved(*np.nan_to_num(moves).tolist()), errors=(float(errors[0]), float(errors[1])))
 
 
 def _moments(nodes: Tensor, logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log total, the mean and the variance of each row's masses."""
-    total = logs.logsumexp(-1)
-    shares = (logs - total[..., None]).exp()
-    mean = (shares * nodes).sum(-1)
-    return total, mean, (shares * (nodes - mean[..., None]).square()).sum(-1)
+    """Columns of the log total, the mean and the variance of each row's masses."""
+    top = logs.amax(-1, keepdim=True)
+    shares = (logs - top).clamp_min_(-700).exp_()
+    total = shares.sum(-1, keepdim=True)
+    mean = (shares * nodes).sum(-1, keepdim=True) / total
+    return total.log() + top, mean, (nodes - mean).square_().mul_(shares).sum(-1, keepdim=True) / total

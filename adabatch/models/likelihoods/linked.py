@@ -1,8 +1,9 @@
 """A family behind a link, by expectation propagation."""
 
-import math
+from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,62 +24,60 @@ _SWEEPS, _FINAL_SWEEPS = 15, 40
 class Linked(Likelihood):
     """Propagation starts from the `warm` stand-ins, and ends once moments agree to within `mismatch` sds.
 
+    With several links, `evidence` takes a batch of priors, one for each.
+
     Attributes:
-        last: The prior that `evidence` saw last, and the log evidence that it found.
+        last: The prior that `evidence` saw last, and the log evidence that it found for each link.
     """
 
-    last: tuple[Linearization, float]
+    last: tuple[Linearization, Array]
 
-    def __init__(self, family: Family, link: Link, warm: StandIns | None, mismatch: float) -> None:
-        self.family, self.link, self._warm, self._mismatch = family, link, warm, mismatch
+    def __init__(
+        self,
+        family: Family,
+        links: Sequence[Link],
+        warm: StandIns | None,
+        mismatch: float,
+        scaling: Tensor | None = None,
+    ) -> None:
+        """`scaling` is as for `Propagation`; by default it follows from the sites."""
+        self.family, self.links = family, links
+        self._warm, self._mismatch, self._scaling = warm, mismatch, scaling
 
     @cached_property
     def sites(self) -> Propagation:
-        return Propagation(self.family, self.link, self._warm)
-
-    @cached_property
-    def scaling(self) -> tuple[float, float]:
-        """The centre and the scale that standardise the latent values."""
-        start = self.sites.start
-        return start.mean().item(), 1.0 if self.family.natural_scale else start.std(
-            correction=0
-        ).item() or 1.0
+        return Propagation(self.family, self.links, self._warm, self._scaling)
 
     def signal_range(self, sites: int) -> tuple[float, float]:
         return super().signal_range(sites)[0], _MOST_SIGNAL
 
-    def _latent(self, prior: Linearization) -> tuple[Tensor, Tensor, float]:
-        center, scale = self.scaling
-        return prior.mean * scale + center, prior.covariance * scale**2, scale**2
-
     def evidence(self, prior: Linearization, own: Array) -> Evidence:
-        sites, (center, scale) = self.sites, self.scaling
-        rest = sites.run(*self._latent(prior), _SWEEPS, self._mismatch) - len(prior.mean) * math.log(scale)
-        known = sites.solved and (sites.solved[0].div_(scale), sites.solved[1].mul_(scale**2))
-        found = gaussian_evidence(
-            prior, (sites.targets - center) / scale, sites.noise / scale**2, False, known
-        )
+        sites, mean = self.sites, prior.mean
+        rest = sites.run(mean, prior.covariance, _SWEEPS, self._mismatch)
+        targets, noise = sites.targets.view_as(mean), sites.noise.view_as(mean)
+        found = gaussian_evidence(prior, targets, noise, False, sites.solved, rest)
         # A propagation that has not converged can claim any evidence.
-        value = found.value + rest
-        self.last = prior, value if sites.settled and math.isfinite(value) else -math.inf
-        return found._replace(value=self.last[1])
+        self.last = prior, np.where(sites.settled & np.isfinite(found.value), found.value, -np.inf)
+        return found._replace(value=self.last[1].reshape(mean.shape[:-1])[()])
 
     def relevel(self) -> None:
-        """Take a step in the link's fitted ends, under the last prior."""
-        link = self.sites.releveled(*self._latent(self.last[0]))
-        self.sites = Propagation(self.family, link, (self.sites.targets, self.sites.noise))
+        """Take a step in the links' fitted ends, under the last prior."""
+        sites, prior = self.sites, self.last[0]
+        links = sites.releveled(prior.mean, prior.covariance)
+        self.sites = Propagation(self.family, links, sites.stand_ins, sites.scaling)
 
     def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
-        family, (center, scale) = self.family, self.scaling
-        found = mean.new_zeros(len(mean), 2)
+        family, warm = self.family, mean.new_zeros(2, len(mean))
         if self._warm is not None:
-            found[: len(self._warm[0])] = torch.stack(self._warm, 1)
+            warm[:, : len(self._warm[0])] = torch.stack(self._warm)
+        scaling = self.sites.scaling if self._scaling is None else self._scaling
+        center, scale = scaling.flatten()
+        targets, noise = (warm[0] - center) / scale, warm[1] / scale.square()
         # A site is matched to those of its own part alone; the posterior then takes them all.
-        for part in solver.parts(unit):
-            sites = Propagation(family[part], self.link, (found[part, 0], found[part, 1]))
-            prior = mean[part] * scale + center, covariance[part[:, None], part].mul_(scale**2)
-            sites.run(*prior, scale**2, _FINAL_SWEEPS, self._mismatch)
-            found[part] = torch.stack([sites.targets, sites.noise], 1)
-        targets, noise = (found[:, 0] - center) / scale, found[:, 1] / scale**2
+        for part in solver.parts(unit) if self._mismatch < np.inf else ():
+            sites = Propagation(family[part], self.links, (warm[0, part], warm[1, part]), scaling)
+            within = covariance if len(part) == len(mean) else covariance[part[:, None], part]
+            sites.run(mean[part], within, _FINAL_SWEEPS, self._mismatch)
+            targets[part], noise[part] = sites.targets[:, 0], sites.noise[:, 0]
         factor = solver.factorize(covariance, noise)
         return Solution(factor.solve(targets - mean), noise, factor, noise * family.counts, family.noise)

@@ -67,6 +67,8 @@ class Quasi(Family):
     """It targets the mean, whatever the noise's shape."""
 
     law: Integrated
+    #: Whether any site only shows its side.
+    censored: bool
 
     @property
     def words(self) -> str:
@@ -88,13 +90,9 @@ class Quasi(Family):
     def _peaks(self) -> Tensor:
         return self.law.quasi(self.means, self.means)[:, None]
 
-    @cached_property
-    def _censored(self) -> bool:
-        return bool(self.sides.any())
-
     def log_likelihood(self, mean: Tensor) -> Tensor:
         logs = self.weights[:, None] * (self.law.quasi(self.means[:, None], mean) - self._peaks)
-        if not self._censored:
+        if not self.censored:
             return logs
         past = log_ndtr((mean - self.means[:, None]) * (self.sides / self.errors)[:, None])
         return torch.where(self.sides[:, None] == 0, logs, past)

@@ -15,7 +15,13 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
-from adabatch.models.priors.kernels import ModulePrior, Prior, StationaryPrior
+from adabatch.models.priors.kernels import (
+    ModulePrior,
+    Prior,
+    StationaryPrior,
+    covariance_and_slope,
+    scaled_features,
+)
 from adabatch.models.priors.lengthscales import RANGE, Independent, Penalty, usual_log_lengthscale
 
 _FLAT = Penalty(0.0, np.empty(0), np.empty((0, 0)))
@@ -58,7 +64,7 @@ class Linearization:
     Attributes:
         pull_back: From an objective's derivatives in `covariance` (symmetric; overwritten) and in
             `mean`, to its `p` derivatives.
-        directions: From `k` weights `a`, to the `k x p` derivatives of `covariance @ a + mean`; zero
+        directions: From `k x 1` weights `a`, to the `k x p` derivatives of `covariance @ a + mean`; zero
             where they have no closed form.
     """
 
@@ -102,7 +108,8 @@ class Vector(ABC):
     def linearize(self, values: Array, x: Tensor) -> Linearization: ...
 
     def read(self) -> Array:
-        return np.concatenate([np.empty(0), *(to_numpy(p).ravel() for p in self.parameters)])
+        parts = [parameter.detach().flatten() for parameter in self.parameters]
+        return to_numpy(torch.cat(parts)).astype(np.float64) if parts else np.empty(0)
 
     def write(self, values: Array) -> None:
         start = 0
@@ -137,41 +144,53 @@ class StationaryVector(Vector):
         start[: self._dimension] = usual_log_lengthscale(self._dimension)
         return [start]
 
-    def _at(self, values: Array, reference: Tensor) -> StationaryPrior:
-        d = self._dimension
-        smoothness = getattr(self.covar_module.base_kernel, "nu", math.inf)
-        constant = float(values[d + 1]) if len(values) > d + 1 else 0.0
-        return StationaryPrior(smoothness, like(np.exp(values[:d]), reference), math.exp(values[d]), constant)
+    @property
+    def _smoothness(self) -> float:
+        return getattr(self.covar_module.base_kernel, "nu", math.inf)
 
     def prior(self) -> StationaryPrior:
-        return self._at(self.read(), self.covar_module.raw_outputscale)
+        values, d = self.read(), self._dimension
+        constant = float(values[d + 1]) if len(values) > d + 1 else 0.0
+        lengthscale = like(np.exp(values[:d]), self.covar_module.raw_outputscale)
+        return StationaryPrior(self._smoothness, lengthscale, math.exp(values[d]), constant)
 
     def linearize(self, values: Array, x: Tensor) -> Linearization:
-        prior, size = self._at(values, x), len(values)
-        features = prior.features(x)
-        covariance, slope = prior.covariance_and_slope(features)
-        z, ones = features[:, :-2], features[:, -1:]
-        squares = z.square()
-
+        """`values` may be a batch."""
+        d, size = self._dimension, values.shape[-1]
+        features = scaled_features(x, like(np.exp(values[..., None, :d]), x))
+        covariance, slope = covariance_and_slope(self._smoothness, features, np.exp(values[..., d]))
+        z, ones = features[..., :d], features[..., -1:]
+        powers = torch.cat([ones, z, squares := z.square()], -1)
         # Both expand (z_i - z_j)², which spares a k x k x d array.
+
+        def by_lengthscale(moments: Tensor) -> Tensor:
+            total, first, second = moments.split_with_sizes([1, d, d], -1)
+            return second.addcmul(squares, total).addcmul_(z, first, value=-2)
+
         def pull_back(by_covariance: Tensor, by_mean: Tensor) -> Tensor:
-            signal = torch.dot(by_covariance.reshape(-1), covariance.view(-1))
-            weighted = by_covariance.mul_(slope)
-            lengths = 2 * (weighted.sum(1) @ squares - (z * (weighted @ z)).sum(0))
-            return torch.cat([lengths, signal[None], by_mean.sum()[None]])[:size]
+            signal = torch.linalg.vecdot(by_covariance.flatten(-2), covariance.flatten(-2))
+            lengths = by_lengthscale(by_covariance.mul_(slope) @ powers).sum(-2)
+            return torch.cat([lengths, torch.stack([signal, by_mean.sum(-1)], -1)], -1)[..., :size]
 
         def directions(weights: Tensor) -> Tensor:
-            moments = slope @ (weights[:, None] * torch.cat([ones, z, squares], 1))
-            total, first, second = moments.split_with_sizes([1, z.shape[1], z.shape[1]], 1)
-            lengths = squares * total - 2 * z * first + second
-            return torch.cat([lengths, (covariance @ weights)[:, None], ones], 1)[:, :size]
+            return torch.cat([by_lengthscale(slope @ (weights * powers)), covariance @ weights, ones], -1)[
+                ..., :size
+            ]
 
-        return Linearization(values, prior.mean(x), covariance, pull_back, directions, self._penalty(values))
+        constant = values[..., d + 1 :] if size > d + 1 else 0 * values[..., :1]
+        mean = like(constant.repeat(len(x), -1), x)
+        return Linearization(values, mean, covariance, pull_back, directions, self._penalty(values))
 
     def _penalty(self, values: Array) -> Penalty:
         prior = getattr(self.covar_module.base_kernel, "lengthscale_prior", None)
-        known = isinstance(prior, Independent)
-        return (prior.penalty(values[: self._dimension]) if known else _FLAT).padded(len(values))
+        if not isinstance(prior, Independent):
+            return _FLAT
+        logs = values[..., : self._dimension]
+        return (
+            prior.penalty(logs)
+            if logs.ndim == 1
+            else Penalty(*map(np.array, zip(*map(prior.penalty, logs), strict=True)))
+        )
 
 
 class ModuleVector(Vector):

@@ -15,6 +15,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from adabatch._checks import Array
 from adabatch._device import like
 
 #: Each named kernel's Matérn smoothness.
@@ -72,39 +73,53 @@ class StationaryPrior(Prior):
         return x.new_full(x.shape[:-1], self.signal)
 
     def features(self, x: Tensor) -> Tensor:
-        """`(z, |z|², 1)` for the scaled points `z`: a squared distance is bilinear in these."""
-        z = (x - 0.5) / self.lengthscale
-        norm = torch.linalg.vecdot(z, z).unsqueeze(-1)
-        return torch.cat([z, norm, torch.ones_like(norm)], -1)
+        return scaled_features(x, self.lengthscale)
 
     @cached_property
     def _form(self) -> Tensor:
-        """Gives the squared-exponential's log₂, or the Matérn's squared distance, from features."""
-        rbf, d = self.smoothness == math.inf, len(self.lengthscale)
-        factor = -0.5 * _LOG2_E if rbf else 2 * self.smoothness
-        form = np.diag([-2 * factor] * d + [0, math.log2(self.signal) if rbf else 0])
-        form[d, d + 1] = form[d + 1, d] = factor
-        return like(form, self.lengthscale)
+        return like(_form(self.smoothness, len(self.lengthscale), np.array(self.signal)), self.lengthscale)
 
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:
         bilinear = a @ (b @ self._form).mT if a.numel() > b.numel() else (a @ self._form) @ b.mT
         # exp2 is several times faster than exp on a CPU.
-        return bilinear.exp2_() if self.smoothness == math.inf else self._matern(bilinear)[0]
-
-    def covariance_and_slope(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """`K`, and `S` such that `dK/d log lengthscale_j` is `S` times the squared scaled gap in `j`."""
         if self.smoothness == math.inf:
-            covariance = self.kernel(features, features)
-            return covariance, covariance
-        covariance, distance, decay = self._matern(features @ self._form @ features.mT)
-        slope = decay.mul_(3) if self.smoothness == 1.5 else decay.mul_(distance.add_(1)).mul_(5 / 3)
-        return covariance, slope
+            return bilinear.exp2_()
+        return _matern(self.smoothness, bilinear, math.log2(self.signal))[0]
 
-    def _matern(self, squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        distance = squared.clamp_min_(1e-30).sqrt()
-        decay = (distance * -_LOG2_E).add_(math.log2(self.signal)).exp2_()
-        polynomial = distance + 1 if self.smoothness == 1.5 else (distance + 1).add_(squared, alpha=1 / 3)
-        return polynomial * decay, distance, decay
+
+def scaled_features(x: Tensor, lengthscale: Tensor) -> Tensor:
+    """`(z, |z|², 1)` for the scaled points `z`: a squared distance is bilinear in these."""
+    z = (x - 0.5) / lengthscale
+    norm = (z * z).sum(-1, keepdim=True)
+    return torch.cat([z, norm, torch.ones_like(norm)], -1)
+
+
+def covariance_and_slope(smoothness: float, features: Tensor, signal: Array) -> tuple[Tensor, Tensor]:
+    """`K`, and `S` such that `dK/d log lengthscale_j` is `S` times the squared scaled gap in `j`."""
+    bilinear = features @ like(_form(smoothness, features.shape[-1] - 2, signal), features) @ features.mT
+    if smoothness == math.inf:
+        return bilinear.exp2_(), bilinear
+    covariance, distance, decay = _matern(
+        smoothness, bilinear, like(np.log2(signal)[..., None, None], features)
+    )
+    return covariance, decay.mul_(3) if smoothness == 1.5 else decay.mul_(distance.add_(1)).mul_(5 / 3)
+
+
+def _form(smoothness: float, d: int, signal: Array) -> Array:
+    """Gives the squared-exponential's log₂, or the Matérn's squared distance, from features."""
+    rbf = smoothness == math.inf
+    factor, form = -0.5 * _LOG2_E if rbf else 2 * smoothness, np.zeros((*signal.shape, d + 2, d + 2))
+    form[..., range(d), range(d)] = -2 * factor
+    form[..., d, d + 1] = form[..., d + 1, d] = factor
+    form[..., -1, -1] = np.log2(signal) if rbf else 0
+    return form
+
+
+def _matern(smoothness: float, squared: Tensor, log2_signal: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+    distance = squared.clamp_min_(1e-30).sqrt()
+    decay = (distance * -_LOG2_E).add_(log2_signal).exp2_()
+    polynomial = distance + 1 if smoothness == 1.5 else (distance + 1).add_(squared, alpha=1 / 3)
+    return polynomial * decay, distance, decay
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Priors on the log lengthscales. Each gives its log density, gradient and curvature, on the host."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,14 +21,15 @@ _SHARED_GRID = np.arange(-1.0, math.log(RANGE[1]), 0.05)
 class Penalty(NamedTuple):
     """A log hyperprior, its gradient, and a positive estimate of minus its Hessian."""
 
-    value: float
+    value: Any
     gradient: Array
     curvature: Array
 
     def padded(self, size: int) -> "Penalty":
         """With further hyperparameters, whose prior is flat."""
-        gradient, curvature, own = np.zeros(size), np.zeros((size, size)), len(self.gradient)
-        gradient[:own], curvature[:own, :own] = self.gradient, self.curvature
+        *batch, own = self.gradient.shape
+        gradient, curvature = np.zeros((*batch, size)), np.zeros((*batch, size, size))
+        gradient[..., :own], curvature[..., :own, :own] = self.gradient, self.curvature
         return Penalty(self.value, gradient, curvature)
 
 
@@ -43,7 +44,7 @@ class Independent(LogNormalPrior):
     @classmethod
     def of(cls, dimension: int) -> "Independent":
         location = math.sqrt(2) + 0.5 * math.log(dimension)
-        return cls(*torch.tensor([location, _VARIANCE**0.5], dtype=torch.float64))
+        return cls(*torch.tensor([location, _VARIANCE**0.5], dtype=torch.float64), validate_args=False)
 
     def penalty(self, logs: Array) -> Penalty:
         gap, curvature = logs - usual_log_lengthscale(len(logs)), 1 / _VARIANCE

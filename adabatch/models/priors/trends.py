@@ -40,8 +40,8 @@ class Trend(Kernel):
         self, warps: Sequence[Warp], own_units: Tensor, moments: Tensor, raw_variances: Tensor
     ) -> None:
         super().__init__()
-        self._warps = warps
-        self.register_buffer("own_units", own_units.clone())
+        self._warps, self._own = warps, bool(own_units)
+        self.register_buffer("own_units", own_units.to(moments).clone())
         self.register_buffer("moments", moments.clone())
         self.raw_variances = torch.nn.Parameter(raw_variances.detach().clone())
 
@@ -51,7 +51,7 @@ class Trend(Kernel):
         columns = Warps(warps, unit).values(unit) if own_units else unit
         sd = columns.std(0, correction=0)
         moments = torch.stack([columns.mean(0), torch.where(sd > 0, sd, 1.0)])
-        return cls(warps, like(own_units, unit), moments, unit.new_zeros(degree))
+        return cls(warps, torch.tensor(float(own_units), device="cpu"), moments, unit.new_zeros(degree))
 
     @property
     def degree(self) -> int:
@@ -59,12 +59,12 @@ class Trend(Kernel):
 
     def in_words(self) -> str:
         shape = "linear" if self.degree == 1 else "quadratic"
-        return f"a {shape} trend" + (" in the inputs' own units" if self.own_units else "")
+        return f"a {shape} trend" + (" in the inputs' own units" if self._own else "")
 
     def basis(self) -> Basis:
         """From `... x n x d` points to `... x n x degree x (d + 1)` terms, whose squares sum to about 1."""
-        degree, (center, scale) = self.degree, self.moments.clone()
-        return _Terms(Warps(self._warps, center) if self.own_units else None, center, scale, degree)
+        center, scale = self.moments.clone()
+        return _Terms(Warps(self._warps, center) if self._own else None, center, scale, self.degree)
 
     def features(self, unit: Tensor) -> Tensor:
         """Those whose inner products are the covariance."""
@@ -160,7 +160,7 @@ class TrendVector(Vector):
 
         def directions(weights: Tensor) -> Tensor:
             return torch.cat(
-                [rest.directions(weights), (terms * (weights @ flat).view(degree, -1)).sum(2)], 1
+                [rest.directions(weights), (terms * (weights.mT @ flat).view(degree, -1)).sum(2)], 1
             )
 
         return replace(
@@ -169,5 +169,4 @@ class TrendVector(Vector):
             covariance=torch.addmm(rest.covariance, flat, flat.mT),
             pull_back=pull_back,
             directions=directions,
-            penalty=rest.penalty.padded(len(values)),
         )

@@ -74,10 +74,11 @@ class Contest:
         """
         judge = build(LinkedGP)
         dimension = judge.dimension
-        with torch.device(judge.bounds.device):
+        # These only describe priors: a race keeps its values on the host.
+        with torch.device("cpu"):
             vectors: dict[str, Vector] = {
                 kernel: StationaryVector(
-                    ConstantMean().to(judge.bounds), stationary_kernel(smoothness, dimension, Shared)
+                    ConstantMean().double(), stationary_kernel(smoothness, dimension, Shared)
                 )
                 for kernel, smoothness in SMOOTHNESS.items()
             }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,11 +11,11 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch.models.inference.optimizer import fit
+from adabatch.models.inference.optimizer import fit_each
 from adabatch.models.inference.propagation import StandIns
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.likelihoods.linked import Linked
-from adabatch.models.priors.hyperparameters import Vector
+from adabatch.models.priors.hyperparameters import StationaryVector, Vector
 from adabatch.models.priors.links import Link
 from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.selection.screen import promising_trend
@@ -35,8 +36,8 @@ _MISMATCH = 0.15
 _ROUGHLY = 0.15
 _FIRST_STEPS, _STEPS, _FINALISTS = 3, 25, 2
 # The first look is on a few sites, and the finalists are compared on more.
-_FIRST_SITES, _SITES_PER_INPUT, _MOST_SITES = 70, 10, 320
-# That leaves a quadratic trend in very many inputs twice as many sites as coefficients.
+_FIRST_SITES, _SITES_PER_INPUT = 70, 10
+# This leaves a quadratic trend in very many inputs twice as many sites as coefficients.
 _LEAST_PER_INPUT = 4
 
 
@@ -83,33 +84,46 @@ class Race(NamedTuple):
 
 
 def improve(
-    trial: Trial,
+    trials: Sequence[Trial],
     vector: Vector,
     unit: Tensor,
     family: Family,
     steps: int = _STEPS,
     tolerance: float = 0.0,
     needed: float | None = None,
-) -> Trial:
-    """The trial after up to `steps` steps in its hyperparameters, and one in its link's ends.
+) -> list[Trial]:
+    """Trials of one kernel after up to `steps` steps in their hyperparameters, and one in their links' ends.
 
-    `tolerance` and, in a race, the evidence `needed` end the search early, as for `fit`.
+    Several are fitted as one batch, without their stand-ins. `tolerance` and, in a race, the evidence
+    `needed` end the search early, as for `fit_each`.
     """
-    likelihood = Linked(family, trial.link, trial.stand_ins, _MISMATCH * (2 if steps == 1 else 1))
+    links, warm = [trial.link for trial in trials], trials[0].stand_ins if len(trials) == 1 else None
+    likelihood = Linked(family, links, warm, _MISMATCH * (2 if steps == 1 else 1))
     tolerance = max(tolerance, 0.02 if likelihood.sites.all_pinned else _ROUGHLY)
     least = -math.inf if needed is None else needed
-    values, own, _ = fit(vector, unit, likelihood, [trial.values], tolerance, steps, least)
+    ends = fit_each(vector, unit, likelihood, [trial.values for trial in trials], tolerance, steps, least)
+    values, none = np.array(ends) if len(ends) > 1 else ends[0], np.empty(0)
     if not np.array_equal(likelihood.last[0].values, values):
-        likelihood.evidence(vector.linearize(values, unit), own)
-    if any(trial.link.fits) and not family.exact and steps > 1 and likelihood.last[1] > least:
+        likelihood.evidence(vector.linearize(values, unit), none)
+    if (
+        any(any(link.fits) for link in links)
+        and not family.exact
+        and steps > 1
+        and likelihood.last[1].max() > least
+    ):
         likelihood.relevel()
         # Only a rival needs its evidence anew. Any other fit is followed by a propagation anyway.
         if needed is not None or likelihood.sites.noise.isinf().any():
-            likelihood.evidence(vector.linearize(values, unit), own)
-    sites, (center, scale), evidence = likelihood.sites, likelihood.scaling, likelihood.last[1]
-    return Trial(
-        sites.link, trial.kernel, values, center, scale, (sites.targets, sites.noise), evidence, trial.trend
+            likelihood.evidence(likelihood.last[0], none)
+    sites = likelihood.sites
+    stand_ins = zip(*(part.split(len(unit)) for part in sites.stand_ins), strict=True)
+    found = zip(
+        trials, sites.links, ends, *sites.scaling[..., 0].tolist(), stand_ins, likelihood.last[1], strict=True
     )
+    return [
+        Trial(link, trial.kernel, end, center, scale, own, float(evidence), trial.trend)
+        for trial, link, end, center, scale, own, evidence in found
+    ]
 
 
 def race(
@@ -120,10 +134,10 @@ def race(
     order: Tensor,
     holder: str | None,
     margin: float,
-    extra_sites: int,
+    most: int,
     warps: Sequence[Warp] | None,
 ) -> Race:
-    """Fit the entries, and then the best link with the other kernels and with a trend.
+    """Look at the entries as one batch, fit the best few, and try the best with other kernels and a trend.
 
     A rival that fails or does not converge drops out.
 
@@ -131,33 +145,31 @@ def race(
         order: The sites' indices, those that best tell rivals apart first.
         holder: The link chosen last, which is always a finalist. The entries start from its lengthscales.
         margin: A finalist is given up once it cannot come this close to the best.
-        extra_sites: Those that finalists are compared on, beyond the usual number.
+        most: The sites that finalists are compared on, unless there are very many inputs.
         warps: Of the inputs, if trends are raced too.
     """
 
-    def attempt(trial: Trial, steps: int, size: int, rivals: Sequence[Trial] = ()) -> Trial:
-        best = max((rival.score for rival in rivals), default=-math.inf)
-        needed = best - (max(margin, _HOPELESS) if steps < _STEPS else margin) + trial.price
-        sites = order[:size].sort().values
-        if trial.stand_ins is not None and len(trial.stand_ins[0]) != len(sites):
-            trial = replace(trial, stand_ins=None)
-        vector: Any = vectors[trial.kernel]
-        vector = vector if trial.trend is None else TrendVector(vector, trial.trend)
-        try:
-            return improve(trial, vector, unit[sites], family[sites], steps, _CLOSE_ENOUGH, needed)
-        except (ValueError, ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
-            return replace(trial, evidence=-math.inf)
+    def attempt(trials: Sequence[Trial], steps: int, size: int, rivals: Sequence[Trial] = ()) -> list[Trial]:
+        first, sites = trials[0], order[:size].sort().values
+        needed = max((rival.score for rival in rivals), default=-math.inf) - margin + first.price
+        if first.stand_ins is not None and len(first.stand_ins[0]) != len(sites):
+            trials = [replace(trial, stand_ins=None) for trial in trials]
+        vector: Any = vectors[first.kernel]
+        vector = vector if first.trend is None else TrendVector(vector, first.trend)
+        if len(trials) == 1 or isinstance(vector, StationaryVector):
+            with suppress(ValueError, ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
+                return improve(trials, vector, unit[sites], family[sites], steps, _CLOSE_ENOUGH, needed)
+        # One that fails must not take the others with it.
+        return [found for trial in trials if len(trials) > 1 for found in attempt([trial], steps, size)]
 
     def ranked(trials: list[Trial]) -> list[Trial]:
         return sorted(
             (trial for trial in trials if trial.evidence > -math.inf), key=lambda trial: -trial.score
         )
 
-    most = max(_MOST_SITES, _LEAST_PER_INPUT * unit.shape[1]) + extra_sites
+    most = max(most, _LEAST_PER_INPUT * unit.shape[1])
     few = min(_FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], most)
-    looks: list[Trial] = []
-    for entry in sorted(entries, key=lambda entry: entry.link.name != holder):
-        looks = ranked([*looks, attempt(entry, 1 if holder else _FIRST_STEPS, few, looks)])
+    looks = ranked(attempt(entries, 1 if holder else _FIRST_STEPS, few))
     lost = [trial.link.name for trial in looks if trial.score < looks[0].score - _LOST]
     finalists = _FINALISTS * (2 if margin == math.inf else 1)
     close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
@@ -171,21 +183,22 @@ def race(
         ]
     trials: list[Trial] = []
     for trial in close:
-        trials = ranked([*trials, attempt(trial, _STEPS, most, trials)])
+        trials = ranked(trials + attempt([trial], _STEPS, most, trials))
     for best in trials[:1]:
         # The kernels run from smooth to rough. Past one that loses clearly, the next would lose too.
         kernels = list(vectors)
         place = kernels.index(best.kernel)
         for side in (kernels[:place][::-1], kernels[place + 1 :]):
             for kernel in side:
-                other = attempt(replace(best, kernel=kernel), _STEPS, most, trials)
-                trials = ranked([*trials, other])
-                if -math.inf < other.score < best.score - _CLEARLY:
+                other = ranked(attempt([replace(best, kernel=kernel)], _STEPS, most, trials))
+                trials = ranked(trials + other)
+                if other and other[0].score < best.score - _CLEARLY:
                     break
     if warps is not None:
         plain = [trial for trial in trials if trial.link.name == "identity"]
         for trial in {trial.link.name: trial for trial in plain[:1] + trials[:1]}.values():
+            assert trial.stand_ins is not None
             if trend := promising_trend(unit[order[:most].sort().values], warps, *trial.stand_ins):
                 values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
-                trials = ranked([*trials, attempt(replace(trial, values=values, trend=trend), _STEPS, most)])
+                trials = ranked(trials + attempt([replace(trial, values=values, trend=trend)], _STEPS, most))
     return Race(trials, tuple(lost))

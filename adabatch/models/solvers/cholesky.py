@@ -24,6 +24,14 @@ def factorize(covariance: Tensor, noise: Tensor) -> Tensor:
     raise ValueError("The covariance of the sites is not positive definite: check the kernel and the noise.")
 
 
+def factorize_unchecked(covariance: Tensor, noise: Tensor) -> Tensor:
+    """`factorize` without a wait for the device. A factor that fails has NaN on its diagonal."""
+    _progress.step()
+    factor, failed = torch.linalg.cholesky_ex(torch.diag_embed(noise).add_(covariance))
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.bool()[..., None], torch.nan)
+    return factor
+
+
 def factorize_posterior(covariance: Tensor, noise: Tensor) -> Tensor:
     """`factorize` for a posterior's covariance. That has the prior's rounding errors, which can swamp it."""
     factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(noise))
@@ -41,7 +49,12 @@ def solve(factor: Tensor, vector: Tensor) -> Tensor:
 
 def invert(factor: Tensor) -> Tensor:
     """The inverse of a matrix from its Cholesky factor, laid out by rows."""
-    inverse = torch.cholesky_inverse(factor)
+    if factor.device.type == "cpu":
+        inverse = torch.cholesky_inverse(factor)
+    else:  # That takes a third of the arithmetic of this, but waits for the device to check itself.
+        inverse = torch.cholesky_solve(
+            torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device), factor
+        )
     return inverse if inverse.is_contiguous() else inverse.mT
 
 

@@ -145,8 +145,10 @@ class Search(Stage):
 
     def _runnable(self, points: Array, step: Round) -> Array:
         """Old sites that are not feasible are fitted but never run: the nearest feasible point stands in."""
-        domain, sites = self.settings.domain, to_numpy(step.model.sites)
-        barred = ~domain.allows(points)
+        domain = self.settings.domain
+        if not (barred := ~domain.allows(points)).any():
+            return points
+        sites = to_numpy(step.model.sites)
         barred[barred] = locate(sites, points[barred]) >= 0
         if not barred.any():
             return points
