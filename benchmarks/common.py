@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import adabatch
 from adabatch.experiments.objects import build, level_set
@@ -51,21 +50,6 @@ def solve(overrides, seed):
     start = time.perf_counter()
     result = adabatch.estimate(**running, **defining, **options, seed=seed, progress=False)
     return result, problem, time.perf_counter() - start
-
-
-def count_operations(overrides):
-    """The torch operations of one run. Each would be a launch on a GPU, or a view."""
-
-    class Counter(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            self.count += 1
-            return operation(*args, **(kwargs or {}))
-
-    with Counter() as counter:
-        solve(overrides, 0)
-    return counter.count
 
 
 def score(overrides, seed):

@@ -1,21 +1,27 @@
-"""Error, rounds, seconds and peak memory beside a plain BoTorch loop and `hetgpy`, on the same seeds."""
+"""Error, rounds, seconds and peak memory beside a plain BoTorch loop and `hetgpy`, on the same seeds.
+
+With `--device cuda` it sets that GPU against the CPU instead, for results and for time.
+"""
 
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+import adabatch
 from adabatch import problems
-from benchmarks import common, peers
+from benchmarks import common, devices, peers
 
 BUDGETS = {"branin": 2000, "hartman6": 6000}
 # Ours, the peer, the least speed-up, and whether the error must match. The model is `gp` unless named.
 TARGETS = [
     ("hartman6", "MSA", "BoTorch 10", 50, True),
-    ("hartman6", "MSA, auto", "BoTorch 10", 25, True),
+    ("hartman6", "MSA, auto", "BoTorch 10", 40, True),
+    ("hartman6", "MSA, auto, printed", "BoTorch 10", 25, True),
     ("hartman6", "ADSA", "BoTorch 48", 2.5, True),
     ("hartman6", "ADSA", "hetgpy 48", 1, True),
     ("hartman6", "FB", "BoTorch 10", 5, False),
@@ -24,7 +30,7 @@ TARGETS = [
 
 
 def overrides(name, who, budget):
-    scheme, _, model = who.partition(", ")
+    scheme, _, model = who.removesuffix(", printed").partition(", ")
     return f"problem={name} scheme={scheme} model={model or 'gp'} budget={budget}"
 
 
@@ -39,7 +45,10 @@ def run(name, who, seed, device, budget):
         seconds = time.perf_counter() - start
     else:
         result, _, seconds = common.solve(overrides(name, who, budget) + f" device={device}", seed)
-        contains, rounds = result.contains, result.rounds
+        contains, rounds, start = result.contains, result.rounds, time.perf_counter()
+        if who.endswith("printed"):
+            str(result)
+            seconds += time.perf_counter() - start
     return problem.scorer().error_rate(contains), rounds, seconds
 
 
@@ -56,13 +65,13 @@ def start_up(*words):
     times = []
     for _ in range(5):
         start = time.perf_counter()
-        subprocess.run([sys.executable, *words], check=True, capture_output=True)
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run([sys.executable, *words], check=True, capture_output=True, cwd=folder)
         times.append(time.perf_counter() - start)
     return np.median(times)
 
 
-def main():
-    options = common.arguments(__doc__, device={"default": "cpu"}, threads={"type": int, "default": 1})
+def beside_peers(options):
     contenders = {(name, who): None for name, *pair, _, _ in TARGETS for who in pair} | {
         ("branin", "hetgpy 50"): None
     }
@@ -91,12 +100,55 @@ def main():
             same_error and errors.mean() > peer_errors.mean() + slack
         )
         common.row(name, ours, peer, f"{peer_seconds / seconds:.1f}", target, common.verdict(met))
-    print()
-    for who in ("MSA", "MSA, auto"):
-        count = common.count_operations(overrides("hartman6", who, BUDGETS["hartman6"]))
-        print(f"torch operations of {who} on hartman6: {count:,}")
-    print(f"import adabatch: {start_up('-c', 'import adabatch'):.2f} s")
+
+
+def commands(_):
+    print(f"\nimport adabatch: {start_up('-c', 'import adabatch'):.2f} s")
     print(f"adabatch --help: {start_up('-m', 'adabatch', '--help'):.2f} s")
+    imports = start_up("-c", "import botorch, hydra, matplotlib.pyplot")
+    whole = start_up("-m", "adabatch.run", "scheme=ADSA", "problem=hartman6")
+    print(f"ADSA on hartman6 by Hydra: {whole:.1f} s, or {whole / imports:.2f} times importing what it needs")
+
+
+def chance_limit(options):
+    common.header("A 95% chance limit on one input", "Miss of the crossing", "Coverage", "Sites", "Seconds")
+    found = common.over_seeds(options, _chance_limit, None, 10)
+    means = (f"{found[key].mean():.3g}" for key in ("sites", "seconds"))
+    common.row(
+        "20,000 calls, with `print`", common.mean(found["miss"]), f"{found['covered'].mean():.0%}", *means
+    )
+
+
+def _chance_limit(_, seed):
+    def wait(load, rng):
+        return rng.exponential(1 / (1 - load[:, 0]))
+
+    start, exact = time.perf_counter(), 1 - np.log(20) / 10
+    limit = adabatch.Below(10, probability=0.95)
+    str(result := adabatch.estimate(wait, [(0.1, 0.99)], limit, 20_000, vectorized=True, seed=seed))
+    seconds, (estimate, low, high) = time.perf_counter() - start, result.crossings()[0]
+    return {
+        "miss": abs(estimate - exact),
+        "covered": low <= exact <= high,
+        "sites": len(result.design),
+        "seconds": seconds,
+    }
+
+
+PARTS = {"peers": beside_peers, "commands": commands, "chance": chance_limit, "counts": devices.counts}
+
+
+def main():
+    options = common.arguments(
+        __doc__,
+        device={"default": "cpu"},
+        threads={"type": int, "default": 1},
+        parts={"nargs": "*", "default": list(PARTS), "choices": list(PARTS)},
+    )
+    if options.device != "cpu":
+        sys.exit(0 if devices.against_cpu(options.device, options.threads, options.seeds or 3) else 1)
+    for part in options.parts:
+        PARTS[part](options)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ import torch
 from scipy import stats
 
 import adabatch
-from adabatch import Above, Below, _device, acquisition, bermudan, models, schemes
+from adabatch import Above, Below, _device, acquisition, bermudan, models, problems, schemes
+from adabatch.models.solvers.cholesky import invert
+from benchmarks import devices
 from tests import toys
 from tests.device import DeviceError, simulated_device
 from tests.toys import GRID, bowl, noisy
@@ -41,6 +43,12 @@ CASES = {
     "hetgp": {"model": "hetgp", "scheme": schemes.DDSA(acquisition="isur", optimizer="gradient")},
     "own kernel": {"model": partial(models.ReplicatedGP, kernel=gpytorch.kernels.RQKernel())},
     "rare": {"measure": [stats.norm(0.2, 0.04)] * 2, "noise_variance": lambda x: x[:, 0] / 10, "model": "gp"},
+    "a trend": {
+        "simulate": lambda x: x.sum(axis=1),
+        "bounds": [stats.expon()] * 2,
+        "threshold": 3,
+        "budget": 25,
+    },
     "several limits": {"simulate": both, "threshold": {"a": Below(0.8), "b": Above(0.5)}, "model": "gp"},
     "a band": {"threshold": [Above(0.6), Below(1.0)]},
     "near the optimum": {"threshold": adabatch.NearOptimum(0.5), "model": "gp"},
@@ -119,6 +127,36 @@ def test_an_option_is_priced_the_same_on_the_device():
     with simulated_device():
         found = price(device="cuda")
     assert found.bracket == price().bracket
+
+
+@pytest.mark.parametrize(("model", "operations", "waits"), [("auto", 56_000, 1000), ("gp", 29_000, 700)])
+def test_a_run_on_hartman6_keeps_to_its_operations_and_waits(model, operations, waits):
+    problem = problems.hartman6()
+    with simulated_device() as device:
+        keywords = {"model": model, "noise_variance": 1.0, "side": problem.side, "budget": 6000}
+        str(study("cuda", simulate=problem, bounds=problem.bounds, threshold=problem.threshold, **keywords))
+    assert device.operations < operations
+    assert device.waits < waits
+
+
+@pytest.mark.usefixtures("coarse")
+def test_the_benchmark_of_a_gpu_tells_agreement_from_a_fault(capsys):
+    def faulty(sites, device, seed):
+        return devices.told(sites, device, seed + (device != "cpu"))
+
+    with simulated_device():
+        assert devices.against_cpu("cuda", 1, 1, {"told": (devices.told, 60)})
+        assert not devices.against_cpu("cuda", 1, 1, {"told": (faulty, 60)})
+    assert "DISAGREE" in capsys.readouterr().out
+
+
+def test_the_two_ways_to_invert_a_factor_agree(monkeypatch):
+    monkeypatch.undo()
+    root = torch.tensor(np.random.default_rng(0).normal(size=(3, 9, 9))).tril() + 4 * torch.eye(9)
+    with simulated_device():
+        found = invert(root.to("cuda")).cpu()
+    torch.testing.assert_close(found, invert(root))
+    torch.testing.assert_close(found, torch.linalg.inv(root @ root.mT))
 
 
 def test_the_device_catches_an_array_that_is_taken_without_a_copy(monkeypatch):

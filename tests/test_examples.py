@@ -1,30 +1,11 @@
 """Every example runs: the scripts, and each Python and shell block of the README and the docs."""
 
-import os
 import re
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```" in page.read_text("utf-8")
-]
-ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-ENVIRONMENT |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
-
-
-def run(words, folder):
-    done = subprocess.run(words, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert not re.search(
-        r"(<string>|examples.\w+\.py):\d+: UserWarning: (?!\d+ of \d+ calls failed)|^warning: ",
-        done.stderr,
-        re.M,
-    ), done.stderr
-    return done.stdout
+from docs.refresh import BLOCK, PAGES, ROOT, figures, refreshed, run
 
 
 @pytest.mark.parametrize(
@@ -42,21 +23,14 @@ def test_a_script_confirms_its_pick(name, low, high, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs(page, tmp_path):
-    """A block that opens with a comment naming a file is that file. The rest run: Python, then shell.
-
-    Blocks marked `console` set up the environment or need a cluster, and have tests of their own.
-    """
-    code = {"python": "", "sh": ""}
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
-        if named := re.match(r"# ([\w/]+\.(?:py|yaml))\n", block):
-            (tmp_path / named[1]).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / named[1]).write_text(block, "utf-8")
-        elif language in code:
-            code[language] += block
-        else:
-            assert language in ("console", "text")
-    run([sys.executable, "-c", code["python"]], tmp_path)
-    run(["bash", "-ec", code["sh"]], tmp_path)
+    text = page.read_text("utf-8")
+    # Figures vary from one machine to the next, but how each printed block begins does not.
+    before, after = (
+        [re.sub(r"[\d.,e+-]*\d", "#", block).split()[:3] for _, block in BLOCK.findall(version)]
+        for version in (text, refreshed(text, tmp_path))
+    )
+    assert before == after
+    assert all((tmp_path / name).exists() for name in figures(text))
 
 
 def test_links_lead_somewhere():

@@ -18,15 +18,11 @@ from adabatch.acquisition.pointwise import (
     MisclassificationProbability,
 )
 from adabatch.acquisition.sur import AdaptiveBatchSUR, GradientSUR
+from adabatch.models.interop.ax import register_acquisitions
 from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.space.measure import sobol
 
-
-def _given(**arguments: Any) -> dict[str, Any]:
-    return {name: value for name, value in arguments.items() if value is not None}
-
-
-@acqf_input_constructor(
+_POINTWISE = (
     ContourUCB,
     MisclassificationProbability,
     ContourEntropy,
@@ -34,6 +30,15 @@ def _given(**arguments: Any) -> dict[str, Any]:
     GradientSUR,
     AdaptiveBatchSUR,
 )
+_INTEGRATED = (TargetedIMSE, IntegratedSUR)
+register_acquisitions(*_POINTWISE, *_INTEGRATED)
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+@acqf_input_constructor(*_POINTWISE)
 def _pointwise_inputs(
     model: Model,
     threshold: float = 0.0,
@@ -58,7 +63,7 @@ def _pointwise_inputs(
     }
 
 
-@acqf_input_constructor(TargetedIMSE, IntegratedSUR)
+@acqf_input_constructor(*_INTEGRATED)
 def _integrated_inputs(
     model: Model,
     bounds: list[tuple[float, float]] | None = None,

@@ -145,9 +145,19 @@ def shown_inputs(result: "Result") -> list[int]:
 
 
 def default_anchor(result: "Result") -> Array:
-    """The point of the contour that is nearest to the centre of its mass."""
-    draws, domain = result.integrals, result.measure.domain
+    """The point of the contour that is nearest to the centre of its mass. Idle inputs take their medians."""
+    draws, domain, active = result.integrals, result.measure.domain, result.joint.active
     near = np.argsort(np.abs(draws.depth))[: max(1, len(draws.depth) // 100)]
     unit = domain.to_unit(draws.points[near])
     center = np.average(unit, axis=0, weights=draws.weights[near] + 1e-300)
-    return draws.points[near[np.square(unit - center).sum(axis=1).argmin()]]
+    anchor = draws.points[near[np.square(unit - center)[:, active].sum(axis=1).argmin()]]
+    plain = np.sort(result.measure.draw(1025, np.random.default_rng(0)), axis=0)
+    medians, spreads = plain[512], plain[-50] - plain[50]
+    # Round values are easier to read, and to give again as `at`.
+    pairs = zip(np.where(active, anchor, medians), spreads, active, strict=True)
+    tidy = [
+        round(value, int(1 + on - np.floor(np.log10(spread)))) if spread else value
+        for value, spread, on in pairs
+    ]
+    tidied = domain.snap(np.array([tidy]))
+    return tidied[0] if domain.allows(tidied)[0] else anchor

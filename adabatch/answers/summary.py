@@ -80,19 +80,14 @@ def _error(result: "Result") -> str:
 
 
 def _active_inputs(result: "Result") -> list[str]:
-    """The largest effects first."""
-    active, domain = result.joint.active, result.measure.domain
-    if not (
-        idle := domain.freedom
-        - sum(entry.size > 1 for entry, on in zip(domain.inputs, active, strict=True) if on)
-    ):
+    active, inputs = result.joint.active, result.measure.domain.inputs
+    if not (idle := sum(entry.size > 1 and not on for entry, on in zip(inputs, active, strict=True))):
         return []
-    names = [result.names[i] for i in (-result.joint.effects).argsort(kind="stable") if active[i]]
-    more = f" and {len(names) - _NAMED_INPUTS} more" if len(names) > _NAMED_INPUTS else ""
-    return [
-        f"The inputs that matter: {', '.join(names[:_NAMED_INPUTS])}{more}. "
-        f"The calls show next to no effect of the other {counted(idle, 'input')}."
-    ]
+    largest = [index for index in (-result.joint.effects).argsort(kind="stable") if active[index]]
+    names = ", ".join(result.names[index] for index in sorted(largest[:_NAMED_INPUTS]))
+    more = f" and {len(largest) - _NAMED_INPUTS} lesser ones" if len(largest) > _NAMED_INPUTS else ""
+    others = counted(idle, "other input")
+    return [f"The inputs that matter: {names}{more}. The calls show next to no effect of {others}."]
 
 
 def _crash(result: "Result", region: "CrashRegion") -> str:

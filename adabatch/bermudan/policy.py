@@ -13,40 +13,58 @@ from adabatch._checks import BoolArray, whole
 from adabatch._device import parse_device
 from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
 from adabatch.models.priors.kernels import SMOOTHNESS, Prior, StationaryPrior
+from adabatch.models.priors.trends import TrendPrior
 from adabatch.models.surrogate import Scaling, Surrogate
 from adabatch.space.cube import Cube
 from adabatch.space.domain import as_points
 
-FORMAT_VERSION = 1
+#: Version 2 added trends. A policy that has none is still written as version 1.
+FORMAT_VERSION = 2
 _PAYOFFS: dict[str, Any] = {"BasketPut": BasketPut, "MaxCall": MaxCall}
 _CHUNK_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
 class Rule:
-    """One date's posterior mean of payoff less continuation value."""
+    """One date's posterior mean of payoff less continuation value.
+
+    Attributes:
+        trend: The `2 x d` coefficients of the unit cube's coordinates and of their squares, if any.
+    """
 
     prior: Prior
     scaling: Scaling
     unit_sites: Tensor
     weights: Tensor
+    trend: Tensor | None = None
 
     @classmethod
     def of(cls, model: Surrogate) -> "Rule":
         # Only the sign of the advantage matters, so a latent scale serves once its zero is the outputs'.
         scaling = replace(model.scaling, center=model.scaling.center - float(model.latent(0.0)))
-        return cls(model.prior, scaling, model.scaling.cube.unit(model.sites), model.solution.weights)
+        prior, sites, weights = model.prior, model.scaling.cube.unit(model.sites), model.solution.weights
+        if not isinstance(prior, TrendPrior):
+            return cls(prior, scaling, sites, weights)
+        # Three values along each input settle an additive quadratic.
+        steps = torch.eye(sites.shape[1]).to(sites)
+        points = torch.cat([steps, -steps, 0 * steps])
+        values = (prior.covariance(points, sites) - prior.rest.covariance(points, sites)) @ weights
+        ahead, behind, origin = values.view(3, -1)
+        rest = replace(prior.rest, constant=prior.rest.constant + origin[0].item())
+        return cls(
+            rest, scaling, sites, weights, torch.stack([ahead - behind, ahead + behind - 2 * origin]) / 2
+        )
 
     def advantage(self, states: Tensor) -> Tensor:
         """At `n x d` states. Beyond the box it is as at the nearest face, as a GP would forget the trend."""
         parts = (
             self.scaling.cube.unit(states).clamp_(0, 1).split(max(256, _CHUNK_ENTRIES // len(self.weights)))
         )
-        means = [
-            self.prior.covariance(part, self.unit_sites) @ self.weights + self.prior.mean(part)
-            for part in parts
-        ]
-        return torch.cat(means) * self.scaling.scale + self.scaling.center
+        return torch.cat([self._mean(part) for part in parts]) * self.scaling.scale + self.scaling.center
+
+    def _mean(self, unit: Tensor) -> Tensor:
+        mean = self.prior.covariance(unit, self.unit_sites) @ self.weights + self.prior.mean(unit)
+        return mean if self.trend is None else mean + unit @ self.trend[0] + unit.square() @ self.trend[1]
 
     def to_json(self) -> dict[str, Any]:
         prior, scaling = self.prior, self.scaling
@@ -55,6 +73,7 @@ class Rule:
         kernel = next(name for name, smoothness in SMOOTHNESS.items() if smoothness == prior.smoothness)
         tensors = {"lengthscale": prior.lengthscale, "low": scaling.cube.low, "width": scaling.cube.width}
         tensors |= {"unit_sites": self.unit_sites, "weights": self.weights}
+        tensors |= {} if self.trend is None else {"trend": self.trend}
         numbers = {
             "signal": prior.signal,
             "constant": prior.constant,
@@ -74,7 +93,8 @@ class Rule:
         prior = StationaryPrior(SMOOTHNESS[stored["kernel"]], tensor("lengthscale", assets), signal, constant)
         scaling = Scaling(Cube(tensor("low", assets), tensor("width", assets)), center, scale)
         sites = tensor("unit_sites", -1, assets)
-        return cls(prior, scaling, sites, tensor("weights", len(sites)))
+        trend = tensor("trend", 2, assets) if "trend" in stored else None
+        return cls(prior, scaling, sites, tensor("weights", len(sites)), trend)
 
 
 class Policy:
@@ -113,7 +133,9 @@ class Policy:
         built_in = type(payoff) in _PAYOFFS.values()
         stored = {
             "format": "adabatch-policy",
-            "format_version": FORMAT_VERSION,
+            "format_version": 1
+            if all(rule.trend is None for rule in self.rules.values())
+            else FORMAT_VERSION,
             "payoff": {"name": type(payoff).__name__, "strike": payoff.strike} if built_in else None,
             "dates": self.dates,
             "assets": self.assets,
@@ -142,7 +164,7 @@ class Policy:
                 }
         except (ValueError, KeyError, TypeError, RuntimeError, AttributeError) as error:
             raise ValueError(f"{path} is not a saved policy, or is damaged: {error!r}") from None
-        if version != FORMAT_VERSION:
+        if version > FORMAT_VERSION:  # type: ignore[operator]
             raise ValueError(
                 f"{path} has format version {version}, newer than this release reads. Upgrade adabatch."
             )

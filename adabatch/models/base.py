@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -22,9 +22,10 @@ from adabatch._checks import MAX_INPUTS, Array, IntArray, choice, flag, number, 
 from adabatch._device import like, to_numpy
 from adabatch._progress import working
 from adabatch.design import Design, locate
-from adabatch.models.data import Data, input_box, pool_rows
+from adabatch.models.data import Data, input_box, pool_rows, weigh_rows
 from adabatch.models.inference.optimizer import fit
 from adabatch.models.interop.likelihood import SiteLikelihood
+from adabatch.models.interop.parameters import Honouring, LogParameter
 from adabatch.models.interop.transform import OutputUnits
 from adabatch.models.likelihoods.base import Likelihood
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
@@ -64,6 +65,8 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     likelihood: SiteLikelihood
     #: Buffers with a row for each site that the last fit saw.
     _per_site: tuple[str, ...] = ()
+    #: Whether a state dict held those for more sites than there are, so that they were left out.
+    _lacks_sites = False
     #: A fit ends once a step promises less log evidence than this.
     fit_tolerance = 0.01
 
@@ -77,6 +80,7 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         kernel: str | Kernel = "rbf",
         mean: str | Mean = "constant",
         prior: bool | type[Independent] = True,
+        train_Yvar: Any = None,
     ) -> None:
         """Pool the rows into sites. Call `fit` next.
 
@@ -89,11 +93,16 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             kernel: `"rbf"`, `"matern52"`, `"matern32"`, or a GPyTorch kernel on the unit cube.
             mean: `"constant"`, `"zero"` (in the outputs' own units) or a GPyTorch mean.
             prior: Whether a named kernel's lengthscales get BoTorch's log-normal prior.
+            train_Yvar: `n x 1` known variances of the rows, in place of `noise_variance`.
         """
         shape = real_array(train_X, "train_X").shape
         if len(shape) != 2 or not shape[0] or not 0 < shape[1] <= MAX_INPUTS:
             raise ValueError(f"train_X has shape {shape}: expected (n, d), with at most {MAX_INPUTS} inputs.")
         design = pool_rows(train_X, train_Y, shape[1])
+        if train_Yvar is not None:
+            if noise_variance is not None:
+                raise ValueError("noise_variance and train_Yvar both give the noise: leave one out.")
+            design, noise_variance = weigh_rows(train_X, train_Y, train_Yvar, shape[1])
         if noise_variance is not None and not callable(noise_variance):
             noise_variance = number(noise_variance, "noise_variance", at_least=0)
         bounds, warps = bounds if isinstance(bounds, Layout) else (bounds, ())
@@ -395,10 +404,10 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             self._set_trend(_within(state_dict, prefix + _TREND))
         for name in self._per_site:
             saved = state_dict.get(prefix + name, getattr(self, name))
+            # A fold of a cross-validation has fewer sites than the model that it takes after.
             if len(saved) > len(self.design):
-                raise ValueError(
-                    f"The state dict is of a model with {len(saved)} sites; this has {len(self.design)}."
-                )
+                saved = state_dict[prefix + name] = saved[:0]
+                self._lacks_sites = True
             setattr(self, name, self.bounds.new_zeros(saved.shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
@@ -448,14 +457,17 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
             None if self._known_noise is None else KnownNoise(self._known_noise, self._scaling().scale ** 2)
         )
 
-    def _maximize(self, data: Data, likelihood: Likelihood, fresh: bool) -> Array:
-        """Fit the prior's hyperparameters with the likelihood's, and return the latter."""
+    def _maximize(
+        self, data: Data, likelihood: Likelihood, fresh: bool, own: Sequence[LogParameter] = ()
+    ) -> None:
+        """Fit the prior's hyperparameters with the likelihood's, which are stored as its `own` parameters."""
         vector = self._vector
         starts = [vector.read()]
         starts += [other for other in vector.fresh() if fresh and not np.array_equal(other, starts[0])]
-        values, own, _ = fit(vector, data.unit, likelihood, starts, self.fit_tolerance)
+        values, logs, _ = fit(vector, data.unit, Honouring(likelihood, own), starts, self.fit_tolerance)
         vector.write(values)
-        return own
+        for parameter, log in zip(own, logs, strict=True):
+            parameter.write(log)
 
 
 def _within(state: dict[str, Any], prefix: str) -> dict[str, Any]:

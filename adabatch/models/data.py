@@ -1,12 +1,16 @@
 """What a model is given: rows pooled into sites, and the inputs' box."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, Array, real_array
-from adabatch.design import Design
+from adabatch._device import like
+from adabatch.design import Design, locate
+from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.space.domain import as_points
 
 
@@ -30,6 +34,36 @@ def pool_rows(X: Any, Y: Any, dimension: int) -> Design:
     if len(design) > MAX_SITES:
         raise ValueError(f"train_X has {len(design):,} distinct rows: the limit is {MAX_SITES:,} sites.")
     return design
+
+
+def weigh_rows(X: Any, Y: Any, Yvar: Any, dimension: int) -> tuple[Design, NoiseVariance]:
+    """The design of rows that each have their own variance, and a noise that gives it the same posterior."""
+    design, variances = pool_rows(X, Y, dimension), real_array(Yvar, "train_Yvar").ravel()
+    if len(variances) != design.counts.sum() or not (np.isfinite(variances) & (variances >= 0)).all():
+        raise ValueError("train_Yvar must have a finite variance, not below zero, for each row of train_Y.")
+    if not variances.any():
+        return design, 0.0
+    site = locate(design.sites, as_points(X, dimension, "train_X"))
+    precisions = 1 / np.maximum(variances, 1e-12 * variances.max())
+    totals = np.bincount(site, precisions)
+    means = np.bincount(site, precisions * real_array(Y, "train_Y").ravel()) / totals
+    return Design.from_rows(design.sites[site], means[site]), _Nearest(design.sites, design.counts / totals)
+
+
+@dataclass(frozen=True, eq=False)
+class _Nearest:
+    """A value for each site, as a function of points: that of the nearest."""
+
+    sites: Array
+    values: Array
+
+    def __call__(self, points: Tensor) -> Tensor:
+        widths = like(np.where(np.ptp(self.sites, axis=0) > 0, np.ptp(self.sites, axis=0), 1), points)
+        mode = "donot_use_mm_for_euclid_dist"
+        distances = torch.cdist(
+            points.detach() / widths, like(self.sites, points) / widths, compute_mode=mode
+        )
+        return like(self.values, points)[distances.argmin(1)]
 
 
 def input_box(bounds: Any, sites: Array) -> Array:

@@ -48,6 +48,13 @@ class HeteroskedasticGP(ReplicatedGP):
         self._noise_vector = StationaryVector(self.noise_mean, self.noise_kernel)
         # One weight for each site at the last fit, 0 if it was left out; none while the noise is constant.
         self.register_buffer("noise_weights", torch.zeros(0, dtype=torch.float64))
+        self.register_load_state_dict_post_hook(HeteroskedasticGP._refit_if_lacking)
+
+    def _refit_if_lacking(self, _: object) -> None:
+        """A surface cannot do without any of its sites."""
+        lacking, self._lacks_sites = self._lacks_sites, False
+        if lacking:
+            self.fit()
 
     def in_words(self) -> str:
         varies = f"{SiteGP.in_words(self)}, with noise that varies over the inputs"

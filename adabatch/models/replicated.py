@@ -11,6 +11,7 @@ from torch import Tensor
 from adabatch._checks import flag
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
+from adabatch.models.interop.parameters import LogParameter
 from adabatch.models.likelihoods.gaussian import CommonGaussian, Gaussian, pooled_log_noise
 from adabatch.models.likelihoods.noise import (
     LEAST_NOISE_SHARE,
@@ -64,6 +65,10 @@ class ReplicatedGP(SiteGP):
         if self._known_noise is None:
             self.likelihood.raw_noise.data.fill_(pooled_log_noise(*self._within_sites()))
 
+    @property
+    def _log_noise(self) -> LogParameter:
+        return LogParameter(self.likelihood.noise_covar, "noise")
+
     def _within_sites(self) -> tuple[float, int]:
         """The standardised sum of squares about the sites' means, and its degrees of freedom."""
         design = self.design
@@ -78,7 +83,7 @@ class ReplicatedGP(SiteGP):
             self._maximize(data, self._likelihood(data), fresh)
         else:
             common = CommonGaussian(data, Noise(self._noise_scale()), *self._within_sites())
-            self.likelihood.raw_noise.data.fill_(self._maximize(data, common, fresh)[0])
+            self._maximize(data, common, fresh, [self._log_noise])
 
     def _fit_dispersion(self) -> bool:
         """Whether the sites' variances differ; if so, their scale and scatter are stored."""
@@ -92,12 +97,12 @@ class ReplicatedGP(SiteGP):
         if prior_dof >= NO_DISPERSION or self.design.profile.tails.skewed:
             return False
         self._write("prior_dof", prior_dof)
-        self.likelihood.raw_noise.data.fill_(math.log(scale))
+        self._log_noise.write(math.log(scale))
         return True
 
     def _noise_scale(self) -> Callable[[Tensor], Tensor]:
         """The typical variance of one replicate, standardised, as a function of the user's points."""
-        return self._known() or KnownNoise(math.exp(self.likelihood.raw_noise.item()))
+        return self._known() or KnownNoise(self.likelihood.noise.item())
 
     def _varying(self) -> bool:
         """Whether the learnt noise differs between sites."""

@@ -14,6 +14,7 @@ from adabatch.design import Design
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
 from adabatch.models.inference.evidence import NOISE_FLOOR
+from adabatch.models.interop.parameters import LogParameter
 from adabatch.models.likelihoods.gaussian import LOG_NOISE_RANGE
 from adabatch.models.likelihoods.noise import LEAST_NOISE_SHARE, NoiseVariance
 from adabatch.models.likelihoods.student_t import LOG_EXCESS_PRIOR, StudentT
@@ -28,7 +29,8 @@ class StudentTGP(SiteGP):
     """A GP whose site means have Student-t noise of scale `τ/√r`, so that an outlier is discounted.
 
     The variance of a replicate is `τ²ν/(ν-2)`; looking ahead uses `τ²(ν+1)/(ν-1)`. GPyTorch's
-    `StudentTLikelihood`, as `student_t`, holds `ν` and `τ²`.
+    `StudentTLikelihood`, as `student_t`, holds `ν` and the standardised `τ²`; a fit honours any prior
+    or constraint on it.
     """
 
     def __init__(
@@ -88,13 +90,22 @@ class StudentTGP(SiteGP):
         sds = self.design.sds[self.design.counts > 1] / self._scaling().scale
         return math.log(max(float(np.median(sds)) ** 2, 1e-4) if len(sds) else 0.05)
 
+    @property
+    def _own(self) -> tuple[LogParameter, LogParameter]:
+        held = (
+            self.student_t.to(self.bounds)
+            if self.student_t.raw_noise.dtype != self.bounds.dtype
+            else self.student_t
+        )
+        return LogParameter(held, "noise"), LogParameter(held, "deg_free", 2.0)
+
     def _likelihood(self, data: Data) -> StudentT:
-        own = np.array([self.student_t.raw_noise.item(), self.student_t.raw_deg_free.item()])
+        own = np.array([parameter.read() for parameter in self._own])
         return StudentT(data, own, self._known(), self._uses_spread, self._tail_factor)
 
     def _fit(self, data: Data, fresh: bool) -> None:
         likelihood = self._likelihood(data)
-        start = likelihood.start
+        start, likelihood.weak_prior = likelihood.start, not self._own[1].priors
         limits = likelihood.limits = np.array([LOG_NOISE_RANGE, _LOG_EXCESS_RANGE])
         if (self.design.counts > 1).any():
             start[0] = self._typical_log_scale()
@@ -104,9 +115,4 @@ class StudentTGP(SiteGP):
             if not self._uses_spread:
                 # Under skewed noise the far outputs belong to the mean, so the tails must stay light.
                 limits[:, 0] = math.log(max(8 * least, NOISE_FLOOR)), math.log(_LIGHT_EXCESS)
-        for i, parameter in enumerate((self.student_t.raw_noise, self.student_t.raw_deg_free)):
-            if not parameter.requires_grad:
-                limits[i] = start[i]
-        fitted = self._maximize(data, likelihood, fresh)
-        self.student_t.raw_noise.data.fill_(fitted[0])
-        self.student_t.raw_deg_free.data.fill_(fitted[1])
+        self._maximize(data, likelihood, fresh, self._own)

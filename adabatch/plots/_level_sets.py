@@ -1,6 +1,6 @@
 """Pictures of a level set: the contour, its band, the truth and the design."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -37,6 +37,7 @@ _FAILED: dict[str, Any] = {"color": "#B00020", "marker": "x", "markersize": 4, "
 _PICK: dict[str, Any] = {"color": "#E4003A", "marker": "*", "markersize": 15, "markeredgecolor": "white"}
 _PICK |= {"linestyle": "", "zorder": 7}
 _REPLICATES = "viridis_r"
+_MOST_IN_TITLE = 3
 
 
 def _pretty(text: str) -> str:
@@ -144,7 +145,9 @@ def _picture(
         if ratio < 4:
             _style.whole_ticks(bar.ax.yaxis)
         bar.ax.tick_params(labelsize=9)
-    _style.legend(figure, _key(surface, replicates, level, names))
+    others = _held_throughout(surface)
+    note = f"The other {len(others)} inputs are held at {_held(surface, others)}" if others else ""
+    _style.legend(figure, _key(surface, replicates, level, names), note)
     return figure
 
 
@@ -252,25 +255,36 @@ def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: boo
     return axes.scatter(x[order], y[order], area, alpha=0.6 if faint else 0.9, zorder=3, **edge, **colour)
 
 
-def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes: Sequence[str]) -> None:
-    """State the held inputs, and say so where there is no contour to see."""
+def _held(surface: Surface, indices: Iterable[int]) -> str:
+    """Where these inputs are held. A fold never parts a name from its value."""
     widths = {
         index: np.ptp(grid)
         for each in surface.slices
         for index, grid in zip(each.axes, each.grids, strict=True)
     }
-    held = [
-        f"{_style.wrap(name, 18, 1)}\xa0=\xa0"
-        + (
-            surface.choices[index][int(value)]
-            if index in surface.choices
-            else digits_of_range(value, widths.get(index, 0), 4 if index in widths else 12)
-        )
-        for index, (name, value) in enumerate(zip(surface.names, surface.anchor, strict=True))
-        if index not in piece.axes
-    ]
-    if held:
-        text = _style.wrap("at " + ", ".join(held), 42, 5)
+
+    def shown(index: int) -> str:
+        if index in surface.choices:
+            return surface.choices[index][int(surface.anchor[index])]
+        return digits_of_range(surface.anchor[index], widths.get(index, 0), 4 if index in widths else 12)
+
+    return ", ".join(
+        f"{_style.wrap(surface.names[index], 18, 1)}\xa0=\xa0{shown(index)}" for index in indices
+    )
+
+
+def _held_throughout(surface: Surface) -> list[int]:
+    """The inputs that no panel varies, if there are too many to state over each."""
+    varied = {index for piece in surface.slices for index in piece.axes}
+    others = [index for index in range(len(surface.names)) if index not in varied]
+    return others if len(others) > _MOST_IN_TITLE else []
+
+
+def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes: Sequence[str]) -> None:
+    """State the held inputs, and say so where there is no contour to see."""
+    held = [index for index in range(len(surface.names)) if index not in piece.axes]
+    if own := [index for index in held if index not in _held_throughout(surface)]:
+        text = _style.wrap(f"at {_held(surface, own)}", 42, 5)
         axes.set_title(text, fontsize=8.5, color="#444444", **_style.PLAIN)
     inside = margin[np.isfinite(margin)] >= 0
     if inside.size and inside.all() == inside.any():

@@ -104,13 +104,14 @@ def new_chart(x: str, y: str, title: str | None, height: float = 3.5) -> tuple[F
     return figure, axes
 
 
-def legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
-    """Put a legend under the panels, and make the figure taller by as much."""
+def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], note: str = "") -> None:
+    """Put a legend under the panels, after any note in full, and make the figure taller by as much."""
     if not entries:
         return
     texts = [wrap(text, 56, 1) for _, text in entries]
     fit = max(1, int(figure.get_figwidth() / (0.6 + 0.066 * max(map(len, texts)))))
     rows = -(-len(entries) // fit)
+    lines = textwrap.wrap(note, int(figure.get_figwidth() * 13), break_on_hyphens=False)
     # Matplotlib drops labels that start with "_", so the names go in afterwards.
     box = figure.legend(
         [handle for handle, _ in entries],
@@ -125,7 +126,9 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
     )
     for artist, text in zip(box.get_texts(), texts, strict=True):
         artist.set(text=text, **PLAIN)
-    figure.set_figheight(figure.get_figheight() + 0.2 * rows)
+    box.set_title("\n".join(lines), prop={"size": 8.5})
+    box.get_title().set(color="#444444", **PLAIN)
+    figure.set_figheight(figure.get_figheight() + 0.2 * rows + 0.15 * len(lines))
 
 
 def number(value: float, _position: object = None) -> str:

@@ -8,8 +8,10 @@ import QuantLib as ql
 import torch
 from scipy.stats import norm
 
+import adabatch
 from adabatch.bermudan import BasketPut, GeometricBrownian, MaxCall, Option, Policy, Process, price
 from adabatch.bermudan.payoffs import mean_gradient
+from adabatch.bermudan.policy import Rule
 from benchmarks.grid import Grid
 from tests.toys import SCHEMES
 
@@ -153,7 +155,7 @@ def test_format_1_opens_and_other_files_are_refused(tmp_path):
     assert Policy.load(SAMPLE).should_exercise(3, [30, 33, 39, 45]).tolist() == [True, True, False, False]
     stored = json.loads(SAMPLE.read_text())
     for change, message in [
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"payoff": None}, "payoff="),
         ({"rules": 1}, "damaged"),
     ]:
@@ -186,3 +188,21 @@ def test_no_tensor_strays_to_the_default_device():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def policy_with_a_trend():
+    prices = np.random.default_rng(0).uniform(20, 40, (30, 2))
+    study = adabatch.Study([(20, 40)] * 2, 0.0, 30, noise_variance=0)
+    study.tell(prices, 6 - (prices[:, 0] - 20) ** 2 / 50 - (prices[:, 1] - 20) / 3)
+    model, policy = study.result().model, Policy(BasketPut(50), 2, 2, False, torch.device("cpu"))
+    assert model.trend_module is not None
+    policy.rules[1] = Rule.of(model.surrogate())
+    return policy
+
+
+def test_a_policy_keeps_its_trend_in_a_file(tmp_path):
+    policy_with_a_trend().save(tmp_path / "policy.json")
+    prices = torch.tensor([[20.0, 20], [30, 26], [40, 35]], dtype=torch.float64)
+    for path in (tmp_path / "policy.json", SAMPLE.with_name("policy-v2.json")):
+        assert json.loads(path.read_text())["format_version"] == 2
+        assert Policy.load(path).rules[1].advantage(prices).tolist() == pytest.approx([6, 2, -7], abs=0.01)

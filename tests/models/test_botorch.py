@@ -137,3 +137,14 @@ def test_a_state_dict_of_an_earlier_release_predicts_as_it_did(kind):
     assert model.posterior(points).mean[:, 0].tolist() == pytest.approx(stored["mean"])
     assert model.posterior(points).variance[:, 0].tolist() == pytest.approx(stored["variance"])
     assert model.noise_variance(points).tolist() == pytest.approx(stored["noise"])
+
+
+def test_a_state_dict_with_a_trend_predicts_as_it_did():
+    sample = json.loads((Path(__file__).parent / "samples" / "state-dict-v2.json").read_text())
+    model, points = (
+        ReplicatedGP(sample["X"], sample["Y"]),
+        torch.tensor(sample["points"], dtype=torch.float64),
+    )
+    model.load_state_dict({k: torch.tensor(v, dtype=torch.float64) for k, v in sample["state_dict"].items()})
+    assert model.posterior(points).mean[:, 0].tolist() == pytest.approx(sample["mean"])
+    assert model.posterior(points).variance[:, 0].tolist() == pytest.approx(sample["variance"])

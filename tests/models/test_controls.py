@@ -1,12 +1,15 @@
 """GPyTorch's own controls."""
 
+import numpy as np
 import pytest
 import torch
 from botorch.cross_validation import efficient_loo_cv
+from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.sampling.pathwise import draw_kernel_feature_paths
 from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.priors import NormalPrior
 from torch.testing import assert_close
 
 from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
@@ -103,3 +106,47 @@ def test_a_noise_function_may_return_numpy(kind, rows, probes):
         model = kind(*rows, lambda x: x[:, 0].numpy() + 2).fit()
         found = model.noise_variance(probes)
     assert_close(found / found[0], (probes[:, 0] + 2) / (probes[0, 0] + 2))
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_prior_and_a_constraint_that_are_added_to_the_kernel_are_honoured(kind, rows):
+    model = kind(*rows)
+    model.covar_module.register_prior("mine", NormalPrior(3.0, 0.01), "outputscale")
+    model.covar_module.base_kernel.register_constraint("raw_lengthscale", Interval(0.05, 0.1))
+    kernel = model.fit().covar_module
+    assert kernel.outputscale.item() == pytest.approx(3, abs=0.05)
+    assert kernel.base_kernel.lengthscale.max() <= 0.1001
+
+
+def test_a_constraint_on_gaussian_noise_is_honoured(rows, probes):
+    model = ReplicatedGP(*rows)
+    model.likelihood.noise_covar.register_constraint("raw_noise", Interval(2.0, 3.0))
+    variance = model.fit().noise_variance(probes)[0] / model.output_scaling[1] ** 2
+    assert variance.item() == pytest.approx(2, rel=1e-3)
+
+
+def test_a_variance_for_each_row_gives_the_posterior_of_the_stock_model(rows, probes):
+    X, Y = rows
+    Yvar = torch.linspace(1, 9, len(Y)).double()[:, None]
+    model = ReplicatedGP(X, Y, train_Yvar=Yvar).fit()
+    (center, scale), (low, high) = model.output_scaling, model.bounds
+    modules = {
+        "covar_module": model.covar_module,
+        "mean_module": model.mean_module,
+        "outcome_transform": None,
+    }
+    stock = SingleTaskGP((X - low) / (high - low), (Y - center) / scale, Yvar / scale**2, **modules)
+    expected, found = stock.posterior((probes - low) / (high - low)), model.posterior(probes)
+    assert_close(found.mean, expected.mean * scale + center, rtol=1e-5, atol=0)
+    assert_close(found.variance, expected.variance * scale**2, rtol=1e-4, atol=0)
+    with pytest.raises(ValueError, match="train_Yvar must have a finite variance"):
+        ReplicatedGP(X, Y, train_Yvar=-Yvar)
+
+
+@pytest.mark.parametrize("kind", [HeteroskedasticGP, LinkedGP])
+def test_a_fold_takes_the_state_of_the_whole(kind):
+    X = torch.linspace(0, 1, 30).double().repeat(8)[:, None]
+    Y = X + (0.02 + X**2) * torch.tensor(np.random.default_rng(0).normal(size=X.shape))
+    whole, fold = kind(X, Y).fit(), kind(X[X > 0.1][:, None], Y[X > 0.1][:, None])
+    fold.load_state_dict(whole.state_dict())
+    assert_close(fold.noise_variance(X[10:30]), whole.noise_variance(X[10:30]), rtol=0.3, atol=0)

@@ -18,7 +18,7 @@ from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTG
 from adabatch.models.likelihoods.quasi import Integrated
 from adabatch.models.likelihoods.variance_law import VarianceLaw
 from adabatch.models.priors.links import LINKS, Link
-from adabatch.models.selection.race import Trial
+from adabatch.models.selection.race import Trial, improve
 from adabatch.outputs.profile import Kind
 
 BOX = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
@@ -194,3 +194,17 @@ def test_only_ties_that_chance_cannot_explain_mean_no_noise(values, exact, two):
     twice = np.r_[np.arange(12), np.arange(5)]
     design = Design.from_rows(twice[:, None] * 1.0, values[twice] * 1.0)
     assert (design.profile.kind is Kind.NOISE_FREE, design.profile.values is not None) == (exact, two)
+
+
+def test_rivals_in_a_batch_get_what_each_gets_alone():
+    rng = np.random.default_rng(0)
+    X = rng.random((40, 2)).repeat(6, axis=0)
+    model = LinkedGP(X, np.maximum(3 * X.sum(axis=1) - 3, 0) + 0.2 * rng.normal(size=len(X)), threshold=1.0)
+    model.fit_noise()
+    family, vector, unit = model._observe(), model._vector, model._data().unit
+    trials = [Trial(link, "rbf", vector.fresh()[0]) for link in family.links(np.arange(20)).values()]
+    assert len(trials) > 4
+    for trial, together in zip(trials, improve(trials, vector, unit, family, 3, 0.3, -np.inf), strict=True):
+        (alone,) = improve([trial], vector, unit, family, 3, 0.3, -np.inf)
+        assert together.evidence == pytest.approx(alone.evidence, abs=0.02)
+        assert together.values == pytest.approx(alone.values, abs=1e-6)

@@ -1,3 +1,6 @@
+import copy
+
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -107,3 +110,58 @@ def test_so_does_skew_that_changes_direction(seed):
     Y = (X - 0.5).sign() * torch.tensor(np.random.default_rng(seed).lognormal(size=X.shape) - np.exp(0.5))
     means = StudentTGP(X, Y).fit().posterior(LINE).mean
     assert (means * (LINE - 0.5).sign()).mean().item() == pytest.approx(0, abs=0.15)  # The median's is -0.65.
+
+
+class Variational(gpytorch.models.ApproximateGP):
+    """GPyTorch's own inference, under the prior of one of ours and with its sites as inducing points."""
+
+    def __init__(self, ours, X):
+        law = gpytorch.variational.CholeskyVariationalDistribution(len(X))
+        super().__init__(
+            gpytorch.variational.VariationalStrategy(self, X, law, learn_inducing_locations=False)
+        )
+        self.mean_module, self.covar_module = copy.deepcopy([ours.mean_module, ours.covar_module])
+        self.likelihood = copy.deepcopy(ours.student_t)
+
+    def forward(self, X):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(X), self.covar_module(X))
+
+
+def test_the_posterior_is_close_to_gpytorchs_variational_one_and_far_from_a_gaussian_fit():
+    Y = torch.sin(6 * LINE) + 0.1 * torch.tensor(np.random.default_rng(0).standard_t(4, (25, 1)))
+    Y[[6, 17]] += 2.5
+    ours = StudentTGP(LINE, Y, fit_to="means").fit()
+    center, scale = ours.output_scaling
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        stock = Variational(ours, LINE).double()
+        bound = gpytorch.mlls.VariationalELBO(stock.likelihood, stock, len(LINE))
+        optimizer = torch.optim.LBFGS(
+            stock.variational_parameters(), max_iter=150, line_search_fn="strong_wolfe"
+        )
+
+        def loss():
+            optimizer.zero_grad()
+            (value := -bound(stock(LINE), (Y[:, 0] - center) / scale)).backward()
+            return value
+
+        optimizer.step(loss)
+    expected, found = stock.eval()(LINE), ours.posterior(LINE)
+    mean, sd = (expected.mean * scale + center).detach(), (expected.stddev * scale).detach()
+    assert ((found.mean[:, 0] - mean) / sd).abs().max() < 0.3
+    assert found.variance[:, 0].sqrt().numpy() == pytest.approx(sd.numpy(), rel=0.25)
+    assert ((ReplicatedGP(LINE, Y).fit().posterior(LINE).mean[:, 0] - mean) / sd).abs().max() > 5
+
+
+@pytest.mark.parametrize(("name", "low", "high"), [("deg_free", 30.0, 40.0), ("noise", 0.5, 0.6)])
+@pytest.mark.parametrize("how", ["prior", "constraint", "a new likelihood"])
+def test_a_prior_or_a_constraint_on_the_likelihood_is_honoured(rows, name, low, high, how):
+    model, prior = StudentTGP(*rows), gpytorch.priors.NormalPrior((low + high) / 2, (high - low) / 20)
+    assert not low < getattr(StudentTGP(*rows).fit().student_t, name) < high
+    if how == "prior":
+        model.student_t.register_prior("mine", prior, name)
+    elif how == "constraint":
+        model.student_t.register_constraint(f"raw_{name}", gpytorch.constraints.Interval(low, high))
+    else:
+        model.student_t = gpytorch.likelihoods.StudentTLikelihood(**{f"{name}_prior": prior})
+    assert low < getattr(model.fit().student_t, name) < high

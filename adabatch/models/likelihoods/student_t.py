@@ -28,6 +28,9 @@ class StudentT(Likelihood):
         uses_spread: Whether a site's scale also follows the spread of its own replicates.
     """
 
+    #: Whether `LOG_EXCESS_PRIOR` counts.
+    weak_prior = True
+
     def __init__(
         self, data: Data, start: Array, known: KnownNoise | None, uses_spread: bool, tail_factor: float
     ) -> None:
@@ -56,7 +59,7 @@ class StudentT(Likelihood):
         excess, jacobian = terms.nu - 2, np.eye(len(gradient))
         jacobian[-2:, -2:] = np.array([[0, 1] if self._known else [1, excess / terms.nu], [0, excess]])
         gradient, curvature = gradient @ jacobian, jacobian.T @ curvature @ jacobian
-        center, sd = LOG_EXCESS_PRIOR
+        center, sd = LOG_EXCESS_PRIOR if self.weak_prior else (0.0, math.inf)
         gradient[-1] -= (own[1] - center) / sd**2
         curvature[-1, -1] += 1 / sd**2
         return Evidence(value - 0.5 * ((own[1] - center) / sd) ** 2, gradient, curvature)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -76,17 +77,22 @@ class Linearization:
     penalty: Penalty
 
 
+def _parts(mean_module: Mean, covar_module: Kernel) -> list[torch.nn.Module]:
+    """Priors and constraints are modules too."""
+    return [*mean_module.modules(), *covar_module.modules()]
+
+
 class Vector(ABC):
     """A flat view of a mean's and a kernel's hyperparameters."""
 
     def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
         self.mean_module, self.covar_module = mean_module, covar_module
-        self._base_kernel = getattr(covar_module, "base_kernel", None)
+        self._made_for = _parts(mean_module, covar_module)
 
     def views(self, mean_module: Mean, covar_module: Kernel) -> bool:
-        """Whether it was made for these very modules."""
-        same = mean_module is self.mean_module and covar_module is self.covar_module
-        return same and getattr(covar_module, "base_kernel", None) is self._base_kernel
+        """Whether it was made for these very modules, with the priors and constraints that they have now."""
+        parts = _parts(mean_module, covar_module)
+        return len(parts) == len(self._made_for) and all(map(operator.is_, parts, self._made_for))
 
     @property
     @abstractmethod

@@ -13,8 +13,9 @@ RANGE = (0.025, 1e3)
 _VARIANCE = 3.0
 # The chance that an input has the shared lengthscale, and the sd of its log about that.
 _SHARED_CHANCE, _SCATTER = 0.5, 0.5
-# The shared log lengthscale is expected this far above the mode of the others, give or take the second.
-_LONGER, _LONGER_SD = 3.0, 2.0
+# The shared lengthscale's prior falls as this power of it, past the mode of the others. A fit then gives the
+# idle inputs about as much effect as the outputs cannot rule out, where the likeliest would often be none.
+_FALL = 2.0
 _SHARED_GRID = np.arange(-1.0, math.log(RANGE[1]), 0.05)
 
 
@@ -68,11 +69,11 @@ class Shared(Independent):
         own = math.log(1 - _SHARED_CHANCE) - 0.5 * own_gap**2 / _VARIANCE
         shared = math.log(_SHARED_CHANCE * _VARIANCE**0.5 / _SCATTER) - 0.5 * (gaps / _SCATTER) ** 2
         either = np.logaddexp(own, shared)
-        totals = either.sum(axis=1) - 0.5 * ((_SHARED_GRID - mode - _LONGER) / _LONGER_SD) ** 2
+        totals = either.sum(axis=1) - _FALL * np.abs(_SHARED_GRID - mode)
         value = np.logaddexp.reduce(totals)
         chances = np.exp(totals - value)[:, None] * np.exp(shared - either)
         tied = chances.sum(axis=0) / _SCATTER**2
         free = (1 - chances.sum(axis=0)) / _VARIANCE
         gradient = -(chances * gaps).sum(axis=0) / _SCATTER**2 - free * own_gap
-        curvature = np.diag(tied + free) - np.outer(tied, tied) / (tied.sum() + _LONGER_SD**-2)
+        curvature = np.diag(tied + free) - np.outer(tied, tied) / (tied.sum() + 1 / _VARIANCE)
         return Penalty(float(value), gradient, curvature)

@@ -39,7 +39,8 @@ class Trend(Kernel):
     def __init__(
         self, warps: Sequence[Warp], own_units: Tensor, moments: Tensor, raw_variances: Tensor
     ) -> None:
-        super().__init__()
+        with torch.device("cpu"):  # It makes a constraint, which reads its own bounds.
+            super().__init__()
         self._warps, self._own = warps, bool(own_units)
         self.register_buffer("own_units", own_units.to(moments).clone())
         self.register_buffer("moments", moments.clone())

@@ -114,7 +114,7 @@ def improve(
         likelihood.relevel()
         # Only a rival needs its evidence anew. Any other fit is followed by a propagation anyway.
         if needed is not None or likelihood.sites.noise.isinf().any():
-            likelihood.evidence(likelihood.last[0], none)
+            likelihood.evidence(vector.linearize(values, unit), none)
     sites = likelihood.sites
     stand_ins = zip(*(part.split(len(unit)) for part in sites.stand_ins), strict=True)
     found = zip(
