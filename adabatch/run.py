@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from adabatch._errors import UsageError, fail
+from adabatch._process import seldom_collecting
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parent
@@ -115,6 +116,7 @@ class _WithoutPreamble:
         return getattr(self._stream, name)
 
 
+@seldom_collecting()
 def _main() -> None:
     _register_aliases()
     sys.argv[1:] = _from_working_folder(sys.argv[1:])

@@ -1,8 +1,8 @@
-"""Run the manual's examples, and put what they print and draw into its pages: `python docs/refresh.py [page]`.
+"""Put what the manual's examples print and draw into its pages: `python docs/refresh.py [page]`.
 
 A `text` block shows what the block before it prints. A picture in `figures/` is one that the page's examples
-save under that name. A block that opens with a comment naming a file is that file, and `console` blocks, which
-set up the environment or need a cluster, are not run.
+save under that name. A block that opens with a comment naming a file is that file, and `console` blocks,
+which set up the environment or need a cluster, are not run.
 """
 
 import os

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from adabatch import __version__
 from adabatch._errors import fail
+from adabatch._process import seldom_collecting
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -100,6 +101,7 @@ def _joined(words: Sequence[str]) -> list[str]:
     return [f"{word}={next(rest, '')}" if word in ("--threshold", "--minimize") else word for word in rest]
 
 
+@seldom_collecting()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     arguments = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))

@@ -73,7 +73,7 @@ def write_run(folder: Path | str, run: Run) -> None:
         surface = json.dumps(_encode_surface(run.surface), separators=(",", ":"), allow_nan=False)
         (folder / "surface.json").write_text(surface, encoding="utf-8")
         title = " on ".join(str(run.result[key]) for key in ("scheme", "problem") if run.result.get(key))
-        picture(run, title).savefig(folder / "contour.png", dpi=130)
+        picture(run, title).savefig(folder / "contour.png", dpi=130, pil_kwargs={"compress_level": 3})
     (folder / "result.json.tmp").write_text(text + "\n", encoding="utf-8")
     (folder / "result.json.tmp").replace(folder / "result.json")
 
