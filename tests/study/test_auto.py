@@ -231,3 +231,14 @@ def test_told_sites_with_one_output_each_show_their_noise_law(seed):
     study = Study(problem.bounds, problem.threshold, len(rows), side=problem.side)
     study.tell(rows, problem(rows, rng))
     assert problem.scorer(2**14).error_rate(study.result().contains) < 0.06
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_outputs_without_noise_that_stop_at_a_plateau_get_no_logarithm(side):
+    def clipped(x):
+        return side * np.maximum(np.sin(3 * x[:, 0]) * x[:, 1] + x[:, 2] * x[:, 3] - 0.6, 0)
+
+    result = adabatch.estimate(clipped, [(0, 1)] * 4, side * 0.2, 120, vectorized=True)
+    points = np.random.default_rng(0).random((4000, 4))
+    assert not result.model.link.name.startswith("log")
+    assert np.mean(result.contains(points) != (clipped(points) >= side * 0.2)) < 0.005

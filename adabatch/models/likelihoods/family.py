@@ -114,11 +114,15 @@ class Family(ABC):
         if self.exact:
             links.append(Link("rough", low, gaps.mean()))
         positive = 0 < low < 10 * np.ptp(np.append(means, low)) and (means > -3 * errors).all()
-        if positive:
+        # A logarithm never reaches its end, so outputs without noise that tie there refute it.
+        at_floor, at_ceiling = (
+            self.exact and np.count_nonzero(means == end) >= 3 for end in (means.min(), means.max())
+        )
+        if positive and not (at_floor and means.min() <= 0):
             links.append(Link("log", 0.0, low))
-        if below and not (positive and below > 0.98 * low):
+        if below and not at_floor and not (positive and below > 0.98 * low):
             links.append(Link("log_floor", low - below, below))
-        if above:
+        if above and not at_ceiling:
             links.append(Link("log_ceiling", high + above, above))
         if floored:
             links += [Link("softplus", low - below, below), Link("hinge", low - below, _SHARPNESS * below)]
