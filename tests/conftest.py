@@ -10,6 +10,11 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(items):
+    """The long tests go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.name != "test_examples.py")
+
+
 def pytest_collection_finish():
     gc.freeze()  # Or every collection would go through all that torch has loaded.
 

@@ -41,15 +41,15 @@ from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.solvers.cholesky import NOISE_FLOOR
 from adabatch.models.solvers.dense import Solver
 from adabatch.models.solvers.subset import solver_for
+from adabatch.models.state import FittedState
 from adabatch.models.surrogate import Scaling, Surrogate
 from adabatch.space.cube import Cube, Layout, columns_of
 
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}
 _FRESH_START_SITES_PER_INPUT = 25
-_TREND = "trend_module."
 
 
-class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
+class SiteGP(FittedState, ExactGP, GPyTorchModel, FantasizeMixin):
     """A GP on the means of replicated outputs. A subclass says how noise is inferred.
 
     Everything that it takes and returns is in the user's units, but for GPyTorch's own `model(X)`,
@@ -57,16 +57,9 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     """
 
     _num_outputs = 1
-    #: Of the `state_dict`. From 2 on it may hold a trend.
-    _version = 2
-    trend_module: Trend | None
     bounds: Tensor
     output_scaling: Tensor
     likelihood: SiteLikelihood
-    #: Buffers with a row for each site that the last fit saw.
-    _per_site: tuple[str, ...] = ()
-    #: Whether a state dict held those for more sites than there are, so that they were left out.
-    _lacks_sites = False
     #: A fit ends once a step promises less log evidence than this.
     fit_tolerance = 0.01
 
@@ -180,10 +173,6 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         """Take a trend, or none, and the hyperparameters that go with it."""
         self._set_trend(trend and trend.state_dict())
         self._vector.write(values)
-
-    def _set_trend(self, state: dict[str, Tensor] | None) -> None:
-        parts = {name: part.to(self.bounds) for name, part in (state or {}).items()}
-        self.trend_module, self._cache = Trend(self._warps, **parts) if parts else None, None
 
     @property
     def dimension(self) -> int:
@@ -377,55 +366,6 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None, "prediction_strategy": None}
 
-    def saved(self) -> dict[str, Any]:
-        """All that fitting changes, as plain lists."""
-        tensors = self._hyperparameters()
-        flat = to_numpy(torch.cat([tensor.detach().flatten() for tensor in tensors.values()]))
-        parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors.values()])[:-1])
-        return {
-            name: part.reshape(tensors[name].shape).tolist()
-            for name, part in zip(tensors, parts, strict=True)
-        }
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        """Undo `saved`, exactly. Values that are not this model's are refused."""
-        try:
-            values = {name: like(value, self.bounds) for name, value in saved.items()}
-            self._set_trend(_within(values, _TREND))
-            self.load_state_dict(
-                self.state_dict() | {name: values.pop(name) for name in self._hyperparameters()}
-            )
-        except (KeyError, RuntimeError, TypeError) as error:
-            raise ValueError(f"The stored fit is not of a {type(self).__name__} like this: {error}") from None
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        self._on_host = {}
-        if prefix + "output_scaling" in state_dict:
-            self._set_trend(_within(state_dict, prefix + _TREND))
-        for name in self._per_site:
-            saved = state_dict.get(prefix + name, getattr(self, name))
-            # A fold of a cross-validation has fewer sites than the model that it takes after.
-            if len(saved) > len(self.design):
-                saved = state_dict[prefix + name] = saved[:0]
-                self._lacks_sites = True
-            setattr(self, name, self.bounds.new_zeros(saved.shape))
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def _hyperparameters(self) -> dict[str, Tensor]:
-        """All that fitting changes."""
-        trend = {} if self.trend_module is None else self.trend_module.state_dict(prefix=_TREND)
-        return {**dict(self.named_parameters()), **dict(self.named_buffers(recurse=False)), **trend}
-
-    def _read(self, buffer: str) -> Any:
-        """A small buffer's values. A copy on the host spares a wait for the device each time."""
-        if buffer not in self._on_host:
-            self._on_host[buffer] = getattr(self, buffer).tolist()
-        return self._on_host[buffer]
-
-    def _write(self, buffer: str, values: Any) -> None:
-        getattr(self, buffer).copy_(like(values, self.bounds))
-        self._on_host[buffer] = np.array(values, dtype=np.float64).tolist()
-
     def _scaling(self) -> Scaling:
         center, scale = self._read("output_scaling")
         return Scaling(Cube.of(self.bounds, self._warps), center, scale or 1.0)
@@ -468,7 +408,3 @@ class SiteGP(ExactGP, GPyTorchModel, FantasizeMixin):
         vector.write(values)
         for parameter, log in zip(own, logs, strict=True):
             parameter.write(log)
-
-
-def _within(state: dict[str, Any], prefix: str) -> dict[str, Any]:
-    return {name.removeprefix(prefix): part for name, part in state.items() if name.startswith(prefix)}

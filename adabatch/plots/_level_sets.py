@@ -37,7 +37,7 @@ _FAILED: dict[str, Any] = {"color": "#B00020", "marker": "x", "markersize": 4, "
 _PICK: dict[str, Any] = {"color": "#E4003A", "marker": "*", "markersize": 15, "markeredgecolor": "white"}
 _PICK |= {"linestyle": "", "zorder": 7}
 _REPLICATES = "viridis_r"
-_MOST_IN_TITLE = 3
+_MOST_IN_TITLE = 4
 
 
 def _pretty(text: str) -> str:

@@ -126,8 +126,10 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], note: str = ""
     )
     for artist, text in zip(box.get_texts(), texts, strict=True):
         artist.set(text=text, **PLAIN)
-    box.set_title("\n".join(lines), prop={"size": 8.5})
-    box.get_title().set(color="#444444", **PLAIN)
+    box.set_title(
+        "\n".join(lines),
+    )
+    box.get_title().set(size=8.5, color="#444444", **PLAIN)
     figure.set_figheight(figure.get_figheight() + 0.2 * rows + 0.15 * len(lines))
 
 

@@ -48,12 +48,12 @@ class Joint:
     @property
     def effects(self) -> Array:
         """Each input's largest share in how a member's mean varies."""
-        return np.max([belief.model.effects for belief in self.members], axis=0)
+        return np.max([belief.model.relevance.effects for belief in self.members], axis=0)
 
     @property
     def active(self) -> BoolArray:
         """Flags for the inputs that matter to some member."""
-        return np.any([belief.model.active for belief in self.members], axis=0)
+        return np.any([belief.model.relevance.active for belief in self.members], axis=0)
 
     def combine(self, values: Any, meet: Callable[[Array], Array] = partial(np.min, axis=0)) -> Array:  # noqa: B008
         """The set's value from its members', which are positive inside. `meet` gives that of an "and"."""

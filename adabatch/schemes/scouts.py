@@ -51,7 +51,9 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     beyond = min(_NEGLIGIBLE * max(smaller, _LEAST_MASS), step.tolerance or 1.0)
     # Beside a large set, what is left unseen must be small beside the error too.
     beyond = beyond if smaller < RARE_MASS else min(beyond, max(error, _NEGLIGIBLE**2 * smaller))
-    outposts = _outposts(step, beyond, int(wanted - _INNER_SHARE * share * units) if unseen > error else 0)
+    # A pass or a fail says nothing of how far past the edge it lies, so it must be sought near the edge.
+    far = unseen > error and step.outputs is not Kind.TWO_VALUES
+    outposts = _outposts(step, beyond, int(wanted - _INNER_SHARE * share * units) if far else 0)
     sites = np.concatenate([to_numpy(step.model.sites), outposts])
     points, places, gaps = _gaps(step, sites, beyond, by_mass)
     wanted -= len(outposts) + share * units * np.interp(gaps.max(initial=0), _GAPS, (1, 0))

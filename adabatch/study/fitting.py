@@ -89,7 +89,7 @@ class Fitter:
             resting = fit.lost if fit and fit.traits == kind else ()
             contest = Contest.hold(build, model, fit.model if fit else None, resting)
             name, model = contest.winner()
-            # A link that keeps its place sits out a contest too.
+            # The next contest can wait if this one changed nothing.
             kept = bool(
                 fit and fit.traits == kind and f"{fit.model}/".startswith(name.partition("/")[0] + "/")
             )

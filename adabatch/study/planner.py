@@ -58,7 +58,13 @@ class Planner:
         return Result(parts, calls, context, stopped_by)
 
     def _expected_error(self) -> float:
-        return self.result(None).expected_error()
+        settings, error = self._settings, self.result(None).expected_error()
+        # A model that was named for pass/fail outputs may take them for numbers, and be sure far too soon.
+        if settings.model and any(ledger.design().profile.values for ledger in self._books.ledgers):
+            return max(
+                error, Planner(replace(settings, model=None), self._books).result(None).expected_error()
+            )
+        return error
 
 
 def _crashes(settings: Settings, state: State, parts: list[Fitted]) -> tuple[Crash, ...]:

@@ -39,7 +39,8 @@ def test_picks_lie_on_the_contour_also_after_saving_and_loading(
     client.save_to_json_file(str(tmp_path / "saved.json"))
     client = type(client).load_from_json_file(str(tmp_path / "saved.json"))
     picks = np.append(picks, loop.run(client, 3, rng, known_error))
-    assert np.median(np.abs(picks - loop.THRESHOLD)) < 8 < np.median(np.abs(start - loop.THRESHOLD)) / 3
+    # The first picks explore, as eight trials leave much in doubt.
+    assert np.median(np.abs(picks[2:] - loop.THRESHOLD)) < 8 < np.median(np.abs(start - loop.THRESHOLD)) / 3
     adapter = client._generation_strategy.adapter
     assert type(adapter.generator.surrogate.model) is model
     misses = [

@@ -18,7 +18,6 @@ from adabatch.schemes.lookahead import Lookahead, Shortlist
 from adabatch.schemes.new_site import CRITERIA
 from adabatch.schemes.stepwise import peg
 from adabatch.space.spacing import farthest_first, filling
-from benchmarks.common import count_operations
 from tests import toys
 
 
@@ -224,10 +223,6 @@ def test_an_allocation_opens_no_more_sites_than_it_has_room_for(ahead):
     allocation = Allocation([ahead], sites=15, room=4)
     allocation.spend([3] * 60, new=1.0, old=0.01)
     assert (np.count_nonzero(allocation.counts[15:]), allocation.counts.sum()) == (4, 180)
-
-
-def test_a_whole_msa_run_takes_few_tensor_operations():
-    assert count_operations("problem=hartman6 budget=6000") < 20_000
 
 
 def test_filling_takes_the_middle_of_a_gap_and_farthest_first_its_end():

@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 
 from adabatch._checks import Array, BoolArray
 from adabatch._device import like, to_numpy
+from adabatch.models.inference.ends import newton_step
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.priors.links import Link
 from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, factorize_unchecked, invert
@@ -279,7 +280,7 @@ class Propagation:
         found = to_numpy(torch.cat([moments.flatten(0, 1), torch.stack([family.means, family.errors])]))
         by_link = found.reshape(4, 2, *self._shape).transpose(2, 0, 1, 3)
         return [
-            _releveled(link, family, loose, *own) if any(link.fits) else link
+            newton_step(link, family, loose, *own) if any(link.fits) else link
             for link, loose, own in zip(self.links, self._is_loose, by_link, strict=True)
         ]
 
@@ -294,29 +295,6 @@ class _Part(NamedTuple):
     own_precision: Tensor
     center: Tensor
     scale: Tensor
-
-
-def _releveled(
-    link: Link, family: Family, loose: BoolArray, scores: Array, squares: Array, known: Array, outputs: Array
-) -> Link:
-    """From `2 x k` expectations for the floor and the ceiling: of each site's score, of its square, and of
-    what it would say if its latent value were known. `outputs` are the sites' means and errors.
-    """
-    # Doubt about the latent value takes some of that away.
-    left = np.maximum(known - squares + scores**2, 0)
-    information, on_plateau = (left + 0.02 * known).sum(axis=1), left[:, loose].sum(axis=1)
-    free, rooms = np.flatnonzero(link.fits), np.abs(np.array(link.ends) - family.thresholds)
-    moves, errors = np.zeros(2), np.zeros(2)
-    extremes = outputs[1, [outputs[0].argmin(), outputs[0].argmax()]]
-    most = np.maximum(0.25 * rooms, np.minimum(extremes, rooms))
-    errors[free] = np.minimum((on_plateau + 1e-300) ** -0.5, most)[free]
-    # An end keeps to its own side of the threshold, and within what a mean can be.
-    reach = 2 * rooms[free] + errors[free]
-    moves[free] = np.clip(scores.sum(axis=1)[free] / information[free], -reach, reach)
-    moves = np.array([min(moves[0], 0.7 * rooms[0]), max(moves[1], -0.7 * rooms[1])])
-    lowest, highest = np.subtract(family.support, link.ends, where=link.fits, out=np.zeros(2))
-    moves = np.array([max(moves[0], lowest), min(moves[1], highest)])
-    return replace(link.moved(*np.nan_to_num(moves).tolist()), errors=(float(errors[0]), float(errors[1])))
 
 
 def _moments(nodes: Tensor, logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -173,8 +173,9 @@ def race(
     lost = [trial.link.name for trial in looks if trial.score < looks[0].score - _LOST]
     finalists = _FINALISTS * (2 if margin == math.inf else 1)
     close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
-    # Without noise, the sinh is what resolves a contour among outputs of any range.
-    seeded = {holder, "sinh" if family.exact else None} - {trial.link.name for trial in close}
+    # Without noise a first look says little, as evidence swings by thousands with the lengthscales. The
+    # sinh is what resolves a contour among outputs of any range, and the rough link what survives a kink.
+    seeded = {holder, *(("sinh", "rough") if family.exact else ())} - {trial.link.name for trial in close}
     close += [entry for entry in entries if entry.link.name in seeded]
     # The plainest model gains most from more sites, so it is always given its full chance.
     if entries[0].link.name == "identity" and "rbf" in vectors:
