@@ -93,7 +93,7 @@ def check(
 ) -> Check:
     residuals, messages = [_residuals(part) for part in parts], []
     sites = min(len(part.books.design) for part in parts)
-    trusted = max(part.belief.model.relevance.trusted_sites(domain.freedom) for part in parts)
+    trusted = integrals.joint.trusted_sites(domain.freedom)
     if sites < min(trusted, len(integrals.points) / 2):
         messages.append(
             f"With so few sites ({sites:,}), neither the interval nor the expected error can be trusted. "

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from adabatch._checks import Array
+from adabatch._device import to_numpy
 from adabatch.answers.integrals import Integrals
 from adabatch.answers.streams import Streams
 from adabatch.question.joint import Crash, Joint
@@ -12,6 +13,7 @@ from adabatch.space.measure import Measure
 
 # An input's end bounds the region if this much of the input's mass lies beyond it.
 _BOUNDED = 0.06
+_HELD = (0.005, 0.995)
 
 
 class CrashRegion:
@@ -37,14 +39,27 @@ class CrashRegion:
         draws, domain, belief = self.integrals, self._measure.domain, self.crash.belief
         points, weights = draws.points[draws.inside], draws.weights[draws.inside] + 1e-300
         if not len(points):
-            points = belief.model.sites.cpu().numpy()
+            points = to_numpy(belief.model.sites)
             points = points[[belief.mean(points).argmax()]]
             weights = np.ones(1)
         everywhere = self._measure.draw(4096, np.random.default_rng(0))
         parts = [self._range(i, points[:, i], weights, everywhere[:, i]) for i in range(domain.dimension)]
         if any(parts):
-            return "where " + " and ".join(filter(None, parts))
+            box = " and ".join(filter(None, parts))
+            return (
+                f"in some of the region where {box}"
+                if self._works_within(points, weights)
+                else f"where {box}, roughly"
+            )
         return f"in several places, such as {domain.in_words(points[belief.mean(points).argmax()])}"
+
+    def _works_within(self, points: Array, weights: Array) -> bool:
+        """Whether a call has worked within the box that holds nearly all of these points."""
+        belief = self.crash.belief
+        sites = to_numpy(belief.model.sites)
+        low, high = np.quantile(points, _HELD, axis=0, weights=weights, method="inverted_cdf")
+        within = ((low <= sites) & (sites <= high)).all(axis=1)
+        return bool((within & ~belief.contains(sites)).any())
 
     def _range(self, index: int, values: Array, weights: Array, everywhere: Array) -> str:
         name, entry = self._measure.domain.names[index], self._measure.domain.inputs[index]
@@ -52,7 +67,7 @@ class CrashRegion:
             shares = np.bincount(values.astype(int), weights, int(entry.size)) / weights.sum()
             chosen = entry.decode(np.flatnonzero(shares > 0.1 / entry.size) * 1.0).tolist()
             return f"{name} is {' or '.join(map(str, chosen))}" if len(chosen) < entry.size else ""
-        low, high = np.quantile(values, [0.005, 0.995], weights=weights, method="inverted_cdf")
+        low, high = np.quantile(values, _HELD, weights=weights, method="inverted_cdf")
         above, below = np.mean(everywhere < low) > _BOUNDED, np.mean(everywhere > high) > _BOUNDED
         low, high = (entry.shown(end, 2) for end in (low, high))
         if above and below:

@@ -46,8 +46,8 @@ def _more(result: "Result", verdict: Verdict) -> str:
         needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
     more = float(f"{max(needed - verdict.calls, 1):.2g}")
     share = result.context.confirm
-    advice = f", for which raise the budget by {more / share:,.0f}" if share else ""
-    return f"About {more:,.0f} more there would{advice}."
+    advice = f" A budget that is {more / share:,.0f} larger allows for that." if share else ""
+    return f"About {more:,.0f} more there would.{advice}"
 
 
 def _fresh(result: "Result", verdict: Verdict) -> str:
@@ -88,11 +88,12 @@ def pick_lines(result: "Result", question: str) -> list[str]:
     alone = (
         f"No fresh call has tested it. The model gives it a chance of {min(pick.probability or 0, 0.99):.0%}."
     )
+    that_runs = " that runs" if any(region.unknown for region in result.crashes) else ""
     return [
         f"Cheapest setting found for {{{question}}}: {domain.in_words(pick.point, 6)}, "
         f"at a cost of {_number(pick.cost, pick)}.",
         *(own or [alone]),
-        f"The true cheapest costs no less than {_number(pick.bound, pick)} (95% bound).",
+        f"The true cheapest{that_runs} costs no less than {_number(pick.bound, pick)} (95% bound).",
         *others,
         "The calls were aimed at that setting, so the rest of the set is mapped only roughly.",
     ]

@@ -152,12 +152,12 @@ def default_anchor(result: "Result") -> Array:
     center = np.average(unit, axis=0, weights=draws.weights[near] + 1e-300)
     anchor = draws.points[near[np.square(unit - center)[:, active].sum(axis=1).argmin()]]
     plain = np.sort(result.measure.draw(1025, np.random.default_rng(0)), axis=0)
-    medians, spreads = plain[512], plain[-50] - plain[50]
-    # Round values are easier to read, and to give again as `at`.
-    pairs = zip(np.where(active, anchor, medians), spreads, active, strict=True)
-    tidy = [
-        round(value, int(1 + on - np.floor(np.log10(spread)))) if spread else value
-        for value, spread, on in pairs
-    ]
+    tidy = []
+    for index, warp in enumerate(result.measure.warps):
+        value, share = (anchor[index], 1e-3) if active[index] else (plain[512, index], 1e-2)
+        # Round values are easier to read, and to give again as `at`.
+        values = np.array([float(f"{value:.{digits}g}") for digits in range(1, 18)])
+        places, spread = warp.unit(values), np.ptp(warp.unit(plain[[50, -50], index]))
+        tidy.append(values[np.argmax(np.abs(places - places[-1]) <= share * spread)])
     tidied = domain.snap(np.array([tidy]))
     return tidied[0] if domain.allows(tidied)[0] else anchor

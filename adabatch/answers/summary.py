@@ -3,6 +3,8 @@
 from html import escape
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from adabatch._text import counted
 from adabatch.answers.decision import one_setting, pick_lines
 
@@ -18,7 +20,7 @@ _ENDINGS = {
 }
 # An answer is weak once the expected error is this share of the set's smaller side.
 _WEAK = 0.2
-_NAMED_INPUTS = 12
+_NAMED_INPUTS, _IMPORTANT = 12, 0.01
 
 
 def question(result: "Result") -> str:
@@ -80,10 +82,15 @@ def _error(result: "Result") -> str:
 
 
 def _active_inputs(result: "Result") -> list[str]:
-    active, inputs = result.joint.active, result.measure.domain.inputs
-    if not (idle := sum(entry.size > 1 and not on for entry, on in zip(inputs, active, strict=True))):
+    domain, active = result.measure.domain, result.joint.active
+    if active.all() or len(result.design) < result.joint.trusted_sites(domain.freedom):
         return []
-    largest = [index for index in (-result.joint.effects).argsort(kind="stable") if active[index]]
+    # An effect that is small beside the mean's range can still decide much of a rare set.
+    shares = np.array(list(result.importance().values()))
+    active = active | (shares > _IMPORTANT)
+    if not (idle := sum(entry.size > 1 and not on for entry, on in zip(domain.inputs, active, strict=True))):
+        return []
+    largest = [index for index in np.lexsort([-result.joint.effects, -shares]) if active[index]]
     names = ", ".join(result.names[index] for index in sorted(largest[:_NAMED_INPUTS]))
     more = f" and {len(largest) - _NAMED_INPUTS} lesser ones" if len(largest) > _NAMED_INPUTS else ""
     others = counted(idle, "other input")

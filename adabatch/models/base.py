@@ -21,6 +21,7 @@ from torch import Tensor
 from adabatch._checks import MAX_INPUTS, Array, IntArray, choice, flag, number, real_array
 from adabatch._device import like, to_numpy
 from adabatch._progress import working
+from adabatch._warnings import warn
 from adabatch.design import Design, locate
 from adabatch.models.data import Data, input_box, pool_rows, weigh_rows
 from adabatch.models.inference.optimizer import fit
@@ -161,12 +162,11 @@ class SiteGP(FittedState, ExactGP, GPyTorchModel, FantasizeMixin):
         if not self._view.views(self.mean_module, self.covar_module):
             self._view = ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds))
             self._cache = None
-        if self.trend_module is None:
+            if self.trend_module is not None:
+                warn("The model's kernel or mean was changed, so it has lost the trend that went with them.")
+                self.trend_module = None
+        if self.trend_module is None or not isinstance(self._view, StationaryVector):
             return self._view
-        if not isinstance(self._view, StationaryVector):
-            raise ValueError(
-                "This model has a trend, which needs its own kernel and mean: set trend_module = None."
-            )
         return TrendVector(self._view, self.trend_module)
 
     def start_from(self, values: Array, trend: Trend | None) -> None:

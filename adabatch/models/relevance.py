@@ -1,5 +1,6 @@
 """Which inputs matter to a fitted mean, and how many sites that calls for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,10 +12,8 @@ from adabatch._checks import FEW_INPUTS, Array, BoolArray
 from adabatch._device import to_numpy
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.trends import TrendPrior
-from adabatch.space.cube import Cube
 
-# The most sites at which slopes are taken.
-_SLOPES = 128
+_PAIRS, _ROUNDING = 96, 1e-12
 # The idle inputs together have under this share of the effects.
 _IDLE_SHARE = 0.01
 _SITES_PER_INPUT, _SITES_PER_IDLE_INPUT, _SITES_PER_COEFFICIENT = 5, 2, 1.5
@@ -22,23 +21,25 @@ _SITES_PER_INPUT, _SITES_PER_IDLE_INPUT, _SITES_PER_COEFFICIENT = 5, 2, 1.5
 
 @dataclass(frozen=True)
 class Relevance:
-    """Of the mean that has these `weights` on the `features` of its `sites`."""
+    """Of a posterior's `mean`, with that `prior`, at its `k x d` sites. `scale` is that of its values."""
 
+    mean: Callable[[Tensor], Tensor]
     prior: Prior
-    cube: Cube
     sites: Tensor
-    features: Tensor
-    weights: Tensor
+    scale: float
 
     @cached_property
+    @torch.no_grad()
     def effects(self) -> Array:
-        """Each input's share in how the mean varies over the sites: by its squared slope and its spread."""
-        with torch.inference_mode(False), torch.enable_grad():
-            unit = self.cube.unit(self.sites[:: 1 + len(self.sites) // _SLOPES]).clone().requires_grad_()
-            cross = self.prior.kernel(self.prior.features(unit), self.features)
-            (slopes,) = torch.autograd.grad((cross @ self.weights + self.prior.mean(unit)).sum(), unit)
-        effects = self.cube.by_input(to_numpy(slopes.square().mean(0) * unit.var(0, correction=0)))
-        return effects / (effects.sum() or 1.0)
+        """Each input's share in how the mean changes when a site takes that input from another site."""
+        sites, d = self.sites, self.sites.shape[1]
+        own, others = torch.as_tensor(
+            np.random.default_rng(0).integers(len(sites), size=(2, _PAIRS)), device=sites.device
+        )
+        swaps = torch.eye(d + 1, d, dtype=torch.bool, device=sites.device)[:, None]
+        means = self.mean(torch.where(swaps, sites[others], sites[own]).flatten(0, 1)).view(d + 1, -1)
+        effects = to_numpy((means[:-1] - means[-1]).square().mean(1)) / self.scale**2
+        return effects / effects.sum() if effects.sum() > _ROUNDING else 0 * effects
 
     @cached_property
     def active(self) -> BoolArray:

@@ -76,13 +76,22 @@ class FittedState(torch.nn.Module):
 
     def _read(self, buffer: str) -> Any:
         """A small buffer's values. A copy on the host spares a wait for the device each time."""
-        if buffer not in self._on_host:
-            self._on_host[buffer] = getattr(self, buffer).tolist()
-        return self._on_host[buffer]
+        tensor = getattr(self, buffer)
+        if tensor.is_inference():
+            return tensor.tolist()
+        if self._on_host.get(buffer, (None,))[0] != _stamp(tensor):
+            self._on_host[buffer] = _stamp(tensor), tensor.tolist()
+        return self._on_host[buffer][1]
 
     def _write(self, buffer: str, values: Any) -> None:
-        getattr(self, buffer).copy_(like(values, self.bounds))
-        self._on_host[buffer] = np.array(values, dtype=np.float64).tolist()
+        tensor = getattr(self, buffer).copy_(like(values, self.bounds))
+        if not tensor.is_inference():
+            self._on_host[buffer] = _stamp(tensor), np.array(values, dtype=np.float64).tolist()
+
+
+def _stamp(tensor: Tensor) -> tuple[int, int]:
+    """Changes whenever the tensor is replaced or written to."""
+    return id(tensor), tensor._version  # noqa: SLF001
 
 
 def _within(state: dict[str, Any], prefix: str) -> dict[str, Any]:

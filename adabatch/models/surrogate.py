@@ -148,9 +148,7 @@ class Surrogate(GaussianModel):
 
     @cached_property
     def relevance(self) -> Relevance:
-        return Relevance(
-            self.prior, self.scaling.cube, self.sites, self._site_features, self.solution.weights
-        )
+        return Relevance(self.mean, self.prior, self.sites, self.scaling.scale)
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""

@@ -55,6 +55,10 @@ class Joint:
         """Flags for the inputs that matter to some member."""
         return np.any([belief.model.relevance.active for belief in self.members], axis=0)
 
+    def trusted_sites(self, inputs: int) -> int:
+        """The fewest with which every belief's account of its own error is trusted."""
+        return max(belief.model.relevance.trusted_sites(inputs) for belief in self.beliefs)
+
     def combine(self, values: Any, meet: Callable[[Array], Array] = partial(np.min, axis=0)) -> Array:  # noqa: B008
         """The set's value from its members', which are positive inside. `meet` gives that of an "and"."""
         held, regions = list(values[: len(self.beliefs)]), values[len(self.beliefs) :]

@@ -106,8 +106,3 @@ class Cube:
     def point(self, unit: Tensor) -> Tensor:
         """Undo a linear map."""
         return torch.addcmul(self.low, unit, self.width)
-
-    def by_input(self, columns: Array) -> Array:
-        """A figure for each column, summed over those of each input."""
-        widths = [columns_of([warp]) for warp in self.warps] or [1] * len(columns)
-        return np.repeat(np.eye(len(widths)), widths, axis=1) @ columns

@@ -28,7 +28,7 @@ class Tolerance:
         initial = sites if step.outputs is Kind.NOISE_FREE else sites * replicates
         if tolerance is None or self._books.ledger.calls < _GROWTH_BEFORE_STOPPING * initial:
             return False
-        trusted = max(belief.model.relevance.trusted_sites(step.dimension) for belief in step.joint.beliefs)
+        trusted = step.joint.trusted_sites(step.dimension)
         informative = min(_informative_sites(part.design()) for part in self._books.ledgers)
         if informative < min(trusted, settings.domain.size / 4):
             return False

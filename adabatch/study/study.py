@@ -89,7 +89,7 @@ class Study:
                 then seeks the cheapest setting that meets the limits: see `Result.best`.
             confirm: The most of the budget that goes to fresh calls at that setting.
             tolerance: Stop once the expected misclassified mass is below this.
-            initial_sites: Of the initial design; by default `10d`.
+            initial_sites: Of the initial design; by default `10d`, or fewer for MSA in many inputs.
             initial_replicates: At each of them; by default 10.
             refit_every: The fewest rounds between fits of the hyperparameters. MSA refits for each.
             journal: A file that keeps every output. If it exists, the study resumes from it.

@@ -150,3 +150,10 @@ def test_a_fold_takes_the_state_of_the_whole(kind):
     whole, fold = kind(X, Y).fit(), kind(X[X > 0.1][:, None], Y[X > 0.1][:, None])
     fold.load_state_dict(whole.state_dict())
     assert_close(fold.noise_variance(X[10:30]), whole.noise_variance(X[10:30]), rtol=0.3, atol=0)
+
+
+def test_state_that_is_written_in_place_is_used(rows, probes):
+    model, other = ReplicatedGP(*rows).fit(), ReplicatedGP(rows[0], rows[1] + 5).fit()
+    for name, tensor in model.state_dict().items():
+        tensor.copy_(other.state_dict()[name])
+    assert_close(model.posterior(100 * probes).mean, other.posterior(100 * probes).mean)

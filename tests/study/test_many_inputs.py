@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.kernels import MaternKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.text import Text
@@ -178,3 +179,42 @@ def test_weighted_draws_find_a_rare_shell_in_a_hundred_inputs():
     )
     points, weights = focus(measure, lambda x: 60 - total(x**2), rng, effort=16)(2**13, rng)
     assert weights @ (total(points**2) < 60) == pytest.approx(stats.chi2(100).cdf(60), rel=0.15)
+
+
+@pytest.mark.usefixtures("coarse")
+def test_a_choice_that_changes_the_shape_matters_also_in_inference_mode():
+    def shapes(x):
+        return np.where(
+            x[:, 2] == 0, np.sin(6 * x[:, 0]) + x[:, 1], np.cos(9 * x[:, 0]) * np.sin(5 * x[:, 1])
+        )
+
+    bounds = [(0, 1), (0, 1), adabatch.Integer(0, 1), *[(0, 1)] * 4]
+    with torch.inference_mode():
+        assert "matter: x1, x2, x3." in str(adabatch.estimate(shapes, bounds, 0.3, 130, vectorized=True))
+
+
+@pytest.mark.usefixtures("coarse")
+@pytest.mark.parametrize(("simulate", "budget"), [(total, 4), (lambda x: np.ones(len(x)), 80)])
+def test_no_input_is_called_idle_without_evidence(simulate, budget):
+    assert "matter" not in str(adabatch.estimate(simulate, [(0, 1)] * 9, 2, budget, vectorized=True))
+
+
+def test_a_log_input_is_held_on_the_contour():
+    bounds = {"k": adabatch.Real(1e-6, 1, log=True), "a": (0, 1), "b": (0, 1)}
+    result = adabatch.estimate(lambda k, a, b: np.log10(k) + a + b, bounds, -3, 25, model="gp")
+    assert 3e-5 < float(result.plot(["a", "b"]).axes[0].get_title().split("\xa0")[-1]) < 3e-4
+
+
+def test_a_kernel_that_is_assigned_takes_the_place_of_a_trend(rows):
+    model = with_trend(rows)
+    model.covar_module = ScaleKernel(MaternKernel())
+    with pytest.warns(UserWarning, match="lost the trend"):
+        assert model.fit().trend_module is None
+
+
+def test_an_input_that_decides_much_of_a_rare_set_is_not_called_idle():
+    def margin(x):
+        return 4 - x[:, 0] - 0.09 * x[:, 1]
+
+    result = adabatch.estimate(margin, [stats.norm()] * 8, Below(0), 50, vectorized=True)
+    assert "matter: x1, x2." in str(result)

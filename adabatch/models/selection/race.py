@@ -199,7 +199,9 @@ def race(
         plain = [trial for trial in trials if trial.link.name == "identity"]
         for trial in {trial.link.name: trial for trial in plain[:1] + trials[:1]}.values():
             assert trial.stand_ins is not None
-            if trend := promising_trend(unit[order[:most].sort().values], warps, *trial.stand_ins):
+            if trend := promising_trend(
+                unit[order[:most].sort().values], warps, *trial.stand_ins, family.exact
+            ):
                 values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
                 trials = ranked(trials + attempt([replace(trial, values=values, trend=trend)], _STEPS, most))
     return Race(trials, tuple(lost))

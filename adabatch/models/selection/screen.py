@@ -11,11 +11,15 @@ from adabatch.models.priors.trends import Trend
 from adabatch.space.warp import Warp
 
 # A trend is raced if, at sites that are left out, it misses less than this share of the signal's variance.
-_MOST_UNEXPLAINED = 0.15
+# Noise blurs that figure. Without noise, a trend that misses more gains nothing on the functions of
+# `benchmarks/wide.py`, and can pass off the least of two failure modes as their sum.
+_MOST_UNEXPLAINED, _MOST_WITHOUT_NOISE = 0.15, 0.05
 _RIDGES = np.geomspace(1e-9, 10, 21)
 
 
-def promising_trend(unit: Tensor, warps: Sequence[Warp], targets: Tensor, noise: Tensor) -> Trend | None:
+def promising_trend(
+    unit: Tensor, warps: Sequence[Warp], targets: Tensor, noise: Tensor, exact: bool
+) -> Trend | None:
     """The trend that alone best predicts `k` targets with these noise variances, if it does so well.
 
     Each is fitted by ridge regression, and judged by generalised cross-validation.
@@ -30,7 +34,8 @@ def promising_trend(unit: Tensor, warps: Sequence[Warp], targets: Tensor, noise:
         torch.stack([centred.square().mean(), (weights.square() * noise).mean(), *errors])
     )
     best = int(np.argmin(found))
-    return trends[best] if found[best] - chance < _MOST_UNEXPLAINED * (total - chance) else None
+    most = _MOST_WITHOUT_NOISE if exact else _MOST_UNEXPLAINED
+    return trends[best] if found[best] - chance < most * (total - chance) else None
 
 
 def _left_out_error(terms: Tensor, targets: Tensor) -> Tensor:
