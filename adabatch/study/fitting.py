@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from adabatch._checks import FEW_INPUTS
 from adabatch._progress import working
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.streams import Stream
@@ -89,13 +90,7 @@ class Fitter:
             resting = fit.lost if fit and fit.traits == kind else ()
             contest = Contest.hold(build, model, fit.model if fit else None, resting)
             name, model = contest.winner()
-            # The next contest can wait if this one changed nothing.
-            kept = bool(
-                fit and fit.traits == kind and f"{fit.model}/".startswith(name.partition("/")[0] + "/")
-            )
-            chosen_at = (
-                round(calls * _GROWTH_BETWEEN_CHOICES) if kept and model.trend_module is None else calls
-            )
+            chosen_at = round(calls * _GROWTH_BETWEEN_CHOICES) if _confirms(fit, name, kind, model) else calls
             fit = Fit(model.saved(), rounds, calls, name, chosen_at, kind, contest.lost)
         elif fit is None:
             fit = Fit(model.fit().saved(), rounds, calls)
@@ -142,3 +137,15 @@ class Fitter:
             return Belief(model, region.mapped(model.latent))
         sign = region.edges[0].sign
         return Belief(model, Level(moving.estimate(model, self._settings.measure, sign, draws, rng), sign))
+
+
+def _confirms(before: Fit | None, name: str, kind: str, model: SiteGP) -> bool:
+    """Whether a contest's winner lets the next one wait. A trend, or idle inputs, must be put to the test."""
+    if (
+        before is None
+        or before.traits != kind
+        or model.trend_module is not None
+        or model.dimension > FEW_INPUTS
+    ):
+        return False
+    return name.partition("/")[0] == str(before.model).partition("/")[0]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._checks import Array
+from adabatch._checks import FEW_INPUTS, Array
 from adabatch.models.inference.optimizer import fit_each
 from adabatch.models.inference.propagation import StandIns
 from adabatch.models.likelihoods.family import Family
@@ -185,6 +185,10 @@ def race(
     trials: list[Trial] = []
     for trial in close:
         trials = ranked(trials + attempt([trial], _STEPS, most, trials))
+    # A lengthscale that has grown very long has no gradient left, so an input would stay idle for good.
+    for best in trials[:1] if holder and unit.shape[1] > FEW_INPUTS else ():
+        anew = replace(best, values=vectors[best.kernel].fresh()[0])
+        trials = ranked(trials + attempt([anew], _STEPS, most))
     for best in trials[:1]:
         # The kernels run from smooth to rough. Past one that loses clearly, the next would lose too.
         kernels = list(vectors)
