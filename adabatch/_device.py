@@ -7,6 +7,9 @@ from torch import Tensor
 
 from adabatch._checks import Array
 
+# A CPU is quickest within its cache, and a GPU with few, large operations.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**23
+
 
 def parse_device(device: Any) -> torch.device:
     """Read the `device` keyword."""
@@ -31,3 +34,8 @@ def like(values: Any, reference: Tensor) -> Tensor:
 
 def to_numpy(tensor: Tensor) -> Array:
     return (tensor.detach() if tensor.requires_grad else tensor).cpu().numpy()
+
+
+def chunk_entries(reference: Tensor) -> int:
+    """The most entries of a matrix to work on at once, on that tensor's device."""
+    return _CPU_CHUNK if reference.device.type == "cpu" else _DEVICE_CHUNK

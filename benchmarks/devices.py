@@ -1,6 +1,7 @@
 """What a GPU would be given to do, counted on a simulated one; and a real GPU against the CPU."""
 
 import time
+from unittest import mock
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import adabatch
-from adabatch._device import parse_device
+from adabatch import _device
 from benchmarks import common
 from tests.device import simulated_device
 
@@ -56,7 +57,7 @@ class LargeOperations(TorchFunctionMode):
 
 
 def counts(options):
-    """Each case is run with its large operations timed, and again on the simulated device."""
+    """Each case is timed on the CPU in a device's chunks, and counted on the simulated device."""
     torch.set_num_threads(options.threads)
     str(study(700, "cpu"))
     common.header(
@@ -64,7 +65,7 @@ def counts(options):
     )
     for name, (solve, size) in CASES.items():
         start = time.perf_counter()
-        with LargeOperations() as large:
+        with mock.patch.object(_device, "_CPU_CHUNK", _device._DEVICE_CHUNK), LargeOperations() as large:
             str(solve(size, "cpu"))
         seconds = time.perf_counter() - start
         with simulated_device() as device:
@@ -79,7 +80,7 @@ def counts(options):
 def against_cpu(device, threads, seeds, cases=CASES):
     """Whether the two agree. Rounding can send two studies different ways, but not far."""
     torch.set_num_threads(threads)
-    places, agreed = ("cpu", str(parse_device(device))), True
+    places, agreed = ("cpu", str(_device.parse_device(device))), True
     for place in places:
         str(told(50, place))
     common.header(

@@ -27,7 +27,6 @@ def solve(case, index):
     inside, truth, volume = problem.truth(points) >= problem.threshold, problem.volume(), result.volume()
     return problem.kinds | {
         "seed": seed,
-        "trend": result.model.trend_module is not None,
         # The truth is itself a sum over 2^18 points.
         "covered": bool(volume.low - 2**-18 <= truth <= volume.high + 2**-18),
         "width": volume.high - volume.low,

@@ -27,7 +27,7 @@ def run(truth, inputs, share, noise, budget, seed):
         "importance": (time.perf_counter() - start) / seconds,
         "error": scorer.error_rate(result.contains),
         "own": result.expected_error(),
-        "covered": volume.low <= scorer.volume <= volume.high,
+        "covered": volume.low <= problem.scorer(2**19).volume <= volume.high,
         "active": result.joint.active.sum(),
         "seconds": seconds,
     }

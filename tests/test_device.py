@@ -18,8 +18,9 @@ from tests.toys import GRID, bowl, noisy
 
 
 @pytest.fixture(autouse=True)
-def _one_inverse(monkeypatch):
-    """The CPU's own way to invert a factor rounds otherwise, so here it takes the device's."""
+def _one_way(monkeypatch):
+    """The CPU's own ways to invert and to cut up work round otherwise, so here it takes the device's."""
+    monkeypatch.setattr(_device, "_CPU_CHUNK", _device._DEVICE_CHUNK)
     monkeypatch.setattr(
         torch, "cholesky_inverse", lambda L: torch.cholesky_solve(torch.eye(L.shape[-1]).to(L), L)
     )

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 from torch import Tensor
 
-from adabatch._checks import Array, IntArray, choice, number
+from adabatch._checks import FEW_INPUTS, Array, IntArray, choice, number
 from adabatch._device import like, to_numpy
 from adabatch.design import Design, locate
 from adabatch.models.base import SiteGP
@@ -238,6 +238,8 @@ class LinkedGP(SiteGP):
         ]
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
+        # Nor can a slope say how far a rival will climb where many inputs have no noise.
+        margin = np.inf if family.exact and unit.shape[1] > FEW_INPUTS else margin
         name = holder.name if holder else None
         most = (_FINALISTS_SITES if self._precise else _PLANNING_SITES) + self.solver.extra_sites(len(unit))
         trials, lost = race(

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from adabatch import _progress
 from adabatch._checks import Array, IntArray
-from adabatch._device import like, to_numpy
+from adabatch._device import chunk_entries, like, to_numpy
 from adabatch.design import locate
 from adabatch.models.interop.model import GaussianModel
 from adabatch.models.likelihoods.base import Solution
-from adabatch.models.priors.kernels import CHUNK_ENTRIES, Prior
+from adabatch.models.priors.kernels import Prior
 from adabatch.models.relevance import Relevance
 from adabatch.models.solvers.cholesky import (
     NOISE_FLOOR,
@@ -115,7 +115,7 @@ class Surrogate(GaussianModel):
         return unit, features, cross, mean * self.scaling.scale + self.scaling.center
 
     def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
-        return X.split(max(1024, CHUNK_ENTRIES // len(self.sites)))
+        return X.split(max(1024, chunk_entries(X) // len(self.sites)))
 
     def predict(self, X: Tensor) -> Prediction:
         """The posterior at `... x n x d` points."""
@@ -153,7 +153,7 @@ class Surrogate(GaussianModel):
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""
         result, start = self.sites.new_empty(len(X)), 0
-        for part in X.split(max(16, CHUNK_ENTRIES // len(self.sites))):
+        for part in X.split(max(16, chunk_entries(X) // len(self.sites))):
             result[start : start + len(part)] = self._cross(part)[-1]
             start += len(part)
         return result

@@ -16,12 +16,10 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like
+from adabatch._device import chunk_entries, like
 
 #: Each named kernel's Matérn smoothness.
 SMOOTHNESS = {"rbf": math.inf, "matern52": 2.5, "matern32": 1.5}
-#: The most entries of a covariance that are worked on at once.
-CHUNK_ENTRIES = 2**19
 _LOG2_E = math.log2(math.e)
 
 
@@ -48,10 +46,10 @@ class Prior(ABC):
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         rows = self.features(a)
         columns = rows if b is a else self.features(b)
-        if a.ndim > 2 or len(a) * len(b) <= CHUNK_ENTRIES:
+        if a.ndim > 2 or len(a) * len(b) <= chunk_entries(a):
             return self.kernel(rows, columns)
         # A kernel's working arrays would each be as large as the result.
-        result, height = rows.new_empty(len(a), len(b)), max(1, CHUNK_ENTRIES // len(b))
+        result, height = rows.new_empty(len(a), len(b)), max(1, chunk_entries(a) // len(b))
         for start in range(0, len(a), height):
             result[start : start + height] = self.kernel(rows[start : start + height], columns)
         return result

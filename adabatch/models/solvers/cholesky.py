@@ -1,11 +1,13 @@
 """Linear algebra by the Cholesky factor."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from adabatch import _progress
+from adabatch._device import chunk_entries
 
 #: The least noise variance of a site's mean, in standardised units. It keeps `K` factorable.
 NOISE_FLOOR = 1e-8
@@ -58,9 +60,9 @@ def invert(factor: Tensor) -> Tensor:
     return inverse if inverse.is_contiguous() else inverse.mT
 
 
-def inverse_diagonal(factor: Tensor, width: int = 512) -> Tensor:
+def inverse_diagonal(factor: Tensor, width: int | None = None) -> Tensor:
     """The diagonal of `invert(factor)`, in half the time and with no second matrix of that size."""
-    parts = []
+    parts, width = [], width or math.isqrt(chunk_entries(factor) // 2)
     for start in range(0, len(factor), width):
         _progress.step()
         # These columns of the factor's inverse are zero above the diagonal. Each block of rows is solved
