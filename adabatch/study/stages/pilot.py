@@ -16,8 +16,8 @@ _PAIRS = 5
 _MOST_SITES = 2000
 # A pass/fail study starts with up to this share of its budget, one call a site.
 _PASS_FAIL_SHARE, _MOST_PASS_FAIL_SITES = 1 / 8, 300
-# Times the square of the number of inputs, which bounds that where a line or a plane is soon covered.
-_PASS_FAIL_SITES_BY_SQUARE = 50
+# One input is covered by far fewer.
+_MOST_ON_A_LINE = 50
 
 
 class Pilot(Stage):
@@ -48,7 +48,7 @@ class Pilot(Stage):
             return None
         if kinds == {Kind.TWO_VALUES}:
             total = max(sites * replicates // 2, _PASS_FAIL_SHARE * settings.budget)
-            most = min(_MOST_PASS_FAIL_SITES, _PASS_FAIL_SITES_BY_SQUARE * settings.domain.freedom**2)
+            most = _MOST_PASS_FAIL_SITES if settings.domain.freedom > 1 else _MOST_ON_A_LINE
             more = int(min(total, max(most, sites))) - ledger.asked
             return self._more_sites(more, state) if more > 0 else None
         points, counts = ledger.by_site(np.arange(ledger.asked))
