@@ -143,6 +143,31 @@ def ours(case, seed):
     }
 
 
+def system(noise, index):
+    """Two or three linear failure modes of unequal slopes in 8 to 20 normal inputs. Any one fails the system.
+
+    The noise's sd is this share of the margin at the medians. Nothing was set on these seeds.
+    """
+    rng = np.random.default_rng(seed := 1000 + index)
+    d, modes, budget = (int(rng.choice(among)) for among in ([8, 10, 12, 16, 20], [2, 2, 3], [100, 150, 250]))
+    normals = rng.normal(size=(modes, d)) * (rng.random((modes, d)) < rng.choice([0.25, 0.5, 1], (modes, 1)))
+    normals[range(modes), rng.choice(d, modes, replace=False)] += 1
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    distances, slopes = rng.uniform(2.7, 3.3, modes), rng.lognormal(0, 0.8, modes)
+    exact = 1 - stats.multivariate_normal(cov=normals @ normals.T, seed=0, abseps=1e-7).cdf(distances)
+    sd = noise * (slopes * distances).min()
+    result = adabatch.estimate(
+        lambda x, rng: (slopes * (distances - x @ normals.T)).min(axis=1) + sd * rng.standard_normal(len(x)),
+        [stats.norm()] * d,
+        adabatch.Below(0),
+        3000 if noise else budget,
+        vectorized=True,
+        seed=seed,
+    )
+    estimate, low, high = result.volume()
+    return {"miss": estimate / exact - 1, "covered": low <= exact <= high, "flagged": not result.check().ok}
+
+
 @torch.no_grad()
 def ak_mcs(name, seed):
     """Echard's loop: add the draw of least `|mean|/sd` until that is 2, on up to a million draws."""
@@ -201,7 +226,7 @@ def table(options, title, names, budget, mode, seeds):
 
 
 def main():
-    parts = ["hard", "all", "tolerance", "noisy", "many", "peer"]
+    parts = ["hard", "all", "tolerance", "noisy", "many", "systems", "peer"]
     options = common.arguments(
         __doc__, only={"nargs": "*"}, parts={"nargs": "*", "default": parts, "choices": parts}
     )
@@ -218,6 +243,14 @@ def main():
     for part in options.parts:
         if part in tables:
             table(options, *tables[part])
+    for noise, count in ((0.0, 40), (0.1, 12)) if "systems" in options.parts else ():
+        runs = common.over_seeds(options, system, noise, count)
+        print(
+            f"\nSystems, {'noisy' if noise else 'no noise'}: coverage {runs['covered'].mean():.0%}; "
+            f"flagged {runs['flagged'].mean():.0%}; {(~runs['covered'] & ~runs['flagged']).sum()} of "
+            f"{len(runs['miss'])} miss with a quiet check; "
+            f"median miss {np.median(np.abs(runs['miss'])):.0%}, worst {max(runs['miss'], key=abs):+.0%}."
+        )
     if "peer" in options.parts:
         runs = [common.over_seeds(options, ak_mcs, name, 2) for name in NAMES]
         misses, calls = (np.concatenate([run[key] for run in runs]) for key in ("miss", "calls"))

@@ -21,7 +21,9 @@ from adabatch.models import LinkedGP
 from adabatch.models.priors.links import LINKS
 from adabatch.outputs.outliers import ordinary_range, out_of_place
 from adabatch.outputs.thresholds import Thresholds
+from adabatch.question.unseen import surprises
 from adabatch.space.domain import Domain
+from adabatch.space.measure import Measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,6 +95,8 @@ def check(
 ) -> Check:
     residuals, messages = [_residuals(part) for part in parts], []
     sites = min(len(part.books.design) for part in parts)
+    volume = integrals.volume(0.95).estimate
+    smaller = min(volume, 1 - volume)
     trusted = integrals.joint.trusted_sites(domain.freedom)
     if sites < min(trusted, len(integrals.points) / 2):
         messages.append(
@@ -107,6 +111,7 @@ def check(
                 *_wrong_sides(part),
                 *_misfit(part, found),
                 *_far_misfit(part, found, domain),
+                *_surprises(part, integrals.measure, smaller),
                 *_bias(part),
                 *_noise(part, found),
                 *_rival(part),
@@ -114,14 +119,13 @@ def check(
                 *changes_over_time(part, found.model_sds),
             )
             messages += [prefix + finding for finding in findings]
-    volume = integrals.volume(0.95).estimate
-    if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * min(volume, 1 - volume):
+    if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * smaller:
         messages.append(
             f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails "
             "beyond every site. The interval allows for it. More calls by MSA would look there."
         )
     for region in crashes:
-        if region.unknown and region.mass >= min(_UNSEEN_SHARE * min(volume, 1 - volume), _CRASH_MASS):
+        if region.unknown and region.mass >= min(_UNSEEN_SHARE * smaller, _CRASH_MASS):
             messages.append(
                 f"Nothing is known of a mass of {region.mass:.2g}, as calls always fail {region.place}. "
                 'It is left out of the set, but the interval allows for it. Say crashes="outside" if such '
@@ -210,6 +214,15 @@ def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]
             f"Far from the contour, the outputs at {counted(int(wrong.sum()), 'site')} are plainly on the "
             f"other side than the fit, as at {domain.in_words(design.sites[wrong][0])}. A part of the set, "
             f"or a hole in it, may be missing. {_advice(part)}"
+        )
+
+
+def _surprises(part: Fitted, measure: Measure, smaller: float) -> Iterator[str]:
+    if part.exact and len(sites := surprises(part.belief, measure, smaller)[0]):
+        yield (
+            f"The outputs at {counted(len(sites), 'site')} are far from what the other sites predict, as "
+            "when a second failure mode is at work there. The fit has not traced it, so the true probability "
+            "may lie well outside the interval. More calls by MSA would follow it up."
         )
 
 

@@ -57,7 +57,7 @@ class Integrals:
     def __init__(
         self, joint: Joint, measure: Measure, streams: Streams, moving: MovingThreshold | None = None
     ) -> None:
-        self.joint, self._measure, self._rng, self._moving = joint, measure, streams, moving
+        self.joint, self.measure, self._rng, self._moving = joint, measure, streams, moving
         if measure.listed is not None:
             self._take([(*measure.listed, *joint.read(measure.listed[0]))])
             return
@@ -84,8 +84,7 @@ class Integrals:
     def _drawn(self, count: int, rng: np.random.Generator) -> list[Block]:
         n, sample = _BLOCK_SIZE, self._sample
         drawn = [
-            sample(n, rng) if sample else (self._measure.draw(n, rng), np.full(n, 1 / n))
-            for _ in range(count)
+            sample(n, rng) if sample else (self.measure.draw(n, rng), np.full(n, 1 / n)) for _ in range(count)
         ]
         if not drawn:
             return []
@@ -135,7 +134,7 @@ class Integrals:
         """How far the smaller side's volume moves when the threshold follows each draw of the optimum."""
         # The highest of a draw would mostly measure its fine detail, which is left out.
         belief = self.joint.beliefs[0]
-        places, sign = threshold.places(self._measure, 4 * _BLOCK_SIZE, rng), belief.region.edges[0].sign
+        places, sign = threshold.places(self.measure, 4 * _BLOCK_SIZE, rng), belief.region.edges[0].sign
         points = np.concatenate([self.points, places, to_numpy(belief.model.sites)])
         mean, sd = belief.marginals(points)
         height = sign * mean
@@ -157,13 +156,13 @@ class Integrals:
     def unseen(self) -> float:
         """The mass that the smaller side could have besides, where no call has looked."""
         sites = self.joint.beliefs[0].model.sites
-        if self._measure.listed is not None:
+        if self.measure.listed is not None:
             return self.one_sided * min(
                 1 - _MISSED ** (1 / len(sites)), max(0, 1 - len(sites) / len(self.points))
             )
-        beyond = unseen_mass(self.joint, self._measure)
+        beyond = unseen_mass(self.joint, self.measure)
         # Where every input has a law, the sites reach far into the tails, and those are what is left.
-        if not self.one_sided or (all(self._measure.laws) and self._measure.has_quantiles):
+        if not self.one_sided or (all(self.measure.laws) and self.measure.has_quantiles):
             return beyond
         return max(beyond, 1 - _MISSED ** (1 / len(sites)))
 
@@ -188,7 +187,7 @@ class Integrals:
         """For each posterior draw, the greatest depth of a point that is outside the set after all."""
         # Misses that matter lie two to four sds deep, so that is where the points go.
         rng = self._rng(Stream.CONSERVATIVE)
-        more = self._drawn(_BLOCKS - self._blocks, rng) if self._measure.listed is None else []
+        more = self._drawn(_BLOCKS - self._blocks, rng) if self.measure.listed is None else []
         points = np.concatenate([self.points, *(block[0] for block in more)])
         depth = np.concatenate([self.depth, *(block[2] for block in more)])
         chosen = _thinned(-0.5 * ((depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]

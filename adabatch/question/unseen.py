@@ -3,16 +3,21 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import ndtr, ndtri
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import FEW_INPUTS, Array, BoolArray
 from adabatch._device import to_numpy
+from adabatch.question.belief import Belief
 from adabatch.question.joint import Joint
 from adabatch.space.measure import Measure, sobol
+from adabatch.space.rare import RARE_MASS
 
 _DIRECTIONS = 512
 # In this share of the directions an unseen part could weigh more than is reported.
 _RISK = 0.1
+# A site is a surprise if the others miss it by this many sds, and by this share of the usual margin.
+_SURPRISE_SDS, _SURPRISE_MARGIN = 3.0, 0.5
 
 
 class Reach(NamedTuple):
@@ -50,3 +55,23 @@ def unseen_mass(joint: Joint, measure: Measure) -> float:
     if not tailed_inputs(measure).any():
         return 0.0
     return float(np.quantile(ndtr(-reach(joint, measure, np.random.default_rng(0)).distances), 1 - _RISK))
+
+
+@torch.no_grad()
+def surprises(belief: Belief, measure: Measure, smaller: float) -> tuple[Array, BoolArray]:
+    """The sites of noise-free outputs that the others miss grossly, and whether toward the smaller side.
+
+    In many inputs a few such sites may be all that shows of a failure mode. A fit passes through them with
+    dents of no mass, and stays sure of the rest. There are none unless the `smaller` side is rare.
+    """
+    model, tailed = belief.model, tailed_inputs(measure)
+    sites = to_numpy(model.sites)
+    if smaller >= RARE_MASS or tailed.sum() <= FEW_INPUTS:
+        return sites[:0], tailed[:0]
+    region, left_out = belief.region.mapped(model.output), model.left_out()
+    usual = np.median(region.margin(model.output(belief.mean(measure.draw(256, np.random.default_rng(0))))))
+    seen, predicted = (region.margin(model.output(mean)) for mean in (belief.mean(sites), left_out.mean))
+    gross = (np.abs(left_out.scores) > _SURPRISE_SDS) & (
+        np.abs(seen - predicted) > _SURPRISE_MARGIN * abs(usual)
+    )
+    return sites[gross], ((seen - predicted) * usual < 0)[gross]

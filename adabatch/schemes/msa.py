@@ -17,7 +17,7 @@ from adabatch.outputs.profile import Kind
 from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import SITES_PER_INPUT, Proposal, Round, Scheme
 from adabatch.schemes.lookahead import Lookahead
-from adabatch.schemes.scouts import probe, scout
+from adabatch.schemes.scouts import follow, probe, scout
 from adabatch.space.spacing import resample
 
 POOL = 4096
@@ -81,7 +81,9 @@ class MSA(Scheme):
         step.state["error"] = doubts.error
         unit = _unit(step, size)
         room = self.max_sites - len(step.model.sites) if self.keep else 0
-        scouts = scout(step, doubts.smaller, doubts.error, min(size / unit, 5 * room))
+        units = min(size / unit, 5 * room)
+        leads = follow(step, doubts.smaller, units)
+        scouts = torch.cat([leads, scout(step, doubts.smaller, doubts.error, units - len(leads))])
         # A plateau needs replicates to show its slope; one call shows whether the simulator works.
         total = doubts.on_contour + doubts.on_plateaus.sum() + doubts.at_edges.sum()
         plateau, edge = (

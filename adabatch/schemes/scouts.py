@@ -8,7 +8,7 @@ from torch import Tensor
 from adabatch._checks import FEW_INPUTS, Array, BoolArray
 from adabatch._device import to_numpy
 from adabatch.outputs.profile import Kind
-from adabatch.question.unseen import reach, tailed_inputs, unseen_mass
+from adabatch.question.unseen import reach, surprises, tailed_inputs, unseen_mass
 from adabatch.schemes.base import SITES_PER_INPUT, Round
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
@@ -29,6 +29,8 @@ _INNER_SHARE = 0.2
 _ALIGNMENT = 1.2
 # It lies at least this many times as far out as their edges, and in no one input more than the second.
 _PAST, _FARTHEST = 1.1, 1.3
+# So much of a round follows up surprises, at points whose normal scores have this correlation with theirs.
+_FOLLOW_SHARE, _FOLLOW_CORRELATION = 0.4, 0.75
 
 
 def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
@@ -59,6 +61,21 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     wanted -= len(outposts) + share * units * np.interp(gaps.max(initial=0), _GAPS, (1, 0))
     chosen = (filling if by_mass else farthest_first)(places, int(min(wanted, (gaps > 0).sum())), gaps**2)
     return step.tensor(np.concatenate([outposts, points[chosen]]))
+
+
+def follow(step: Round, smaller: float, units: float) -> Tensor:
+    """Points a step nearer the usual inputs than sites that may show an unknown failure mode."""
+    if step.outputs is not Kind.NOISE_FREE:
+        return step.model.sites[:0]
+    found = [surprises(belief, step.measure, smaller) for belief in step.joint.beliefs]
+    leads = np.concatenate([sites[toward] for sites, toward in found])
+    if not len(leads):
+        return step.model.sites[:0]
+    chosen = step.rng.choice(leads, int(_FOLLOW_SHARE * units + step.rng.random()))
+    scores = _FOLLOW_CORRELATION * ndtri(step.measure.to_unit(chosen).clip(1e-15, 1 - 1e-15))
+    scores += (1 - _FOLLOW_CORRELATION**2) ** 0.5 * step.rng.standard_normal(scores.shape)
+    points = step.measure.from_unit(ndtr(scores).clip(1e-13, 1 - 1e-13))
+    return step.tensor(points[_runnable(step, points)])
 
 
 def _unfinished_start(step: Round) -> bool:
