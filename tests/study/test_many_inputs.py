@@ -163,6 +163,27 @@ def test_a_trend_does_not_hide_a_second_failure_mode(seed):
     assert result.volume().low < 2 * stats.norm.sf(3) < result.volume().high
 
 
+def steep_and_gentle(x):  # The steep mode shows only where it nearly fails; elsewhere the gentle one is less.
+    return np.minimum(3 - total(x[:, :6]) / 6**0.5, 0.3 * (3 - x[:, 11]))
+
+
+def test_a_few_sites_in_a_hidden_failure_mode_are_named_and_followed_up():
+    rng, study = (
+        np.random.default_rng(0),
+        adabatch.Study([stats.norm()] * 12, Below(0), 200, noise_variance=0),
+    )
+    usual = rng.normal(size=(70, 12))
+    usual[:30, 11] += 3
+    study.tell(usual, 0.3 * (3 - usual[:, 11]))
+    assert not any("second failure mode" in message for message in study.result().check().messages)
+    far = 3 * rng.normal(size=(3, 12)).clip(-1.5, 1.5)
+    far[:, :6], far[:, 11] = 2 + rng.normal(size=(3, 6)) / 2, 0
+    study.tell(far, steep_and_gentle(far))
+    assert any("second failure mode" in message for message in study.result().check().messages)
+    asked = study.ask().rows
+    assert np.count_nonzero(total(asked[:, :6]) / 6**0.5 > 2) >= 3
+
+
 def test_a_tolerance_is_met_on_few_calls_in_five_inputs():
     exact = stats.norm.sf(3)
     result = adabatch.estimate(
