@@ -1,5 +1,6 @@
 """Every model, scheme and answer on a simulated GPU, which must give just what the CPU gives."""
 
+import gc
 from functools import partial
 
 import gpytorch
@@ -11,6 +12,7 @@ from scipy import stats
 import adabatch
 from adabatch import Above, Below, _device, acquisition, bermudan, models, problems, schemes
 from adabatch.models.solvers.cholesky import invert
+from adabatch.models.surrogate import Surrogate
 from benchmarks import devices
 from tests import toys
 from tests.device import DeviceError, simulated_device
@@ -138,6 +140,22 @@ def test_a_run_on_hartman6_keeps_to_its_operations_and_waits(model, operations, 
         str(study("cuda", simulate=problem, bounds=problem.bounds, threshold=problem.threshold, **keywords))
     assert device.operations < operations
     assert device.waits < waits
+
+
+@pytest.mark.parametrize("model", ["auto", "gp", "tgp", "hetgp"])
+def test_old_posteriors_free_their_memory_without_the_garbage_collector(model):
+    def posteriors():
+        return sum(issubclass(type(thing), Surrogate) for thing in gc.get_objects())
+
+    gc.disable()
+    try:
+        before = posteriors()
+        result = adabatch.estimate(
+            lambda x, rng: rng.exponential(1 + 9 * x[0]), [(0, 1)] * 7, 3, 2000, model=model
+        )
+        assert posteriors() - before < result.rounds / 2
+    finally:
+        gc.enable()
 
 
 @pytest.mark.usefixtures("coarse")

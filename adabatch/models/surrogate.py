@@ -16,13 +16,11 @@ from adabatch.design import locate
 from adabatch.models.interop.model import GaussianModel
 from adabatch.models.likelihoods.base import Solution
 from adabatch.models.priors.kernels import Prior
-from adabatch.models.relevance import Relevance
-from adabatch.models.solvers.cholesky import (
-    NOISE_FLOOR,
-    factorize_posterior,
-)
+from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize_posterior
 from adabatch.models.solvers.dense import Solver
 from adabatch.space.cube import Cube
+
+_PAIRS, _ROUNDING = 96, 1e-12
 
 
 @dataclass(frozen=True)
@@ -147,8 +145,17 @@ class Surrogate(GaussianModel):
         return self.prior.closeness(features, self._site_features).argmax(1)
 
     @cached_property
-    def relevance(self) -> Relevance:
-        return Relevance(self.mean, self.prior, self.sites, self.scaling.scale)
+    @torch.no_grad()
+    def effects(self) -> Array:
+        """Each input's share in how the mean changes when a site takes that input from another site."""
+        sites, d = self.sites, self.sites.shape[1]
+        own, others = torch.as_tensor(
+            np.random.default_rng(0).integers(len(sites), size=(2, _PAIRS)), device=sites.device
+        )
+        swaps = torch.eye(d + 1, d, dtype=torch.bool, device=sites.device)[:, None]
+        means = self.mean(torch.where(swaps, sites[others], sites[own]).flatten(0, 1)).view(d + 1, -1)
+        effects = to_numpy((means[:-1] - means[-1]).square().mean(1)) / self.scaling.scale**2
+        return effects / effects.sum() if effects.sum() > _ROUNDING else 0 * effects
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""

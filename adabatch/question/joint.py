@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from adabatch._checks import Array, BoolArray
 from adabatch._device import to_numpy
+from adabatch.models.relevance import active_inputs, trusted_sites
 from adabatch.question.belief import Belief
 from adabatch.space.measure import Measure
 from adabatch.space.rare import RARE_MASS, Sampler, focus
@@ -48,16 +49,16 @@ class Joint:
     @property
     def effects(self) -> Array:
         """Each input's largest share in how a member's mean varies."""
-        return np.max([belief.model.relevance.effects for belief in self.members], axis=0)
+        return np.max([belief.model.effects for belief in self.members], axis=0)
 
     @property
     def active(self) -> BoolArray:
         """Flags for the inputs that matter to some member."""
-        return np.any([belief.model.relevance.active for belief in self.members], axis=0)
+        return np.any([active_inputs(belief.model) for belief in self.members], axis=0)
 
     def trusted_sites(self, inputs: int) -> int:
         """The fewest with which every belief's account of its own error is trusted."""
-        return max(belief.model.relevance.trusted_sites(inputs) for belief in self.beliefs)
+        return max(trusted_sites(belief.model, inputs) for belief in self.beliefs)
 
     def combine(self, values: Any, meet: Callable[[Array], Array] = partial(np.min, axis=0)) -> Array:  # noqa: B008
         """The set's value from its members', which are positive inside. `meet` gives that of an "and"."""
