@@ -27,6 +27,8 @@ _SMALLER_AT_FIRST = 0.4
 _MOST_WORK, _MOST_BLOCKS, _WORK_BY_INPUT = 64_000, 256, 10
 # The points of joint draws: for a volume, and for the worst miss.
 _VOLUME_POINTS, _JOINT_POINTS = 1000, 2000
+# The search for that miss is refined so often, at that level, unless all that is left lies so many sds deep.
+_REFINEMENTS, _REFINED_LEVEL, _SURE = 2, 0.95, 6.0
 _PEAK_POINTS = 500
 _SMOOTH = ("fit",)
 # An empty set could hide a part that every site would miss this often.
@@ -184,14 +186,27 @@ class Integrals:
 
     @cached_property
     def _deepest_misses(self) -> Array:
-        """For each posterior draw, the greatest depth of a point that is outside the set after all."""
-        # Misses that matter lie two to four sds deep, so that is where the points go.
+        """Over posterior draws, in order, the greatest depth of a point that is outside the set after all.
+
+        A sample of the points can only make that too small. So each sample goes past the depth that the
+        last ones gave, where it is denser, and at every rank the deepest counts.
+        """
         rng = self._rng(Stream.CONSERVATIVE)
         more = self._drawn(_BLOCKS - self._blocks, rng) if self.measure.listed is None else []
         points = np.concatenate([self.points, *(block[0] for block in more)])
         depth = np.concatenate([self.depth, *(block[2] for block in more)])
-        chosen = _thinned(-0.5 * ((depth - 3) / 0.9) ** 2, _JOINT_POINTS, rng)[0]
-        return np.where(self.joint.draws(points[chosen], rng) >= 0, -np.inf, depth[chosen]).max(axis=1)
+
+        def among(log_chance: Array) -> Array:
+            chosen = _thinned(log_chance, _JOINT_POINTS, rng)[0]
+            inside = self.joint.draws(points[chosen], rng) >= 0
+            return np.sort(np.where(inside, -np.inf, depth[chosen]).max(axis=1))
+
+        deepest = among(-0.5 * ((depth - 3) / 0.9) ** 2)  # Misses that matter lie two to four sds deep.
+        for _ in range(_REFINEMENTS):
+            past = depth > max(np.quantile(deepest, _REFINED_LEVEL, method="higher"), ndtri(_REFINED_LEVEL))
+            if len(depth) > _JOINT_POINTS and (past & (depth < _SURE)).any():
+                deepest = np.maximum(deepest, among(np.where(past, log_ndtr(-depth), -np.inf)))
+        return deepest
 
     def conservative_depth(self, level: float) -> float:
         """The depth past which all points are in the set together, with probability `level`."""

@@ -239,3 +239,13 @@ def test_an_input_that_decides_much_of_a_rare_set_is_not_called_idle():
 
     result = adabatch.estimate(margin, [stats.norm()] * 8, Below(0), 50, vectorized=True)
     assert "matter: x1, x2." in str(result)
+
+
+def test_the_conservative_set_is_safe_at_more_points_than_its_search_draws():
+    rng, study = np.random.default_rng(0), adabatch.Study([(0, 1)] * 12, 0.0, 200, model="gp")
+    x = rng.random((200, 12))
+    study.tell(x, np.sin(4 * x).sum(axis=1) / 2 - 0.5 + 0.3 * rng.normal(size=200))
+    result, points = study.result(), rng.random((2**13, 12))
+    safe = points[result.in_conservative_set(points)]
+    assert len(safe) > 4000
+    assert (result.joint.draws(safe, rng) < 0).any(axis=1).mean() < 0.07
