@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 _COINCIDENCE = 1e-6
 # Outputs on a grid this coarse, as a share of their range, may be noise that was rounded away.
 _COARSE = 1e-4
+# A margin near zero is a difference of large terms, and has their rounding: this share of the largest mean.
+# That could be a penalty, so a site's rounding is also at most the second share of its own mean.
+_ROUNDING, _MOST_ROUNDING = 1e-13, 1e-7
 
 
 class Kind(StrEnum):
@@ -35,7 +38,9 @@ class Profile:
 
     def __init__(self, design: "Design") -> None:
         self._design = design
-        self.varied = design.sum_squares > design.counts * (1e-13 * design.means) ** 2
+        sizes = np.abs(design.means)
+        rounding = np.minimum(_ROUNDING * sizes.max(initial=0), _MOST_ROUNDING * sizes)
+        self.varied = design.sum_squares > design.counts * rounding**2
 
     @cached_property
     def kind(self) -> Kind:

@@ -196,6 +196,17 @@ def test_only_ties_that_chance_cannot_explain_mean_no_noise(values, exact, two):
     assert (design.profile.kind is Kind.NOISE_FREE, design.profile.values is not None) == (exact, two)
 
 
+@pytest.mark.parametrize(
+    ("largest", "jitter", "kind"),
+    [(3.0, 2e-16, Kind.NOISE_FREE), (3.0, 1e-11, Kind.NOISY), (1e30, 1e-9, Kind.NOISY)],
+)
+def test_rounding_in_a_margin_near_zero_is_not_noise(largest, jitter, kind):
+    margins, twice = np.r_[3e-5, np.sqrt(np.arange(1.0, 8)), largest], np.r_[np.arange(9), np.arange(5)]
+    outputs = margins[twice]
+    outputs[0] += jitter
+    assert Design.from_rows(twice[:, None] * 1.0, outputs).profile.kind is kind
+
+
 def test_rivals_in_a_batch_get_what_each_gets_alone():
     rng = np.random.default_rng(0)
     X = rng.random((40, 2)).repeat(6, axis=0)
