@@ -203,14 +203,19 @@ class Integrals:
 
         deepest = among(-0.5 * ((depth - 3) / 0.9) ** 2)  # Misses that matter lie two to four sds deep.
         for _ in range(_REFINEMENTS):
-            past = depth > max(np.quantile(deepest, _REFINED_LEVEL, method="higher"), ndtri(_REFINED_LEVEL))
+            past = depth > _safe_depth(deepest, _REFINED_LEVEL)
             if len(depth) > _JOINT_POINTS and (past & (depth < _SURE)).any():
                 deepest = np.maximum(deepest, among(np.where(past, log_ndtr(-depth), -np.inf)))
         return deepest
 
     def conservative_depth(self, level: float) -> float:
         """The depth past which all points are in the set together, with probability `level`."""
-        return max(float(np.quantile(self._deepest_misses, level, method="higher")), float(ndtri(level)))
+        return _safe_depth(self._deepest_misses, level)
+
+
+def _safe_depth(deepest_misses: Array, level: float) -> float:
+    """That quantile of the misses, and no less than one point alone would need."""
+    return max(float(np.quantile(deepest_misses, level, method="higher")), float(ndtri(level)))
 
 
 def _thinned(log_chance: Array, n: int, rng: np.random.Generator) -> tuple[IntArray, Array]:
