@@ -58,7 +58,8 @@ class State:
         return replace(self, notes=self.notes | {stage: note})
 
     def changes(self, before: "State") -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if vars(self)[name] != vars(before)[name]}
+        changed = {name: value for name, value in vars(self).items() if value != vars(before)[name]}
+        return {name: value for name, value in asdict(State(**changed)).items() if name in changed}
 
     def changed(self, stored: dict[str, Any]) -> "State":
         """Undo `changes`."""

@@ -183,11 +183,11 @@ class Search(Stage):
         self, failures: Sequence[Failures], points: Array, counts: IntArray
     ) -> tuple[Array, IntArray]:
         """A round of the same size that first tries again at some sites which have only failed."""
+        if not (suspects := [found for found in failures if not found.worked.all()]):
+            return points, counts
         timeline, size = self.ledger.timeline(), int(counts.sum())
-        found_again = [
-            found.worth_retrying(timeline.visits(found.sites)) for found in failures if not found.worked.all()
-        ]
-        again = np.unique(np.concatenate([points[:0], *found_again]), axis=0)
+        found_again = [found.worth_retrying(timeline.visits(found.sites)) for found in suspects]
+        again = np.unique(np.concatenate(found_again), axis=0)
         again = again[self.settings.domain.allows(again)][: math.ceil(_RETRY_SHARE * size)]
         return pool_and_cut(np.concatenate([again, points]), np.append(np.ones(len(again)), counts), size)
 
