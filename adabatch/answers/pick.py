@@ -94,8 +94,9 @@ class Picker:
                 [_chance_of_passing(part, points, calls, risk) for part in self._result.parts], 0
             )
             passing = np.where(self._joint.works(points), passing, 1.0)
+            # Rounding can take a sure chance past 1.
             return np.minimum(
-                ndtri(passing.clip(1e-300)) - ndtri(power), self._joint.depth(points) - ndtri(level)
+                ndtri(passing.clip(1e-300, 1)) - ndtri(power), self._joint.depth(points) - ndtri(level)
             )
 
         return self._search(slack)[0]

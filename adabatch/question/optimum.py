@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from adabatch._checks import Array
+from adabatch._warnings import warn
 from adabatch.space.measure import Measure, sobol
 
 Score = Callable[[Array], Array]
@@ -49,12 +50,15 @@ def cheapest(
 
     def loss(points: Array) -> Array:
         # Only the order counts: by cost where the slack is met, and after all of those by the slack.
-        short = np.where(domain.allows(points), -np.nan_to_num(slack(points), nan=-1e9), 1e300)
-        return np.where(
-            short > 0,
-            1e4 + np.log1p(short.clip(0)),
-            np.arcsinh(np.nan_to_num(cost(points) / unit_cost, nan=1e300)),
-        )
+        short = np.where(domain.allows(points), -slack(points), 1e300)
+        losses = np.where(short <= 0, np.arcsinh(cost(points) / unit_cost), 1e4 + np.log1p(short.clip(0)))
+        if (unknown := np.isnan(losses)).any():
+            # To raise would lose the calls of a study that has no journal.
+            warn(
+                f"The search for the cheapest setting met NaN at {domain.in_words(points[unknown][0])}, so "
+                "its pick may be too dear. Unless your cost is NaN there, this is a bug in adabatch."
+            )
+        return np.where(unknown, np.inf, losses)
 
     drawn = measure.draw(_DRAWS, rng)
     unit_cost = 1e-3 * np.abs(cost(drawn[:64])).mean() or 1.0

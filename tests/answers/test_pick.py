@@ -15,6 +15,7 @@ from adabatch.answers.verdicts import LOOKS, risk_of
 from adabatch.cli import main
 from adabatch.design import Design
 from adabatch.outputs.intervals import binomial_bounds, skewed_bounds
+from adabatch.question.optimum import cheapest
 from tests import toys
 from tests.toys import GRID, bowl
 
@@ -76,6 +77,25 @@ def test_any_result_gives_a_pick_for_any_cost_which_is_not_confirmed(found):
     assert pick.setting["a"] < 0.3
     with pytest.raises(ValueError, match="needs a cost"):
         toys.run(budget=40, model="gp").best()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_setting_that_is_sure_to_pass_is_picked(seed):
+    def wait(servers, rng):
+        return rng.normal(18 / servers, 0.1)
+
+    pick = adabatch.estimate(
+        wait, {"servers": Integer(1, 12)}, Below(5), 300, minimize="servers", seed=seed
+    ).best()
+    assert pick.setting == {"servers": 4}
+    assert pick.confirmed
+
+
+def test_a_search_that_meets_nan_says_so(found):
+    with pytest.warns(UserWarning, match="met NaN at a = "):
+        cheapest(
+            found.measure, lambda x: x[:, 0], lambda x: x[:, 0] * np.nan, GRID, np.random.default_rng(0), 1
+        )
 
 
 def test_no_pick_where_nothing_meets_the_limit():
