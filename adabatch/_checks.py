@@ -15,8 +15,6 @@ BoolArray = NDArray[np.bool_]
 
 MAX_SITES = 10_000
 MAX_INPUTS = 100
-#: With no more inputs than this, draws fill the space, and idle inputs cost too little to be worth seeking.
-FEW_INPUTS = 6
 
 
 def real_array(value: Any, name: str) -> Array:

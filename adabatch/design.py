@@ -9,6 +9,7 @@ import numpy as np
 from adabatch._checks import Array, IntArray
 from adabatch._frames import to_frame
 from adabatch.outputs.profile import Profile
+from adabatch.outputs.summaries import Summaries
 
 if TYPE_CHECKING:
     from adabatch.space.domain import Domain
@@ -32,30 +33,25 @@ def locate(sites: Array, points: Array) -> IntArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """Distinct sites and what was seen at each.
+class Design(Summaries):
+    """Distinct `sites`, with the `counts`, `means` and `sum_squares` of their usable outputs.
 
     Attributes:
-        sites: `k x d` points, in the user's units.
-        counts: `k` numbers of usable outputs.
-        means: `k` means of those outputs.
-        sum_squares: `k` sums of squares about the means.
-        raw_sites: For each of the first `MOST_RAW` outputs that were told singly, the index of its site.
-        raw_values: Those outputs.
         domain: The inputs, in a result's design.
+        raw_ids: The id of each of the `raw_values`, in a study's design.
     """
 
-    sites: Array
-    counts: IntArray
-    means: Array
-    sum_squares: Array
-    raw_sites: IntArray
-    raw_values: Array
     domain: "Domain | None" = None
+    raw_ids: IntArray | None = None
 
     @classmethod
     def from_rows(
-        cls, points: Array, values: Array, counts: IntArray | None = None, sum_squares: Array | None = None
+        cls,
+        points: Array,
+        values: Array,
+        counts: IntArray | None = None,
+        sum_squares: Array | None = None,
+        ids: IntArray | None = None,
     ) -> "Design":
         """Pool equal rows of `n x d` points. A row is one output, or with `counts` a summary of several.
 
@@ -64,7 +60,7 @@ class Design:
         counts = np.ones(len(values), dtype=np.int64) if counts is None else counts
         sum_squares = np.zeros(len(values)) if sum_squares is None else sum_squares
         if not len(values):
-            return cls(points, counts, values, sum_squares, counts, values)
+            return cls(points, counts, values, sum_squares, counts, values, raw_ids=ids)
         order = np.lexsort((counts, values, *points.T[::-1]))
         points, values, counts = points[order], values[order], counts[order]
         opens = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
@@ -75,13 +71,12 @@ class Design:
         shifts = np.add.reduceat(counts * shifted, starts) / totals
         squares = np.add.reduceat(sum_squares[order] + counts * (shifted - shifts[site]) ** 2, starts)
         single = counts == 1
-        return cls(points[starts], totals, values[starts] + shifts, squares, site[single], values[single])
-
-    def __len__(self) -> int:
-        return len(self.counts)
+        raw = site[single], values[single]
+        ids = None if ids is None else ids[order][single]
+        return cls(points[starts], totals, values[starts] + shifts, squares, *raw, raw_ids=ids)
 
     @cached_property
-    def profile(self) -> Profile:
+    def profile(self) -> "Profile[Design]":
         return Profile(replace(self))  # A copy, as a cycle would keep each round's outputs in memory.
 
     def take(self, index: IntArray) -> "Design":
@@ -104,11 +99,6 @@ class Design:
             inputs | {f"output {name}" if name in inputs else name: v for name, v in figures.items()}
         )
 
-    @property
-    def sds(self) -> Array:
-        """`k` sample standard deviations of one replicate; NaN where a site has only one."""
-        return np.sqrt(self.sum_squares / np.where(self.counts > 1, self.counts - 1, np.nan))
-
     def merge(self, other: "Design") -> "Design":
         """Both designs pooled. This one's sites keep their places; new ones follow."""
         index = locate(self.sites, other.sites)
@@ -125,6 +115,8 @@ class Design:
         kept = slice(max(MOST_RAW - len(self.raw_values), 0))
         raw_sites = np.concatenate([self.raw_sites, index[other.raw_sites[kept]]])
         raw_values = np.concatenate([self.raw_values, other.raw_values[kept]])
-        return Design(
-            np.concatenate([self.sites, other.sites[new]]), counts, means, squares, raw_sites, raw_values
-        )
+        ids = None
+        if self.raw_ids is not None and other.raw_ids is not None:
+            ids = np.concatenate([self.raw_ids, other.raw_ids[kept]])
+        sites = np.concatenate([self.sites, other.sites[new]])
+        return Design(sites, counts, means, squares, raw_sites, raw_values, raw_ids=ids)

@@ -52,8 +52,8 @@ def busy(kind, budget, overlap):
     ):
         given = {"workers": workers, "overlap": overlap, "journal": Path(folder, "j")}
         adabatch.estimate(slow, BRANIN.bounds, {"y": adabatch.Above(0)}, budget, **given)
-        outputs = adabatch.Study.load(given["journal"]).loop.books.outputs()[1]
-    start, end = outputs["start"], outputs["end"]
+        calls = adabatch.Study.load(given["journal"]).loop.calls
+    start, end = (calls.values(name, np.arange(len(calls))) for name in ("start", "end"))
     return (end - start).sum() / (WORKERS * (end.max() - start.min()))
 
 
@@ -85,7 +85,7 @@ def _victim(journal, log, budget):
         return output
 
     with adabatch.Study([(0, 1)], 0.5, budget, model="gp", journal=journal) as study:
-        if len(ids := study.loop.books.outputs()[0]):
+        if len(ids := np.sort(study.loop.calls["id"])):
             study.correct(ids[-1:], [0.25])
     with ThreadPoolExecutor(8) as pool:
         adabatch.estimate(simulate, [(0, 1)], 0.5, budget, workers=pool, overlap=True, journal=journal)
@@ -111,11 +111,15 @@ def kills(n, budget=600):
             if not journal.exists() or not journal.read_bytes().count(b"\n"):
                 continue
             study = adabatch.Study.load(journal)
-            ids, outputs = study.loop.books.outputs()
-            now = dict(zip(ids.tolist(), outputs[""][ids].tolist(), strict=True))
+            calls = study.loop.calls
+            now = dict(
+                zip(calls["id"].tolist(), calls.values("", np.arange(len(calls))).tolist(), strict=True)
+            )
             faults += sum(now.get(call) not in (output, 0.25) for call, output in saved.items())
             faults += len({repr(np.float64(y)) for y in saved.values()} & set(log.read_text().split()))
-            faults += abs(study.calls - len(now)) + abs(study.loop.ledger.design().counts.sum() - len(now))
+            faults += abs(study.calls - len(now)) + abs(
+                study.loop.records.overall.design().counts.sum() - len(now)
+            )
             saved = now
             if study.done:
                 journal.unlink()

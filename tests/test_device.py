@@ -67,7 +67,7 @@ def study(device, **keywords):
 
 
 def answers(result):
-    alone = result[result.parts[0].goal.quantity.output]
+    alone = result[result.parts[0].goal.estimand.output]
     at_points = (result.contains, result.probability, result.in_band, result.in_vorobev_set)
     at_points += (result.in_conservative_set, alone.predict, alone.noise_variance)
     overall = result.volume(), result.band_volume(), result.importance(), alone.tail_mean(), str(result)

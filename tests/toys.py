@@ -1,8 +1,13 @@
 """Small simulators whose sets are known."""
 
+import contextlib
+import io
+from pathlib import Path
+
 import numpy as np
 
 import adabatch
+from adabatch.cli import main
 
 SCHEMES = ["FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA", "cIMSPE", "MSA"]
 SQUARE = [(0, 1), (0, 1)]
@@ -43,3 +48,13 @@ def assert_same(one, other):
         np.testing.assert_array_equal(getattr(one.design, name), getattr(other.design, name))
     np.testing.assert_array_equal(one.predict(GRID), other.predict(GRID))
     assert (one.calls, one.rounds, one.failed) == (other.calls, other.rounds, other.failed)
+
+
+def command(*words, table=None):
+    """What it prints. A table is written beside the journal."""
+    if table is not None:
+        (path := Path(words[-1]).with_suffix(".csv")).write_text(table)
+        words = (*words, path)
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        assert main(list(map(str, words))) == 0
+    return printed.getvalue()

@@ -13,8 +13,7 @@ from adabatch.space.domain import Domain
 # Each test raises a false alarm about this often.
 _CHANCE = 1e-3
 _LEAST_FAILURES = 5
-# Outputs that were told without ids count as this many rounds, in the order in which they came.
-_BLOCKS = 8
+_LEAST_OUTPUTS = 16
 
 
 def biased_failures(part: Fitted, domain: Domain) -> Iterator[str]:
@@ -25,7 +24,7 @@ def biased_failures(part: Fitted, domain: Domain) -> Iterator[str]:
     if failed.sum() < _LEAST_FAILURES:
         return
     rate = failed.sum() / calls.sum()
-    ranks = rankdata(np.column_stack([part.belief.mean(sites), sites]), axis=0)
+    ranks = rankdata(np.column_stack([part.posterior.mean(sites), sites]), axis=0)
     ranks -= np.average(ranks, axis=0, weights=calls)
     excess = failed - rate * calls
     spreads = calls @ ranks**2
@@ -49,14 +48,10 @@ def biased_failures(part: Fitted, domain: Domain) -> Iterator[str]:
 
 def changes_over_time(part: Fitted, sds: Array) -> Iterator[str]:
     """An analysis of variance of the residuals by round, and of their trend. `sds` are the sites' noise."""
-    design, told, timeline = part.books.design, part.books.outputs, part.books.timeline
-    ids, values = told.ids[np.isfinite(told.values)], told.values[np.isfinite(told.values)]
-    if part.exact or len(ids) < 2 * _BLOCKS:
+    design, (values, places, rounds, times) = part.told.design, part.told.timeline
+    if part.exact or len(values) < _LEAST_OUTPUTS:
         return
-    own, places = int(np.sum(told.ids < 0)), timeline.places(design, ids)
-    rounds = np.searchsorted(timeline.round_starts, ids, side="right")
-    rounds = np.where(ids < 0, (-1 - ids) * _BLOCKS // max(own, 1), _BLOCKS + rounds)
-    fitted = part.belief.model.output(part.belief.mean(design.sites))
+    fitted = part.posterior.model.output(part.posterior.mean(design.sites))
     residuals = (values - fitted[places]) / np.maximum(sds[places], 1e-150)
     # The calls at one site share the model's miss there, so a site counts once in each round.
     cells, first, cell, counts = np.unique(
@@ -71,9 +66,8 @@ def changes_over_time(part: Fitted, sds: Array) -> Iterator[str]:
     if len(sizes) < 2 or dof < 8:
         return
     scale = max(np.square(scores - roots * shifts[group]).sum() / dof, 0.5)
-    times = np.where(ids[first] < 0, -1 - ids[first], own + ids[first])
-    times = roots * (times - np.average(times, weights=counts))
-    trend = times @ scores / np.linalg.norm(times)
+    ages = roots * (times[first] - np.average(times[first], weights=counts))
+    trend = ages @ scores / np.linalg.norm(ages)
     advice = "The model takes the mean to be the same in every call, so the interval is too narrow."
     if fdtrc(1, dof, trend**2 / scale) < _CHANCE:
         yield f"The outputs drift {'up' if trend > 0 else 'down'} over the calls. {advice} Find what changes."

@@ -49,7 +49,7 @@ _NAMED_IDS = 8
 
 
 class Residuals(NamedTuple):
-    """One quantity's sites, in the outputs' units: what the other sites predict, and what was seen."""
+    """One column's sites, in its units: what the other sites predict, and what was seen."""
 
     name: str
     thresholds: Thresholds
@@ -94,7 +94,7 @@ def check(
     parts: Sequence[Fitted], integrals: Integrals, crashes: Sequence[CrashRegion], domain: Domain
 ) -> Check:
     residuals, messages = [_residuals(part) for part in parts], []
-    sites = min(len(part.books.design) for part in parts)
+    sites = min(len(part.told.design) for part in parts)
     volume = integrals.volume(0.95).estimate
     smaller = min(volume, 1 - volume)
     trusted = integrals.joint.trusted_sites(domain.freedom)
@@ -105,9 +105,9 @@ def check(
         )
     else:
         for part, found in zip(parts, residuals, strict=True):
-            prefix = f"For {part.goal.quantity.name}: " if len(parts) > 1 else ""
+            prefix = f"For {part.goal.estimand.name}: " if len(parts) > 1 else ""
             findings = (
-                *_dwarfs(part, found, domain),
+                *_dwarfs(part, found),
                 *_wrong_sides(part),
                 *_misfit(part, found),
                 *_far_misfit(part, found, domain),
@@ -136,8 +136,8 @@ def check(
 
 @torch.no_grad()
 def _residuals(part: Fitted) -> Residuals:
-    model, design, region = part.belief.model, part.books.design, part.belief.region
-    left_out, _, scores = part.belief.left_out
+    model, design, region = part.posterior.model, part.told.design, part.posterior.region
+    left_out, _, scores = part.posterior.left_out
     own = to_numpy(model.site_targets()) * model.scaling.scale + model.scaling.center
     sd = np.abs(own - left_out) / np.maximum(np.abs(scores), 1e-12)
     near = (np.abs(region.margin(left_out)) < _NEAR * sd) | (
@@ -146,7 +146,7 @@ def _residuals(part: Fitted) -> Residuals:
     noise = to_numpy(part.model.noise_variance(like(design.sites, model.sites)))
     predicted = model.output(left_out)
     return Residuals(
-        part.goal.quantity.name,
+        part.goal.estimand.name,
         part.thresholds,
         predicted,
         design.means,
@@ -169,8 +169,8 @@ def _advice(part: Fitted) -> str:
 def _wrong_sides(part: Fitted) -> Iterator[str]:
     if not part.exact:
         return
-    design, region = part.books.design, part.region
-    wrong = np.count_nonzero(part.belief.contains(design.sites) != region.contains(design.means))
+    design, region = part.told.design, part.column_region
+    wrong = np.count_nonzero(part.posterior.contains(design.sites) != region.contains(design.means))
     distances = np.abs(region.margin(design.means))
     # Sites that have closed in on the contour fall on either side of it by rounding.
     closed_in = np.median(distances) <= _SLIGHT * np.median(distances[:10])
@@ -198,10 +198,10 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
 
 def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
     """Sites that the fit takes to be settled, but whose outputs lie on the other side, alone or pooled."""
-    design, model = part.books.design, part.belief.model
-    margin = part.belief.region.margin(part.belief.mean(design.sites))
-    far = np.abs(margin) > _NEAR * part.belief.left_out.sd
-    against = -np.sign(margin) * part.region.margin(design.means) * design.counts * far
+    design, model = part.told.design, part.posterior.model
+    margin = part.posterior.region.margin(part.posterior.mean(design.sites))
+    far = np.abs(margin) > _NEAR * part.posterior.left_out.sd
+    against = -np.sign(margin) * part.column_region.margin(design.means) * design.counts * far
     # A site's own spread allows for a long tail, and the model's for outputs that tie.
     errors = np.fmax(found.sds, found.model_sds) * np.sqrt(design.counts)
     wrong = (against > _BIASED * errors) & ((design.counts > 2) | part.exact)
@@ -218,7 +218,7 @@ def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]
 
 
 def _surprises(part: Fitted, measure: Measure, smaller: float) -> Iterator[str]:
-    if part.exact and len(sites := surprises(part.belief, measure, smaller)[0]):
+    if part.exact and len(sites := surprises(part.posterior, measure, smaller)[0]):
         yield (
             f"The outputs at {counted(len(sites), 'site')} are far from what the other sites predict, as "
             "when a second failure mode is at work there. The fit has not traced it, so the true probability "
@@ -227,10 +227,10 @@ def _surprises(part: Fitted, measure: Measure, smaller: float) -> Iterator[str]:
 
 
 def _bias(part: Fitted) -> Iterator[str]:
-    design = part.books.design
+    design = part.told.design
     if part.exact or np.isfinite(ordinary_range(design, part.thresholds)).any():
         return
-    misses = design.counts * (design.means - part.belief.model.output(part.belief.mean(design.sites)))
+    misses = design.counts * (design.means - part.posterior.model.output(part.posterior.mean(design.sites)))
     matters = _SLIGHT * design.counts.sum() * np.median(part.thresholds.distance(design.means))
     if abs(misses.sum()) > max(_BIASED * np.linalg.norm(misses), matters):
         yield (
@@ -241,7 +241,7 @@ def _bias(part: Fitted) -> Iterator[str]:
 
 
 def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
-    design = part.books.design
+    design = part.told.design
     chosen = found.near & (design.counts > 1)
     dof = design.counts[chosen] - 1
     if dof.sum() < 50 or chosen.sum() < 5 or not design.profile.varied.any():
@@ -260,7 +260,7 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
 
 
 def _rival(part: Fitted) -> Iterator[str]:
-    if part.choice is not None or isinstance(part.model, LinkedGP) or part.books.design.profile.values:
+    if part.choice is not None or isinstance(part.model, LinkedGP) or part.told.design.profile.values:
         return
     trials = part.contest.trials
     plain = max((trial.score for trial in trials if trial.link.name == "identity"), default=-np.inf)
@@ -273,7 +273,7 @@ def _rival(part: Fitted) -> Iterator[str]:
 
 def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
     """Which raw outputs dwarf all the rest, unless the mean's or the noise's own shape explains them."""
-    design = part.books.design
+    design = part.told.design
     low, high = ordinary_range(design, part.thresholds)
     wild = (design.raw_values < low) | (design.raw_values > high)
     outputs, sites = design.raw_values[wild], np.unique(design.raw_sites[wild])
@@ -286,19 +286,18 @@ def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
     return wild & (not explained)
 
 
-def _dwarfs(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
-    design, told = part.books.design, part.books.outputs
+def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
+    design = part.told.design
     if design.profile.values:
         return
     wild = _unexplained_dwarfs(part, found) | out_of_place(design, part.thresholds, found.predicted)
     if not wild.any():
         return
     outputs = design.raw_values[wild]
-    ids = sorted(told.ids[np.isin(told.values, outputs)].tolist(), key=abs)
-    places = f"at {domain.in_words(design.sites[design.raw_sites[wild][0]])}"
-    if ids:
-        named = ", ".join(map(str, ids[:_NAMED_IDS])) + (" and more" if len(ids) > _NAMED_IDS else "")
-        places = f"ids {named}" if len(ids) > 1 else f"id {named}"
+    assert design.raw_ids is not None
+    ids = sorted(design.raw_ids[wild].tolist(), key=abs)
+    named = ", ".join(map(str, ids[:_NAMED_IDS])) + (" and more" if len(ids) > _NAMED_IDS else "")
+    places = f"ids {named}" if len(ids) > 1 else f"id {named}"
     largest = f"{outputs[np.abs(outputs).argmax()]:.4g}"
     subject = (
         f"{len(outputs):,} outputs of up to {largest} lie"

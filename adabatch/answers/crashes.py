@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from adabatch._checks import Array
-from adabatch._device import to_numpy
 from adabatch.answers.integrals import Integrals
 from adabatch.answers.streams import Streams
 from adabatch.question.joint import Crash, Joint
@@ -39,7 +38,7 @@ class CrashRegion:
         draws, domain, belief = self.integrals, self._measure.domain, self.crash.belief
         points, weights = draws.points[draws.inside], draws.weights[draws.inside] + 1e-300
         if not len(points):
-            points = to_numpy(belief.model.sites)
+            points = belief.sites
             points = points[[belief.mean(points).argmax()]]
             weights = np.ones(1)
         everywhere = self._measure.draw(4096, np.random.default_rng(0))
@@ -56,7 +55,7 @@ class CrashRegion:
     def _works_within(self, points: Array, weights: Array) -> bool:
         """Whether a call has worked within the box that holds nearly all of these points."""
         belief = self.crash.belief
-        sites = to_numpy(belief.model.sites)
+        sites = belief.sites
         low, high = np.quantile(points, _HELD, axis=0, weights=weights, method="inverted_cdf")
         within = ((low <= sites) & (sites <= high)).all(axis=1)
         return bool((within & ~belief.contains(sites)).any())

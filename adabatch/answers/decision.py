@@ -1,42 +1,38 @@
 """The pick, and what fresh calls showed of it, in words."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import ndtri
 
 from adabatch._text import counted, digits_of_range
-from adabatch.answers.pick import Pick, standing
-from adabatch.answers.verdicts import Outcome, Verdict, risk_of
-
-if TYPE_CHECKING:
-    from adabatch.answers.result import Result
+from adabatch.answers.analysis import Analysis
+from adabatch.answers.pick import Pick
+from adabatch.answers.verdicts import Outcome, Verdict, risk_of, standing
 
 _ONE_SETTING = {Outcome.CONFIRMED: "are met", Outcome.REFUTED: "are missed"}
 
 
-def _number(value: float | None, pick: "Pick") -> str:
+def _number(value: float | None, pick: Pick) -> str:
     """A cost, with enough digits to tell the pick's from its bound."""
     value, gap = value or 0.0, (pick.cost or 0) - (pick.bound or 0)
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 and gap > 10 else digits_of_range(value, 10 * gap, 3)
 
 
-def _shown(result: "Result", verdict: Verdict) -> str:
+def _shown(result: Analysis, verdict: Verdict) -> str:
     parts = []
-    for goal, (mean, low, high) in zip(result.context.goals, verdict.estimates, strict=True):
+    for goal, (mean, low, high) in zip(result.context.question.goals, verdict.estimates, strict=True):
         # Enough digits to tell the ends apart, however far they are from zero.
         digits = next((n for n in range(4, 15) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
         bounds = f" ({low:.{digits}g} to {high:.{digits}g})" if low < high else ""
         parts.append(
-            f"{goal.quantity.name} is {'not known' if np.isnan(mean) else f'{mean:.{digits}g}{bounds}'}"
+            f"{goal.estimand.name} is {'not known' if np.isnan(mean) else f'{mean:.{digits}g}{bounds}'}"
         )
     return ", ".join(parts)
 
 
-def _more(result: "Result", verdict: Verdict) -> str:
+def _more(result: Analysis, verdict: Verdict) -> str:
     """The calls with which one more test would settle it four times in five, if the means stay put."""
     index, needed = len(result.context.verdicts), 0.0
-    for goal, (mean, low, high) in zip(result.context.goals, verdict.estimates, strict=True):
+    for goal, (mean, low, high) in zip(result.context.question.goals, verdict.estimates, strict=True):
         error, margin = (
             (high - low) / (-2 * ndtri(risk_of(index - 1))),
             abs(goal.region.margin(np.array(mean))),
@@ -45,12 +41,12 @@ def _more(result: "Result", verdict: Verdict) -> str:
             return "They give no sign of how many more would."
         needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
     more = float(f"{max(needed - verdict.calls, 1):.2g}")
-    share = result.context.confirm
+    share = result.context.question.confirmed_share
     advice = f" A budget that is {more / share:,.0f} larger allows for that." if share else ""
     return f"About {more:,.0f} more there would.{advice}"
 
 
-def _fresh(result: "Result", verdict: Verdict) -> str:
+def _fresh(result: Analysis, verdict: Verdict) -> str:
     calls, shown = counted(verdict.calls, "fresh call"), _shown(result, verdict)
     calls += f" ({verdict.failed:,} failed)" if verdict.failed else ""
     if verdict.outcome is Outcome.CONFIRMED:
@@ -64,7 +60,7 @@ def _fresh(result: "Result", verdict: Verdict) -> str:
     return f"Not confirmed, as {calls} settled nothing: {shown}. {_more(result, verdict)}"
 
 
-def one_setting(result: "Result", question: str) -> list[str]:
+def one_setting(result: Analysis, question: str) -> list[str]:
     setting, tested = (
         result.measure.domain.in_words(result.measure.domain.low, 6),
         standing(result.context.verdicts),
@@ -73,9 +69,9 @@ def one_setting(result: "Result", question: str) -> list[str]:
     return [f"At {setting} the limits {{{question}}} {state}.", *(_fresh(result, v) for v in tested)]
 
 
-def pick_lines(result: "Result", question: str) -> list[str]:
+def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     """What leads the result of a study with a cost."""
-    domain, pick, own, others = result.measure.domain, result.best(), [], []
+    domain, own, others = result.measure.domain, [], []
     for verdict in standing(result.context.verdicts):
         if pick is not None and pick.confirmed is not None and verdict.test.point == pick.point.tolist():
             own.append(_fresh(result, verdict))

@@ -1,4 +1,4 @@
-"""One quantity's final model, with what the answers and the checks need beside it."""
+"""One estimand's final model, with what the answers and the checks need beside it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,62 +6,73 @@ from functools import cached_property
 
 from adabatch._checks import Array
 from adabatch.models import SiteGP
+from adabatch.models.likelihoods.presence import Presence
 from adabatch.models.selection.contest import Build, Contest
+from adabatch.models.sketch import Sketch
 from adabatch.outputs.failures import Failures
-from adabatch.outputs.profile import Kind
 from adabatch.outputs.thresholds import Thresholds
-from adabatch.question.belief import HonestBelief
+from adabatch.question.belief import Belief
 from adabatch.question.limits import Goal
+from adabatch.question.posterior import HonestPosterior
 from adabatch.question.regions import Region
-from adabatch.records.ledger import Snapshot
+from adabatch.records.views import Snapshot
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """
+    """Answers go through its `belief`. The check is of the fit, so it reads the column's `posterior`.
+
     Attributes:
+        told: The column.
         choice: The contest that picked the model; `None` if the user named it.
         draws: Gives points from the measure.
     """
 
     goal: Goal
     model: SiteGP
-    belief: HonestBelief
-    books: Snapshot
+    posterior: HonestPosterior
+    told: Snapshot
     failures: Failures
+    noise: Presence
     build: Build
     choice: Contest | None
     draws: Callable[[], Array]
 
     @cached_property
-    def quick(self) -> HonestBelief:
+    def belief(self) -> Belief:
+        return self.goal.estimand.belief(self.posterior)
+
+    @cached_property
+    def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
-        model, region = self.belief.model, self.belief.region
+        posterior = self.posterior
+        if len(subset := self.model.subset()) == len(posterior.sites):
+            return self.belief
 
         def distance(mean: Array, sd: Array) -> Array:
-            return abs(region.margin(mean) / sd)
+            return abs(posterior.region.margin(mean) / sd)
 
-        return self.belief.sketched(model.solver.sketch(model, self.model.subset(), self.draws(), distance))
+        return self.goal.estimand.belief(
+            posterior.sketched(Sketch.of(posterior.model, subset, self.draws(), distance))
+        )
 
     @cached_property
     def region(self) -> Region:
-        """In the outputs' units."""
-        return (
-            self.belief.region.mapped(self.belief.model.output)
-            if self.goal.thresholds is None
-            else self.goal.region
-        )
+        """In the estimand's units."""
+        return self.goal.region if self.goal.thresholds else self.belief.region.mapped(self.belief.output)
+
+    @cached_property
+    def column_region(self) -> Region:
+        return self.region.mapped(self.goal.estimand.to_column)
 
     @property
     def thresholds(self) -> Thresholds:
-        return Thresholds.of(self.region)
+        """On the column's scale."""
+        return Thresholds.of(self.column_region)
 
-    @cached_property
+    @property
     def exact(self) -> bool:
-        """Whether the outputs have no noise, by the user's word or by their replicates."""
-        if self.model.learns_noise:
-            return self.books.design.profile.kind is Kind.NOISE_FREE
-        return not self.model.noise_variance(self.belief.model.sites).any()
+        return self.noise.exact
 
     @cached_property
     def contest(self) -> Contest:

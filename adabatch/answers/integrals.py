@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, IntArray
-from adabatch._device import to_numpy
 from adabatch.answers.streams import Stream, Streams
 from adabatch.question.belief import DRAWS
 from adabatch.question.joint import Joint
@@ -34,7 +33,7 @@ _SMOOTH = ("fit",)
 # An empty set could hide a part that every site would miss this often.
 _MISSED = 0.05
 
-#: Points, their weights, their depths, and whether each is in the estimated set.
+#: Points, their weights, their z-scores, and whether each is in the estimated set.
 Block = tuple[Array, Array, Array, BoolArray]
 
 
@@ -51,7 +50,7 @@ class Integrals:
 
     Attributes:
         joint: The beliefs that it evaluates.
-        depth: How many posterior sds each draw lies inside the set; negative outside.
+        z_score: How many posterior sds each draw lies inside the set; negative outside.
         inside: Whether each draw is in the estimated set.
         turn: 1 if the set is the smaller side, and -1 if its complement is.
     """
@@ -64,10 +63,10 @@ class Integrals:
             self._take([(*measure.listed, *joint.read(measure.listed[0]))])
             return
         rng = streams(Stream.POINTS)
-        work = (
-            sum(len(belief.model.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
+        work = sum(len(belief.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
+        self._sample = self.joint.sampler(
+            measure, self.joint.z_scores(measure.draw(1024, rng)), rng, effort=64
         )
-        self._sample = self.joint.sampler(measure, self.joint.depths(measure.draw(1024, rng)), rng, effort=64)
         # Screening a sampler's draws is too dear to repeat.
         screened = self._sample is not None and not measure.has_quantiles
         blocks = self._drawn(_BLOCKS if screened else _FIRST_BLOCKS, rng)
@@ -92,17 +91,17 @@ class Integrals:
             return []
         points, weights = zip(*drawn, strict=True)
         cuts = np.cumsum([len(part) for part in weights])[:-1]
-        depths, inside = self.joint.read(np.concatenate(points))
-        return list(zip(points, weights, np.split(depths, cuts), np.split(inside, cuts), strict=True))
+        z_scores, inside = self.joint.read(np.concatenate(points))
+        return list(zip(points, weights, np.split(z_scores, cuts), np.split(inside, cuts), strict=True))
 
     def _take(self, blocks: list[Block]) -> None:
-        self.points, weights, self.depth, self.inside = map(np.concatenate, zip(*blocks, strict=True))
+        self.points, weights, self.z_score, self.inside = map(np.concatenate, zip(*blocks, strict=True))
         self.weights = weights / len(blocks)
-        self._doubt = ndtr(np.where(self.inside, -self.depth, self.depth))
+        self._doubt = ndtr(np.where(self.inside, -self.z_score, self.z_score))
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
-        self.turn = 1 if self.weights @ ndtr(self.depth) < 0.5 else -1
+        self.turn = 1 if self.weights @ ndtr(self.z_score) < 0.5 else -1
         block = np.repeat(np.arange(len(blocks)), [len(part[1]) for part in blocks])
-        totals = np.bincount(block, weights * ndtr(self.turn * self.depth))
+        totals = np.bincount(block, weights * ndtr(self.turn * self.z_score))
         self._smaller, self._blocks = float(totals.mean()), len(blocks)
         self._sampling_error = totals.std(ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else 0.0
 
@@ -110,16 +109,16 @@ class Integrals:
         return float(self.weights @ self._doubt)
 
     def band_volume(self, level: float) -> float:
-        return min(1.0, float(self.weights @ (np.abs(self.depth) < ndtri(0.5 + level / 2))))
+        return min(1.0, float(self.weights @ (np.abs(self.z_score) < ndtri(0.5 + level / 2))))
 
     @cached_property
     def _volumes(self) -> Array:
         """Posterior draws of the smaller side's volume, with the errors of the points and of any optimum."""
-        rng, smaller = self._rng(Stream.VOLUMES), ndtr(self.turn * self.depth)
+        rng, smaller = self._rng(Stream.VOLUMES), ndtr(self.turn * self.z_score)
         if self._blocks == 1:
             smaller = smaller.round()
         # The mean is known at every point, so only the deviations from it need joint draws.
-        log_spread = 0.5 * (log_ndtr(self.depth) + log_ndtr(-self.depth))
+        log_spread = 0.5 * (log_ndtr(self.z_score) + log_ndtr(-self.z_score))
         chosen, chances = _thinned(np.log(self.weights + 1e-300) + log_spread, _VOLUME_POINTS, rng)
         weights = self.weights[chosen] / chances
         volumes = (
@@ -137,16 +136,16 @@ class Integrals:
         # The highest of a draw would mostly measure its fine detail, which is left out.
         belief = self.joint.beliefs[0]
         places, sign = threshold.places(self.measure, 4 * _BLOCK_SIZE, rng), belief.region.edges[0].sign
-        points = np.concatenate([self.points, places, to_numpy(belief.model.sites)])
+        points = np.concatenate([self.points, places, belief.sites])
         mean, sd = belief.marginals(points)
         height = sign * mean
         odds = log_ndtr((height - height.max()) / sd) + rng.gumbel(size=len(points))
         rivals = np.union1d(np.argsort(-odds)[:_PEAK_POINTS], height.argmax())
         peaks = (sign * belief.draws(points[rivals], rng, _SMOOTH)).max(axis=1)
-        levels = sign * threshold.moved(belief.model, sign * np.append(peaks, height.max()), -sign)
+        levels = sign * threshold.moved(belief, sign * np.append(peaks, height.max()), -sign)
         rises, sd = rng.permutation(levels[:-1] - levels[-1]), sd[: len(self.points)]
         grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)
-        volumes = [self.weights @ ndtr(self.turn * (self.depth - rise / sd)) for rise in grid]
+        volumes = [self.weights @ ndtr(self.turn * (self.z_score - rise / sd)) for rise in grid]
         return np.interp(rises, grid, volumes) - np.interp(0.0, grid, volumes)
 
     @property
@@ -157,7 +156,7 @@ class Integrals:
     @cached_property
     def unseen(self) -> float:
         """The mass that the smaller side could have besides, where no call has looked."""
-        sites = self.joint.beliefs[0].model.sites
+        sites = self.joint.beliefs[0].sites
         if self.measure.listed is not None:
             return self.one_sided * min(
                 1 - _MISSED ** (1 / len(sites)), max(0, 1 - len(sites) / len(self.points))
@@ -176,44 +175,44 @@ class Integrals:
         )
         return Volume(*np.clip(ends if self.turn > 0 else 1 - ends[[0, 2, 1]], 0, 1).tolist())
 
-    def vorobev_depth(self) -> float:
-        """The depth past which the set has the expected volume."""
-        order = np.argsort(-self.turn * self.depth)
+    def vorobev_z_score(self) -> float:
+        """The z-score past which the set has the expected volume."""
+        order = np.argsort(-self.turn * self.z_score)
         if self._smaller < 0.5 * self.weights[order[0]]:
             return 0.0
         last = min(int(np.searchsorted(np.cumsum(self.weights[order]), self._smaller)), len(order) - 1)
-        return float(self.depth[order[last]])
+        return float(self.z_score[order[last]])
 
     @cached_property
     def _deepest_misses(self) -> Array:
-        """Over posterior draws, in order, the greatest depth of a point that is outside the set after all.
+        """Over posterior draws, in order, the greatest z-score of a point that is outside the set after all.
 
-        A sample of the points can only make that too small. So each sample goes past the depth that the
+        A sample of the points can only make that too small. So each sample goes past the z_score that the
         last ones gave, where it is denser, and at every rank the deepest counts.
         """
         rng = self._rng(Stream.CONSERVATIVE)
         more = self._drawn(_BLOCKS - self._blocks, rng) if self.measure.listed is None else []
         points = np.concatenate([self.points, *(block[0] for block in more)])
-        depth = np.concatenate([self.depth, *(block[2] for block in more)])
+        z_score = np.concatenate([self.z_score, *(block[2] for block in more)])
 
         def among(log_chance: Array) -> Array:
             chosen = _thinned(log_chance, _JOINT_POINTS, rng)[0]
             inside = self.joint.draws(points[chosen], rng) >= 0
-            return np.sort(np.where(inside, -np.inf, depth[chosen]).max(axis=1))
+            return np.sort(np.where(inside, -np.inf, z_score[chosen]).max(axis=1))
 
-        deepest = among(-0.5 * ((depth - 3) / 0.9) ** 2)  # Misses that matter lie two to four sds deep.
+        deepest = among(-0.5 * ((z_score - 3) / 0.9) ** 2)  # Misses that matter lie two to four sds deep.
         for _ in range(_REFINEMENTS):
-            past = depth > _safe_depth(deepest, _REFINED_LEVEL)
-            if len(depth) > _JOINT_POINTS and (past & (depth < _SURE)).any():
-                deepest = np.maximum(deepest, among(np.where(past, log_ndtr(-depth), -np.inf)))
+            past = z_score > _safe_z_score(deepest, _REFINED_LEVEL)
+            if len(z_score) > _JOINT_POINTS and (past & (z_score < _SURE)).any():
+                deepest = np.maximum(deepest, among(np.where(past, log_ndtr(-z_score), -np.inf)))
         return deepest
 
-    def conservative_depth(self, level: float) -> float:
-        """The depth past which all points are in the set together, with probability `level`."""
-        return _safe_depth(self._deepest_misses, level)
+    def conservative_z_score(self, level: float) -> float:
+        """The z-score past which all points are in the set together, with probability `level`."""
+        return _safe_z_score(self._deepest_misses, level)
 
 
-def _safe_depth(deepest_misses: Array, level: float) -> float:
+def _safe_z_score(deepest_misses: Array, level: float) -> float:
     """That quantile of the misses, and no less than one point alone would need."""
     return max(float(np.quantile(deepest_misses, level, method="higher")), float(ndtri(level)))
 

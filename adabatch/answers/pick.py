@@ -2,24 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import torch
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch.answers.analysis import Analysis
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.streams import Stream
-from adabatch.answers.verdicts import Outcome, Verdict
+from adabatch.answers.verdicts import Outcome, Verdict, standing
 from adabatch.design import locate
 from adabatch.question.cost import Cost, OutputCost
 from adabatch.question.optimum import cheapest
 from adabatch.space.spacing import resample
-
-if TYPE_CHECKING:
-    from adabatch.answers.result import Result
 
 _EFFORT = 12
 _RESOLUTION = 2e-4
@@ -52,17 +48,17 @@ class Pick:
 class Picker:
     """Searches a result's posterior for settings that are cheap by one cost."""
 
-    def __init__(self, result: "Result", cost: Cost) -> None:
+    def __init__(self, result: Analysis, cost: Cost) -> None:
         self._result, self._cost, self._joint = result, cost, result.quick
         self._rng = result.context.streams(Stream.PICK)
         self._hints = result.design.sites
-        self._output = result.modelled(cost.output) if isinstance(cost, OutputCost) else None
+        self._output = result.modelled(cost.estimand) if isinstance(cost, OutputCost) else None
 
     def costs(self, points: Array) -> Array:
         if not isinstance(self._cost, OutputCost):
             return self._cost(points)
         assert self._output is not None
-        return self._cost.sign * self._output.belief.model.output(self._output.belief.mean(points))
+        return self._cost.sign * self._output.belief.output(self._output.belief.mean(points))
 
     def _search(self, slack: Callable[[Array], Array], effort: int = _EFFORT) -> Array:
         """It passes over the settings that fresh calls have ruled out."""
@@ -76,9 +72,9 @@ class Picker:
 
     def likely(self, level: float) -> Array | None:
         """The cheapest point that meets the limits with this probability."""
-        point = self._search(lambda points: self._joint.depth(points) - ndtri(level))[:1]
+        point = self._search(lambda points: self._joint.z_score(points) - ndtri(level))[:1]
         sure = (
-            self._result.depth(point)[0] >= ndtri(level) - 1e-9
+            self._result.z_score(point)[0] >= ndtri(level) - 1e-9
             and locate(self._result.ruled_out, point)[0] < 0
         )
         return point[0] if sure else None
@@ -96,7 +92,7 @@ class Picker:
             passing = np.where(self._joint.works(points), passing, 1.0)
             # Rounding can take a sure chance past 1.
             return np.minimum(
-                ndtri(passing.clip(1e-300, 1)) - ndtri(power), self._joint.depth(points) - ndtri(level)
+                ndtri(passing.clip(1e-300, 1)) - ndtri(power), self._joint.z_score(points) - ndtri(level)
             )
 
         return self._search(slack)[0]
@@ -105,9 +101,9 @@ class Picker:
         """A low quantile of the cheapest cost over joint draws. The `known` point counts as inside."""
         joint, rng, measure = self._joint, self._rng, self._result.measure
         # The cheapest of a draw lies where the model is least lucky, so the points reach far into the doubt.
-        hopes = [self._search(lambda x, z=z: joint.depth(x) + z, _EFFORT // 2) for z in (ndtri(level), 2.7)]  # type: ignore[misc]
+        hopes = [self._search(lambda x, z=z: joint.z_score(x) + z, _EFFORT // 2) for z in (ndtri(level), 2.7)]  # type: ignore[misc]
         points = measure.draw(8192, rng) if measure.listed is None else measure.listed[0]
-        chances = ndtr(joint.depth(points)) ** 0.5
+        chances = ndtr(joint.z_score(points)) ** 0.5
         if self._output is None:
             chances *= self.costs(points) < self.costs(known[None])
         drawn = points[resample(np.minimum(_JOINT_POINTS * chances / (chances.sum() + 1e-300), 1), 0.5) > 0]
@@ -116,7 +112,7 @@ class Picker:
         inside, costs = joint.draws(points, rng) >= 0, self.costs(points)
         inside[:, -1] = True
         if isinstance(self._cost, OutputCost) and self._output is not None:
-            costs = self._cost.sign * self._output.belief.model.output(self._output.quick.draws(points, rng))
+            costs = self._cost.sign * self._output.belief.output(self._output.quick.draws(points, rng))
         joint_bound = np.quantile(np.where(inside, costs, np.inf).min(axis=1), 1 - level, method="lower")
         least = min(joint_bound, *self.costs(np.stack([hopes[0][0], known])))
         return float(least - self._rounding(hopes[0][0]))
@@ -130,23 +126,13 @@ class Picker:
         return float(np.nansum((self.costs(point[None]) - self.costs(near[domain.allows(near)])).clip(0)))
 
 
-@torch.no_grad()
 def _chance_of_passing(part: Fitted, points: Array, calls: int, risk: float) -> Array:
     if part.exact:
         return np.ones(len(points))
-    mean, sd = part.quick.marginals(points)
-    model = part.belief.model
-    errors = np.sqrt(to_numpy(model.in_outputs().noise_variance(like(points, model.sites))) / calls) + 1e-300
-    margins = part.region.margin(model.output(mean + sd * _NODES[:, None]))
-    return _WEIGHTS @ ndtr(margins / errors + ndtri(risk))
+    return _WEIGHTS @ ndtr(part.quick.effect_sizes(points, _NODES) * calls**0.5 + ndtri(risk))
 
 
-def standing(verdicts: list[Verdict]) -> list[Verdict]:
-    """The last verdict on each setting that fresh calls have been told for."""
-    return list({tuple(verdict.test.point): verdict for verdict in verdicts if verdict.estimates}.values())
-
-
-def best(result: "Result", cost: Cost, level: float, verdicts: list[Verdict]) -> Pick | None:
+def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict]) -> Pick | None:
     """The cheapest confirmed setting; or one still under test; or else the model's own.
 
     Args:
@@ -155,8 +141,10 @@ def best(result: "Result", cost: Cost, level: float, verdicts: list[Verdict]) ->
     picker, chosen = Picker(result, cost), None
     verdicts = [v for v in verdicts if result.measure.domain.allows(np.array([v.test.point]))[0]]
     tried = {outcome: [v for v in standing(verdicts) if v.outcome is outcome] for outcome in Outcome}
-    hopeful = [v for v in tried[Outcome.UNSETTLED] + tried[Outcome.OPEN] if _depth(result, v) >= ndtri(level)]
-    confirmed = [v for v in tried[Outcome.CONFIRMED] if level <= 0.95 or _depth(result, v) >= ndtri(level)]
+    hopeful = [
+        v for v in tried[Outcome.UNSETTLED] + tried[Outcome.OPEN] if _z_score(result, v) >= ndtri(level)
+    ]
+    confirmed = [v for v in tried[Outcome.CONFIRMED] if level <= 0.95 or _z_score(result, v) >= ndtri(level)]
     if confirmed or hopeful:
         chosen = min(
             confirmed or hopeful, key=lambda verdict: picker.costs(np.array([verdict.test.point]))[0]
@@ -166,15 +154,15 @@ def best(result: "Result", cost: Cost, level: float, verdicts: list[Verdict]) ->
         point = picker.likely(level)
     if point is None:
         return None
-    figures = picker.costs(point[None])[0], ndtr(result.depth(point[None]))[0], picker.bound(level, point)
+    figures = picker.costs(point[None])[0], ndtr(result.z_score(point[None]))[0], picker.bound(level, point)
     return pick_at(result, point, chosen, *map(float, figures))
 
 
-def _depth(result: "Result", verdict: Verdict) -> float:
-    return float(result.depth(np.array([verdict.test.point]))[0])
+def _z_score(result: Analysis, verdict: Verdict) -> float:
+    return float(result.z_score(np.array([verdict.test.point]))[0])
 
 
-def pick_at(result: "Result", point: Array, verdict: Verdict | None, *figures: float | None) -> Pick:
+def pick_at(result: Analysis, point: Array, verdict: Verdict | None, *figures: float | None) -> Pick:
     setting = {
         name: column.tolist()[0] for name, column in result.measure.domain.columns(point[None]).items()
     }
@@ -182,8 +170,8 @@ def pick_at(result: "Result", point: Array, verdict: Verdict | None, *figures: f
     if verdict is None:
         return Pick(setting, cost, probability, bound, None, {}, point)
     # A chance limit's estimate goes by its output's name, unless that output has other limits.
-    quantities = [goal.quantity for goal in result.context.goals]
-    outputs = [quantity.output for quantity in quantities]
-    names = [q.output or "y" if q.plain or outputs.count(q.output) == 1 else q.name for q in quantities]
+    estimands = [goal.estimand for goal in result.context.question.goals]
+    outputs = [estimand.output for estimand in estimands]
+    names = [e.output or "y" if e.plain or outputs.count(e.output) == 1 else e.name for e in estimands]
     estimates = dict(zip(names, verdict.estimates, strict=True))
     return Pick(setting, cost, probability, bound, verdict.outcome is Outcome.CONFIRMED, estimates, point)

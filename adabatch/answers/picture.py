@@ -3,20 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from adabatch._checks import Array
 from adabatch.answers import sections
+from adabatch.answers.analysis import Analysis
+from adabatch.answers.pick import Pick
 from adabatch.answers.summary import question
 from adabatch.models import LinkedGP
 from adabatch.plots.surface import Slice, Surface, resolution
 from adabatch.space.measure import Measure
-
-if TYPE_CHECKING:
-    from adabatch.answers.result import Result
 
 _PLOTTED_INPUTS = 3
 # An input with no more values than this is drawn as cells.
@@ -26,7 +25,8 @@ _TAIL = 1e-4
 
 
 def surface(
-    result: "Result",
+    result: Analysis,
+    pick: Pick | None,
     inputs: Sequence[str | int] | None = None,
     at: Any = None,
     truth: Callable[[Array], Array] | None = None,
@@ -41,9 +41,9 @@ def surface(
     )
     if not shown or len(set(shown)) < len(shown) or any(domain.inputs[i].size == 1 for i in shown):
         raise ValueError(f"inputs is {inputs!r}: it must name distinct inputs that vary.")
-    pick = result.best() if result.context.cost else None
     anchor = sections.held_point(domain, at, shown, default_anchor(result) if pick is None else pick.point)
-    single = result.sole_level is not None
+    limit = result.sole_level
+    single = limit is not None
     grids = {i: _grid(result.measure, i, resolution(len(shown)), result.design.sites[:, i]) for i in shown}
 
     def sample(axes: tuple[int, ...]) -> Slice:
@@ -59,14 +59,12 @@ def surface(
             "mean": margin,
             "sd": np.zeros(len(points)),
             "margin": margin,
-            "depth": result.quick.depth(points),
+            "depth": result.quick.z_score(points),
         }
         if single:
             belief, reach = parts[0].quick, ndtri(0.5 + level / 2)
             mean, sd = belief.marginals(points)
-            low, values["mean"], high = belief.model.output(
-                np.array([mean - reach * sd, mean, mean + reach * sd])
-            )
+            low, values["mean"], high = belief.output(np.array([mean - reach * sd, mean, mean + reach * sd]))
             values |= {"sd": (high - low) / (2 * reach)} | (
                 {"low": low, "high": high} if len(axes) == 1 else {}
             )
@@ -85,14 +83,14 @@ def surface(
     model = parts[0].model
     drawn = Surface(
         domain.names,
-        result.threshold if single else 0.0,
-        result.side if single else "above",
+        limit.threshold if limit else 0.0,
+        "below" if limit and limit.sign < 0 else "above",
         anchor,
         tuple(map(sample, combinations(shown, min(len(shown), 2)))),
         title=question(result),
         pick=() if pick is None else pick.point.tolist(),
-        failed=np.unique(np.concatenate([part.books.crashed.points for part in parts]), axis=0).tolist(),
-        output=parts[0].goal.quantity.name if single else "Least margin",
+        failed=np.unique(np.concatenate([part.told.crashed.points for part in parts]), axis=0).tolist(),
+        output=parts[0].goal.estimand.name if single else "Least margin",
         log_output=single
         and isinstance(model, LinkedGP)
         and model.link.name in ("log", "log_floor")
@@ -107,7 +105,7 @@ def surface(
         },
         limits=()
         if single
-        else tuple(e.in_words(part.goal.quantity.name) for part in parts for e in part.region.edges),
+        else tuple(e.in_words(part.goal.estimand.name) for part in parts for e in part.region.edges),
     )
     if len(shown) > 1 or domain.inputs[shown[0]].warp.levels:
         return drawn
@@ -135,7 +133,7 @@ def _grid(measure: Measure, index: int, n: int, sites: Array) -> Array:
     return warp.between_values(ends, n)
 
 
-def shown_inputs(result: "Result") -> list[int]:
+def shown_inputs(result: Analysis) -> list[int]:
     """Those that matter most."""
     free = [i for i, entry in enumerate(result.measure.domain.inputs) if entry.size > 1]
     if len(free) <= _PLOTTED_INPUTS:
@@ -144,10 +142,10 @@ def shown_inputs(result: "Result") -> list[int]:
     return sorted(sorted(free, key=lambda i: -shares[i])[:_PLOTTED_INPUTS])
 
 
-def default_anchor(result: "Result") -> Array:
+def default_anchor(result: Analysis) -> Array:
     """The point of the contour that is nearest to the centre of its mass. Idle inputs take their medians."""
     draws, domain, active = result.integrals, result.measure.domain, result.joint.active
-    near = np.argsort(np.abs(draws.depth))[: max(1, len(draws.depth) // 100)]
+    near = np.argsort(np.abs(draws.z_score))[: max(1, len(draws.z_score) // 100)]
     unit = domain.to_unit(draws.points[near])
     center = np.average(unit, axis=0, weights=draws.weights[near] + 1e-300)
     anchor = draws.points[near[np.square(unit - center)[:, active].sum(axis=1).argmin()]]

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from adabatch._checks import Array, BoolArray
-from adabatch._device import to_numpy
 from adabatch.question.joint import Joint
 from adabatch.question.optimum import evolve
 from adabatch.space.measure import Measure, sobol
@@ -46,8 +45,8 @@ class _Search:
             i: int(entry.size) for i, entry in enumerate(self.domain.inputs) if entry.warp.levels > 1
         }
 
-    def depth(self, points: Array) -> Array:
-        return np.where(self.domain.allows(points), self.joint.depth(points).clip(-30, 30), -30.0)
+    def z_score(self, points: Array) -> Array:
+        return np.where(self.domain.allows(points), self.joint.z_score(points).clip(-30, 30), -30.0)
 
     def boxes(self, codes: Array) -> Boxes:
         d = self.domain.dimension
@@ -111,69 +110,71 @@ class _Search:
         return inside
 
     def worst(self, box: Boxes) -> tuple[Array, Array, Array]:
-        """Probes of one box, their points and their depths, the least deep first. Many lie on its faces."""
+        """Probes of one box, their points and their z-scores, the least deep first. Many lie on its faces."""
         d = self.domain.dimension
         probes = np.concatenate(
             [(sobol(_DRAWS // 4, d, self.rng) - 0.5) * wide + 0.5 for wide in (1.2, 2, 1e3)]
         ).clip(0, 1)
-        found = evolve(lambda probes: self.depth(self.at(box, probes)[0]), probes, 2 * (1 + d), self.rng)
+        found = evolve(lambda probes: self.z_score(self.at(box, probes)[0]), probes, 2 * (1 + d), self.rng)
         probes = np.concatenate([found[:8], probes])
         points, first = np.unique(self.at(box, probes)[0], axis=0, return_index=True)
-        order = np.argsort(depth := self.depth(points), kind="stable")
-        return probes[first][order], points[order], depth[order]
+        order = np.argsort(z_score := self.z_score(points), kind="stable")
+        return probes[first][order], points[order], z_score[order]
 
-    def needed(self, points: Array, depth: Array, level: float) -> tuple[float, float]:
+    def needed(self, points: Array, z_score: Array, level: float) -> tuple[float, float]:
         """The chance that all of a box is inside; and how deep it must lie for that to be `level`."""
         chosen = np.unique(np.geomspace(1, len(points), _JOINT_POINTS).astype(int) - 1)
-        points, depth = points[chosen], depth[chosen]
-        if depth[0] < 0:
+        points, z_score = points[chosen], z_score[chosen]
+        if z_score[0] < 0:
             return 0.0, float(ndtri(level)) + _HEADROOM
         chance = float((self.joint.draws(points, self.rng) >= 0).all(axis=1).mean())
-        return chance, float(np.clip(depth[0] - ndtri(min(chance, 0.999)), 0, 2) + ndtri(level))
+        return chance, float(np.clip(z_score[0] - ndtri(min(chance, 0.999)), 0, 2) + ndtri(level))
 
 
 def ranges(
     joint: Joint, measure: Measure, level: float, around: Array | None, rng: np.random.Generator
 ) -> dict[str, Any] | None:
     search, domain = _Search(joint, measure, around, rng), measure.domain
-    points = np.concatenate([measure.draw(_DRAWS, rng), to_numpy(joint.beliefs[0].model.sites)])
-    depth, least = search.depth(points), float(ndtri(level)) + _HEADROOM
-    deepest = points[[depth.argmax()]] if around is None else around
-    if search.depth(deepest)[0] < ndtri(level):
+    points = np.concatenate([measure.draw(_DRAWS, rng), joint.beliefs[0].sites])
+    z_score, least = search.z_score(points), float(ndtri(level)) + _HEADROOM
+    deepest = points[[z_score.argmax()]] if around is None else around
+    if search.z_score(deepest)[0] < ndtri(level):
         return None
-    seeds = np.concatenate([deepest, points[depth > least]]) if around is None else around
+    seeds = np.concatenate([deepest, points[z_score > least]]) if around is None else around
     codes = search.about(seeds[rng.integers(len(seeds), size=256)], 0.8 * rng.random((256, 1)) ** 2)
-    outside = points[depth < least][np.argsort(-depth[depth < least])[:_MOST_OUTSIDE]]
+    outside = points[z_score < least][np.argsort(-z_score[z_score < least])[:_MOST_OUTSIDE]]
     probes = np.concatenate(
         [np.full((1, domain.dimension), 0.5), rng.integers(2, size=(4, domain.dimension))]
     )
 
     def loss(codes: Array) -> Array:
         boxes = search.boxes(codes)
-        depths = search.depth(search.at(boxes, probes).reshape(-1, domain.dimension)).reshape(len(codes), -1)
-        faults = np.maximum(least - depths.min(axis=1), 0) + search.holds(boxes, outside).sum(axis=1)
+        z_scores = search.z_score(search.at(boxes, probes).reshape(-1, domain.dimension)).reshape(
+            len(codes), -1
+        )
+        faults = np.maximum(least - z_scores.min(axis=1), 0) + search.holds(boxes, outside).sum(axis=1)
         return np.where(faults > 0, 1e3 + faults, -search.log_mass(boxes))
 
     for _ in range(_ROUNDS):
         codes = evolve(loss, codes, _GENERATIONS * (1 + min(domain.freedom, 12)), rng)
         code = search.widened(codes[0])
-        found, worst, depth = search.worst(search.boxes(code[None]))
-        chance, least = search.needed(worst, depth, level)
-        if level <= chance < level + (1 - level) / 2 or (chance >= level and depth[0] > least + 1):
+        found, worst, z_score = search.worst(search.boxes(code[None]))
+        chance, least = search.needed(worst, z_score, level)
+        if level <= chance < level + (1 - level) / 2 or (chance >= level and z_score[0] > least + 1):
             break
-        failing = np.flatnonzero(depth < least)
+        failing = np.flatnonzero(z_score < least)
         failing = (
             failing[np.unique(np.geomspace(1, len(failing), _NEW_PROBES).astype(int) - 1)]
             if len(failing)
             else failing
         )
         probes = np.concatenate([probes, found[failing]])
-        outside = np.concatenate([outside, worst[depth < ndtri(level)][:16]])
+        outside = np.concatenate([outside, worst[z_score < ndtri(level)][:16]])
         codes = np.concatenate([codes, (codes + 0.03 * rng.standard_normal(codes.shape)).clip(0, 1)])
     # Whatever the search has missed, the box shrinks toward its deepest point until it passes as a whole.
-    centre = search.about(worst[-1:] if around is None and depth[-1] > least else deepest, np.zeros((1, 1)))[
-        0
-    ]
+    centre = search.about(
+        worst[-1:] if around is None and z_score[-1] > least else deepest, np.zeros((1, 1))
+    )[0]
     for share in (1, 0.99, 0.97, 0.94, 0.9, 0.83, 0.7, 0.5, 0.25, 0.1):
         box = search.boxes((centre + share * (code - centre))[None])
         if (chance if share == 1 else search.needed(*search.worst(box)[1:], level)[0]) >= level:

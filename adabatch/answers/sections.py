@@ -76,10 +76,10 @@ def crossings(
     entry = measure.domain.inputs[index]
     warp = measure.warps[index]
     values = axis(measure, index, _COARSE)
-    depth = joint.depth(_along(anchor, index, values))
+    z_score = joint.z_score(_along(anchor, index, values))
     # The points go where the side is in doubt, or changes.
-    density = np.exp(-0.125 * np.minimum(np.abs(depth[1:]), np.abs(depth[:-1])) ** 2) + (
-        depth[1:] * depth[:-1] <= 0
+    density = np.exp(-0.125 * np.minimum(np.abs(z_score[1:]), np.abs(z_score[:-1])) ** 2) + (
+        z_score[1:] * z_score[:-1] <= 0
     )
     marks = np.concatenate([[0], np.cumsum(density / (density.sum() or 1) + 0.2 / len(density))])
     fine = warp.value(np.interp(np.linspace(0, marks[-1], _FINE), marks, warp.unit(values)))
@@ -129,7 +129,7 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
     That is the mean square change when the input alone is drawn anew. Pairs start on the smaller side,
     which suits a rare set, and are weighted back.
     """
-    chances = ndtr(integrals.turn * integrals.depth)
+    chances = ndtr(integrals.turn * integrals.z_score)
     if integrals.one_sided or not (mass := integrals.weights * chances).any():
         return np.zeros(measure.domain.dimension)
     chosen = rng.permutation(np.repeat(np.arange(len(mass)), resample(_PAIRS * mass / mass.sum(), 0.5)))
@@ -142,7 +142,7 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
         swaps = np.eye(len(changes), dtype=bool)[unsure, None]
         points = np.where(swaps, others[pairs], integrals.points[chosen[pairs]]).reshape(-1, len(changes))
         before = np.tile(chances[chosen[pairs]], len(unsure))
-        after = ndtr(integrals.turn * integrals.joint.depth(points))
+        after = ndtr(integrals.turn * integrals.joint.z_score(points))
         change = (after - before) ** 2 / (after + before) * measure.domain.allows(points)
         changes[unsure, pairs] = change.reshape(len(unsure), -1)
         effects = np.nanmean(changes, axis=1)

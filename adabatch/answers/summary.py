@@ -1,16 +1,15 @@
 """A result in words."""
 
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from adabatch._text import counted
+from adabatch.answers.analysis import Analysis
+from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.decision import one_setting, pick_lines
-
-if TYPE_CHECKING:
-    from adabatch.answers.crashes import CrashRegion
-    from adabatch.answers.result import Result
+from adabatch.answers.pick import Pick
+from adabatch.models.likelihoods.presence import Presence
 
 _ENDINGS = {
     None: "not finished",
@@ -23,18 +22,18 @@ _WEAK = 0.2
 _NAMED_INPUTS, _IMPORTANT = 12, 0.01
 
 
-def question(result: "Result") -> str:
-    return " and ".join(region.in_words(quantity.name) for quantity, region in result.regions)
+def question(result: Analysis) -> str:
+    return " and ".join(region.in_words(estimand.name) for estimand, region in result.regions)
 
 
-def decision(result: "Result") -> list[str]:
+def decision(result: Analysis, pick: Pick | None) -> list[str]:
     """What is known of the one setting, or of the cheapest; nothing for a study that only maps its set."""
     if not result.measure.domain.freedom:
         return one_setting(result, question(result))
-    return pick_lines(result, question(result)) if result.context.cost else []
+    return pick_lines(result, pick, question(result)) if result.context.cost else []
 
 
-def verdict(result: "Result") -> str:
+def verdict(result: Analysis) -> str:
     """The set in a sentence."""
     name = f"The set {{{question(result)}}}"
     volume = result.volume()
@@ -52,7 +51,7 @@ def verdict(result: "Result") -> str:
     return f"{name} has volume {estimate} (95% interval {low} to {high})."
 
 
-def _meaning(result: "Result") -> str:
+def _meaning(result: Analysis) -> str:
     measure = result.measure
     feasible = "" if measure.domain.feasible is None else "feasible "
     if any(measure.laws) or not measure.has_quantiles:
@@ -63,7 +62,7 @@ def _meaning(result: "Result") -> str:
     return f"The volume is the set's share of all {feasible}settings within the bounds{logs}."
 
 
-def _crossings(result: "Result") -> list[str]:
+def _crossings(result: Analysis) -> list[str]:
     domain = result.measure.domain
     free = [(name, entry) for name, entry in zip(domain.names, domain.inputs, strict=True) if entry.size > 1]
     if len(free) > 1 or free[0][1].warp.levels:
@@ -72,7 +71,7 @@ def _crossings(result: "Result") -> list[str]:
     return [f"The limit is crossed at {free[0][0]} = {' and at '.join(found)}."] if found else []
 
 
-def _error(result: "Result") -> str:
+def _error(result: Analysis) -> str:
     error, volume = result.expected_error(), result.volume().estimate
     text = f"Expected misclassified mass: {error:.2g}."
     if result.integrals.one_sided or result.stopped_by == "exhausted" or error < 1e-12:
@@ -81,7 +80,7 @@ def _error(result: "Result") -> str:
     return f"{text} That is large beside the set, so the answer is weak." if weak else text
 
 
-def _active_inputs(result: "Result") -> list[str]:
+def _active_inputs(result: Analysis) -> list[str]:
     domain, active = result.measure.domain, result.joint.active
     if active.all() or len(result.design) < result.joint.trusted_sites(domain.freedom):
         return []
@@ -97,38 +96,38 @@ def _active_inputs(result: "Result") -> list[str]:
     return [f"The inputs that matter: {names}{more}. The calls show next to no effect of {others}."]
 
 
-def _crash(result: "Result", region: "CrashRegion") -> str:
+def _crash(result: Analysis, region: CrashRegion) -> str:
     crash = region.crash
-    if crash.quantity is None:
+    if crash.estimand is None:
         what = "Calls always fail"
         verdict = (
             "is unknown" if region.unknown else f"counts as {'inside' if crash.holds else 'outside'} the set"
         )
     else:
-        what = f"{result.parts[crash.quantity].goal.quantity.output or 'The output'} is {crash.output}"
+        what = f"{result.parts[crash.estimand].goal.estimand.output or 'The output'} is {crash.output}"
         verdict = f"{'meets' if crash.holds else 'misses'} its limit"
     return f"{what} {region.place}. That region has a mass of {region.mass:.2g}, and {verdict}."
 
 
-def findings(result: "Result") -> list[str]:
+def findings(result: Analysis, pick: Pick | None) -> list[str]:
     """The answer, what it means, and what it cost."""
     if not result.parts:
-        return [*decision(result), _spent(result)]
+        return [*decision(result, pick), _spent(result)]
     exact = all(part.exact for part in result.parts)
-    text = [*decision(result), *_crossings(result), verdict(result), _meaning(result), _error(result)]
+    text = [*decision(result, pick), *_crossings(result), verdict(result), _meaning(result), _error(result)]
     text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
     for part in result.parts:
-        label = f"Model of {part.goal.quantity.name}" if len(result.parts) > 1 else "Model"
+        label = f"Model of {part.goal.estimand.name}" if len(result.parts) > 1 else "Model"
         chosen = "" if part.choice is None else ", chosen from the data"
         text.append(f"{label}{chosen}: {part.model.in_words()}.")
-    if exact and any(part.model.learns_noise for part in result.parts):
+    if exact and any(part.noise is Presence.ABSENT for part in result.parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
     return [*text, *failed_outputs(result), _spent(result)]
 
 
-def failed_outputs(result: "Result") -> list[str]:
+def failed_outputs(result: Analysis) -> list[str]:
     """For each output that failed in more calls than failed altogether."""
-    counts = {part.goal.quantity.output: len(part.books.failures) for part in result.parts + result.unlimited}
+    counts = {part.goal.estimand.output: len(part.told.failures) for part in result.parts + result.unlimited}
     return [
         f"The output {name} failed in {count:,} of {counted(result.calls, 'call')}."
         for name, count in counts.items()
@@ -136,25 +135,25 @@ def failed_outputs(result: "Result") -> list[str]:
     ]
 
 
-def _spent(result: "Result") -> str:
+def _spent(result: Analysis) -> str:
     failed = f" ({result.failed:,} failed)" if result.failed else ""
     calls, sites = counted(result.calls, "call"), counted(len(result.design), "site")
     return f"{calls}{failed} at {sites} in {counted(result.rounds, 'round')}; {_ENDINGS[result.stopped_by]}."
 
 
-def lines(result: "Result") -> list[str]:
+def lines(result: Analysis, pick: Pick | None) -> list[str]:
     """What `print(result)` shows."""
     if result.unlimited and not result.parts:
         return [
-            f"{part.goal.quantity.name} has no limit. Its model: {part.model.in_words()}."
+            f"{part.goal.estimand.name} has no limit. Its model: {part.model.in_words()}."
             for part in result.unlimited
         ]
     messages = result.check().messages if result.parts else []
-    return findings(result) + [f"Check failed: {message}" for message in messages]
+    return findings(result, pick) + [f"Check failed: {message}" for message in messages]
 
 
-def html(result: "Result") -> str:
-    first, *rest = map(escape, lines(result))
+def html(result: Analysis, pick: Pick | None) -> str:
+    first, *rest = map(escape, lines(result, pick))
     style = ' style="border-left: 4px solid #e69f00; padding-left: .6em"'
     paragraphs = (f"<p{style if line.startswith('Check failed') else ''}>{line}</p>" for line in rest)
     return f"<div><p><b>{first}</b></p>{''.join(paragraphs)}</div>"

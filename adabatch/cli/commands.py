@@ -1,4 +1,4 @@
-"""Ask and tell by file. The commands that fit nothing work on the books alone, and load no torch."""
+"""Ask and tell by file. The commands that fit nothing work on the records alone, and load no torch."""
 
 import json
 import sys
@@ -13,10 +13,10 @@ from adabatch._checks import choice, number, whole
 from adabatch.cli import flags
 from adabatch.cli.columns import cells, check_names, heading, print_csv, read_points, summary_headings
 from adabatch.cli.telling import tell_table
-from adabatch.records.books import Books
 from adabatch.records.journal import Journal
-from adabatch.records.ledger import first_cause
 from adabatch.records.question import DEFAULTS, Question
+from adabatch.records.store import Records
+from adabatch.records.views import first_cause
 
 _MODELS = ("auto", "gp", "tgp", "hetgp")
 # The flags whose checks need the model's own code.
@@ -72,31 +72,33 @@ def revise(arguments: Namespace) -> None:
     print(f"Revised {arguments.journal}, and kept its {study.calls:,} calls.")
 
 
-def _books(arguments: Namespace) -> Books:
-    books = Books.load(arguments.journal)
-    check_names(books.question)
-    return books
+def _records(arguments: Namespace) -> Records:
+    records = Records.load(arguments.journal)
+    check_names(records.question)
+    return records
 
 
 def ask(arguments: Namespace) -> None:
-    books = _books(arguments)
+    records = _records(arguments)
     count = None if arguments.count is None else whole(arguments.count, "--count")
-    ready = books.ready(count)
+    ready = records.ready(count)
     if arguments.budget is None and len(ready) >= (count or 1):
-        books.claim()
-        batch = books.hand_out(ready)
+        records.claim()
+        batch = records.hand_out(ready)
     else:
         study = adabatch.Study.load(
             arguments.journal, **({} if arguments.budget is None else {"budget": arguments.budget})
         )
-        batch, books = study.ask(count), study.loop.books
-    books.close()
-    if books.ledger.calls == len(books.ledger.failures) > 0:
-        print(f"warning: every call so far failed. {first_cause(books.ledger.failures)}", file=sys.stderr)
+        batch, records = study.ask(count), study.loop.records
+    records.close()
+    if records.calls.spent == records.overall.failed > 0:
+        print(
+            f"warning: every call so far failed. {first_cause(records.overall.failures())}", file=sys.stderr
+        )
     columns = {"id": batch.ids, **batch.columns(), **({"seed": batch.seeds} if arguments.seeds else {})}
-    columns |= {heading(name): np.full(len(batch), np.nan) for name in books.question.outputs}
-    print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), books.question.domain)
-    if not len(batch) and len(books.outstanding()):
+    columns |= {heading(name): np.full(len(batch), np.nan) for name in records.question.outputs}
+    print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), records.question.domain)
+    if not len(batch) and len(records.outstanding()):
         print(
             "Every call is handed out. `adabatch ask` without --count lists those outstanding.",
             file=sys.stderr,
@@ -110,65 +112,64 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
     return options | {"rename": flags.named(arguments.column or [], "--column", "y=delay")}
 
 
-def _progress(books: Books) -> str:
+def _progress(records: Records) -> str:
     return (
-        f"{books.ledger.calls:,} of {books.question.budget:,} calls are spent; "
-        f"{len(books.outstanding()):,} are outstanding."
+        f"{records.calls.spent:,} of {records.question.budget:,} calls are spent; "
+        f"{len(records.outstanding()):,} are outstanding."
     )
 
 
 def tell(arguments: Namespace) -> None:
-    books = _books(arguments)
+    records = _records(arguments)
     try:
-        print(tell_table(books, arguments.table, _reading(arguments), arguments.correct))
+        print(tell_table(records, arguments.table, _reading(arguments), arguments.correct))
     finally:
-        books.close()
-    print(_progress(books))
+        records.close()
+    print(_progress(records))
 
 
 def export(arguments: Namespace) -> None:
-    books = _books(arguments)
-    domain, ledger, (ids, values) = books.question.domain, books.ledger, books.outputs()
-    counts, columns = np.ones(len(ids), dtype=np.int64), {"id": ids}
+    records = _records(arguments)
+    question, calls = records.question, records.calls
+    rows = np.lexsort((np.abs(calls["id"]), calls["id"] < 0))
+    told = calls.read(rows, dict.fromkeys([*question.outputs, *calls.outputs]))
+    columns, counts = {"id": calls["id"][rows]} | question.domain.columns(told.points), told.counts
     summaries: dict[str, np.ndarray] = {}
-    counts[ids < 0] = books.own_rows(books.question.outputs[0]).counts
-    columns |= domain.columns(ledger.points_of(ids))
-    for name, outputs in values.items():
+    for name, values in told.values.items():
         key = heading(name) if heading(name) not in columns else f"output {name}"
-        words = np.where(np.isnan(outputs[ids]), "failed", outputs[ids].astype(object))
-        columns[key] = np.where(counts > 1, np.nan, words)
+        columns[key] = np.where(
+            counts > 1, np.nan, np.where(np.isnan(values), "failed", values.astype(object))
+        )
         if (counts > 1).any():
-            sds, (mean, sd) = np.zeros(len(ids)), summary_headings(name, books.question)
-            sds[ids < 0] = np.sqrt(books.own_rows(name).sum_squares / np.maximum(counts[ids < 0] - 1, 1))
-            summaries |= {
-                mean: outputs[ids],
-                "count": counts,
-                sd: np.where(np.isnan(outputs[ids]), np.nan, sds),
-            }
+            sds, (mean, sd) = (
+                np.sqrt(told.sum_squares[name] / np.maximum(counts - 1, 1)),
+                summary_headings(name, question),
+            )
+            summaries |= {mean: values, "count": counts, sd: np.where(np.isnan(values), np.nan, sds)}
     columns |= {key: np.where(counts > 1, part.astype(object), np.nan) for key, part in summaries.items()}
-    print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), domain)
+    print_csv(list(columns), zip(*map(cells, columns.values()), strict=True), question.domain)
 
 
 def status(arguments: Namespace) -> None:
     from adabatch.reporting.capture import figures, study_labels
 
     study = adabatch.Study.load(arguments.journal)
-    books, ledger = study.loop.books, study.loop.ledger
-    result = study.result() if all(len(part.design()) for part in books.ledgers) else None
+    records, failures = study.loop.records, study.loop.records.overall.failures()
+    result = study.result() if all(len(part.design()) for part in records.views) else None
     if arguments.json:
-        spent = {"calls": study.calls, "sites": 0, "rounds": ledger.rounds, "failed": len(ledger.failures)}
-        progress = {"budget": study.budget, "outstanding": len(books.outstanding()), "done": study.done}
+        spent = {"calls": study.calls, "sites": 0, "rounds": records.calls.rounds, "failed": len(failures)}
+        progress = {"budget": study.budget, "outstanding": len(records.outstanding()), "done": study.done}
         facts = (
             study_labels(study, arguments.journal) | spent | (figures(result) if result else {}) | progress
         )
         return print(json.dumps(facts, indent=2))
     print(result or "No usable output has been told yet.")
-    if result and books.question.domain.freedom > 1 and any((shares := result.importance()).values()):
+    if result and records.question.domain.freedom > 1 and any((shares := result.importance()).values()):
         ranked = sorted(shares, key=lambda name: -shares[name])
         print(f"Importance of the inputs: {', '.join(f'{name} {shares[name]:.0%}' for name in ranked)}.")
-    print(_progress(books))
-    if ledger.failures:
-        print(f"{len(ledger.failures):,} failed. {first_cause(ledger.failures)}")
+    print(_progress(records))
+    if failures:
+        print(f"{len(failures):,} failed. {first_cause(failures)}")
 
 
 def predict(arguments: Namespace) -> None:
@@ -182,7 +183,7 @@ def predict(arguments: Namespace) -> None:
     result = study.result()
     limits = [result.of([part]) for part in result.parts]
     prefixes = (
-        [f"{part.goal.quantity.name} " for part in result.parts]
+        [f"{part.goal.estimand.name} " for part in result.parts]
         if len(study.loop.settings.asked) > 1
         else [""]
     )

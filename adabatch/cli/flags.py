@@ -6,23 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from adabatch.question.limits import Above, Below, Limit
+from adabatch.records.question import keywords_among
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
 
-_PLAIN = (
-    "crashes",
-    "minimize",
-    "confirm",
-    "threshold",
-    "budget",
-    "side",
-    "scheme",
-    "model",
-    "noise_variance",
-    "tolerance",
-    "seed",
-    "feasible",
-)
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 # Other ways to write a range, which would pass for text.
 _RANGE = re.compile(
@@ -115,9 +102,7 @@ def _limits(words: Sequence[str]) -> dict[str, list[Limit]]:
 
 def keywords(arguments: Namespace) -> dict[str, Any]:
     """Those that were given."""
-    given = {
-        name: getattr(arguments, name, None) for name in (*_PLAIN, "initial_sites", "initial_replicates")
-    }
+    given = keywords_among(vars(arguments))
     if arguments.input:
         given["bounds"] = {
             name: _input(name, text) for name, text in named(arguments.input, "--input", "load=0:1").items()

@@ -7,9 +7,8 @@ import numpy as np
 from adabatch._checks import Array, BoolArray
 from adabatch._text import column_key
 from adabatch.cli.columns import RESERVED, heading, read_points, summary_headings
-from adabatch.cli.correcting import kept_rows
-from adabatch.question.quantities import UNNAMED
-from adabatch.records.books import Books
+from adabatch.question.estimands.base import UNNAMED
+from adabatch.records.store import Records
 from adabatch.tables.headers import MissingColumnError
 from adabatch.tables.reader import Table
 
@@ -23,9 +22,9 @@ class Output(NamedTuple):
 
 
 def read_outputs_table(
-    books: Books, path: str, options: dict[str, Any], correct: bool
+    records: Records, path: str, options: dict[str, Any], correct: bool
 ) -> tuple[Table, Array]:
-    question = books.question
+    question = records.question
     outputs = [heading(name) for name in question.outputs]
     means, sds = zip(*(summary_headings(name, question) for name in question.outputs), strict=True)
     # As in Python, outputs without a limit are kept where the outputs have names.
@@ -44,16 +43,16 @@ def read_outputs_table(
             raise error from None
 
 
-def outputs_of(table: Table, books: Books, correct: bool) -> tuple[dict[str, Output], Array, BoolArray]:
+def outputs_of(table: Table, records: Records, correct: bool) -> tuple[dict[str, Output], Array, BoolArray]:
     """Those that the table has, each row's count of calls, and flags for the rows that are summaries."""
-    question, absent = books.question, np.full(len(table), np.nan)
+    question, absent = records.question, np.full(len(table), np.nan)
 
     def filled(key: str) -> BoolArray:
         return ~table.blank.get(key, np.ones(len(table), dtype=bool))
 
     headings = {name: heading(name) for name in question.outputs}
     taken = {column_key(key) for key in (*RESERVED, *question.domain.names, *headings.values())}
-    known = {column_key(name): name for name in books.names.beside}
+    known = {column_key(name): name for name in records.names.beside}
     for key in table.columns:
         stem = key.removesuffix(" mean").removesuffix(" sd") if "count" in table.columns else key
         if column_key(stem) not in taken and filled(key).any():
@@ -70,19 +69,22 @@ def outputs_of(table: Table, books: Books, correct: bool) -> tuple[dict[str, Out
     ids, count = (table.columns.get(key, absent) for key in ("id", "count"))
     counts, found = np.where(summary, count, 1.0), {}
     # A summary that is corrected keeps whatever its row leaves out.
-    mended = np.flatnonzero(correct & (ids < 0) & (ids >= -books.ledger.own_count))
-    mended = mended[books.own_rows(question.outputs[0]).counts[-1 - ids[mended].astype(int)] > 1]
+    calls = records.calls
+    mended = np.flatnonzero(correct & (ids < 0) & (ids >= -len(calls.own_rows)))
+    mended = mended[calls["count"][calls.rows_of(ids[mended].astype(int))] > 1]
+    kept = calls.read(calls.rows_of(ids[mended].astype(int)), keys)
     for name, (own, mean, sd) in keys.items():
         named = table.columns.keys() & {own, mean, sd, "count"}
         if own in named or {mean, "count"} <= named or (named and len(mended)):
             single, means, sds = (table.columns.get(key, absent).copy() for key in (own, mean, sd))
             values, given = np.where(summary, means, single), np.where(summary, filled(mean), filled(own))
-            kept = kept_rows(books, ids[mended].astype(int), name)
             values[mended] = np.select(
-                [filled(own)[mended], filled(mean)[mended]], [single[mended], means[mended]], kept.values
+                [filled(own)[mended], filled(mean)[mended]],
+                [single[mended], means[mended]],
+                kept.values[name],
             )
             sds[mended] = np.where(
-                filled(sd)[mended], sds[mended], np.sqrt(kept.sum_squares / (kept.counts - 1))
+                filled(sd)[mended], sds[mended], np.sqrt(kept.sum_squares[name] / (kept.counts - 1))
             )
             counts[mended] = np.where(filled("count")[mended], count[mended], kept.counts)
             given[mended] = np.any([filled(key)[mended] for key in named], axis=0)

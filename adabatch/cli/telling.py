@@ -5,39 +5,44 @@ from typing import Any
 
 import numpy as np
 
-from adabatch._checks import Array, BoolArray, IntArray
+from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch.cli.columns import heading
 from adabatch.cli.correcting import changes, corrections
-from adabatch.cli.outputs import Output, outputs_of, read_outputs_table
+from adabatch.cli.outputs import outputs_of, read_outputs_table
 from adabatch.records import intake
-from adabatch.records.books import Books
-from adabatch.records.told import Rows, Told
+from adabatch.records.admission import Admission
+from adabatch.records.requests import NONE
+from adabatch.records.store import Records
+from adabatch.records.told import NO_IDS, Entry, Rows, Told
 from adabatch.tables.reader import Table
+
+_MATCHED = "matched to outstanding calls by their inputs"
+_UNASKED = "taken as your own data, as they have no id"
 
 
 def _within(table: Table, chosen: BoolArray) -> intake.Where:
     return lambda index, column: table.where(int(np.flatnonzero(chosen)[index]), column)
 
 
-def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) -> str:
+def tell_table(records: Records, path: str, options: dict[str, Any], correct: bool) -> str:
     """Tell all of a file or none of it, and say what it held.
 
     Args:
         correct: Whether an output that differs from the one kept for its id replaces it.
     """
-    domain, ledger, limited = books.question.domain, books.ledger, books.question.outputs
-    table, points = read_outputs_table(books, path, options, correct)
-    found, counts, summary = outputs_of(table, books, correct)
+    domain, calls, limited = records.question.domain, records.calls, records.question.outputs
+    table, points = read_outputs_table(records, path, options, correct)
+    found, counts, summary = outputs_of(table, records, correct)
     ids = table.columns.get("id", np.full(len(table), np.nan))
     # Another study's export has negative ids on the rows that it was told without any.
-    has_id = ~np.isnan(ids) & (correct | ~(ids < -ledger.own_count) | np.isnan(points).any(axis=1))
+    has_id = ~np.isnan(ids) & (correct | ~(ids < -len(calls.own_rows)) | np.isnan(points).any(axis=1))
     if (both := summary & has_id & (ids >= 0)).any():
         raise ValueError(
             f"{table.where(int(both.argmax()), 'id')}: an id is one call, so a summary cannot have one."
         )
     # A column without a limit may have been filled in before the call was run.
-    run = correct & np.isin(ids, [*books.outputs()[0], *ledger.aliases])
+    run = correct and np.isin(ids, np.append(calls["id"], list(calls.known_as.values())))
     filled = np.any([part.filled & (name in limited or run) for name, part in found.items()], axis=0)
     answered, own = has_id & filled, ~has_id & filled
     if correct and own.any():
@@ -46,60 +51,60 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
             "`adabatch export` shows each row's."
         )
 
-    def rows(part: Output, chosen: BoolArray, at: Array) -> Rows:
-        values, sds = part.values[chosen], np.where(part.filled, part.sds, 0.0)[chosen]
+    def rows(chosen: BoolArray, at: Array) -> Rows:
+        where = _within(table, chosen)
         # A summary's mean must be finite, unless it is absent or is being withdrawn.
-        means = np.where(part.filled[chosen] & ~has_id[chosen], values, 0)
-        checked = intake.checked_rows(at, means, counts[chosen], sds, domain, _within(table, chosen))
-        return replace(checked, values=intake.usable(values))
+        means = {
+            name: np.where(part.filled & ~has_id, part.values, 0)[chosen] for name, part in found.items()
+        }
+        sds = {name: np.where(part.filled, part.sds, 0.0)[chosen] for name, part in found.items()}
+        checked = intake.checked_summaries(
+            intake.checked_points(at, domain, where), means, counts[chosen], sds, where
+        )
+        return replace(
+            checked, values={name: intake.usable(part.values[chosen]) for name, part in found.items()}
+        )
 
     where = _within(table, answered)
-    calls = intake.checked_ids(ids[answered], points[answered], ledger, domain, where)
-    by_id = {name: rows(part, answered, ledger.points_of(calls)) for name, part in found.items()}
-    for name in by_id.keys() & limited:
-        _refuse_conflicts(calls, by_id[name].values, where)
-    columns = {name: part.values for name, part in by_id.items()}
-    tells = intake.by_id(calls, points[answered], columns, ledger, domain, where)
-    tells[0] = {
-        name: replace(tells[0][name], rows=rows(part, own, points[own])) for name, part in found.items()
-    }
+    ids = intake.checked_ids(ids[answered], points[answered], calls, domain, where)
+    by_id = rows(answered, calls.points_of(ids))
+    for name in by_id.values.keys() & limited:
+        _refuse_conflicts(ids, by_id.values[name], where)
+    run_at = intake.run_at(ids, points[answered], calls, domain, where)
+    told, kept = Told(ids, by_id.values, rows=rows(own, points[own]), points=run_at), calls.rows_of(ids)
+    # A correction of some of the outputs is no tell, unless it has a call that was never told.
+    if not found.keys() >= set(limited) and (kept != NONE).all():
+        told = Told(NO_IDS, dict.fromkeys(limited, np.empty(0)))
+    admission = records.admit(told)
 
-    before, waiting = ledger.calls, ledger.waiting()
-    failed = [len(part.failures) for part in (ledger, *books.ledgers)]
-    nothing = [Told(calls[:0], np.empty(0))]
-    new, *moved = map(books.tell, tells) if _any_new(books, calls, found) else nothing
-    matched = len(np.setdiff1d(waiting, calls)) - len(ledger.waiting())
-    unasked = int(new.rows.counts.sum() if new.rows else 0) - matched
-    repeated = int(own.sum()) - len(new.rows or ())
-    changed = changes(books, calls, by_id, {name: part.filled[answered] for name, part in found.items()})
+    taken = np.isin(ids, told.ids[admission.new])
+    old = np.flatnonzero((kept != NONE) & ~taken)
+    changed = {name: np.zeros(len(ids), dtype=bool) for name in found}
+    for name, flags in changes(records, kept[old], by_id[old]).items():
+        changed[name][old] = flags & found[name].filled[answered][old]
     differing = np.any([flags for name, flags in changed.items() if correct or name in limited], axis=0)
-    measured = [call for told in moved for call in told.closes]
-    asides = {"failed": max(0, len(ledger.failures) - failed[0])}
-    for goal, own_ledger, had in zip(books.question.modelled, books.ledgers, failed[1:], strict=True):
-        if len(own_ledger.failures) - had > asides["failed"]:
-            asides[f"failed for {heading(goal.quantity.output)}"] = len(own_ledger.failures) - had
-    asides |= {
-        "failures replaced by an output": max(0, failed[0] - len(ledger.failures)),
-        "kept at the inputs told, which are not quite those asked for": len(measured),
-        "matched to outstanding calls by their inputs": matched,
-        "taken as your own data, as they have no id": unasked,
-        "rows skipped, as told before": int((~np.isin(calls, [*new.ids, *measured]) & ~differing).sum())
-        + repeated,
+    first = np.flatnonzero(differing)[np.unique(kept[differing], return_index=True)[1]]
+    mended = None
+    if correct and len(first):
+        mended = corrections(
+            records, ids[first], by_id[first], {name: flags[first] for name, flags in changed.items()}
+        )
+
+    asides = _keep(records, admission, mended) | {
+        "rows skipped, as told before": int((~taken & ~differing).sum()) + admission.repeated,
+        "rows kept though they equal earlier ones, as chance could explain that": admission.alike,
         "rows without an output yet": int((~answered & ~own).sum()),
     }
+    recorded = len(np.unique(ids[taken & (kept == NONE)])) + asides[_MATCHED] + asides[_UNASKED]
     lines = [
-        f"Recorded {counted(ledger.calls - before, 'call')}.",
+        f"Recorded {counted(recorded, 'call')}.",
         *(f"  {what}: {n:,}" for what, n in asides.items() if n),
     ]
-    if ledger.calls > before and (extra := [name for name in found if name not in limited]):
+    if recorded and (extra := [name for name in found if name not in limited]):
         lines.append(f"  also kept, as outputs without a limit: {', '.join(extra)}")
-    if ledger.calls > before and table.passed_over:
+    if recorded and table.passed_over:
         lines.append(f"  columns passed over, as they hold text: {', '.join(table.passed_over)}")
-    if differing.any() and correct:
-        first = np.flatnonzero(differing)[np.unique(calls[differing], return_index=True)[1]]
-        books.correct(
-            corrections(books, calls[first], {n: (by_id[n][first], changed[n][first]) for n in found})
-        )
+    if mended:
         lines.append(f"Corrected {counted(len(first), 'call')}.")
     elif differing.any():
         row = int(differing.argmax())
@@ -108,15 +113,31 @@ def tell_table(books: Books, path: str, options: dict[str, Any], correct: bool) 
             f"  rows skipped, as their ids were told another output, which is kept: {differing.sum():,}; "
             f"the first is {place}. To replace them, tell the file again with --correct."
         )
-    if (unasked or repeated) and len(books.outstanding()):
+    if (asides[_UNASKED] or admission.repeated) and len(records.outstanding()):
         lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
     return "\n".join(lines)
 
 
-def _any_new(books: Books, calls: IntArray, found: dict[str, Output]) -> bool:
-    """A correction of some of the outputs is no tell, unless it has a call that was never told."""
-    whole = found.keys() >= set(books.question.outputs)
-    return whole or bool(books.ledger.is_new(calls, np.full(len(calls), np.nan)).any())
+def _keep(records: Records, admission: Admission, mended: Entry | None) -> dict[str, int]:
+    """Write them, and count the kinds of new call."""
+    calls, entry, start = records.calls, admission.entry, len(records.calls)
+    retries = np.count_nonzero(calls.rows_of(entry.ids) != NONE)
+    records.keep(entry, mended)
+    new = np.arange(start, len(calls))
+    own = new[calls["id"][new] < 0]
+    own = own[: len(own) - entry.measured]
+    matched = int(np.isin(calls.requests.answers, own).sum())
+    failed = [int((~np.isfinite(view.values(new))).sum()) for view in (records.overall, *records.views)]
+    asides = {"failed": failed[0]}
+    for goal, count in zip(records.question.modelled, failed[1:], strict=True):
+        if count > failed[0]:
+            asides[f"failed for {heading(goal.estimand.output)}"] = count
+    return asides | {
+        "failures replaced by an output": int(retries),
+        "kept at the inputs told, which are not quite those asked for": entry.measured,
+        _MATCHED: matched,
+        _UNASKED: int(calls["count"][own].sum()) - matched,
+    }
 
 
 def _refuse_conflicts(ids: np.ndarray, values: np.ndarray, where: intake.Where) -> None:

@@ -24,6 +24,7 @@ from adabatch.experiments.objects import build, check_keys, kind_of, level_set
 from adabatch.experiments.yaml_traps import traps
 from adabatch.problems import Problem
 from adabatch.records.journal import JournalError
+from adabatch.records.question import KEYWORDS
 from adabatch.reporting.capture import capture, capture_option
 from adabatch.reporting.runs import FORMAT_VERSION, Run, write_run
 from adabatch.simulators import SimulatorError
@@ -37,19 +38,8 @@ _UNUSED = {
     "builder": {"pricing", "truth", "vectorized", "timeout"},
     "function": {"pricing", "timeout"},
     "command": {"pricing", "catch"},
-    "option": {"tolerance", "workers", "journal", "bounds", "threshold", "side", "measure", "noise_variance"}
-    | {
-        "known_noise",
-        "truth",
-        "vectorized",
-        "catch",
-        "timeout",
-        "feasible",
-        "overlap",
-        "crashes",
-        "minimize",
-        "confirm",
-    },
+    "option": {"workers", "journal", "known_noise", "truth", "vectorized", "catch", "timeout", "overlap"}
+    | set(KEYWORDS) - {*_SHARED, *_GROUPS},
 }
 _HISTORY_POINTS = 4096
 
@@ -154,7 +144,7 @@ def _unused(labels: dict[str, Any], scheme: Any, kind: str) -> list[str]:
     for key in labels["overrides"]:
         head = key.partition(".")[0]
         ignored = head in ("c_bt", "T_sim", "acquisition", "optimizer") and not hasattr(scheme, head)
-        if ignored or (key == "refit_every" and scheme.refits_every_round):
+        if ignored or (key == "refit_every" and scheme.multi_site):
             users[key] = labels["scheme"]
         if {head, key.removeprefix("problem.")} & _UNUSED[kind]:
             users[key] = labels["problem"]
@@ -180,7 +170,7 @@ class _History:
             return
         seconds = self.seconds
         error = self._scorer.error_rate(belief.contains) if self._scorer else np.nan
-        self.rows[study.loop.ledger.rounds - 1] = seconds, error
+        self.rows[study.loop.calls.rounds - 1] = seconds, error
         self._start = time.perf_counter() - seconds
 
 
@@ -207,14 +197,14 @@ def _estimate(
         history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
     run = capture(result, labels | figures, history.rows, known.truth if known else None)
     if not result.parts:
-        return run, decision(result)
-    models = {part.goal.quantity: part.model for part in result.parts}
-    saved = [models[goal.quantity].saved() for goal in study.loop.settings.asked]
+        return run, decision(result, result.own_pick)
+    models = {part.goal.estimand: part.model for part in result.parts}
+    saved = [models[goal.estimand].saved() for goal in study.loop.settings.asked]
     fitted = {"format_version": FORMAT_VERSION, "hyperparameters": saved[0], "others": saved[1:]}
     (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
     measured = "unknown" if error_rate is None else f"{error_rate:.3g}"
     headline = [
-        *decision(result),
+        *decision(result, result.own_pick),
         verdict(result),
         f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
         *(f"check       {message}" for message in result.check().messages),

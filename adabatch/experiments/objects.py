@@ -15,6 +15,7 @@ from hydra.utils import instantiate
 from adabatch._checks import flag
 from adabatch.problems import Problem
 from adabatch.question.limits import Above, Below
+from adabatch.records.question import DEFAULTS
 from adabatch.simulators import Command
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
@@ -175,9 +176,7 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
         given["feasible"] = (
             locate(feasible, "problem.feasible") if re.fullmatch(r"[\w.:]+", feasible) else feasible
         )
-    given |= {
-        name: problem[name] for name in ("crashes", "minimize", "confirm") if problem.get(name) is not None
-    }
+    given |= {name: problem[name] for name in DEFAULTS if problem.get(name) is not None}
     if isinstance(cost := given.get("minimize"), str) and re.fullmatch(r"[^\W\d]\w*([.:]\w+)+", cost):
         given["minimize"] = locate(cost, "problem.minimize")
     scorable = isinstance(given["threshold"], int | float) and not feasible

@@ -11,29 +11,31 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 from torch import Tensor
 
-from adabatch._checks import FEW_INPUTS, Array, IntArray, choice, number
+from adabatch._checks import Array, IntArray, choice, number
 from adabatch._device import like, to_numpy
 from adabatch.design import Design, locate
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
+from adabatch.models.doubt.left_out import left_out
 from adabatch.models.latent import LatentSurrogate
 from adabatch.models.likelihoods.binomial import Binomial
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.likelihoods.linked import Linked
 from adabatch.models.likelihoods.noise import NO_DISPERSION, KnownNoise, Noise, NoiseVariance, fit_dispersion
+from adabatch.models.likelihoods.presence import noise_presence
 from adabatch.models.likelihoods.quasi import Integrated, Quasi
 from adabatch.models.likelihoods.variance_law import VarianceLaw, fit_law, loud, variance_near
 from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.kernels import Prior
-from adabatch.models.priors.links import LINKS, Link
+from adabatch.models.priors.links import BY_CODE, LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.selection.race import Race, Trial, improve, race
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import without_dwarfs
-from adabatch.outputs.profile import Kind
 from adabatch.outputs.tails import Tails
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.space.cube import Layout
+from adabatch.space.dimension import are_many
 from adabatch.space.spacing import most_telling
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
@@ -59,7 +61,7 @@ class LinkedGP(SiteGP):
     link_parameters: Tensor
     noise_law: Tensor
     prior_dof: Tensor
-    stand_ins: Tensor
+    stand_ins: Tensor  # Each site's pseudo-observation, by the name that stored fits have for it.
     _sides: Array
     _per_site = ("stand_ins",)
 
@@ -101,8 +103,10 @@ class LinkedGP(SiteGP):
     @property
     def link(self) -> Link:
         """The link in use; the identity before the first fit."""
-        place, offset, scale, *errors = self._read("link_parameters")
-        return Link(list(LINKS)[max(int(place), 0)], offset, scale, (errors[0], errors[1]))
+        code, offset, scale, *errors = self._read("link_parameters")
+        return Link(
+            "identity" if code == _UNFITTED else BY_CODE[int(code)], offset, scale, (errors[0], errors[1])
+        )
 
     @property
     def _precise(self) -> bool:
@@ -123,9 +127,7 @@ class LinkedGP(SiteGP):
         order = np.argsort(design.means, kind="stable")
         middle = order[np.searchsorted(np.cumsum(design.counts[order]), design.counts.sum() / 2)]
         self._values = design.profile.values if self._known_noise is None else None
-        self._exact = self._known_noise == 0 or (
-            self._known_noise is None and design.profile.kind is Kind.NOISE_FREE
-        )
+        self._exact = noise_presence(self._known_noise, like(design.sites, self.bounds), design).exact
         typical = float(np.mean(self._values) if self._values else design.means[middle])
         given = typical if self.threshold is None else self.threshold
         self._thresholds = (
@@ -142,7 +144,7 @@ class LinkedGP(SiteGP):
         design, (low, high) = self._summaries, self._thresholds
         return low if low == high else min(low, high, key=partial(variance_near, design.means, design.sds**2))
 
-    def _tails(self) -> Tails:
+    def _tails(self) -> Tails[Design]:
         """Of the sites whose noise matters: a quiet plateau's says nothing of a skew at the contour."""
         design = self._summaries
         heard = loud(design.means, design.sum_squares / design.counts, self._level)
@@ -239,24 +241,30 @@ class LinkedGP(SiteGP):
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
         # Nor can a slope say how far a rival will climb where many inputs have no noise.
-        margin = np.inf if family.exact and unit.shape[1] > FEW_INPUTS else margin
+        margin = np.inf if family.exact and are_many(unit.shape[1]) else margin
         name = holder.name if holder else None
         most = (_FINALISTS_SITES if self._precise else _PLANNING_SITES) + self.solver.extra_sites(len(unit))
         trials, lost = race(
             entries, vectors, unit, family, order, name, margin, most, self._warps if trends else None
         )
         trials = trials or entries[:1]
-        whole = trials[0].stand_ins is not None and len(trials[0].stand_ins[0]) == len(unit)
-        trials = trials if whole else [replace(trial, stand_ins=None) for trial in trials]
+        whole = trials[0].pseudo_observations is not None and len(trials[0].pseudo_observations[0]) == len(
+            unit
+        )
+        trials = trials if whole else [replace(trial, pseudo_observations=None) for trial in trials]
         return Race(trials, tuple(name for name in lost if name != trials[0].link.name))
 
     def adopt(self, trial: Trial) -> "LinkedGP":
         """Take a trial's link and hyperparameters."""
         link = trial.link
-        self._write("link_parameters", [list(LINKS).index(link.name), link.offset, link.scale, *link.errors])
+        self._write("link_parameters", [LINKS[link.name].code, link.offset, link.scale, *link.errors])
         self._write("output_scaling", [trial.center, trial.scale or 1.0])
         self.start_from(trial.values, trial.trend)
-        self.stand_ins = self.stand_ins[:0] if trial.stand_ins is None else torch.stack(trial.stand_ins, 1)
+        self.stand_ins = (
+            self.stand_ins[:0]
+            if trial.pseudo_observations is None
+            else torch.stack(trial.pseudo_observations, 1)
+        )
         return self
 
     def _trial(self) -> Trial:
@@ -281,7 +289,7 @@ class LinkedGP(SiteGP):
 
     def _likelihood(self, data: Data) -> Linked:
         warm = self.stand_ins[:, 0], self.stand_ins[:, 1]
-        # For planning, the stand-ins that a fit to this very design left are close enough.
+        # For planning, the pseudo-observations that a fit to this very design left are close enough.
         mismatch = 0.05 if self._precise else np.inf if self._just_fitted else 0.2
         return Linked(self._observe(), [self.link], warm, mismatch, self.output_scaling.view(2, 1, 1))
 
@@ -302,8 +310,8 @@ def _alike_sites(design: Design, layout: Layout, reference: Tensor) -> tuple[Arr
     """
     scores = ndtri(rankdata(design.means) / (len(design) + 1))
     pilot = ReplicatedGP(like(design.sites, reference), scores, bounds=layout, kernel="matern52")
-    left_out = pilot.fit().surrogate().left_out().mean[locate(pilot.design.sites, design.sites)]
-    design = design.take(np.argsort(left_out))
+    predicted = left_out(pilot.fit().surrogate()).mean[locate(pilot.design.sites, design.sites)]
+    design = design.take(np.argsort(predicted))
     runs = isotonic_regression(design.means, weights=design.counts)
     starts = runs.blocks[:-1]
     squares = np.add.reduceat(design.sum_squares + design.counts * (design.means - runs.x) ** 2, starts)

@@ -1,29 +1,49 @@
 """Which inputs matter to a fitted mean, and how many sites that calls for."""
 
-import numpy as np
+from dataclasses import dataclass
+from functools import cached_property
 
-from adabatch._checks import FEW_INPUTS, BoolArray
+import numpy as np
+import torch
+
+from adabatch._checks import Array, BoolArray
+from adabatch._device import to_numpy
 from adabatch.models.priors.trends import TrendPrior
 from adabatch.models.surrogate import Surrogate
+from adabatch.space.dimension import are_many, sites_to_trust
 
+_PAIRS, _ROUNDING = 96, 1e-12
 # The idle inputs together have under this share of the effects.
 _IDLE_SHARE = 0.01
-_SITES_PER_INPUT, _SITES_PER_IDLE_INPUT, _SITES_PER_COEFFICIENT = 5, 2, 1.5
 
 
-def active_inputs(model: Surrogate) -> BoolArray:
-    """Flags for the inputs that matter. Of only a few, all do."""
-    if model.sites.shape[1] <= FEW_INPUTS or not model.effects.any():
-        return np.ones(model.sites.shape[1], dtype=bool)
-    rising = np.sort(model.effects)
-    return model.effects >= rising[np.searchsorted(np.cumsum(rising), _IDLE_SHARE)]
+@dataclass(frozen=True)
+class Relevance:
+    model: Surrogate
 
+    @cached_property
+    @torch.no_grad()
+    def effects(self) -> Array:
+        """Each input's share in how the mean changes when a site takes that input from another site."""
+        model, sites, d = self.model, self.model.sites, self.model.sites.shape[1]
+        own, others = torch.as_tensor(
+            np.random.default_rng(0).integers(len(sites), size=(2, _PAIRS)), device=sites.device
+        )
+        swaps = torch.eye(d + 1, d, dtype=torch.bool, device=sites.device)[:, None]
+        means = model.mean(torch.where(swaps, sites[others], sites[own]).flatten(0, 1)).view(d + 1, -1)
+        effects = to_numpy((means[:-1] - means[-1]).square().mean(1)) / model.scaling.scale**2
+        return effects / effects.sum() if effects.sum() > _ROUNDING else 0 * effects
 
-def trusted_sites(model: Surrogate, inputs: int) -> int:
-    """For so many inputs that vary: with fewer sites, a fit's account of its own error is not trusted."""
-    active = min(int(active_inputs(model).sum()), inputs)
-    usual = _SITES_PER_INPUT * active + _SITES_PER_IDLE_INPUT * (inputs - active)
-    if inputs <= FEW_INPUTS or not isinstance(model.prior, TrendPrior):
-        return usual
-    for_trend = round(_SITES_PER_COEFFICIENT * model.prior.coefficients)
-    return min(usual, max(_SITES_PER_INPUT * FEW_INPUTS, for_trend))
+    @property
+    def active(self) -> BoolArray:
+        """Flags for the inputs that matter. Of only a few, all do."""
+        if not are_many(inputs := self.model.sites.shape[1]) or not self.effects.any():
+            return np.ones(inputs, dtype=bool)
+        rising = np.sort(self.effects)
+        return self.effects >= rising[np.searchsorted(np.cumsum(rising), _IDLE_SHARE)]
+
+    def trusted_sites(self, inputs: int) -> int:
+        """For so many inputs that vary: with fewer sites, a fit's account of its own error is not trusted."""
+        prior = self.model.prior
+        coefficients = prior.coefficients if isinstance(prior, TrendPrior) else None
+        return sites_to_trust(inputs, min(int(self.active.sum()), inputs), coefficients)

@@ -1,26 +1,22 @@
 """A posterior with its hyperparameters fixed: all that a scheme sees of a model."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from adabatch import _progress
-from adabatch._checks import Array, IntArray
-from adabatch._device import chunk_entries, like, to_numpy
-from adabatch.design import locate
+from adabatch._checks import Array
+from adabatch._device import chunk_entries, to_numpy
 from adabatch.models.interop.model import GaussianModel
 from adabatch.models.likelihoods.base import Solution
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize_posterior
 from adabatch.models.solvers.dense import Solver
 from adabatch.space.cube import Cube
-
-_PAIRS, _ROUNDING = 96, 1e-12
 
 
 @dataclass(frozen=True)
@@ -60,14 +56,6 @@ class Prediction:
         return Prediction(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
-class LeftOut(NamedTuple):
-    """At each site, the mean and the sd given the other sites, and the site's residual in its own sds."""
-
-    mean: Array
-    sd: Array
-    scores: Array
-
-
 class Surrogate(GaussianModel):
     """Marginals, covariances, noise and look-ahead, from one cached factor.
 
@@ -90,7 +78,7 @@ class Surrogate(GaussianModel):
         super().__init__()
         # Module.__setattr__ is slow, and a surrogate is built every round.
         vars(self).update(prior=prior, scaling=scaling, sites=sites, counts=counts, solution=solution)
-        vars(self).update(solver=solver, _site_features=prior.features(scaling.cube.unit(sites)))
+        vars(self).update(solver=solver, site_features=prior.features(scaling.cube.unit(sites)))
 
     prior: Prior
     scaling: Scaling
@@ -98,7 +86,7 @@ class Surrogate(GaussianModel):
     counts: Tensor
     solution: Solution
     solver: Solver
-    _site_features: Tensor
+    site_features: Tensor
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -108,7 +96,7 @@ class Surrogate(GaussianModel):
         """`n x d` points on the unit cube, their features, their covariance with the sites, and the mean."""
         unit = self.scaling.cube.unit(X)
         features = self.prior.features(unit)
-        cross = self.prior.kernel(features, self._site_features)
+        cross = self.prior.kernel(features, self.site_features)
         mean = torch.addmv(self.prior.mean(unit), cross, self.solution.weights)
         return unit, features, cross, mean * self.scaling.scale + self.scaling.center
 
@@ -138,24 +126,6 @@ class Surrogate(GaussianModel):
             )
         mean, variance = map(torch.cat, zip(*parts, strict=True))
         return mean, variance.clamp_min(1e-4 * NOISE_FLOOR).sqrt() * self.scaling.scale
-
-    def nearest_sites(self, X: Tensor) -> Tensor:
-        """For each of `n x d` points, the index of the site that the prior ties most closely to it."""
-        features = self.prior.features(self.scaling.cube.unit(X))
-        return self.prior.closeness(features, self._site_features).argmax(1)
-
-    @cached_property
-    @torch.no_grad()
-    def effects(self) -> Array:
-        """Each input's share in how the mean changes when a site takes that input from another site."""
-        sites, d = self.sites, self.sites.shape[1]
-        own, others = torch.as_tensor(
-            np.random.default_rng(0).integers(len(sites), size=(2, _PAIRS)), device=sites.device
-        )
-        swaps = torch.eye(d + 1, d, dtype=torch.bool, device=sites.device)[:, None]
-        means = self.mean(torch.where(swaps, sites[others], sites[own]).flatten(0, 1)).view(d + 1, -1)
-        effects = to_numpy((means[:-1] - means[-1]).square().mean(1)) / self.scaling.scale**2
-        return effects / effects.sum() if effects.sum() > _ROUNDING else 0 * effects
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""
@@ -239,12 +209,6 @@ class Surrogate(GaussianModel):
         """`n x d` points in units of the kernel's lengthscales, if it has any."""
         return self.scaling.cube.unit(X) / getattr(self.prior, "lengthscale", 1.0)
 
-    def left_out(self) -> "LeftOut":
-        precision, weights = self.solution.factor.inverse_diagonal(), self.solution.weights
-        mean = (self.site_targets() - weights / precision) * self.scaling.scale + self.scaling.center
-        sd = (1 / precision - self.solution.noise).clamp_min(NOISE_FLOOR).sqrt() * self.scaling.scale
-        return LeftOut(*to_numpy(torch.stack([mean, sd, weights * precision.rsqrt()])))
-
     def side_log_likelihood(self, index: Tensor, values: Tensor, threshold: float) -> Tensor:
         """Of the outputs at `m` sites under `m x n` values, kept within a standard error of `threshold`."""
         errors = (self.site_noise / self.counts).sqrt()[index, None]
@@ -263,45 +227,9 @@ class Surrogate(GaussianModel):
             self.solution.weights
         )
 
-    def restricted(self, index: Tensor) -> "Surrogate":
-        """The posterior given only the sites with these indices. It predicts, but cannot look ahead."""
-        sites, noise = self.sites[index], self.solution.noise[index]
-        unit = self.scaling.cube.unit(sites)
-        factor = self.solver.factorize(self.prior.covariance(unit, unit), noise)
-        weights = factor.solve(self.site_targets()[index] - self.prior.mean(unit))
-        solution = replace(self.solution, weights=weights, noise=noise, factor=factor)
-        return self._with(sites=sites, counts=self.counts[index], solution=solution)
-
-    def _with(self, **changes: Any) -> "Surrogate":
+    def replaced(self, **changes: Any) -> "Surrogate":
+        """A copy with other sites, or another solution."""
         other = copy.copy(self)
         vars(other).update(changes)
-        vars(other).update(_site_features=self.prior.features(other.scaling.cube.unit(other.sites)))
+        vars(other).update(site_features=self.prior.features(other.scaling.cube.unit(other.sites)))
         return other
-
-    def expecting(self, points: Array, counts: IntArray) -> "Surrogate":
-        """This posterior with the variances that it will have once calls at `n x d` points are in."""
-        if not len(points):
-            return self
-        place, solution = locate(to_numpy(self.sites), points), self.solution
-        new = like(points[place < 0], self.sites)
-        place[place < 0] = len(self.sites) + np.arange(len(new))
-        sites, padding = torch.cat([self.sites, new]), new.new_zeros(len(new))
-        added = like(np.bincount(place, counts, len(sites)), sites)
-        site_noise = torch.cat([self.site_noise, self.look_ahead_noise(new)]) if len(new) else self.site_noise
-        replicate = site_noise / self.scaling.scale**2
-        noise = 1 / (torch.cat([1 / (solution.noise + NOISE_FLOOR), padding]) + added / replicate)
-        unit = self.scaling.cube.unit(sites)
-        factor = self.solver.factorize(self.prior.covariance(unit, unit), noise)
-        weights = torch.cat([solution.weights, padding])
-        solution = replace(solution, weights=weights, noise=noise, factor=factor, replicate_noise=replicate)
-        total = torch.cat([self.counts, padding]) + added
-        return self._with(sites=sites, counts=total, solution=solution, site_noise=site_noise)
-
-    def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
-        """`k` weights `U` that the site means have in the weighted sum of the targets' means."""
-        factor, whitened = self.solution.factor, weights @ targets.whitened
-        if self.solution.gaussian:
-            return factor.solve_whitened(whitened)
-        covariance = self.prior.kernel(self._site_features, self._site_features)
-        expected = self.solver.factorize(covariance, self.solution.replicate_noise / self.counts)
-        return expected.solve(factor.unwhiten(whitened))

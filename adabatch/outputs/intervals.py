@@ -32,3 +32,10 @@ def skewed_bounds(sample: Design, risk: float) -> tuple[float, float]:
         far *= max(1.0, _TAIL_OUTPUTS / in_tail)
     below, above = (plain, far) if skew > 0 else (far, plain)
     return mean - float(below) * sd / n**0.5, mean + float(above) * sd / n**0.5
+
+
+def mean_bounds(sample: Design, risk: float, two_values: tuple[float, float] | None) -> tuple[float, float]:
+    """Exact ones if the outputs keep to the two values. Others that all tie may have missed a rare one."""
+    if two_values is not None and np.isin(sample.raw_values, two_values).all():
+        return binomial_bounds(sample, two_values, risk)
+    return skewed_bounds(sample, risk) if sample.profile.varied[0] else (-np.inf, np.inf)

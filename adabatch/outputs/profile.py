@@ -2,15 +2,13 @@
 
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic
 
 import numpy as np
 
 from adabatch._checks import Array
+from adabatch.outputs.summaries import AnyDesign
 from adabatch.outputs.tails import Tails
-
-if TYPE_CHECKING:
-    from adabatch.design import Design
 
 # Ties are put down to the simulator once chance would give them all less often than this.
 _COINCIDENCE = 1e-6
@@ -29,14 +27,14 @@ class Kind(StrEnum):
     NOISE_FREE = "exact"
 
 
-class Profile:
+class Profile(Generic[AnyDesign]):
     """Each design has one, as `design.profile`. Its figures are in the outputs' units.
 
     Attributes:
         varied: Flags for the sites whose outputs differ by more than rounding.
     """
 
-    def __init__(self, design: "Design") -> None:
+    def __init__(self, design: AnyDesign) -> None:
         self._design = design
         sizes = np.abs(design.means)
         rounding = np.minimum(_ROUNDING * sizes.max(initial=0), _MOST_ROUNDING * sizes)
@@ -47,7 +45,7 @@ class Profile:
         return Kind.TWO_VALUES if self.values else Kind.NOISE_FREE if self._noise_free() else Kind.NOISY
 
     @cached_property
-    def tails(self) -> Tails:
+    def tails(self) -> Tails[AnyDesign]:
         return Tails(self._design, self.varied)
 
     @cached_property

@@ -6,14 +6,12 @@ median: the quiet sites are those that have not yet drawn from the long tail.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Generic
 
 import numpy as np
 
 from adabatch._checks import Array, BoolArray
-
-if TYPE_CHECKING:
-    from adabatch.design import Design
+from adabatch.outputs.summaries import AnyDesign
 
 _LEAST_REPLICATES = 3
 _LEAST_SITES = 3
@@ -31,7 +29,7 @@ _LEAST_GAIN = 1.05
 _WILD = 10.0
 
 
-class Tails:
+class Tails(Generic[AnyDesign]):
     """The raw replicates of the sites that have several, and that differ.
 
     Attributes:
@@ -39,7 +37,7 @@ class Tails:
             either side, or the outputs mostly tie.
     """
 
-    def __init__(self, design: "Design", varied: BoolArray) -> None:
+    def __init__(self, design: AnyDesign, varied: BoolArray) -> None:
         self._design = design
         known = np.bincount(design.raw_sites, minlength=len(design)) == design.counts
         self._chosen = chosen = known & (design.counts >= _LEAST_REPLICATES) & varied
@@ -91,7 +89,7 @@ class Tails:
         starts = np.cumsum(counts) - counts
         return (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
 
-    def robust_summaries(self) -> tuple["Design", float]:
+    def robust_summaries(self) -> tuple[AnyDesign, float]:
         """The design with each site's Student-t centre for its mean, and sums of squares to match.
 
         Also returns the factor by which the true variance of a replicate exceeds what those imply. The

@@ -1,4 +1,4 @@
-"""What is to be minimised: a formula of the inputs, or the mean of an output."""
+"""What is to be minimised: a formula of the inputs, or an estimand."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array
-from adabatch.question.quantities import UNNAMED
+from adabatch.question.estimands.base import UNNAMED, Estimand
+from adabatch.question.estimands.mean import Mean
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 
@@ -17,13 +18,15 @@ _TRIAL_POINTS = 2048
 
 @dataclass(frozen=True)
 class OutputCost:
-    """The mean of an output, times a sign."""
+    """An estimand, times a sign."""
 
-    output: str
-    sign: int
+    estimand: Estimand
+    sign: int = 1
 
     def describe(self) -> Any:
-        return f"{'' if self.sign > 0 else '-'}{self.output or 'y'}"
+        if type(self.estimand) is not Mean:
+            return self.estimand.describe()
+        return f"{'' if self.sign > 0 else '-'}{self.estimand.output or 'y'}"
 
 
 @dataclass(frozen=True)
@@ -94,15 +97,17 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
     """Read the `minimize` keyword. `outputs` are the names of those with a limit."""
     if given is None:
         return None
+    if isinstance(given, Estimand):
+        return OutputCost(given)
     if isinstance(given, str):
         name = given.strip().removeprefix("-").strip()
         sign = -1 if given.strip().startswith("-") else 1
         if name in domain.names:
             return Formula(_Column(name, sign), domain).checked()
         elif list(outputs) == [UNNAMED] and name == "y":
-            return OutputCost(UNNAMED, sign)
+            return OutputCost(Mean(UNNAMED), sign)
         elif UNNAMED not in outputs and (name in outputs or re.fullmatch(r"[^\W\d][\w ]*", name)):
-            return OutputCost(name, sign)
+            return OutputCost(Mean(name), sign)
     function = Condition(given) if isinstance(given, str) else given
     if isinstance(function, Condition):
         function.check_values(domain.kinds, "minimize")

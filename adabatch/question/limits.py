@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -9,11 +10,39 @@ import numpy as np
 
 from adabatch._checks import number
 from adabatch.outputs.thresholds import Thresholds
-from adabatch.question.quantities import UNNAMED, Met, Quantity
+from adabatch.question.estimands.base import UNNAMED, Estimand
+from adabatch.question.estimands.chance import Chance
+from adabatch.question.estimands.mean import Mean
 from adabatch.question.regions import SIGNS, Band, Level, Region, Stored, intersection
 
 if TYPE_CHECKING:
     from adabatch.question.moving import MovingThreshold
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The region in which an estimand must lie. A `moving` threshold sets its level each round."""
+
+    estimand: Estimand
+    region: Region
+    moving: "MovingThreshold | None" = None
+    #: If not, the estimand is only modelled, and its level is the median of its sites.
+    limited: bool = True
+
+    @cached_property
+    def column_region(self) -> Region:
+        """Where the mean of the estimand's column must lie."""
+        return self.region.mapped(self.estimand.to_column)
+
+    @property
+    def thresholds(self) -> Thresholds | None:
+        """On the column's scale, if they are fixed."""
+        return None if self.moving or not self.limited else Thresholds.of(self.column_region)
+
+    def holds_at(self, infinity: float) -> bool:
+        """Whether an infinite mean meets it."""
+        outermost = max(self.region.edges, key=lambda edge: edge.threshold * np.sign(infinity))
+        return outermost.sign * infinity > 0
 
 
 @dataclass(frozen=True)
@@ -29,6 +58,15 @@ class Limit(Stored):
         if self.probability is not None:
             object.__setattr__(self, "probability", number(self.probability, "probability", above=0, below=1))
 
+    def goal(self, output: str) -> Goal:
+        """What it asks of an output. A limit on another estimand overrides this."""
+        level = Level(self.value, self.sign)
+        return (
+            Goal(Chance(output, level), Level(self.probability))
+            if self.probability
+            else Goal(Mean(output), level)
+        )
+
 
 class Above(Limit):
     """The mean is at least `value`; or, with `probability`, an output is at least that often."""
@@ -40,26 +78,6 @@ class Below(Limit):
     """The mean is at most `value`; or, with `probability`, an output is at most that often."""
 
     sign = -1
-
-
-@dataclass(frozen=True)
-class Goal:
-    """The region in which a quantity's mean must lie. A `moving` threshold sets its level each round."""
-
-    quantity: Quantity
-    region: Region
-    moving: "MovingThreshold | None" = None
-    #: If not, the quantity is only modelled, and its level is the median of its sites.
-    limited: bool = True
-
-    @property
-    def thresholds(self) -> Thresholds | None:
-        return None if self.moving or not self.limited else Thresholds.of(self.region)
-
-    def holds_at(self, infinity: float) -> bool:
-        """Whether an infinite mean meets it."""
-        outermost = max(self.region.edges, key=lambda edge: edge.threshold * np.sign(infinity))
-        return outermost.sign * infinity > 0
 
 
 def parse_threshold(threshold: Any, name: str) -> Any:
@@ -75,9 +93,15 @@ def parse_threshold(threshold: Any, name: str) -> Any:
 
 def _limits(given: Any, name: str) -> list[Limit | Region]:
     limits = list(given) if isinstance(given, list | tuple) else [given]
-    if not limits or not all(isinstance(limit, Above | Below | Region) for limit in limits):
+    if not limits or not all(isinstance(limit, Limit | Region) for limit in limits):
         raise TypeError(f"{name} is {given!r}: give Above(value), Below(value) or a list of them.")
-    regions = (goal.region for goal in merged(goals_of(limits, "above")))
+    goals = goals_of(limits, "above")
+    for goal in goals:
+        with np.errstate(all="ignore"):
+            ends = [(edge.threshold, goal.estimand.to_column(edge.threshold)) for edge in goal.region.edges]
+        if odd := [value for value, mean in ends if np.isfinite(value) and not np.isfinite(mean)]:
+            raise ValueError(f"{name} is {given!r}, but its estimand can never be {odd[0]:g}.")
+    regions = (goal.region for goal in merged(goals))
     if len(set(limits)) < len(limits) or any(isinstance(r, Band) and r.low >= r.high for r in regions):
         raise ValueError(f"{name} is {given!r}: its limits repeat, or nothing can meet them all.")
     return limits
@@ -86,11 +110,13 @@ def _limits(given: Any, name: str) -> list[Limit | Region]:
 def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
     """One for each limit of what `parse_threshold` gives."""
     if isinstance(threshold, float):
-        return (Goal(Quantity(UNNAMED), Level(threshold, SIGNS[side])),)
+        return (Goal(Mean(UNNAMED), Level(threshold, SIGNS[side])),)
     if not isinstance(threshold, dict | list):
-        return (Goal(Quantity(UNNAMED), Level(np.nan, SIGNS[side]), threshold),)
+        return (Goal(Mean(UNNAMED), Level(np.nan, SIGNS[side]), threshold),)
     named = threshold if isinstance(threshold, dict) else {UNNAMED: threshold}
-    if side == "below" and any(isinstance(limit, Above) for limits in named.values() for limit in limits):
+    if side == "below" and any(
+        isinstance(limit, Limit) and limit.sign > 0 for limits in named.values() for limit in limits
+    ):
         raise ValueError(
             'side is "below", but a limit is Above. Each limit has its own side: leave side out.'
         )
@@ -98,21 +124,14 @@ def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
 
 
 def _goal(output: str, limit: Limit | Region) -> Goal:
-    if isinstance(limit, Region):
-        return Goal(Quantity(output), limit)
-    level = Level(limit.value, limit.sign)
-    return (
-        Goal(Met(output, level), Level(limit.probability))
-        if limit.probability
-        else Goal(Quantity(output), level)
-    )
+    return Goal(Mean(output), limit) if isinstance(limit, Region) else limit.goal(output)
 
 
 def merged(goals: Sequence[Goal]) -> tuple[Goal, ...]:
-    """One for each quantity, which asks for all that they do."""
+    """One for each estimand, which asks for all that they do."""
     return tuple(
-        replace(goal, region=intersection([other.region for other in goals if other.quantity == quantity]))
-        for quantity, goal in {goal.quantity: goal for goal in goals}.items()
+        replace(goal, region=intersection([other.region for other in goals if other.estimand == estimand]))
+        for estimand, goal in {goal.estimand: goal for goal in goals}.items()
     )
 
 
@@ -136,5 +155,7 @@ def restore_threshold(stored: Any) -> Any:
     if stored["name"] not in Stored.kinds():
         import_module("adabatch.question.moving")  # It needs torch, which limits do not.
     if (kind := Stored.kinds().get(stored["name"])) is None:
-        raise ValueError(f"This study has a limit of the kind {stored['name']}: import its class first.")
+        raise ValueError(
+            f"This study has a limit or a cost of the kind {stored['name']}: import its class first."
+        )
     return kind(**stored["options"])

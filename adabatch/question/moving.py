@@ -70,12 +70,12 @@ class NearOptimum(MovingThreshold):
 
     def log_interest(self, belief: Belief, draws: Prediction, weights: Tensor) -> Tensor:
         (level,) = belief.region.edges
-        peak = replace(level, threshold=self.moved(belief.model, level.threshold, level.sign))
+        peak = replace(level, threshold=self.moved(belief, level.threshold, level.sign))
         return log_ndtr(peak.depth(draws.mean, draws.sd))
 
-    def moved(self, model: Surrogate, latent: Any, sign: int) -> Any:
+    def moved(self, scale: Surrogate | Belief, latent: Any, sign: int) -> Any:
         """Values on the posterior's scale, moved by `epsilon` in the outputs' units."""
-        return model.latent(model.output(latent) + sign * self.epsilon)
+        return scale.latent(scale.output(latent) + sign * self.epsilon)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What is asked of one quantity's mean: that it lie past a level, or within a band."""
+"""What is asked of one estimand: that it lie past a level, or within a band."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -44,7 +44,7 @@ class Region(Stored, ABC):
 
     @abstractmethod
     def depth(self, mean: Array, sd: Array) -> Array:
-        """The normal score of the chance that a Gaussian value lies inside."""
+        """The z-score: the normal score of the chance that a Gaussian value lies inside."""
 
     def contains(self, mean: Array) -> BoolArray:
         """Of estimates, or of joint draws."""

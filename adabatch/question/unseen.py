@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.special import ndtr, ndtri
 
-from adabatch._checks import FEW_INPUTS, Array, BoolArray
-from adabatch._device import to_numpy
+from adabatch._checks import Array, BoolArray
 from adabatch.question.belief import Belief
 from adabatch.question.joint import Joint
+from adabatch.space.dimension import are_many
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 
@@ -37,7 +36,7 @@ def tailed_inputs(measure: Measure) -> BoolArray:
 def reach(joint: Joint, measure: Measure, rng: np.random.Generator) -> Reach:
     tailed = tailed_inputs(measure)
     seen = joint.beliefs[0], *(crash.belief for crash in joint.crashes)
-    sites = np.concatenate([to_numpy(belief.model.sites) for belief in seen])
+    sites = np.concatenate([belief.sites for belief in seen])
     scores = ndtri(measure.to_unit(sites).clip(1e-15, 1 - 1e-15)) * tailed
     directions = ndtri(sobol(_DIRECTIONS, len(tailed), rng)) * tailed
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -57,20 +56,18 @@ def unseen_mass(joint: Joint, measure: Measure) -> float:
     return float(np.quantile(ndtr(-reach(joint, measure, np.random.default_rng(0)).distances), 1 - _RISK))
 
 
-@torch.no_grad()
 def surprises(belief: Belief, measure: Measure, smaller: float) -> tuple[Array, BoolArray]:
     """The sites of noise-free outputs that the others miss grossly, and whether toward the smaller side.
 
     In many inputs a few such sites may be all that shows of a failure mode. A fit passes through them with
     dents of no mass, and stays sure of the rest. There are none unless the `smaller` side is rare.
     """
-    model, tailed = belief.model, tailed_inputs(measure)
-    sites = to_numpy(model.sites)
-    if smaller >= RARE_MASS or tailed.sum() <= FEW_INPUTS:
+    sites, tailed = belief.sites, tailed_inputs(measure)
+    if smaller >= RARE_MASS or not are_many(int(tailed.sum())):
         return sites[:0], tailed[:0]
-    region, left_out = belief.region.mapped(model.output), model.left_out()
-    usual = np.median(region.margin(model.output(belief.mean(measure.draw(256, np.random.default_rng(0))))))
-    seen, predicted = (region.margin(model.output(mean)) for mean in (belief.mean(sites), left_out.mean))
+    region, left_out = belief.region.mapped(belief.output), belief.left_out
+    usual = np.median(region.margin(belief.output(belief.mean(measure.draw(256, np.random.default_rng(0))))))
+    seen, predicted = (region.margin(belief.output(mean)) for mean in (belief.mean(sites), left_out.mean))
     gross = (np.abs(left_out.scores) > _SURPRISE_SDS) & (
         np.abs(seen - predicted) > _SURPRISE_MARGIN * abs(usual)
     )

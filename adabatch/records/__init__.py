@@ -1,1 +1,1 @@
-"""What was asked and told: the ledger, the journal and their formats."""
+"""What was asked and told: the table of calls, the journal and their formats."""

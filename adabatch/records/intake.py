@@ -7,10 +7,10 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray, real_array
 from adabatch._frames import aligned, labelled_columns
-from adabatch.question.quantities import UNNAMED
-from adabatch.records.ledger import Ledger
+from adabatch.question.estimands.base import UNNAMED
+from adabatch.records.calls import Calls
 from adabatch.records.rounding import is_near, is_rounding
-from adabatch.records.told import Outputs, Rows, Told
+from adabatch.records.told import Rows
 from adabatch.space.domain import Domain
 
 #: Names the place of a fault, from a row's index and a column's name.
@@ -83,76 +83,42 @@ def _require(good: np.ndarray, values: Array, where: Where, name: str, rule: str
         raise ValueError(f"{where(row, name)} is {found}: {rule}.")
 
 
-def checked_ids(ids: Array, points: Array | None, ledger: Ledger, domain: Domain, where: Where) -> IntArray:
-    """Ids that were given out. Points, where not NaN, must be near their ids' sites.
-
-    That of a call which was run at a measured point becomes the id of its row.
-    """
-    rule = (
-        f"this study has given out ids 0 to {ledger.asked - 1}" if ledger.asked else "nothing was asked yet"
-    )
-    own = ledger.own_count
+def checked_ids(ids: Array, points: Array | None, calls: Calls, domain: Domain, where: Where) -> IntArray:
+    """Ids that were given out. Points, where not NaN, must be near their ids' sites."""
+    asked, own = len(calls.requests), len(calls.own_rows)
+    rule = f"this study has given out ids 0 to {asked - 1}" if asked else "nothing was asked yet"
     rule += f", and the rows told without ids have -1 to {-own}" if own else ""
-    _require((ids >= -own) & (ids < ledger.asked) & (ids == np.floor(ids)), ids, where, "id", rule)
+    _require((ids >= -own) & (ids < asked) & (ids == np.floor(ids)), ids, where, "id", rule)
     whole = ids.astype(np.int64)
     if points is not None:
-        sites = ledger.points_of(whole)
+        sites = calls.points_of(whole)
         if (far := ~is_near(points, sites, domain)).any():
             row, i = np.argwhere(far)[0]
             raise ValueError(
                 f"{where(row, domain.names[i])} is {points[row, i]:.12g}, but id {whole[row]} was asked "
                 f"for at {sites[row, i]:.12g}. Are the rows out of step with their ids, or of another study?"
             )
-    return (
-        np.array([ledger.aliases.get(call, call) for call in whole.tolist()], dtype=np.int64)
-        if ledger.aliases
-        else whole
-    )
+    return whole
 
 
-def by_id(
-    ids: IntArray,
-    points: Array | None,
-    columns: dict[str, Array],
-    ledger: Ledger,
-    domain: Domain,
-    where: Where,
-) -> list[Outputs]:
-    """The tells for outputs with `checked_ids`.
+def run_at(ids: IntArray, points: Array | None, calls: Calls, domain: Domain, where: Where) -> Array | None:
+    """Where the calls with `checked_ids` were run; `None` if all were at their sites.
 
-    A point that is no rounding of its site is where the call was really run. It becomes a row of its own,
-    which stands for that call.
+    A point that is no rounding of its site was measured, and is used as told.
     """
-    moved = np.zeros(len(ids), dtype=bool)
-    if points is not None:
-        sites = ledger.points_of(ids)
-        stepped = np.array([entry.size < np.inf for entry in domain.inputs])
-        kept = is_rounding(points, sites, domain) | stepped
-        points, moved = (
-            np.where(kept & (np.isnan(points) | stepped | kept.all(axis=1)[:, None]), sites, points),
-            ~kept.all(axis=1),
-        )
-        # A call that has its answer keeps it, wherever a repeat says that it was run.
-        moved &= ledger.is_new(ids, np.full(len(ids), np.nan))
-    rest = ~np.isin(ids, ids[moved])
-    tells = [{name: Told(ids[rest], usable(y[rest])) for name, y in columns.items()}]
-    if points is None or not moved.any():
-        return tells
-    first = np.sort(np.flatnonzero(moved)[np.unique(ids[moved], return_index=True)[1]])
-
-    def told(values: Array) -> Told:
-        rows = checked_rows(
-            domain.snap(points[first]), values[first], None, None, domain, lambda i, c: where(first[i], c)
-        )
-        return Told(ids[:0], values[:0], rows=rows, closes=tuple(ids[first].tolist()), measured=True)
-
-    return [*tells, {name: told(values) for name, values in columns.items()}]
+    if points is None:
+        return None
+    sites, stepped = calls.points_of(ids), np.array([entry.size < np.inf for entry in domain.inputs])
+    moved = np.flatnonzero(~(is_rounding(points, sites, domain) | stepped).all(axis=1))
+    if not len(moved):
+        return None
+    measured = domain.snap(np.where(np.isnan(points) | stepped, sites, points)[moved])
+    sites[moved] = checked_points(measured, domain, lambda i, name: where(moved[i], name))
+    return sites
 
 
-def checked_rows(
-    points: Array, values: Array, counts: Array | None, sds: Array | None, domain: Domain, where: Where
-) -> Rows:
-    """Rows within the bounds: single outputs or, with `counts` and `sds`, summaries."""
+def checked_points(points: Array, domain: Domain, where: Where) -> Array:
+    """Points within the bounds, but for rounding."""
     nearest = domain.snap(points)
     slack = _ROUNDING * np.maximum(
         0.1 * np.abs(nearest),
@@ -166,18 +132,23 @@ def checked_rows(
     for i, (name, entry) in enumerate(zip(domain.names, domain.inputs, strict=True)):
         rule = f"{entry.in_words()}{way_out}: leave those out, or widen the bounds with revise"
         _require(within[:, i], points[:, i], where, name, rule)
-    rows = Rows.single(nearest, usable(values))
-    if counts is None or sds is None:
-        return rows
+    return nearest
+
+
+def checked_summaries(
+    points: Array, means: dict[str, Array], counts: Array, sds: dict[str, Array], where: Where
+) -> Rows:
+    """Rows at `checked_points`. One with a count of 1 is a single call, and needs no sd."""
     whole = (counts >= 1) & (counts <= 2**31) & (counts == np.floor(counts))
     _require(whole, counts, where, "count", "it must be a whole number, at least 1")
-    _require((counts == 1) | np.isfinite(rows.values), values, where, "mean", "it must be finite")
-    _require(
-        (counts == 1) | ((sds >= 0) & (sds < _LARGEST_OUTPUT)),
-        sds,
-        where,
-        "sd",
-        "several outputs need their standard deviation",
+    squares = {}
+    for name, sd in sds.items():
+        _require(
+            (counts == 1) | np.isfinite(usable(means[name])), means[name], where, "mean", "it must be finite"
+        )
+        known = (counts == 1) | ((sd >= 0) & (sd < _LARGEST_OUTPUT))
+        _require(known, sd, where, "sd", "several outputs need their standard deviation")
+        squares[name] = np.where(counts > 1, (counts - 1) * sd**2, 0.0)
+    return Rows(
+        points, {name: usable(mean) for name, mean in means.items()}, counts.astype(np.int64), squares
     )
-    squares = np.where(counts > 1, (counts - 1) * sds**2, 0.0)
-    return Rows(rows.points, rows.values, counts.astype(np.int64), squares)

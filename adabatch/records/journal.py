@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NoReturn
 
 from adabatch.records.locks import LOCKS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _OPENING = b'{"format":"adabatch-journal",'
 _CHECK = b',"check":"%08x"}'
 _CHECK_SIZE = len(_CHECK % 0)
@@ -24,6 +24,11 @@ _SYNC_SECONDS = 0.5
 
 class JournalError(ValueError):
     """A journal is damaged, too new, of another study, or being written by someone else."""
+
+
+def version_of(record: dict[str, Any]) -> int | None:
+    """That of the records which follow, if this is a header or the mark of an upgrade."""
+    return record.get("format_version") or record.get("upgraded_to") or record.get("version")
 
 
 def _sync_folder(folder: Path) -> None:
@@ -80,7 +85,8 @@ class Journal:
                         "or a line before it is missing. Restore a copy, or keep only the lines before it."
                     )
                 self._check, self._end, self._unterminated = check, self._size, not whole
-                yield json.loads(text)
+                self._check_version(record := json.loads(text))
+                yield record
 
     def _check_header(self, text: bytes, whole: bool) -> None:
         try:
@@ -92,7 +98,10 @@ class Journal:
             ours = False
         if not ours:
             raise JournalError(f"{self.path} is not an adabatch journal, or its first line is damaged.")
-        if isinstance(version := header.get("format_version"), int) and version > FORMAT_VERSION:
+        self._check_version(header)
+
+    def _check_version(self, record: dict[str, Any]) -> None:
+        if isinstance(version := version_of(record), int) and version > FORMAT_VERSION:
             raise JournalError(
                 f"{self.path} has format version {version}, newer than the {FORMAT_VERSION} that this "
                 "release reads. Upgrade adabatch."

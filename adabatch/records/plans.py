@@ -45,7 +45,7 @@ class State:
     """What the planner carries between rounds.
 
     Attributes:
-        fits: The last one for each quantity, by its key; none before the first.
+        fits: The last one for each estimand, by its key; none before the first.
         scheme: The scheme's own notes.
         notes: Each stage's own.
     """
@@ -82,14 +82,14 @@ class Plan:
 
     @classmethod
     def from_json(cls, record: dict[str, Any], before: State, keys: Sequence[str]) -> "Plan":
-        """`keys` are those of each limit's quantity, which formats 1 and 2 leave unsaid."""
+        """`keys` are those of each limit's estimand, which formats 1 and 2 leave unsaid."""
         record = record if "stage" in record else _migrated(record, before, keys)
         sites = np.array(record["sites"], dtype=float)
         return cls(sites, np.array(record["counts"]), record["stage"], before.changed(record["state"]))
 
 
 def _migrated(record: dict[str, Any], before: State, keys: Sequence[str]) -> dict[str, Any]:
-    """A round of format 1 or 2. Those hold a fit for each limit, of which a quantity keeps its first."""
+    """A round of format 1 or 2. Those hold a fit for each limit, of which a estimand keeps its first."""
     state = dict(record["state"])
     if "hyperparameters" in state:
         state["fits"] = [asdict(Fit(state["hyperparameters"], *state["fitted_at"]))]

@@ -1,4 +1,4 @@
-"""The settings that the books need. Reading them loads no torch."""
+"""The settings that the records need. Reading them loads no torch."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -17,7 +17,6 @@ from adabatch.question.limits import (
     parse_threshold,
     restore_threshold,
 )
-from adabatch.question.quantities import Quantity
 from adabatch.question.regions import SIGNS, Level
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
@@ -25,7 +24,7 @@ from adabatch.space.inputs import restore_input
 
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)
-#: Of the settings that older journals lack.
+#: Of the settings that older journals, and older configs, lack.
 DEFAULTS = {"crashes": "unknown", "minimize": None, "confirm": 0.4}
 #: These may differ each time that a journal is opened.
 LIMITS = ("budget", "tolerance")
@@ -81,26 +80,24 @@ class Question:
 
     @cached_property
     def goals(self) -> tuple[Goal, ...]:
-        """One for each quantity."""
+        """One for each estimand."""
         return merged(self.asked)
 
     @cached_property
     def cost(self) -> Cost | None:
         return parse_cost(
-            self.minimize, self.domain, list(dict.fromkeys(g.quantity.output for g in self.goals))
+            self.minimize, self.domain, list(dict.fromkeys(g.estimand.output for g in self.goals))
         )
 
     @cached_property
     def modelled(self) -> tuple[Goal, ...]:
         """The `goals`, and after them a cost that is an output with no limit on its mean."""
-        quantity = Quantity(self.cost.output) if isinstance(self.cost, OutputCost) else None
-        if (
-            quantity is None
-            or any(goal.quantity == quantity for goal in self.goals)
-            or not self.domain.freedom
-        ):
+        cost = self.cost
+        if not isinstance(cost, OutputCost) or not self.domain.freedom:
             return self.goals
-        return *self.goals, Goal(quantity, Level(np.nan), limited=False)
+        if any(goal.estimand == cost.estimand for goal in self.goals):
+            return self.goals
+        return *self.goals, Goal(cost.estimand, Level(np.nan), limited=False)
 
     @property
     def confirmed_share(self) -> float:
@@ -108,13 +105,15 @@ class Question:
         return 1.0 if not self.domain.freedom else self.confirm if self.cost else 0.0
 
     @property
-    def takes_summaries(self) -> bool:
-        return all(goal.quantity.plain for goal in self.goals)
+    def refuses_summaries(self) -> str | None:
+        """Why, if it does."""
+        estimand = next((goal.estimand for goal in self.modelled if not goal.estimand.plain), None)
+        return f"{estimand.limit_in_words} needs each output" if estimand else None
 
     @cached_property
     def outputs(self) -> list[str]:
         """The names of those that are modelled."""
-        return list(dict.fromkeys(goal.quantity.output for goal in self.modelled))
+        return list(dict.fromkeys(name for goal in self.modelled for name in goal.estimand.outputs))
 
     @property
     def limits(self) -> dict[str, Any]:
@@ -134,10 +133,18 @@ class Question:
         return plain | own | {"feasible": feasible.text if isinstance(feasible, Condition) else feasible}
 
 
+#: Every setting of a study, in Python, on the command line and in a journal.
+KEYWORDS = (
+    "bounds",
+    *(f.name for f in fields(Question) if f.metadata),
+    *("feasible", "measure", "noise_variance", "scheme", "model", "device"),
+)
+
 #: Undo what `describe` does to these settings.
 READERS: dict[str, Callable[[Any], Any]] = {
     "bounds": lambda rows: {name: restore_input(*entry) for name, *entry in rows},
     "threshold": restore_threshold,
+    "minimize": lambda cost: None if holds_code(cost) else restore_threshold(cost),
     "feasible": lambda text: Condition(text, stored=True) if isinstance(text, str) else None,
 }
 
@@ -151,5 +158,11 @@ def holds_code(value: Any) -> bool:
 
 def last_stored(records: list[dict[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings and the limits that a journal's records end with."""
-    settings, limits = (next(r for r in reversed(records) if key in r) for key in ("settings", "budget"))
-    return DEFAULTS | settings["settings"], {name: limits[name] for name in LIMITS}
+    limits = [record for record in records if "budget" in record]
+    settings = [record[key] for record in limits for key in ("settings", "question") if key in record]
+    return DEFAULTS | settings[-1], {name: limits[-1][name] for name in LIMITS}
+
+
+def keywords_among(names: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's arguments, or of a command's flags, that are settings of a study."""
+    return {name: names[name] for name in KEYWORDS if name in names}

@@ -1,92 +1,259 @@
-"""Recognising rows without ids that were told before."""
+"""Recognising calls that were told before, where an id does not say so.
 
+Equal rows are taken for the same calls only if they are too many or too exact to be equal by chance.
+"""
+
+import math
 from bisect import bisect_left
-from collections import Counter
+from collections import defaultdict
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from functools import cached_property
 
 import numpy as np
 
-from adabatch._checks import BoolArray, IntArray
-from adabatch.design import locate, row_keys
-from adabatch.records.ledger import Ledger
-from adabatch.records.matching import matched, snapped
+from adabatch._checks import Array, BoolArray, IntArray
+from adabatch.records.calls import Calls
+from adabatch.records.matching import answers_outstanding, snapped
+from adabatch.records.question import Question
+from adabatch.records.requests import NONE
+from adabatch.records.rounding import last_place
 from adabatch.records.told import Rows
-from adabatch.space.domain import Domain
 
-# New outputs that would equal old ones less often than this are taken for the old ones.
-_COINCIDENCE = 1e-4
+# Rows that fresh calls would equal less often than this are the same calls.
+_COINCIDENCE = 0.01
+# One row that is kept, though it equals an earlier one, is pointed out if it is less likely than this.
+_ODD = 0.05
+# The chance that a 0, a 1 or a failure comes again at its point, before any was seen to.
+_PASS_FAIL_TIE = 0.7
+# That of a digit.
+_DIGIT = 0.1
+
+
+def _mixed(keys: np.ndarray, column: np.ndarray) -> np.ndarray:
+    mixed = (keys ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    return mixed ^ (mixed >> np.uint64(29))
+
+
+def _output_keys(rows: Rows) -> np.ndarray:
+    """A number for each row's outputs. Twelve digits count, so it survives a spreadsheet's cut to 15."""
+    keys = _mixed(np.zeros(len(rows), dtype=np.uint64), rows.counts)
+    for values in rows.values.values():
+        fraction, exponent = np.frexp(np.where(np.isfinite(values), values, np.inf))
+        keys = _mixed(keys, np.ldexp(np.round(fraction, 12), exponent) + 0.0)
+    return keys
+
+
+def _tie_chances(rows: Rows) -> Array:
+    """That a fresh call gives a row's very outputs, judged by their digits alone."""
+    chances = np.ones(len(rows))
+    for values in rows.values.values():
+        plain = ~np.isfinite(values) | (values == 0) | (values == 1)
+        sizes = np.where(plain, 1, np.abs(values))
+        by_digits = last_place(sizes) / 10 ** (np.floor(np.log10(sizes) + 1e-9) + 1)
+        chances *= np.where(plain, 1, np.maximum(by_digits, 1e-14))
+    return np.clip(chances * np.where(rows.counts > 1, _DIGIT, 1), 1e-100, _PASS_FAIL_TIE)
+
+
+def ranks(keys: np.ndarray) -> IntArray:
+    """How many equal keys come before each."""
+    order = np.argsort(keys, kind="stable")
+    turns = np.empty(len(keys), dtype=np.int64)
+    turns[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return turns
+
+
+class _Sorted:
+    """Keys that can be looked up in a time that hardly grows with their number."""
+
+    def __init__(self, keys: np.ndarray) -> None:
+        self._order = np.argsort(keys, kind="stable")
+        self._keys = keys[self._order]
+
+    def count(self, keys: np.ndarray) -> IntArray:
+        return self._keys.searchsorted(keys, "right") - self._keys.searchsorted(keys)
+
+    def places(self, keys: np.ndarray) -> IntArray:
+        """Of all that are among these."""
+        keys = np.unique(keys)
+        counts = self.count(keys)
+        starts = self._keys.searchsorted(keys) - np.cumsum(counts) + counts
+        return self._order[np.repeat(starts, counts) + np.arange(counts.sum())]
+
+
+class _Index:
+    """The first rows of a table, by their sites and outputs."""
+
+    def __init__(self, calls: Calls, rows: Rows) -> None:
+        self._calls, self._sites = calls, calls["site"][: len(rows)].astype(np.int64)
+        self._tells, self._outputs = calls["tell"][: len(rows)].astype(np.int64), _output_keys(rows)
+        self._keys = _mixed(self._outputs, self._sites)
+        self._by_output, self._by_key = _Sorted(self._outputs), _Sorted(self._keys)
+        self._site_sizes, self._tell_sizes = np.bincount(self._sites), np.bincount(self._tells)
+
+    def _distinct_by_site(self, keys: np.ndarray) -> IntArray:
+        return np.bincount(self._sites[np.unique(_mixed(keys, self._sites), return_index=True)[1]])
+
+    @cached_property
+    def _tells_by_site(self) -> IntArray:
+        return self._distinct_by_site(_mixed(np.zeros_like(self._keys), self._tells))
+
+    @cached_property
+    def _shows_noise(self) -> bool:
+        return bool(self._distinct_by_site(self._outputs).max() > 1)
+
+    def _sites_of(self, rows: Rows, outputs: np.ndarray, question: Question) -> IntArray:
+        """The table holds a rounded row at the site that it answered, so this moves it there too."""
+        calls, sites = self._calls, self._calls.find(rows.points)
+        unknown = np.flatnonzero(self._by_key.count(_mixed(outputs, sites)) == 0)
+        if len(like := self._by_output.places(outputs[unknown])):
+            like = like[np.unique(self._keys[like], return_index=True)[1]]
+            tags = np.unique(np.concatenate([outputs[unknown], self._outputs[like]]), return_inverse=True)[1]
+            own, others = tags[: len(unknown)], tags[len(unknown) :]
+            moved = snapped(
+                rows.points[unknown], calls.sites[self._sites[like]], question.domain, (own, others)
+            )
+            sites[unknown] = calls.find(moved)
+        return sites
+
+    def _candidates(self, keys: np.ndarray) -> BoolArray:
+        """All of a tell that lies within the earlier rows; or the earlier tells that it holds whole.
+
+        Files that only share some rows are separate data.
+        """
+        turns = ranks(keys)
+        if (turns < self._by_key.count(keys)).all():
+            return np.ones(len(keys), dtype=bool)
+        rows = self._by_key.places(keys)
+        held = ranks(_mixed(self._keys[rows], self._tells[rows])) < _Sorted(keys).count(self._keys[rows])
+        tells, which, sizes = np.unique(self._tells[rows[held]], return_inverse=True, return_counts=True)
+        whole = rows[held][(sizes == self._tell_sizes[tells])[which]]
+        return turns < _Sorted(self._keys[whole]).count(keys)
+
+    def equal(self, rows: Rows, question: Question) -> tuple[BoolArray, float, bool]:
+        """Flags for the rows that may be repeats, their chance otherwise, and whether they were asked for."""
+        outputs = _output_keys(rows)
+        if not self._by_output.count(outputs).any():
+            return np.zeros(len(rows), dtype=bool), 1.0, False
+        sites = self._sites_of(rows, outputs, question)
+        keys = _mixed(outputs, sites)
+        if not (flags := self._candidates(keys)).any():
+            return flags, 1.0, False
+        awaited = answers_outstanding(rows[flags], self._calls, question.domain)
+        outputs, sites, keys, places = outputs[flags], sites[flags], keys[flags], np.flatnonzero(flags)
+        if awaited and not self._shows_noise and self._before_this_round(keys):
+            return flags, 1.0, True  # Without noise, a site that is asked for again must repeat its output.
+        sizes, by_digits = self._site_sizes[sites], _tie_chances(rows[flags])
+        ties = np.max(
+            [
+                by_digits,
+                (self._by_output.count(outputs) - 1) / len(self._keys),
+                (self._by_key.count(keys) - 1) / sizes,
+            ],
+            axis=0,
+        )
+        # In any order, each need only equal one of the rows at its site, and any rows of the tell might have.
+        n, k = len(rows), len(keys)
+        choices = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+        log_chance = np.log(np.minimum(sizes * ties, 1)).sum() + choices
+        _, first, counts = np.unique(sites, return_index=True, return_counts=True)
+        if k > 1 and np.ptp(places) < k and (start := self._keys.tobytes().find(keys.tobytes())) >= 0:
+            starts = (np.max(sizes[first] - counts) + 1) * (n - k + 1)
+            log_chance = min(log_chance, np.log(ties).sum() + np.log(starts))
+            if not awaited and self._answered_a_round(start // keys.itemsize, k):
+                return flags, 0.0, False
+        if not awaited:  # Fresh calls would have had to come to each further point again, unasked.
+            once = np.sort(first[self._tells_by_site[sites[first]] == 1])[1:]
+            log_chance += np.log(np.maximum(by_digits[once], _DIGIT)).sum()
+        return flags, math.exp(min(log_chance, 0)), awaited
+
+    def _before_this_round(self, keys: np.ndarray) -> bool:
+        return bool(self._by_key.places(keys).max() < self._calls.requests.openings[-1].rows_before)
+
+    def _answered_a_round(self, start: int, size: int) -> bool:
+        """Whether these rows are one whole tell, which answered calls. Those are not run twice."""
+        tells = self._tells[start : start + size]
+        whole = (tells == tells[0]).all() and self._tell_sizes[tells[0]] == size
+        return bool(whole and np.isin(np.arange(start, start + size), self._calls.requests.answers).any())
 
 
 class Earlier:
-    """A ledger's first tells of rows, indexed so that a search does not grow with them."""
+    """The rows that a table held when its journal was reopened, which a script or a file may tell again."""
 
-    def __init__(self, tables: list[Rows]) -> None:
-        before = Rows.join(tables)
-        keys = _keys(before).tolist()
-        self._seen = Counter(keys)
-        self._tie_rate = 1 - len(self._seen) / len(keys)
-        self._points, self._outputs = before.points, _keys(replace(before, points=before.points[:, :0]))
-        self._rows_by_output: dict[int, list[int]] = {}
-        for row in dict(zip(keys, range(len(keys)), strict=True)).values():
-            self._rows_by_output.setdefault(int(self._outputs[row]), []).append(row)
-        # By a table's least key and then by all its keys, the places of the tables that hold just those.
-        self._tables: dict[int, dict[tuple[int, ...], list[int]]] = {}
-        for place, (start, end) in enumerate(pairwise([0, *accumulate(map(len, tables))])):
-            own = tuple(sorted(keys[start:end]))
-            self._tables.setdefault(own[0], {}).setdefault(own, []).append(place)
+    def __init__(self, calls: Calls, size: int) -> None:
+        self._calls, self._size = calls, size
+        self._indexed: tuple[object, list[str], list[_Index]] = (None, [], [])
 
-    def repeated(self, rows: Rows, ledger: Ledger, domain: Domain) -> BoolArray:
-        """Flags for the rows that repeat one of the tables.
+    def _indices(self, outputs: list[str]) -> tuple[list[str], list[_Index]]:
+        calls = self._calls
+        if self._indexed[0] != (state := (calls.edits, outputs)):
+            rows = np.arange(self._size)
+            names = [name for name in outputs if np.isfinite(calls.values(name, rows)).any()] or outputs
+            indices = [_Index(calls, told := calls.read(rows, names))]
+            # A script may still hold a typo that was corrected since, or may have been mended too.
+            for name in calls.first_told.keys() & names:
+                for row, value in calls.first_told[name].items():
+                    told.values[name][row : row + 1] = value
+            if calls.first_told:
+                indices.append(_Index(calls, told))
+            self._indexed = state, names, indices
+        return self._indexed[1:]
 
-        That takes a table which holds all of an earlier one, or lies wholly within those before it. Files
-        that only share some rows are separate data. Outputs such as 0 or 1 repeat whole tables by chance, so
-        if those all answer outstanding calls, only a table of the same round counts as their original.
-        So it is for the one call that is outstanding, as without noise it must repeat its site's output.
-        """
-        keys = self._matching_keys(rows, domain)
-        here, start = Counter(keys), 0
-        by_chance = self._tie_rate ** len(here) > _COINCIDENCE or len(keys) == 1 == len(ledger.waiting())
-        if by_chance and _all_outstanding(rows, ledger, domain):
-            start = ledger.own_rows_settled
-        elif all(count <= self._seen[key] for key, count in here.items()):
-            return np.ones(len(keys), dtype=bool)
-        held: Counter[int] = Counter()
-        for table, places in (item for key in here for item in self._tables.get(key, {}).items()):
-            if len(table) <= len(keys) and all(n <= here[key] for key, n in Counter(table).items()):
-                held.update(
-                    {key: n * (len(places) - bisect_left(places, start)) for key, n in Counter(table).items()}
-                )
-        flags = []
-        for key in keys:
-            flags.append(held[key] > 0)
-            held[key] -= 1
-        return np.array(flags, dtype=bool)
-
-    def _matching_keys(self, rows: Rows, domain: Domain) -> list[int]:
-        """The ledger holds a rounded row at the site that it answered, so this moves it there too."""
-        keys, outputs = _keys(rows).tolist(), _keys(replace(rows, points=rows.points[:, :0]))
-        unknown = {
-            output for output, key in zip(outputs.tolist(), keys, strict=True) if key not in self._seen
-        }
-        if not (like := [row for output in unknown for row in self._rows_by_output.get(output, ())]):
-            return keys
-        tags = np.unique(np.concatenate([outputs, self._outputs[like]]), return_inverse=True)[1]
-        return _keys(
-            snapped(rows, self._points[like], domain, (tags[: len(rows)], tags[len(rows) :]))
-        ).tolist()
+    def repeated(self, rows: Rows, question: Question) -> tuple[BoolArray, int]:
+        """Flags for the rows that were told before; and how many others are worth a word, as they may be."""
+        repeats, alike = np.zeros(len(rows), dtype=bool), 0
+        if not self._size:
+            return repeats, alike
+        names, indices = self._indices(question.outputs)
+        rows = replace(
+            rows, values={name: rows.values.get(name, np.full(len(rows), np.nan)) for name in names}
+        )
+        for index in indices:
+            flags, chance, awaited = index.equal(rows, question)
+            if chance < _COINCIDENCE * (1 - 1e-9):
+                repeats |= flags
+            elif not awaited and (flags.sum() > 1 or chance < _ODD):
+                alike = int(flags.sum())
+        return repeats, 0 if repeats.any() else alike
 
 
-def _all_outstanding(rows: Rows, ledger: Ledger, domain: Domain) -> bool:
-    sites, counts = ledger.by_site(ledger.waiting())
-    points, closes = matched(rows, ledger, domain, quiet=True)
-    exact = np.bincount(locate(sites, points) + 1, rows.counts, len(sites) + 1)[1:]
-    return bool(np.minimum(exact, counts).sum() + len(closes) >= rows.counts.sum())
+def told_without_ids(ids: IntArray, told: Rows, calls: Calls) -> IntArray:
+    """For ids that have no row of their own: the row under which each was told before, or `NONE`.
 
+    That is one without an id and with the same outputs, which came to its site since it was asked for.
+    """
+    originals, requests = np.full(len(ids), NONE), calls.requests
+    if not len(ids):
+        return originals
+    opening = requests.openings[int(requests.round_of(ids).min())]
+    rows = calls.own_rows[opening.own_before :]
+    rows = rows[~np.isin(rows, list(calls.known_as))]
+    if not len(rows):
+        return originals
+    # A rounded row is at the site of the call that it stands in for, and a measured one where it was run.
+    places = calls["site"][rows].astype(np.int64)
+    answered = opening.first + np.flatnonzero(np.isin(requests.answers[opening.first :], rows))
+    places[np.searchsorted(rows, requests.answers[answered])] = requests.site_of(answered)
+    sites, run_at = requests.site_of(ids), calls.find(told.points)
+    sites = np.where(np.isin(run_at, places), run_at, sites)
+    rows, places = rows[np.isin(places, sites)], places[np.isin(places, sites)]
 
-def _keys(rows: Rows) -> IntArray:
-    """A number for each row. Twelve digits count, so it survives a spreadsheet's cut to 15."""
-    table = np.column_stack([rows.points, np.nan_to_num(rows.values, nan=np.inf), rows.counts])
-    fraction, exponent = np.frexp(table)
-    keys = row_keys(np.ldexp(np.round(fraction, 12), exponent))
-    return np.fromiter(map(hash, keys), dtype=np.int64, count=len(keys))
+    keys, own_keys = (
+        _mixed(_output_keys(calls.read(rows, told.values)), places),
+        _mixed(_output_keys(told), sites),
+    )
+    alike: dict[int, list[int]] = defaultdict(list)
+    for key, row in zip(keys.tolist(), rows.tolist(), strict=True):
+        alike[key].append(row)
+    for i, (key, index) in enumerate(zip(own_keys.tolist(), requests.round_of(ids).tolist(), strict=True)):
+        since = bisect_left(alike[key], requests.openings[index].rows_before)
+        if since < len(alike[key]):
+            originals[i] = alike[key].pop(since)
+
+    found, site = originals != NONE, np.unique(sites, return_inverse=True)[1]
+    pairs, here, there = np.bincount(site, found)[site], np.bincount(site)[site], _Sorted(places).count(sites)
+    ties = np.maximum(_tie_chances(told), (_Sorted(keys).count(own_keys) - 1) / there.clip(1))
+    # Outputs that can tie must agree at a site as a whole, and be many or of calls that count as answered.
+    whole = (pairs == here) | (pairs == there)
+    many = (np.diff(originals[found]) > 0).all() and ties[found & whole].prod() < _COINCIDENCE
+    answered_here = np.bincount(site, calls.answering(ids) != NONE)[site] > 0
+    return np.where((ties * here * there < _COINCIDENCE) | (whole & (answered_here | many)), originals, NONE)

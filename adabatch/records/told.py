@@ -1,159 +1,159 @@
 """Outputs as they are told, and as a journal stores them."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from adabatch._checks import Array, IntArray
 from adabatch.design import row_keys
-from adabatch.question.quantities import UNNAMED
+from adabatch.question.estimands.base import UNNAMED
 
-#: The cause of a call whose output was taken back.
-WITHDRAWN = "withdrawn"
+NO_IDS: IntArray = np.empty(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Outputs told without ids. A row is one output, or the mean of `counts` of them."""
+    """Calls at `n x d` points. A row is one call, or the means and the sums of squares of `counts` calls."""
 
     points: Array
-    values: Array
+    values: dict[str, Array]
     counts: IntArray
-    sum_squares: Array
+    sum_squares: dict[str, Array]
 
     @classmethod
-    def single(cls, points: Array, values: Array) -> "Rows":
-        return cls(points, values, np.ones(len(values), dtype=np.int64), np.zeros(len(values)))
+    def single(cls, points: Array, values: dict[str, Array]) -> "Rows":
+        n = len(points)
+        return cls(points, values, np.ones(n, dtype=np.int64), {name: np.zeros(n) for name in values})
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        names = parts[0].values
+        return cls(
+            np.concatenate([part.points for part in parts]),
+            {name: np.concatenate([part.values[name] for part in parts]) for name in names},
+            np.concatenate([part.counts for part in parts]),
+            {name: np.concatenate([part.sum_squares[name] for part in parts]) for name in names},
+        )
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.counts)
 
     def __getitem__(self, index: np.ndarray | slice) -> "Rows":
-        return Rows(*(column[index] for column in vars(self).values()))
+        return Rows(
+            self.points[index], take(self.values, index), self.counts[index], take(self.sum_squares, index)
+        )
+
+
+def take(columns: dict[str, Array], index: np.ndarray | slice) -> dict[str, Array]:
+    return {name: column[index] for name, column in columns.items()}
+
+
+def first_usable(columns: Sequence[Array]) -> Array:
+    """For each call, the first finite one of its outputs; or else the last infinity, or NaN."""
+    found = columns[0]
+    for other in columns[1:]:
+        found = np.where(np.isfinite(found) | np.isnan(other), found, other)
+    return found
 
 
 @dataclass(frozen=True)
 class Told:
-    """One `tell`: outputs by id, not finite where a call failed, and rows without ids.
+    """One `tell`, checked. An output that is not finite has failed.
 
     Attributes:
-        closes: The ids of calls that rounded or measured rows stand for.
-        measured: Whether each row came with its id in `closes`, at a point that was measured.
-        rows_before: How many rows without ids the study was told before these.
+        values: For the `ids`, each output by name.
+        causes: Why calls failed, by id.
+        rows: Those that came without ids. They have the same outputs.
+        points: Where the calls with ids were run, if that was said.
     """
 
     ids: IntArray
-    values: Array
+    values: dict[str, Array]
     causes: dict[int, str] = field(default_factory=dict)
     rows: Rows | None = None
-    closes: tuple[int, ...] = ()
-    measured: bool = False
-    rows_before: int = 0
-
-    @classmethod
-    def join(cls, parts: Sequence["Told"]) -> "Told":
-        """Their outputs by id."""
-        return cls(
-            np.concatenate([part.ids for part in parts]), np.concatenate([part.values for part in parts])
-        )
-
-    @property
-    def row_ids(self) -> list[int]:
-        return list(range(-1 - self.rows_before, -1 - self.rows_before - len(self.rows or ()), -1))
-
-    @property
-    def any_finite(self) -> bool:
-        return bool(np.isfinite(self.values).any() or (self.rows and np.isfinite(self.rows.values).any()))
-
-    def corrected(self, fixes: dict[int, float], summaries: dict[int, tuple[int, float]]) -> "Told":
-        """With these outputs, and these counts and sums of squares, for their ids. NaN withdraws one."""
-
-        def mended(ids: Iterable[int], values: Array) -> Array:
-            return np.array([fixes.get(call, value) for call, value in zip(ids, values, strict=True)])
-
-        ids, rows = self.ids.tolist(), self.rows
-        if rows:
-            rows = Rows(
-                rows.points, mended(self.row_ids, rows.values), rows.counts.copy(), rows.sum_squares.copy()
-            )
-            for row, call in enumerate(self.row_ids if summaries else ()):
-                if call in summaries:
-                    rows.counts[row], rows.sum_squares[row] = summaries[call]
-        causes = self.causes | {
-            call: WITHDRAWN for call in ids + self.row_ids if math.isnan(fixes.get(call, 0))
-        }
-        return replace(self, values=mended(ids, self.values), causes=causes, rows=rows)
+    points: Array | None = None
 
     @classmethod
     def without_ids(cls, rows: Rows) -> "Told":
-        return cls(np.empty(0, dtype=np.int64), np.empty(0), rows=rows)
+        return cls(NO_IDS, take(rows.values, NO_IDS), rows=rows)
 
-    def __len__(self) -> int:
-        return len(self.ids) + len(self.rows or ())
+    @property
+    def any_finite(self) -> bool:
+        columns = [*self.values.values(), *(self.rows.values.values() if self.rows else ())]
+        return any(np.isfinite(column).any() for column in columns)
 
-    def mapped(self, function: Callable[[Array], Array]) -> "Told":
-        """With a function of each output in its place."""
-        rows = self.rows and replace(self.rows, values=function(self.rows.values))
-        return replace(self, values=function(self.values), rows=rows)
+
+@dataclass(frozen=True)
+class Entry:
+    """What is new of a `tell`; or a correction, whose `rows` give its `ids` new counts and spreads.
+
+    Attributes:
+        closes: The ids of the calls that rounded or measured rows answer.
+        measured: So many of the last `rows` came with the last ids of `closes`, at points that were measured.
+        same: Pairs of an id, and the negative id under which that call was told before.
+    """
+
+    ids: IntArray
+    values: dict[str, Array]
+    causes: dict[int, str] = field(default_factory=dict)
+    rows: Rows | None = None
+    closes: tuple[int, ...] = ()
+    measured: int = 0
+    same: tuple[tuple[int, int], ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(len(self.ids) or self.rows or self.same)
 
     def to_json(self) -> dict[str, Any]:
-        record: dict[str, Any] = {"ids": self.ids.tolist(), "y": _strict(self.values)}
-        if self.causes:
-            record["causes"] = self.causes
-        if self.closes:
-            record["closes"] = self.closes
-        if self.measured:
-            record["measured"] = True
-        if (rows := self.rows) is not None:
+        outputs = {name: self._output_to_json(name) for name in self.values}
+        return outputs[UNNAMED] if list(outputs) == [UNNAMED] else {"outputs": outputs}
+
+    def _output_to_json(self, name: str) -> dict[str, Any]:
+        record: dict[str, Any] = {"ids": self.ids.tolist(), "y": _strict(self.values[name])}
+        for key in ("causes", "closes", "measured", "same"):
+            if value := getattr(self, key):
+                record[key] = value
+        if rows := self.rows:
             index: dict[bytes, int] = {}
             site = [index.setdefault(key, len(index)) for key in row_keys(rows.points)]
             sites = [np.frombuffer(key).tolist() for key in index]
-            record["rows"] = {"sites": sites, "site": site, "y": _strict(rows.values)}
+            record["rows"] = {"sites": sites, "site": site, "y": _strict(rows.values[name])}
             if (rows.counts > 1).any():
-                record["rows"] |= {"count": rows.counts.tolist(), "sum_squares": rows.sum_squares.tolist()}
+                record["rows"]["count"] = rows.counts.tolist()
+                record["rows"]["sum_squares"] = rows.sum_squares[name].tolist()
         return record
 
     @classmethod
-    def from_json(cls, record: dict[str, Any]) -> "Told":
-        rows = None
-        if stored := record.get("rows"):
-            rows = Rows.single(np.array(stored["sites"])[stored["site"]], np.array(stored["y"], dtype=float))
-            if "count" in stored:
-                rows = Rows(
-                    rows.points, rows.values, np.array(stored["count"]), np.array(stored["sum_squares"])
-                )
-        causes = {int(call): cause for call, cause in record.get("causes", {}).items()}
+    def from_json(cls, record: dict[str, Any]) -> "Entry":
+        outputs = record.get("outputs", {UNNAMED: record})
+        first = next(iter(outputs.values()))
+        closes, measured = tuple(first.get("closes", ())), first.get("measured", 0)
         return cls(
-            np.array(record["ids"], dtype=np.int64),
-            np.array(record["y"], dtype=float),
-            causes,
-            rows,
-            tuple(record.get("closes", ())),
-            record.get("measured", False),
+            np.array(first["ids"], dtype=np.int64),
+            {name: np.array(output["y"], dtype=float) for name, output in outputs.items()},
+            {int(call): cause for call, cause in first.get("causes", {}).items()},
+            _rows_from_json({name: output["rows"] for name, output in outputs.items()})
+            if first.get("rows")
+            else None,
+            closes,
+            len(closes) if measured is True else measured,  # Up to version 3 they had a line of their own.
+            tuple((call, own) for call, own in first.get("same", ())),
         )
+
+
+def _rows_from_json(outputs: dict[str, Any]) -> Rows:
+    first = next(iter(outputs.values()))
+    points = np.array(first["sites"], dtype=float)[first["site"]]
+    values = {name: np.array(rows["y"], dtype=float) for name, rows in outputs.items()}
+    if "count" not in first:
+        return Rows.single(points, values)
+    squares = {name: np.array(rows["sum_squares"], dtype=float) for name, rows in outputs.items()}
+    return Rows(points, values, np.array(first["count"]), squares)
 
 
 def _strict(values: Array) -> list[float | str | None]:
     """As JSON can hold them: null for NaN, and `"inf"` or `"-inf"`."""
     return [v if math.isfinite(v) else None if math.isnan(v) else str(v) for v in values.tolist()]
-
-
-#: One `tell`, by output. Each has the same ids and the same points.
-Outputs = dict[str, Told]
-
-
-def outputs_to_json(outputs: Outputs, kind: str) -> dict[str, Any]:
-    if list(outputs) == [UNNAMED]:
-        return {"type": kind, **outputs[UNNAMED].to_json()}
-    return {"type": kind, "outputs": {name: told.to_json() for name, told in outputs.items()}}
-
-
-def outputs_from_json(record: dict[str, Any]) -> Outputs:
-    return {name: Told.from_json(told) for name, told in record.get("outputs", {UNNAMED: record}).items()}

@@ -20,12 +20,12 @@ Table = dict[str, Any]
 
 def _tables(result: Result, progress: dict[int, tuple[float, float]]) -> tuple[Table, Table, Table]:
     """The design, the allocations and the history."""
-    design, rounds = result.design, sorted(result.books.history)
-    calls, sites = np.array([result.books.history[index] for index in rounds]).T
+    design, rounds = result.design, sorted(result.told.history)
+    calls, sites = np.array([result.told.history[index] for index in rounds]).T
     seconds, errors = np.array([progress.get(index, (np.nan, np.nan)) for index in rounds]).T
     return (
         {"sites": design.sites, "count": design.counts, "mean": design.means, "sd": design.sds},
-        dict(zip(("round", "site", "count"), result.books.allocations.T, strict=True)),
+        dict(zip(("round", "site", "count"), result.told.allocations.T, strict=True)),
         {"round": np.array(rounds), "calls": calls, "sites": sites, "seconds": seconds, "error_rate": errors},
     )
 
@@ -33,7 +33,7 @@ def _tables(result: Result, progress: dict[int, tuple[float, float]]) -> tuple[T
 def figures(result: Result) -> dict[str, Any]:
     """The keys of `result.json` that a result knows."""
     level = result.sole_level
-    pick = result.best() if result.context.cost or not result.parts else None
+    pick = result.own_pick
     found = {
         "calls": result.calls,
         "sites": len(result.design),
@@ -46,7 +46,7 @@ def figures(result: Result) -> dict[str, Any]:
         "threshold": level and level.threshold,
         "side": level and result.side,
         "question": summary.question(result),
-        "summary": summary.findings(result),
+        "summary": summary.findings(result, pick),
         "stopped_by": result.stopped_by,
         "pick": pick and {name: value for name, value in vars(pick).items() if name != "point"},
     }
@@ -67,7 +67,7 @@ def capture(
     truth: Callable[[Array], Array] | None = None,
 ) -> Run:
     """A level set's run. `progress` has the seconds and the error rate by round, where they are known."""
-    drawn = surface(result, truth=truth) if result.parts else None
+    drawn = surface(result, result.own_pick, truth=truth) if result.parts else None
     return Run(labels | figures(result), *_tables(result, progress), drawn)
 
 

@@ -10,9 +10,10 @@ from scipy.optimize import nnls
 from adabatch._checks import Array, choice, number, real_array, whole
 from adabatch.acquisition.optimize import search
 from adabatch.acquisition.sur import AdaptiveBatchSUR
-from adabatch.schemes.base import Proposal, Round, Scheme, one_site
+from adabatch.schemes.base import Proposal, Scheme, one_site
 from adabatch.schemes.levels import site_cap
 from adabatch.schemes.new_site import OPTIMIZERS
+from adabatch.schemes.round import Round
 
 _PAPER_OVERHEAD = np.array([0.137, 8.15e-4, 1.99e-6])
 _DEFAULT_COST = 0.01

@@ -45,14 +45,14 @@ class Aim:
                 return cost.sign * output.mean(points)
             return cost(points)
 
-        domain, sites = measure.domain, joint.beliefs[0].model.sites.cpu().numpy()
-        pick = cheapest(measure, costs, lambda points: joint.depth(points) - _SAFE, sites, rng, _EFFORT)[:1]
-        if joint.depth(pick)[0] < _SAFE:
+        domain, sites = measure.domain, joint.beliefs[0].sites
+        pick = cheapest(measure, costs, lambda points: joint.z_score(points) - _SAFE, sites, rng, _EFFORT)[:1]
+        if joint.z_score(pick)[0] < _SAFE:
             return None
         steps = np.geomspace(*_REACH, _NEARBY)[:, None] * rng.standard_normal((_NEARBY, domain.dimension))
         nearby = np.unique(domain.from_unit((domain.to_unit(pick) + steps).clip(0.001, 0.999)), axis=0)
         nearby, best = nearby[domain.allows(nearby)], float(costs(pick)[0])
         if output is None or not isinstance(cost, OutputCost):
             return cls(nearby, lambda points: np.maximum(best - costs(points), 0))
-        beats = Belief(output.model, Level(cost.sign * best, -cost.sign))
+        beats = output.against(Level(cost.sign * best, -cost.sign))
         return cls(nearby, lambda points: np.ones(len(points)), (beats,))

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import whole
-from adabatch.schemes.base import Proposal, Round, one_site
+from adabatch.schemes.base import Proposal, one_site
 from adabatch.schemes.lookahead import Lookahead
 from adabatch.schemes.new_site import NewSiteScheme, scores
+from adabatch.schemes.round import Round
 
 _TARGETS = 200
 # A few calls barely reorder the candidates, so a plan's new site is among the best of them now.

@@ -8,8 +8,9 @@ from typing import ClassVar
 
 from adabatch._checks import number, real_array, whole
 from adabatch.acquisition.base import look_ahead_sd
-from adabatch.schemes.base import Proposal, Round, one_site
+from adabatch.schemes.base import Proposal, one_site
 from adabatch.schemes.new_site import NewSiteScheme
+from adabatch.schemes.round import Round
 
 _LADDER = (5, 10, 15, 20, 30, 40, 50, 60, 80, 100, 140, 180, 240, 300)
 

@@ -9,15 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._checks import FEW_INPUTS, MAX_SITES, number, whole
+from adabatch._checks import MAX_SITES, number, whole
 from adabatch._device import to_numpy
 from adabatch.design import locate
-from adabatch.models.surrogate import Prediction
+from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.outputs.profile import Kind
+from adabatch.question.belief import Targets
 from adabatch.schemes.allocation import Allocation
-from adabatch.schemes.base import SITES_PER_INPUT, Proposal, Round, Scheme
+from adabatch.schemes.base import Proposal, Scheme
 from adabatch.schemes.lookahead import Lookahead
+from adabatch.schemes.misclassification import MisclassificationWeights
+from adabatch.schemes.round import Round
 from adabatch.schemes.scouts import follow, probe, scout
+from adabatch.space.dimension import sites_to_screen
 from adabatch.space.spacing import resample
 
 POOL = 4096
@@ -31,8 +35,6 @@ _UNIT = 0.15
 _MOST_UNITS = 300
 LARGEST_ROUND = 2**20
 _SITES_BY_ROOT = 2.5
-# Enough of an initial design to show which of many inputs matter.
-_SITES_PER_FURTHER_INPUT = 4
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,7 @@ class MSA(Scheme):
     keep: float = 0.7
     max_sites: int = 2000
 
-    refits_every_round: ClassVar[bool] = True
-    adapts_to_noise: ClassVar[bool] = True
-    plans_jointly: ClassVar[bool] = True
-    aims: ClassVar[bool] = True
+    multi_site: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,48 +68,40 @@ class MSA(Scheme):
         return self.round_size is None and self.multiple_of == 1
 
     def initial_sites(self, dimension: int, budget: int) -> int:
-        few = min(dimension, FEW_INPUTS)
-        return min(SITES_PER_INPUT * few + _SITES_PER_FURTHER_INPUT * (dimension - few), self.max_sites)
+        return min(sites_to_screen(dimension), self.max_sites)
 
     def propose(self, step: Round) -> Proposal:
         size = self.batch_size(
             min(self.round_size or max(self.growth * step.calls, step.wanted), LARGEST_ROUND), step
         )
         broad = step.state.get("error", 0.0) * POOL / 2 >= _ENOUGH_IN_DOUBT
-        doubts = step.doubts(POOL // 2 if broad else POOL)
-        step.state["error"] = doubts.error
+        weights = MisclassificationWeights.of(step, POOL // 2 if broad else POOL)
+        step.state["error"] = weights.error
         unit = _unit(step, size)
         room = self.max_sites - len(step.model.sites) if self.keep else 0
         units = min(size / unit, 5 * room)
-        leads = follow(step, doubts.smaller, units)
-        scouts = torch.cat([leads, scout(step, doubts.smaller, doubts.error, units - len(leads))])
+        leads = follow(step, weights.smaller, units)
+        scouts = torch.cat([leads, scout(step, weights.smaller, weights.error, units - len(leads))])
         # A plateau needs replicates to show its slope; one call shows whether the simulator works.
-        total = doubts.on_contour + doubts.on_plateaus.sum() + doubts.at_edges.sum()
+        total = weights.on_contour + weights.on_plateaus.sum() + weights.at_edges.sum()
         plateau, edge = (
-            probe(step, doubts.points, w, total, size / unit) for w in (doubts.on_plateaus, doubts.at_edges)
+            probe(step, weights.points, w, total, size / unit)
+            for w in (weights.on_plateaus, weights.at_edges)
         )
         others = torch.cat([scouts, plateau, edge])[: min(room, (size - 1) // unit)]
         counts = step.tensor([unit] * (len(scouts) + len(plateau)) + [1] * len(edge))[: len(others)]
-        rest = self.spread(
-            step, doubts.predictions, doubts.log_weights, size - int(counts.sum()), len(others)
-        )
+        rest = self.spread(step, weights.targets, size - int(counts.sum()), len(others))
         return Proposal(torch.cat([rest.sites, others]), torch.cat([rest.counts, counts]))
 
-    def spread(
-        self,
-        step: Round,
-        pools: Sequence[Prediction],
-        log_weights: Sequence[Tensor],
-        size: int,
-        reserved: int = 0,
-    ) -> Proposal:
-        """Spend `size` calls to cut the relative variance of pool points, drawn by these weights.
+    def spread(self, step: Round, targets: Sequence[Targets], size: int, reserved: int = 0) -> Proposal:
+        """Spend `size` calls to cut the relative variance of points that are drawn from the targets.
 
         Args:
-            pools: The posterior of each limit at the same points.
+            targets: Those of each estimand, at the same points.
             reserved: New sites that the round opens besides.
         """
-        sites, exact, logs = step.model.sites, step.outputs is Kind.NOISE_FREE, torch.stack(list(log_weights))
+        models, pools, log_weights = zip(*targets, strict=True)
+        sites, exact, logs = step.model.sites, step.outputs is Kind.NOISE_FREE, torch.stack(log_weights)
         room, unit = max(self.max_sites - len(sites) - reserved, 0), _unit(step, size)
         # The largest Gumbel-perturbed logs are a draw without replacement.
         keys = logs.logsumexp(0) + step.tensor(step.rng.gumbel(size=logs.shape[1]))
@@ -123,11 +114,11 @@ class MSA(Scheme):
         ]
         old = torch.arange(len(sites), device=sites.device)
         if len(sites) > _OLD_CANDIDATES:
-            points = torch.cat([targets.points for targets, _ in aims])
-            old = step.model.nearest_sites(points).unique()
+            points = torch.cat([drawn.points for drawn, _ in aims])
+            old = _nearest_sites(step.model, points).unique()
         aheads = [
-            Lookahead(belief.model, pool[chosen], *aim, len(units), sites, old)
-            for belief, pool, aim in zip(step.joint.beliefs, pools, aims, strict=True)
+            Lookahead(model, pool[chosen], *aim, len(units), sites, old)
+            for model, pool, aim in zip(models, pools, aims, strict=True)
         ]
         openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
         # With many inputs the model's own picks are varied enough to test it.
@@ -177,3 +168,9 @@ def _fresh(step: Round, points: Tensor) -> Tensor:
         return torch.arange(len(points), device=points.device)
     distinct, first = np.unique(to_numpy(points), axis=0, return_index=True)
     return torch.as_tensor(first[locate(to_numpy(step.model.sites), distinct) < 0], device=points.device)
+
+
+def _nearest_sites(model: Surrogate, X: Tensor) -> Tensor:
+    """For each of `n x d` points, the index of the site that the prior ties most closely to it."""
+    features = model.prior.features(model.scaling.cube.unit(X))
+    return model.prior.closeness(features, model.site_features).argmax(1)

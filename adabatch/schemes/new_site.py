@@ -15,7 +15,8 @@ from adabatch._checks import choice, number, whole
 from adabatch.acquisition.base import PointwiseAcquisition
 from adabatch.acquisition.optimize import climb
 from adabatch.models.surrogate import Prediction
-from adabatch.schemes.base import Pool, Round, Scheme
+from adabatch.schemes.base import Scheme
+from adabatch.schemes.round import Pool, Round
 
 CRITERIA: dict[str, Callable[..., AcquisitionFunction]] = {
     "cucb": acquisition.ContourUCB,

@@ -5,11 +5,12 @@ from scipy.cluster.vq import vq
 from scipy.special import chdtri, ndtr, ndtri
 from torch import Tensor
 
-from adabatch._checks import FEW_INPUTS, Array, BoolArray
+from adabatch._checks import Array, BoolArray
 from adabatch._device import to_numpy
 from adabatch.outputs.profile import Kind
 from adabatch.question.unseen import reach, surprises, tailed_inputs, unseen_mass
-from adabatch.schemes.base import SITES_PER_INPUT, Round
+from adabatch.schemes.round import Round
+from adabatch.space.dimension import SITES_PER_INPUT, are_many
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 from adabatch.space.spacing import farthest_first, filling, resample
@@ -81,7 +82,7 @@ def follow(step: Round, smaller: float, units: float) -> Tensor:
 def _unfinished_start(step: Round) -> bool:
     """Many inputs start with too few sites for them all, so scouts make up for those that matter."""
     needed = SITES_PER_INPUT * min(step.joint.active.sum(), step.dimension)
-    return step.dimension > FEW_INPUTS and len(step.model.sites) < needed and step.calls < step.budget / 3
+    return are_many(step.dimension) and len(step.model.sites) < needed and step.calls < step.budget / 3
 
 
 def _runnable(step: Round, points: Array) -> BoolArray:

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from adabatch._checks import MAX_SITES, Array, IntArray, number, whole
 from adabatch._device import to_numpy
-from adabatch.schemes.base import Pool, Proposal, Round, Scheme, one_site
+from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.schemes.base import Proposal, Scheme, one_site
 from adabatch.schemes.new_site import NewSiteScheme
+from adabatch.schemes.round import Pool, Round
 
 _MOST_FIXED_SITES = 2000
 
@@ -64,7 +66,7 @@ class _Stepwise(Scheme):
         Totals in proportion to `τ·|U|` minimise the variance of the weighted sum of the tests' means.
         """
         model = step.model
-        shares = model.influence(tests.prediction, weights).abs() * model.site_noise.sqrt()
+        shares = influence(model, tests.prediction, weights).abs() * model.site_noise.sqrt()
         added = peg(to_numpy(shares), to_numpy(model.counts), self._round_size(step))
         chosen = np.flatnonzero(added)
         return step.tensor(chosen).long(), step.tensor(added[chosen])
@@ -121,3 +123,13 @@ class ADSA(_Stepwise, NewSiteScheme):
         return (
             one_site(site.points, size) if weights @ (by_new - by_old) > 0 else Proposal(old.points, counts)
         )
+
+
+def influence(model: Surrogate, targets: Prediction, weights: Tensor) -> Tensor:
+    """`k` weights `U` that the site means have in the weighted sum of the targets' means."""
+    factor, whitened = model.solution.factor, weights @ targets.whitened
+    if model.solution.gaussian:
+        return factor.solve_whitened(whitened)
+    covariance = model.prior.kernel(model.site_features, model.site_features)
+    expected = model.solver.factorize(covariance, model.solution.replicate_noise / model.counts)
+    return expected.solve(factor.unwhiten(whitened))

@@ -127,7 +127,7 @@ class Real(Input):
     def describe(self) -> Any:
         extras = {"log": True} if self.log else {}
         extras |= {"step": self.step} if self.step else {}  # type: ignore[dict-item]
-        return [self.low, self.high, *[extras] * bool(extras)]
+        return [self.low, self.high, extras] if extras else [self.low, self.high]
 
     @property
     def size(self) -> float:

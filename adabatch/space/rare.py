@@ -11,7 +11,8 @@ import numpy as np
 from scipy.cluster.vq import vq
 from scipy.special import logsumexp, ndtr, ndtri
 
-from adabatch._checks import FEW_INPUTS, Array, BoolArray
+from adabatch._checks import Array, BoolArray
+from adabatch.space.dimension import are_many
 from adabatch.space.measure import Measure, sobol
 
 Score = Callable[[Array], Array]
@@ -132,7 +133,7 @@ def _parts(measure: Measure, score: Score, normal: Array) -> _Mixture | None:
     normal = normal[_inside(measure, score, normal)]
     if not len(normal):
         return None
-    if normal.shape[1] > FEW_INPUTS:
+    if are_many(normal.shape[1]):
         normal = _design_points(measure, score, normal)
     centers: list[Array] = []
     while len(normal) and len(centers) < _MOST_PARTS:

@@ -1,6 +1,7 @@
 """Models of where the simulator always fails, and what the set is there."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,16 +11,30 @@ from adabatch._checks import Array, BoolArray
 from adabatch.design import Design, locate
 from adabatch.models import LinkedGP, SiteGP
 from adabatch.outputs.failures import Failures
-from adabatch.question.belief import Belief
+from adabatch.question.estimands.mean import Mean
 from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
-from adabatch.question.quantities import Failed
+from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level
 from adabatch.records.plans import Fit
 from adabatch.space.spacing import farthest_first
 from adabatch.study.settings import Settings
 
-_GOAL = Goal(Failed(""), Level(0.5))
+
+@dataclass(frozen=True)
+class _Failed(Mean):
+    """Whether the simulator always gives this `value` at a site, in place of a finite output."""
+
+    value: float = np.nan
+
+    plain = False
+
+    @property
+    def key(self) -> str:
+        return f"P({self.output or 'output'} is {self.value})"
+
+
+_GOAL = Goal(_Failed(""), Level(0.5))
 _MODEL = partial(LinkedGP, link="probit", kernel="matern52")
 # A site is dead or alive for good, so it counts as this many like outcomes.
 _SURE = 20
@@ -30,34 +45,34 @@ _DEAD_GROWTH, _GROWTH = 1.05, 1.2
 
 
 class CrashFitter:
-    """Whether a call fails is a pass/fail quantity, with a model for NaN and one for each infinity.
+    """Whether a call fails is a pass/fail column, with a model for NaN and one for each infinity.
 
     A stored fit holds the sites that it saw, so between fits it costs nothing and resumes exactly.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._held: dict[str, tuple[Fit, Belief]] = {}
+    def __init__(self, settings: Settings, kind: type[Posterior] = Posterior) -> None:
+        self._settings, self._kind = settings, kind
+        self._held: dict[str, tuple[Fit, Posterior]] = {}
 
     def __call__(
         self, goals: Sequence[Goal], failures: Sequence[Failures], fits: dict[str, Fit]
     ) -> tuple[Crash, ...]:
-        """The regions that these quantities' failures show. `fits` is brought up to date."""
+        """The regions that these estimands' failures show. `fits` is brought up to date."""
         crashes = []
         dead = [found.sites[found.dead & np.isnan(found.outputs)] for found in failures]
         if len(points := np.unique(np.concatenate(dead), axis=0)):
             alive = failures[0].sites[(failures[0].worked > 0) | failures[0].dead]
-            belief = self._belief(Failed("").key, points, alive, fits)
+            belief = self._belief(_Failed("").key, points, alive, fits)
             crashes.append(Crash(belief, self._settings.crashes == "inside"))
         for index, (goal, found) in enumerate(zip(goals, failures, strict=True)):
             for output in (-np.inf, np.inf):
                 if len(points := found.sites[found.dead & (found.outputs == output)]):
-                    key = Failed(goal.quantity.output, output).key
+                    key = _Failed(goal.estimand.output, output).key
                     belief = self._belief(key, points, found.sites[(found.worked > 0) | found.dead], fits)
                     crashes.append(Crash(belief, goal.holds_at(output), index, output))
         return tuple(crashes)
 
-    def _belief(self, key: str, dead: Array, others: Array, fits: dict[str, Fit]) -> Belief:
+    def _belief(self, key: str, dead: Array, others: Array, fits: dict[str, Fit]) -> Posterior:
         sites, fit = np.concatenate([dead, others[locate(dead, others) < 0]]), fits.get(key)
         if fit is None or not (
             fit.chosen_at <= len(dead) < _DEAD_GROWTH * fit.chosen_at and len(sites) < _GROWTH * fit.calls
@@ -71,7 +86,7 @@ class CrashFitter:
             fit = fits[key] = Fit(model.saved() | seen, 0, len(sites), chosen_at=len(dead))
         if key not in self._held or self._held[key][0] is not fit:
             posterior = self._model(fit.hyperparameters, fit.hyperparameters).surrogate()
-            self._held[key] = fit, Belief(posterior, _GOAL.region.mapped(posterior.latent))
+            self._held[key] = fit, self._kind(posterior, _GOAL.region.mapped(posterior.latent))
         return self._held[key][1]
 
     def _model(self, seen: dict[str, list], saved: dict | None) -> SiteGP:

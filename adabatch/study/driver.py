@@ -17,11 +17,12 @@ from adabatch.answers.summary import failed_outputs
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.likelihoods.noise import NoiseVariance
-from adabatch.question.quantities import UNNAMED
-from adabatch.records.books import Books
+from adabatch.question.estimands.base import UNNAMED
 from adabatch.records.intake import check_names, usable
-from adabatch.records.ledger import first_cause
+from adabatch.records.question import keywords_among
+from adabatch.records.store import Records
 from adabatch.records.told import Told
+from adabatch.records.views import first_cause
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Outputs, Runner
 from adabatch.space.domain import Domain
@@ -76,6 +77,7 @@ def estimate(
         catch: Exception types that count as a failed call. Any other stops the run.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
+    settings = keywords_among(locals())
     overlap, domain = flag(overlap, "overlap"), Domain.parse(bounds)
     runner = Runner(
         simulate,
@@ -88,27 +90,7 @@ def estimate(
         device=str(parse_device(device)),
     )
     with runner:  # The workers start while the study is set up.
-        study = Study(
-            bounds,
-            threshold,
-            budget,
-            side=side,
-            scheme=scheme,
-            model=model,
-            noise_variance=noise_variance,
-            measure=measure,
-            feasible=feasible,
-            crashes=crashes,
-            minimize=minimize,
-            confirm=confirm,
-            tolerance=tolerance,
-            initial_sites=initial_sites,
-            initial_replicates=initial_replicates,
-            refit_every=refit_every,
-            seed=seed,
-            device=device,
-            journal=journal,
-        )
+        study = Study(**settings, journal=journal)
         return drive(study, runner, progress, overlap=overlap)[0]
 
 
@@ -121,28 +103,28 @@ def drive(
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
     loop, seconds = study.loop, 0.0
-    ledger = loop.ledger
+    calls, names = loop.calls, loop.settings.outputs
     # Without a journal, stopping would throw away the calls that worked.
-    watch = None if loop.books.journal is None else OutageWatch(ledger)
+    watch = None if loop.records.journal is None else OutageWatch(loop.records)
     with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
 
         def record(outputs: Outputs) -> None:
-            told = loop.tell(_named(outputs, loop.books))
-            bar.update(len(told.ids))
-            if watch is not None and len(told.ids) and study.calls < study.budget:
-                watch.see(told.ids, told.values)
+            new = loop.tell(_named(outputs, loop.records)).entry
+            bar.update(len(new.ids))
+            if watch is not None and len(new.ids) and study.calls < study.budget:
+                watch.see(new.ids, np.array([new.values[name] for name in names if name in new.values]))
 
         def ask(n: int | None = None) -> Batch:
-            rounds, batch = ledger.rounds, loop.ask(n)
-            if before_round is not None and ledger.rounds > rounds:
+            rounds, batch = calls.rounds, loop.ask(n)
+            if before_round is not None and calls.rounds > rounds:
                 before_round(study)
             return batch
 
         while not study.done:
             batch = None if overlap else ask()
-            unproven, start = ledger.calls == len(ledger.failures), time.perf_counter()
+            unproven, start = calls.spent == loop.records.overall.failed, time.perf_counter()
             if batch is None:
-                runner.stream(_resuming(loop.books, ask), record)
+                runner.stream(_resuming(loop.records, ask), record)
             else:
                 runner.run(_trial(batch) if unproven and not runner.vectorized else batch, record)
             seconds += time.perf_counter() - start
@@ -168,13 +150,13 @@ def drive(
     return result, seconds
 
 
-def _named(outputs: Outputs, books: Books) -> dict[str, Told]:
+def _named(outputs: Outputs, records: Records) -> Told:
     """A simulator's outputs by name. A plain number serves a study of one output."""
-    limited = books.question.outputs
-    books.names.refuse_other_units(outputs.units)
-    for goal, ledger in zip(books.question.modelled, books.ledgers, strict=True):
+    limited = records.question.outputs
+    records.names.refuse_other_units(outputs.units)
+    for goal, view in zip(records.question.modelled, records.views, strict=True):
         # Once an output has been a number, anything else in its place is a failed call.
-        if (name := goal.quantity.output) in outputs.unread and ledger.calls == len(ledger.failures):
+        if (name := goal.estimand.output) in outputs.unread and records.calls.spent == view.failed:
             raise TypeError(
                 f"simulate returned {outputs.unread[name]} for {name!r}: expected one number for each call, "
                 "or NaN for a failure. Each call is one replicate, so it needs no standard error."
@@ -189,18 +171,18 @@ def _named(outputs: Outputs, books: Books) -> dict[str, Told]:
             f"simulate returned a number: it must return a dict with {', '.join(map(repr, limited))}."
         )
     columns = outputs.named or {limited[0]: outputs.values}
-    return {name: Told(outputs.ids, usable(values), outputs.causes) for name, values in columns.items()}
+    return Told(outputs.ids, {name: usable(values) for name, values in columns.items()}, outputs.causes)
 
 
-def _resuming(books: Books, ask: Callable[[int], Batch]) -> Callable[[int], Batch]:
+def _resuming(records: Records, ask: Callable[[int], Batch]) -> Callable[[int], Batch]:
     """`ask`, after the calls that an earlier run handed out and lost."""
-    lost = [call for call in books.outstanding().tolist() if call < books.given]
+    lost = [call for call in records.outstanding().tolist() if call < records.given]
 
     def resumed(n: int) -> Batch:
         if not lost:
             return ask(n)
         ids, lost[:n] = np.array(lost[:n]), []
-        return books.hand_out(ids)
+        return records.hand_out(ids)
 
     return resumed
 

@@ -1,4 +1,4 @@
-"""One quantity's model: restored from its last fit, and refitted or chosen anew when that is due."""
+"""One estimand's model: restored from its last fit, and refitted or chosen anew when that is due."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import torch
 
-from adabatch._checks import FEW_INPUTS
 from adabatch._progress import working
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.streams import Stream
@@ -15,12 +14,14 @@ from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.failures import Failures
-from adabatch.question.belief import Belief, HonestBelief
 from adabatch.question.limits import Goal
+from adabatch.question.posterior import HonestPosterior, Posterior
 from adabatch.question.regions import Level
-from adabatch.records.ledger import Ledger
+from adabatch.records.calls import Calls
 from adabatch.records.plans import Fit, State
 from adabatch.records.question import RESULT
+from adabatch.records.views import View
+from adabatch.space.dimension import are_many
 from adabatch.study.settings import Settings
 
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
@@ -35,19 +36,19 @@ _PLANNING_TOLERANCE = 0.5
 
 
 class Fitter:
-    """What it gives depends only on the ledger and the last `Fit`, so a resumed study gets the same."""
+    """What it gives depends only on the calls and the last `Fit`, so a resumed study gets the same."""
 
-    def __init__(self, settings: Settings, goal: Goal, ledger: Ledger) -> None:
-        self._settings, self._goal, self._ledger = settings, goal, ledger
-        self.key = goal.quantity.key
+    def __init__(self, settings: Settings, goal: Goal, calls: Calls, view: View) -> None:
+        self._settings, self.goal, self._calls, self._view = settings, goal, calls, view
+        self.key = goal.estimand.key
         self._held: tuple[Fit, SiteGP] | None = None
 
     def _builder(self, design: Design) -> Build:
         """Makes unfitted models to plan with. Those that will serve a single round are fitted roughly."""
 
         def build(made: Factory) -> SiteGP:
-            model = self._settings.build_model(self._goal, design, made)
-            if self._settings.scheme.refits_every_round:
+            model = self._settings.build_model(self.goal, design, made)
+            if self._settings.scheme.multi_site:
                 model.fit_tolerance = _PLANNING_TOLERANCE
             return model
 
@@ -62,18 +63,18 @@ class Fitter:
         return model
 
     def _refit_due(self, fit: Fit) -> bool:
-        settings, ledger = self._settings, self._ledger
-        if not settings.scheme.refits_every_round:
-            due = ledger.rounds - fit.rounds >= settings.refit_every
-            return due and ledger.calls >= _GROWTH_BETWEEN_FITS * fit.calls
-        growth = _GROWTH_WITH_MANY_SITES if len(ledger.design()) > _MANY_SITES else _GROWTH_BETWEEN_FITS
-        return ledger.rounds > fit.rounds and ledger.calls >= growth * fit.calls
+        settings, calls = self._settings, self._calls
+        if not settings.scheme.multi_site:
+            due = calls.rounds - fit.rounds >= settings.refit_every
+            return due and calls.spent >= _GROWTH_BETWEEN_FITS * fit.calls
+        growth = _GROWTH_WITH_MANY_SITES if len(self._view.design()) > _MANY_SITES else _GROWTH_BETWEEN_FITS
+        return calls.rounds > fit.rounds and calls.spent >= growth * fit.calls
 
     def _choice_due(self, fit: Fit, kind: str) -> bool:
         """`kind` is the outputs' `traits` now."""
         grown = (
             _GROWTH_BETWEEN_CHOICES * fit.chosen_at
-            <= self._ledger.calls
+            <= self._calls.spent
             < _LAST_CHOICE * self._settings.budget
         )
         return self._settings.model is None and (kind != fit.traits or (grown and self._refit_due(fit)))
@@ -81,10 +82,10 @@ class Fitter:
     def current(self, state: State) -> tuple[Fit, SiteGP]:
         """The model to plan with, and its fit: the state's own unless a refit was due."""
         fit = state.fits.get(self.key)
-        design, rounds, calls = self._ledger.design(), self._ledger.rounds, self._ledger.calls
+        design, rounds, calls = self._view.design(), self._calls.rounds, self._calls.spent
         build, held, self._held = self._builder(design), self._held, None
         model = held[1].set_design(design) if held and held[0] is fit else self._restored(build, fit)
-        kind = "" if self._settings.model else traits(design, self._goal.thresholds)
+        kind = "" if self._settings.model else traits(design, self.goal.thresholds)
         if model is None or (fit is not None and self._choice_due(fit, kind)):
             # A link that lost by far sits out the next contest, unless the outputs have changed in kind.
             resting = fit.lost if fit and fit.traits == kind else ()
@@ -100,13 +101,13 @@ class Fitter:
         return self._held
 
     def failures(self) -> Failures:
-        crashed = self._ledger.crashed()
-        return Failures(self._ledger.design(), crashed.points, crashed.values, self._settings.domain.to_unit)
+        crashed = self._view.crashed()
+        return Failures(self._view.design(), crashed.points, crashed.values, self._settings.domain.to_unit)
 
     def final(self, state: State) -> Fitted:
         """A model of its own, fitted to all that was told."""
-        fit, design, contest = state.fits.get(self.key), self._ledger.design(), None
-        build = partial(self._settings.build_model, self._goal, design)
+        fit, design, contest = state.fits.get(self.key), self._view.design(), None
+        build = partial(self._settings.build_model, self.goal, design)
         with working(f"Fitting {len(design):,} sites"):
             model = self._restored(build, fit)
             if model is None or self._settings.model is None:
@@ -114,38 +115,34 @@ class Fitter:
                 model = contest.winner()[1]
             else:
                 model.fit()
-            belief = self.belief(model.surrogate(), 2**16, self._settings.rng(RESULT, Stream.THRESHOLD))
+            posterior = self.posterior(model.surrogate(), 2**16, self._settings.rng(RESULT, Stream.THRESHOLD))
         draws = partial(self._settings.measure.draw, 4096, self._settings.rng(RESULT, Stream.SKETCH))
         return Fitted(
-            self._goal,
+            self.goal,
             model,
-            HonestBelief(belief.model, belief.region),
-            self._ledger.snapshot(),
+            HonestPosterior(posterior.model, posterior.region),
+            self._view.snapshot(),
             self.failures(),
+            self._settings.noise_in(self.goal, design),
             build,
             contest,
             draws,
         )
 
     @torch.no_grad()
-    def belief(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Belief:
-        """The posterior with the threshold on its scale."""
-        region, moving = self._goal.region, self._goal.moving
-        if not self._goal.limited:
-            return Belief(model, Level(model.mean(model.sites).median().item()))
+    def posterior(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Posterior:
+        """That of the column, with the threshold on its scale."""
+        region, moving = self.goal.column_region, self.goal.moving
+        if not self.goal.limited:
+            return Posterior(model, Level(model.mean(model.sites).median().item()))
         if moving is None:
-            return Belief(model, region.mapped(model.latent))
+            return Posterior(model, region.mapped(model.latent))
         sign = region.edges[0].sign
-        return Belief(model, Level(moving.estimate(model, self._settings.measure, sign, draws, rng), sign))
+        return Posterior(model, Level(moving.estimate(model, self._settings.measure, sign, draws, rng), sign))
 
 
 def _confirms(before: Fit | None, name: str, kind: str, model: SiteGP) -> bool:
     """Whether a contest's winner lets the next one wait. A trend, or idle inputs, must be put to the test."""
-    if (
-        before is None
-        or before.traits != kind
-        or model.trend_module is not None
-        or model.dimension > FEW_INPUTS
-    ):
+    if before is None or before.traits != kind or model.trend_module is not None or are_many(model.dimension):
         return False
     return name.partition("/")[0] == str(before.model).partition("/")[0]

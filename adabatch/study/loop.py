@@ -11,13 +11,14 @@ from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.design import Design
 from adabatch.outputs.profile import Kind
-from adabatch.records.books import Books
+from adabatch.records.admission import Admission
 from adabatch.records.journal import Journal, JournalError
 from adabatch.records.plans import PILOT, Plan
 from adabatch.records.question import last_stored
-from adabatch.records.told import Outputs, Told
-from adabatch.schemes.base import Timing
+from adabatch.records.store import Records
+from adabatch.records.told import Entry, Told
 from adabatch.schemes.msa import LARGEST_ROUND
+from adabatch.schemes.round import Timing
 from adabatch.study import stored
 from adabatch.study.outage import TRIAL_CALLS, nothing_succeeded
 from adabatch.study.planner import Planner
@@ -26,17 +27,17 @@ from adabatch.study.settings import Settings
 
 @default_errors
 class Loop:
-    """Opens the planner's rounds in the books, and takes checked outputs."""
+    """Opens the planner's rounds in the records, and takes checked outputs."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.books = settings, Books(settings)
+        self.settings, self.records = settings, Records(settings)
         self._timing: Timing | None = None
         self._asked_at: tuple[float, float, int] | None = None
         self._planning_seconds, self._was_told = 0.0, False
         self._rebuilt()
 
     def _rebuilt(self) -> None:
-        self.ledger, self.planner = self.books.ledger, Planner(self.settings, self.books)
+        self.calls, self.planner = self.records.calls, Planner(self.settings, self.records)
         self._stopped_by: str | None = None
         self._changed()
 
@@ -44,11 +45,11 @@ class Loop:
         for cached in ("_next_plan", "result"):
             vars(self).pop(cached, None)
 
-    def attach(self, journal: Journal, records: list[dict[str, Any]]) -> None:
+    def attach(self, journal: Journal, lines: list[dict[str, Any]]) -> None:
         """Start the journal, or resume from its records."""
         limits = before = self.settings.limits
-        if records:
-            description, before = last_stored(records)
+        if lines:
+            description, before = last_stored(lines)
             found = stored.differences(description, self.settings)
             if limits["budget"] < before["budget"]:
                 found.append(
@@ -60,22 +61,22 @@ class Loop:
                     "To change them and keep its outputs, use "
                     "Study.load(path).revise(...) or `adabatch revise`."
                 )
-        self.books.replay(journal, records)
+        self.records.replay(journal, lines)
         self._rebuilt()
-        if not records:
+        if not lines:
             journal.begin({"settings": stored.describe(self.settings), **limits})
         elif before != limits:
-            self.books.write({"type": "limits", **limits})
+            self.records.write({"type": "limits", **limits})
 
     @property
     def done(self) -> bool:
         settings = self.settings
-        if self.books.remaining <= 0:
+        if self.records.remaining <= 0:
             return True
         may_stop = (
             settings.tolerance is not None or settings.noise_free or settings.measure.listed is not None
         )
-        if not may_stop or len(self.ledger.waiting()) or not len(self.ledger.design()):
+        if not may_stop or len(self.calls.requests.waiting()) or not len(self.records.overall.design()):
             return False
         return isinstance(self._next_plan, str)
 
@@ -89,74 +90,75 @@ class Loop:
     def check_outputs(self, least: int) -> None:
         """Raise if some output has failed in every call so far, and there were at least so many."""
         self._was_told = False
-        for ledger in self.books.ledgers:
-            if ledger.calls == len(ledger.failures) >= least:
-                raise nothing_succeeded(ledger.failures)
+        for view in self.records.views:
+            if self.calls.spent == view.failed >= least:
+                raise nothing_succeeded(view.failures())
 
     def ask(self, n: int | None = None) -> Batch:
         """All that is outstanding, or else a new round; or `n` calls that were not handed out before."""
-        books, n = self.books, n and min(n, LARGEST_ROUND)
-        if books.remaining > 0:
-            books.claim()
+        records, n = self.records, n and min(n, LARGEST_ROUND)
+        if records.remaining > 0:
+            records.claim()
         while True:
-            ids, ready = books.outstanding(), books.ready(n)
-            if len(ready) >= (n or 1) or len(ids) >= books.remaining or (len(ids) and self._stopped_by):
-                return books.hand_out(ready)
+            ids, ready = records.outstanding(), records.ready(n)
+            if len(ready) >= (n or 1) or len(ids) >= records.remaining or (len(ids) and self._stopped_by):
+                return records.hand_out(ready)
             if self._was_told:
                 self.check_outputs(TRIAL_CALLS if len(ids) else 1)
             plan = self._next_plan if n is None else self.planner.plan(self._timing, n - len(ready))
             if isinstance(plan, str):
                 # The calls in flight may yet change the verdict, so it is asked again once they are in.
-                self._stopped_by = plan if self.ledger.rounds else None
-                return books.hand_out(ready)
-            books.open(plan, held=n is not None)
+                self._stopped_by = plan if self.calls.rounds else None
+                return records.hand_out(ready)
+            records.open(plan, held=n is not None)
             self._stopped_by = None
             self._changed()
             self._asked_at = (
                 None
                 if plan.stage == PILOT
-                else (time.perf_counter(), self._planning_seconds, self.ledger.calls)
+                else (time.perf_counter(), self._planning_seconds, self.calls.spent)
             )
 
-    def tell(self, outputs: Outputs) -> Told:
-        """Keep what is new of checked outputs, and return that."""
-        if new := self.books.tell(outputs):
+    def tell(self, told: Told) -> Admission:
+        """Keep what is new of checked outputs."""
+        if (admission := self.records.admit(told)).entry:
+            self.records.keep(admission.entry)
             self._was_told = True
             self._changed()
             if self._asked_at is not None:
                 start, overhead, calls = self._asked_at
-                self._timing = Timing(self.ledger.calls - calls, time.perf_counter() - start, overhead)
-            if self.books.remaining <= 0:
-                self.books.close()
-        return new
+                self._timing = Timing(self.calls.spent - calls, time.perf_counter() - start, overhead)
+            if self.records.remaining <= 0:
+                self.records.close()
+        return admission
 
-    def correct(self, outputs: Outputs) -> None:
-        self.books.correct(outputs)
+    def correct(self, corrections: Entry) -> None:
+        self.records.keep(None, corrections)
         self._rebuilt()
 
     def revise(self, settings: Settings) -> None:
-        if settings.seed != self.settings.seed or settings.budget < self.ledger.calls:
+        if settings.seed != self.settings.seed or settings.budget < self.calls.spent:
             raise ValueError(
-                f"revise keeps the seed, and needs a budget of the {self.ledger.calls:,} calls spent."
+                f"revise keeps the seed, and needs a budget of the {self.calls.spent:,} calls spent."
             )
-        self.books.revise(settings, stored.describe(settings))
+        self.records.revise(settings, stored.describe(settings))
         self.settings = settings
         self._rebuilt()
 
     @cached_property
     def result(self) -> Result:
-        for goal, ledger in zip(self.settings.modelled, self.books.ledgers, strict=True):
-            if not len(ledger.design()) and (self.settings.domain.freedom or not ledger.calls):
+        for goal, view in zip(self.settings.modelled, self.records.views, strict=True):
+            if not len(view.design()) and (self.settings.domain.freedom or not self.calls.spent):
                 raise (
-                    nothing_succeeded(ledger.failures)
-                    if ledger.failures
+                    nothing_succeeded(view.failures())
+                    if view.failed
                     else ValueError("No output has been told yet.")
                 )
-            for edge in goal.region.edges:
-                _warn_of_plateau(ledger.design(), edge.threshold)
-        early = self.books.remaining > 0 and self.done
+            for edge in goal.column_region.edges:
+                _warn_of_plateau(view.design(), edge.threshold)
+        early = self.records.remaining > 0 and self.done
         return self.planner.result(
-            "budget" if self.books.remaining <= 0 else str(self._next_plan) if early else None
+            "budget" if self.records.remaining <= 0 else str(self._next_plan) if early else None
         )
 
 

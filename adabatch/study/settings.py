@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from adabatch._device import like, parse_device, to_numpy
 from adabatch.design import Design
 from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
+from adabatch.models.likelihoods.presence import Presence, noise_presence
 from adabatch.models.selection.contest import MODELS, Factory
-from adabatch.outputs.profile import Kind
 from adabatch.question.limits import Goal
-from adabatch.records.question import Question, setting
+from adabatch.records.question import INITIAL, Question, setting
 from adabatch.space.cube import Layout
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure, parse_measure
@@ -28,6 +28,7 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
     for name in ("FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA", "cIMSPE", "MSA")
 }
 _LARGEST_PILOT = 2**26
+_NOISE_TRIALS = 1024
 
 
 def _parse_scheme(scheme: Any, name: str) -> schemes.Scheme:
@@ -66,7 +67,7 @@ class Settings(Question):
             return
         sites, replicates = self.initial_design()
         name = type(self.scheme).__name__
-        if self.cost and not self.scheme.aims:
+        if self.cost and not self.scheme.multi_site:
             raise ValueError(
                 f"scheme {name} maps the whole set, and cannot aim at a cost to minimize: use MSA."
             )
@@ -86,9 +87,7 @@ class Settings(Question):
                 f"scheme {name} would pass the limit of {MAX_SITES:,} sites with a "
                 f"budget of {self.budget:,}. Give each site more replicates, or use MSA."
             )
-        if (
-            edges := sum(len(goal.region.edges) for goal in self.goals)
-        ) > 1 and not self.scheme.plans_jointly:
+        if (edges := sum(len(goal.region.edges) for goal in self.goals)) > 1 and not self.scheme.multi_site:
             raise ValueError(f"scheme {name} plans for one limit, but there are {edges}: use MSA.")
         if isinstance(self.noise_variance, dict) and (odd := self.noise_variance.keys() - set(self.outputs)):
             raise ValueError(f"noise_variance names {odd.pop()!r}, which is not an output with a limit.")
@@ -101,30 +100,31 @@ class Settings(Question):
     def noise_of(self, goal: Goal) -> NoiseVariance:
         """The known variance of what a limit's model is fitted to."""
         noise = self.noise_variance
-        noise = noise.get(goal.quantity.output) if isinstance(noise, dict) else noise
-        return noise if goal.quantity.plain else None
+        noise = noise.get(goal.estimand.output) if isinstance(noise, dict) else noise
+        return noise if goal.estimand.plain else None
 
-    @property
+    def noise_in(self, goal: Goal, design: Design) -> Presence:
+        return noise_presence(self.noise_of(goal), torch.as_tensor(design.sites, device=self.device), design)
+
+    @cached_property
     def noise_free(self) -> bool:
-        """Whether the user says so."""
-        return all(self.noise_of(goal) == 0 for goal in self.modelled)
+        """Whether the user says so, which is all that is known before any call."""
+        known = list(map(self.noise_of, self.modelled))
+        draws = self.measure.draw(_NOISE_TRIALS, self.rng(INITIAL)) if any(map(callable, known)) else ()
+        points = torch.as_tensor(draws, device=self.device)
+        return all(noise_presence(noise, points).exact for noise in known)
 
     def is_noise_free(self, designs: Iterable[Design]) -> bool:
-        """By the user's word or, for a scheme that adapts, by the replicates."""
-        shown = (design.profile.kind is Kind.NOISE_FREE for design in designs)
-        return self.noise_free or (self.scheme.adapts_to_noise and all(shown))
+        """By the user's word or, for a scheme that adapts, by the design of each modelled goal."""
+        shown = (self.noise_in(*pair).exact for pair in zip(self.modelled, designs, strict=True))
+        return self.noise_free or (self.scheme.multi_site and all(shown))
 
     def initial_design(self) -> tuple[int, int]:
         """Its sites and replicates. What the user left open shrinks to fit a third of the budget."""
         share = max(self.budget // 3, min(self.budget, 2))
         sites = self.initial_sites or self.scheme.initial_sites(self.domain.freedom, self.budget)
         # Under a tolerance the budget is only a cap, and draws from laws say little of their tails.
-        if (
-            self.tolerance
-            and not self.initial_sites
-            and self.scheme.adapts_to_noise
-            and any(self.measure.laws)
-        ):
+        if self.tolerance and not self.initial_sites and self.scheme.multi_site and any(self.measure.laws):
             sites = max(sites // 2, 1)
         # Two replicates tell noise from signal, so sites give way before the second one does.
         least = 2 if share >= 8 and not self.initial_sites else 1
@@ -146,7 +146,7 @@ class Settings(Question):
                 threshold=(
                     goal.thresholds
                     if len(goal.region.edges) > 1 or goal.thresholds is None
-                    else goal.region.edges[0].threshold
+                    else goal.thresholds.low
                 ),
             )
         model = factory(

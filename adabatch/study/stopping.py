@@ -7,9 +7,10 @@ import numpy as np
 from adabatch.design import Design
 from adabatch.outputs.profile import Kind
 from adabatch.question.unseen import unseen_mass
-from adabatch.records.books import Books
-from adabatch.schemes.base import Round
+from adabatch.records.store import Records
+from adabatch.schemes.misclassification import MisclassificationWeights
 from adabatch.schemes.msa import POOL
+from adabatch.schemes.round import Round
 from adabatch.study.settings import Settings
 
 # The initial fit can be sure of a wrong answer, so a tolerance is trusted only after this much growth.
@@ -19,23 +20,23 @@ _GROWTH_BEFORE_STOPPING = 1.5
 class Tolerance:
     """Stops once `error`, which is the figure that a result would give, is below the tolerance."""
 
-    def __init__(self, settings: Settings, books: Books, error: Callable[[], float]) -> None:
-        self._settings, self._books, self._error = settings, books, error
+    def __init__(self, settings: Settings, records: Records, error: Callable[[], float]) -> None:
+        self._settings, self._records, self._error = settings, records, error
 
     def met(self, step: Round) -> bool:
         settings, tolerance = self._settings, self._settings.tolerance
         sites, replicates = settings.initial_design()
         initial = sites if step.outputs is Kind.NOISE_FREE else sites * replicates
-        if tolerance is None or self._books.ledger.calls < _GROWTH_BEFORE_STOPPING * initial:
+        if tolerance is None or self._records.calls.spent < _GROWTH_BEFORE_STOPPING * initial:
             return False
         trusted = step.joint.trusted_sites(step.dimension)
-        informative = min(_informative_sites(part.design()) for part in self._books.ledgers)
+        informative = min(_informative_sites(part.design()) for part in self._records.views)
         if informative < min(trusted, settings.domain.size / 4):
             return False
-        if settings.scheme.adapts_to_noise and unseen_mass(step.joint, settings.measure) > tolerance:
+        if settings.scheme.multi_site and unseen_mass(step.joint, settings.measure) > tolerance:
             return False
         # A rough sum spares most rounds the full one.
-        rough = step.doubts(POOL).error
+        rough = MisclassificationWeights.of(step, POOL).error
         return rough <= tolerance and self._error() < tolerance
 
 

@@ -2,23 +2,26 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from adabatch._checks import Array, IntArray, choice, real_array, whole
 from adabatch._frames import aligned, labelled_columns, units_of
-from adabatch._warnings import default_errors
+from adabatch._text import counted
+from adabatch._warnings import default_errors, warn
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.question.limits import Above, Below, Goal, Limit
+from adabatch.question.regions import SIGNS, Region
 from adabatch.records import intake
-from adabatch.records.books import read_records
 from adabatch.records.journal import Journal
-from adabatch.records.question import last_stored
-from adabatch.records.told import Outputs, Told
+from adabatch.records.question import keywords_among, last_stored
+from adabatch.records.store import read_records
+from adabatch.records.told import Entry, Rows, Told
 from adabatch.schemes.base import Scheme
 from adabatch.study import stored
 from adabatch.study.loop import Loop
@@ -30,7 +33,6 @@ class _Unnamed(str):
 
 
 AUTO = _Unnamed("auto")
-_FEW_CALLS = 2000
 
 
 @default_errors
@@ -96,19 +98,10 @@ class Study:
             seed: Of all randomness.
             device: `"cpu"`, `"cuda"`, `"cuda:1"` and so on, or `"auto"`.
         """
-        given = {"bounds": bounds, "threshold": threshold, "budget": budget, "side": side}
-        given |= {"measure": measure, "feasible": feasible, "crashes": crashes, "tolerance": tolerance}
-        given |= {
-            "scheme": scheme,
-            "model": model,
-            "noise_variance": noise_variance,
-            "refit_every": refit_every,
-        }
-        given |= {"initial_sites": initial_sites, "initial_replicates": initial_replicates}
-        given |= {"minimize": minimize, "confirm": confirm, "seed": seed, "device": device}
+        given = keywords_among(locals())
         book = None if journal is None else Journal(journal)
         self._open(given, book, list(book.read()) if book and book.path.exists() else [])
-        if book is not None and self.loop.books.remaining > 0:
+        if book is not None and self.loop.records.remaining > 0:
             book.claim()
 
     def _open(self, given: dict[str, Any], book: Journal | None, records: list[dict[str, Any]]) -> None:
@@ -117,7 +110,6 @@ class Study:
         if records and (text := last_stored(records)[0].get("feasible")) == given["feasible"]:
             given |= stored.restore({"feasible": text}, {})
         self._given, self.loop = given, Loop(Settings.parse(given))
-        self._kept: tuple[int, IntArray, dict[str, Array]] | None = None
         if book is not None:
             self.loop.attach(book, records)
 
@@ -138,7 +130,7 @@ class Study:
     @property
     def calls(self) -> int:
         """The calls told so far."""
-        return self.loop.ledger.calls
+        return self.loop.calls.spent
 
     @property
     def budget(self) -> int:
@@ -172,49 +164,43 @@ class Study:
             ids: `n` ids from `ask`. A call told twice then counts once, with its first output; but an
                 output replaces a failure.
         """
-        domain, ledger = self.loop.settings.domain, self.loop.ledger
+        domain, where = self.loop.settings.domain, intake.in_arguments
         points = None if rows is None and ids is not None else domain.points(rows, "rows", mind_choices=True)
         if ids is not None:
-            calls, columns = self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows)
-            for told in intake.by_id(calls, points, columns, ledger, domain, intake.in_arguments):
-                self._mind_repeats(told, self.loop.tell(told))
+            ids, values = self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows)
+            self._tell(Told(ids, values, points=intake.run_at(ids, points, self.loop.calls, domain, where)))
         elif points is not None:
-            columns = self._columns(outputs, rows, len(points))
-            own = {
-                name: intake.checked_rows(points, y, None, None, domain, intake.in_arguments)
-                for name, y in columns.items()
-            }
-            self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
+            values = {name: intake.usable(y) for name, y in self._columns(outputs, rows, len(points)).items()}
+            self._tell(Told.without_ids(Rows.single(intake.checked_points(points, domain, where), values)))
 
-    def _mind_repeats(self, told: Outputs, kept: Told) -> None:
-        """Warn once of an output that is passed over, as its id has another."""
-        ids, books, once = next(iter(told.values())).ids, self.loop.books, self.loop.settings.domain.warn_once
-        if len(ids) == len(kept.ids) or "repeats" in once.topics:
-            return
-        # Gathering every output takes long, so a large study does it only as it grows.
-        if self._kept is None or not max(_FEW_CALLS, self._kept[0]) <= self.calls < 1.1 * self._kept[0]:
-            before, values = books.outputs()
-            # Negative ids count from the end of these arrays, so they stay valid for this copy.
-            self._kept = self.calls, np.sort(before), values
-        _, known, values = self._kept
-        checked = (known[np.searchsorted(known, ids).clip(max=len(known) - 1)] == ids) & ~np.isin(
-            ids, kept.ids
-        )
-        for name in told.keys() & values.keys():
-            new, old = told[name].values[checked], values[name][ids[checked]]
-            if (other := np.isfinite(new) & ~np.isclose(new, old, rtol=1e-6, atol=0)).any():
-                once(
-                    "repeats",
-                    f"id {ids[checked][other][0]} was told before with another output, which is kept. "
-                    "To replace it, use study.correct.",
-                )
+    def _tell(self, told: Told) -> None:
+        """Keep what is new, and say what is not, but for an id that comes again with the same output."""
+        admission = self.loop.tell(told)
+        if len(admission.differing):
+            self.loop.settings.domain.warn_once(
+                "repeats",
+                f"id {admission.differing[0]} was told before with another output, which is kept. "
+                "To replace it, use study.correct.",
+            )
+        if same := admission.entry.same:
+            warn(f"Skipped {counted(len(same), 'row')}, as told before without ids. Each call counts once.")
+        if admission.repeated:
+            warn(
+                f"Skipped {counted(admission.repeated, 'row')}, as told before the journal was reopened. New "
+                "calls with the same outputs need their ids from ask."
+            )
+        if admission.alike:
+            warn(
+                f"Kept {counted(admission.alike, 'row')} though the same was told before, as chance could "
+                "explain that. If they are the same calls, withdraw them with study.correct."
+            )
 
     def _columns(self, outputs: Any, rows: Any, n: int) -> dict[str, Array]:
         settings = self.loop.settings
         named = outputs if isinstance(outputs, Mapping) else {settings.outputs[0]: outputs}
         if isinstance(outputs, list | tuple):
             named = labelled_columns(outputs) or named
-        self.loop.books.names.refuse_other_units({name: units_of(y) for name, y in named.items()})
+        self.loop.records.names.refuse_other_units({name: units_of(y) for name, y in named.items()})
         return intake.output_columns(outputs, rows, n, settings.outputs, settings.domain.names)
 
     def _by_id(
@@ -223,7 +209,8 @@ class Study:
         n = np.size(real_array(ids, "ids")) if points is None else len(points)
         columns, domain = self._columns(outputs, rows, n), self.loop.settings.domain
         ids = intake.column(ids, n, "ids")
-        return intake.checked_ids(ids, points, self.loop.ledger, domain, intake.in_arguments), columns
+        ids = intake.checked_ids(ids, points, self.loop.calls, domain, intake.in_arguments)
+        return ids, {name: intake.usable(values) for name, values in columns.items()}
 
     def tell_summaries(self, sites: Any, means: Any, counts: Any, sds: Any) -> None:
         """Report `k x d` sites by their outputs' means, counts and sample standard deviations."""
@@ -233,27 +220,22 @@ class Study:
         mean, sd = (self._columns(values, sites, len(points)) for values in (means, sds))
         if mean.keys() != sd.keys():
             raise ValueError("means and sds must name the same outputs.")
-        own = {
-            name: intake.checked_rows(points, mean[name], count, sd[name], domain, intake.in_arguments)
-            for name in mean
-        }
-        self.loop.tell({name: Told.without_ids(part) for name, part in own.items()})
+        points = intake.checked_points(points, domain, intake.in_arguments)
+        self._tell(Told.without_ids(intake.checked_summaries(points, mean, count, sd, intake.in_arguments)))
 
     def correct(self, ids: Any, outputs: Any) -> None:
         """Replace the outputs of these ids. `None` withdraws one; its call still counts.
 
         Rows that were told without ids have the ids -1, -2 and so on, in the order in which they were told.
         """
-        calls, columns = self._by_id(ids, None, outputs, ids)
-        self.loop.correct({name: Told(calls, intake.usable(values)) for name, values in columns.items()})
-        self._kept = None
+        self.loop.correct(Entry(*self._by_id(ids, None, outputs, ids)))
 
     def revise(self, **changes: Any) -> None:
         """Change any setting but the seed, and keep every output. The bounds must hold all points so far."""
         if unknown := changes.keys() - self._given.keys():
             raise TypeError(f"revise has no setting {unknown.pop()!r}: choose from {', '.join(self._given)}.")
         # A limit brings its own side.
-        own_side = isinstance(changes.get("threshold"), Limit | Mapping | list)
+        own_side = isinstance(changes.get("threshold"), Limit | Region | Mapping | list | tuple)
         given = self._given | ({"side": "above"} if own_side else {}) | changes
         if not own_side and isinstance(before := self.loop.settings.threshold, list | dict):
             given |= _moved_limit(self.loop.settings.asked, before, changes)
@@ -266,7 +248,7 @@ class Study:
 
     def close(self) -> None:
         """Sync the journal, and let another process write to it."""
-        self.loop.books.close()
+        self.loop.records.close()
 
     def __enter__(self) -> Self:
         return self
@@ -283,10 +265,22 @@ def _moved_limit(goals: tuple[Goal, ...], limits: Any, changes: dict[str, Any]) 
         raise ValueError(
             "This study has several limits, so give them all: threshold={name: Below(...), ...}."
         )
-    old = (limits[goals[0].quantity.output] if isinstance(limits, dict) else limits)[0]
+    old = (limits[goals[0].estimand.output] if isinstance(limits, dict) else limits)[0]
+    if isinstance(old, Region):
+        # A region has no one value or side, so a number takes its place.
+        if "threshold" not in changes:
+            raise ValueError(
+                f"This study's limit is the region {old!r}, which has no side: give a threshold."
+            )
+        old = Above(0)
     side = choice(changes.get("side", "above" if old.sign > 0 else "below"), "side", ("above", "below"))
-    new = (Above if side == "above" else Below)(changes.get("threshold", old.value), old.probability)
+    if (kind := type(old)).sign != SIGNS[side]:
+        if kind not in (Above, Below):
+            raise ValueError(f"This study's limit is {old!r}, which has its own side: give a whole limit.")
+        kind = Above if side == "above" else Below
+    value = changes.get("threshold", old.value)
+    new = replace(old, value=value) if kind is type(old) else kind(value, old.probability)
     return {
-        "threshold": {goals[0].quantity.output: new} if isinstance(limits, dict) else new,
+        "threshold": {goals[0].estimand.output: new} if isinstance(limits, dict) else new,
         "side": "above",
     }

@@ -65,7 +65,7 @@ def test_a_simulator_that_changes_over_time(change, words):
     rng, study = np.random.default_rng(3), Study(SQUARE, 0.8, 600, model="gp")
     while not study.done:
         batch = study.ask()
-        shift = {"none": 0, "days": 0.2 * (-1) ** (study.loop.ledger.rounds // 1), "drift": batch.ids / 1500}[
+        shift = {"none": 0, "days": 0.2 * (-1) ** (study.loop.calls.rounds // 1), "drift": batch.ids / 1500}[
             change
         ]
         study.tell(None, noisy(batch.rows, rng) + shift, ids=batch.ids)

@@ -143,6 +143,14 @@ def test_without_noise_one_call_confirms():
     assert "Confirmed by 1 fresh call" in str(result)
 
 
+def test_a_noise_function_that_gives_zero_is_no_noise():
+    told = (0, lambda x: 0 * x[:, 0])
+    number, function = (seek(lambda a, b: a * b, 40, threshold=0.25, noise_variance=noise) for noise in told)
+    assert function.design.counts.tolist() == number.design.counts.tolist()
+    assert function.best() == number.best()
+    assert function.best().confirmed
+
+
 def test_in_many_inputs_the_pick_is_searched_for():
     def cost(x):
         return sum(column**2 for column in x.values())

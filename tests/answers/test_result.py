@@ -35,7 +35,7 @@ def draws(result):
     at = Marginals.of(belief.model, Thresholds.of(belief.region), x, mean, covariance.diagonal().sqrt())
     scores, weights = np.polynomial.hermite_e.hermegauss(5)
     scores, values = rng.choice(scores, (4000, 1), p=weights / weights.sum()), mean.numpy()
-    for term in belief.doubt.terms:
+    for term in belief.error_model.terms:
         if term.name in ("detail", "misses"):
             scaled = belief.model.scaled(x) / term.length
             shape = torch.exp(-0.5 * torch.cdist(scaled, scaled) ** 2)
@@ -231,7 +231,7 @@ def test_left_out_sites_show_a_contour_that_leans_one_way():
     for y in (x.sum(axis=1) - 1.9, (x.sum(axis=1) > 2) + 0.02 * x[:, 0] - 0.15):
         study = adabatch.Study([(0, 1)] * 4, 0, 200, model="gp")
         study.tell(x, y + 0.01 * np.random.default_rng(1).normal(size=200))
-        sizes.append(study.result().parts[0].belief.doubt.terms[1].size)
+        sizes.append(study.result().parts[0].belief.error_model.terms[1].size)
     assert sizes[1] > max(0.5, 1.3 * sizes[0])
     # The true volume is 0.5, so the error is the estimate's excess.
     assert study.result().expected_error() > 0.5 * (study.result().volume().estimate - 0.5) > 0.05

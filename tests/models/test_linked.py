@@ -17,7 +17,7 @@ from adabatch.design import Design
 from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
 from adabatch.models.likelihoods.quasi import Integrated
 from adabatch.models.likelihoods.variance_law import VarianceLaw
-from adabatch.models.priors.links import LINKS, Link
+from adabatch.models.priors.links import BY_CODE, LINKS, Link
 from adabatch.models.selection.race import Trial, improve
 from adabatch.outputs.profile import Kind
 
@@ -219,3 +219,12 @@ def test_rivals_in_a_batch_get_what_each_gets_alone():
         (alone,) = improve([trial], vector, unit, family, 3, 0.3, -np.inf)
         assert together.evidence == pytest.approx(alone.evidence, abs=0.02)
         assert together.values == pytest.approx(alone.values, abs=1e-6)
+
+
+def test_a_stored_fit_knows_its_link_by_a_code_that_never_changes():
+    released = (
+        "identity log log_floor log_ceiling softplus softplus_ceiling hinge hinge_ceiling logistic sinh rough"
+    )
+    names = [*released.split(), "probit", "probit_floor", "probit_ceiling"]
+    assert [BY_CODE[code] for code in range(len(names))] == names
+    assert len(BY_CODE) == len(LINKS)

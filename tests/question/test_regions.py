@@ -71,7 +71,7 @@ def test_a_journal_with_a_fit_for_each_limit_resumes_with_one_for_each_quantity(
     path = shutil.copy(SAMPLES / "journal-v2-band.jsonl", tmp_path / "j")
     study, rng = Study.load(path), np.random.default_rng(0)
     assert (study.calls, len(study.ask())) == (53, 8)
-    models = [fit.model.partition("/")[0] for fit in study.loop.books.state.fits.values()]
+    models = [fit.model.partition("/")[0] for fit in study.loop.records.state.fits.values()]
     assert sorted(model.startswith("probit") for model in models) == [False, True]
     while not study.done:
         x = (batch := study.ask()).rows[:, 0]

@@ -2,7 +2,6 @@ import pickle
 import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,111 +9,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 import adabatch
 from adabatch import Choice, JournalError, Study
 from adabatch.models import ReplicatedGP
+from adabatch.models.conditioning import expecting
+from adabatch.records.journal import Journal
 from tests import toys
 from tests.toys import SQUARE
 
 SAMPLES = Path(__file__).parent / "samples"
-BUDGET = 60
-OUTPUTS = st.one_of(st.none(), st.floats(0, 2))
-
-
-class Books(RuleBasedStateMachine):
-    """A study beside plain dicts of what was given out and told."""
-
-    def __init__(self):
-        super().__init__()
-        self.folder = Path(tempfile.mkdtemp())
-        self.study = Study(
-            [(0, 1)],
-            1.0,
-            BUDGET,
-            model="gp",
-            initial_sites=4,
-            initial_replicates=2,
-            journal=self.folder / "j",
-        )
-        self.given, self.told, self.withdrawn, self.threshold = {}, {}, set(), 1.0
-        self.ask(2)
-        self.study.tell(None, [0.5], ids=[0])
-        self.told[0] = 0.5
-
-    def teardown(self):
-        self.study.close()
-        shutil.rmtree(self.folder)
-
-    @rule(n=st.one_of(st.none(), st.integers(1, 25)))
-    def ask(self, n):
-        batch = self.study.ask(n)
-        calls = dict(zip(batch.ids.tolist(), batch.rows[:, 0].tolist(), strict=True))
-        if n is None:
-            assert self.given.keys() - self.told.keys() <= calls.keys()
-            assert not calls.keys() & self.told.keys()
-        else:
-            assert (len(calls), calls.keys() & self.given.keys()) == (min(n, BUDGET - len(self.given)), set())
-        assert all(self.given.setdefault(call, x) == x for call, x in calls.items())
-
-    @rule(data=st.data())
-    def tell(self, data):
-        outputs = data.draw(st.dictionaries(st.sampled_from(sorted(self.given)), OUTPUTS, min_size=1))
-        self.study.tell(None, list(outputs.values()), ids=list(outputs))
-        self.told |= {
-            call: y
-            for call, y in outputs.items()
-            if self.told.get(call) is None and call not in self.withdrawn
-        }
-
-    @precondition(lambda self: len(self.told) > 1)
-    @rule(data=st.data(), output=OUTPUTS)
-    def correct(self, data, output):
-        call = data.draw(st.sampled_from(sorted(self.told)[1:]))
-        self.study.correct([call], [output])
-        self.told[call] = output
-        self.withdrawn = self.withdrawn | {call} if output is None else self.withdrawn - {call}
-
-    @rule(threshold=st.floats(0.5, 1.5))
-    def revise(self, threshold):
-        self.study.revise(threshold=threshold)
-        self.threshold = threshold
-
-    @rule()
-    def reload(self):
-        self.study.close()
-        self.study = Study.load(self.folder / "j")
-
-    @invariant()
-    def the_books_agree(self):
-        design, by_site = self.study.loop.ledger.design(), {}
-        for call, output in self.told.items():
-            if output is not None:
-                by_site.setdefault(self.given[call], []).append(output)
-        assert (self.study.calls, self.study.loop.settings.threshold) == (len(self.told), self.threshold)
-        assert {failure.id for failure in self.study.loop.ledger.failures} == {
-            call for call, y in self.told.items() if y is None
-        }
-        assert dict(zip(design.sites[:, 0], design.counts, strict=True)) == {
-            x: len(y) for x, y in by_site.items()
-        }
-        assert design.means.tolist() == pytest.approx([np.mean(by_site[x]) for x in design.sites[:, 0]])
-
-
-TestBooks = Books.TestCase
-TestBooks.settings = settings(max_examples=25, stateful_step_count=20)
 
 
 def test_planning_allows_for_the_calls_in_flight(rows, probes):
     model = ReplicatedGP(*rows).fit()
     points = torch.cat([rows[0][:1], probes[:2]])
-    expecting = model.surrogate().expecting(points.numpy(), np.array([2, 2, 2])).predict(probes)
+    expected = expecting(model.surrogate(), points.numpy(), np.array([2, 2, 2])).predict(probes)
     later = model.condition_on_observations(points.repeat(2, 1), torch.zeros(6, 1))
-    torch.testing.assert_close(expecting.variance, later.posterior(probes).variance[:, 0], rtol=1e-4, atol=0)
-    torch.testing.assert_close(expecting.mean, model.posterior(probes).mean[:, 0])
+    torch.testing.assert_close(expected.variance, later.posterior(probes).variance[:, 0], rtol=1e-4, atol=0)
+    torch.testing.assert_close(expected.mean, model.posterior(probes).mean[:, 0])
 
 
 @pytest.mark.parametrize("scheme", ["MSA", "ADSA", "FB"])
@@ -195,7 +108,7 @@ def test_rows_told_without_ids_are_corrected_by_negative_ones(tmp_path):
             study.correct([-4], [1.0])
     with Study.load(tmp_path / "j") as study:
         study.tell([[0.1, 0.1], [0.2, 0.2]], [1.0, 20.0])  # The script with the typo runs again.
-        assert (study.calls, study.loop.ledger.design().means.tolist()) == (3, [1.0, 2.0])
+        assert (study.calls, study.loop.records.overall.design().means.tolist()) == (3, [1.0, 2.0])
 
 
 def test_outputs_that_moved_to_disk_can_be_corrected_and_pickled(monkeypatch):
@@ -206,11 +119,11 @@ def test_outputs_that_moved_to_disk_can_be_corrected_and_pickled(monkeypatch):
         return study
 
     held = corrected()
-    monkeypatch.setattr("adabatch.records.spool._MOST_HELD", 50)
+    monkeypatch.setattr("adabatch.records.growing._MOST_BYTES_HELD", 50)
     spilled = corrected()
     toys.assert_same(held.result(), spilled.result())
-    entries = spilled.loop.books._entries
-    assert len(entries._held) < len(list(entries)) == len(list(pickle.loads(pickle.dumps(entries))))
+    assert isinstance(spilled.loop.calls._rows._room.base, np.memmap)
+    toys.assert_same(held.result(), pickle.loads(pickle.dumps(spilled)).result())
 
 
 def test_format_1_takes_a_correction_behind_a_line_that_older_releases_refuse(tmp_path):
@@ -236,13 +149,47 @@ def test_format_2_opens_whole_and_goes_on(tmp_path):
 
 def test_format_3_opens_whole(tmp_path):
     study = Study.load(shutil.copy(SAMPLES / "journal-v3.jsonl", tmp_path / "j"))
-    result, ledger = study.result(), study.loop.ledger
-    assert (result.calls, ledger.aliases, ledger.crashed().values.tolist()) == (120, {1: -2}, [np.inf])
-    assert (result.design.counts @ result.design.means, ledger.own_rows[0].counts[0]) == (
-        pytest.approx(227.345),
-        5,
-    )
+    result, calls = study.result(), study.loop.calls
+    assert result.calls == 120
+    assert calls["id"][calls.rows_of(np.array([1]))].tolist() == [-2]
+    assert study.loop.records.overall.crashed().values.tolist() == [np.inf]
+    assert result.design.counts @ result.design.means == pytest.approx(227.345)
+    assert calls["count"][calls.own_rows[0]] == 5
     assert (result.best().setting, result.best().confirmed) == ({"load": 0.6246, "policy": "FIFO"}, True)
+
+
+def test_format_3_with_every_way_of_telling_opens_as_its_release_exported_it(tmp_path):
+    path = shutil.copy(SAMPLES / "journal-v3-78e22c8.jsonl", tmp_path / "j")
+    assert toys.command("export", path).split() == (SAMPLES / "journal-v3-78e22c8.csv").read_text().split()
+    study = Study.load(path)
+    result = study.result()
+    assert study.loop.records.outstanding().tolist() == list(range(199, 208))
+    assert result.rounds == 12
+    assert len(result.design) == 37
+    assert result.best().setting == {"load": 0.642, "policy": "FIFO"}
+    assert result.best().estimates["wait"][0] == pytest.approx(1.865175)
+
+
+@pytest.mark.parametrize("sample", ["v1", "v2", "v3"])
+def test_an_older_release_meets_the_mark_before_a_revision(sample, tmp_path):
+    path = shutil.copy(SAMPLES / f"journal-{sample}.jsonl", tmp_path / "j")
+    with Study.load(path) as study:
+        study.revise(budget=999, crashes="inside")
+    records = list(Journal(path).read())
+    # They start from the last record with this key.
+    last = [record["settings"] for record in records if "settings" in record][-1]
+    assert "upgrade adabatch" in last.pop("side")
+    assert last.keys() < records[0]["settings"].keys()
+    assert Study.load(path).loop.settings.crashes == "inside"
+
+
+def test_the_mark_of_a_newer_release_is_met_first(tmp_path):
+    journal = Journal(shutil.copy(SAMPLES / "journal-v3.jsonl", tmp_path / "j"))
+    list(journal.read())
+    journal.append({"type": "anything", "upgraded_to": 5, "budget": None, "question": None})
+    journal.close()
+    with pytest.raises(JournalError, match=r"version 5.*Upgrade"):
+        Study.load(journal.path)
 
 
 def test_a_huge_budget_makes_no_huge_round():

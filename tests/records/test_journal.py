@@ -167,7 +167,7 @@ def test_other_settings_are_refused(path, finished, keywords, message):
     ("content", "message"),
     [
         (b"my notes", "not an adabatch journal"),
-        (b'{"format":"adabatch-journal","format_version":4}\n', "version 4"),
+        (b'{"format":"adabatch-journal","format_version":5}\n', "version 5"),
     ],
 )
 def test_other_files_are_left_alone(path, content, message):

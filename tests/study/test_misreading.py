@@ -88,7 +88,7 @@ def test_rounded_rows_with_ids_stay_at_their_sites(rounded):
     study = Study({"dose": Real(1e-7, 1, log=True), "load": (-5, 5)}, 0.5, 300)
     batch = study.ask()
     study.tell(rounded(batch.rows), np.ones(len(batch)), ids=batch.ids)
-    assert study.loop.ledger.design().sites.tolist() == batch.sites.tolist()
+    assert study.loop.records.overall.design().sites.tolist() == batch.sites.tolist()
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e9])
@@ -96,7 +96,7 @@ def test_rounded_rows_without_ids_answer_their_calls_at_any_scale(scale):
     study = Study([(scale, 2 * scale)], 0.5, 300)
     batch = study.ask()
     study.tell([[float(f"{x:.2e}")] for x in batch.rows[:, 0]], np.ones(len(batch)))
-    assert len(study.loop.ledger.waiting()) == 0
+    assert len(study.loop.calls.requests.waiting()) == 0
 
 
 def test_an_outputs_unit_may_not_change():
@@ -253,7 +253,7 @@ def test_no_round_is_too_large_to_read_back(scheme, tmp_path):
             study.tell(sites := toys.GRID[::50], toys.bowl(sites))
         batch = study.ask(10**9)
     assert (len(batch), len(batch.sites) <= 2000) == (2**20, True)
-    assert Study.load(tmp_path / "j").loop.ledger.asked == 2**20
+    assert Study.load(tmp_path / "j").loop.calls.asked == 2**20
 
 
 def test_numpy_may_raise_on_every_fault_and_the_simulator_sees_that():
@@ -276,7 +276,7 @@ def test_limits_are_named():
         Study([Choice(range(10**8))], 1, 60)
     study = Study(AB, 1, 60)
     study.tell([[0, 0]], [1e200])
-    assert "1e150" in study.loop.ledger.failures[0].cause
+    assert "1e150" in study.loop.records.overall.failures()[0].cause
 
 
 def test_numbers_far_from_zero_keep_their_digits():

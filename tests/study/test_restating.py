@@ -1,6 +1,5 @@
-"""The books do not depend on how a problem is put, and no sequence of steps leaves a study stuck."""
+"""The records do not depend on how a problem is put, and no sequence of steps leaves a study stuck."""
 
-import contextlib
 import io
 import shutil
 import tempfile
@@ -21,23 +20,14 @@ from adabatch.experiments.yaml_traps import traps
 from adabatch.reporting.capture import capture
 from adabatch.reporting.runs import read_run, write_run
 from tests import toys
+from tests.toys import command
 
 AB, BOTH = {"a": (0, 1), "b": (0, 1)}, {"wait": Below(1), "fill": Above(0.5)}
 
 
-def command(*words, table=None):
-    """What it prints. A table is written beside the journal."""
-    if table is not None:
-        (path := Path(words[-1]).with_suffix(".csv")).write_text(table)
-        words = (*words, path)
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        assert main(list(map(str, words))) == 0
-    return printed.getvalue()
-
-
 def tables(study):
-    """Each quantity's design, with its sites in order."""
-    designs = (ledger.design() for ledger in study.loop.books.ledgers)
+    """Each estimand's design, with its sites in order."""
+    designs = (view.design() for view in study.loop.records.views)
     return [np.c_[d.sites, d.counts, d.means, d.sum_squares][np.lexsort(d.sites.T)] for d in designs]
 
 
@@ -116,8 +106,8 @@ class Steps(RuleBasedStateMachine):
 
     @invariant()
     def every_call_is_an_output_or_a_failure(self):
-        for ledger in self.study.loop.books.ledgers:
-            assert ledger.design().counts.sum() + len(ledger.failures) == self.study.calls
+        for view in self.study.loop.records.views:
+            assert view.design().counts.sum() + view.failed == self.study.calls
 
     def teardown(self):
         if not hasattr(self, "study"):
@@ -149,7 +139,7 @@ TestSteps.settings = settings(max_examples=30, stateful_step_count=14)
     st.sampled_from(["array", "frame", "file"]),
     st.booleans(),
 )
-def test_the_books_do_not_depend_on_units_order_or_means_of_telling(power, offset, swapped, how, with_ids):
+def test_the_records_do_not_depend_on_units_order_or_means_of_telling(power, offset, swapped, how, with_ids):
     unit = np.repeat(np.random.default_rng(0).random((6, 2)), 2, axis=0)
     names, y = ["b", "a"] if swapped else ["a", "b"], np.arange(12) ** 2 / 8
     with tempfile.TemporaryDirectory() as folder:
@@ -170,13 +160,17 @@ def test_the_books_do_not_depend_on_units_order_or_means_of_telling(power, offse
                     command("tell", "--decimal", ".", path, table=frame.to_csv(index=False))
                 else:
                     study.tell(frame[names].to_numpy() if how == "array" else frame, outputs, ids)
-        ledger = Study.load(path).loop.ledger
-    design, order = ledger.design(), slice(None, None, -1 if swapped else 1)
+        records = Study.load(path).loop.records
+    design, order = records.overall.design(), slice(None, None, -1 if swapped else 1)
     places = [
         np.abs(design.sites[:, order] / scale - offset - point).max(axis=1).argmin() for point in unit[::2]
     ]
     assert design.means[places].tolist() == y.reshape(6, 2).mean(axis=1).tolist()
-    assert (ledger.calls, len(ledger.waiting()), len(design)) == (12 + len(batch), 0, 6 + len(batch.sites))
+    assert (records.calls.spent, len(records.outstanding()), len(design)) == (
+        12 + len(batch),
+        0,
+        6 + len(batch.sites),
+    )
 
 
 def test_a_summarys_count_and_sd_are_corrected(tmp_path):
@@ -260,7 +254,7 @@ def test_a_column_that_was_filled_in_beforehand_answers_no_call(tmp_path):
         study.ask()
     command("tell", path, table="id,wait,rig\n0,1.5,7\n0,1.5,8\n1,,7\n")
     command("tell", "--correct", path, table="id,wait,rig\n0,1.25,7\n1,,7\n")
-    assert Study.load(path).loop.ledger.design().means.tolist() == [1.25]
+    assert Study.load(path).loop.records.overall.design().means.tolist() == [1.25]
     assert Study.load(path).calls == 1
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from adabatch._device import like, to_numpy
-from adabatch.models.surrogate import LeftOut, Surrogate
+from adabatch.models.doubt.left_out import LeftOut
+from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
 # Before any site is seen: the sd of a shift of the contour, in the model's sds, and of the log of a stretch.

@@ -22,14 +22,14 @@ class Marginals(NamedTuple):
     """The fitted model's own mean and sd at `n x d` points.
 
     Attributes:
-        felt: As much of that sd as shows in the outputs. Where a link is nearly flat the latent sd is large,
-            but only because the outputs cannot tell how far *from* the threshold the latent value lies.
+        effective_sd: As much of that sd as shows in the outputs. Where a link is nearly flat the latent sd is
+            large, but only because the outputs cannot tell how far *from* the threshold the latent value is.
     """
 
     points: Tensor
     mean: Tensor
     sd: Tensor
-    felt: Tensor
+    effective_sd: Tensor
 
     @classmethod
     def of(
@@ -86,7 +86,7 @@ class Bias(Term):
     name = "bias"
 
     def sd(self, at: Marginals) -> Tensor:
-        return self.size * at.felt
+        return self.size * at.effective_sd
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         return like(rng.standard_normal((count, 1)), at.sd)
@@ -103,7 +103,7 @@ class Detail(Term):
     name = "detail"
 
     def sd(self, at: Marginals) -> Tensor:
-        return self.size * at.felt
+        return self.size * at.effective_sd
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         scaled = self.model.scaled(at.points) / self.length

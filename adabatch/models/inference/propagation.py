@@ -44,13 +44,13 @@ _UNSETTLED = 0.5
 
 
 class Propagation:
-    """The Gaussian stand-ins of `k` sites behind each of `b` links, for standardised latent values.
+    """The Gaussian pseudo-observations of `k` sites behind each of `b` links, for standardised latent values.
 
     Rivals are propagated as one batch, and none affects another. Columns have a row for each link and site.
 
     Attributes:
         scaling: `2 x b x 1`: the centres and the scales that standardise the latent values.
-        targets: The column of stand-in observations.
+        targets: The column of pseudo-observation observations.
         noise: That of their variances.
         settled: For each link, whether the last `run` converged.
         solved: The Cholesky factors and the inverses of `K + noise` as that left them, if it needed them.
@@ -136,7 +136,7 @@ class Propagation:
         return not self._is_loose.any()
 
     @property
-    def stand_ins(self) -> StandIns:
+    def pseudo_observations(self) -> StandIns:
         """On the latent scale."""
         return torch.addcmul(self._center, self.targets, self._scale)[:, 0], (
             self.noise * self._scale.square()
@@ -205,14 +205,14 @@ class Propagation:
         )
 
     def run(self, mean: Tensor, covariance: Tensor, sweeps: int, tolerance: float) -> Tensor:
-        """Match the stand-ins to a prior at the `k` sites, or to a batch of `b` priors.
+        """Match the pseudo-observations to a prior at the `k` sites, or to a batch of `b` priors.
 
-        Returns what to add to the stand-ins' Gaussian log evidence to get the outputs'.
+        Returns what to add to the pseudo-observations' Gaussian log evidence to get the outputs'.
         """
         if self.all_pinned:
             return self._pinned_mass.view_as(mean).sum(-1)
         if self.solved is None:
-            # Sites without a stand-in start by saying next to nothing, also together.
+            # Sites without a pseudo-observation start by saying next to nothing, also together.
             new = self.noise.isinf()
             vague = covariance.diagonal(dim1=-2, dim2=-1) * (1 + new.view_as(mean).sum(-1, keepdim=True) / 3)
             self.noise = vague.reshape(-1, 1).where(new, self.noise)

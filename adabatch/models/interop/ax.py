@@ -1,59 +1,26 @@
 """Our classes in Ax's registries, whichever of the two packages is imported first."""
 
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from importlib.abc import MetaPathFinder
-from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
-from types import ModuleType
 from typing import Any
 
 from botorch.models.transforms import Normalize, Standardize
 
-_AX = "ax"
-
-
-class _Watcher(MetaPathFinder):
-    """Lets Ax be found as usual, and acts once it has run. To import it ourselves would take seconds."""
-
-    def __init__(self) -> None:
-        self.actions: list[Callable[[], None]] = []
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        if name != _AX:
-            return None
-        others = (finder.find_spec(name, path, target) for finder in sys.meta_path if finder is not self)
-        spec: Any = next(filter(None, others), None)
-        if spec is not None and spec.loader is not None:
-            execute = spec.loader.exec_module
-
-            def execute_and_act(module: ModuleType) -> None:
-                execute(module)
-                while self.actions and module.__name__ == _AX:
-                    self.actions.pop()()
-
-            spec.loader.exec_module = execute_and_act
-        return spec
-
-
-_watcher = _Watcher()
+from adabatch._imports import after_import
 
 
 def _with_ax(action: Callable[[], None]) -> None:
+    """To import Ax ourselves would take seconds."""
+
     def if_possible() -> None:
         # Another package of that name, or an Ax that is laid out otherwise, must not stop an import.
         with suppress(ImportError):
             action()
 
-    if _AX in sys.modules:
-        if_possible()
-    elif _watcher.actions or find_spec(_AX):
-        _watcher.actions.append(if_possible)
-        if _watcher not in sys.meta_path:
-            sys.meta_path.insert(0, _watcher)
+    with suppress(ValueError):  # A module of that name that was made by hand has no spec.
+        if find_spec("ax"):
+            after_import("ax", if_possible)
 
 
 def register_acquisitions(*classes: type) -> None:

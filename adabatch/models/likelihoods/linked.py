@@ -22,7 +22,7 @@ _SWEEPS, _FINAL_SWEEPS = 15, 40
 
 
 class Linked(Likelihood):
-    """Propagation starts from the `warm` stand-ins, and ends once moments agree to within `mismatch` sds.
+    """Propagation starts from the `warm` pseudo-observations, until moments agree to `mismatch` sds.
 
     With several links, `evidence` takes a batch of priors, one for each.
 
@@ -64,7 +64,7 @@ class Linked(Likelihood):
         """Take a step in the links' fitted ends, under the last prior."""
         sites, prior = self.sites, self.last[0]
         links = sites.releveled(prior.mean, prior.covariance)
-        self.sites = Propagation(self.family, links, sites.stand_ins, sites.scaling)
+        self.sites = Propagation(self.family, links, sites.pseudo_observations, sites.scaling)
 
     def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
         family, warm = self.family, mean.new_zeros(2, len(mean))

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from gpytorch.priors import LogNormalPrior
 
-from adabatch._checks import FEW_INPUTS, Array
+from adabatch._checks import Array
+from adabatch.space.dimension import are_many
 
 RANGE = (0.025, 1e3)
 _VARIANCE = 3.0
@@ -62,7 +63,7 @@ class Shared(Independent):
 
     def penalty(self, logs: Array) -> Penalty:
         mode = usual_log_lengthscale(len(logs))
-        if len(logs) <= FEW_INPUTS:
+        if not are_many(len(logs)):
             return super().penalty(logs)
         # Indexed by the shared value, which is summed out, and by input.
         gaps, own_gap = logs - _SHARED_GRID[:, None], logs - mode

@@ -36,30 +36,35 @@ _PROBIT = Shape(ndtr, ndtri, 0.0, 1.0)
 
 
 class Kind(NamedTuple):
-    """A shape, whether its floor and its ceiling are fitted, and what it says of the mean in plain words."""
+    """A shape, whether its floor and its ceiling are fitted, and what it says of the mean in plain words.
 
+    Attributes:
+        code: What a stored fit knows it by. It never changes, and is never given to another.
+    """
+
+    code: int
     shape: Shape
     fits: tuple[bool, bool]
     words: str
 
 
-#: A fitted model stores its link's place here, so new ones go last.
 LINKS = {
-    "identity": Kind(_IDENTITY, (False, False), "a mean on the outputs' own scale"),
-    "log": Kind(_EXP, (False, False), "a mean on a log scale"),
-    "log_floor": Kind(_EXP, (True, False), "a mean on a log scale above a floor"),
-    "log_ceiling": Kind(_EXP.mirrored(), (False, True), "a mean on a log scale below a ceiling"),
-    "softplus": Kind(_SOFTPLUS, (True, False), "a mean that levels off at a floor"),
-    "softplus_ceiling": Kind(_SOFTPLUS.mirrored(), (False, True), "a mean that levels off at a ceiling"),
-    "hinge": Kind(_SOFTPLUS, (True, False), "a mean that stops at a floor"),
-    "hinge_ceiling": Kind(_SOFTPLUS.mirrored(), (False, True), "a mean that stops at a ceiling"),
-    "logistic": Kind(_LOGISTIC, (True, True), "a mean that moves between two plateaus"),
-    "sinh": Kind(_SINH, (False, False), "a mean on a log scale either side of the threshold"),
-    "rough": Kind(_IDENTITY, (False, False), "a mean with kinks or jumps"),
-    "probit": Kind(_PROBIT, (False, False), "a probability"),
-    "probit_floor": Kind(_PROBIT, (True, False), "a probability that levels off at a floor"),
-    "probit_ceiling": Kind(_PROBIT, (False, True), "a probability that levels off at a ceiling"),
+    "identity": Kind(0, _IDENTITY, (False, False), "a mean on the outputs' own scale"),
+    "log": Kind(1, _EXP, (False, False), "a mean on a log scale"),
+    "log_floor": Kind(2, _EXP, (True, False), "a mean on a log scale above a floor"),
+    "log_ceiling": Kind(3, _EXP.mirrored(), (False, True), "a mean on a log scale below a ceiling"),
+    "softplus": Kind(4, _SOFTPLUS, (True, False), "a mean that levels off at a floor"),
+    "softplus_ceiling": Kind(5, _SOFTPLUS.mirrored(), (False, True), "a mean that levels off at a ceiling"),
+    "hinge": Kind(6, _SOFTPLUS, (True, False), "a mean that stops at a floor"),
+    "hinge_ceiling": Kind(7, _SOFTPLUS.mirrored(), (False, True), "a mean that stops at a ceiling"),
+    "logistic": Kind(8, _LOGISTIC, (True, True), "a mean that moves between two plateaus"),
+    "sinh": Kind(9, _SINH, (False, False), "a mean on a log scale either side of the threshold"),
+    "rough": Kind(10, _IDENTITY, (False, False), "a mean with kinks or jumps"),
+    "probit": Kind(11, _PROBIT, (False, False), "a probability"),
+    "probit_floor": Kind(12, _PROBIT, (True, False), "a probability that levels off at a floor"),
+    "probit_ceiling": Kind(13, _PROBIT, (False, True), "a probability that levels off at a ceiling"),
 }
+BY_CODE = {kind.code: name for name, kind in LINKS.items()}
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._checks import FEW_INPUTS, Array
+from adabatch._checks import Array
 from adabatch.models.inference.optimizer import fit_each
 from adabatch.models.inference.propagation import StandIns
 from adabatch.models.likelihoods.family import Family
@@ -19,6 +19,7 @@ from adabatch.models.priors.hyperparameters import StationaryVector, Vector
 from adabatch.models.priors.links import Link
 from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.selection.screen import promising_trend
+from adabatch.space.dimension import are_many
 from adabatch.space.warp import Warp
 
 # The log evidence that a rival pays for a link, for each fitted end, for a trend and for each kernel.
@@ -47,7 +48,7 @@ class Trial:
 
     Attributes:
         values: Of the kernel and the mean, for latent values standardised by `center` and `scale`.
-        stand_ins: The targets and variances that stand for the sites.
+        pseudo_observations: The targets and variances that stand for the sites.
         evidence: Minus infinity if the fit failed or did not converge.
     """
 
@@ -56,7 +57,7 @@ class Trial:
     values: Array
     center: float = 0.0
     scale: float = 0.0
-    stand_ins: StandIns | None = None
+    pseudo_observations: StandIns | None = None
     evidence: float = -math.inf
     trend: Trend | None = None
 
@@ -94,10 +95,13 @@ def improve(
 ) -> list[Trial]:
     """Trials of one kernel after up to `steps` steps in their hyperparameters, and one in their links' ends.
 
-    Several are fitted as one batch, without their stand-ins. `tolerance` and, in a race, the evidence
-    `needed` end the search early, as for `fit_each`.
+    Several are fitted as one batch, without their pseudo-observations. `tolerance` and, in a race, the
+    evidence `needed` end the search early, as for `fit_each`.
     """
-    links, warm = [trial.link for trial in trials], trials[0].stand_ins if len(trials) == 1 else None
+    links, warm = (
+        [trial.link for trial in trials],
+        trials[0].pseudo_observations if len(trials) == 1 else None,
+    )
     likelihood = Linked(family, links, warm, _MISMATCH * (2 if steps == 1 else 1))
     tolerance = max(tolerance, 0.02 if likelihood.sites.all_pinned else _ROUGHLY)
     least = -math.inf if needed is None else needed
@@ -116,9 +120,15 @@ def improve(
         if needed is not None or likelihood.sites.noise.isinf().any():
             likelihood.evidence(vector.linearize(values, unit), none)
     sites = likelihood.sites
-    stand_ins = zip(*(part.split(len(unit)) for part in sites.stand_ins), strict=True)
+    pseudo_observations = zip(*(part.split(len(unit)) for part in sites.pseudo_observations), strict=True)
     found = zip(
-        trials, sites.links, ends, *sites.scaling[..., 0].tolist(), stand_ins, likelihood.last[1], strict=True
+        trials,
+        sites.links,
+        ends,
+        *sites.scaling[..., 0].tolist(),
+        pseudo_observations,
+        likelihood.last[1],
+        strict=True,
     )
     return [
         Trial(link, trial.kernel, end, center, scale, own, float(evidence), trial.trend)
@@ -152,8 +162,8 @@ def race(
     def attempt(trials: Sequence[Trial], steps: int, size: int, rivals: Sequence[Trial] = ()) -> list[Trial]:
         first, sites = trials[0], order[:size].sort().values
         needed = max((rival.score for rival in rivals), default=-math.inf) - margin + first.price
-        if first.stand_ins is not None and len(first.stand_ins[0]) != len(sites):
-            trials = [replace(trial, stand_ins=None) for trial in trials]
+        if first.pseudo_observations is not None and len(first.pseudo_observations[0]) != len(sites):
+            trials = [replace(trial, pseudo_observations=None) for trial in trials]
         vector: Any = vectors[first.kernel]
         vector = vector if first.trend is None else TrendVector(vector, first.trend)
         if len(trials) == 1 or isinstance(vector, StationaryVector):
@@ -186,12 +196,12 @@ def race(
     for trial in close:
         trials = ranked(trials + attempt([trial], _STEPS, most, trials))
     # A lengthscale that has grown very long has no gradient left, so an input would stay idle for good.
-    for best in trials[:1] if holder and unit.shape[1] > FEW_INPUTS else ():
-        anew = replace(best, values=vectors[best.kernel].fresh()[0])
+    if trials and holder and are_many(unit.shape[1]):
+        anew = replace(trials[0], values=vectors[trials[0].kernel].fresh()[0])
         trials = ranked(trials + attempt([anew], _STEPS, most))
-    for best in trials[:1]:
+    if trials:
         # The kernels run from smooth to rough. Past one that loses clearly, the next would lose too.
-        kernels = list(vectors)
+        best, kernels = trials[0], list(vectors)
         place = kernels.index(best.kernel)
         for side in (kernels[:place][::-1], kernels[place + 1 :]):
             for kernel in side:
@@ -202,9 +212,9 @@ def race(
     if warps is not None:
         plain = [trial for trial in trials if trial.link.name == "identity"]
         for trial in {trial.link.name: trial for trial in plain[:1] + trials[:1]}.values():
-            assert trial.stand_ins is not None
+            assert trial.pseudo_observations is not None
             if trend := promising_trend(
-                unit[order[:most].sort().values], warps, *trial.stand_ins, family.exact
+                unit[order[:most].sort().values], warps, *trial.pseudo_observations, family.exact
             ):
                 values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
                 trials = ranked(trials + attempt([replace(trial, values=values, trend=trend)], _STEPS, most))

@@ -1,18 +1,11 @@
 """The solver that does everything on every site. Another one overrides what it does otherwise."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray
 from adabatch.models.solvers.cholesky import NOISE_FLOOR, Factor, factorize
-
-if TYPE_CHECKING:
-    from adabatch.models.solvers.subset import Sketch
-    from adabatch.models.surrogate import Surrogate
 
 
 class Solver:
@@ -32,14 +25,3 @@ class Solver:
     def parts(self, unit: Tensor) -> list[Tensor]:
         """The indices of the sites, in groups that an iterative inference takes one at a time."""
         return [torch.arange(len(unit), device=unit.device)]
-
-    def sketch(
-        self, exact: "Surrogate", subset: IntArray, draws: Array, distance: Callable[..., Any]
-    ) -> "Sketch | None":
-        """Marginals that are cheap enough for a hundred thousand points, if the exact ones are not.
-
-        Args:
-            draws: Points at which it will be used.
-            distance: From means and sds there, how far they are from mattering.
-        """
-        return None

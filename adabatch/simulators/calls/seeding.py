@@ -5,11 +5,11 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
 
 import numpy as np
+
+from adabatch._imports import after_import
 
 # NumPy and torch run the same Mersenne Twister, so equal seeds would correlate their draws.
 _TORCH_OFFSET = 2**31
@@ -59,26 +59,11 @@ def preserved_globals() -> Iterator[None]:
         yield
 
 
-class _TorchFinder:
-    """An import hook that seeds torch as soon as it has loaded. Being found is not being loaded."""
-
-    def find_spec(self, name: str, *args: Any) -> ModuleSpec | None:
-        if name != "torch":
-            return None
-        others = [hook for hook in sys.meta_path if hook is not self and hasattr(hook, "find_spec")]
-        spec: Any = next(filter(None, (hook.find_spec(name, *args) for hook in others)), None)
-        if spec is not None and spec.loader is not None:
-            execute = spec.loader.exec_module
-
-            def execute_and_seed(module: ModuleType) -> None:
-                execute(module)
-                _seed_torch(_latest)
-
-            spec.loader.exec_module = execute_and_seed
-        return spec
+def _seed_torch_as_last() -> None:
+    _seed_torch(_latest)
 
 
 def seed_torch_on_import() -> None:
     """Cover a simulator that first imports torch inside a call, as happens in a fresh worker."""
-    if "torch" not in sys.modules and not any(isinstance(hook, _TorchFinder) for hook in sys.meta_path):
-        sys.meta_path.insert(0, _TorchFinder())
+    if "torch" not in sys.modules:
+        after_import("torch", _seed_torch_as_last)

@@ -6,22 +6,22 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray
 from adabatch.design import Design
-from adabatch.records.books import Books
 from adabatch.records.plans import Plan
-from adabatch.schemes.base import Timing
+from adabatch.records.store import Records
+from adabatch.schemes.round import Timing
 from adabatch.study.settings import Settings
 
 
 class Stage(ABC):
-    """Its plan depends only on the settings and the books, so a resumed study makes the same one."""
+    """Its plan depends only on the settings and the records, so a resumed study makes the same one."""
 
-    def __init__(self, settings: Settings, books: Books) -> None:
-        self.settings, self.books, self.ledger = settings, books, books.ledger
+    def __init__(self, settings: Settings, records: Records) -> None:
+        self.settings, self.records, self.calls = settings, records, records.calls
 
     @property
     def room(self) -> int:
         """The calls that the budget leaves besides those outstanding."""
-        return self.books.remaining - len(self.ledger.waiting())
+        return self.records.remaining - len(self.calls.requests.waiting())
 
     @abstractmethod
     def plan(self, timing: Timing | None, wanted: int) -> Plan | str | None:

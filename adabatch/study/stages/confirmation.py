@@ -3,18 +3,28 @@
 import json
 import math
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from adabatch.answers.pick import Picker, standing
 from adabatch.answers.result import Result
-from adabatch.answers.verdicts import LOOKS, Outcome, Test, Verdict, on_all_calls, risk_of, verdicts
-from adabatch.records.books import Books
+from adabatch.answers.verdicts import (
+    LOOKS,
+    Outcome,
+    Test,
+    TestRound,
+    Verdict,
+    on_all_calls,
+    risk_of,
+    verdicts,
+)
+from adabatch.models.likelihoods.presence import Presence
 from adabatch.records.plans import CONFIRMATION, Plan
-from adabatch.schemes.base import Timing
+from adabatch.records.store import Records
 from adabatch.schemes.msa import LARGEST_ROUND
+from adabatch.schemes.round import Timing
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import Stage
 
@@ -30,8 +40,8 @@ _LEAST_CALLS = 10
 class Confirmation(Stage):
     """Its note holds the tests so far, and the question that they were for."""
 
-    def __init__(self, settings: Settings, books: Books, result: Callable[[], Result]) -> None:
-        super().__init__(settings, books)
+    def __init__(self, settings: Settings, records: Records, result: Callable[[], Result]) -> None:
+        super().__init__(settings, records)
         self._result = result
         asked = settings.describe()
         self._question = json.dumps([asked[name] for name in ("threshold", "minimize", "crashes")])
@@ -39,38 +49,41 @@ class Confirmation(Stage):
 
     @property
     def _tests(self) -> list[Test]:
-        note = self.books.state.notes.get(CONFIRMATION)
-        return [Test(**test) for test in note["tests"]] if note and note["question"] == self._question else []
+        note = self.records.state.notes.get(CONFIRMATION)
+        return (
+            [Test.from_json(test) for test in note["tests"]]
+            if note and note["question"] == self._question
+            else []
+        )
 
     def _exact(self) -> list[bool]:
-        """For each limited quantity, whether it may still be taken to have no noise."""
-        pairs = zip(map(self.settings.noise_of, self.settings.goals), self.books.ledgers, strict=False)
-        return [
-            noise == 0 or (noise is None and not own.design().profile.varied.any()) for noise, own in pairs
-        ]
+        """For each limited estimand, whether it may still be taken to have no noise."""
+        pairs = zip(self.settings.goals, self.records.views, strict=False)
+        return [self.settings.noise_in(goal, view.design()) is not Presence.PRESENT for goal, view in pairs]
 
     def verdicts(self) -> list[Verdict]:
         if not (tests := self._tests):
             return []
         exact = self._exact()
         # Once a test is closed, only a late output or the news of noise can change its verdict.
-        state = len(tests), exact, self.ledger.own_count, sum(own.replaced for own in self.books.ledgers)
+        state = len(tests), exact, len(self.calls.own_rows), self.calls.edits
         if self._closed and self._closed[0] == state:
             return self._closed[1]
         tests = [replace(t, exact=[a and b for a, b in zip(t.exact, exact, strict=True)]) for t in tests]
-        found = verdicts(tests, self.books)
+        found = verdicts(tests, self.records)
         if not any(verdict.outcome is Outcome.OPEN for verdict in found):
             self._closed = state, found
         return found
 
     def final_verdicts(self) -> list[Verdict]:
         found = self.verdicts()
-        if self.settings.domain.freedom or self.books.remaining > 0:
+        if self.settings.domain.freedom or self.records.remaining > 0:
             return found
-        return [*found[:-1], on_all_calls(self._only_test(self.ledger.calls), len(found[:-1]), self.books)]
+        return [*found[:-1], on_all_calls(self._only_test(self.calls.spent), len(found[:-1]), self.records)]
 
     def _only_test(self, calls: int) -> Test:
-        exact = [self.settings.noise_of(goal) == 0 for goal in self.settings.goals]
+        pairs = zip(self.settings.goals, self.records.views, strict=False)
+        exact = [self.settings.noise_in(goal, view.design()) is Presence.DENIED for goal, view in pairs]
         return Test(self.settings.domain.low.tolist(), calls, exact, [None] * len(exact))
 
     def _allowance(self) -> int:
@@ -82,7 +95,7 @@ class Confirmation(Stage):
     def reserve(self) -> int:
         """The calls that the search must leave."""
         allowance, found = self._allowance(), self.verdicts()
-        if allowance > 0 and self.settings.is_noise_free(ledger.design() for ledger in self.books.ledgers):
+        if allowance > 0 and self.settings.is_noise_free(view.design() for view in self.records.views):
             allowance = min(allowance, _EXACT_TRIES)
         if found and found[-1].outcome is Outcome.CONFIRMED:
             # The search has half of what is left to find a cheaper setting.
@@ -128,13 +141,13 @@ class Confirmation(Stage):
         confirmed = np.array([v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED])
         confirmed = confirmed[self.settings.domain.allows(confirmed)]
         if (
-            result.depth(point[None])[0] < ndtri(_LEAST_LEVEL)
+            result.z_score(point[None])[0] < ndtri(_LEAST_LEVEL)
             or (result.ruled_out == point).all(axis=1).any()
         ):
             return None
         if len(confirmed) and picker.costs(point[None])[0] >= picker.costs(confirmed).min():
             return None
-        values = [part.books.design.profile.values for part in result.parts]
+        values = [part.told.design.profile.values for part in result.parts]
         return Test(
             point.tolist(), 1 if all(exact) else calls, exact, [pair and list(pair) for pair in values]
         )
@@ -149,11 +162,13 @@ class Confirmation(Stage):
         )
         upto = next(n for n in looks if n > test.asked) if self.settings.domain.freedom else test.calls
         calls = min(upto - test.asked, self.room, LARGEST_ROUND)
-        test = replace(test, rounds=[*test.rounds, [self.ledger.asked, calls, self.ledger.own_count]])
-        note = {"question": self._question, "tests": [asdict(each) for each in (*tests[:-1], test)]}
+        test = replace(
+            test, rounds=[*test.rounds, TestRound(self.calls.asked, calls, len(self.calls.own_rows))]
+        )
+        note = {"question": self._question, "tests": [each.to_json() for each in (*tests[:-1], test)]}
         return Plan(
             np.array([test.point]),
             np.array([calls]),
             CONFIRMATION,
-            self.books.state.noting(CONFIRMATION, note),
+            self.records.state.noting(CONFIRMATION, note),
         )

@@ -7,7 +7,7 @@ from adabatch.design import locate
 from adabatch.outputs.profile import Kind
 from adabatch.records.plans import PILOT, Plan, State
 from adabatch.records.question import INITIAL
-from adabatch.schemes.base import Timing
+from adabatch.schemes.round import Timing
 from adabatch.study.stages.base import Stage, pool_and_cut
 
 # The first round runs this many of its sites twice.
@@ -26,14 +26,14 @@ class Pilot(Stage):
     """
 
     def plan(self, timing: Timing | None, wanted: int) -> Plan | None:
-        settings, ledger, state = self.settings, self.ledger, self.books.state
+        settings, calls, state = self.settings, self.calls, self.records.state
         sites, replicates = settings.initial_design()
-        designs = [part.design() for part in self.books.ledgers]
-        known, waiting = min(map(len, designs)), len(ledger.waiting())
-        if waiting and not ledger.rounds and (not known or (2 * known < sites and waiting > ledger.calls)):
+        designs = [part.design() for part in self.records.views]
+        known, waiting = min(map(len, designs)), len(calls.requests.waiting())
+        if waiting and not calls.rounds and (not known or (2 * known < sites and waiting > calls.spent)):
             return self._more_sites(wanted, state)
         # If it all failed the same sites are tried again, so that a mended simulator clears their name.
-        if not known or (not ledger.asked and known < sites):
+        if not known or (not calls.asked and known < sites):
             points = settings.measure.spread(sites - known, settings.rng(INITIAL))
             unsure = settings.initial_replicates is None and settings.noise_variance is None
             if not (unsure and settings.scheme.starts_in_stages and replicates > 1):
@@ -49,17 +49,17 @@ class Pilot(Stage):
         if kinds == {Kind.TWO_VALUES}:
             total = max(sites * replicates // 2, _PASS_FAIL_SHARE * settings.budget)
             most = _MOST_PASS_FAIL_SITES if settings.domain.freedom > 1 else _MOST_ON_A_LINE
-            more = int(min(total, max(most, sites))) - ledger.asked
+            more = int(min(total, max(most, sites))) - calls.asked
             return self._more_sites(more, state) if more > 0 else None
-        points, counts = ledger.by_site(np.arange(ledger.asked))
+        points, counts = calls.by_site(np.arange(calls.asked))
         missing = np.maximum(replicates - counts[:sites], 0) * settings.domain.allows(points[:sites])
         return self._round(points[:sites], missing, state) if missing.any() else None
 
     def _more_sites(self, n: int, state: State) -> Plan | None:
         """`n` calls, at as many sites as the design has room for."""
-        settings, asked = self.settings, self.ledger.sites
+        settings, asked = self.settings, self.calls.asked_sites
         if (room := (MAX_SITES // 2 if settings.noise_free else _MOST_SITES) - len(asked)) > 0:
-            points = settings.measure.spread(min(n, room), settings.rng(INITIAL, self.ledger.asked))
+            points = settings.measure.spread(min(n, room), settings.rng(INITIAL, self.calls.asked))
         else:
             points = asked[settings.domain.allows(asked)]
         if settings.noise_free:

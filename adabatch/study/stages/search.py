@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,18 +15,19 @@ from adabatch._checks import MAX_SITES, Array, IntArray
 from adabatch._device import to_numpy
 from adabatch.design import locate
 from adabatch.models import SiteGP
+from adabatch.models.conditioning import expecting
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
 from adabatch.question.cost import OutputCost
 from adabatch.question.joint import Crash, Joint
-from adabatch.question.quantities import Quantity
-from adabatch.records.books import Books
 from adabatch.records.plans import SEARCH, Plan, State
 from adabatch.records.question import PLANNING
+from adabatch.records.store import Records
 from adabatch.schemes.aim import Aim
-from adabatch.schemes.base import Proposal, Round, Timing
+from adabatch.schemes.base import Proposal
 from adabatch.schemes.msa import LARGEST_ROUND, MSA, POOL
+from adabatch.schemes.round import Round, Timing
 from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import Fitter
 from adabatch.study.settings import Settings
@@ -44,7 +46,7 @@ _AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
 
 
 class Search(Stage):
-    """Its note holds the calls that a moving threshold's probe has earned, and those that it needs.
+    """Plans the adaptive rounds. A fifth of the calls re-estimate a moving threshold.
 
     Attributes:
         latest: The beliefs behind the last plan.
@@ -53,12 +55,12 @@ class Search(Stage):
     def __init__(
         self,
         settings: Settings,
-        books: Books,
+        records: Records,
         fitters: Sequence[Fitter],
         stop: Tolerance,
         reserve: Callable[[], int],
     ) -> None:
-        super().__init__(settings, books)
+        super().__init__(settings, records)
         self._fitters, self._stop, self._reserve = fitters, stop, reserve
         self._crashes = CrashFitter(settings)
         self.latest: Joint | None = None
@@ -71,8 +73,8 @@ class Search(Stage):
 
     @torch.no_grad()
     def plan(self, timing: Timing | None, wanted: int) -> Plan | str:
-        settings, before = self.settings, self.books.state
-        if not all(len(part.design()) for part in self.books.ledgers):
+        settings, before = self.settings, self.records.state
+        if not all(len(part.design()) for part in self.records.views):
             return "exhausted"
         fits, models = zip(*(fitter.current(before) for fitter in self._fitters), strict=True)
         kept = before.fits | {fitter.key: fit for fitter, fit in zip(self._fitters, fits, strict=True)}
@@ -80,9 +82,7 @@ class Search(Stage):
         step = self._round(models, self._crashes(settings.goals, failures, kept), timing, wanted)
         state = State(kept, step.state, before.notes)
         # Testing the tolerance costs about as much as a fit, so it waits for one or for a large round.
-        grown = (
-            self.ledger.calls >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.refits_every_round
-        )
+        grown = self.calls.spent >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.multi_site
         if (fits[0] is not before.fits.get(self._fitters[0].key) or grown) and self._stop.met(step):
             return "tolerance"
         proposal, state = self._propose(step, state)
@@ -104,23 +104,28 @@ class Search(Stage):
         self, models: Sequence[SiteGP], crashes: tuple[Crash, ...], timing: Timing | None, wanted: int
     ) -> Round:
         """What the scheme is told. Its posteriors count on the outstanding calls."""
-        settings, ledger, waiting = self.settings, self.ledger, self.ledger.waiting()
-        rng, in_flight = settings.rng(PLANNING, ledger.rounds), ledger.by_site(waiting)
+        settings, calls, waiting = self.settings, self.calls, self.calls.requests.waiting()
+        rng, in_flight = settings.rng(PLANNING, calls.rounds), calls.by_site(waiting)
+        estimands, limited = [goal.estimand for goal in settings.modelled], len(settings.goals)
         pairs = zip(self._fitters, models, strict=True)
-        beliefs = [fitter.belief(model.surrogate(), POOL, rng) for fitter, model in pairs]
-        self.latest = Joint(tuple(beliefs[: len(settings.goals)]), crashes)
-        beliefs = [Belief(belief.model.expecting(*in_flight), belief.region) for belief in beliefs]
-        (first, *others), aim = beliefs[: len(settings.goals)], self._aim(beliefs, crashes, rng)
-        kinds = {part.design().profile.kind for part in self.books.ledgers}
-        exact = settings.is_noise_free(part.design() for part in self.books.ledgers)
+        now = [fitter.posterior(model.surrogate(), POOL, rng) for fitter, model in pairs]
+        later = [replace(posterior, model=expecting(posterior.model, *in_flight)) for posterior in now]
+        latest, beliefs = (
+            [estimand.belief(posterior) for estimand, posterior in zip(estimands, posteriors, strict=True)]
+            for posteriors in (now, later)
+        )
+        self.latest = Joint(tuple(latest[:limited]), crashes)
+        (first, *others), aim = beliefs[:limited], self._aim(beliefs, crashes, rng)
+        kinds = {part.design().profile.kind for part in self.records.views}
+        exact = settings.is_noise_free(part.design() for part in self.records.views)
         return Round(
-            model=first.model,
+            model=later[0].model,
             threshold=first.region.edges[0].threshold,
             measure=settings.measure,
-            calls=ledger.calls + len(waiting),
-            budget=ledger.calls + len(waiting) + self.room,
+            calls=calls.spent + len(waiting),
+            budget=calls.spent + len(waiting) + self.room,
             rng=rng,
-            state=copy.deepcopy(self.books.state.scheme),
+            state=copy.deepcopy(self.records.state.scheme),
             usable=partial(_works, self.latest) if crashes else None,
             timing=timing,
             sign=first.region.edges[0].sign,
@@ -131,14 +136,15 @@ class Search(Stage):
             region=first.region,
             crashes=crashes,
             aim=aim,
+            belief=first,
         )
 
     def _aim(self, beliefs: list[Belief], crashes: tuple[Crash, ...], rng: np.random.Generator) -> Aim | None:
         settings, cost = self.settings, self.settings.cost
-        if cost is None or self.ledger.calls < _PLAIN_SHARE * settings.budget:
+        if cost is None or self.calls.spent < _PLAIN_SHARE * settings.budget:
             return None
-        by_quantity = {goal.quantity: belief for goal, belief in zip(settings.modelled, beliefs, strict=True)}
-        output = by_quantity[Quantity(cost.output)] if isinstance(cost, OutputCost) else None
+        by_estimand = {goal.estimand: belief for goal, belief in zip(settings.modelled, beliefs, strict=True)}
+        output = by_estimand[cost.estimand] if isinstance(cost, OutputCost) else None
         return Aim.of(
             Joint(tuple(beliefs[: len(settings.goals)]), crashes), settings.measure, cost, output, rng
         )
@@ -164,8 +170,8 @@ class Search(Stage):
 
     def _without_repeats(self, step: Round, points: Array, room: int) -> tuple[Array, IntArray]:
         """One call at each point that is new. If there is none, MSA's choice stands in."""
-        ledger, scheme, design = self.ledger, self.settings.scheme, self.ledger.design()
-        seen = np.concatenate([ledger.sites, design.sites])
+        calls, scheme, design = self.calls, self.settings.scheme, self.records.overall.design()
+        seen = np.concatenate([calls.asked_sites, design.sites])
         if not (locate(seen, points) < 0).any() and not isinstance(scheme, MSA):
             proposal = MSA().propose(step)
             points = to_numpy(proposal.sites[proposal.counts > 0])
@@ -175,7 +181,7 @@ class Search(Stage):
             if not len(new) and self.settings.measure.listed is None:
                 # The design is as large as it may be, and only the user's word ends a study early.
                 return pool_and_cut(old, np.full(len(design), room // len(design) + 1), room)
-            if len(new) and design.counts.sum() - len(design) < _FIRST_AUDITS + _AUDIT_SHARE * ledger.calls:
+            if len(new) and design.counts.sum() - len(design) < _FIRST_AUDITS + _AUDIT_SHARE * calls.spent:
                 new = np.concatenate([new[: max(len(new) - 1, 1)], old[-1:]])
         return pool_and_cut(new, np.ones(len(new)), room)
 
@@ -185,8 +191,8 @@ class Search(Stage):
         """A round of the same size that first tries again at some sites which have only failed."""
         if not (suspects := [found for found in failures if not found.worked.all()]):
             return points, counts
-        timeline, size = self.ledger.timeline(), int(counts.sum())
-        found_again = [found.worth_retrying(timeline.visits(found.sites)) for found in suspects]
+        size = int(counts.sum())
+        found_again = [found.worth_retrying(self.calls.visits(found.sites)) for found in suspects]
         again = np.unique(np.concatenate(found_again), axis=0)
         again = again[self.settings.domain.allows(again)][: math.ceil(_RETRY_SHARE * size)]
         return pool_and_cut(np.concatenate([again, points]), np.append(np.ones(len(again)), counts), size)
@@ -195,12 +201,15 @@ class Search(Stage):
         scheme = self.settings.scheme if len(step.model.sites) < MAX_SITES else MSA(max_sites=MAX_SITES)
         if (moving := self.settings.goals[0].moving) is None:
             return scheme.propose(step), state
-        # Each of the scheme's rounds earns credit, which is spent in a round of the same size.
+        # Each of the scheme's rounds earns credit, which the threshold spends in a round of that size.
         credit, size = state.notes.get(SEARCH, (0.0, 1))
         if credit >= size:
             pool, spreader = step.pool(POOL), scheme if isinstance(scheme, MSA) else MSA()
-            interest = moving.log_interest(step.joint.beliefs[0], pool.prediction, pool.weights)
-            proposal = spreader.spread(step, [pool.prediction], [interest], min(size, step.remaining))
+            belief = step.joint.beliefs[0]
+            targets = belief.targets(
+                pool.prediction, moving.log_interest(belief, pool.prediction, pool.weights)
+            )
+            proposal = spreader.spread(step, [targets], min(size, step.remaining))
             return proposal, state.noting(SEARCH, [credit - size, size])
         proposal = scheme.propose(step)
         size = max(1, int(proposal.counts.sum()))

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from adabatch._device import like, to_numpy
 from adabatch.models.doubt.calibration import calibrate
+from adabatch.models.doubt.left_out import LeftOut
 from adabatch.models.doubt.plateau import plateaus
 from adabatch.models.doubt.terms import Bias, Detail, Fit, Marginals, Misses, Term
-from adabatch.models.surrogate import LeftOut, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
 # The terms' sizes err together, by a normal score that takes these values with these chances.
@@ -33,13 +34,13 @@ _BIAS_BY_MISSES = 2.0
 
 
 @dataclass(frozen=True)
-class Doubt:
+class ErrorModel:
     """A mixture of a few Gaussian processes, which differ in how large the terms are."""
 
     terms: tuple[Term, ...]
 
     @classmethod
-    def of(cls, model: Surrogate, left_out: LeftOut, thresholds: Thresholds) -> "Doubt":
+    def of(cls, model: Surrogate, left_out: LeftOut, thresholds: Thresholds) -> "ErrorModel":
         """For answers near these thresholds, which are on the posterior's scale."""
         found = calibrate(model, left_out, thresholds)
         stretch = max(float(np.exp(found.log_stretch)), _LEAST_STRETCH)

@@ -1,0 +1,179 @@
+"""A study's fits together, and the answers about the whole set that other answers build on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adabatch._checks import Array, number
+from adabatch._progress import working
+from adabatch._warnings import default_errors
+from adabatch.answers import sections
+from adabatch.answers.check import Check, check
+from adabatch.answers.crashes import CrashRegion
+from adabatch.answers.fitted import Fitted
+from adabatch.answers.integrals import Integrals, Volume
+from adabatch.answers.streams import Stream, Streams
+from adabatch.answers.verdicts import Outcome, Verdict, standing
+from adabatch.question.cost import Cost
+from adabatch.question.estimands.base import Estimand
+from adabatch.question.joint import Crash, Joint
+from adabatch.question.regions import Level, Region
+from adabatch.records.question import Question
+from adabatch.records.views import Snapshot
+from adabatch.space.measure import Measure
+
+
+class Context(NamedTuple):
+    """What a result needs of its study besides the fits.
+
+    Attributes:
+        crashes: Gives the models of where the simulator always fails to give some outputs.
+        cost: The question's, unless the result is for only some of its limits.
+        verdicts: On the tests of a pick.
+    """
+
+    measure: Measure
+    streams: Streams
+    crashes: Callable[[list[Fitted]], tuple[Crash, ...]]
+    question: Question
+    cost: Cost | None
+    verdicts: list[Verdict]
+
+
+@default_errors
+class Analysis:
+    """The part of a `Result` that its picks, its words and its pictures read."""
+
+    def __init__(self, parts: list[Fitted], told: Snapshot, context: Context, stopped_by: str | None) -> None:
+        self.parts = [part for part in parts if part.goal.limited]
+        self.unlimited = [part for part in parts if not part.goal.limited]
+        self.told, self.measure, self.stopped_by = told, context.measure, stopped_by
+        self.design, self.names = replace(told.design, domain=self.measure.domain), self.measure.domain.names
+        self.calls, self.rounds, self.failures = told.calls, told.rounds, told.failures
+        self.context, self._streams = context, context.streams
+
+    @cached_property
+    def joint(self) -> Joint:
+        self._need_a_set()
+        return Joint(tuple(part.belief for part in self.parts), self.context.crashes(self.parts))
+
+    @cached_property
+    def quick(self) -> Joint:
+        return replace(self.joint, beliefs=tuple(part.quick for part in self.parts))
+
+    @cached_property
+    def crashes(self) -> list[CrashRegion]:
+        context = self.context
+        return [
+            CrashRegion(
+                crash,
+                context.measure,
+                context.streams,
+                context.question.crashes == "unknown" and crash.estimand is None,
+            )
+            for crash in self.joint.crashes
+        ]
+
+    def modelled(self, estimand: Estimand) -> Fitted:
+        for part in self.parts + self.unlimited:
+            if part.goal.estimand == estimand:
+                return part
+        cost = estimand.output if estimand.plain else estimand
+        raise ValueError(f"{cost!r} was not modelled as a cost. Use study.revise(minimize={cost!r}).")
+
+    def _need_a_set(self) -> None:
+        if not self.parts:
+            cause = (
+                "This output has no limit"
+                if self.unlimited
+                else "Every input is fixed, so no model is fitted"
+            )
+            raise ValueError(f"{cause}, and there is no set to ask of. See result.best().")
+
+    @property
+    def regions(self) -> list[tuple[Estimand, Region]]:
+        """In the outputs' units."""
+        if self.measure.domain.freedom:
+            return [(part.goal.estimand, part.region) for part in self.parts]
+        return [(goal.estimand, goal.region) for goal in self.context.question.goals]
+
+    @cached_property
+    def ruled_out(self) -> Array:
+        """The settings that fresh calls have spoken against."""
+        against = (
+            v for v in standing(self.context.verdicts) if v.outcome in (Outcome.DROPPED, Outcome.REFUTED)
+        )
+        return np.array([verdict.test.point for verdict in against]).reshape(-1, len(self.names))
+
+    @property
+    def sole_level(self) -> Level | None:
+        """The one limit in the outputs' units, unless there are several."""
+        edges = [edge for _, region in self.regions for edge in region.edges]
+        return edges[0] if len(edges) == 1 else None
+
+    @property
+    def failed(self) -> int:
+        """The number of calls that gave no usable output."""
+        return len(self.failures)
+
+    def z_score(self, points: Array) -> Array:
+        return np.where(self.measure.domain.allows(points), self.joint.z_score(points), -np.inf)
+
+    @cached_property
+    def integrals(self) -> Integrals:
+        with working("Measuring the set"):
+            return Integrals(self.quick, self.measure, self._streams, self.parts[0].goal.moving)
+
+    def volume(self, level: float = 0.95) -> Volume:
+        """The set's probability under the measure, with a credible interval from joint posterior draws."""
+        estimate, low, high = self.integrals.volume(level := checked_level(level))
+        for region in self.crashes:
+            if region.unknown:
+                mass, _, most = region.integrals.volume(level)
+                high = min(1.0, estimate + mass + math.hypot(high - estimate, most - mass))
+        return Volume(estimate, low, high)
+
+    def expected_error(self) -> float:
+        """The mass that `contains` is expected to misclassify."""
+        return self.integrals.expected_error()
+
+    @cached_property
+    def _check(self) -> Check:
+        with working("Checking the fit"):
+            return check(self.parts, self.integrals, self.crashes, self.measure.domain)
+
+    def check(self) -> Check:
+        """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""
+        return self._check
+
+    def crossings(
+        self, input: str | int | None = None, at: Any = None, level: float = 0.95
+    ) -> list[sections.Crossing]:
+        """Each `(estimate, low, high)` where the set begins or ends along an input, the others held `at`."""
+        self._need_a_set()
+        indices = sections.varying(self.measure.domain, [input], "crossings")
+        anchor = sections.held_point(self.measure.domain, at, indices)
+        return sections.crossings(
+            self.quick,
+            self.measure,
+            indices[0],
+            anchor,
+            checked_level(level),
+            self._streams(Stream.CROSSINGS),
+        )
+
+    @cached_property
+    def _importance(self) -> Array:
+        return sections.importance(self.integrals, self.measure, self._streams(Stream.IMPORTANCE))
+
+    def importance(self) -> dict[str, float]:
+        """Each input's share in deciding membership. They sum to 1, or are 0 for an empty or full set."""
+        return dict(zip(self.names, self._importance.tolist(), strict=True))
+
+
+def checked_level(level: float) -> float:
+    return number(level, "level", above=0, below=1)

@@ -1,0 +1,328 @@
+"""What the models share: pooled data, scaling and fitting."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from botorch.models.gpytorch import GPyTorchModel
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean, Mean, ZeroMean
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from adabatch._checks import MAX_INPUTS, Array, IntArray, choice, flag, number, real_array
+from adabatch._device import like, to_numpy
+from adabatch._progress import working
+from adabatch._warnings import warn
+from adabatch.design import Design, locate
+from adabatch.models.data import Data, input_box, pool_rows, weigh_rows
+from adabatch.models.inference.optimizer import fit
+from adabatch.models.interop.likelihood import SiteLikelihood
+from adabatch.models.interop.parameters import Honouring, LogParameter
+from adabatch.models.likelihoods.base import Likelihood
+from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
+from adabatch.models.priors.hyperparameters import (
+    ModuleVector,
+    StationaryVector,
+    Vector,
+    stationary_kernel,
+)
+from adabatch.models.priors.kernels import SMOOTHNESS, Prior
+from adabatch.models.priors.lengthscales import Independent
+from adabatch.models.priors.trends import Trend, TrendVector
+from adabatch.models.solvers.dense import Solver
+from adabatch.models.solvers.subset import solver_for
+from adabatch.models.state import FittedState
+from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.space.cube import Cube, Layout, columns_of
+
+_MEANS = {"constant": ConstantMean, "zero": ZeroMean}
+_FRESH_START_SITES_PER_INPUT = 25
+
+
+class PooledGP(FittedState, ExactGP, GPyTorchModel):
+    """The part of `SiteGP` that holds a design and is fitted to it."""
+
+    _num_outputs = 1
+    bounds: Tensor
+    output_scaling: Tensor
+    likelihood: SiteLikelihood
+    #: A fit ends once a step promises less log evidence than this.
+    fit_tolerance = 0.01
+
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        noise_variance: NoiseVariance = None,
+        *,
+        bounds: Any = None,
+        kernel: str | Kernel = "rbf",
+        mean: str | Mean = "constant",
+        prior: bool | type[Independent] = True,
+        train_Yvar: Any = None,
+    ) -> None:
+        """Pool the rows into sites. Call `fit` next.
+
+        Args:
+            train_X: `n x d` points; equal rows are replicates.
+            train_Y: `n x 1` outputs.
+            noise_variance: Of one replicate: `None` to learn it, a number, or a function of an
+                `n x d` tensor.
+            bounds: `2 x d` box that is scaled to the unit cube; by default the data's range.
+            kernel: `"rbf"`, `"matern52"`, `"matern32"`, or a GPyTorch kernel on the unit cube.
+            mean: `"constant"`, `"zero"` (in the outputs' own units) or a GPyTorch mean.
+            prior: Whether a named kernel's lengthscales get BoTorch's log-normal prior.
+            train_Yvar: `n x 1` known variances of the rows, in place of `noise_variance`.
+        """
+        shape = real_array(train_X, "train_X").shape
+        if len(shape) != 2 or not shape[0] or not 0 < shape[1] <= MAX_INPUTS:
+            raise ValueError(f"train_X has shape {shape}: expected (n, d), with at most {MAX_INPUTS} inputs.")
+        design = pool_rows(train_X, train_Y, shape[1])
+        if train_Yvar is not None:
+            if noise_variance is not None:
+                raise ValueError("noise_variance and train_Yvar both give the noise: leave one out.")
+            design, noise_variance = weigh_rows(train_X, train_Y, train_Yvar, shape[1])
+        if noise_variance is not None and not callable(noise_variance):
+            noise_variance = number(noise_variance, "noise_variance", at_least=0)
+        bounds, warps = bounds if isinstance(bounds, Layout) else (bounds, ())
+        device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
+        # GPyTorch's modules read their own values as they are made, which is quick only on the host.
+        with torch.device("cpu"):
+            super().__init__(None, None, SiteLikelihood())
+            self.register_buffer(
+                "bounds", torch.as_tensor(bounds if warps else input_box(bounds, design.sites))
+            )
+            self._warps, self._on_host = warps, dict[str, Any]()
+            self.register_buffer("output_scaling", torch.zeros(2, dtype=torch.float64))
+            if isinstance(mean, Mean):
+                self.mean_module = copy.deepcopy(mean)
+            else:
+                self.mean_module = _MEANS[choice(mean, "mean", _MEANS)]()
+            if isinstance(kernel, Kernel):
+                self.covar_module = copy.deepcopy(kernel)
+            else:
+                smoothness = SMOOTHNESS[choice(kernel, "kernel", SMOOTHNESS)]
+                if not isinstance(prior, type):
+                    prior = flag(prior, "prior") and Independent
+                self.covar_module = stationary_kernel(smoothness, self.dimension, prior or None)
+        self.register_module("trend_module", None)
+        self.to(device, torch.float64)
+        closed_form = isinstance(kernel, str) and isinstance(mean, str)
+        self._view: Vector = (StationaryVector if closed_form else ModuleVector)(
+            self.mean_module, self.covar_module
+        )
+        self._known_noise = noise_variance
+        self._cache: tuple[Tensor, Surrogate] | None = None
+        self.set_design(design)
+        self._standardize()
+        if noise_variance is not None:
+            self.likelihood.raw_noise.requires_grad_(False)
+        with torch.device("cpu"):
+            self._add_parameters()
+        self.to(self.bounds)
+
+    @abstractmethod
+    def _add_parameters(self) -> None:
+        """Register what the noise model learns, and give it a starting value."""
+
+    @abstractmethod
+    def _fit(self, data: Data, fresh: bool) -> None:
+        """Fit the hyperparameters, from their values now and, if `fresh`, from the defaults too."""
+
+    @abstractmethod
+    def _likelihood(self, data: Data) -> Likelihood:
+        """Under the hyperparameters as they stand."""
+
+    @property
+    def solver(self) -> Solver:
+        return solver_for(len(self.design))
+
+    @property
+    def _vector(self) -> Vector:
+        """The hyperparameters of the mean and the kernel, also of ones that were assigned since."""
+        if assigned := self._modules.keys() & {"input_transform", "outcome_transform"}:
+            raise ValueError(
+                f"A {type(self).__name__} scales its data itself, and takes no {assigned.pop()}."
+            )
+        if not self._view.views(self.mean_module, self.covar_module):
+            self._view = ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds))
+            self._cache = None
+            if self.trend_module is not None:
+                warn("The model's kernel or mean was changed, so it has lost the trend that went with them.")
+                self.trend_module = None
+        if self.trend_module is None or not isinstance(self._view, StationaryVector):
+            return self._view
+        return TrendVector(self._view, self.trend_module)
+
+    def start_from(self, values: Array, trend: Trend | None) -> None:
+        """Take a trend, or none, and the hyperparameters that go with it."""
+        self._set_trend(trend and trend.state_dict())
+        self._vector.write(values)
+
+    @property
+    def dimension(self) -> int:
+        """The columns that the kernel sees."""
+        return columns_of(self._warps) or int(self.bounds.shape[1])
+
+    @property
+    def layout(self) -> Layout:
+        """The `bounds` that give another model the same view of the inputs."""
+        return Layout(to_numpy(self.bounds), self._warps)
+
+    @property
+    def learns_noise(self) -> bool:
+        return self._known_noise is None
+
+    def _summarize(self, design: Design) -> Design:
+        """The centres and spreads that the model is fitted to. Outputs that tie by chance still get noise."""
+        credit = design.profile.tie_squares * (design.counts - 1) / design.counts
+        return replace(design, sum_squares=np.where(design.profile.varied, design.sum_squares, credit))
+
+    def set_design(self, design: Design) -> Self:
+        """Replace the data by a design that extends it, and keep the hyperparameters."""
+        self.design, self._summaries = design, self._summarize(design)
+        self._cache, self.prediction_strategy = None, None
+        self.train_inputs = (like(design.sites, self.bounds),)
+        return self
+
+    def _replace_design(self, design: Design) -> Self:
+        for name in self._per_site:
+            setattr(self, name, getattr(self, name)[:0])
+        return self.set_design(design)
+
+    def _copy(self) -> Self:
+        """In float64, as float32 cannot factor the covariance of sites with little noise."""
+        shared = {id(part): part for part in (self.design, self._summaries, self._known_noise)}
+        return copy.deepcopy(self, shared).double()
+
+    def subset(self) -> IntArray:
+        """The indices of the sites that hyperparameters are fitted to: all, unless the design is large."""
+        return self.solver.subset(self._data().unit, self._summaries.counts, self._summaries.means)
+
+    def reduced(self) -> Self:
+        """This model or, if its design is large, a copy that holds only the `subset`."""
+        subset = self.subset()
+        return (
+            self
+            if len(subset) == len(self.design)
+            else self._copy()._replace_design(self.design.take(subset))
+        )
+
+    def fit(self) -> Self:
+        """Maximise the marginal likelihood, times the prior if there is one."""
+        worker = self.reduced()
+        worker = worker if worker.bounds.dtype == torch.float64 else worker._copy()
+        worker._standardize()
+        with torch.no_grad(), working(f"Fitting {len(self.design):,} sites"):
+            worker._fit(worker._data(), len(worker.design) < _FRESH_START_SITES_PER_INPUT * self.dimension)
+        if worker is not self:
+            self.load_state_dict(
+                worker.state_dict() | {name: self._widened(worker, name) for name in self._per_site}
+            )
+        return self.eval()
+
+    def _widened(self, worker: Self, name: str) -> Tensor:
+        """A per-site buffer of a model of some of the sites, with zeros for the others."""
+        rows = getattr(worker, name)
+        if not len(rows):
+            return rows
+        place = torch.as_tensor(locate(self.design.sites, worker.design.sites), device=rows.device)
+        return rows.new_zeros(len(self.design), *rows.shape[1:]).index_copy_(0, place, rows)
+
+    def surrogate(self) -> Surrogate:
+        """The posterior as it stands, cached until the data or a hyperparameter changes."""
+        vector = self._vector
+        with torch.no_grad():
+            stamp = torch.cat([tensor.reshape(-1) for tensor in self._hyperparameters().values()])
+            if self._cache is None or not torch.equal(self._cache[0], stamp):
+                if self._cache is not None:
+                    self._on_host = {}
+                precise = self.bounds.dtype == torch.float64
+                self._cache = stamp, self._infer(vector.prior()) if precise else self._copy().surrogate()
+        return self._cache[1]
+
+    def _infer(self, prior: Prior) -> Surrogate:
+        data = self._data()
+        return Surrogate(*self._solved(prior, data, self._likelihood(data)))
+
+    def _solved(self, prior: Prior, data: Data, likelihood: Likelihood) -> tuple[Any, ...]:
+        """The arguments of a `Surrogate`."""
+        unit = data.unit
+        solution = likelihood.solve(unit, prior.mean(unit), prior.covariance(unit, unit), self.solver)
+        return prior, self._scaling(), data.sites, data.counts, solution, self.solver
+
+    def in_words(self) -> str:
+        """What the model assumes, for a reader who has never seen a GP."""
+        return f"a mean on the outputs' own scale{self._trend_words()}"
+
+    def _trend_words(self) -> str:
+        return "" if self.trend_module is None else f" that follows {self.trend_module.in_words()}"
+
+    def noise_variance(self, X: Tensor) -> Tensor:
+        """The `... x n` variance of one replicate at `... x n x d` points."""
+        return self.surrogate().in_outputs().noise_variance(X.to(self.bounds)).to(self.bounds)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        # ExactGP's own would convert `train_targets` too, which follow from the design.
+        self._cache, self._on_host = None, {}
+        torch.nn.Module._apply(self, fn)
+        if self.train_inputs is not None:
+            self.train_inputs = (like(self.design.sites, self.bounds),)
+        return self
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Any, strict: bool = True, keep_transforms: bool = True, assign: bool = False
+    ) -> None:
+        """The data is held in the outputs' units, so there is nothing to transform anew."""
+        super().load_state_dict(state_dict, strict, keep_transforms=False, assign=assign)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": None, "prediction_strategy": None}
+
+    def _scaling(self) -> Scaling:
+        center, scale = self._read("output_scaling")
+        return Scaling(Cube.of(self.bounds, self._warps), center, scale or 1.0)
+
+    def _standardize(self) -> None:
+        """Centre and scale the outputs afresh."""
+        design = self._summaries
+        # Measuring from the first mean makes the centre of constant outputs exact.
+        center = design.means[0] + np.mean(design.means - design.means[0])
+        if isinstance(self.mean_module, ZeroMean):
+            center = 0.0
+        spread = np.mean((design.means - center) ** 2) or design.sum_squares.sum() / design.counts.sum()
+        scale = np.sqrt(spread) or abs(center) or 1.0
+        self._write("output_scaling", [center, scale])
+
+    def _data(self) -> Data:
+        design, scaling = self._summaries, self._scaling()
+        columns = [
+            design.counts,
+            (design.means - scaling.center) / scaling.scale,
+            design.sum_squares / scaling.scale**2,
+        ]
+        sites = like(design.sites, self.bounds)
+        return Data(sites, scaling.cube.unit(sites), *like(np.array(columns), self.bounds))
+
+    def _known(self) -> KnownNoise | None:
+        """The user's noise variance, in standardised units."""
+        return (
+            None if self._known_noise is None else KnownNoise(self._known_noise, self._scaling().scale ** 2)
+        )
+
+    def _maximize(
+        self, data: Data, likelihood: Likelihood, fresh: bool, own: Sequence[LogParameter] = ()
+    ) -> None:
+        """Fit the prior's hyperparameters with the likelihood's, which are stored as its `own` parameters."""
+        vector = self._vector
+        starts = [vector.read()]
+        starts += [other for other in vector.fresh() if fresh and not np.array_equal(other, starts[0])]
+        values, logs, _ = fit(vector, data.unit, Honouring(likelihood, own), starts, self.fit_tolerance)
+        vector.write(values)
+        for parameter, log in zip(own, logs, strict=True):
+            parameter.write(log)

@@ -1,0 +1,40 @@
+"""A design's plain arrays."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from adabatch._checks import Array, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Summaries:
+    """Distinct sites and what was seen at each.
+
+    Attributes:
+        sites: `k x d` points, in the user's units.
+        counts: `k` numbers of usable outputs.
+        means: `k` means of those outputs.
+        sum_squares: `k` sums of squares about the means.
+        raw_sites: For each of the first outputs that were told singly, the index of its site.
+        raw_values: Those outputs.
+    """
+
+    sites: Array
+    counts: IntArray
+    means: Array
+    sum_squares: Array
+    raw_sites: IntArray
+    raw_values: Array
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def sds(self) -> Array:
+        """`k` sample standard deviations of one replicate; NaN where a site has only one."""
+        return np.sqrt(self.sum_squares / np.where(self.counts > 1, self.counts - 1, np.nan))
+
+
+AnyDesign = TypeVar("AnyDesign", bound=Summaries)

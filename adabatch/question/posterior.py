@@ -1,0 +1,196 @@
+"""The belief that a fitted model gives of its own column."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr, ndtri_exp
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import like, to_numpy
+from adabatch.models.doubt.error_model import CHANCES, ErrorModel
+from adabatch.models.doubt.left_out import LeftOut, left_out
+from adabatch.models.doubt.plateau import plateaus
+from adabatch.models.doubt.terms import Fit, Marginals
+from adabatch.models.relevance import Relevance
+from adabatch.models.sketch import Sketch
+from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.outputs.thresholds import Thresholds
+from adabatch.question.belief import DRAWS, Belief, Targets
+from adabatch.question.regions import Region
+
+_CHUNK = 2**14
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+Map = Callable[[Any], Any]
+
+
+def _finite(z_scores: Array) -> Array:
+    """A region may give the normal score of a chance that has rounded to 0 or 1."""
+    return np.nan_to_num(z_scores, nan=np.nan, posinf=40.0, neginf=-40.0)
+
+
+@dataclass(frozen=True)
+class Posterior(Belief):
+    """The model's own, on its latent scale. Schemes plan on this.
+
+    Attributes:
+        maps: From the column's mean to the estimand and back, unless the two are the same.
+    """
+
+    model: Surrogate
+    region: Region
+    maps: tuple[Map, Map] | None = None
+
+    def through(self, forth: Map, back: Map) -> Self:
+        """The belief about a rising function of the column's mean."""
+        return replace(self, maps=(forth, back))
+
+    def against(self, region: Region) -> Self:
+        return replace(self, region=region)
+
+    @cached_property
+    def sites(self) -> Array:
+        return to_numpy(self.model.sites)
+
+    @property
+    def scale(self) -> float:
+        return self.model.scaling.scale
+
+    @cached_property
+    def relevance(self) -> Relevance:
+        return Relevance(self.model)
+
+    @cached_property
+    def left_out(self) -> LeftOut:
+        return left_out(self.model)
+
+    @cached_property
+    def error_model(self) -> ErrorModel:
+        return ErrorModel((Fit(0.0, self.model),))
+
+    def output(self, latent: Any) -> Any:
+        mean = self.model.output(latent)
+        return self.maps[0](mean) if self.maps else mean
+
+    def latent(self, value: Any) -> Any:
+        return self.model.latent(self.maps[1](value) if self.maps else value)
+
+    def _tensor(self, points: Array) -> Tensor:
+        return like(points, self.model.sites)
+
+    def _with_errors(self, points: Tensor, mean: Tensor, sd: Tensor) -> Marginals:
+        return Marginals.of(self.model, Thresholds.of(self.region), points, mean, sd)
+
+    def _own(self, points: Array) -> Marginals:
+        tensor = self._tensor(points)
+        return self._with_errors(tensor, *self.model.marginals(tensor))
+
+    @torch.no_grad()
+    def mean(self, points: Array) -> Array:
+        return to_numpy(self.model.mean(self._tensor(points)))
+
+    @torch.no_grad()
+    def marginals(self, points: Array) -> Array:
+        return to_numpy(torch.stack(self.model.marginals(self._tensor(points))))
+
+    def read(self, points: Array) -> tuple[Array, Array]:
+        mean, sd = self.marginals(points)
+        return mean, _finite(self.region.depth(mean, sd))
+
+    @torch.no_grad()
+    def rough_z_score(self, points: Array) -> Array:
+        mean, sd = to_numpy(torch.stack(self.model.rough_marginals(self._tensor(points))))
+        return self.region.margin(mean) / sd
+
+    @torch.no_grad()
+    def draws(self, points: Array, rng: np.random.Generator, only: Collection[str] = ()) -> Array:
+        errors = ErrorModel(tuple(term for term in self.error_model.terms if not only or term.name in only))
+        at = self._own(points)
+        return to_numpy(errors.deviations(at, DRAWS, rng).add_(at.mean))
+
+    @torch.no_grad()
+    def moments(self, points: Array) -> Array:
+        model, found = self.model, []
+        for at in map(self._own, np.array_split(points, 1 + len(points) // (_CHUNK // 2))):
+            sd = (like(CHANCES, at.sd) @ self.error_model.sds(at).square()).sqrt()
+            moments = model.output_moments(at.mean, at.sd)[0], model.output_moments(at.mean, sd)[1]
+            found.append(torch.stack(moments))
+        moments_of_column = to_numpy(torch.cat(found, 1))
+        if self.maps is None:
+            return moments_of_column
+        values = self.maps[0](moments_of_column[0] + moments_of_column[1] * _NODES[:, None])
+        mean = _WEIGHTS @ values
+        return np.array([mean, np.sqrt(_WEIGHTS @ (values - mean) ** 2)])
+
+    @torch.no_grad()
+    def effect_sizes(self, points: Array, scores: Array) -> Array:
+        model, (mean, sd) = self.model, self.marginals(points)
+        noise = to_numpy(model.in_outputs().noise_variance(self._tensor(points)))
+        margins = self.region.mapped(model.output).margin(model.output(mean + sd * scores[:, None]))
+        return margins / (np.sqrt(noise) + 1e-150)
+
+    def predict(self, points: Tensor) -> Prediction:
+        return self.model.predict(points)
+
+    def targets(self, at: Prediction, log_weights: Tensor) -> Targets:
+        return Targets(self.model, at, log_weights)
+
+    def z_score_off_plateaus(self, at: Prediction) -> Array | None:
+        if not (terms := plateaus(self.model, Thresholds.of(self.region))):
+            return None
+        own = self._with_errors(at.points, at.mean, at.sd)
+        sd = torch.stack([at.sd, *(term.sd(own) for term in terms)]).norm(dim=0)
+        return self.region.depth(*to_numpy(torch.stack([at.mean, sd])))
+
+
+@dataclass(frozen=True)
+class HonestPosterior(Posterior):
+    """The same mean, with the whole account of the doubt about it. Every answer rests on this.
+
+    Attributes:
+        sketch: Stands in for the model's own marginals.
+    """
+
+    sketch: Sketch | None = None
+
+    @cached_property
+    @torch.no_grad()
+    def error_model(self) -> ErrorModel:
+        return ErrorModel.of(self.model, self.left_out, Thresholds.of(self.region))
+
+    def sketched(self, sketch: Sketch) -> Self:
+        quick = replace(self, sketch=sketch)
+        vars(quick).update(error_model=self.error_model, left_out=self.left_out, relevance=self.relevance)
+        return quick
+
+    def _own(self, points: Array) -> Marginals:
+        tensor = self._tensor(points)
+        return self._with_errors(tensor, *(self.sketch or self.model).marginals(tensor))
+
+    @torch.no_grad()
+    def _mixture(self, points: Array) -> tuple[Array, Array]:
+        """The `n` means, and a row of sds for each Gaussian of the mixture."""
+        chunks = map(self._own, np.array_split(points, 1 + len(points) // _CHUNK))
+        found = to_numpy(
+            torch.cat([torch.cat([at.mean[None], self.error_model.sds(at)]) for at in chunks], 1)
+        )
+        return found[0], found[1:]
+
+    def marginals(self, points: Array) -> Array:
+        mean, sds = self._mixture(points)
+        return np.array([mean, np.sqrt(CHANCES @ sds**2)])
+
+    def read(self, points: Array) -> tuple[Array, Array]:
+        mean, sds = self._mixture(points)
+        z_scores = _finite(self.region.depth(mean, sds))
+        # Summing the chances of the less likely side keeps their precision.
+        side = np.where(z_scores[-1] > 0, -1, 1)
+        logs = log_ndtr(side * z_scores)
+        top = logs.max(axis=0)
+        return mean, side * ndtri_exp(np.minimum(top + np.log(CHANCES @ np.exp(logs - top)), -1e-300))

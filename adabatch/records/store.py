@@ -1,0 +1,266 @@
+"""The table of calls and its journal, kept in step: the one way in for rounds, outputs and corrections."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from adabatch._checks import Array, IntArray
+from adabatch._warnings import warn
+from adabatch.batch import Batch
+from adabatch.records.admission import Admission, admit
+from adabatch.records.calls import Calls
+from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError, version_of
+from adabatch.records.names import OutputNames
+from adabatch.records.plans import CONFIRMATION, Plan, State
+from adabatch.records.question import CALLS, READERS, Question, holds_code, last_stored
+from adabatch.records.repeats import Earlier
+from adabatch.records.requests import NONE
+from adabatch.records.told import Entry, Told, first_usable
+from adabatch.records.views import View
+
+_UPGRADE = "a newer format follows: upgrade adabatch"
+
+
+class Records:
+    """What a study has asked and been told. The journal comes first: what it could not take is not kept.
+
+    Attributes:
+        calls: The table.
+        views: Of the column that each modelled goal is fitted to.
+        overall: A view in which a call fails only if it gave none of the outputs that are modelled.
+        given: The ids below this have been handed out.
+    """
+
+    def __init__(self, question: Question) -> None:
+        self.state, self.given, self.calls = State(), 0, Calls(question.domain.dimension)
+        self.journal: Journal | None = None
+        self._mark: dict[str, Any] | None = None
+        self.names, self._earlier = OutputNames(), Earlier(self.calls, 0)
+        self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
+        self._put(question)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Records":
+        """A journal's records, for work that fits nothing."""
+        journal = Journal(path)
+        stored, limits = last_stored(records := read_records(journal))
+        if holds_code(stored["bounds"]):
+            raise JournalError(
+                "An input of this study is Python code, which a journal does not hold. Use Study.load."
+            )
+        given = stored | {name: read(stored.get(name)) for name, read in READERS.items()} | limits
+        own = cls(Question(**Question.read(given)))
+        own.replay(journal, records)
+        return own
+
+    def _put(self, question: Question) -> None:
+        self.question, calls = question, self.calls
+        estimands = [goal.estimand for goal in question.modelled]
+        self.views = [View(calls, estimand.outputs, estimand.column) for estimand in estimands]
+        alone = len(estimands) == 1 and estimands[0].plain
+        self.overall = self.views[0] if alone else View(calls, question.outputs, _any_output)
+        asked = np.unique(calls.requests.run_sites)
+        calls.requests.barred = asked[~question.domain.allows(calls.sites[asked])]
+
+    def replay(self, journal: Journal, records: list[dict[str, Any]]) -> None:
+        """Take in a journal's records, and write to it from here on."""
+        keys = [goal.estimand.key for goal in self.question.asked]
+        for record in records:
+            if version := version_of(record):
+                self._mark = _upgrade_mark(records[0]["settings"]) if version < FORMAT_VERSION else None
+            elif record["type"] == "round":
+                self._opened(Plan.from_json(record, self.state, keys), record.get("held", False))
+            elif record["type"] == "told":
+                corrections = record.get("corrected")
+                self._told(Entry.from_json(record), corrections and Entry.from_json(corrections))
+            elif record["type"] == "corrected":
+                self._told(None, Entry.from_json(record))
+            elif record["type"] == "given":
+                self.given = record["below"]
+            elif record["type"] == "revised":
+                self.state = State(notes=self.state.notes)
+        self._put(self.question)
+        self.journal, self._earlier = journal, Earlier(self.calls, len(self.calls))
+
+    def write(self, record: dict[str, Any]) -> None:
+        if self.journal is not None:
+            if self._mark:
+                self.journal.append(self._mark)
+                self._mark = None
+            self.journal.append(record)
+
+    def open(self, plan: Plan, held: bool) -> None:
+        """Ask for a round. A `held` one is handed out bit by bit."""
+        self.write(plan.to_json(self.state) | ({"held": True} if held else {}))
+        self._opened(plan, held)
+
+    def _opened(self, plan: Plan, held: bool) -> None:
+        self.calls.ask(plan.sites, plan.counts, plan.stage)
+        self.state, self.given = plan.state, self.given if held else len(self.calls.requests)
+
+    @property
+    def remaining(self) -> int:
+        return self.question.budget - self.calls.spent
+
+    def outstanding(self) -> IntArray:
+        """The ids that were asked for and not told, as far as the budget goes."""
+        return self.calls.requests.waiting()[: max(self.remaining, 0)]
+
+    def ready(self, n: int | None) -> IntArray:
+        """All the outstanding ids, or up to `n` that were not handed out."""
+        ids = self.outstanding()
+        return ids if n is None else ids[ids >= self.given][:n]
+
+    def claim(self) -> None:
+        """Become the journal's only writer, or raise."""
+        if self.journal is not None:
+            self.journal.claim()
+
+    def hand_out(self, ids: IntArray) -> Batch:
+        """The calls of these rising ids, which then count as given."""
+        if len(ids) and ids[-1] >= self.given:
+            self.write({"type": "given", "below": int(ids[-1]) + 1})
+            self.given = int(ids[-1]) + 1
+        rows, seeds = self.calls.points_of(ids), ids
+        starts = np.flatnonzero(np.diff(rows, axis=0, prepend=np.nan).any(axis=1))
+        # A keyed permutation of the 31-bit numbers, so that no two calls share a seed.
+        for key in self._seed_keys:
+            seeds = ((seeds ^ key) * 0x2C1B3C6D) & 0x7FFFFFFF
+            seeds ^= seeds >> 15
+        return Batch(rows[starts], np.diff(starts, append=len(ids)), ids, seeds, self.question.domain)
+
+    def admit(self, told: Told) -> Admission:
+        """What is new of a tell, or an error. Nothing is kept yet."""
+        question = self.question
+        if not told.values.keys() >= set(question.outputs):
+            self._mind_absent_outputs(told)
+        admission = admit(told, self.calls, question, self._earlier)
+        if admission.entry.rows:
+            self._mind_rows_that_answer_nothing(admission.entry)
+        return admission
+
+    def _mind_absent_outputs(self, told: Told) -> None:
+        question = self.question
+        self.names.refuse_slips(
+            told.values, [name for goal in question.goals for name in goal.estimand.outputs]
+        )
+        if not told.any_finite:
+            return
+        for goal, view in zip(question.modelled, self.views, strict=True):
+            if (
+                not goal.limited
+                and (name := goal.estimand.output) not in told.values
+                and not len(view.design())
+            ):
+                raise ValueError(
+                    f"minimize names {name!r}, which is neither an input nor among the outputs: "
+                    f"{', '.join(map(repr, told.values))}."
+                )
+        self.names.warn_of_absent(told.values, question.outputs)
+
+    def _mind_rows_that_answer_nothing(self, entry: Entry) -> None:
+        calls, requests = self.calls, self.calls.requests
+        if entry.closes and requests.openings[-1].stage == CONFIRMATION:
+            self.question.domain.warn_once(
+                "away",
+                "These calls were not made at the very setting under test, so they cannot confirm it. "
+                "Run it as it is asked for, or declare coarse inputs with a step.",
+            )
+        elif entry.rows and not entry.closes:
+            waiting = len(requests.waiting())
+            if entry.rows.counts.sum() == waiting and not calls.visits(entry.rows.points).any():
+                warn(
+                    f"These rows answer none of the {waiting:,} outstanding calls, so the study will ask for "
+                    "those again rather than adapt. Tell them with ids=batch.ids, or declare coarse inputs "
+                    "with a step."
+                )
+
+    def keep(self, entry: Entry | None, corrections: Entry | None = None) -> None:
+        """Write what was admitted, and any corrections of outputs that were told before, as one record."""
+        if corrections:
+            self._check_corrections(corrections)
+        if self.journal is not None:
+            if entry:
+                self.write(
+                    {"type": "told", **entry.to_json()}
+                    | ({"corrected": corrections.to_json()} if corrections else {})
+                )
+            elif corrections:
+                self.write({"type": "corrected", **corrections.to_json()})
+        self._told(entry, corrections)
+
+    def _told(self, entry: Entry | None, corrections: Entry | None) -> None:
+        if entry:
+            self.names.see(entry.values)
+            self.calls.add(entry)
+        if corrections:
+            self.calls.correct(corrections)
+            self.state = replace(self.state, fits={})
+
+    def _check_corrections(self, entry: Entry) -> None:
+        known, rows = {*self.question.outputs, *self.names.beside}, self.calls.rows_of(entry.ids)
+        self.names.refuse_slips(
+            [name for name in entry.values if name not in known], known - entry.values.keys()
+        )
+        if len(untold := entry.ids[rows == NONE]):
+            raise ValueError(
+                f"id {untold[0]} was not told, so there is no output to correct. If its row was told without "
+                "an id, it has a negative one, which `adabatch export` shows."
+            )
+        if len(np.unique(rows)) < len(rows):
+            raise ValueError("An id stands twice among the corrections: give each once.")
+
+    def revise(self, question: Question, description: dict[str, Any]) -> None:
+        """Put another question to the same outputs."""
+        old, new = self.question.domain, question.domain
+        if old.names != new.names:
+            raise ValueError(f"bounds must keep the inputs {', '.join(old.names)}, in that order.")
+        calls = self.calls
+        for name, before, after, column in zip(old.names, old.inputs, new.inputs, calls.sites.T, strict=True):
+            if (after.snap(column) != column).any() or (after.decode(column) != before.decode(column)).any():
+                raise ValueError(
+                    f'bounds["{name}"] must hold every point so far. It may widen, or add choices last.'
+                )
+        told = [
+            name for name in calls.outputs if not np.isnan(calls.values(name, np.arange(len(calls)))).all()
+        ]
+        if told and (missing := [name for name in question.outputs if name not in told]):
+            raise ValueError(
+                f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, told))}."
+            )
+        if question.refuses_summaries and (calls["count"] > 1).any():
+            raise ValueError(f"{question.refuses_summaries}, but this study holds summaries.")
+        self.write({"type": "revised", "question": description, **question.limits})
+        self.state = State(notes=self.state.notes)
+        self._put(question)
+
+    def close(self) -> None:
+        if self.journal is not None:
+            self.journal.close()
+
+
+def read_records(journal: Journal) -> list[dict[str, Any]]:
+    if not (records := list(journal.read())):
+        raise JournalError(f"{journal.path} holds no study yet.")
+    return records
+
+
+def _any_output(outputs: Mapping[str, Array]) -> Array:
+    return first_usable(list(outputs.values()))
+
+
+def _upgrade_mark(settings: dict[str, Any]) -> dict[str, Any]:
+    """Precedes the first new record in an older journal. Each older release stops, and shows its words.
+
+    The first meets them as it reads the ids. The next two start from the last `settings`, which is why a
+    revision holds a `question` instead.
+    """
+    return {
+        "type": "told",
+        "upgraded_to": FORMAT_VERSION,
+        "ids": [_UPGRADE],
+        "settings": settings | {"side": _UPGRADE},
+    }

@@ -1,0 +1,78 @@
+"""Where in a pool of draws the set is in doubt, and how much that matters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import to_numpy
+from adabatch.models.surrogate import Prediction
+from adabatch.question.belief import Targets
+from adabatch.question.joint import Joint, all_hold
+from adabatch.schemes.round import Round
+
+
+class MisclassificationWeights(NamedTuple):
+    """
+    Attributes:
+        targets: For each estimand, weighted by the mass that it is expected to misclassify at each draw.
+        error: The mass that is expected to be misclassified.
+        smaller: The mass of the set or of its complement, whichever is less.
+        points: All the draws, also those where the simulator fails.
+        at_edges: The mass misclassified at each through doubt about where it fails.
+        on_plateaus: That through doubt about whether a link's plateau is flat.
+        on_contour: The sum of the targets' weights, to set those two against.
+    """
+
+    targets: list[Targets]
+    error: float
+    smaller: float
+    points: Tensor
+    at_edges: Array
+    on_plateaus: Array
+    on_contour: float
+
+    @classmethod
+    def of(cls, step: Round, n: int) -> "MisclassificationWeights":
+        """Over a thinned pool of `n` draws. With an aim, each counts by what it could save."""
+        pool, joint = step.whole_pool(n, thin=True), step.joint
+        drawn, count = len(pool.weights), len(joint.beliefs)
+        if step.aim is not None and len(nearby := step.aim.nearby):
+            pool = pool.join(step.pool_at(nearby, np.ones(len(nearby))))
+        predictions, z_scores = step.read(pool)
+        weights, usable, logs = (
+            to_numpy(pool.weights).copy(),
+            step.usable_of(pool),
+            joint.log_doubts(z_scores),
+        )
+        chances = ndtr(np.multiply.outer([1, -1], joint.combine(z_scores[:, :drawn], all_hold)))
+        smaller = float((chances @ weights[:drawn]).min())
+        error = float(np.exp(logs[:count, :drawn]).sum(axis=0) @ weights[:drawn])
+        if step.aim is not None:
+            weights *= step.aim.gain(to_numpy(pool.prediction.points))
+            masses = weights * np.exp(logs).sum(axis=0)
+            # The points about the pick weigh as much as all the draws.
+            weights[drawn:] *= (masses[:drawn].sum() or 1.0) / (masses[drawn:].sum() + 1e-100)
+        logs += np.log(weights + 1e-300)
+        each = zip(joint.beliefs, predictions, step.tensor(logs[:count])[:, usable], strict=False)
+        return cls(
+            [belief.targets(at[usable], log_weights) for belief, at, log_weights in each],
+            error,
+            smaller,
+            pool.prediction.points,
+            np.exp(logs[count:]).sum(axis=0),
+            weights * _plateau_doubt(joint, predictions, z_scores),
+            float(np.exp(logs[:count]).sum()),
+        )
+
+
+def _plateau_doubt(joint: Joint, predictions: list[Prediction], z_scores: Array) -> Array:
+    """How much likelier each draw is to be misclassified, once plateaus need not be flat."""
+    wider = z_scores.copy()
+    for index, (belief, at) in enumerate(zip(joint.beliefs, predictions, strict=False)):
+        if (loosened := belief.z_score_off_plateaus(at)) is not None:
+            wider[index] = loosened
+    before, after = (ndtr(-np.abs(joint.combine(part, all_hold))) for part in (z_scores, wider))
+    return np.maximum(after - before, 0)
