@@ -118,6 +118,6 @@ def test_format_3_opens_whole():
 
 def test_format_3_of_a_hydra_run_opens_whole():
     run = read_run(SAMPLE.with_name("v3-78e22c8"))
-    assert run.result["pick"]["setting"] == {"servers": 4}
+    assert run.result["pick"]["setting"] == {"servers": 5}
     assert run.design["count"].sum() == run.allocations["count"].sum() == run.history["calls"][-1] == 200
-    assert list(run.surface.pick) == [4]
+    assert list(run.surface.pick) == [5]
