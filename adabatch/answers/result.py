@@ -209,7 +209,7 @@ class Result(Analysis):
 
         self._need_a_set()
         design = self.design
-        means = design.means if self.sole_level else None
+        means = self.parts[0].goal.estimand.value(design.means, design.extremes) if self.sole_level else None
         return plots.contour(
             surface(self, self.own_pick, inputs, at, level=checked_level(level)),
             design.sites,

@@ -32,6 +32,14 @@ class Summaries:
         return len(self.counts)
 
     @property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest output, or mean of a summary."""
+        seen = self.means, self.raw_values
+        return min(float(part.min(initial=np.inf)) for part in seen), max(
+            float(part.max(initial=-np.inf)) for part in seen
+        )
+
+    @property
     def sds(self) -> Array:
         """`k` sample standard deviations of one replicate; NaN where a site has only one."""
         return np.sqrt(self.sum_squares / np.where(self.counts > 1, self.counts - 1, np.nan))

@@ -98,7 +98,10 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
     if given is None:
         return None
     if isinstance(given, Estimand):
+        given.check()
         return OutputCost(given)
+    if isinstance(given, type):
+        raise TypeError(f"minimize is the class {given.__name__}: give one that is made for an output.")
     if isinstance(given, str):
         name = given.strip().removeprefix("-").strip()
         sign = -1 if given.strip().startswith("-") else 1

@@ -85,22 +85,28 @@ def parse_threshold(threshold: Any, name: str) -> Any:
     if isinstance(threshold, Mapping):
         if not threshold or not all(isinstance(output, str) and output.strip() for output in threshold):
             raise TypeError(f'{name} is {threshold!r}: name each output, as in {{"wait": Below(5)}}.')
-        return {output: _limits(limits, f'{name}["{output}"]') for output, limits in threshold.items()}
+        return {
+            output: _limits(limits, f'{name}["{output}"]', output) for output, limits in threshold.items()
+        }
     if isinstance(threshold, Limit | Region | list | tuple):
         return _limits(threshold, name)
     return threshold if hasattr(threshold, "log_interest") else number(threshold, name)
 
 
-def _limits(given: Any, name: str) -> list[Limit | Region]:
+def _limits(given: Any, name: str, output: str = UNNAMED) -> list[Limit | Region]:
     limits = list(given) if isinstance(given, list | tuple) else [given]
     if not limits or not all(isinstance(limit, Limit | Region) for limit in limits):
-        raise TypeError(f"{name} is {given!r}: give Above(value), Below(value) or a list of them.")
-    goals = goals_of(limits, "above")
-    for goal in goals:
-        with np.errstate(all="ignore"):
-            ends = [(edge.threshold, goal.estimand.to_column(edge.threshold)) for edge in goal.region.edges]
-        if odd := [value for value, mean in ends if np.isfinite(value) and not np.isfinite(mean)]:
-            raise ValueError(f"{name} is {given!r}, but its estimand can never be {odd[0]:g}.")
+        raise TypeError(
+            f"{name} is {given!r}: give Above(value), Below(value), another Limit or a list of them."
+        )
+    for limit, goal in zip(limits, goals := goals_of({output: limits}, "above"), strict=True):
+        goal.estimand.check(edge.threshold for edge in goal.region.edges)
+        if (
+            isinstance(limit, Limit)
+            and limit.probability
+            and replace(limit, probability=None).goal(output) == goal
+        ):
+            raise ValueError(f"{name} is {given!r}, but a {type(limit).__name__} takes no probability.")
     regions = (goal.region for goal in merged(goals))
     if len(set(limits)) < len(limits) or any(isinstance(r, Band) and r.low >= r.high for r in regions):
         raise ValueError(f"{name} is {given!r}: its limits repeat, or nothing can meet them all.")

@@ -40,11 +40,13 @@ class Posterior(Belief):
     """The model's own, on its latent scale. Schemes plan on this.
 
     Attributes:
+        extremes: The least and the greatest value of the column so far.
         maps: From the column's mean to the estimand and back, unless the two are the same.
     """
 
     model: Surrogate
     region: Region
+    extremes: tuple[float, float] = (-np.inf, np.inf)
     maps: tuple[Map, Map] | None = None
 
     def through(self, forth: Map, back: Map) -> Self:

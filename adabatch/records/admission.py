@@ -93,7 +93,8 @@ def _by_id(
 
     failed = ~np.isfinite(first_usable([calls.values(name, rows) for name in names]))
     failed[failed] = ~calls.withdrawn(rows[failed], names)
-    retry[again] = failed & usable[again] & (calls["id"][rows] >= 0)
+    at_its_site = (calls.sites[calls["site"][rows]] == calls.points_of(ids[again])).all(axis=1)
+    retry[again] = failed & usable[again] & (ids[again] >= 0) & at_its_site
 
     points = calls.points_of(ids[untold]) if told.points is None else told.points[untold]
     originals = told_without_ids(ids[untold], Rows.single(points, take(values, untold)), calls)

@@ -165,12 +165,14 @@ class Calls:
         self.rounds += stage != PILOT
 
     def add(self, entry: Entry) -> None:
-        """Take in a tell. An id that has a row already is a retry, which takes that row's place."""
+        """Take in a tell. An id that has a row already is a retry, whose outputs go into that row."""
         names, before = tuple(entry.values), self._names_by_tell
         before.append(before[-1] if before and before[-1] == names else names)
         self._add_columns(names)
         if entry.same:
-            self._identify(*np.array(entry.same).T)
+            ids, own_ids = np.array(entry.same).T
+            self.requests.release(np.flatnonzero(np.isin(self.requests.answers, self.answering(own_ids))))
+            self._identify(ids, own_ids)
         if len(entry.ids):
             self._add_by_id(entry)
         if entry.rows:
@@ -222,7 +224,7 @@ class Calls:
         ids, values, requests = entry.ids, entry.values, self.requests
         held = requests.answers[ids]
         if answered := held.max() != NONE:
-            retry = (held != NONE) & (self["id"][held] == ids)
+            retry = self.rows_of(ids) != NONE
             self._replace(held[retry], {name: column[retry] for name, column in values.items()})
             ids, held, values = ids[~retry], held[~retry], {name: v[~retry] for name, v in values.items()}
         requests.answers[ids] = self._append(ids, requests.site_of(ids), 1, values)
@@ -239,11 +241,13 @@ class Calls:
         self.edits += 1
         self._retried.setdefault(period, []).extend(rows.tolist())
         self["period"][rows], self["tell"][rows] = period, len(self._names_by_tell) - 1
-        for name, column in self._values.items():
-            column.array[rows] = values.get(name, np.nan)
+        for name, new in values.items():
+            # What the retry lacks stays, and so does what was corrected or withdrawn.
+            old, corrected = self.values(name, rows), self.first_told.get(name, {})
+            stays = np.isnan(new) | np.array([row in corrected for row in rows.tolist()]) & ~np.isinf(old)
+            self._values[name].array[rows] = np.where(stays, old, new)
         for row in rows.tolist():
             self._causes.pop(row, None)
-            self._withdrawn.pop(row, None)
 
     def _add_without_ids(self, told: Rows, closes: IntArray, measured: int) -> None:
         sites, requests = self._register(told.points), self.requests
@@ -279,8 +283,6 @@ class Calls:
     def _identify(self, ids: IntArray, own_ids: IntArray) -> None:
         """Rows without ids turn out to be these calls."""
         requests, rows = self.requests, self.own_rows[-1 - own_ids]
-        start = requests.openings[int(requests.round_of(ids).min())].first
-        requests.release(start + np.flatnonzero(np.isin(requests.answers[start:], rows)))
         held, requests.answers[ids] = requests.answers[ids], rows
         self.known_as.update(zip(rows.tolist(), ids.tolist(), strict=True))
         self._move_on(held, ids)

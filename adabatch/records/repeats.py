@@ -6,6 +6,7 @@ Equal rows are taken for the same calls only if they are too many or too exact t
 import math
 from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,12 +22,10 @@ from adabatch.records.told import Rows
 
 # Rows that fresh calls would equal less often than this are the same calls.
 _COINCIDENCE = 0.01
-# One row that is kept, though it equals an earlier one, is pointed out if it is less likely than this.
-_ODD = 0.05
 # The chance that a 0, a 1 or a failure comes again at its point, before any was seen to.
 _PASS_FAIL_TIE = 0.7
-# That of a digit.
-_DIGIT = 0.1
+# That of a digit; and the factor for a fraction, as counts and codes tie more often than what is measured.
+_DIGIT, _FRACTION = 0.1, 0.9
 
 
 def _mixed(keys: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -50,8 +49,23 @@ def _tie_chances(rows: Rows) -> Array:
         plain = ~np.isfinite(values) | (values == 0) | (values == 1)
         sizes = np.where(plain, 1, np.abs(values))
         by_digits = last_place(sizes) / 10 ** (np.floor(np.log10(sizes) + 1e-9) + 1)
-        chances *= np.where(plain, 1, np.maximum(by_digits, 1e-14))
+        chances *= np.where(plain, 1, np.maximum(by_digits, 1e-14) * np.where(sizes % 1, _FRACTION, 1))
     return np.clip(chances * np.where(rows.counts > 1, _DIGIT, 1), 1e-100, _PASS_FAIL_TIE)
+
+
+def _versions(calls: Calls, rows: IntArray, names: Collection[str]) -> list[Rows]:
+    """These rows as they are and as they were: a script may still hold a typo that was corrected since."""
+    now = calls.read(rows, names)
+    if not calls.first_told:
+        return [now]
+    first = {name: calls.first_told.get(name, {}) for name in names}
+    values = {
+        name: np.array(
+            [first[name].get(row, value) for row, value in zip(rows.tolist(), column, strict=True)]
+        )
+        for name, column in now.values.items()
+    }
+    return [now, replace(now, values=values)]
 
 
 def ranks(keys: np.ndarray) -> IntArray:
@@ -87,11 +101,14 @@ class _Index:
         self._calls, self._sites = calls, calls["site"][: len(rows)].astype(np.int64)
         self._tells, self._outputs = calls["tell"][: len(rows)].astype(np.int64), _output_keys(rows)
         self._keys = _mixed(self._outputs, self._sites)
+        self._worked = np.logical_and.reduce([np.isfinite(values) for values in rows.values.values()])
         self._by_output, self._by_key = _Sorted(self._outputs), _Sorted(self._keys)
         self._site_sizes, self._tell_sizes = np.bincount(self._sites), np.bincount(self._tells)
 
-    def _distinct_by_site(self, keys: np.ndarray) -> IntArray:
-        return np.bincount(self._sites[np.unique(_mixed(keys, self._sites), return_index=True)[1]])
+    def _distinct_by_site(self, keys: np.ndarray, rows: BoolArray | slice = slice(None)) -> IntArray:
+        return np.bincount(
+            self._sites[rows][np.unique(_mixed(keys, self._sites)[rows], return_index=True)[1]]
+        )
 
     @cached_property
     def _tells_by_site(self) -> IntArray:
@@ -99,7 +116,7 @@ class _Index:
 
     @cached_property
     def _shows_noise(self) -> bool:
-        return bool(self._distinct_by_site(self._outputs).max() > 1)
+        return bool(self._distinct_by_site(self._outputs, self._worked).max(initial=0) > 1)
 
     def _sites_of(self, rows: Rows, outputs: np.ndarray, question: Question) -> IntArray:
         """The table holds a rounded row at the site that it answered, so this moves it there too."""
@@ -140,7 +157,7 @@ class _Index:
             return flags, 1.0, False
         awaited = answers_outstanding(rows[flags], self._calls, question.domain)
         outputs, sites, keys, places = outputs[flags], sites[flags], keys[flags], np.flatnonzero(flags)
-        if awaited and not self._shows_noise and self._before_this_round(keys):
+        if awaited and (len(keys) == 1 or not self._shows_noise) and self._before_this_round(keys):
             return flags, 1.0, True  # Without noise, a site that is asked for again must repeat its output.
         sizes, by_digits = self._site_sizes[sites], _tie_chances(rows[flags])
         ties = np.max(
@@ -188,13 +205,7 @@ class Earlier:
         if self._indexed[0] != (state := (calls.edits, outputs)):
             rows = np.arange(self._size)
             names = [name for name in outputs if np.isfinite(calls.values(name, rows)).any()] or outputs
-            indices = [_Index(calls, told := calls.read(rows, names))]
-            # A script may still hold a typo that was corrected since, or may have been mended too.
-            for name in calls.first_told.keys() & names:
-                for row, value in calls.first_told[name].items():
-                    told.values[name][row : row + 1] = value
-            if calls.first_told:
-                indices.append(_Index(calls, told))
+            indices = [_Index(calls, told) for told in _versions(calls, rows, names)]
             self._indexed = state, names, indices
         return self._indexed[1:]
 
@@ -211,7 +222,9 @@ class Earlier:
             flags, chance, awaited = index.equal(rows, question)
             if chance < _COINCIDENCE * (1 - 1e-9):
                 repeats |= flags
-            elif not awaited and (flags.sum() > 1 or chance < _ODD):
+            elif not awaited and (
+                flags.sum() > 1 or _tie_chances(rows[flags]).min(initial=1) < _PASS_FAIL_TIE
+            ):
                 alike = int(flags.sum())
         return repeats, 0 if repeats.any() else alike
 
@@ -237,23 +250,26 @@ def told_without_ids(ids: IntArray, told: Rows, calls: Calls) -> IntArray:
     sites = np.where(np.isin(run_at, places), run_at, sites)
     rows, places = rows[np.isin(places, sites)], places[np.isin(places, sites)]
 
-    keys, own_keys = (
-        _mixed(_output_keys(calls.read(rows, told.values)), places),
-        _mixed(_output_keys(told), sites),
-    )
+    versions = [_mixed(_output_keys(each), places) for each in _versions(calls, rows, told.values)]
+    keys, own_keys = versions[0], _mixed(_output_keys(told), sites)
     alike: dict[int, list[int]] = defaultdict(list)
-    for key, row in zip(keys.tolist(), rows.tolist(), strict=True):
-        alike[key].append(row)
+    for row, *own in zip(rows.tolist(), *(version.tolist() for version in versions), strict=True):
+        for key in set(own):
+            alike[key].append(row)
+    taken = set()
     for i, (key, index) in enumerate(zip(own_keys.tolist(), requests.round_of(ids).tolist(), strict=True)):
         since = bisect_left(alike[key], requests.openings[index].rows_before)
-        if since < len(alike[key]):
-            originals[i] = alike[key].pop(since)
+        while originals[i] == NONE and since < len(alike[key]):
+            if (row := alike[key].pop(since)) not in taken:
+                originals[i] = row
+                taken.add(row)
 
     found, site = originals != NONE, np.unique(sites, return_inverse=True)[1]
     pairs, here, there = np.bincount(site, found)[site], np.bincount(site)[site], _Sorted(places).count(sites)
     ties = np.maximum(_tie_chances(told), (_Sorted(keys).count(own_keys) - 1) / there.clip(1))
     # Outputs that can tie must agree at a site as a whole, and be many or of calls that count as answered.
     whole = (pairs == here) | (pairs == there)
-    many = (np.diff(originals[found]) > 0).all() and ties[found & whole].prod() < _COINCIDENCE
+    in_turn = (np.diff(originals[found]) > 0).all()
+    many = in_turn & (np.bincount(site, found * np.log(ties))[site] < math.log(_COINCIDENCE))
     answered_here = np.bincount(site, calls.answering(ids) != NONE)[site] > 0
     return np.where((ties * here * there < _COINCIDENCE) | (whole & (answered_here | many)), originals, NONE)

@@ -23,15 +23,15 @@ from adabatch.study.settings import Settings
 
 @dataclass(frozen=True)
 class _Failed(Mean):
-    """Whether the simulator always gives this `value` at a site, in place of a finite output."""
+    """Whether the simulator always gives this, `given`, at a site, in place of a finite output."""
 
-    value: float = np.nan
+    given: float = np.nan
 
     plain = False
 
     @property
     def key(self) -> str:
-        return f"P({self.output or 'output'} is {self.value})"
+        return f"P({self.output or 'output'} is {self.given})"
 
 
 _GOAL = Goal(_Failed(""), Level(0.5))

@@ -120,7 +120,7 @@ class Fitter:
         return Fitted(
             self.goal,
             model,
-            HonestPosterior(posterior.model, posterior.region),
+            HonestPosterior(posterior.model, posterior.region, posterior.extremes),
             self._view.snapshot(),
             self.failures(),
             self._settings.noise_in(self.goal, design),
@@ -134,11 +134,13 @@ class Fitter:
         """That of the column, with the threshold on its scale."""
         region, moving = self.goal.column_region, self.goal.moving
         if not self.goal.limited:
-            return Posterior(model, Level(model.mean(model.sites).median().item()))
-        if moving is None:
-            return Posterior(model, region.mapped(model.latent))
-        sign = region.edges[0].sign
-        return Posterior(model, Level(moving.estimate(model, self._settings.measure, sign, draws, rng), sign))
+            region = Level(model.mean(model.sites).median().item())
+        elif moving is None:
+            region = region.mapped(model.latent)
+        else:
+            sign = region.edges[0].sign
+            region = Level(moving.estimate(model, self._settings.measure, sign, draws, rng), sign)
+        return Posterior(model, region, self._view.design().extremes)
 
 
 def _confirms(before: Fit | None, name: str, kind: str, model: SiteGP) -> bool:

@@ -99,3 +99,51 @@ def test_what_an_estimand_cannot_take_is_refused():
         study.tell_summaries([[2.0]], [3.0], [10], [1.0])
     study.revise(threshold=3)
     assert study.loop.settings.threshold == [TypicalBelow(3)]
+
+
+@dataclass(frozen=True)
+class RootMeanSquare(Estimand):
+    def column(self, outputs):
+        return outputs[self.output] ** 2
+
+    def from_column(self, mean):
+        return np.sqrt(mean)
+
+    def to_column(self, value):
+        return value**2
+
+
+def below(kind, value, **options):
+    class Own(Limit):
+        sign = -1
+
+        def goal(self, output):
+            return Goal(kind(output), Level(self.value, self.sign))
+
+    return Own(value, **options)
+
+
+def test_a_belief_that_reaches_past_the_columns_range_gives_no_nan():
+    def simulate(x, rng):
+        return {"miss": rng.normal(x - 7, 1)}
+
+    limits, cost = {"miss": below(RootMeanSquare, 2)}, RootMeanSquare("miss")
+    result = adabatch.estimate(simulate, {"x": (0, 10)}, limits, 400, minimize=cost, model="gp")
+    assert np.isfinite(result.predict(np.linspace(0, 10, 50))).all()
+    assert 0 <= result.best().bound <= 1
+
+
+@pytest.mark.parametrize(
+    ("methods", "limit", "message"),
+    [
+        ({"from_column": lambda _, m: 1 / m, "to_column": lambda _, v: 1 / v}, {}, "negate the column"),
+        ({"to_column": Estimand.to_column}, {}, "does not undo"),
+        ({"column": lambda _, outputs: outputs["other"]}, {}, "list it in outputs"),
+        ({"column": lambda _, outputs: outputs[""].mean()}, {}, "a value for each call"),
+        ({}, {"probability": 0.9}, "takes no probability"),
+        ({}, {"value": -3}, "can never be -3"),
+    ],
+)
+def test_a_mistake_in_an_estimand_is_named_before_any_call(methods, limit, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        Study(BOUNDS, below(type("Mine", (RootMeanSquare,), methods), **{"value": 3} | limit), 100)

@@ -17,6 +17,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 from adabatch import Above, Below, Study
 from adabatch.question.regions import Band
+from adabatch.records.plans import SEARCH, Plan, State
 from tests.toys import command
 
 BUDGET = 400
@@ -38,7 +39,7 @@ class Call:
     x: float
     outputs: dict
     asked_as: int | None = None
-    withdrawn: set = field(default_factory=set)
+    corrected: set = field(default_factory=set)
 
 
 def by_name(outputs):
@@ -89,16 +90,18 @@ class Machine(RuleBasedStateMachine):
     def tell_with_ids(self, data):
         """Some are new, some retry a failure, and some come again with another output."""
         known = {call.asked_as: call for call in self.calls}
-        ids = [i for i in self.given if i not in known or known[i].id >= 0]
-        faults = data.draw(st.dictionaries(st.sampled_from(ids), FAULTS, min_size=1)) if ids else {}
+        faults = data.draw(st.dictionaries(st.sampled_from(sorted(self.given)), FAULTS, min_size=1))
+        faults = {i: fault for i, fault in faults.items() if i not in known or known[i].id >= 0}
         outputs = {i: self.run(fault) for i, fault in faults.items()}
         if outputs:
             self.study.tell(None, by_name(outputs.values()), ids=list(outputs))
         for i, new in outputs.items():
             if (call := known.get(i)) is None:
                 self.calls.append(Call(i, self.given[i], new, i))
-            elif self.works(new) and not self.works(call.outputs) and not call.withdrawn & self.limits.keys():
-                call.outputs, call.withdrawn = new, set()
+            elif self.works(new) and not self.works(call.outputs):
+                kept = {name for name in call.corrected if not np.isinf(call.outputs[name])}
+                if not kept & self.limits.keys():
+                    call.outputs = call.outputs | {n: y for n, y in new.items() if n not in kept and y == y}
 
     def works(self, outputs):
         return any(np.isfinite(outputs[name]) for name in self.limits)
@@ -135,7 +138,7 @@ class Machine(RuleBasedStateMachine):
     def correct(self, data, name, withdraw):
         call = self.calls[data.draw(st.integers(1, len(self.calls) - 1))]
         call.outputs = call.outputs | {name: np.nan if withdraw else self.run({})[name]}
-        call.withdrawn = call.withdrawn | {name} if withdraw else call.withdrawn - {name}
+        call.corrected.add(name)
         self.study.correct([call.id], {name: [call.outputs[name]]})
 
     @rule(index=st.integers(0, len(QUESTIONS) - 1))
@@ -201,7 +204,7 @@ def test_trials_that_tie_by_chance_are_all_kept(draw, size, tmp_path):
 @pytest.mark.parametrize(
     ("rows", "outputs"),
     [
-        ([[0.5]], [1.7342]),
+        ([[0.5]], [1.7]),
         ([[0.5]] * 40, np.random.default_rng(0).random(40) < 0.5),
         (np.linspace(0, 1, 30)[:, None], np.ones(30)),
     ],
@@ -216,9 +219,10 @@ def test_a_tell_too_long_or_too_exact_for_chance_is_skipped_and_said(rows, outpu
 
 def test_a_short_tell_that_comes_again_is_kept_and_said(tmp_path):
     Study([(0, 1)], 0.8, 500, journal=(path := tmp_path / "j")).close()
-    tell_reopened(path, [[0.5]], [1.7])
-    with pytest.warns(UserWarning, match="Kept 1 row though the same was told before"):
-        assert tell_reopened(path, [[0.5]], [1.7]) == 2
+    tell_reopened(path, [[0.5]], [12])
+    for calls in (2, 3):
+        with pytest.warns(UserWarning, match="Kept 1 row though the same was told before"):
+            assert tell_reopened(path, [[0.5]], [12]) == calls
 
 
 @pytest.mark.parametrize("part", [slice(20), slice(20, 40), slice(40)])
@@ -255,6 +259,36 @@ def test_a_late_call_is_kept_though_a_row_without_an_id_stood_in_for_it():
     study.tell(None, [0.123], ids=[0])
     assert study.calls == len(batch)
     assert study.ask().ids.min() == len(batch)
+
+
+def test_second_replicates_that_tie_with_the_first_are_new():
+    study = Study([(0, 1)], 0.5, 300, initial_sites=20, initial_replicates=2)
+    sites = study.ask().sites
+    study.tell(sites, sites[:, 0] > 0.5)
+    study.tell(None, sites[:, 0] > 0.5, ids=study.ask().ids)
+    assert study.calls == 40
+
+
+@pytest.mark.filterwarnings("ignore:Skipped")
+def test_rows_whose_ids_follow_keep_their_corrections_and_can_be_retried():
+    study = Study({"x": 4}, Below(5), 12)
+    ids, outputs = study.ask().ids, np.append(np.random.default_rng(0).normal(size=11), np.nan)
+    study.tell([[4]] * 12, outputs)
+    study.correct([-1], [9.0])
+    study.tell(None, outputs, ids=ids)
+    study.tell(None, [7.7], ids=ids[-1:])
+    assert sorted(study.result().design.raw_values) == sorted([9.0, *outputs[1:-1], 7.7])
+
+
+def test_a_row_that_is_told_again_with_a_later_id_frees_the_earlier_one():
+    study = Study({"x": 4}, Below(5), 2)
+    study.ask()
+    study.revise(budget=9)
+    study.loop.records.open(Plan(np.array([[4.0]]), np.array([1]), SEARCH, State()), held=False)
+    study.tell([[4]], [1.2345])
+    with pytest.warns(UserWarning, match="Skipped 1 row"):
+        study.tell(None, [1.2345], ids=[2])
+    assert study.ask().ids.tolist() == [0, 1]
 
 
 def test_a_tell_that_is_refused_at_the_limit_on_sites_keeps_nothing(tmp_path):

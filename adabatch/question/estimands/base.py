@@ -1,8 +1,11 @@
 """The seam between what is fitted and what is asked."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
 
 from adabatch._checks import Array
 from adabatch.question.regions import Stored
@@ -62,9 +65,35 @@ class Estimand(Stored):
         """Undo `from_column`."""
         return value
 
+    def value(self, mean: Any, extremes: tuple[float, float]) -> Any:
+        """`from_column`. A mean that the column cannot have counts as the nearer of its `extremes` so far."""
+        with np.errstate(all="ignore"):
+            values = self.from_column(mean)
+            return np.where(np.isnan(values), self.from_column(np.clip(mean, *extremes)), values)[()]
+
+    def check(self, values: Iterable[float] = ()) -> None:
+        """Refuse one that is written wrongly, or that can never have these values."""
+        with np.errstate(all="ignore"):
+            try:
+                shape = np.shape(self.column({name: np.ones(3) for name in self.outputs}))
+            except KeyError as error:
+                raise TypeError(
+                    f"The column of {self.name} reads the output {error}: list it in outputs."
+                ) from None
+            if shape != (3,):
+                raise TypeError(f"The column of {self.name} must give an array with a value for each call.")
+            for value in filter(np.isfinite, values):
+                mean, step = self.to_column(np.float64(value)), 1e-6 * (abs(value) or 1)
+                if not (np.isfinite(mean) and abs(self.from_column(mean) - value) < step):
+                    raise ValueError(
+                        f"{self.name} can never be {value:g}, or its to_column does not undo from_column."
+                    )
+                if self.to_column(np.float64(value + step)) < mean:
+                    raise ValueError(f"{self.name} must rise with its column's mean: negate the column.")
+
     def belief(self, posterior: "Posterior") -> "Belief":
         """What the column's posterior says of the figure."""
-        return posterior.through(self.from_column, self.to_column)
+        return posterior.through(partial(self.value, extremes=posterior.extremes), self.to_column)
 
     def bounds(
         self, sample: "Design", risk: float, two_values: tuple[float, float] | None
