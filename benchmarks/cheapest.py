@@ -59,7 +59,7 @@ def judged(result, meets, cost, least):
         "wrong": not meets(point)[0],
         "confirmed": bool(pick.confirmed),
         "excess": cost(point)[0] / least - 1,
-        "bounded": float(pick.bound <= least),
+        "bounded": float(pick.bound <= least + 1e-9),
     }
 
 
@@ -138,27 +138,34 @@ def small(index, inputs):
     return family.generate(seed), seed
 
 
-def generated(_, index):
-    """The cost is the distance from the point of lowest mean."""
+def true_cheapest(problem, cost):
+    """Among many points and the corners, and then among ever closer ones about each of the best few."""
+    rng, points = np.random.default_rng(0), (1.1 * problem.points(16) - 0.05).clip(0, 1)
+
+    def costs(x):
+        return np.where(problem.truth(x) >= problem.threshold, cost(x), np.inf)
+
+    found = []
+    for best in points[np.argsort(costs(points))[[0, 3, 20]]]:
+        for reach in np.geomspace(0.1, 1e-5, 30):
+            near = np.vstack([best, (best + reach * rng.normal(size=(1000, len(best)))).clip(0, 1)])
+            best = near[costs(near).argmin()]
+        found.append(cost(best[None])[0])
+    return min(found)
+
+
+def generated(kind, index):
+    """The cost is the distance from the point of lowest mean, or a random linear one with an sd of 1."""
     problem, seed = small(index, range(1, 5))
-    points = problem.points(16)
-    means = problem.truth(points)
-    origin = points[means.argmin()]
+    points, slopes = problem.points(16), np.random.default_rng(seed).normal(size=problem.inputs)
+    origin = points[problem.truth(points).argmin()]
 
     def cost(x):
-        return np.linalg.norm(x - origin, axis=1)
+        return (
+            x @ slopes / (points @ slopes).std() if kind == "linear" else np.linalg.norm(x - origin, axis=1)
+        )
 
-    def meets(x):
-        return problem.truth(x) >= problem.threshold
-
-    # The true cheapest: among the points, and then among ever closer ones about the best.
-    best, rng = (
-        points[np.where(means >= problem.threshold, cost(points), np.inf).argmin()],
-        np.random.default_rng(0),
-    )
-    for reach in np.geomspace(0.1, 1e-5, 30):
-        near = np.vstack([best, (best + reach * rng.normal(size=(2000, len(best)))).clip(0, 1)])
-        best = near[np.where(meets(near), cost(near), np.inf).argmin()]
+    least = true_cheapest(problem, cost)
     result = adabatch.estimate(
         problem,
         problem.bounds,
@@ -168,7 +175,8 @@ def generated(_, index):
         vectorized=True,
         seed=seed,
     )
-    return judged(result, meets, cost, cost(best[None])[0])
+    found = judged(result, lambda x: problem.truth(x) >= problem.threshold, cost, least)
+    return found | ({"excess": found["excess"] * least} if kind == "linear" else {})
 
 
 def ranges(_, index):

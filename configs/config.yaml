@@ -31,7 +31,7 @@ problem:
   option: null  # an adabatch.bermudan.Option
 
   bounds: null
-  threshold: null
+  threshold: null  # none for no limit, beside a minimize that names an output
   side: null
   measure: null
   feasible: null  # a condition such as wall < servers, or module.name of a function

@@ -59,11 +59,19 @@ class Analysis:
     @cached_property
     def joint(self) -> Joint:
         self._need_a_set()
-        return Joint(tuple(part.belief for part in self.parts), self.context.crashes(self.parts))
+        parts = self.parts + self.unlimited
+        return Joint.of([part.belief for part in parts], len(self.parts), self.context.crashes(parts))
 
     @cached_property
     def quick(self) -> Joint:
-        return replace(self.joint, beliefs=tuple(part.quick for part in self.parts))
+        return Joint.of(
+            [part.quick for part in self.parts or self.unlimited], len(self.parts), self.joint.crashes
+        )
+
+    @property
+    def has_model(self) -> bool:
+        """Whether there is a set to ask of. With a cost and no limit, it is all feasible settings."""
+        return bool(self.parts or (self.unlimited and self.context.cost))
 
     @cached_property
     def crashes(self) -> list[CrashRegion]:
@@ -86,7 +94,7 @@ class Analysis:
         raise ValueError(f"{cost!r} was not modelled as a cost. Use study.revise(minimize={cost!r}).")
 
     def _need_a_set(self) -> None:
-        if not self.parts:
+        if not self.has_model:
             cause = (
                 "This output has no limit"
                 if self.unlimited
@@ -126,11 +134,13 @@ class Analysis:
     @cached_property
     def integrals(self) -> Integrals:
         with working("Measuring the set"):
-            return Integrals(self.quick, self.measure, self._streams, self.parts[0].goal.moving)
+            return Integrals(self.quick, self.measure, self._streams, self.context.question.moving)
 
     def volume(self, level: float = 0.95) -> Volume:
         """The set's probability under the measure, with a credible interval from joint posterior draws."""
         estimate, low, high = self.integrals.volume(level := checked_level(level))
+        if not self.parts and not self.crashes:
+            return Volume(1.0, 1.0, 1.0)
         for region in self.crashes:
             if region.unknown:
                 mass, _, most = region.integrals.volume(level)
@@ -144,7 +154,9 @@ class Analysis:
     @cached_property
     def _check(self) -> Check:
         with working("Checking the fit"):
-            return check(self.parts, self.integrals, self.crashes, self.measure.domain)
+            found = check(self.parts or self.unlimited, self.integrals, self.crashes, self.measure.domain)
+        doubt = self.measure.doubt_about_a_pick() if self.context.cost else None
+        return replace(found, messages=[doubt, *found.messages]) if doubt else found
 
     def check(self) -> Check:
         """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""
@@ -168,10 +180,15 @@ class Analysis:
 
     @cached_property
     def _importance(self) -> Array:
+        if self.has_model and not self.parts:
+            return self.unlimited[0].belief.relevance.effects
         return sections.importance(self.integrals, self.measure, self._streams(Stream.IMPORTANCE))
 
     def importance(self) -> dict[str, float]:
-        """Each input's share in deciding membership. They sum to 1, or are 0 for an empty or full set."""
+        """Each input's share in deciding membership. They sum to 1, or are 0 for an empty or full set.
+
+        With no limit, they are shares in how the cost varies.
+        """
         return dict(zip(self.names, self._importance.tolist(), strict=True))
 
 

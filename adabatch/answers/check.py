@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.special import chdtrc
 
 from adabatch._checks import Array, BoolArray
-from adabatch._device import like, to_numpy
+from adabatch._device import to_numpy
 from adabatch._text import counted
 from adabatch._warnings import default_errors
 from adabatch.answers.call_checks import biased_failures, changes_over_time
@@ -98,26 +98,34 @@ def check(
     volume = integrals.volume(0.95).estimate
     smaller = min(volume, 1 - volume)
     trusted = integrals.joint.trusted_sites(domain.freedom)
+    figures = (
+        "neither the interval nor the expected error"
+        if parts[0].goal.limited
+        else "neither the pick nor its bound"
+    )
     if sites < min(trusted, len(integrals.points) / 2):
         messages.append(
-            f"With so few sites ({sites:,}), neither the interval nor the expected error can be trusted. "
+            f"With so few sites ({sites:,}), {figures} can be trusted. "
             f"Raise the budget until there are at least {trusted}."
         )
     else:
         for part, found in zip(parts, residuals, strict=True):
             prefix = f"For {part.goal.estimand.name}: " if len(parts) > 1 else ""
-            findings = (
-                *_dwarfs(part, found),
-                *_wrong_sides(part),
-                *_misfit(part, found),
-                *_far_misfit(part, found, domain),
-                *_surprises(part, integrals.measure, smaller),
-                *_bias(part),
-                *_noise(part, found),
-                *_rival(part),
-                *biased_failures(part, domain),
-                *changes_over_time(part, found.model_sds),
+            of_the_set = (
+                (
+                    *_wrong_sides(part),
+                    *_misfit(part, found),
+                    *_far_misfit(part, found, domain),
+                    *_surprises(part, integrals.measure, smaller),
+                    *_bias(part),
+                    *_noise(part, found),
+                    *_rival(part),
+                )
+                if part.goal.limited
+                else ()
             )
+            of_the_calls = *biased_failures(part, domain), *changes_over_time(part, found.model_sds)
+            findings = *_dwarfs(part, found), *of_the_set, *of_the_calls
             messages += [prefix + finding for finding in findings]
     if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * smaller:
         messages.append(
@@ -143,7 +151,6 @@ def _residuals(part: Fitted) -> Residuals:
     near = (np.abs(region.margin(left_out)) < _NEAR * sd) | (
         region.contains(left_out) != region.contains(own)
     )
-    noise = to_numpy(part.model.noise_variance(like(design.sites, model.sites)))
     predicted = model.output(left_out)
     return Residuals(
         part.goal.estimand.name,
@@ -153,7 +160,7 @@ def _residuals(part: Fitted) -> Residuals:
         scores,
         near,
         design.sds,
-        np.sqrt(noise),
+        part.noise_sds,
     )
 
 

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from adabatch._text import counted, digits_of_range
 from adabatch.answers.analysis import Analysis
-from adabatch.answers.pick import Pick
+from adabatch.answers.pick import Pick, estimates_of
 from adabatch.answers.verdicts import Outcome, Verdict, risk_of, standing
 
 _ONE_SETTING = {Outcome.CONFIRMED: "are met", Outcome.REFUTED: "are missed"}
@@ -19,20 +19,18 @@ def _number(value: float | None, pick: Pick) -> str:
 
 def _shown(result: Analysis, verdict: Verdict) -> str:
     parts = []
-    for goal, (mean, low, high) in zip(result.context.question.goals, verdict.estimates, strict=True):
+    for estimand, (mean, low, high, _) in estimates_of(result, verdict).items():
         # Enough digits to tell the ends apart, however far they are from zero.
         digits = next((n for n in range(4, 15) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
         bounds = f" ({low:.{digits}g} to {high:.{digits}g})" if low < high else ""
-        parts.append(
-            f"{goal.estimand.name} is {'not known' if np.isnan(mean) else f'{mean:.{digits}g}{bounds}'}"
-        )
+        parts.append(f"{estimand.name} is {'not known' if np.isnan(mean) else f'{mean:.{digits}g}{bounds}'}")
     return ", ".join(parts)
 
 
 def _more(result: Analysis, verdict: Verdict) -> str:
     """The calls with which one more test would settle it four times in five, if the means stay put."""
-    index, needed = len(result.context.verdicts), 0.0
-    for goal, (mean, low, high) in zip(result.context.question.goals, verdict.estimates, strict=True):
+    index, needed = verdict.spent, 0.0
+    for goal, (mean, low, high, _) in zip(result.context.question.goals, verdict.estimates, strict=True):
         error, margin = (
             (high - low) / (-2 * ndtri(risk_of(index - 1))),
             abs(goal.region.margin(np.array(mean))),
@@ -49,15 +47,22 @@ def _more(result: Analysis, verdict: Verdict) -> str:
 def _fresh(result: Analysis, verdict: Verdict) -> str:
     calls, shown = counted(verdict.calls, "fresh call"), _shown(result, verdict)
     calls += f" ({verdict.failed:,} failed)" if verdict.failed else ""
+    assumed = dict.fromkeys(estimate.assumes for estimate in verdict.estimates if estimate.assumes)
+    assumes = f" That assumes {', and '.join(assumed)}." if assumed else ""
     if verdict.outcome is Outcome.CONFIRMED:
-        return f"Confirmed by {calls}: {shown}."
+        if verdict.failed == verdict.calls:
+            return f"Confirmed by {calls}, as a crash counts as inside the set."
+        return f"Confirmed by {calls}: {shown}.{assumes}"
+    if verdict.outcome is Outcome.MEASURED:
+        return f"Measured by {calls}: {shown}."
     if verdict.outcome is Outcome.OPEN:
         return f"Not confirmed yet, after {calls}: {shown}."
     if verdict.outcome is Outcome.REFUTED:
         return f"Refuted by {calls}: {shown}."
-    if verdict.outcome is Outcome.DROPPED and result.parts:
+    if verdict.outcome is Outcome.DROPPED and result.has_model:
         return f"Given up after {calls}: {shown}."
-    return f"Not confirmed, as {calls} settled nothing: {shown}. {_more(result, verdict)}"
+    advice = " All were equal: if there is no noise, say noise_variance=0." if "equal" in assumes else ""
+    return f"Not confirmed, as {calls} settled nothing: {shown}.{advice or ' ' + _more(result, verdict)}"
 
 
 def one_setting(result: Analysis, question: str) -> list[str]:
@@ -73,23 +78,30 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     """What leads the result of a study with a cost."""
     domain, own, others = result.measure.domain, [], []
     for verdict in standing(result.context.verdicts):
-        if pick is not None and pick.confirmed is not None and verdict.test.point == pick.point.tolist():
+        if pick is not None and pick.estimates and verdict.test.point == pick.point.tolist():
             own.append(_fresh(result, verdict))
-        elif verdict.outcome is not Outcome.CONFIRMED:
+        elif verdict.outcome not in (Outcome.CONFIRMED, Outcome.MEASURED):
             others.append(
                 f"Also tried: {domain.in_words(np.array(verdict.test.point), 6)}. {_fresh(result, verdict)}"
             )
     if pick is None:
-        return [f"No setting is likely enough to meet {{{question}}}. More calls may find one.", *others]
-    alone = (
-        f"No fresh call has tested it. The model gives it a chance of {min(pick.probability or 0, 0.99):.0%}."
-    )
-    that_runs = " that runs" if any(region.unknown for region in result.crashes) else ""
-    return [
-        f"Cheapest setting found for {{{question}}}: {domain.in_words(pick.point, 6)}, "
+        wanted = f"meet {{{question}}}" if question else "run"
+        return [f"No setting is likely enough to {wanted}. More calls may find one.", *others]
+    by_model = f"The model gives it a chance of {min(pick.probability or 0, 0.99):.0%}."
+    alone = f"No fresh call has tested it. {by_model if question else 'Its cost is likely a little higher.'}"
+    aim = f" for {{{question}}}" if question else ""
+    which = " that runs" if any(region.unknown for region in result.crashes) else ""
+    lines = [
+        f"Cheapest setting found{aim}: {domain.in_words(pick.point, 6)}, "
         f"at a cost of {_number(pick.cost, pick)}.",
         *(own or [alone]),
-        f"The true cheapest{that_runs} costs no less than {_number(pick.bound, pick)} (95% bound).",
+        f"The true cheapest{which} costs no less than {_number(pick.bound, pick)} (95% bound).",
         *others,
-        "The calls were aimed at that setting, so the rest of the set is mapped only roughly.",
     ]
+    if (settings := result.measure.settings) is not None:
+        lines.append(
+            f"The pick is the best of {len(settings):,} draws from the measure, and sets every input."
+        )
+    if question and result.rounds:
+        lines.append("The calls were aimed at that setting, so the rest of the set is mapped only roughly.")
+    return lines

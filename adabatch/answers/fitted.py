@@ -4,7 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+import torch
+
 from adabatch._checks import Array
+from adabatch._device import like, to_numpy
 from adabatch.models import SiteGP
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.models.selection.contest import Build, Contest
@@ -73,6 +77,12 @@ class Fitted:
     @property
     def exact(self) -> bool:
         return self.noise.exact
+
+    @cached_property
+    @torch.no_grad()
+    def noise_sds(self) -> Array:
+        """Of one value of the column at each site, by the model."""
+        return np.sqrt(to_numpy(self.model.noise_variance(like(self.told.design.sites, self.model.bounds))))
 
     @cached_property
     def contest(self) -> Contest:

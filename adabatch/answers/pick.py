@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,21 @@ from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array
 from adabatch.answers.analysis import Analysis
-from adabatch.answers.fitted import Fitted
+from adabatch.answers.evidence import Estimate
+from adabatch.answers.power import Power
 from adabatch.answers.streams import Stream
 from adabatch.answers.verdicts import Outcome, Verdict, standing
 from adabatch.design import locate
 from adabatch.question.cost import Cost, OutputCost
-from adabatch.question.optimum import cheapest
+from adabatch.question.estimands.base import Estimand
+from adabatch.question.optimum import Search
 from adabatch.space.spacing import resample
 
 _EFFORT = 12
 _RESOLUTION = 2e-4
 _JOINT_POINTS = 1500
-_NODES = np.linspace(-3.5, 3.5, 15)
-_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
+# The true cheapest is taken to lie no farther below the cheapest draw than the draw of this rank lies above.
+_RANK = 40
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Pick:
 
     Attributes:
         setting: The inputs by name, as the simulator gets them.
+        cost: If that is an output, its mean in the fresh calls, or else the model's.
         probability: That it meets every limit, by the model.
         bound: The true cheapest setting costs no less than this, at the same level.
         confirmed: Whether fresh calls alone show that it meets the limits; `None` if none were made.
@@ -66,7 +70,10 @@ class Picker:
         def open_slack(points: Array) -> Array:
             return np.where(locate(self._result.ruled_out, points) < 0, slack(points), -1e9)
 
-        found = cheapest(self._result.measure, self.costs, open_slack, self._hints, self._rng, effort)
+        effects = partial(self._joint.effects_beside, self._output.belief if self._output else None)
+        found = Search(self._result.measure, self.costs, open_slack, effects, self._rng).run(
+            self._hints, effort
+        )
         self._hints = np.concatenate([self._hints, found[:1]])
         return found
 
@@ -85,10 +92,10 @@ class Picker:
         Failing that, the one that comes nearest.
         """
 
+        powers = [Power(part, calls, risk, self._rng) for part in self._result.parts]
+
         def slack(points: Array) -> Array:
-            passing = np.prod(
-                [_chance_of_passing(part, points, calls, risk) for part in self._result.parts], 0
-            )
+            passing = np.prod([np.ones(len(points)), *(chance(points) for chance in powers)], axis=0)
             passing = np.where(self._joint.works(points), passing, 1.0)
             # Rounding can take a sure chance past 1.
             return np.minimum(
@@ -103,7 +110,7 @@ class Picker:
         # The cheapest of a draw lies where the model is least lucky, so the points reach far into the doubt.
         hopes = [self._search(lambda x, z=z: joint.z_score(x) + z, _EFFORT // 2) for z in (ndtri(level), 2.7)]  # type: ignore[misc]
         points = measure.draw(8192, rng) if measure.listed is None else measure.listed[0]
-        chances = ndtr(joint.z_score(points)) ** 0.5
+        chances = ndtr(joint.z_score(points)) ** 0.5 * measure.can_set(points)
         if self._output is None:
             chances *= self.costs(points) < self.costs(known[None])
         drawn = points[resample(np.minimum(_JOINT_POINTS * chances / (chances.sum() + 1e-300), 1), 0.5) > 0]
@@ -115,6 +122,8 @@ class Picker:
             costs = self._cost.sign * self._output.belief.output(self._output.quick.draws(points, rng))
         joint_bound = np.quantile(np.where(inside, costs, np.inf).min(axis=1), 1 - level, method="lower")
         least = min(joint_bound, *self.costs(np.stack([hopes[0][0], known])))
+        if measure.settings is not None:
+            return float(least - np.ptp(self.costs(hopes[0][:_RANK])))
         return float(least - self._rounding(hopes[0][0]))
 
     def _rounding(self, point: Array) -> float:
@@ -124,12 +133,6 @@ class Picker:
         near = domain.from_unit((domain.to_unit(point[None]) + steps).clip(0, 1))
         near = np.where([entry.size == np.inf for entry in domain.inputs], near, point)
         return float(np.nansum((self.costs(point[None]) - self.costs(near[domain.allows(near)])).clip(0)))
-
-
-def _chance_of_passing(part: Fitted, points: Array, calls: int, risk: float) -> Array:
-    if part.exact:
-        return np.ones(len(points))
-    return _WEIGHTS @ ndtr(part.quick.effect_sizes(points, _NODES) * calls**0.5 + ndtri(risk))
 
 
 def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict]) -> Pick | None:
@@ -145,17 +148,21 @@ def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict]) ->
         v for v in tried[Outcome.UNSETTLED] + tried[Outcome.OPEN] if _z_score(result, v) >= ndtri(level)
     ]
     confirmed = [v for v in tried[Outcome.CONFIRMED] if level <= 0.95 or _z_score(result, v) >= ndtri(level)]
-    if confirmed or hopeful:
-        chosen = min(
-            confirmed or hopeful, key=lambda verdict: picker.costs(np.array([verdict.test.point]))[0]
-        )
+    if candidates := confirmed or hopeful or tried[Outcome.MEASURED]:
+        # To choose by a noisy cost's own fresh calls would be to choose the luckiest.
+        costs = picker.costs(np.array([verdict.test.point for verdict in candidates]))
+        chosen = candidates[-1 if candidates[-1].test.whole else int(costs.argmin())]
         point: Array | None = np.array(chosen.test.point)
     else:
         point = picker.likely(level)
     if point is None:
         return None
-    figures = picker.costs(point[None])[0], ndtr(result.z_score(point[None]))[0], picker.bound(level, point)
-    return pick_at(result, point, chosen, *map(float, figures))
+    price = float(picker.costs(point[None])[0])
+    # The model's cost is its luckiest just here.
+    if isinstance(cost, OutputCost) and chosen and chosen.cost and np.isfinite(chosen.cost.mean):
+        price = cost.sign * chosen.cost.mean
+    probability = float(ndtr(result.z_score(point[None]))[0])
+    return pick_at(result, point, chosen, price, probability, min(picker.bound(level, point), price))
 
 
 def _z_score(result: Analysis, verdict: Verdict) -> float:
@@ -170,8 +177,22 @@ def pick_at(result: Analysis, point: Array, verdict: Verdict | None, *figures: f
     if verdict is None:
         return Pick(setting, cost, probability, bound, None, {}, point)
     # A chance limit's estimate goes by its output's name, unless that output has other limits.
-    estimands = [goal.estimand for goal in result.context.question.goals]
-    outputs = [estimand.output for estimand in estimands]
-    names = [e.output or "y" if e.plain or outputs.count(e.output) == 1 else e.name for e in estimands]
-    estimates = dict(zip(names, verdict.estimates, strict=True))
-    return Pick(setting, cost, probability, bound, verdict.outcome is Outcome.CONFIRMED, estimates, point)
+    found = estimates_of(result, verdict)
+    outputs = [estimand.output for estimand in found]
+    estimates = {
+        each.output or "y" if each.plain or outputs.count(each.output) == 1 else each.name: estimate[:3]
+        for each, estimate in found.items()
+    }
+    confirmed = verdict.outcome is Outcome.CONFIRMED if verdict.estimates else None
+    return Pick(setting, cost, probability, bound, confirmed, estimates, point)
+
+
+def estimates_of(result: Analysis, verdict: Verdict) -> dict[Estimand, Estimate]:
+    """Of what has a limit, and then of a cost that is an output."""
+    question = result.context.question
+    found = {
+        goal.estimand: estimate for goal, estimate in zip(question.goals, verdict.estimates, strict=True)
+    }
+    if isinstance(question.cost, OutputCost) and verdict.cost:
+        found.setdefault(question.cost.estimand, verdict.cost)
+    return found

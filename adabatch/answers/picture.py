@@ -15,6 +15,9 @@ from adabatch.answers.pick import Pick
 from adabatch.answers.summary import question
 from adabatch.models import LinkedGP
 from adabatch.plots.surface import Slice, Surface, resolution
+from adabatch.question.cost import OutputCost
+from adabatch.question.limits import Goal
+from adabatch.question.regions import Level
 from adabatch.space.measure import Measure
 
 _PLOTTED_INPUTS = 3
@@ -22,6 +25,24 @@ _PLOTTED_INPUTS = 3
 _CELLS = 40
 # An input that has only a law is shown until this much of its tail is left, or as far as the sites go.
 _TAIL = 1e-4
+_NEARLY_BEST = 0.1
+
+
+def pictured(result: Analysis, pick: Pick | None) -> Analysis:
+    """A result with no limit is drawn as the settings that cost nearly as little as its pick."""
+    cost = result.context.cost
+    if result.parts or not isinstance(cost, OutputCost):
+        return result
+    (part,) = result.unlimited
+    belief, points = part.belief, result.measure.draw(1024, np.random.default_rng(0))
+    costs = cost.sign * belief.output(
+        belief.mean(points if pick is None else np.vstack([points, pick.point]))
+    )
+    value = cost.sign * np.quantile(costs, _NEARLY_BEST)
+    digits = 2 + int(np.log10(max(abs(value), 1e-300) / (np.ptp(costs) + 1e-300) + 1))
+    goal = Goal(part.goal.estimand, Level(float(f"{value:.{digits}g}"), -cost.sign))
+    posterior = part.posterior.against(goal.column_region.mapped(part.posterior.latent))
+    return Analysis([replace(part, goal=goal, posterior=posterior)], result.told, result.context, None)
 
 
 def surface(

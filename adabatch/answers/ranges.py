@@ -19,6 +19,7 @@ _DRAWS, _JOINT_POINTS, _MOST_OUTSIDE = 4096, 600, 400
 # The first box lies this many sds deeper than one point would have to.
 _HEADROOM = 0.6
 _TOUCHING = 0.02
+_PAIRS = 1024
 
 
 class Boxes(NamedTuple):
@@ -44,6 +45,11 @@ class _Search:
         self.levels = {
             i: int(entry.size) for i, entry in enumerate(self.domain.inputs) if entry.warp.levels > 1
         }
+        self.idle = ~joint.active & ~_constrained(measure, draws)
+        switches = [np.full(levels, self.idle[i]) for i, levels in self.levels.items()]
+        #: Flags for the parts of a code that keep an idle input's whole range, and their values then.
+        self.held = np.concatenate([self.idle, self.idle, *switches])
+        self.whole = (np.arange(len(self.held)) >= d) * 1.0
 
     def z_score(self, points: Array) -> Array:
         return np.where(self.domain.allows(points), self.joint.z_score(points).clip(-30, 30), -30.0)
@@ -131,6 +137,17 @@ class _Search:
         return chance, float(np.clip(z_score[0] - ndtri(min(chance, 0.999)), 0, 2) + ndtri(level))
 
 
+def _constrained(measure: Measure, draws: Array) -> BoolArray:
+    """Flags for the inputs on which it depends whether a point is feasible."""
+    domain = measure.domain
+    if domain.feasible is None:
+        return np.zeros(domain.dimension, dtype=bool)
+    some, allowed = draws[:_PAIRS], domain.allows(draws[:_PAIRS])
+    ends = (np.where(own, end, some) for own in np.eye(domain.dimension, dtype=bool) for end in domain.box)
+    changed = np.array([(domain.allows(points) != allowed).any() for points in ends])
+    return changed[::2] | changed[1::2]
+
+
 def ranges(
     joint: Joint, measure: Measure, level: float, around: Array | None, rng: np.random.Generator
 ) -> dict[str, Any] | None:
@@ -142,13 +159,22 @@ def ranges(
         return None
     seeds = np.concatenate([deepest, points[z_score > least]]) if around is None else around
     codes = search.about(seeds[rng.integers(len(seeds), size=256)], 0.8 * rng.random((256, 1)) ** 2)
+    codes, varied = (
+        codes[:, ~search.held],
+        domain.freedom - np.count_nonzero(search.idle & (domain.width > 0)),
+    )
     outside = points[z_score < least][np.argsort(-z_score[z_score < least])[:_MOST_OUTSIDE]]
     probes = np.concatenate(
         [np.full((1, domain.dimension), 0.5), rng.integers(2, size=(4, domain.dimension))]
     )
 
-    def loss(codes: Array) -> Array:
-        boxes = search.boxes(codes)
+    def whole(parts: Array) -> Array:
+        codes = np.tile(search.whole, (len(parts), 1))
+        codes[:, ~search.held] = parts
+        return codes
+
+    def loss(parts: Array) -> Array:
+        boxes = search.boxes(codes := whole(parts))
         z_scores = search.z_score(search.at(boxes, probes).reshape(-1, domain.dimension)).reshape(
             len(codes), -1
         )
@@ -156,8 +182,8 @@ def ranges(
         return np.where(faults > 0, 1e3 + faults, -search.log_mass(boxes))
 
     for _ in range(_ROUNDS):
-        codes = evolve(loss, codes, _GENERATIONS * (1 + min(domain.freedom, 12)), rng)
-        code = search.widened(codes[0])
+        codes = evolve(loss, codes, _GENERATIONS * (1 + min(int(varied), 12)), rng)
+        code = search.widened(whole(codes[:1])[0])
         found, worst, z_score = search.worst(search.boxes(code[None]))
         chance, least = search.needed(worst, z_score, level)
         if level <= chance < level + (1 - level) / 2 or (chance >= level and z_score[0] > least + 1):
@@ -176,7 +202,7 @@ def ranges(
         worst[-1:] if around is None and z_score[-1] > least else deepest, np.zeros((1, 1))
     )[0]
     for share in (1, 0.99, 0.97, 0.94, 0.9, 0.83, 0.7, 0.5, 0.25, 0.1):
-        box = search.boxes((centre + share * (code - centre))[None])
+        box = search.boxes(np.where(search.held, code, centre + share * (code - centre))[None])
         if (chance if share == 1 else search.needed(*search.worst(box)[1:], level)[0]) >= level:
             return _by_name(box, measure)
     return _by_name(search.boxes(search.about(deepest, np.zeros((1, 1)))), measure)

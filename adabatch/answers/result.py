@@ -20,7 +20,7 @@ from adabatch.answers.ranges import ranges
 from adabatch.answers.streams import Stream
 from adabatch.answers.verdicts import standing
 from adabatch.models import SiteGP
-from adabatch.question.cost import parse_cost
+from adabatch.question.cost import is_same_cost, parse_cost
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,13 +75,17 @@ class Result(Analysis):
     def threshold(self) -> float:
         """The level; its last estimate, if it follows the function; a chance limit's probability."""
         if self.sole_level is None:
-            raise _several("threshold")
+            raise (
+                _several("threshold")
+                if self.regions
+                else ValueError("There is no limit, and so no threshold.")
+            )
         return self.sole_level.threshold
 
     @property
     def side(self) -> str:
         if self.sole_level is None:
-            raise _several("side")
+            raise _several("side") if self.regions else ValueError("There is no limit, and so no side.")
         return "above" if self.sole_level.sign > 0 else "below"
 
     def _points(self, x: Any) -> Array:
@@ -147,11 +151,13 @@ class Result(Analysis):
         domain, context, level = self.measure.domain, self.context, checked_level(level)
         if not domain.freedom:
             return pick_at(self, domain.low, next(iter(standing(context.verdicts)), None), None, None, None)
-        outputs = list(dict.fromkeys(part.goal.estimand.output for part in self.parts))
+        outputs = list(dict.fromkeys(part.goal.estimand.output for part in self.parts or self.unlimited))
         cost = context.cost if minimize is None else parse_cost(minimize, domain, outputs)
         if cost is None:
             raise ValueError('best needs a cost, as in best(minimize="40 * servers + wall").')
-        if context.cost is None or cost.describe() != context.cost.describe():
+        if minimize is not None and not is_same_cost(cost, context.cost):
+            if doubt := self.measure.doubt_about_a_pick():
+                warn(doubt)
             return best(self, cost, level, [])
         if level not in self._picks:
             self._picks[level] = best(self, cost, level, context.verdicts)
@@ -205,18 +211,15 @@ class Result(Analysis):
             level: Of the band.
         """
         from adabatch import plots
-        from adabatch.answers.picture import surface
+        from adabatch.answers.picture import pictured, surface
 
         self._need_a_set()
-        design = self.design
-        means = self.parts[0].goal.estimand.value(design.means, design.extremes) if self.sole_level else None
-        return plots.contour(
-            surface(self, self.own_pick, inputs, at, level=checked_level(level)),
-            design.sites,
-            design.counts,
-            means,
-            level=level,
+        design, shown = self.design, pictured(self, self.own_pick)
+        means = (
+            shown.parts[0].goal.estimand.value(design.means, design.extremes) if shown.sole_level else None
         )
+        drawn = surface(shown, self.own_pick, inputs, at, level=checked_level(level))
+        return plots.contour(drawn, design.sites, design.counts, means, level=level)
 
     def __repr__(self) -> str:
         return "\n".join(summary.lines(self, self.own_pick))

@@ -106,21 +106,25 @@ def _crash(result: Analysis, region: CrashRegion) -> str:
     else:
         what = f"{result.parts[crash.estimand].goal.estimand.output or 'The output'} is {crash.output}"
         verdict = f"{'meets' if crash.holds else 'misses'} its limit"
+    if not result.parts:
+        verdict = "is passed over"
     return f"{what} {region.place}. That region has a mass of {region.mass:.2g}, and {verdict}."
 
 
 def findings(result: Analysis, pick: Pick | None) -> list[str]:
     """The answer, what it means, and what it cost."""
-    if not result.parts:
+    if not result.has_model:
         return [*decision(result, pick), _spent(result)]
-    exact = all(part.exact for part in result.parts)
-    text = [*decision(result, pick), *_crossings(result), verdict(result), _meaning(result), _error(result)]
+    parts, text = result.parts or result.unlimited, decision(result, pick)
+    exact = all(part.exact for part in parts)
+    if result.parts:
+        text += [*_crossings(result), verdict(result), _meaning(result), _error(result)]
     text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
-    for part in result.parts:
+    for part in parts:
         label = f"Model of {part.goal.estimand.name}" if len(result.parts) > 1 else "Model"
         chosen = "" if part.choice is None else ", chosen from the data"
         text.append(f"{label}{chosen}: {part.model.in_words()}.")
-    if exact and any(part.noise is Presence.ABSENT for part in result.parts):
+    if exact and any(part.noise is Presence.ABSENT for part in parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
     return [*text, *failed_outputs(result), _spent(result)]
 
@@ -143,12 +147,12 @@ def _spent(result: Analysis) -> str:
 
 def lines(result: Analysis, pick: Pick | None) -> list[str]:
     """What `print(result)` shows."""
-    if result.unlimited and not result.parts:
+    if result.unlimited and not result.has_model:
         return [
             f"{part.goal.estimand.name} has no limit. Its model: {part.model.in_words()}."
             for part in result.unlimited
         ]
-    messages = result.check().messages if result.parts else []
+    messages = result.check().messages if result.has_model else []
     return findings(result, pick) + [f"Check failed: {message}" for message in messages]
 
 

@@ -1,11 +1,12 @@
 """What fresh calls at one setting show, judged with no model.
 
-A *test* is a planned number of calls, looked at a few times on the way. Each look may confirm a setting
-that misses a limit with a small risk, and the risks of all looks of all tests sum to 5%.
+A *test* is a planned number of calls, looked at a few times on the way, and only when all that were asked for
+are in: the first to end are no fair sample. Each look may confirm a setting that misses a limit, with a small
+risk. There is one account of that risk, in `risk_of`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, NamedTuple
@@ -14,21 +15,27 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, IntArray
-from adabatch.design import Design
-from adabatch.question.limits import Goal
+from adabatch.answers.evidence import LEAST_CALLS, Estimate, Evidence
+from adabatch.models.likelihoods.presence import Presence
 from adabatch.records.requests import NONE
 from adabatch.records.store import Records
 from adabatch.records.told import NO_IDS
 
+# The risk of all of a study's looks, and the part of it that its first test has.
+_RISK, _FIRST_RISK = 0.05, 0.046
 #: The shares of a test's calls after which it looks. An early look takes this share of the test's risk.
 LOOKS, _EARLY_RISK = (1 / 8, 1 / 4, 1 / 2, 1.0), 0.01
 # A setting is refuted at this risk, and dropped once its test has less than this chance of passing.
 _REFUTING_RISK, _HOPELESS = 0.025, 0.03
 
 
-def risk_of(index: int, last_look: bool = True) -> float:
-    """Of a look of a study's test with this index."""
-    total = (0.044, 0.004)[index] if index < 2 else 0.002 / 2 ** (index - 1)
+def risk_of(spent: int, last_look: bool = True) -> float:
+    """Of a look of a test that follows so many which did not confirm.
+
+    One that confirms hands its risk on, as in a fixed sequence of tests: either it was right and spent none,
+    or the study has erred already.
+    """
+    total = (_RISK - _FIRST_RISK) / (spent * (spent + 1)) if spent else _FIRST_RISK
     return total * (1 - (len(LOOKS) - 1) * _EARLY_RISK if last_look else _EARLY_RISK)
 
 
@@ -46,17 +53,19 @@ class Test:
 
     Attributes:
         calls: Planned.
-        exact: For each limited estimand, whether it has no noise.
+        exact: For each estimand, whether it had shown no noise.
         values: For each, the two values that it is known to take, if any.
         carries_on: Whether the calls of the test before it count too.
+        whole: Whether it looks only at its end.
     """
 
     point: list[float]
     calls: int
-    exact: list[bool]
-    values: list[list[float] | None]
+    exact: list[bool] = field(default_factory=list)
+    values: list[list[float] | None] = field(default_factory=list)
     carries_on: bool = False
     rounds: list[TestRound] = field(default_factory=list)
+    whole: bool = False
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Test":
@@ -67,137 +76,149 @@ class Test:
 
     @property
     def asked(self) -> int:
-        return sum(calls for _, calls, _ in self.rounds)
+        return sum(each.calls for each in self.rounds)
+
+    @property
+    def looks(self) -> list[int]:
+        """The calls after which it looks. Without noise, its first call can refute it."""
+        if self.whole:
+            return [self.calls]
+        if all(self.exact):
+            return [1, self.calls]
+        return [
+            math.ceil(share * self.calls)
+            for share in LOOKS
+            if share == 1 or share * self.calls >= LEAST_CALLS
+        ]
 
 
 class Outcome(Enum):
-    OPEN, CONFIRMED, UNSETTLED, DROPPED, REFUTED = range(5)
+    """`MEASURED` ends a test that has a cost to estimate, and no limit."""
+
+    OPEN, CONFIRMED, UNSETTLED, DROPPED, REFUTED, MEASURED = range(6)
 
 
 class Verdict(NamedTuple):
-    """On a test. `estimates` has each limited estimand's mean with its bounds, after `calls` calls."""
+    """On a test, after `calls` calls.
+
+    Attributes:
+        estimates: One for each estimand with a limit.
+        cost: That of a cost which is an output.
+        spent: The tests up to this one that did not confirm.
+    """
 
     test: Test
     outcome: Outcome
-    calls: int
-    estimates: list[tuple[float, float, float]]
+    calls: int = 0
+    estimates: Sequence[Estimate] = ()
+    cost: Estimate | None = None
     failed: int = 0
+    spent: int = 0
 
 
-def verdicts(tests: Sequence[Test], records: Records) -> list[Verdict]:
-    """From the outputs as they stand, so a correction counts."""
-    found: list[Verdict] = []
-    if not tests:
-        return found
-    rows = NO_IDS
-    for index, test in enumerate(tests):
-        verdict, spent = Verdict(test, Outcome.OPEN, 0, []), 0
-        looks = {math.ceil(share * test.calls) for share in LOOKS}
-        rows = rows if test.carries_on else NO_IDS
-        for first, calls, _ in test.rounds:
-            if (sample := _sample(records, np.array(test.point), np.arange(first, first + calls))) is None:
-                break
-            rows = np.union1d(rows, sample)
-            spent += calls
-            if spent not in looks:
-                continue  # A look of very many calls takes several rounds.
-            verdict = _look(test, index, spent / test.calls, rows, records)
-            if verdict.outcome is not Outcome.OPEN:
-                break
-        found.append(verdict)
-    return found
+@dataclass(frozen=True)
+class Judge:
+    """It reads the outputs as they stand, so a correction counts.
 
-
-def on_all_calls(test: Test, index: int, records: Records) -> Verdict:
-    """Where there is only one setting, no call has helped to choose it, so all are fresh."""
-    return _look(test, index, 1.0, np.arange(len(records.calls)), records)
-
-
-def _sample(records: Records, point: Array, ids: IntArray) -> IntArray | None:
-    """The rows that answer these ids at the very point; `None` until all are in, as the first to end are no
-    fair sample.
+    Attributes:
+        noise: Of each modelled goal.
     """
-    if np.isin(records.outstanding(), ids).any():
-        return None
-    calls = records.calls
-    rows = np.setdiff1d(calls.answering(ids), NONE)
-    return rows[calls["site"][rows] == calls.find(point[None])]
+
+    records: Records
+    noise: Sequence[Presence]
+
+    def on_tests(self, tests: Iterable[Test]) -> list[Verdict]:
+        found: list[Verdict] = []
+        rows, spent = NO_IDS, 0
+        for test in tests:
+            verdict, asked = Verdict(test, Outcome.OPEN), 0
+            rows, looks = rows if test.carries_on else NO_IDS, test.looks
+            for first, calls, _ in test.rounds:
+                if (answers := self._answers(np.array(test.point), np.arange(first, first + calls))) is None:
+                    break
+                rows, asked = np.union1d(rows, answers), asked + calls
+                if asked in looks:  # A look of very many calls takes several rounds.
+                    verdict = self._look(test, spent, asked / test.calls, rows)
+                if verdict.outcome is not Outcome.OPEN:
+                    break
+            spent += verdict.outcome is not Outcome.CONFIRMED
+            found.append(self._with_later_calls(verdict, rows)._replace(spent=spent))
+        return found
+
+    def on_the_one_setting(self) -> list[Verdict]:
+        """No call has helped to choose it, so all are fresh. Each time that the budget is spent is a look."""
+        found, spent, point = [], 0, self.records.question.domain.low.tolist()
+        for size in self.records.ends:
+            verdict = self._look(Test(point, size), spent, 1.0, np.arange(size))
+            spent += verdict.outcome is not Outcome.CONFIRMED
+            found.append(verdict._replace(spent=spent))
+        return [self._with_later_calls(verdict, np.arange(verdict.test.calls)) for verdict in found[-1:]]
+
+    def _at(self, point: Array, rows: IntArray) -> IntArray:
+        calls = self.records.calls
+        return rows[calls["site"][rows] == calls.find(point[None])]
+
+    def _answers(self, point: Array, ids: IntArray) -> IntArray | None:
+        """The rows that answer these ids at the very point; `None` until all are in."""
+        rows = self.records.calls.answering(ids)
+        return None if (rows == NONE).any() else self._at(point, np.unique(rows))
+
+    def _evidence(self, test: Test, rows: IntArray) -> Evidence:
+        return Evidence(self.records, rows, self.noise, test.values)
+
+    def _look(self, test: Test, spent: int, share: float, rows: IntArray) -> Verdict:
+        evidence, last = self._evidence(test, rows), share >= 1
+        risk = risk_of(spent, last)
+        hopeless = ndtr((1 - share) ** 0.5 * ndtri(_HOPELESS) - share**0.5 * ndtri(risk_of(0)))
+        if evidence.crashed and self.records.question.crashes == "inside":
+            enough = evidence.calls >= LEAST_CALLS or all(noise is Presence.DENIED for noise in self.noise)
+            outcome = Outcome.OPEN if not last else Outcome.CONFIRMED if enough else Outcome.UNSETTLED
+        elif -1 in evidence.sides(_REFUTING_RISK, last):
+            outcome, risk = Outcome.REFUTED, _REFUTING_RISK
+        elif evidence.calls and evidence.lacks_an_output:
+            outcome = Outcome.DROPPED
+        elif not evidence.limits:
+            outcome = Outcome.MEASURED
+        elif min(evidence.sides(risk, last)) > 0:
+            outcome = Outcome.CONFIRMED
+        elif -1 in evidence.sides(min(0.5, hopeless), last):
+            outcome = Outcome.DROPPED
+        else:
+            outcome = Outcome.UNSETTLED if last else Outcome.OPEN
+        return _verdict(test, outcome, evidence, risk, last)
+
+    def _with_later_calls(self, verdict: Verdict, rows: IntArray) -> Verdict:
+        """They can withdraw a confirmation, but never give one."""
+        if verdict.outcome is not Outcome.CONFIRMED:
+            return verdict
+        test, since = verdict.test, np.arange(rows.min(), len(self.records.calls))
+        since = self._at(np.array(test.point), since)
+        if not len(later := np.setdiff1d(since, rows)):
+            return verdict
+        for evidence in (self._evidence(test, since), self._evidence(test, later)):
+            if -1 in evidence.sides(_REFUTING_RISK, False):
+                return _verdict(test, Outcome.REFUTED, evidence, _REFUTING_RISK, False)
+        evidence = self._evidence(test, since)
+        if evidence.leans_against():
+            return _verdict(test, Outcome.DROPPED, evidence, _REFUTING_RISK, False)
+        return verdict
 
 
-def _look(test: Test, index: int, share: float, rows: IntArray, records: Records) -> Verdict:
-    question, last, views = records.question, share >= 1, records.views[: len(records.question.goals)]
-    counts, columns = records.calls["count"][rows], [view.values(rows) for view in views]
-    calls, samples = int(counts.sum()), [view.pooled(rows)[0] for view in views]
-
-    def bounds(risk: float) -> list[tuple[float, float, float]]:
-        known = zip(question.goals, columns, samples, test.exact, test.values, strict=True)
-        return [_bounds(*each, risk, last) for each in known]
-
-    def missed(risk: float) -> bool:
-        return any(
-            _side(goal, *found[1:]) < 0 for goal, found in zip(question.goals, bounds(risk), strict=True)
-        )
-
-    estimates = bounds(risk_of(index, last))
-    if calls and any(np.isnan(column).all() for column in columns):
-        inside = question.crashes == "inside"
-        outcome = Outcome.CONFIRMED if inside and last else Outcome.OPEN if inside else Outcome.DROPPED
-    elif not (last or question.domain.freedom):
-        outcome = Outcome.OPEN
-    elif all(_side(goal, *found[1:]) > 0 for goal, found in zip(question.goals, estimates, strict=True)):
-        outcome = Outcome.CONFIRMED
-    elif missed(_REFUTING_RISK):
-        outcome, estimates = Outcome.REFUTED, bounds(_REFUTING_RISK)
-    elif missed(min(0.5, ndtr((1 - share) ** 0.5 * ndtri(_HOPELESS) - share**0.5 * ndtri(risk_of(0))))):
-        outcome = Outcome.DROPPED
-    else:
-        outcome = Outcome.UNSETTLED if last else Outcome.OPEN
-    failed = int(counts[np.isnan(columns).any(axis=0)].sum())
-    shown = [
-        tuple(map(float, goal.estimand.from_column(np.array(found))))
-        for goal, found in zip(question.goals, estimates, strict=True)
-    ]
-    return Verdict(test, outcome, calls, shown, failed)  # type: ignore[arg-type]
-
-
-def _bounds(
-    goal: Goal,
-    column: Array,
-    sample: Design,
-    exact: bool,
-    values: Sequence[float] | None,
-    risk: float,
-    last: bool,
-) -> tuple[float, float, float]:
-    """The column's mean, and a bound on each side. `sample` has its finite values."""
-    if len(infinite := column[np.isinf(column)]):
-        # Among finite outputs these are failures, which may stand in the way of a verdict but never give one.
-        known = (
-            _bounds(goal, column[:0], sample, exact, values, risk, last) if len(sample) else [infinite[0]] * 3
-        )
-        return float(known[0]), float(min(known[1], infinite.min())), float(max(known[2], infinite.max()))
-    if not len(sample):
-        return np.nan, -np.inf, np.inf
-    mean, varied = float(sample.means[0]), sample.profile.varied[0]
-    if exact and not varied:
-        return mean, mean, mean
-    if values is None and sample.profile.values == (0, 1) and (varied or last):
-        values = sample.profile.values
-    low, high = goal.estimand.bounds(sample, risk, (values[0], values[1]) if values else None)
-    if high - low == np.inf and not varied and last and sample.counts[0] * risk >= 1:
-        return mean, mean, mean
-    return mean, low, high
-
-
-def _side(goal: Goal, low: float, high: float) -> int:
-    """1 if every mean between the bounds meets the goal, -1 if none does, and otherwise 0."""
-    region = goal.column_region
-    if any(low < edge.threshold < high for edge in region.edges):
-        return 0
-    ends = [goal.holds_at(end) if np.isinf(end) else region.contains(np.array(end)) for end in (low, high)]
-    return 1 if all(ends) else 0 if any(ends) else -1
+def _verdict(test: Test, outcome: Outcome, evidence: Evidence, risk: float, last: bool) -> Verdict:
+    estimates = [reading.shown(reading.estimate(risk, last)) for reading in evidence.limits]
+    cost = evidence.cost.shown(evidence.cost.estimate(_REFUTING_RISK, True)) if evidence.cost else None
+    return Verdict(test, outcome, evidence.calls, estimates, cost, evidence.failed)
 
 
 def standing(verdicts: list[Verdict]) -> list[Verdict]:
-    """The last verdict on each setting that fresh calls have been told for."""
-    return list({tuple(verdict.test.point): verdict for verdict in verdicts if verdict.estimates}.values())
+    """The last verdict on each setting that fresh calls have been told for.
+
+    A confirmation stands unless later calls withdraw it, but a later test has the better word on the cost.
+    """
+    found: dict[tuple[float, ...], Verdict] = {}
+    for verdict in (verdict for verdict in verdicts if verdict.estimates or verdict.cost):
+        before = found.pop(point := tuple(verdict.test.point), None)
+        if before and before.outcome is Outcome.CONFIRMED and verdict.outcome is not Outcome.CONFIRMED:
+            verdict = before._replace(cost=verdict.cost)
+        found[point] = verdict
+    return list(found.values())

@@ -13,6 +13,13 @@ from adabatch._errors import fail
 from adabatch._process import seldom_collecting
 
 
+def _level(text: str) -> float | str:
+    try:
+        return "none" if text.lower() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="adabatch",
@@ -42,8 +49,8 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--input", action="append", required=new, metavar="NAME=VALUES", help=f"once for each; {kinds}"
         )
-        level = sub.add_mutually_exclusive_group(required=new)
-        level.add_argument("--threshold", type=float, help="the level of the mean")
+        level = sub.add_mutually_exclusive_group()
+        level.add_argument("--threshold", type=_level, help="the level of the mean, or none")
         level.add_argument(
             "--limit", action="append", help="once for each; 'wait<=5', or 'wait<=10@0.95' for a chance"
         )
@@ -63,7 +70,9 @@ def _parser() -> argparse.ArgumentParser:
             "--crashes", help="where calls always fail: unknown (default), outside or inside the set"
         )
         sub.add_argument(
-            "--minimize", metavar="COST", help="such as '40 * servers + wall', or an output's name"
+            "--minimize",
+            metavar="COST",
+            help="such as '40 * servers + wall', or an output's name, which needs no limit",
         )
         sub.add_argument(
             "--confirm", type=float, help="the share of the budget that tests the pick; default: 0.4"

@@ -37,6 +37,11 @@ def init(arguments: Namespace) -> None:
             f"{arguments.journal} exists already. Use it with `adabatch ask`, or choose another name."
         )
     given = flags.keywords(arguments)
+    if not given.keys() & {"threshold", "minimize"}:
+        raise ValueError(
+            "Say what is sought: give --threshold or --limit, or --minimize with an output's name."
+        )
+    given = {"threshold": None} | given
     unset = dict.fromkeys(("tolerance", "initial_sites", "initial_replicates"))
     question = Question(**Question.read(unset | DEFAULTS | {"refit_every": 5} | given))
     check_names(question)
@@ -181,7 +186,7 @@ def predict(arguments: Namespace) -> None:
         if name in table.blank and table.blank[name].any():
             raise ValueError(f"{table.where(int(table.blank[name].argmax()), name)} is empty.")
     result = study.result()
-    limits = [result.of([part]) for part in result.parts]
+    limits = [result.of([part]) for part in result.parts or result.unlimited]
     prefixes = (
         [f"{part.goal.estimand.name} " for part in result.parts]
         if len(study.loop.settings.asked) > 1

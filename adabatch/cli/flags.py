@@ -118,4 +118,5 @@ def keywords(arguments: Namespace) -> dict[str, Any]:
             name: frozen_distribution(law, *_numbers(rest, f"--measure {name}"))
             for name, (law, *rest) in laws.items()
         }
-    return {name: value for name, value in given.items() if value is not None}
+    given = {name: value for name, value in given.items() if value is not None}
+    return given | ({"threshold": None} if given.get("threshold") == "none" else {})

@@ -196,20 +196,23 @@ def _estimate(
         figures |= {"seconds": None, "simulator_seconds": None}
         history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
     run = capture(result, labels | figures, history.rows, known.truth if known else None)
-    if not result.parts:
+    if not result.has_model:
         return run, decision(result, result.own_pick)
-    models = {part.goal.estimand: part.model for part in result.parts}
-    saved = [models[goal.estimand].saved() for goal in study.loop.settings.asked]
+    settings, models = (
+        study.loop.settings,
+        {part.goal.estimand: part.model for part in result.parts + result.unlimited},
+    )
+    saved = [models[goal.estimand].saved() for goal in settings.asked or settings.modelled]
     fitted = {"format_version": FORMAT_VERSION, "hyperparameters": saved[0], "others": saved[1:]}
     (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
     measured = "unknown" if error_rate is None else f"{error_rate:.3g}"
-    headline = [
-        *decision(result, result.own_pick),
-        verdict(result),
-        f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
-        *(f"check       {message}" for message in result.check().messages),
-    ]
-    return run, headline
+    headline = decision(result, result.own_pick)
+    if result.parts:
+        headline += [
+            verdict(result),
+            f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
+        ]
+    return run, [*headline, *(f"check       {message}" for message in result.check().messages)]
 
 
 def _price(

@@ -144,6 +144,7 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
     }
     given["threshold"] = _declared(problem["threshold"], "problem.threshold")
     given = {name: value for name, value in given.items() if value is not None}
+    unlimited = str(given.get("threshold")).lower() == "none" and given.pop("threshold", None) is not None
     noise, kind, known = problem["noise_variance"], kind_of(problem), None
     if kind == "builder":
         builder = locate(problem["builder"], "problem.builder")
@@ -152,7 +153,7 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
         )
         given = {name: getattr(known, name) for name in ("bounds", "threshold", "side", "measure")}
     else:
-        if missing := [name for name in ("bounds", "threshold") if name not in given]:
+        if missing := [name for name in ("bounds", "threshold")[: 2 - unlimited] if name not in given]:
             raise ValueError(f"problem.{missing[0]} is not set: a function or a command needs it.")
         if kind == "function":
             simulate = locate(problem["function"], "problem.function")
@@ -163,7 +164,7 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
             simulate = Command(
                 [str(word) for word in words] if isinstance(words, list) else words, problem["timeout"]
             )
-        if problem["truth"] is not None:
+        if problem["truth"] is not None and not unlimited:
             known = Problem(locate(problem["truth"], "problem.truth"), **given)
     noise = locate(noise, "problem.noise_variance") if isinstance(noise, str) else noise
     names = problem["catch"] if isinstance(problem["catch"], list) else [problem["catch"]]
@@ -179,6 +180,8 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
     given |= {name: problem[name] for name in DEFAULTS if problem.get(name) is not None}
     if isinstance(cost := given.get("minimize"), str) and re.fullmatch(r"[^\W\d]\w*([.:]\w+)+", cost):
         given["minimize"] = locate(cost, "problem.minimize")
+    if unlimited:
+        given["threshold"] = None
     scorable = isinstance(given["threshold"], int | float) and not feasible
     return (
         running,

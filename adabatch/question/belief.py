@@ -11,7 +11,7 @@ from adabatch._checks import Array, BoolArray
 from adabatch.models.doubt.left_out import LeftOut
 from adabatch.models.relevance import Relevance
 from adabatch.models.surrogate import Prediction, Surrogate
-from adabatch.question.regions import Region
+from adabatch.question.regions import Anywhere, Region
 
 #: Joint draws of a belief.
 DRAWS = 1000
@@ -104,6 +104,10 @@ class Belief(ABC):
     @abstractmethod
     def z_score_off_plateaus(self, at: Prediction) -> Array | None:
         """If its plateaus need not be flat; `None` if it has none."""
+
+    def unlimited(self) -> Self:
+        """The same belief, of which nothing is asked."""
+        return self.against(Anywhere(self.region.edges[0]))
 
     def contains(self, points: Array) -> BoolArray:
         return self.region.contains(self.mean(points))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,6 +84,11 @@ class Formula:
             )
         return costs
 
+    def equals(self, other: "Formula") -> bool:
+        """By their values, however they are written."""
+        ours, theirs = self._trial(), other._trial()  # noqa: SLF001
+        return bool(np.allclose(ours, theirs, rtol=1e-12, atol=1e-12 * np.abs(ours).max(initial=0)))
+
     def describe(self) -> Any:
         """Code is not stored, so it is known by its mean at seeded points."""
         if isinstance(self.function, Condition | _Column):
@@ -107,7 +113,7 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
         sign = -1 if given.strip().startswith("-") else 1
         if name in domain.names:
             return Formula(_Column(name, sign), domain).checked()
-        elif list(outputs) == [UNNAMED] and name == "y":
+        elif set(outputs) <= {UNNAMED} and name == "y":
             return OutputCost(Mean(UNNAMED), sign)
         elif UNNAMED not in outputs and (name in outputs or re.fullmatch(r"[^\W\d][\w ]*", name)):
             return OutputCost(Mean(name), sign)
@@ -117,3 +123,13 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
     if not callable(function):
         raise TypeError(f"minimize is {given!r}: give a formula as text, a function, or an output's name.")
     return Formula(function, domain).checked()
+
+
+def is_same_cost(one: Any, other: Cost | None) -> bool:
+    """`one` is a cost, or what a journal stores of one."""
+    if isinstance(one, str) and isinstance(other, Formula):
+        with suppress(ValueError, TypeError):
+            one = parse_cost(one, other.domain, [UNNAMED])
+    if isinstance(one, Formula) and isinstance(other, Formula):
+        return one.equals(other)
+    return bool(other is not None and (one == other or one == other.describe()))

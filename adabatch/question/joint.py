@@ -1,6 +1,6 @@
 """The region that is all of several, but for where the simulator fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -39,6 +39,11 @@ class Joint:
     beliefs: tuple[Belief, ...]
     crashes: tuple[Crash, ...] = ()
 
+    @classmethod
+    def of(cls, beliefs: Sequence[Belief], limited: int, crashes: tuple[Crash, ...]) -> "Joint":
+        """Of the first so many. With none, it is everywhere that the simulator works."""
+        return cls(tuple(beliefs[:limited]) or (beliefs[0].unlimited(),), crashes)
+
     @property
     def members(self) -> list[Belief]:
         """Arrays of `m x n` values have a row for each of these."""
@@ -53,6 +58,11 @@ class Joint:
     def active(self) -> BoolArray:
         """Flags for the inputs that matter to some member."""
         return np.any([belief.relevance.active for belief in self.members], axis=0)
+
+    def effects_beside(self, cost: Belief | None) -> Array:
+        """The `effects` on the members and on a cost that is an output, with 0 for each idle input."""
+        beliefs = self.members if cost is None else [*self.members, cost]
+        return np.max([belief.relevance.effects * belief.relevance.active for belief in beliefs], axis=0)
 
     def trusted_sites(self, inputs: int) -> int:
         """The fewest with which every belief's account of its own error is trusted."""

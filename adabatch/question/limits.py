@@ -115,6 +115,8 @@ def _limits(given: Any, name: str, output: str = UNNAMED) -> list[Limit | Region
 
 def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
     """One for each limit of what `parse_threshold` gives."""
+    if threshold is None:
+        return ()
     if isinstance(threshold, float):
         return (Goal(Mean(UNNAMED), Level(threshold, SIGNS[side])),)
     if not isinstance(threshold, dict | list):
@@ -147,7 +149,7 @@ def describe_threshold(threshold: Any) -> Any:
         return {"outputs": [[output, describe_threshold(limits)] for output, limits in threshold.items()]}
     if isinstance(threshold, list):
         return [describe_threshold(limit) for limit in threshold]
-    return threshold if isinstance(threshold, float) else threshold.describe()
+    return threshold if isinstance(threshold, float | None) else threshold.describe()
 
 
 def restore_threshold(stored: Any) -> Any:

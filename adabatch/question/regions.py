@@ -114,3 +114,23 @@ def intersection(regions: Sequence[Region]) -> Region:
     low = max((edge.threshold for edge in edges if edge.sign > 0), default=-np.inf)
     high = min((edge.threshold for edge in edges if edge.sign < 0), default=np.inf)
     return Level(low) if high == np.inf else Level(high, -1) if low == -np.inf else Band(low, high)
+
+
+@dataclass(frozen=True)
+class Anywhere(Region):
+    """Every value. It still has a level, near which the error of a fit is judged."""
+
+    level: Level
+
+    @property
+    def edges(self) -> tuple[Level, ...]:
+        return (self.level,)
+
+    def mapped(self, function: Callable[[float], float]) -> "Anywhere":
+        return Anywhere(self.level.mapped(function))
+
+    def margin(self, mean: Array) -> Array:
+        return np.full(np.shape(mean), 1e100)
+
+    def depth(self, mean: Array, sd: Array) -> Array:
+        return np.full(np.broadcast(mean, sd).shape, np.inf)

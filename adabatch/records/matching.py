@@ -3,9 +3,10 @@
 import numpy as np
 
 from adabatch._checks import Array, IntArray
+from adabatch._digits import last_place
 from adabatch.design import locate
 from adabatch.records.calls import Calls
-from adabatch.records.rounding import COARSEST, last_place
+from adabatch.records.rounding import COARSEST
 from adabatch.records.told import NO_IDS, Rows
 from adabatch.space.domain import Domain
 

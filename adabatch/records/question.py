@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from adabatch.question.regions import SIGNS, Level
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 from adabatch.space.inputs import restore_input
+
+if TYPE_CHECKING:
+    from adabatch.question.moving import MovingThreshold
 
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)
@@ -44,7 +47,7 @@ class Question:
     """Keywords of `Study`, checked. A new one needs a line here and in the two public signatures."""
 
     domain: Domain
-    threshold: Any = setting(parse_threshold)
+    threshold: Any = setting(parse_threshold, optional=True)
     budget: int = setting(whole, at_most=2**31)
     side: str = setting(choice, SIGNS)
     tolerance: float | None = setting(number, optional=True, above=0, below=1)
@@ -67,11 +70,34 @@ class Question:
     def __post_init__(self) -> None:
         if self.cost and self.tolerance is not None:
             raise ValueError("tolerance is for mapping the whole set, so it cannot stand beside minimize.")
-        if self.confirmed_share and self.goals[0].moving:
+        if not self.goals:
+            self._check_without_limits()
+        if self.confirmed_share and self.moving:
             raise ValueError(
                 "Fresh calls at one setting cannot test a threshold that follows the function: give a "
                 "number, or with minimize give confirm=0."
             )
+
+    def _check_without_limits(self) -> None:
+        if not isinstance(self.cost, OutputCost):
+            raise ValueError(
+                'threshold may be None only beside a minimize that names an output, as in minimize="rmse", '
+                'or "y" for a simulator that returns a plain number.'
+            )
+        if not self.domain.freedom or self.crashes == "inside":
+            cause = 'crashes="inside" has no meaning' if self.domain.freedom else "some input must vary"
+            raise ValueError(f"With no limit, {cause}.")
+
+    @property
+    def moving(self) -> "MovingThreshold | None":
+        return self.goals[0].moving if self.goals else None
+
+    @cached_property
+    def cost_index(self) -> int | None:
+        """The place among the `modelled` of a cost that is an output."""
+        if not isinstance(self.cost, OutputCost):
+            return None
+        return next((i for i, goal in enumerate(self.modelled) if goal.estimand == self.cost.estimand), None)
 
     @cached_property
     def asked(self) -> tuple[Goal, ...]:

@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from adabatch._checks import Array, BoolArray, IntArray
+from adabatch._digits import last_place
 from adabatch.records.calls import Calls
 from adabatch.records.matching import answers_outstanding, snapped
 from adabatch.records.question import Question
 from adabatch.records.requests import NONE
-from adabatch.records.rounding import last_place
 from adabatch.records.told import Rows
 
 # Rows that fresh calls would equal less often than this are the same calls.

@@ -3,22 +3,11 @@
 import numpy as np
 
 from adabatch._checks import Array, BoolArray
+from adabatch._digits import SINGLE, last_place
 from adabatch.space.domain import Domain
 
 #: No rounding is coarser than this share of an input's range, unless it keeps three digits.
 COARSEST = 0.06
-_SINGLE = float(np.finfo(np.float32).eps)
-
-
-def last_place(values: Array) -> Array:
-    """The worth of each number's last digit that is not zero, up to the thirteenth; 0 if it has more."""
-    sizes = np.where(np.isfinite(values) & (values != 0), np.abs(values), 1.0)
-    units = 10.0 ** (np.floor(np.log10(sizes) + 1e-9)[..., None] - np.arange(13))
-    # A number that has passed through single precision is a decimal only to that precision.
-    with np.errstate(over="ignore"):
-        slack = np.where((sizes.astype(np.float32) == sizes) & (sizes % 1 > 0), _SINGLE, 1e-14) * sizes
-    whole = np.abs(np.rint(sizes[..., None] / units) * units - sizes[..., None]) <= slack[..., None]
-    return np.where(values == 0, np.inf, (units * whole).max(axis=-1))
 
 
 def is_near(points: Array, sites: Array, domain: Domain) -> BoolArray:
@@ -38,7 +27,7 @@ def is_rounding(points: Array, sites: Array, domain: Domain) -> BoolArray:
     """`n x d` flags: each coordinate is its site's, rounded or cut to the digits that were told."""
     gaps = np.abs(points - sites)
     with np.errstate(all="ignore"):
-        same = ~(gaps > _SINGLE * np.abs(sites)) | (
+        same = ~(gaps > SINGLE * np.abs(sites)) | (
             np.abs(domain.to_unit(points) - domain.to_unit(sites)) <= 1e-4
         )
     if same.all():
@@ -48,4 +37,4 @@ def is_rounding(points: Array, sites: Array, domain: Domain) -> BoolArray:
     others = np.where(np.isinf(units), 0, units).max(axis=0)
     units = np.where(np.isinf(units) & (others > 0), others, units)
     cut = (np.abs(points) <= np.abs(sites)) & (gaps < units)
-    return same | cut | (gaps <= 0.5001 * units + _SINGLE * np.abs(sites))
+    return same | cut | (gaps <= 0.5001 * units + SINGLE * np.abs(sites))

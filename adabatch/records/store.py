@@ -32,11 +32,13 @@ class Records:
         views: Of the column that each modelled goal is fitted to.
         overall: A view in which a call fails only if it gave none of the outputs that are modelled.
         given: The ids below this have been handed out.
+        ends: The rows of the table each time that the budget was spent, with no call still out.
     """
 
     def __init__(self, question: Question) -> None:
         self.state, self.given, self.calls = State(), 0, Calls(question.domain.dimension)
         self.journal: Journal | None = None
+        self.ends: list[int] = []
         self._mark: dict[str, Any] | None = None
         self.names, self._earlier = OutputNames(), Earlier(self.calls, 0)
         self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
@@ -68,7 +70,9 @@ class Records:
     def replay(self, journal: Journal, records: list[dict[str, Any]]) -> None:
         """Take in a journal's records, and write to it from here on."""
         keys = [goal.estimand.key for goal in self.question.asked]
+        budget = self.question.budget
         for record in records:
+            budget = record.get("budget", budget)
             if version := version_of(record):
                 self._mark = _upgrade_mark(records[0]["settings"]) if version < FORMAT_VERSION else None
             elif record["type"] == "round":
@@ -82,6 +86,7 @@ class Records:
                 self.given = record["below"]
             elif record["type"] == "revised":
                 self.state = State(notes=self.state.notes)
+            self._mind_end(budget)
         self._put(self.question)
         self.journal, self._earlier = journal, Earlier(self.calls, len(self.calls))
 
@@ -191,6 +196,13 @@ class Records:
             elif corrections:
                 self.write({"type": "corrected", **corrections.to_json()})
         self._told(entry, corrections)
+        self._mind_end(self.question.budget)
+
+    def _mind_end(self, budget: int) -> None:
+        calls = self.calls
+        if calls.spent >= budget and self.ends[-1:] != [len(calls)]:
+            unanswered = calls.requests.unanswered()
+            self.ends += [] if (unanswered < self.given).any() else [len(calls)]
 
     def _told(self, entry: Entry | None, corrections: Entry | None) -> None:
         if entry:
@@ -236,6 +248,7 @@ class Records:
         self.write({"type": "revised", "question": description, **question.limits})
         self.state = State(notes=self.state.notes)
         self._put(question)
+        self._mind_end(question.budget)
 
     def close(self) -> None:
         if self.journal is not None:

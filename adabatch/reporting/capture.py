@@ -8,7 +8,7 @@ import numpy as np
 
 from adabatch._checks import Array
 from adabatch.answers import summary
-from adabatch.answers.picture import surface
+from adabatch.answers.picture import pictured, surface
 from adabatch.answers.result import Result
 from adabatch.bermudan import Priced
 from adabatch.reporting.runs import FORMAT_VERSION, Run
@@ -50,14 +50,11 @@ def figures(result: Result) -> dict[str, Any]:
         "stopped_by": result.stopped_by,
         "pick": pick and {name: value for name, value in vars(pick).items() if name != "point"},
     }
-    if not result.parts:
-        return found
-    return found | {
-        "check": result.check().messages,
-        "importance": result.importance(),
-        "volume": result.volume()._asdict(),
-        "expected_error": result.expected_error(),
-    }
+    if result.has_model:
+        found |= {"check": result.check().messages, "importance": result.importance()}
+    if result.parts:
+        found |= {"volume": result.volume()._asdict(), "expected_error": result.expected_error()}
+    return found
 
 
 def capture(
@@ -67,7 +64,8 @@ def capture(
     truth: Callable[[Array], Array] | None = None,
 ) -> Run:
     """A level set's run. `progress` has the seconds and the error rate by round, where they are known."""
-    drawn = surface(result, result.own_pick, truth=truth) if result.parts else None
+    pick = result.own_pick
+    drawn = surface(pictured(result, pick), pick, truth=truth) if result.has_model else None
     return Run(labels | figures(result), *_tables(result, progress), drawn)
 
 

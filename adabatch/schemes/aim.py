@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from adabatch._checks import Array
 from adabatch.question.belief import Belief
 from adabatch.question.cost import Cost, OutputCost
 from adabatch.question.joint import Joint
-from adabatch.question.optimum import cheapest
+from adabatch.question.optimum import Search
 from adabatch.question.regions import Level
+from adabatch.space.dimension import are_many
 from adabatch.space.measure import Measure
 
 # The pick so far lies this many sds inside the set.
@@ -45,14 +47,29 @@ class Aim:
                 return cost.sign * output.mean(points)
             return cost(points)
 
-        domain, sites = measure.domain, joint.beliefs[0].sites
-        pick = cheapest(measure, costs, lambda points: joint.z_score(points) - _SAFE, sites, rng, _EFFORT)[:1]
-        if joint.z_score(pick)[0] < _SAFE:
+        def slack(points: Array) -> Array:
+            return joint.z_score(points) - _SAFE
+
+        effects = partial(joint.effects_beside, output)
+        pick = Search(measure, costs, slack, effects, rng).run(joint.beliefs[0].sites, _EFFORT)[:1]
+        if slack(pick)[0] < 0:
             return None
-        steps = np.geomspace(*_REACH, _NEARBY)[:, None] * rng.standard_normal((_NEARBY, domain.dimension))
-        nearby = np.unique(domain.from_unit((domain.to_unit(pick) + steps).clip(0.001, 0.999)), axis=0)
-        nearby, best = nearby[domain.allows(nearby)], float(costs(pick)[0])
+        nearby, best = _nearby(measure, pick, effects, rng), float(costs(pick)[0])
         if output is None or not isinstance(cost, OutputCost):
-            return cls(nearby, lambda points: np.maximum(best - costs(points), 0))
+            return cls(nearby, lambda points: np.maximum(best - costs(points), 0) * measure.can_set(points))
         beats = output.against(Level(cost.sign * best, -cost.sign))
-        return cls(nearby, lambda points: np.ones(len(points)), (beats,))
+        return cls(nearby, lambda points: measure.can_set(points) * 1.0, (beats,))
+
+
+def _nearby(measure: Measure, pick: Array, effects: Callable[[], Array], rng: np.random.Generator) -> Array:
+    domain = measure.domain
+    if (settings := measure.settings) is not None:
+        order = np.argsort(np.square(domain.to_unit(settings) - domain.to_unit(pick)).sum(axis=1))
+        ranks = np.exp(rng.uniform(0, np.log(len(order)), _NEARBY)).astype(int) - 1
+        return np.unique(settings[order[ranks]], axis=0)
+    steps = np.geomspace(*_REACH, _NEARBY)[:, None] * rng.standard_normal((_NEARBY, domain.dimension))
+    if are_many(domain.freedom):
+        # A step in every input at once would only add cost, so the idle ones move a few at a time.
+        steps *= (effects() > 0) | (rng.random(steps.shape) < 2 / domain.freedom)
+    nearby = np.unique(domain.from_unit((domain.to_unit(pick) + steps).clip(0.001, 0.999)), axis=0)
+    return nearby[measure.can_set(nearby)]

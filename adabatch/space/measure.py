@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc, rankdata
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch._warnings import warn
 from adabatch.design import row_keys
 from adabatch.space.domain import Domain
@@ -20,6 +20,10 @@ _LEAST_MASS_WITHOUT_WARNING = 0.99
 _LEAST_MASS_TO_SAMPLE = 1e-3
 #: A discrete space of up to this many points is listed, and summed over exactly.
 MOST_LISTED = 2**16
+# A pick keeps a little inside the central 99% of a law.
+_TAIL = 0.0052
+# Under a sampler it is one of so many draws, or of fewer if they would pass the second number of values.
+_SETTINGS, _MOST_VALUES = 2**17, 2**22
 
 
 @lru_cache(maxsize=8)
@@ -137,6 +141,38 @@ class Measure:
         weights = parts.prod(axis=1) * self.domain.allows(points)
         return points[weights > 0], weights[weights > 0] / weights.sum()
 
+    def doubt_about_a_pick(self) -> str | None:
+        """In words, if some input has a law. Nobody may be able to set such an input."""
+        if not (names := [name for name, law in zip(self.domain.names, self.laws, strict=True) if law]):
+            return None
+        return (
+            f"The pick chooses a value of {', '.join(names)}, though that has a law, and it holds only at "
+            "that value. If nobody can set it, leave it out of the inputs, let the simulator draw it, and "
+            "limit the mean or give the limit a probability. If you can set it, give it a plain range."
+        )
+
+    @cached_property
+    def central_box(self) -> Array:
+        """The domain's box, but for the tails of each law."""
+        box = self.domain.box.copy()
+        for index, law in enumerate(self.laws):
+            if law:
+                box[:, index] = law.quantile(np.array([_TAIL, 1 - _TAIL]))
+        return self.domain.snap(box)
+
+    @property
+    def settings(self) -> Array | None:
+        """The only points that a pick may take, if the measure cannot say which others it could give."""
+        return None
+
+    def can_set(self, points: Array) -> BoolArray:
+        """Whether each point is feasible, and no input with a law is far out in its tail."""
+        allowed = self.domain.allows(points)
+        if not any(self.laws):
+            return allowed
+        unit, (low, high) = self.domain.to_unit(points), self.domain.to_unit(self.central_box)
+        return allowed & ((unit >= low - 1e-4) & (unit <= high + 1e-4)).all(axis=1)
+
     def _accepted(self, n: int, rng: np.random.Generator) -> Array:
         points = self.from_unit(sobol(n, self.domain.dimension, rng))
         return points if self.domain.feasible is None else points[self.domain.allows(points)]
@@ -192,6 +228,10 @@ class SampledMeasure(Measure):
     def _accepted(self, n: int, rng: np.random.Generator) -> Array:
         points = self._within(n, rng)
         return points[self.domain.allows(points)]
+
+    @cached_property
+    def settings(self) -> Array:
+        return self.draw(min(_SETTINGS, _MOST_VALUES // self.domain.dimension), np.random.default_rng(1))
 
     @cached_property
     def warps(self) -> list[Warp]:

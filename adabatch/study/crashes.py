@@ -55,17 +55,30 @@ class CrashFitter:
         self._held: dict[str, tuple[Fit, Posterior]] = {}
 
     def __call__(
-        self, goals: Sequence[Goal], failures: Sequence[Failures], fits: dict[str, Fit]
+        self, failures: Sequence[Failures], fits: dict[str, Fit], goals: Sequence[Goal] | None = None
     ) -> tuple[Crash, ...]:
-        """The regions that these estimands' failures show. `fits` is brought up to date."""
-        crashes = []
+        """The regions that the failures of these goals show, by default the modelled ones.
+
+        `fits` is brought up to date.
+        """
+        crashes, inside = [], self._settings.crashes == "inside"
+        goals = self._settings.modelled if goals is None else goals
         dead = [found.sites[found.dead & np.isnan(found.outputs)] for found in failures]
-        if len(points := np.unique(np.concatenate(dead), axis=0)):
-            alive = failures[0].sites[(failures[0].worked > 0) | failures[0].dead]
-            belief = self._belief(_Failed("").key, points, alive, fits)
-            crashes.append(Crash(belief, self._settings.crashes == "inside"))
+        # A cost that is infinite rules a setting out, but it has no limit whose side that could settle.
+        dead += [
+            found.sites[found.dead] for goal, found in zip(goals, failures, strict=True) if not goal.limited
+        ]
+        points, alive = (
+            np.unique(np.concatenate(dead), axis=0),
+            failures[0].sites[(failures[0].worked > 0) | failures[0].dead],
+        )
+        # Only a call that gives nothing is a crash that can count as inside.
+        whole = np.all([locate(own, points) >= 0 for own in dead], axis=0) | (not inside)
+        for name, part, holds in (("some outputs", points[~whole], False), ("", points[whole], inside)):
+            if len(part):
+                crashes.append(Crash(self._belief(_Failed(name).key, part, alive, fits), holds))
         for index, (goal, found) in enumerate(zip(goals, failures, strict=True)):
-            for output in (-np.inf, np.inf):
+            for output in (-np.inf, np.inf) if goal.limited else ():
                 if len(points := found.sites[found.dead & (found.outputs == output)]):
                     key = _Failed(goal.estimand.output, output).key
                     belief = self._belief(key, points, found.sites[(found.worked > 0) | found.dead], fits)

@@ -52,7 +52,7 @@ class Planner:
             partial(_crashes, settings, records.state),
             settings,
             settings.cost,
-            self._confirmation.final_verdicts(),
+            self._confirmation.verdicts(),
         )
         calls = parts[0].told if parts and records.overall in records.views else records.overall.snapshot()
         return Result(parts, calls, context, stopped_by)
@@ -71,5 +71,5 @@ def _crashes(settings: Settings, state: State, parts: list[Fitted]) -> tuple[Cra
     """Fitted to every site so far, from the last fit's hyperparameters."""
     fits = {key: replace(fit, calls=0) for key, fit in state.fits.items()}
     return CrashFitter(settings, HonestPosterior)(
-        [part.goal for part in parts], [part.failures for part in parts], fits
+        [part.failures for part in parts], fits, [part.goal for part in parts]
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 from adabatch import schemes
 from adabatch._checks import MAX_SITES, choice, number
 from adabatch._device import like, parse_device, to_numpy
+from adabatch._warnings import warn
 from adabatch.design import Design
 from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
@@ -71,6 +72,8 @@ class Settings(Question):
             raise ValueError(
                 f"scheme {name} maps the whole set, and cannot aim at a cost to minimize: use MSA."
             )
+        if self.cost and (doubt := self.measure.doubt_about_a_pick()):
+            warn(doubt)
         if sites * replicates > self.budget:
             raise ValueError(
                 f"initial_sites and initial_replicates ask for {sites} x {replicates} calls, "
@@ -95,7 +98,7 @@ class Settings(Question):
         if self.model is not None:
             design = Design.from_rows(self.domain.from_unit(np.full((1, 1), 0.5)), np.zeros(1))
             with torch.no_grad():
-                self.build_model(self.goals[0], design, self.model).surrogate()
+                self.build_model(self.modelled[0], design, self.model).surrogate()
 
     def noise_of(self, goal: Goal) -> NoiseVariance:
         """The known variance of what a limit's model is fitted to."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from adabatch.models import LinkedGP
 from adabatch.models.selection.contest import MODELS
+from adabatch.question.cost import is_same_cost
 from adabatch.records.journal import JournalError
 from adabatch.records.question import READERS, holds_code
 from adabatch.space.laws import Law
@@ -88,6 +89,8 @@ def differences(stored: dict[str, Any], settings: Settings) -> list[str]:
         full["scheme"] = json.loads(json.dumps(_describe_scheme(_READERS["scheme"](stored["scheme"]))))
     if list(stored["model"]) == ["name"]:
         full["model"] = _describe_model(MODELS.get(stored["model"]["name"]))
+    if is_same_cost(stored["minimize"], settings.cost):
+        full["minimize"] = describe(settings)["minimize"]
     return _differences(full, describe(settings), "")
 
 

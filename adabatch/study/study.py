@@ -75,7 +75,7 @@ class Study:
             bounds: One entry per input, or a mapping from names to entries: `(low, high)`, a `Real`, an
                 `Integer`, a `Choice`, a frozen `scipy.stats` distribution, or a fixed value.
             threshold: A number, a `NearOptimum` or a `Quantile`; an `Above` or a `Below`, or a list of
-                them; or a mapping from the outputs' names to such limits.
+                them; or a mapping from the outputs' names to such limits. `None` seeks only the least cost.
             budget: Simulator calls. Failed calls and rows told unasked count too.
             side: `"above"` for the set `f >= threshold`, or `"below"`.
             scheme: A name in any case, or an object from `adabatch.schemes`.
@@ -237,7 +237,11 @@ class Study:
         # A limit brings its own side.
         own_side = isinstance(changes.get("threshold"), Limit | Region | Mapping | list | tuple)
         given = self._given | ({"side": "above"} if own_side else {}) | changes
-        if not own_side and isinstance(before := self.loop.settings.threshold, list | dict):
+        if (
+            not own_side
+            and changes.get("threshold", 0) is not None
+            and isinstance(before := self.loop.settings.threshold, list | dict)
+        ):
             given |= _moved_limit(self.loop.settings.asked, before, changes)
         self.loop.revise(Settings.parse(given))
         self._given = given

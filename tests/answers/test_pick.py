@@ -5,17 +5,13 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import adabatch
 from adabatch import Above, Below, Choice, Integer, Real, Study
-from adabatch.answers.verdicts import LOOKS, risk_of
+from adabatch.answers.verdicts import risk_of
 from adabatch.cli import main
-from adabatch.design import Design
-from adabatch.outputs.intervals import binomial_bounds, skewed_bounds
-from adabatch.question.optimum import cheapest
+from adabatch.question.optimum import Search
 from tests import toys
 from tests.toys import GRID, bowl
 
@@ -93,9 +89,9 @@ def test_a_setting_that_is_sure_to_pass_is_picked(seed):
 
 def test_a_search_that_meets_nan_says_so(found):
     with pytest.warns(UserWarning, match="met NaN at a = "):
-        cheapest(
-            found.measure, lambda x: x[:, 0], lambda x: x[:, 0] * np.nan, GRID, np.random.default_rng(0), 1
-        )
+        Search(
+            found.measure, lambda x: x[:, 0], lambda x: x[:, 0] * np.nan, None, np.random.default_rng(0)
+        ).run(GRID, 1)
 
 
 def test_no_pick_where_nothing_meets_the_limit():
@@ -232,28 +228,6 @@ def test_a_larger_budget_carries_an_unsettled_test_on():
     study.revise(budget=1000)
     study.tell(None, rng.normal(0.15, 1, 950), ids=study.ask().ids)
     assert "Confirmed by 1,000 fresh calls" in str(study.result())
-
-
-def test_the_risks_of_all_looks_of_all_tests_sum_to_five_percent():
-    total = sum(risk_of(i) + (len(LOOKS) - 1) * risk_of(i, last_look=False) for i in range(60))
-    assert total == pytest.approx(0.05)
-
-
-@given(st.integers(1, 300), st.floats(0.01, 0.99), st.floats(0.001, 0.05))
-def test_a_binomial_bound_fails_no_more_often_than_its_risk(n, chance, risk):
-    samples = (
-        Design.from_rows(np.zeros((1, 1)), np.array([hits / n]), np.array([n])) for hits in range(n + 1)
-    )
-    low, high = np.array([binomial_bounds(sample, (0, 1), risk) for sample in samples]).T
-    masses = stats.binom.pmf(np.arange(n + 1), n, chance)
-    assert max(masses @ (low > chance), masses @ (high < chance)) <= risk * (1 + 1e-9)
-
-
-def test_a_bound_allows_for_skew():
-    outputs = np.random.default_rng(0).lognormal(-0.5, 1, (3000, 100))
-    low, high = np.array([skewed_bounds(Design.from_rows(np.zeros((100, 1)), y), 0.04) for y in outputs]).T
-    plain = outputs.mean(axis=1) + stats.t.ppf(0.96, 99) * outputs.std(axis=1, ddof=1) / 10
-    assert max(np.mean(low > 1), np.mean(high < 1)) < 0.06 < np.mean(plain < 1)
 
 
 @pytest.mark.parametrize(

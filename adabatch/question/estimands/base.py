@@ -11,7 +11,7 @@ from adabatch._checks import Array
 from adabatch.question.regions import Stored
 
 if TYPE_CHECKING:
-    from adabatch.design import Design
+    from adabatch.outputs.intervals import Bounds, Sample
     from adabatch.question.belief import Belief
     from adabatch.question.posterior import Posterior
 
@@ -95,14 +95,8 @@ class Estimand(Stored):
         """What the column's posterior says of the figure."""
         return posterior.through(partial(self.value, extremes=posterior.extremes), self.to_column)
 
-    def bounds(
-        self, sample: "Design", risk: float, two_values: tuple[float, float] | None
-    ) -> tuple[float, float]:
-        """On the column's mean, from its values at one site and with no model. Each may fail with this risk.
-
-        Args:
-            two_values: The only ones that the column was seen to take elsewhere, if that is so.
-        """
+    def bounds(self, sample: "Sample", risk: float) -> "Bounds":
+        """On the column's mean, from its values at one site alone. Each may fail with this risk."""
         from adabatch.outputs.intervals import mean_bounds  # The command line starts without SciPy.
 
-        return mean_bounds(sample, risk, self.two_values or two_values)
+        return mean_bounds(sample, risk)

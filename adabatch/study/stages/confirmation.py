@@ -1,26 +1,19 @@
 """Fresh calls at the pick. The model's luck is best just there, so only these can vouch for it."""
 
 import json
-import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
-from adabatch.answers.pick import Picker, standing
+from adabatch.answers.evidence import LEAST_CALLS, REPEATS
+from adabatch.answers.pick import Picker
 from adabatch.answers.result import Result
-from adabatch.answers.verdicts import (
-    LOOKS,
-    Outcome,
-    Test,
-    TestRound,
-    Verdict,
-    on_all_calls,
-    risk_of,
-    verdicts,
-)
+from adabatch.answers.verdicts import Judge, Outcome, Test, TestRound, Verdict, risk_of, standing
 from adabatch.models.likelihoods.presence import Presence
+from adabatch.question.cost import is_same_cost
 from adabatch.records.plans import CONFIRMATION, Plan
 from adabatch.records.store import Records
 from adabatch.schemes.msa import LARGEST_ROUND
@@ -32,75 +25,75 @@ from adabatch.study.stages.base import Stage
 _POWER, _SAFER_POWER = 0.82, 0.93
 # If no setting is as likely as the first of these to meet the limits, the best is tested down to the second.
 _LEVEL, _LEAST_LEVEL = 0.95, 0.7
-# Without noise a test is one call, and so many are held back.
-_EXACT_TRIES = 4
-_LEAST_CALLS = 10
+# Without noise one call refutes a pick, and so many are held back for that.
+_SPARE_TRIES = 3
+# With no limit there is only a cost to estimate, which takes this share of what tests may have.
+_MEASURING_SHARE = 0.25
 
 
 class Confirmation(Stage):
-    """Its note holds the tests so far, and the question that they were for."""
+    """Tests picks. The journal holds the tests so far, and the question that they were for."""
 
     def __init__(self, settings: Settings, records: Records, result: Callable[[], Result]) -> None:
         super().__init__(settings, records)
         self._result = result
         asked = settings.describe()
         self._question = json.dumps([asked[name] for name in ("threshold", "minimize", "crashes")])
-        self._closed: tuple[object, list[Verdict]] | None = None
+        self._judged: tuple[object, list[Verdict]] = (None, [])
+
+    @cached_property
+    def _earlier_question(self) -> str | None:
+        """The one that the stored tests were for, if it differs only in how its cost is written."""
+        if note := self.records.state.notes.get(CONFIRMATION):
+            (threshold, cost, crashes), now = json.loads(note["question"]), json.loads(self._question)
+            if [threshold, crashes] == now[::2] and is_same_cost(cost, self.settings.cost):
+                return str(note["question"])
+        return None
 
     @property
     def _tests(self) -> list[Test]:
         note = self.records.state.notes.get(CONFIRMATION)
-        return (
-            [Test.from_json(test) for test in note["tests"]]
-            if note and note["question"] == self._question
-            else []
-        )
+        if not note or (note["question"] != self._question and note["question"] != self._earlier_question):
+            return []
+        return [Test.from_json(test) for test in note["tests"]]
 
-    def _exact(self) -> list[bool]:
-        """For each limited estimand, whether it may still be taken to have no noise."""
-        pairs = zip(self.settings.goals, self.records.views, strict=False)
-        return [self.settings.noise_in(goal, view.design()) is not Presence.PRESENT for goal, view in pairs]
+    def _noise(self) -> list[Presence]:
+        pairs = zip(self.settings.modelled, self.records.views, strict=True)
+        return [self.settings.noise_in(goal, view.design()) for goal, view in pairs]
 
     def verdicts(self) -> list[Verdict]:
-        if not (tests := self._tests):
+        calls, searches = self.calls, self.settings.domain.freedom
+        if searches and not self._tests:
             return []
-        exact = self._exact()
-        # Once a test is closed, only a late output or the news of noise can change its verdict.
-        state = len(tests), exact, len(self.calls.own_rows), self.calls.edits
-        if self._closed and self._closed[0] == state:
-            return self._closed[1]
-        tests = [replace(t, exact=[a and b for a, b in zip(t.exact, exact, strict=True)]) for t in tests]
-        found = verdicts(tests, self.records)
-        if not any(verdict.outcome is Outcome.OPEN for verdict in found):
-            self._closed = state, found
-        return found
-
-    def final_verdicts(self) -> list[Verdict]:
-        found = self.verdicts()
-        if self.settings.domain.freedom or self.records.remaining > 0:
-            return found
-        return [*found[:-1], on_all_calls(self._only_test(self.calls.spent), len(found[:-1]), self.records)]
-
-    def _only_test(self, calls: int) -> Test:
-        pairs = zip(self.settings.goals, self.records.views, strict=False)
-        exact = [self.settings.noise_in(goal, view.design()) is Presence.DENIED for goal, view in pairs]
-        return Test(self.settings.domain.low.tolist(), calls, exact, [None] * len(exact))
+        state = calls.asked, len(calls), calls.edits, len(calls.known_as), len(self.records.ends)
+        if self._judged[0] != state:
+            judge = Judge(self.records, self._noise())
+            self._judged = state, judge.on_tests(self._tests) if searches else judge.on_the_one_setting()
+        return self._judged[1]
 
     def _allowance(self) -> int:
         """The calls that tests may still have."""
-        return int(self.settings.confirmed_share * self.settings.budget) - sum(
-            test.asked for test in self._tests
-        )
+        most = int(self.settings.confirmed_share * self.settings.budget)
+        if not self.settings.goals:
+            most = min(most, max(int(_MEASURING_SHARE * most), LEAST_CALLS))
+        return most - sum(test.asked for test in self._tests)
+
+    def _exact_size(self) -> int | None:
+        """The calls of a test, if there seems to be no noise."""
+        noise = self._noise()
+        if not all(presence.exact for presence in noise):
+            return None
+        return REPEATS if Presence.ABSENT in noise and self.settings.goals else 1
 
     def reserve(self) -> int:
         """The calls that the search must leave."""
-        allowance, found = self._allowance(), self.verdicts()
-        if allowance > 0 and self.settings.is_noise_free(view.design() for view in self.records.views):
-            allowance = min(allowance, _EXACT_TRIES)
-        if found and found[-1].outcome is Outcome.CONFIRMED:
+        if (allowance := self._allowance()) <= 0:
+            return 0
+        if size := self._exact_size():
+            allowance = min(allowance, size + _SPARE_TRIES * bool(self.settings.goals))
+        if (found := self.verdicts()) and found[-1].outcome is Outcome.CONFIRMED:
             # The search has half of what is left to find a cheaper setting.
-            first, calls, own = found[-1].test.rounds[-1]
-            allowance = min(allowance, (self.settings.budget - first - calls - own) // 2)
+            allowance = min(allowance, (self.settings.budget - sum(found[-1].test.rounds[-1])) // 2)
         return max(allowance, 0)
 
     def plan(self, timing: Timing | None, wanted: int, forced: bool = False) -> Plan | str | None:
@@ -108,67 +101,70 @@ class Confirmation(Stage):
         settings, domain = self.settings, self.settings.domain
         if not settings.confirmed_share or self.room <= 0:
             return None
+        if not domain.freedom:
+            counts = np.array([min(self.room, LARGEST_ROUND)])
+            return Plan(domain.low[None], counts, CONFIRMATION, self.records.state)
         found, calls = self.verdicts(), min(self._allowance(), self.room)
         tests, last = [verdict.test for verdict in found], found[-1] if found else None
         runnable = last is not None and bool(domain.allows(np.array([last.test.point]))[0])
         if last and runnable and last.outcome is Outcome.OPEN:
             if last.test.asked < last.test.calls:
                 return self._round(tests)
-            return "waiting" if not domain.freedom or self.room <= self.reserve() else None
+            return "waiting" if self.room <= self.reserve() else None
         if calls <= 0:
             return None
-        if last and runnable and (last.outcome is Outcome.UNSETTLED or not domain.freedom):
-            return self._round([*tests, replace(last.test, calls=calls, carries_on=True, rounds=[])])
-        if not domain.freedom:
-            return self._round([self._only_test(calls)])
+        if last and runnable and last.outcome is Outcome.UNSETTLED:
+            more = min(calls, self._exact_size() or calls)
+            return self._round([*tests, replace(last.test, calls=more, carries_on=True, rounds=[])])
         if self.room > self.reserve() and not forced:
             return None
         test = self._new_test(found, calls)
         return self._round([*tests, test]) if test else None
 
     def _new_test(self, found: list[Verdict], calls: int) -> Test | None:
-        result, cost = self._result(), self.settings.cost
-        assert cost is not None
-        exact = [part.exact for part in result.parts]
-        if calls < _LEAST_CALLS and not all(exact):
+        settings, size = self.settings, self._exact_size()
+        if calls < min(LEAST_CALLS, size or LEAST_CALLS):
             return None
+        result, cost = self._result(), settings.cost
+        assert cost is not None
         missed = sum(verdict.outcome in (Outcome.DROPPED, Outcome.REFUTED) for verdict in found)
-        level = 1 - 0.005 / 50**missed if all(exact) else _LEVEL
-        picker = Picker(result, cost)
-        point = picker.testable(
-            calls, risk_of(len(found)), _SAFER_POWER if missed else _POWER, min(level, 1 - 1e-9)
-        )
-        confirmed = np.array([v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED])
-        confirmed = confirmed[self.settings.domain.allows(confirmed)]
+        level = min(1 - 0.005 / 50**missed, 1 - 1e-9) if size else _LEVEL
+        picker, risk = Picker(result, cost), risk_of(found[-1].spent if found else 0)
+        point = picker.testable(calls, risk, _SAFER_POWER if missed else _POWER, level)
+        settled = [v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED]
+        confirmed = np.array(settled).reshape(-1, len(point))
+        confirmed = confirmed[settings.domain.allows(confirmed)]
         if (
             result.z_score(point[None])[0] < ndtri(_LEAST_LEVEL)
             or (result.ruled_out == point).all(axis=1).any()
         ):
             return None
-        if len(confirmed) and picker.costs(point[None])[0] >= picker.costs(confirmed).min():
-            return None
-        values = [part.told.design.profile.values for part in result.parts]
+        parts = result.parts + result.unlimited
+        # A noisy cost is measured last, by calls that can no longer change the pick.
+        index = settings.cost_index
+        measures = index is not None and (
+            not settings.goals or (len(confirmed) > 0 and not parts[index].exact)
+        )
+        if len(confirmed) and picker.costs(point[None])[0] >= (costs := picker.costs(confirmed)).min():
+            if not measures:
+                return None
+            point = confirmed[costs.argmin()]
+        values = [part.told.design.profile.values for part in parts]
         return Test(
-            point.tolist(), 1 if all(exact) else calls, exact, [pair and list(pair) for pair in values]
+            point.tolist(),
+            min(calls, size or calls),
+            [part.exact for part in parts],
+            [list(pair) if pair else None for pair in values],
+            whole=measures,
         )
 
     def _round(self, tests: list[Test]) -> Plan:
         """The last test's calls up to its next look."""
         test = tests[-1]
-        looks = (
-            math.ceil(share * test.calls)
-            for share in LOOKS
-            if share == 1 or share * test.calls >= _LEAST_CALLS
-        )
-        upto = next(n for n in looks if n > test.asked) if self.settings.domain.freedom else test.calls
+        upto = next(n for n in test.looks if n > test.asked)
         calls = min(upto - test.asked, self.room, LARGEST_ROUND)
-        test = replace(
-            test, rounds=[*test.rounds, TestRound(self.calls.asked, calls, len(self.calls.own_rows))]
-        )
-        note = {"question": self._question, "tests": [each.to_json() for each in (*tests[:-1], test)]}
-        return Plan(
-            np.array([test.point]),
-            np.array([calls]),
-            CONFIRMATION,
-            self.records.state.noting(CONFIRMATION, note),
-        )
+        asked = TestRound(self.calls.asked, calls, len(self.calls.own_rows))
+        tests = [*tests[:-1], replace(test, rounds=[*test.rounds, asked])]
+        note = {"question": self._question, "tests": [each.to_json() for each in tests]}
+        state = self.records.state.noting(CONFIRMATION, note)
+        return Plan(np.array([test.point]), np.array([calls]), CONFIRMATION, state)

@@ -19,7 +19,6 @@ from adabatch.models.conditioning import expecting
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
-from adabatch.question.cost import OutputCost
 from adabatch.question.joint import Crash, Joint
 from adabatch.records.plans import SEARCH, Plan, State
 from adabatch.records.question import PLANNING
@@ -78,8 +77,8 @@ class Search(Stage):
             return "exhausted"
         fits, models = zip(*(fitter.current(before) for fitter in self._fitters), strict=True)
         kept = before.fits | {fitter.key: fit for fitter, fit in zip(self._fitters, fits, strict=True)}
-        failures = [fitter.failures() for fitter in self._fitters[: len(settings.goals)]]
-        step = self._round(models, self._crashes(settings.goals, failures, kept), timing, wanted)
+        failures = [fitter.failures() for fitter in self._fitters]
+        step = self._round(models, self._crashes(failures, kept), timing, wanted)
         state = State(kept, step.state, before.notes)
         # Testing the tolerance costs about as much as a fit, so it waits for one or for a large round.
         grown = self.calls.spent >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.multi_site
@@ -114,8 +113,10 @@ class Search(Stage):
             [estimand.belief(posterior) for estimand, posterior in zip(estimands, posteriors, strict=True)]
             for posteriors in (now, later)
         )
-        self.latest = Joint(tuple(latest[:limited]), crashes)
-        (first, *others), aim = beliefs[:limited], self._aim(beliefs, crashes, rng)
+        self.latest, joint = Joint.of(latest, limited, crashes), Joint.of(beliefs, limited, crashes)
+        aim = self._aim(joint, beliefs, rng)
+        # With no limit, the set that is sought is where the cost beats the pick's.
+        first, *others = [*beliefs[:limited], *(aim.beats if aim else ())] or beliefs
         kinds = {part.design().profile.kind for part in self.records.views}
         exact = settings.is_noise_free(part.design() for part in self.records.views)
         return Round(
@@ -129,7 +130,7 @@ class Search(Stage):
             usable=partial(_works, self.latest) if crashes else None,
             timing=timing,
             sign=first.region.edges[0].sign,
-            others=(*others, *(aim.beats if aim else ())),
+            others=tuple(others),
             outputs=Kind.NOISE_FREE if exact else Kind.TWO_VALUES if Kind.TWO_VALUES in kinds else Kind.NOISY,
             wanted=wanted,
             tolerance=settings.tolerance,
@@ -139,15 +140,11 @@ class Search(Stage):
             belief=first,
         )
 
-    def _aim(self, beliefs: list[Belief], crashes: tuple[Crash, ...], rng: np.random.Generator) -> Aim | None:
-        settings, cost = self.settings, self.settings.cost
-        if cost is None or self.calls.spent < _PLAIN_SHARE * settings.budget:
+    def _aim(self, joint: Joint, beliefs: list[Belief], rng: np.random.Generator) -> Aim | None:
+        settings, index = self.settings, self.settings.cost_index
+        if settings.cost is None or self.calls.spent < _PLAIN_SHARE * settings.budget * bool(settings.goals):
             return None
-        by_estimand = {goal.estimand: belief for goal, belief in zip(settings.modelled, beliefs, strict=True)}
-        output = by_estimand[cost.estimand] if isinstance(cost, OutputCost) else None
-        return Aim.of(
-            Joint(tuple(beliefs[: len(settings.goals)]), crashes), settings.measure, cost, output, rng
-        )
+        return Aim.of(joint, settings.measure, settings.cost, None if index is None else beliefs[index], rng)
 
     def _runnable(self, points: Array, step: Round) -> Array:
         """Old sites that are not feasible are fitted but never run: the nearest feasible point stands in."""
@@ -199,7 +196,7 @@ class Search(Stage):
 
     def _propose(self, step: Round, state: State) -> tuple[Proposal, State]:
         scheme = self.settings.scheme if len(step.model.sites) < MAX_SITES else MSA(max_sites=MAX_SITES)
-        if (moving := self.settings.goals[0].moving) is None:
+        if (moving := self.settings.moving) is None:
             return scheme.propose(step), state
         # Each of the scheme's rounds earns credit, which the threshold spends in a round of that size.
         credit, size = state.notes.get(SEARCH, (0.0, 1))

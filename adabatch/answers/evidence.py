@@ -1,0 +1,168 @@
+"""What calls at one setting are evidence of, by one rule.
+
+A call speaks of a limit only through a value that it gave. One that failed, lacks the output or was withdrawn
+is left out, and so is an infinite output that would speak for the setting. Only if *every* call ends in the
+same such way is that itself the finding: an infinity lies on its side, and a crash where the user says.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from adabatch._checks import IntArray
+from adabatch.models.likelihoods.presence import Presence
+from adabatch.outputs.intervals import Sample
+from adabatch.question.limits import Goal
+from adabatch.records.store import Records
+
+#: Noise that is merely unseen is taken to be absent after so many equal outputs, or all of a smaller test.
+REPEATS = 60
+#: No test has fewer calls, unless the user says that there is no noise.
+LEAST_CALLS = 10
+
+
+class Estimate(NamedTuple):
+    """A mean, and a bound on each side. `assumes` ends a sentence that begins "That assumes"."""
+
+    mean: float
+    low: float
+    high: float
+    assumes: str = ""
+
+
+class Reading:
+    """One estimand's column in some rows of the table, all at one setting."""
+
+    def __init__(
+        self,
+        records: Records,
+        index: int,
+        rows: IntArray,
+        noise: Presence,
+        two_values: Sequence[float] | None,
+    ) -> None:
+        """`index` is among the modelled goals, and `two_values` are the only ones seen at other settings."""
+        self.goal: Goal = records.question.modelled[index]
+        view, estimand = records.views[index], self.goal.estimand
+        told, design = records.calls.read(rows, estimand.outputs), view.design()
+        self.column, self._noise = view.values(rows), noise
+        self._infinite = np.any([np.isinf(values) for values in (self.column, *told.values.values())], axis=0)
+        others = (
+            design.take(np.flatnonzero((design.sites != told.points[:1]).any(axis=1)))
+            if len(rows)
+            else design
+        )
+        # A simulator looks free of noise only if it has given several values, and never two at one setting.
+        self._quiet = noise is not Presence.PRESENT and len(np.unique(others.means)) > 2
+        self._extremes = design.extremes
+        self._sample = Sample(
+            self.column,
+            told.counts,
+            told.sum_squares[estimand.outputs[0]],
+            tuple(edge.threshold for edge in self.goal.column_region.edges if self.goal.limited),
+            estimand.two_values or ((two_values[0], two_values[1]) if two_values else None),
+            others.extremes if len(others) else None,
+        )
+
+    def estimate(self, risk: float, last: bool) -> Estimate:
+        """Of the column's mean. `last` says that no more calls are to come."""
+        column, finite = self.column, np.isfinite(self.column)
+        if len(column) and self._infinite.all() and (column == column[0]).all() and not finite[0]:
+            end = float(column[0])
+            enough = self._noise is Presence.DENIED or self._sample.size >= LEAST_CALLS
+            return Estimate(end, end, end) if enough else Estimate(end, -np.inf, np.inf)
+        found = self._of(self._sample[finite], risk, last)
+        if not self._infinite.any() or (self._infinite & finite).all():
+            return found
+        without = self._of(self._sample[~self._infinite & finite], risk, last)
+        ends = [*found[1:3], *without[1:3], *column[np.isinf(column)].tolist()]
+        return found._replace(low=min(ends), high=max(ends))
+
+    def _of(self, sample: Sample, risk: float, last: bool) -> Estimate:
+        if not sample.size:
+            return Estimate(np.nan, -np.inf, np.inf)
+        mean = sample.mean
+        if sample.ties and self._noise is Presence.DENIED:
+            return Estimate(mean, mean, mean)
+        if sample.ties and self._quiet:
+            # One output that misses a limit is reason enough to move on.
+            misses = not self.goal.limited or not self.goal.column_region.contains(np.array(mean))
+            if misses or sample.size >= (LEAST_CALLS if last else REPEATS):
+                rarest = round(-1 / np.expm1(np.log(0.05) / sample.size))
+                words = (
+                    f"that there is no noise, as all were equal; they could miss an event of 1 in {rarest}"
+                )
+                return Estimate(mean, mean, mean, "" if misses else words)
+            return Estimate(mean, -np.inf, np.inf)
+        return Estimate(mean, *self.goal.estimand.bounds(sample, risk))
+
+    def side(self, estimate: Estimate) -> int:
+        """1 if every mean between its bounds meets the goal, -1 if none does, and otherwise 0."""
+        goal, (_, low, high, _) = self.goal, estimate
+        if any(low < edge.threshold < high for edge in goal.column_region.edges):
+            return 0
+        ends = [
+            goal.holds_at(end) if np.isinf(end) else goal.column_region.contains(np.array(end))
+            for end in (low, high)
+        ]
+        return 1 if all(ends) else 0 if any(ends) else -1
+
+    def shown(self, estimate: Estimate) -> Estimate:
+        """In the estimand's units."""
+        values = self.goal.estimand.value(np.array(estimate[:3]), self._extremes)
+        return Estimate(*values.tolist(), estimate.assumes)  # type: ignore[call-arg]
+
+
+class Evidence:
+    """Some rows at one setting.
+
+    Attributes:
+        limits: A reading for each goal with a limit.
+        cost: That of a cost which is an output.
+    """
+
+    def __init__(
+        self,
+        records: Records,
+        rows: IntArray,
+        noise: Sequence[Presence],
+        values: Sequence[Sequence[float] | None],
+    ) -> None:
+        question, self._records, self._rows = records.question, records, rows
+        self._readings = [
+            Reading(records, index, rows, presence, values[index] if index < len(values) else None)
+            for index, presence in enumerate(noise)
+        ]
+        self.limits = self._readings[: len(question.goals)]
+        self.cost = None if question.cost_index is None else self._readings[question.cost_index]
+        self._counts = records.calls["count"][rows]
+        self.calls = int(self._counts.sum())
+
+    @property
+    def failed(self) -> int:
+        return int(self._counts[np.isnan([reading.column for reading in self._readings]).any(axis=0)].sum())
+
+    @property
+    def lacks_an_output(self) -> bool:
+        """Whether some estimand has no value in any call."""
+        return any(np.isnan(reading.column).all() for reading in self._readings)
+
+    @cached_property
+    def crashed(self) -> bool:
+        """Whether the simulator failed altogether in every call."""
+        calls, rows = self._records.calls, self._rows
+        nothing = np.isnan([calls.values(name, rows) for name in self._records.question.outputs]).all()
+        return bool(len(rows) and nothing and not calls.withdrawn(rows, calls.outputs).any())
+
+    def sides(self, risk: float, last: bool) -> list[int]:
+        return [reading.side(reading.estimate(risk, last)) for reading in self.limits]
+
+    def leans_against(self) -> bool:
+        """Whether some mean is on the wrong side, however slightly."""
+        means = [reading.estimate(0.5, True).mean for reading in self.limits]
+        pairs = zip(self.limits, means, strict=True)
+        return any(
+            not np.isnan(mean) and reading.side(Estimate(mean, mean, mean)) < 0 for reading, mean in pairs
+        )
