@@ -50,7 +50,8 @@ def by_columns(cost):
     return lambda columns: cost(np.column_stack(list(columns.values())))
 
 
-def judged(result, meets, cost, least):
+def judged(result, meets, cost, least, unit=None):
+    """The excess is in the `unit` of cost, by default the true cheapest's."""
     if (pick := result.best()) is None:
         return {"picked": False, "wrong": False, "confirmed": False, "excess": np.nan, "bounded": np.nan}
     point = np.array([list(pick.setting.values())], dtype=float)
@@ -58,7 +59,7 @@ def judged(result, meets, cost, least):
         "picked": True,
         "wrong": not meets(point)[0],
         "confirmed": bool(pick.confirmed),
-        "excess": cost(point)[0] / least - 1,
+        "excess": (cost(point)[0] - least) / (unit or least),
         "bounded": float(pick.bound <= least + 1e-9),
     }
 
@@ -175,8 +176,7 @@ def generated(kind, index):
         vectorized=True,
         seed=seed,
     )
-    found = judged(result, lambda x: problem.truth(x) >= problem.threshold, cost, least)
-    return found | ({"excess": found["excess"] * least} if kind == "linear" else {})
+    return judged(result, lambda x: problem.truth(x) >= problem.threshold, cost, least, kind == "linear")
 
 
 def ranges(_, index):

@@ -1,6 +1,5 @@
 """The cheapest setting that meets the limits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,7 +16,7 @@ from adabatch.answers.verdicts import Outcome, Verdict, standing
 from adabatch.design import locate
 from adabatch.question.cost import Cost, OutputCost
 from adabatch.question.estimands.base import Estimand
-from adabatch.question.optimum import Search
+from adabatch.question.optimum import Score, Search
 from adabatch.space.spacing import resample
 
 _EFFORT = 12
@@ -25,6 +24,9 @@ _RESOLUTION = 2e-4
 _JOINT_POINTS = 1500
 # The true cheapest is taken to lie no farther below the cheapest draw than the draw of this rank lies above.
 _RANK = 40
+# A test whose chance of passing falls by a factor of e is as bad as so many sds of the cost or, if costs are
+# positive, as this share of the cost. Set with `FIRST_SEED=0 python -m benchmarks.cheapest`.
+_STAKE, _RELATIVE_STAKE = 2.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -64,16 +66,15 @@ class Picker:
         assert self._output is not None
         return self._cost.sign * self._output.belief.output(self._output.belief.mean(points))
 
-    def _search(self, slack: Callable[[Array], Array], effort: int = _EFFORT) -> Array:
+    def _search(self, slack: Score, effort: int = _EFFORT, costs: Score | None = None) -> Array:
         """It passes over the settings that fresh calls have ruled out."""
 
         def open_slack(points: Array) -> Array:
             return np.where(locate(self._result.ruled_out, points) < 0, slack(points), -1e9)
 
         effects = partial(self._joint.effects_beside, self._output.belief if self._output else None)
-        found = Search(self._result.measure, self.costs, open_slack, effects, self._rng).run(
-            self._hints, effort
-        )
+        search = Search(self._result.measure, costs or self.costs, open_slack, effects, self._rng)
+        found = search.run(self._hints, effort)
         self._hints = np.concatenate([self._hints, found[:1]])
         return found
 
@@ -86,23 +87,21 @@ class Picker:
         )
         return point[0] if sure else None
 
-    def testable(self, calls: int, risk: float, power: float, level: float) -> Array:
-        """The cheapest point that is `likely`, and that a test would confirm with the chance `power`.
+    def testable(self, calls: int, risk: float, level: float) -> Array:
+        """The point to test: the cheapest, once the chance that the test fails is counted as a cost.
 
-        Failing that, the one that comes nearest.
+        It meets the limits with the probability `level`, or comes nearest to that.
         """
-
         powers = [Power(part, calls, risk, self._rng) for part in self._result.parts]
+        usual = self.costs(self._result.measure.draw(1024, self._rng))
 
-        def slack(points: Array) -> Array:
+        def price(points: Array) -> Array:
             passing = np.prod([np.ones(len(points)), *(chance(points) for chance in powers)], axis=0)
-            passing = np.where(self._joint.works(points), passing, 1.0)
-            # Rounding can take a sure chance past 1.
-            return np.minimum(
-                ndtri(passing.clip(1e-300, 1)) - ndtri(power), self._joint.z_score(points) - ndtri(level)
-            )
+            costs, passing = self.costs(points), np.where(self._joint.works(points), passing.clip(1e-9, 1), 1)
+            stake = np.minimum(_STAKE * usual.std(), _RELATIVE_STAKE * costs if usual.min() > 0 else np.inf)
+            return costs - stake.clip(0) * np.log(passing)
 
-        return self._search(slack)[0]
+        return self._search(lambda points: self._joint.z_score(points) - ndtri(level), costs=price)[0]
 
     def bound(self, level: float, known: Array) -> float:
         """A low quantile of the cheapest cost over joint draws. The `known` point counts as inside."""

@@ -17,6 +17,10 @@ from adabatch.space.measure import Measure
 
 # The pick so far lies this many sds inside the set.
 _SAFE = 2.5
+# Calls also go about the cheapest setting at a z-score between these, which draws seldom reach on a face.
+_HOPEFUL = -1.0, 1.0
+#: A setting is of use only once it could be tested, so its doubt is counted from this z-score.
+TESTABLE = 1.0
 _EFFORT = 4
 # Draws about it, at distances of between these shares of the inputs' ranges.
 _NEARBY, _REACH = 768, (0.003, 0.25)
@@ -26,7 +30,7 @@ _NEARBY, _REACH = 768, (0.003, 0.25)
 class Aim:
     """
     Attributes:
-        nearby: Points about the pick. In many inputs no draw from the measure comes near it.
+        nearby: Points about the pick and a cheaper hope. In many inputs no draw from the measure comes near.
         gain: From points, what would be saved if each met the limits.
         beats: For a cost that is an output, the belief that it is below the pick's.
     """
@@ -47,14 +51,18 @@ class Aim:
                 return cost.sign * output.mean(points)
             return cost(points)
 
-        def slack(points: Array) -> Array:
-            return joint.z_score(points) - _SAFE
+        def cheapest(z_score: float) -> Array:
+            search = Search(measure, costs, lambda points: joint.z_score(points) - z_score, effects, rng)
+            return search.run(joint.beliefs[0].sites, _EFFORT)[:1]
 
         effects = partial(joint.effects_beside, output)
-        pick = Search(measure, costs, slack, effects, rng).run(joint.beliefs[0].sites, _EFFORT)[:1]
-        if slack(pick)[0] < 0:
+        if joint.z_score(pick := cheapest(_SAFE))[0] < _SAFE:
             return None
-        nearby, best = _nearby(measure, pick, effects, rng), float(costs(pick)[0])
+        centres = [pick, cheapest(rng.uniform(*_HOPEFUL))]
+        nearby = np.unique(
+            np.concatenate([_nearby(measure, centre, effects, rng) for centre in centres]), axis=0
+        )
+        best = float(costs(pick)[0])
         if output is None or not isinstance(cost, OutputCost):
             return cls(nearby, lambda points: np.maximum(best - costs(points), 0) * measure.can_set(points))
         beats = output.against(Level(cost.sign * best, -cost.sign))

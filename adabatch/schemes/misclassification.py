@@ -11,6 +11,7 @@ from adabatch._device import to_numpy
 from adabatch.models.surrogate import Prediction
 from adabatch.question.belief import Targets
 from adabatch.question.joint import Joint, all_hold
+from adabatch.schemes.aim import TESTABLE
 from adabatch.schemes.round import Round
 
 
@@ -51,6 +52,8 @@ class MisclassificationWeights(NamedTuple):
         smaller = float((chances @ weights[:drawn]).min())
         error = float(np.exp(logs[:count, :drawn]).sum(axis=0) @ weights[:drawn])
         if step.aim is not None:
+            limited = count - len(step.aim.beats)
+            logs = joint.log_doubts(z_scores - TESTABLE * (np.arange(len(z_scores)) < limited)[:, None])
             weights *= step.aim.gain(to_numpy(pool.prediction.points))
             masses = weights * np.exp(logs).sum(axis=0)
             # The points about the pick weigh as much as all the draws.

@@ -21,10 +21,8 @@ from adabatch.schemes.round import Timing
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import Stage
 
-# A pick is tested where the model gives the test these chances of confirming it: at first, and after a miss.
-_POWER, _SAFER_POWER = 0.82, 0.93
-# If no setting is as likely as the first of these to meet the limits, the best is tested down to the second.
-_LEVEL, _LEAST_LEVEL = 0.95, 0.7
+# A noisy pick is tested only if it is this likely to meet the limits.
+_LEVEL = 0.5
 # Without noise one call refutes a pick, and so many are held back for that.
 _SPARE_TRIES = 3
 # With no limit there is only a cost to estimate, which takes this share of what tests may have.
@@ -130,14 +128,11 @@ class Confirmation(Stage):
         missed = sum(verdict.outcome in (Outcome.DROPPED, Outcome.REFUTED) for verdict in found)
         level = min(1 - 0.005 / 50**missed, 1 - 1e-9) if size else _LEVEL
         picker, risk = Picker(result, cost), risk_of(found[-1].spent if found else 0)
-        point = picker.testable(calls, risk, _SAFER_POWER if missed else _POWER, level)
+        point = picker.testable(calls, risk, level)
         settled = [v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED]
         confirmed = np.array(settled).reshape(-1, len(point))
         confirmed = confirmed[settings.domain.allows(confirmed)]
-        if (
-            result.z_score(point[None])[0] < ndtri(_LEAST_LEVEL)
-            or (result.ruled_out == point).all(axis=1).any()
-        ):
+        if result.z_score(point[None])[0] < ndtri(_LEVEL) or (result.ruled_out == point).all(axis=1).any():
             return None
         parts = result.parts + result.unlimited
         # A noisy cost is measured last, by calls that can no longer change the pick.

@@ -38,8 +38,6 @@ _PROBE_SHARE = 0.2
 _GROWTH_BETWEEN_TESTS = 1.1
 _RETRY_SHARE = 0.25
 _STAND_INS = 512
-# A study with a cost first maps the whole set, for this share of its budget.
-_PLAIN_SHARE = 0.2
 # A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
 _AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
 
@@ -142,7 +140,7 @@ class Search(Stage):
 
     def _aim(self, joint: Joint, beliefs: list[Belief], rng: np.random.Generator) -> Aim | None:
         settings, index = self.settings, self.settings.cost_index
-        if settings.cost is None or self.calls.spent < _PLAIN_SHARE * settings.budget * bool(settings.goals):
+        if settings.cost is None:
             return None
         return Aim.of(joint, settings.measure, settings.cost, None if index is None else beliefs[index], rng)
 
