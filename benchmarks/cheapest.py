@@ -207,57 +207,132 @@ def largest_box(problem, n=31):
     return most / (n - 1) ** 3
 
 
-# Each has a mean of 1, but for the first, whose mean is a fifth.
+def log_normal(sigma):
+    return 1, lambda rng, n: rng.lognormal(-(sigma**2) / 2, sigma, n)
+
+
+def two_values(low, high, chance):
+    return low + chance * (high - low), lambda rng, n: np.where(rng.random(n) < chance, high, low) * 1.0
+
+
+# The mean of each, and its sampler.
 LAWS = {
-    "0 or 1": (0.2, lambda rng, n: rng.random(n) < 0.2),
-    "log-normal": (1, lambda rng, n: rng.lognormal(-0.5, 1, n)),
+    "normal": (1, lambda rng, n: rng.normal(1, 1, n)),
+    "0 or 1": two_values(0, 1, 0.2),
+    "0 or 100, 98% high": two_values(0, 100, 0.98),
+    "5 or 105, 2% high": two_values(5, 105, 0.02),
     "90% zeros": (1, lambda rng, n: (rng.random(n) < 0.1) * rng.exponential(10, n)),
     "98% zeros": (1, lambda rng, n: (rng.random(n) < 0.02) * rng.lognormal(-0.5, 1, n) * 50),
+    **{f"log-normal, σ = {sigma}": log_normal(sigma) for sigma in (1, 1.5, 2)},
+    "log-normal, σ = 1, as a summary": log_normal(1),
+    "log-normal, σ = 1.5, as a summary": log_normal(1.5),
+    "0 or 1, 90% high, as a summary with a rounded sd": two_values(0, 1, 0.9),
+    "normal, with a look after each of 8 such batches": (1, lambda rng, n: rng.normal(1, 1, n)),
 }
 
 
-def wrong_side(name, seed):
+def wrong_side(case, seed):
     """One setting, whose mean misses a limit by a hair."""
-    (mean, draw), found = LAWS[name], {}
+    (name, calls), found = case, {}
+    mean, draw = LAWS[name]
     for side, limit in {"above": Above(mean * 1.0001), "below": Below(mean * 0.9999)}.items():
-        study = adabatch.Study({"x": 0}, limit, 400)
-        study.tell(None, draw(np.random.default_rng(seed), 400), ids=study.ask().ids)
-        found[side] = study.result().best().confirmed
+        study, rng = adabatch.Study({"x": 0}, limit, calls), np.random.default_rng(seed)
+        for batch in range(1, 9 if "look" in name else 2):
+            if batch > 1:
+                study.revise(budget=batch * calls)
+            outputs = draw(rng, calls)
+            if "summary" in name:
+                sd = round(outputs.std(ddof=1), 2 if "rounded" in name else 12)
+                study.tell_summaries([[0]], [outputs.mean()], [calls], [sd])
+            else:
+                study.tell(np.zeros((calls, 1)), outputs)
+            if confirmed := study.result().best().confirmed:
+                break
+        found[side] = bool(confirmed)
     return found
+
+
+def noise_in_a_corner(_, seed):
+    """No noise, but for a penalty that strikes 30% of the calls below 2.6. The limit holds from there on."""
+
+    def simulate(n, rng):
+        return 10 / n + 6 * (n < 2.6 and rng.random() < 0.3)
+
+    result = adabatch.estimate(simulate, {"n": (1, 20)}, Below(5), 100, minimize="n", seed=seed)
+    return judged(result, lambda x: x[:, 0] >= 2.6, lambda x: x[:, 0], 2.6)
+
+
+def among_idle_inputs(inputs, seed):
+    """Two inputs matter. The cheapest setting costs 1.4, and the largest box has a mass of 0.16."""
+    cost = " + ".join(f"{1 + (i == 3)} * x{i}" for i in range(1, inputs + 1))
+    result = adabatch.estimate(
+        lambda x, rng: rng.normal(x[:, 2] + x[:, 7], 0.1),
+        [(0, 1)] * inputs,
+        Above(1.2),
+        1000,
+        minimize=cost,
+        vectorized=True,
+        seed=seed,
+    )
+    widths = np.array([high - low for low, high in result.ranges().values()])
+    found = judged(result, lambda x: x[:, 2] + x[:, 7] >= 1.2, lambda x: x.sum(axis=1) + x[:, 2], 1.4)
+    return found | {"narrowed": np.count_nonzero(np.delete(widths, [2, 7]) < 1), "mass": widths.prod()}
 
 
 def report(name, runs):
     counts = [runs[key].sum() for key in ("picked", "wrong", "confirmed")]
-    excess = (f"{value:.1%}" for value in np.nanquantile(runs["excess"], [0.5, 0.9]))
-    bounded = f"{np.nanmean(runs['bounded']):.0%}" if np.isfinite(runs["bounded"]).any() else ""
-    common.row(
-        name, len(runs["picked"]), *counts, (runs["wrong"] & runs["confirmed"]).sum(), *excess, bounded
-    )
+    excess = [f"{value:.1%}" for value in np.nanquantile(runs["excess"], [0.5, 0.9])]
+    bounded = int(np.nansum(runs["bounded"])) if np.isfinite(runs["bounded"]).any() else ""
+    both, dear = (runs["wrong"] & runs["confirmed"]).sum(), (runs["excess"] > 0.3).sum()
+    common.row(name, len(runs["picked"]), *counts, both, *excess, dear, bounded)
 
 
 def main():
-    options = common.arguments(
-        __doc__, parts={"nargs": "*", "default": [*TRIALS, "family", "botorch", "risk", "ranges"]}
-    )
+    parts = [*TRIALS, "distance", "linear", "corner", "botorch", "idle", "risk", "ranges"]
+    options = common.arguments(__doc__, parts={"nargs": "*", "default": parts})
     common.header(
-        "Problem", "Runs", "Picks", "Wrong", "Confirmed", "Both", "Median excess", "90th", "Bound holds"
+        "Problem",
+        "Runs",
+        "Picks",
+        "Wrong",
+        "Confirmed",
+        "Both",
+        "Median excess",
+        "90th",
+        "Over 0.3",
+        "Bound holds",
     )
     for name in filter(TRIALS.get, options.parts):
         report(name, common.over_seeds(options, trial, name, TRIALS[name][-1]))
-    if "family" in options.parts:
-        report("family", common.over_seeds(options, generated, None, 100))
+    for kind in (kind for kind in ("distance", "linear") if kind in options.parts):
+        report(f"generated, {kind}", common.over_seeds(options, generated, kind, 100))
+    if "corner" in options.parts:
+        report("noise in a corner", common.over_seeds(options, noise_in_a_corner, None, 40))
     if "botorch" in options.parts:
         report("clusters, by BoTorch", common.over_seeds(options, botorch_trial, "clusters", 20))
-    if "risk" in options.parts:
-        common.header("Outputs", "Confirmed above", "Confirmed below")
-        for name in LAWS:
-            common.row(
-                name,
-                *(
-                    f"{flags.mean():.1%}"
-                    for flags in common.over_seeds(options, wrong_side, name, 1000).values()
-                ),
+    if "idle" in options.parts:
+        common.header(
+            "Inputs", "Runs", "Confirmed", "Worst excess", "Bound holds", "Idle narrowed", "Box's mass"
+        )
+        for inputs in (20, 100):
+            runs = common.over_seeds(options, among_idle_inputs, inputs, 6)
+            counts = (
+                len(runs["mass"]),
+                runs["confirmed"].sum(),
+                f"{runs['excess'].max():.1%}",
+                int(runs["bounded"].sum()),
             )
+            common.row(
+                inputs,
+                *counts,
+                runs["narrowed"].sum(),
+                f"{runs['mass'].min():.2f} to {runs['mass'].max():.2f}",
+            )
+    if "risk" in options.parts:
+        common.header("Outputs", "30 calls: lower limit", "upper", "240 calls: lower limit", "upper")
+        for name in LAWS:
+            runs = [common.over_seeds(options, wrong_side, (name, calls), 2000) for calls in (30, 240)]
+            common.row(name, *(f"{flags.mean():.1%}" for sides in runs for flags in sides.values()))
     if "ranges" in options.parts:
         runs = common.over_seeds(options, ranges, None, 40)
         common.header("Runs", "With a box", "Wholly safe", "Median share of the largest", "Mean")

@@ -68,7 +68,9 @@ def processes(jobs):
 def over_seeds(options, function, case, seeds):
     """Each figure of `function(case, seed)`, as an array over the seeds."""
     rows = list(
-        processes(options.jobs).map(partial(function, case), range(min(seeds, options.seeds or seeds)))
+        processes(options.jobs).map(
+            partial(function, case), range(min(seeds, options.seeds or seeds)), chunksize=1 + seeds // 200
+        )
     )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 

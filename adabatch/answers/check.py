@@ -134,15 +134,12 @@ def check(
         )
     for region in crashes:
         if region.unknown and region.mass >= min(_UNSEEN_SHARE * smaller, _CRASH_MASS):
+            cause = f"Nothing is known of a mass of {region.mass:.2g}, as calls always fail {region.place}."
             advice = 'Say crashes="outside" if such settings are no use'
             if parts[0].goal.limited:
-                advice = (
-                    f'It is left out of the set, but the interval allows for it. {advice}, or crashes="inside" '
-                    "if a crash is itself the failure that you seek"
-                )
-            messages.append(
-                f"Nothing is known of a mass of {region.mass:.2g}, as calls always fail {region.place}. {advice}."
-            )
+                cause += " It is left out of the set, but the interval allows for it."
+                advice += ', or crashes="inside" if a crash is itself the failure that you seek'
+            messages.append(f"{cause} {advice}.")
     return Check(list(dict.fromkeys(messages)), residuals)
 
 

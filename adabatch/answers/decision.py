@@ -19,7 +19,7 @@ def _number(value: float | None, pick: Pick) -> str:
 
 def _shown(result: Analysis, verdict: Verdict) -> str:
     parts = []
-    for estimand, (mean, low, high, _) in estimates_of(result, verdict).items():
+    for estimand, (mean, low, high, *_) in estimates_of(result, verdict).items():
         # Enough digits to tell the ends apart, however far they are from zero.
         digits = next((n for n in range(4, 15) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
         bounds = f" ({low:.{digits}g} to {high:.{digits}g})" if low < high else ""
@@ -30,12 +30,9 @@ def _shown(result: Analysis, verdict: Verdict) -> str:
 def _more(result: Analysis, verdict: Verdict) -> str:
     """The calls with which one more test would settle it four times in five, if the means stay put."""
     index, needed = verdict.spent, 0.0
-    for goal, (mean, low, high, _) in zip(result.context.question.goals, verdict.estimates, strict=True):
-        error, margin = (
-            (high - low) / (-2 * ndtri(risk_of(index - 1))),
-            abs(goal.region.margin(np.array(mean))),
-        )
-        if not (margin > 0 and error < np.inf):
+    for goal, estimate in zip(result.context.question.goals, verdict.estimates, strict=True):
+        error, margin = estimate.error, abs(goal.region.margin(np.array(estimate.mean)))
+        if not (margin > 0 and 0 < error < np.inf):
             return "They give no sign of how many more would."
         needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
     more = float(f"{max(needed - verdict.calls, 1):.2g}")

@@ -24,12 +24,13 @@ LEAST_CALLS = 10
 
 
 class Estimate(NamedTuple):
-    """A mean, and a bound on each side. `assumes` ends a sentence that begins "That assumes"."""
+    """A mean, a bound on each side, the end of a sentence that begins "That assumes", and a standard error."""
 
     mean: float
     low: float
     high: float
     assumes: str = ""
+    error: float = np.inf
 
 
 class Reading:
@@ -96,11 +97,11 @@ class Reading:
                 )
                 return Estimate(mean, mean, mean, "" if misses else words)
             return Estimate(mean, -np.inf, np.inf)
-        return Estimate(mean, *self.goal.estimand.bounds(sample, risk))
+        return Estimate(mean, *self.goal.estimand.bounds(sample, risk), sample.sd / sample.size**0.5)
 
     def side(self, estimate: Estimate) -> int:
         """1 if every mean between its bounds meets the goal, -1 if none does, and otherwise 0."""
-        goal, (_, low, high, _) = self.goal, estimate
+        goal, low, high = self.goal, estimate.low, estimate.high
         if any(low < edge.threshold < high for edge in goal.column_region.edges):
             return 0
         ends = [
@@ -111,8 +112,9 @@ class Reading:
 
     def shown(self, estimate: Estimate) -> Estimate:
         """In the estimand's units."""
-        values = self.goal.estimand.value(np.array(estimate[:3]), self._extremes)
-        return Estimate(*values.tolist(), estimate.assumes)  # type: ignore[call-arg]
+        figures = np.array([*estimate[:3], float(estimate.mean) + estimate.error])
+        mean, low, high, beside = self.goal.estimand.value(figures, self._extremes).tolist()
+        return Estimate(mean, low, high, estimate.assumes, beside - mean)
 
 
 class Evidence:

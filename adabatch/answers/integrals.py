@@ -24,6 +24,8 @@ _SMALL_BESIDE_MODEL, _SMALL_BESIDE_VOLUME = 0.1, 5e-4
 _SMALLER_AT_FIRST = 0.4
 # The blocks, times the sites, that may be spent on that. An input costs as much as so many sites.
 _MOST_WORK, _MOST_BLOCKS, _WORK_BY_INPUT = 64_000, 256, 10
+# So may the draws of a sampler that are screened for each one kept, times the sites.
+_MOST_SCREENING = 12_000
 # The points of joint draws: for a volume, and for the worst miss.
 _VOLUME_POINTS, _JOINT_POINTS = 1000, 2000
 # The search for that miss is refined so often, at that level, unless all that is left lies so many sds deep.
@@ -64,8 +66,9 @@ class Integrals:
             return
         rng = streams(Stream.POINTS)
         work = sum(len(belief.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
+        effort = int(np.clip(_MOST_SCREENING // work, 4, 64))
         self._sample = self.joint.sampler(
-            measure, self.joint.z_scores(measure.draw(1024, rng)), rng, effort=64
+            measure, self.joint.z_scores(measure.draw(1024, rng)), rng, effort=effort
         )
         # Screening a sampler's draws is too dear to repeat.
         screened = self._sample is not None and not measure.has_quantiles

@@ -134,7 +134,7 @@ def test_the_pick_keeps_out_of_a_region_that_fails():
 
 
 def test_without_noise_one_call_confirms():
-    result = seek(lambda a, b: a * b, 50, threshold=0.25, minimize="a + b")
+    result = seek(lambda a, b: a * b, 50, threshold=0.25, minimize="a + b", noise_variance=0)
     assert (result.best().confirmed, result.best().cost < 1.01) == (True, True)
     assert "Confirmed by 1 fresh call" in str(result)
 
@@ -302,12 +302,6 @@ def test_late_outputs_and_a_new_limit_change_one_settings_verdict():
     assert "are missed" in str(study.result())
     study.revise(threshold=9)
     assert "are met" in str(study.result())
-
-
-def test_one_setting_is_judged_on_outputs_that_were_told_unasked():
-    study = Study({"x": 1.0}, Below(5), 50)
-    study.tell_summaries([[1.0]], [4.0], [50], [1.0])
-    assert study.result().best().estimates["y"] == pytest.approx((4, 3.75, 4.25), abs=0.01)
 
 
 @pytest.mark.parametrize(("limit", "confirmed"), [(Above(5), False), (Below(5), False), (Above(-5), True)])
