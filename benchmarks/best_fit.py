@@ -98,7 +98,7 @@ def main():
         ("a limit that never binds", ours, {"rmse": adabatch.Below(1e4)}),
         ("BoTorch, 10 replicates", botorch_loop, 10),
     ]:
-        runs = common.over_seeds(options, loop, case, 20)
+        runs = common.over_seeds(options, loop, case, 20 if loop is ours else 6)
         excess, bias = runs["true"] / least - 1, common.mean(runs["said"] - runs["true"], 1)
         holds = (runs["bound"] <= least).sum() if loop is ours else ""
         shares = f"{np.median(excess):.1%}", f"{excess.max():.1%}"

@@ -236,6 +236,8 @@ def wrong_side(case, seed):
     (name, calls), found = case, {}
     mean, draw = LAWS[name]
     for side, limit in {"above": Above(mean * 1.0001), "below": Below(mean * 0.9999)}.items():
+        if side == "above" and name.startswith("normal"):
+            continue  # It is the mirror of the other.
         study, rng = adabatch.Study({"x": 0}, limit, calls), np.random.default_rng(seed)
         for batch in range(1, 9 if "look" in name else 2):
             if batch > 1:
@@ -332,7 +334,14 @@ def main():
         common.header("Outputs", "30 calls: lower limit", "upper", "240 calls: lower limit", "upper")
         for name in LAWS:
             runs = [common.over_seeds(options, wrong_side, (name, calls), 2000) for calls in (30, 240)]
-            common.row(name, *(f"{flags.mean():.1%}" for sides in runs for flags in sides.values()))
+            common.row(
+                name,
+                *(
+                    f"{own[side].mean():.1%}" if side in own else ""
+                    for own in runs
+                    for side in ("above", "below")
+                ),
+            )
     if "ranges" in options.parts:
         runs = common.over_seeds(options, ranges, None, 40)
         common.header("Runs", "With a box", "Wholly safe", "Median share of the largest", "Mean")

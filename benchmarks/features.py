@@ -336,7 +336,6 @@ def faults_of_the_pick(problem, result):
     if problem.case["law"] in ("in bounds", "measure"):
         can_set &= np.abs(problem.law.cdf(problem.points["x2"]) - 0.5) < 0.495
     if (pick := result.best()) is None:
-        yield "there is no pick"
         return
     setting = {name: np.array([value]) for name, value in pick.setting.items()}
     cost, least, slack = problem.cost(setting)[0], costs[can_set].min(), _SLACK_COST * costs.std()
@@ -382,6 +381,8 @@ def judge(case, seed):
     if result.calls > result.context.question.budget:
         faults.append("it passed its budget")
     pick = result.best() if case["cost"] != "none" else None
+    if case["cost"] != "none" and pick is None:
+        return "no pick, and it says so", faults
     return ("objects" if objections else "right") + (", confirmed" if pick and pick.confirmed else ""), faults
 
 

@@ -24,7 +24,7 @@ LEAST_CALLS = 10
 
 
 class Estimate(NamedTuple):
-    """A mean, a bound on each side, the end of a sentence that begins "That assumes", and a standard error."""
+    """A mean, a bound on each side, the words that follow "That assumes", and a standard error."""
 
     mean: float
     low: float
