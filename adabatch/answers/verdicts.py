@@ -21,8 +21,8 @@ from adabatch.records.requests import NONE
 from adabatch.records.store import Records
 from adabatch.records.told import NO_IDS
 
-# The risk of all of a study's looks, and the part of it that its first test has.
-_RISK, _FIRST_RISK = 0.05, 0.046
+# The risk of all of a study's looks, and the parts of it that its first two tests have.
+_RISK, _FIRST_RISKS = 0.05, (0.046, 0.0035)
 #: The shares of a test's calls after which it looks. An early look takes this share of the test's risk.
 LOOKS, _EARLY_RISK = (1 / 8, 1 / 4, 1 / 2, 1.0), 0.01
 # A setting is refuted at this risk, and dropped once its test has less than this chance of passing.
@@ -35,7 +35,7 @@ def risk_of(spent: int, last_look: bool = True) -> float:
     One that confirms hands its risk on, as in a fixed sequence of tests: either it was right and spent none,
     or the study has erred already.
     """
-    total = (_RISK - _FIRST_RISK) / (spent * (spent + 1)) if spent else _FIRST_RISK
+    total = _FIRST_RISKS[spent] if spent < 2 else (_RISK - sum(_FIRST_RISKS)) / (spent * (spent - 1))
     return total * (1 - (len(LOOKS) - 1) * _EARLY_RISK if last_look else _EARLY_RISK)
 
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from adabatch._checks import whole
-from adabatch.schemes.round import Round
+from adabatch.schemes.round import Pool, Round, Timing  # noqa: F401  (released import paths)
 from adabatch.space.dimension import SITES_PER_INPUT
 
 
