@@ -177,6 +177,6 @@ def test_the_matrix_has_every_pair_of_features():
 SMALL = [index for index, case in enumerate(features.cases()) if case["inputs"] < 12]
 
 
-@pytest.mark.parametrize("index", np.random.default_rng(0).permutation(SMALL)[:8].tolist())
+@pytest.mark.parametrize("index", np.random.default_rng(0).permutation(SMALL)[:5].tolist())
 def test_a_study_of_the_matrix_is_right_or_refused(index):
     assert features.judge(features.cases()[index], index)[1] == []

@@ -170,6 +170,16 @@ def test_format_3_with_every_way_of_telling_opens_as_its_release_exported_it(tmp
     assert result.best().estimates["wait"][0] == pytest.approx(1.865175)
 
 
+def test_format_4_opens_whole(tmp_path):
+    path = shutil.copy(SAMPLES / "journal-v4.jsonl", tmp_path / "j")
+    assert toys.command("export", path).split() == (SAMPLES / "journal-v4.csv").read_text().split()
+    study = Study.load(path)
+    calls = study.loop.calls
+    assert calls["id"][calls.rows_of(np.arange(6))].tolist() == [-1, -2, -3, 3, 4, -4]
+    assert calls.values("rmse", calls.rows_of(np.array([3]))) == [1.25]
+    assert "Measured by 10 fresh calls" in str(study.result())
+
+
 @pytest.mark.parametrize("sample", ["v1", "v2", "v3"])
 def test_an_older_release_meets_the_mark_before_a_revision(sample, tmp_path):
     path = shutil.copy(SAMPLES / f"journal-{sample}.jsonl", tmp_path / "j")
