@@ -94,7 +94,7 @@ class View:
         self._reset()
 
     def _reset(self) -> None:
-        nothing = Design.from_rows(self._calls.sites[:0].copy(), np.empty(0), ids=NO_IDS)
+        nothing = self._nothing = Design.from_rows(self._calls.sites[:0].copy(), np.empty(0), ids=NO_IDS)
         self._edits, self._settled = self._calls.edits, _Period(nothing, nothing, NO_IDS, 0, 0, 0)
         self._open: _Period | None = None
         self._allocations: list[IntArray] = []
@@ -121,10 +121,10 @@ class View:
             rows_so_far = openings[period].rows_before if period < len(openings) else len(calls)
             if self._open is None or self._open.rows != rows_so_far:
                 rows = calls.told_in(period)
-                recent, failed = self.pooled(rows)
+                recent, failed = self.pooled(rows) if len(rows) else (self._nothing, rows)
                 self._open = _Period(
                     recent,
-                    before.design.merge(recent),
+                    before.design.merge(recent) if len(recent) else before.design,
                     np.concatenate([before.failed, failed]),
                     rows_so_far,
                     before.calls + int(calls["count"][rows].sum()),

@@ -61,6 +61,8 @@ class CrashFitter:
 
         `fits` is brought up to date.
         """
+        if not any(found.dead.any() for found in failures):
+            return ()
         crashes, inside = [], self._settings.crashes == "inside"
         goals = self._settings.modelled if goals is None else goals
         dead = [found.sites[found.dead & np.isnan(found.outputs)] for found in failures]
