@@ -155,16 +155,14 @@ def true_cheapest(problem, cost):
     return min(found)
 
 
-def generated(kind, index):
-    """The cost is the distance from the point of lowest mean, or a random linear one with an sd of 1."""
+def generated(_, index):
+    """The cost is a random linear one, with an sd of 1."""
     problem, seed = small(index, range(1, 5))
-    points, slopes = problem.points(16), np.random.default_rng(seed).normal(size=problem.inputs)
-    origin = points[problem.truth(points).argmin()]
+    slopes = np.random.default_rng(seed).normal(size=problem.inputs)
+    spread = (problem.points(16) @ slopes).std()
 
     def cost(x):
-        return (
-            x @ slopes / (points @ slopes).std() if kind == "linear" else np.linalg.norm(x - origin, axis=1)
-        )
+        return x @ slopes / spread
 
     least = true_cheapest(problem, cost)
     result = adabatch.estimate(
@@ -176,7 +174,7 @@ def generated(kind, index):
         vectorized=True,
         seed=seed,
     )
-    return judged(result, lambda x: problem.truth(x) >= problem.threshold, cost, least, kind == "linear")
+    return judged(result, lambda x: problem.truth(x) >= problem.threshold, cost, least, unit=1)
 
 
 def ranges(_, index):
@@ -290,7 +288,7 @@ def report(name, runs):
 
 
 def main():
-    parts = [*TRIALS, "distance", "linear", "corner", "botorch", "idle", "risk", "ranges"]
+    parts = [*TRIALS, "family", "corner", "botorch", "idle", "risk", "ranges"]
     options = common.arguments(__doc__, parts={"nargs": "*", "default": parts})
     common.header(
         "Problem",
@@ -306,8 +304,8 @@ def main():
     )
     for name in filter(TRIALS.get, options.parts):
         report(name, common.over_seeds(options, trial, name, TRIALS[name][-1]))
-    for kind in (kind for kind in ("distance", "linear") if kind in options.parts):
-        report(f"generated, {kind}", common.over_seeds(options, generated, kind, 100))
+    if "family" in options.parts:
+        report("generated", common.over_seeds(options, generated, None, 100))
     if "corner" in options.parts:
         report("noise in a corner", common.over_seeds(options, noise_in_a_corner, None, 40))
     if "botorch" in options.parts:
