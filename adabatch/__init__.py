@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from adabatch.question.moving import NearOptimum, Quantile
     from adabatch.records.journal import JournalError
     from adabatch.space.inputs import Choice, Integer, Real
+    from adabatch.space.uncontrolled import Random
     from adabatch.study.driver import estimate
     from adabatch.study.study import Study
 
@@ -27,6 +28,7 @@ __all__ = [
     "JournalError",
     "NearOptimum",
     "Quantile",
+    "Random",
     "Real",
     "Result",
     "Study",
@@ -47,6 +49,7 @@ _HOMES = {
     "JournalError": "records.journal",
     "NearOptimum": "question.moving",
     "Quantile": "question.moving",
+    "Random": "space.uncontrolled",
     "Result": "answers.result",
     "Study": "study.study",
     "estimate": "study.driver",

@@ -21,9 +21,12 @@ from adabatch.answers.verdicts import Outcome, Verdict, standing
 from adabatch.question.cost import Cost
 from adabatch.question.estimands.base import Estimand
 from adabatch.question.joint import Crash, Joint
+from adabatch.question.over.belief import PLANNING
+from adabatch.question.over.integrator import Integrator
 from adabatch.question.regions import Level, Region
 from adabatch.records.question import Question
 from adabatch.records.views import Snapshot
+from adabatch.space.conditions import Conditions, FullMeasure
 from adabatch.space.measure import Measure
 
 
@@ -34,6 +37,7 @@ class Context(NamedTuple):
         crashes: Gives the models of where the simulator always fails to give some outputs.
         cost: The question's, unless the result is for only some of its limits.
         verdicts: On the tests of a pick.
+        conditions: What nobody controls, if anything. The measure is then of the controlled inputs.
     """
 
     measure: Measure
@@ -42,6 +46,7 @@ class Context(NamedTuple):
     question: Question
     cost: Cost | None
     verdicts: list[Verdict]
+    conditions: Conditions | None = None
 
 
 @default_errors
@@ -52,15 +57,34 @@ class Analysis:
         self.parts = [part for part in parts if part.goal.limited]
         self.unlimited = [part for part in parts if not part.goal.limited]
         self.told, self.measure, self.stopped_by = told, context.measure, stopped_by
-        self.design, self.names = replace(told.design, domain=self.measure.domain), self.measure.domain.names
+        #: Of the calls, on all the inputs.
+        self.full = context.measure if context.conditions is None else FullMeasure(context.conditions)
+        self.design, self.names = replace(told.design, domain=self.full.domain), self.full.domain.names
         self.calls, self.rounds, self.failures = told.calls, told.rounds, told.failures
         self.context, self._streams = context, context.streams
 
     @cached_property
     def joint(self) -> Joint:
         self._need_a_set()
+        crashes, conditions = self.columns.crashes, self.context.conditions
+        if conditions is not None:
+            integrator = Integrator(conditions, PLANNING)
+            crashes = tuple(integrator.crash(crash, self._streams(Stream.NODES)) for crash in crashes)
+        return Joint.of([part.belief for part in self.parts + self.unlimited], len(self.parts), crashes)
+
+    @cached_property
+    def columns(self) -> Joint:
+        """The fits themselves, on all the inputs."""
         parts = self.parts + self.unlimited
-        return Joint.of([part.belief for part in parts], len(self.parts), self.context.crashes(parts))
+        return Joint.of([part.posterior for part in parts], len(self.parts), self.context.crashes(parts))
+
+    @property
+    def sites(self) -> Array:
+        """The design's, on the controlled inputs."""
+        return self.designs_of(self.design.sites)
+
+    def designs_of(self, points: Array) -> Array:
+        return points if self.context.conditions is None else self.context.conditions.designs_of(points)
 
     @cached_property
     def quick(self) -> Joint:
@@ -79,11 +103,11 @@ class Analysis:
         return [
             CrashRegion(
                 crash,
-                context.measure,
+                self.full,
                 context.streams,
                 context.question.crashes == "unknown" and crash.estimand is None,
             )
-            for crash in self.joint.crashes
+            for crash in self.columns.crashes
         ]
 
     def modelled(self, estimand: Estimand) -> Fitted:
@@ -115,7 +139,9 @@ class Analysis:
         against = (
             v for v in standing(self.context.verdicts) if v.outcome in (Outcome.DROPPED, Outcome.REFUTED)
         )
-        return np.array([verdict.test.point for verdict in against]).reshape(-1, len(self.names))
+        return np.array([verdict.test.point for verdict in against]).reshape(
+            -1, self.measure.domain.dimension
+        )
 
     @property
     def sole_level(self) -> Level | None:
@@ -142,7 +168,7 @@ class Analysis:
         if not self.parts and not self.crashes:
             return Volume(1.0, 1.0, 1.0)
         for region in self.crashes:
-            if region.unknown:
+            if region.unknown and self.context.conditions is None:
                 mass, _, most = region.integrals.volume(level)
                 high = min(1.0, estimate + mass + math.hypot(high - estimate, most - mass))
         return Volume(estimate, low, high)
@@ -154,7 +180,7 @@ class Analysis:
     @cached_property
     def _check(self) -> Check:
         with working("Checking the fit"):
-            found = check(self.parts or self.unlimited, self.integrals, self.crashes, self.measure.domain)
+            found = check(self.parts or self.unlimited, self.integrals, self.crashes, self.full)
         doubt = self.measure.doubt_about_a_pick() if self.context.cost else None
         return replace(found, messages=[doubt, *found.messages]) if doubt else found
 
@@ -180,6 +206,8 @@ class Analysis:
 
     @cached_property
     def _importance(self) -> Array:
+        if self.has_model and self.context.conditions is not None:
+            return sections.effects(self.columns.beliefs, self.full, self._streams(Stream.IMPORTANCE))
         if self.has_model and not self.parts:
             return self.unlimited[0].belief.relevance.effects
         return sections.importance(self.integrals, self.measure, self._streams(Stream.IMPORTANCE))
@@ -187,7 +215,8 @@ class Analysis:
     def importance(self) -> dict[str, float]:
         """Each input's share in deciding membership. They sum to 1, or are 0 for an empty or full set.
 
-        With no limit, they are shares in how the cost varies.
+        With no limit, they are shares in how the cost varies; with inputs that nobody controls, in how
+        the outputs with a limit do, and those inputs have theirs too.
         """
         return dict(zip(self.names, self._importance.tolist(), strict=True))
 

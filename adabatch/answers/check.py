@@ -14,6 +14,7 @@ from adabatch._device import to_numpy
 from adabatch._text import counted
 from adabatch._warnings import default_errors
 from adabatch.answers.call_checks import biased_failures, changes_over_time
+from adabatch.answers.condition_checks import of_conditions
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals
@@ -91,8 +92,10 @@ class Check:
 
 
 def check(
-    parts: Sequence[Fitted], integrals: Integrals, crashes: Sequence[CrashRegion], domain: Domain
+    parts: Sequence[Fitted], integrals: Integrals, crashes: Sequence[CrashRegion], measure: Measure
 ) -> Check:
+    """`measure` is on all the inputs of the fits."""
+    domain, over = measure.domain, measure is not integrals.measure
     residuals, messages = [_residuals(part) for part in parts], []
     sites = min(len(part.told.design) for part in parts)
     volume = integrals.volume(0.95).estimate
@@ -103,7 +106,7 @@ def check(
         if parts[0].goal.limited
         else "neither the pick nor its bound"
     )
-    if sites < min(trusted, len(integrals.points) / 2):
+    if sites < min(trusted, (domain.size if over else len(integrals.points)) / 2):
         messages.append(
             f"With so few sites ({sites:,}), {figures} can be trusted. "
             f"Raise the budget until there are at least {trusted}."
@@ -116,7 +119,7 @@ def check(
                     *_wrong_sides(part),
                     *_misfit(part, found),
                     *_far_misfit(part, found, domain),
-                    *_surprises(part, integrals.measure, smaller),
+                    *_surprises(part, measure, smaller),
                     *_bias(part),
                     *_noise(part, found),
                     *_rival(part),
@@ -132,8 +135,10 @@ def check(
             f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails "
             "beyond every site. The interval allows for it. More calls by MSA would look there."
         )
+    if over:
+        messages += of_conditions(parts, crashes, domain)
     for region in crashes:
-        if region.unknown and region.mass >= min(_UNSEEN_SHARE * smaller, _CRASH_MASS):
+        if not over and region.unknown and region.mass >= min(_UNSEEN_SHARE * smaller, _CRASH_MASS):
             cause = f"Nothing is known of a mass of {region.mass:.2g}, as calls always fail {region.place}."
             advice = 'Say crashes="outside" if such settings are no use'
             if parts[0].goal.limited:

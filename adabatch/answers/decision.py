@@ -7,8 +7,11 @@ from adabatch._text import counted, digits_of_range
 from adabatch.answers.analysis import Analysis
 from adabatch.answers.pick import Pick, estimates_of
 from adabatch.answers.verdicts import Outcome, Verdict, risk_of, standing
+from adabatch.question.estimands.share import Share
+from adabatch.question.over.belief import OverConditions
 
 _ONE_SETTING = {Outcome.CONFIRMED: "are met", Outcome.REFUTED: "are missed"}
+_ON_THE_MODEL = "That rests on the model, as no fresh calls have tested it."
 
 
 def _number(value: float | None, pick: Pick) -> str:
@@ -62,7 +65,36 @@ def _fresh(result: Analysis, verdict: Verdict) -> str:
     return f"Not confirmed, as {calls} settled nothing: {shown}.{advice or ' ' + _more(result, verdict)}"
 
 
-def one_setting(result: Analysis, question: str) -> list[str]:
+def _by_the_model(result: Analysis, pick: Pick) -> list[str]:
+    """Each limit's figure at a design. A chance near 1 is given as its risk."""
+    lines = []
+    for part in result.parts:
+        belief = part.belief
+        assert isinstance(belief, OverConditions)
+        estimand, figures = part.goal.estimand, belief.interval(pick.point, 0.95)
+        name, digits = estimand.name, 4
+        if isinstance(estimand, Share):
+            missed = estimand.level.in_words(estimand.output or ("output" if estimand.of_calls else "f"))
+            what = "risk that" if estimand.of_calls else "share of the conditions in which"
+            name = f"the {what} {missed} fails"
+            figures, digits = [1 - figures[i] for i in (0, 2, 1)], 3
+        middle, low, high = (
+            f"{figure:.{digits}g}" if figure > 1e-12 or not isinstance(estimand, Share) else "0"
+            for figure in figures
+        )
+        lines.append(f"By the model, {name} is {middle} (95% interval {low} to {high}).")
+    return lines
+
+
+def one_setting(result: Analysis, pick: Pick | None, question: str) -> list[str]:
+    if result.parts and pick is not None:
+        chance, setting = pick.probability or 0, result.measure.domain.in_words(pick.point, 6)
+        state = "are met" if chance >= 0.95 else "are missed" if chance <= 0.05 else "are still in doubt"
+        return [
+            f"At {setting} the limits {{{question}}} {state}.",
+            *_by_the_model(result, pick),
+            _ON_THE_MODEL,
+        ]
     setting, tested = (
         result.measure.domain.in_words(result.measure.domain.low, 6),
         standing(result.context.verdicts),
@@ -86,6 +118,8 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
         return [f"No setting is likely enough to {wanted}. More calls may find one.", *others]
     by_model = f"The model gives it a chance of {min(pick.probability or 0, 0.99):.0%}."
     alone = f"No fresh call has tested it. {by_model if question else 'Its cost is likely a little higher.'}"
+    if result.parts and result.context.conditions is not None and not own:
+        own = [*_by_the_model(result, pick), f"{_ON_THE_MODEL} {by_model.replace('it a', 'the limits a')}"]
     aim = f" for {{{question}}}" if question else ""
     which = " that runs" if any(region.unknown for region in result.crashes) else ""
     lines = [

@@ -45,10 +45,11 @@ class Reading:
         two_values: Sequence[float] | None,
     ) -> None:
         """`index` is among the modelled goals, and `two_values` are the only ones seen at other settings."""
-        self.goal: Goal = records.question.modelled[index]
+        self.goal: Goal = records.question.modelled[index].tested
         view, estimand = records.views[index], self.goal.estimand
         told, design = records.calls.read(rows, estimand.outputs), view.design()
-        self.column, self._noise = view.values(rows), noise
+        with np.errstate(all="ignore"):
+            self.column, self._noise = estimand.column(told.values), noise
         self._infinite = np.any([np.isinf(values) for values in (self.column, *told.values.values())], axis=0)
         others = (
             design.take(np.flatnonzero((design.sites != told.points[:1]).any(axis=1)))

@@ -30,6 +30,7 @@ class Fitted:
         told: The column.
         choice: The contest that picked the model; `None` if the user named it.
         draws: Gives points from the measure.
+        over: The belief about designs, if the model has inputs that nobody controls too.
     """
 
     goal: Goal
@@ -41,16 +42,17 @@ class Fitted:
     build: Build
     choice: Contest | None
     draws: Callable[[], Array]
+    over: Belief | None = None
 
     @cached_property
     def belief(self) -> Belief:
-        return self.goal.estimand.belief(self.posterior)
+        return self.over or self.goal.estimand.belief(self.posterior)
 
     @cached_property
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
         posterior = self.posterior
-        if len(subset := self.model.subset()) == len(posterior.sites):
+        if self.over or len(subset := self.model.subset()) == len(posterior.sites):
             return self.belief
 
         def distance(mean: Array, sd: Array) -> Array:
@@ -67,7 +69,7 @@ class Fitted:
 
     @cached_property
     def column_region(self) -> Region:
-        return self.region.mapped(self.goal.estimand.to_column)
+        return self.goal.estimand.column_region(self.region)
 
     @property
     def thresholds(self) -> Thresholds:

@@ -57,7 +57,7 @@ class Picker:
     def __init__(self, result: Analysis, cost: Cost) -> None:
         self._result, self._cost, self._joint = result, cost, result.quick
         self._rng = result.context.streams(Stream.PICK)
-        self._hints = result.design.sites
+        self._hints = result.sites
         self._output = result.modelled(cost.estimand) if isinstance(cost, OutputCost) else None
 
     def costs(self, points: Array) -> Array:
@@ -190,7 +190,8 @@ def estimates_of(result: Analysis, verdict: Verdict) -> dict[Estimand, Estimate]
     """Of what has a limit, and then of a cost that is an output."""
     question = result.context.question
     found = {
-        goal.estimand: estimate for goal, estimate in zip(question.goals, verdict.estimates, strict=True)
+        goal.estimand.tested: estimate
+        for goal, estimate in zip(question.goals, verdict.estimates, strict=True)
     }
     if isinstance(question.cost, OutputCost) and verdict.cost:
         found.setdefault(question.cost.estimand, verdict.cost)

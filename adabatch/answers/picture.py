@@ -16,6 +16,7 @@ from adabatch.answers.summary import question
 from adabatch.models import LinkedGP
 from adabatch.plots.surface import Slice, Surface, resolution
 from adabatch.question.cost import OutputCost
+from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
 from adabatch.question.regions import Level
 from adabatch.space.measure import Measure
@@ -42,7 +43,10 @@ def pictured(result: Analysis, pick: Pick | None) -> Analysis:
     digits = 2 + int(np.log10(max(abs(value), 1e-300) / (np.ptp(costs) + 1e-300) + 1))
     goal = Goal(part.goal.estimand, Level(float(f"{value:.{digits}g}"), -cost.sign))
     posterior = part.posterior.against(goal.column_region.mapped(part.posterior.latent))
-    return Analysis([replace(part, goal=goal, posterior=posterior)], result.told, result.context, None)
+    over = part.over and part.over.against(goal.region.mapped(part.over.latent))
+    return Analysis(
+        [replace(part, goal=goal, posterior=posterior, over=over)], result.told, result.context, None
+    )
 
 
 def surface(
@@ -60,12 +64,20 @@ def surface(
         if inputs is None
         else [domain.index(which, "inputs") for which in np.array(inputs, dtype=object, ndmin=1)]
     )
+    if not domain.freedom:
+        raise ValueError("Every controlled input is fixed, so there is no set to draw. See print(result).")
     if not shown or len(set(shown)) < len(shown) or any(domain.inputs[i].size == 1 for i in shown):
         raise ValueError(f"inputs is {inputs!r}: it must name distinct inputs that vary.")
     anchor = sections.held_point(domain, at, shown, default_anchor(result) if pick is None else pick.point)
     limit = result.sole_level
-    single = limit is not None
-    grids = {i: _grid(result.measure, i, resolution(len(shown)), result.design.sites[:, i]) for i in shown}
+    single, label = limit is not None, parts[0].goal.estimand.name
+    if single and isinstance(share := parts[0].goal.estimand, Share):
+        # A chance is flat over most designs, so the picture shows the value that is met with that chance.
+        chance, limit = parts[0].region.edges[0].threshold, parts[0].column_region.edges[0]
+        label = share.output or "f"
+        if not share.misses_and_meets:
+            label = f"{100 * (1 - chance if limit.sign > 0 else chance):.6g}% quantile of {label}"
+    grids = {i: _grid(result.measure, i, resolution(len(shown)), result.sites[:, i]) for i in shown}
 
     def sample(axes: tuple[int, ...]) -> Slice:
         shape = [len(grids[i]) for i in axes]
@@ -94,14 +106,14 @@ def surface(
             values["binding"] = np.argmin(
                 [e.depth(*at) for region, at in beliefs for e in region.edges], axis=0
             )
-        if result.crashes:
-            values["crash"] = np.max([region.crash.belief.mean(points) for region in result.crashes], axis=0)
+        if crashes := result.joint.crashes:
+            values["crash"] = np.max([crash.belief.mean(points) for crash in crashes], axis=0)
         values |= {"truth": truth(points)} if truth else {}
         return Slice(
             axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()}
         )
 
-    model = parts[0].model
+    model, failed = parts[0].model, np.concatenate([part.told.crashed.points for part in parts])
     drawn = Surface(
         domain.names,
         limit.threshold if limit else 0.0,
@@ -110,8 +122,8 @@ def surface(
         tuple(map(sample, combinations(shown, min(len(shown), 2)))),
         title=question(result),
         pick=() if pick is None else pick.point.tolist(),
-        failed=np.unique(np.concatenate([part.told.crashed.points for part in parts]), axis=0).tolist(),
-        output=parts[0].goal.estimand.name if single else "Least margin",
+        failed=np.unique(result.designs_of(failed), axis=0).tolist(),
+        output=label if single else "Least margin",
         log_output=single
         and isinstance(model, LinkedGP)
         and model.link.name in ("log", "log_floor")
@@ -159,7 +171,7 @@ def shown_inputs(result: Analysis) -> list[int]:
     free = [i for i, entry in enumerate(result.measure.domain.inputs) if entry.size > 1]
     if len(free) <= _PLOTTED_INPUTS:
         return free
-    shares = list(result.importance().values())
+    shares = list(map(result.importance().__getitem__, result.measure.domain.names))
     return sorted(sorted(free, key=lambda i: -shares[i])[:_PLOTTED_INPUTS])
 
 

@@ -21,9 +21,13 @@ from adabatch.answers.streams import Stream
 from adabatch.answers.verdicts import standing
 from adabatch.models import SiteGP
 from adabatch.question.cost import is_same_cost, parse_cost
+from adabatch.space.condition import Condition
+from adabatch.space.spacing import resample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_INTEGRATED = 512
 
 
 @default_errors
@@ -88,8 +92,8 @@ class Result(Analysis):
             raise _several("side") if self.regions else ValueError("There is no limit, and so no side.")
         return "above" if self.sole_level.sign > 0 else "below"
 
-    def _points(self, x: Any) -> Array:
-        domain = self.measure.domain
+    def _points(self, x: Any, full: bool = False) -> Array:
+        domain = (self.full if full else self.measure).domain
         points = domain.points(x, "x", mind_choices=isinstance(x, list | tuple))
         for i, entry in enumerate(domain.inputs):
             if entry.warp.levels > 1 and (entry.snap(points[:, i]) != points[:, i]).any():
@@ -125,7 +129,10 @@ class Result(Analysis):
         """The variance of one replicate at each point."""
         model = self._only("noise_variance").model
         return np.concatenate(
-            [to_numpy(model.noise_variance(part)) for part in like(self._points(x), model.bounds).split(4096)]
+            [
+                to_numpy(model.noise_variance(part))
+                for part in like(self._points(x, full=True), model.bounds).split(4096)
+            ]
         )
 
     def band_volume(self, level: float = 0.95) -> float:
@@ -150,7 +157,12 @@ class Result(Analysis):
         """
         domain, context, level = self.measure.domain, self.context, checked_level(level)
         if not domain.freedom:
-            return pick_at(self, domain.low, next(iter(standing(context.verdicts)), None), None, None, None)
+            chance = float(ndtr(self.z_score(domain.low[None]))[0]) if self.parts else None
+            return pick_at(self, domain.low, next(iter(standing(context.verdicts)), None), None, chance, None)
+        if isinstance(minimize, str) or callable(minimize):
+            self.full.domain.refuse_random(
+                Condition(minimize) if isinstance(minimize, str) else minimize, "minimize"
+            )
         outputs = list(dict.fromkeys(part.goal.estimand.output for part in self.parts or self.unlimited))
         cost = context.cost if minimize is None else parse_cost(minimize, domain, outputs)
         if cost is None:
@@ -191,7 +203,10 @@ class Result(Analysis):
         inside = draws.inside & self.joint.works(draws.points)
         if not inside.any():
             return float("nan")
-        return float(np.average(self.predict(draws.points[inside])[0], weights=draws.weights[inside]))
+        points, weights = draws.points[inside], draws.weights[inside]
+        if self.context.conditions is not None:  # Each prediction is then an integral.
+            weights = resample(_INTEGRATED * weights / weights.sum(), 0.5) * 1.0
+        return float(np.average(self.predict(points[weights > 0])[0], weights=weights[weights > 0]))
 
     def contour(self, x: str | int | None = None, y: str | int | None = None, at: Any = None) -> list[Array]:
         """The set's edge over two inputs, the others held `at`: an `m x 2` array for each line."""
@@ -215,11 +230,10 @@ class Result(Analysis):
 
         self._need_a_set()
         design, shown = self.design, pictured(self, self.own_pick)
-        means = (
-            shown.parts[0].goal.estimand.value(design.means, design.extremes) if shown.sole_level else None
-        )
+        at_sites = shown.sole_level and self.context.conditions is None
+        means = shown.parts[0].goal.estimand.value(design.means, design.extremes) if at_sites else None
         drawn = surface(shown, self.own_pick, inputs, at, level=checked_level(level))
-        return plots.contour(drawn, design.sites, design.counts, means, level=level)
+        return plots.contour(drawn, self.sites, design.counts, means, level=level)
 
     def __repr__(self) -> str:
         return "\n".join(summary.lines(self, self.own_pick))

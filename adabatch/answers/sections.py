@@ -1,5 +1,6 @@
 """The set along one input and over two, as numbers, and how far each input decides membership."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.special import ndtr
 
 from adabatch._checks import Array
 from adabatch.answers.integrals import Integrals
+from adabatch.question.belief import Belief
 from adabatch.question.joint import Joint
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
@@ -150,3 +152,13 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
         errors = np.sqrt((np.nanvar(changes[unsure], axis=1) + 1 / stop) / stop)
         unsure, start, stop = unsure[errors > _SHARE_ERROR * effects.sum()], stop, 2 * stop
     return effects / (effects.sum() or 1.0)
+
+
+def effects(beliefs: Sequence[Belief], measure: Measure, rng: np.random.Generator) -> Array:
+    """Each input's total effect on a belief's mean, as a share of their sum, on average over the beliefs."""
+    own, others, d = measure.draw(_PAIRS, rng), measure.draw(_PAIRS, rng), measure.domain.dimension
+    points = np.where(np.eye(d + 1, d, dtype=bool)[:, None], others, own).reshape(-1, d)
+    means = np.array([belief.mean(points).reshape(d + 1, -1) for belief in beliefs])
+    totals = np.square(means[:, :-1] - means[:, -1:]).mean(axis=2)
+    shares = (totals / totals.sum(axis=1, keepdims=True).clip(1e-300)).sum(axis=0)
+    return shares / (shares.sum() or 1.0)

@@ -7,7 +7,9 @@ import numpy as np
 
 
 class Stream(IntEnum):
-    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, CROSSINGS, IMPORTANCE, SKETCH, PICK, RANGES = range(1, 10)
+    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, CROSSINGS, IMPORTANCE, SKETCH, PICK, RANGES, NODES = range(
+        1, 11
+    )
 
 
 Streams = Callable[[Stream], np.random.Generator]

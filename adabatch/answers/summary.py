@@ -29,7 +29,7 @@ def question(result: Analysis) -> str:
 def decision(result: Analysis, pick: Pick | None) -> list[str]:
     """What is known of the one setting, or of the cheapest; nothing for a study that only maps its set."""
     if not result.measure.domain.freedom:
-        return one_setting(result, question(result))
+        return one_setting(result, pick, question(result))
     return pick_lines(result, pick, question(result)) if result.context.cost else []
 
 
@@ -81,7 +81,7 @@ def _error(result: Analysis) -> str:
 
 
 def _active_inputs(result: Analysis) -> list[str]:
-    domain, active = result.measure.domain, result.joint.active
+    domain, active = result.full.domain, result.columns.active
     if active.all() or len(result.design) < result.joint.trusted_sites(domain.freedom):
         return []
     # An effect that is small beside the mean's range can still decide much of a rare set.
@@ -89,7 +89,7 @@ def _active_inputs(result: Analysis) -> list[str]:
     active = active | (shares > _IMPORTANT)
     if not (idle := sum(entry.size > 1 and not on for entry, on in zip(domain.inputs, active, strict=True))):
         return []
-    largest = [index for index in np.lexsort([-result.joint.effects, -shares]) if active[index]]
+    largest = [index for index in np.lexsort([-result.columns.effects, -shares]) if active[index]]
     names = ", ".join(result.names[index] for index in sorted(largest[:_NAMED_INPUTS]))
     more = f" and {len(largest) - _NAMED_INPUTS} lesser ones" if len(largest) > _NAMED_INPUTS else ""
     others = counted(idle, "other input")
@@ -106,6 +106,10 @@ def _crash(result: Analysis, region: CrashRegion) -> str:
     else:
         what = f"{result.parts[crash.estimand].goal.estimand.output or 'The output'} is {crash.output}"
         verdict = f"{'meets' if crash.holds else 'misses'} its limit"
+    if result.context.conditions is not None:
+        return (
+            f"{what} {region.place}. That is {region.mass:.2g} of the calls that the inputs' laws would give."
+        )
     if not result.parts:
         verdict = "is passed over"
     return f"{what} {region.place}. That region has a mass of {region.mass:.2g}, and {verdict}."
@@ -117,7 +121,7 @@ def findings(result: Analysis, pick: Pick | None) -> list[str]:
         return [*decision(result, pick), _spent(result)]
     parts, text = result.parts or result.unlimited, decision(result, pick)
     exact = all(part.exact for part in parts)
-    if result.parts:
+    if result.parts and result.measure.domain.freedom:
         text += [*_crossings(result), verdict(result), _meaning(result), _error(result)]
     text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
     for part in parts:

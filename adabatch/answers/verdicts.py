@@ -134,7 +134,7 @@ class Judge:
             verdict, asked = Verdict(test, Outcome.OPEN), 0
             rows, looks = rows if test.carries_on else NO_IDS, test.looks
             for first, calls, _ in test.rounds:
-                if (answers := self._answers(np.array(test.point), np.arange(first, first + calls))) is None:
+                if (answers := self._answers(np.arange(first, first + calls))) is None:
                     break
                 rows, asked = np.union1d(rows, answers), asked + calls
                 if asked in looks:  # A look of very many calls takes several rounds.
@@ -158,10 +158,12 @@ class Judge:
         calls = self.records.calls
         return rows[calls["site"][rows] == calls.find(point[None])]
 
-    def _answers(self, point: Array, ids: IntArray) -> IntArray | None:
-        """The rows that answer these ids at the very point; `None` until all are in."""
-        rows = self.records.calls.answering(ids)
-        return None if (rows == NONE).any() else self._at(point, np.unique(rows))
+    def _answers(self, ids: IntArray) -> IntArray | None:
+        """The rows that answer these ids at the very points asked for; `None` until all are in."""
+        calls = self.records.calls
+        if ((rows := calls.answering(ids)) == NONE).any():
+            return None
+        return np.unique(rows[calls["site"][rows] == calls.requests.site_of(ids)])
 
     def _evidence(self, test: Test, rows: IntArray) -> Evidence:
         return Evidence(self.records, rows, self.noise, test.values)
@@ -188,8 +190,8 @@ class Judge:
         return _verdict(test, outcome, evidence, risk, last)
 
     def _with_later_calls(self, verdict: Verdict, rows: IntArray) -> Verdict:
-        """They can withdraw a confirmation, but never give one."""
-        if verdict.outcome is not Outcome.CONFIRMED:
+        """They can withdraw a confirmation, but never give one. Aimed calls are no draws of random inputs."""
+        if verdict.outcome is not Outcome.CONFIRMED or self.records.question.domain.designs is not None:
             return verdict
         test, since = verdict.test, np.arange(rows.min(), len(self.records.calls))
         since = self._at(np.array(test.point), since)

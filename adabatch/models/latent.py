@@ -38,6 +38,9 @@ class LatentSurrogate(Surrogate):
     def linked(self, latent: Tensor) -> Tensor:
         return self.link(latent)
 
+    def unlinked(self, mean: Tensor) -> Tensor:
+        return self.link.latent(mean)
+
     def _spread(self, mean: Tensor, sd: Tensor, nodes: np.ndarray) -> Tensor:
         return self.link(mean[..., None] + sd[..., None] * like(nodes, mean))
 

@@ -197,6 +197,10 @@ class Surrogate(GaussianModel):
         """`output` for tensors, with gradients."""
         return latent
 
+    def unlinked(self, mean: Tensor) -> Tensor:
+        """Undo `linked`."""
+        return mean
+
     def output_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation in the outputs' units, from those on this scale."""
         return mean, sd

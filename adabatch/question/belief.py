@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from adabatch._checks import Array, BoolArray
@@ -104,6 +105,15 @@ class Belief(ABC):
     @abstractmethod
     def z_score_off_plateaus(self, at: Prediction) -> Array | None:
         """If its plateaus need not be flat; `None` if it has none."""
+
+    def trusted_sites(self, inputs: int) -> int:
+        """For so many inputs that vary: with fewer, its account of its own error is not trusted."""
+        return self.relevance.trusted_sites(inputs)
+
+    def predicted_z_score(self, points: Tensor) -> Tensor:
+        """That of `predict`, on the device, if its region is one level."""
+        at = [self.predict(part) for part in points.split(4096)]
+        return torch.cat([self.region.edges[0].depth(own.mean, own.sd) for own in at])
 
     def unlimited(self) -> Self:
         """The same belief, of which nothing is asked."""

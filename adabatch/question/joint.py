@@ -66,7 +66,7 @@ class Joint:
 
     def trusted_sites(self, inputs: int) -> int:
         """The fewest with which every belief's account of its own error is trusted."""
-        return max(belief.relevance.trusted_sites(inputs) for belief in self.beliefs)
+        return max(belief.trusted_sites(inputs) for belief in self.beliefs)
 
     def combine(self, values: Any, meet: Callable[[Array], Array] = partial(np.min, axis=0)) -> Array:  # noqa: B008
         """The set's value from its members', which are positive inside. `meet` gives that of an "and"."""

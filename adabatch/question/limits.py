@@ -1,7 +1,7 @@
 """The question's limits: on which output, on which side, and on its mean or on its chance."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -13,6 +13,7 @@ from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.estimands.base import UNNAMED, Estimand
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.estimands.mean import Mean
+from adabatch.question.estimands.share import Share
 from adabatch.question.regions import SIGNS, Band, Level, Region, Stored, intersection
 
 if TYPE_CHECKING:
@@ -32,7 +33,25 @@ class Goal:
     @cached_property
     def column_region(self) -> Region:
         """Where the mean of the estimand's column must lie."""
-        return self.region.mapped(self.estimand.to_column)
+        return self.estimand.column_region(self.region)
+
+    @property
+    def tested(self) -> "Goal":
+        return self if self.estimand.tested is self.estimand else replace(self, estimand=self.estimand.tested)
+
+    def over_conditions(self) -> "Goal":
+        """As it is put to a model that has the random inputs among its own."""
+        if type(self.estimand) is not Chance:
+            return self
+        return replace(self, estimand=Share(self.estimand.output, self.estimand.level, of_calls=True))
+
+    def seeing(self, values: tuple[float, float] | None) -> "Goal":
+        """For outputs that have taken only these two values, or with `None` more."""
+        return (
+            replace(self, estimand=replace(self.estimand, values=values))
+            if isinstance(self.estimand, Share)
+            else self
+        )
 
     @property
     def thresholds(self) -> Thresholds | None:
@@ -47,25 +66,40 @@ class Goal:
 
 @dataclass(frozen=True)
 class Limit(Stored):
-    """A limit on an output's mean or, with `probability`, one that a single output must meet that often."""
+    """A limit on an output's mean or, with `probability`, one that a single output must meet that often.
+
+    With `conditions`, the mean over the noise must meet it for that share of the random inputs' values.
+    """
 
     value: float
     probability: float | None = None
+    conditions: float | None = field(default=None, kw_only=True, repr=False)
     sign: ClassVar[int]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "value", number(self.value, "value"))
-        if self.probability is not None:
-            object.__setattr__(self, "probability", number(self.probability, "probability", above=0, below=1))
+        for name in ("probability", "conditions"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, number(getattr(self, name), name, above=0, below=1))
+        if self.probability and self.conditions:
+            raise ValueError(
+                "A limit takes a probability, for single outputs, or conditions, for their mean: not both."
+            )
+
+    def describe(self) -> dict[str, Any]:
+        stored = super().describe()
+        if self.conditions is None:
+            del stored["options"]["conditions"]
+        return stored
 
     def goal(self, output: str) -> Goal:
         """What it asks of an output. A limit on another estimand overrides this."""
         level = Level(self.value, self.sign)
-        return (
-            Goal(Chance(output, level), Level(self.probability))
-            if self.probability
-            else Goal(Mean(output), level)
-        )
+        if self.probability:
+            return Goal(Chance(output, level), Level(self.probability))
+        if self.conditions:
+            return Goal(Share(output, level, of_calls=False), Level(self.conditions))
+        return Goal(Mean(output), level)
 
 
 class Above(Limit):
@@ -101,12 +135,9 @@ def _limits(given: Any, name: str, output: str = UNNAMED) -> list[Limit | Region
         )
     for limit, goal in zip(limits, goals := goals_of({output: limits}, "above"), strict=True):
         goal.estimand.check(edge.threshold for edge in goal.region.edges)
-        if (
-            isinstance(limit, Limit)
-            and limit.probability
-            and replace(limit, probability=None).goal(output) == goal
-        ):
-            raise ValueError(f"{name} is {given!r}, but a {type(limit).__name__} takes no probability.")
+        for option in ("probability", "conditions") if isinstance(limit, Limit) else ():
+            if getattr(limit, option) and replace(limit, **{option: None}).goal(output) == goal:
+                raise ValueError(f"{name} is {given!r}, but a {type(limit).__name__} takes no {option}.")
     regions = (goal.region for goal in merged(goals))
     if len(set(limits)) < len(limits) or any(isinstance(r, Band) and r.low >= r.high for r in regions):
         raise ValueError(f"{name} is {given!r}: its limits repeat, or nothing can meet them all.")

@@ -116,11 +116,28 @@ class Posterior(Belief):
         at = self._own(points)
         return to_numpy(errors.deviations(at, DRAWS, rng).add_(at.mean))
 
+    def with_doubt(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The means, the sds by the whole account of the doubt, and the model's own sds."""
+        found = []
+        for part in points.split(_CHUNK):
+            at = self._with_errors(part, *self.model.marginals(part))
+            found.append(torch.stack([at.mean, self._whole_sd(at), at.sd]))
+        mean, sd, own = torch.cat(found, 1)
+        return mean, sd, own
+
+    def _whole_sd(self, at: Marginals) -> Tensor:
+        return (like(CHANCES, at.sd) @ self.error_model.sds(at).square()).sqrt()
+
+    def scores(self, points: Array, count: int, rng: np.random.Generator) -> Tensor:
+        """`count x n` joint deviations from the mean, in sds."""
+        at = self._own(points)
+        return self.error_model.deviations(at, 2 * count, rng)[:count] / self._whole_sd(at)
+
     @torch.no_grad()
     def moments(self, points: Array) -> Array:
         model, found = self.model, []
         for at in map(self._own, np.array_split(points, 1 + len(points) // (_CHUNK // 2))):
-            sd = (like(CHANCES, at.sd) @ self.error_model.sds(at).square()).sqrt()
+            sd = self._whole_sd(at)
             moments = model.output_moments(at.mean, at.sd)[0], model.output_moments(at.mean, sd)[1]
             found.append(torch.stack(moments))
         moments_of_column = to_numpy(torch.cat(found, 1))

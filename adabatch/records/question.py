@@ -9,6 +9,7 @@ import numpy as np
 
 from adabatch._checks import MAX_SITES, choice, number, whole
 from adabatch.question.cost import Cost, OutputCost, parse_cost
+from adabatch.question.estimands.share import Share
 from adabatch.question.limits import (
     Goal,
     describe_threshold,
@@ -20,7 +21,7 @@ from adabatch.question.limits import (
 from adabatch.question.regions import SIGNS, Level
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
-from adabatch.space.inputs import restore_input
+from adabatch.space.uncontrolled import restore_entry
 
 if TYPE_CHECKING:
     from adabatch.question.moving import MovingThreshold
@@ -68,6 +69,7 @@ class Question:
         }
 
     def __post_init__(self) -> None:
+        self._check_conditions()
         if self.cost and self.tolerance is not None:
             raise ValueError("tolerance is for mapping the whole set, so it cannot stand beside minimize.")
         if not self.goals:
@@ -78,14 +80,27 @@ class Question:
                 "number, or with minimize give confirm=0."
             )
 
+    def _check_conditions(self) -> None:
+        if self.domain.designs is None:
+            if any(isinstance(goal.estimand, Share) for goal in self.asked):
+                raise ValueError(
+                    "A limit has conditions, but no input is Random or has scatter. For the chance that one "
+                    "output meets it, give it a probability instead."
+                )
+            return
+        if self.moving:
+            raise ValueError("A threshold that follows the function cannot stand beside Random or scatter.")
+        cost = Condition(self.minimize) if isinstance(self.minimize, str) else self.minimize
+        self.domain.refuse_random(cost if callable(cost) and not isinstance(cost, type) else None, "minimize")
+
     def _check_without_limits(self) -> None:
         if not isinstance(self.cost, OutputCost):
             raise ValueError(
                 'threshold may be None only beside a minimize that names an output, as in minimize="rmse", '
                 'or "y" for a simulator that returns a plain number.'
             )
-        if not self.domain.freedom or self.crashes == "inside":
-            cause = 'crashes="inside" has no meaning' if self.domain.freedom else "some input must vary"
+        if not (freedom := self.domain.controlled.freedom) or self.crashes == "inside":
+            cause = 'crashes="inside" has no meaning' if freedom else "some input must vary"
             raise ValueError(f"With no limit, {cause}.")
 
     @property
@@ -102,7 +117,8 @@ class Question:
     @cached_property
     def asked(self) -> tuple[Goal, ...]:
         """One for each limit, as it was given."""
-        return goals_of(self.threshold, self.side)
+        goals = goals_of(self.threshold, self.side)
+        return goals if self.domain.designs is None else tuple(goal.over_conditions() for goal in goals)
 
     @cached_property
     def goals(self) -> tuple[Goal, ...]:
@@ -112,14 +128,14 @@ class Question:
     @cached_property
     def cost(self) -> Cost | None:
         return parse_cost(
-            self.minimize, self.domain, list(dict.fromkeys(g.estimand.output for g in self.goals))
+            self.minimize, self.domain.controlled, list(dict.fromkeys(g.estimand.output for g in self.goals))
         )
 
     @cached_property
     def modelled(self) -> tuple[Goal, ...]:
         """The `goals`, and after them a cost that is an output with no limit on its mean."""
         cost = self.cost
-        if not isinstance(cost, OutputCost) or not self.domain.freedom:
+        if not isinstance(cost, OutputCost) or not self.domain.controlled.freedom:
             return self.goals
         if any(goal.estimand == cost.estimand for goal in self.goals):
             return self.goals
@@ -128,12 +144,16 @@ class Question:
     @property
     def confirmed_share(self) -> float:
         """The most of the budget that goes to fresh calls at one setting."""
-        return 1.0 if not self.domain.freedom else self.confirm if self.cost else 0.0
+        if not self.domain.freedom:
+            return 1.0
+        return self.confirm if self.cost and self.domain.controlled.freedom else 0.0
 
     @property
     def refuses_summaries(self) -> str | None:
         """Why, if it does."""
-        estimand = next((goal.estimand for goal in self.modelled if not goal.estimand.plain), None)
+        estimands = [goal.estimand for goal in self.modelled]
+        estimands = [own.tested if isinstance(own, Share) and own.of_calls else own for own in estimands]
+        estimand = next((own for own in estimands if not own.plain), None)
         return f"{estimand.limit_in_words} needs each output" if estimand else None
 
     @cached_property
@@ -153,7 +173,7 @@ class Question:
         plain = {
             f.name: getattr(self, f.name) for f in fields(Question) if f.metadata and f.name not in LIMITS
         }
-        feasible = self.domain.feasible
+        feasible = self.domain.controlled.feasible
         own = {"bounds": self.domain.describe(), "threshold": describe_threshold(self.threshold)}
         own["minimize"] = self.cost and self.cost.describe()
         return plain | own | {"feasible": feasible.text if isinstance(feasible, Condition) else feasible}
@@ -168,7 +188,9 @@ KEYWORDS = (
 
 #: Undo what `describe` does to these settings.
 READERS: dict[str, Callable[[Any], Any]] = {
-    "bounds": lambda rows: {name: restore_input(*entry) for name, *entry in rows},
+    "bounds": lambda rows: {
+        tuple(key) if isinstance(key, list) else key: restore_entry(*entry) for key, *entry in rows
+    },
     "threshold": restore_threshold,
     "minimize": lambda cost: None if holds_code(cost) else restore_threshold(cost),
     "feasible": lambda text: Condition(text, stored=True) if isinstance(text, str) else None,

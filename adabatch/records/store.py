@@ -61,8 +61,9 @@ class Records:
     def _put(self, question: Question) -> None:
         self.question, calls = question, self.calls
         estimands = [goal.estimand for goal in question.modelled]
-        self.views = [View(calls, estimand.outputs, estimand.column) for estimand in estimands]
-        alone = len(estimands) == 1 and estimands[0].plain
+        thin = question.domain.designs is not None
+        self.views = [View(calls, estimand.outputs, estimand.column, thin) for estimand in estimands]
+        alone = len(estimands) == 1 and estimands[0].plain and not thin
         self.overall = self.views[0] if alone else View(calls, question.outputs, _any_output)
         asked = np.unique(calls.requests.run_sites)
         calls.requests.barred = asked[~question.domain.allows(calls.sites[asked])]

@@ -11,7 +11,7 @@ import numpy as np
 from adabatch._checks import Array, IntArray
 from adabatch.design import MOST_RAW, Design, locate
 from adabatch.records.calls import Calls
-from adabatch.records.plans import PILOT
+from adabatch.records.plans import CONFIRMATION, PILOT
 from adabatch.records.told import NO_IDS
 
 #: From the outputs of some calls, by name, to a value for each call.
@@ -19,6 +19,8 @@ Column = Callable[[Mapping[str, Array]], Array]
 
 # The rows that were told unasked between two rounds count as so many rounds, in the order in which they came.
 _BLOCKS = 8
+# A thin view takes so many calls of each round of a test.
+_TESTED = 64
 
 
 class Failure(NamedTuple):
@@ -89,9 +91,19 @@ class _Period:
 class View:
     """Rows are pooled period by period, so the order of their arrival within a round changes nothing."""
 
-    def __init__(self, calls: Calls, outputs: Sequence[str], column: Column) -> None:
-        self._calls, self._outputs, self._column = calls, outputs, column
+    def __init__(self, calls: Calls, outputs: Sequence[str], column: Column, thin: bool = False) -> None:
+        """If `thin`, it takes only some calls of a large test, each of which would be a site to fit."""
+        self._calls, self._outputs, self._column, self._thin = calls, outputs, column, thin
         self._reset()
+
+    def _taken(self, rows: IntArray) -> IntArray:
+        requests, ids = self._calls.requests, self._calls["id"][rows]
+        if not self._thin or not requests.openings:
+            return rows
+        sizes = np.diff([*(opening.first for opening in requests.openings), len(requests)])
+        tests = np.array([opening.stage == CONFIRMATION for opening in requests.openings])
+        strides = np.where(tests, -(-sizes // _TESTED), 1)
+        return rows[(ids < 0) | (ids % strides[requests.round_of(ids)] == 0)]
 
     def _reset(self) -> None:
         nothing = self._nothing = Design.from_rows(self._calls.sites[:0].copy(), np.empty(0), ids=NO_IDS)
@@ -121,7 +133,7 @@ class View:
             rows_so_far = openings[period].rows_before if period < len(openings) else len(calls)
             if self._open is None or self._open.rows != rows_so_far:
                 rows = calls.told_in(period)
-                recent, failed = self.pooled(rows) if len(rows) else (self._nothing, rows)
+                recent, failed = self.pooled(self._taken(rows)) if len(rows) else (self._nothing, rows)
                 self._open = _Period(
                     recent,
                     before.design.merge(recent) if len(recent) else before.design,
@@ -176,7 +188,7 @@ class View:
         """A call with an id is timed by when it was asked for, and any other by when it was told."""
         calls, requests = self._calls, self._calls.requests
         values = self.values(np.arange(min(len(calls), MOST_RAW)))
-        rows = np.flatnonzero(np.isfinite(values))
+        rows = self._taken(np.flatnonzero(np.isfinite(values)))
         ids, own = calls["id"][rows], calls["id"][rows] < 0
         periods = np.where(own, calls["period"][rows], requests.round_of(ids) + 1)
         asked = np.array([*(opening.first for opening in requests.openings), len(requests)])

@@ -41,7 +41,7 @@ def figures(result: Result) -> dict[str, Any]:
         "failed": result.failed,
         "inputs": list(result.names),
         "choices": {
-            name: list(kind) for name, kind in result.measure.domain.kinds.items() if isinstance(kind, tuple)
+            name: list(kind) for name, kind in result.full.domain.kinds.items() if isinstance(kind, tuple)
         },
         "threshold": level and level.threshold,
         "side": level and result.side,
@@ -50,6 +50,8 @@ def figures(result: Result) -> dict[str, Any]:
         "stopped_by": result.stopped_by,
         "pick": pick and {name: value for name, value in vars(pick).items() if name != "point"},
     }
+    if (conditions := result.context.conditions) is not None:
+        found["conditions"] = conditions.names
     if result.has_model:
         found |= {"check": result.check().messages, "importance": result.importance()}
     if result.parts:
@@ -65,7 +67,8 @@ def capture(
 ) -> Run:
     """A level set's run. `progress` has the seconds and the error rate by round, where they are known."""
     pick = result.own_pick
-    drawn = surface(pictured(result, pick), pick, truth=truth) if result.has_model else None
+    has_set = result.has_model and result.measure.domain.freedom
+    drawn = surface(pictured(result, pick), pick, truth=truth) if has_set else None
     return Run(labels | figures(result), *_tables(result, progress), drawn)
 
 

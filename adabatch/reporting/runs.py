@@ -118,8 +118,11 @@ def picture(run: Run, title: str) -> "Figure":
     sites, counts = design["sites"], design["count"]
     if "date" in run.result:
         return plots.exercise_boundary(run.surface, sites, counts, run.result["date"], title=title)
+    # A call under conditions that nobody controls is drawn at its design, and has no height there.
+    if over := run.result.get("conditions"):
+        sites = np.asarray(sites)[:, [run.result["inputs"].index(name) for name in run.surface.names]]
     return plots.contour(
-        run.surface, sites, counts, None if run.surface.limits else design["mean"], title=title
+        run.surface, sites, counts, None if run.surface.limits or over else design["mean"], title=title
     )
 
 

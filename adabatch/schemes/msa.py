@@ -18,7 +18,7 @@ from adabatch.question.belief import Targets
 from adabatch.schemes.allocation import Allocation
 from adabatch.schemes.base import Proposal, Scheme
 from adabatch.schemes.lookahead import Lookahead
-from adabatch.schemes.misclassification import MisclassificationWeights
+from adabatch.schemes.pairs import misclassification
 from adabatch.schemes.round import Round
 from adabatch.schemes.scouts import follow, probe, scout
 from adabatch.space.dimension import sites_to_screen
@@ -75,7 +75,7 @@ class MSA(Scheme):
             min(self.round_size or max(self.growth * step.calls, step.wanted), LARGEST_ROUND), step
         )
         broad = step.state.get("error", 0.0) * POOL / 2 >= _ENOUGH_IN_DOUBT
-        weights = MisclassificationWeights.of(step, POOL // 2 if broad else POOL)
+        weights = misclassification(step, POOL // 2 if broad else POOL)
         step.state["error"] = weights.error
         unit = _unit(step, size)
         room = self.max_sites - len(step.model.sites) if self.keep else 0

@@ -86,6 +86,8 @@ class Round:
         crashes: The models of where the simulator always fails.
         aim: In a study with a cost, where a cheaper setting could lie.
         belief: What the `model` says of its estimand; by default its own posterior.
+        designs: With inputs that nobody controls, the same round on the controlled ones, where the set and
+            the aim lie. This one is then on all the inputs.
     """
 
     model: Surrogate
@@ -106,6 +108,7 @@ class Round:
     crashes: tuple[Crash, ...] = ()
     aim: Aim | None = None
     belief: Belief | None = None
+    designs: "Round | None" = None
 
     @cached_property
     def joint(self) -> Joint:

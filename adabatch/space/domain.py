@@ -1,9 +1,11 @@
 """The inputs together: their names, which points exist, and points as users hand them over."""
 
+import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,40 +15,106 @@ from adabatch._frames import labelled_columns
 from adabatch._text import column_key, near_miss
 from adabatch._warnings import Once
 from adabatch.space.condition import Condition
-from adabatch.space.inputs import Input, hides_numbers, parse_input
+from adabatch.space.inputs import Input, hides_numbers
+from adabatch.space.uncontrolled import Random, Scattered, Uncontrolled, parse_entry
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """Named inputs, and a test of which of their combinations are `feasible`."""
+    """Named inputs, and a test of which of their combinations are `feasible`.
+
+    Attributes:
+        designs: The `controlled` inputs, if some are random or scatter. Those then hold `feasible`.
+    """
 
     names: tuple[str, ...]
     inputs: tuple[Input, ...]
     feasible: Callable[[dict[str, np.ndarray]], Any] | None = None
     warn_once: Once = field(default_factory=Once, repr=False)
+    designs: "Domain | None" = None
 
     @classmethod
     def parse(cls, bounds: Any, feasible: Any = None) -> "Domain":
         """Read one entry per input, or a mapping from names to entries."""
         if isinstance(bounds, Mapping):
-            if not all(isinstance(name, str) and name.strip() for name in bounds):
-                raise TypeError("bounds: each input's name must be a string that is not empty.")
-            entries = {name: (f'bounds["{name}"]', entry) for name, entry in bounds.items()}
+            entries = [
+                (_names(key), entry, f"bounds[{json.dumps(key, ensure_ascii=False)}]")
+                for key, entry in bounds.items()
+            ]
         else:
-            entries = {f"x{i + 1}": (f"bounds[{i}]", entry) for i, entry in enumerate(_listed(bounds))}
-        if len(entries) > MAX_INPUTS:
-            raise ValueError(f"bounds has {len(entries)} inputs: the limit is {MAX_INPUTS}.")
+            entries = [((f"x{i + 1}",), entry, f"bounds[{i}]") for i, entry in enumerate(_listed(bounds))]
+        names = tuple(name for own, _, _ in entries for name in own)
+        if len(names) > MAX_INPUTS:
+            raise ValueError(f"bounds has {len(names)} inputs: the limit is {MAX_INPUTS}.")
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"bounds names {twice[0]!r} twice.")
         feasible = Condition(feasible) if isinstance(feasible, str) else feasible
         if feasible is not None and not callable(feasible):
             raise TypeError(f"feasible is {feasible!r}: give a function of the inputs' columns, by name.")
-        domain = cls(
-            tuple(entries), tuple(parse_input(entry, label) for label, entry in entries.values()), feasible
-        )
+        inputs = tuple(own for names, entry, label in entries for own in parse_entry(entry, names, label))
         if not entries:
             raise ValueError("bounds has no input: give one (low, high) per input, such as [(0, 1), (0, 2)].")
+        as_set = {
+            name: entry.as_set if isinstance(entry, Scattered) else entry
+            for name, entry in zip(names, inputs, strict=True)
+            if not isinstance(entry, Uncontrolled)
+        }
+        if not as_set:
+            raise ValueError(
+                "Every input is Random, so there is no design to judge. For the chance of a failure, give "
+                "each input its law without Random: the volume is then that chance."
+            )
+        domain = cls(tuple(as_set), tuple(as_set.values()), feasible)
+        if any(isinstance(entry, Uncontrolled | Scattered) for entry in inputs):
+            domain = cls(names, inputs, designs=domain)
+            domain.refuse_random(feasible, "feasible")
         if isinstance(feasible, Condition):
-            feasible.check_values(domain.kinds, "feasible")
+            feasible.check_values(domain.controlled.kinds, "feasible")
         return domain
+
+    @property
+    def controlled(self) -> "Domain":
+        """The inputs that are set, as they are set. The set lives on these."""
+        return self.designs or self
+
+    def refuse_random(self, function: Callable[[dict[str, np.ndarray]], Any] | None, setting: str) -> None:
+        """Raise if a function of the inputs' columns cannot do without one that nobody sets."""
+        random = [name for name in self.names if name not in self.controlled.names]
+        middle = self.columns(self.from_unit(np.full((2, 1), 0.5)))
+
+        def works(without: str | None) -> bool:
+            assert function is not None
+            try:
+                with np.errstate(all="ignore"):
+                    function({name: column for name, column in middle.items() if name != without})
+            except (KeyError, ValueError, TypeError, IndexError):
+                return False
+            return True
+
+        if function is not None and random and works(None):
+            for name in (name for name in random if not works(name)):
+                raise ValueError(
+                    f"{setting} uses {name}, which is Random, so nobody sets it. Use only "
+                    f"{', '.join(self.controlled.names)}; or let the simulator return that figure, and put "
+                    "a limit or the cost on that output."
+                )
+
+    @property
+    def bounds(self) -> dict[Any, Any]:
+        """Entries that `parse` reads as these inputs."""
+        return {
+            key: Random(entry.source) if isinstance(entry, Uncontrolled) else entry
+            for key, entry in self._entries()
+        }
+
+    def _entries(self) -> list[tuple[Any, Input]]:
+        """Dependent inputs share one entry, under a tuple of their names."""
+        entries: list[tuple[Any, Input]] = []
+        pairs = zip(self.names, self.inputs, strict=True)
+        for _, group in groupby(pairs, lambda pair: _joint_law(pair[1]) or pair[0]):
+            names, inputs = zip(*group, strict=True)
+            entries.append((names if len(names) > 1 else names[0], inputs[0]))
+        return entries
 
     @property
     def kinds(self) -> dict[str, Any]:
@@ -207,13 +275,27 @@ class Domain:
 
     def describe(self) -> list[list[Any]]:
         """As a journal stores it."""
-        return [[name, *entry.describe()] for name, entry in zip(self.names, self.inputs, strict=True)]
+        return [
+            [list(key) if isinstance(key, tuple) else key, *entry.describe()]
+            for key, entry in self._entries()
+        ]
 
     def index(self, which: Any, name: str) -> int:
         """The place of an input that is given by name, in any case, or by index."""
         if isinstance(which, str):
             return self.names.index(which if which in self.names else choice(which, name, self.names))
         return whole(which, name, at_least=0, at_most=self.dimension - 1)
+
+
+def _names(key: Any) -> tuple[str, ...]:
+    names = key if isinstance(key, tuple) and key else (key,)
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise TypeError("bounds: each input's name must be a string that is not empty.")
+    return names
+
+
+def _joint_law(entry: Input) -> Any:
+    return entry.source if isinstance(entry, Uncontrolled) and entry.source is not entry.entry else None
 
 
 def _holds_text(value: Any) -> bool:

@@ -103,12 +103,15 @@ class Real(Input):
     Attributes:
         log: Whether it is modelled on its logarithm, and by default uniform in that.
         step: If given, only `low`, `low + step` and so on exist.
+        scatter: The law of how far it comes out from what is set, or the sd of a normal one. With `log`
+            it is added to the logarithm.
     """
 
     low: float
     high: float
     log: bool = False
     step: float | None = None
+    scatter: Any = field(default=None, repr=False)
 
     def checked(self) -> "Real":
         low, high = (float(end) for end in real_array([self.low, self.high], "each end"))
@@ -159,6 +162,7 @@ class Integer(Real):
     """A whole number from `low` to `high`, both included. `log` is as for `Real`."""
 
     step: float | None = field(default=1, init=False, repr=False)
+    scatter: Any = field(default=None, init=False, repr=False)
 
     def checked(self) -> Any:
         if any(number(end, "each end") % 1 for end in (self.low, self.high)):

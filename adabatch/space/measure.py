@@ -147,8 +147,8 @@ class Measure:
             return None
         return (
             f"The pick chooses a value of {', '.join(names)}, though that has a law, and it holds only at "
-            "that value. If nobody can set it, leave it out of the inputs, let the simulator draw it, and "
-            "limit the mean or give the limit a probability. If you can set it, give it a plain range."
+            "that value. If nobody can set it, wrap its law in Random, as in adabatch.Random(law), and give "
+            "the limit a probability. If you can set it, give it a plain range."
         )
 
     @cached_property

@@ -1,5 +1,6 @@
 """One estimand's model: restored from its last fit, and refitted or chosen anew when that is due."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,11 @@ from adabatch.models import SiteGP
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.failures import Failures
+from adabatch.question.belief import Belief
+from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
+from adabatch.question.over.belief import Effort
+from adabatch.question.over.integrator import Integrator
 from adabatch.question.posterior import HonestPosterior, Posterior
 from adabatch.question.regions import Level
 from adabatch.records.calls import Calls
@@ -39,9 +44,15 @@ class Fitter:
     """What it gives depends only on the calls and the last `Fit`, so a resumed study gets the same."""
 
     def __init__(self, settings: Settings, goal: Goal, calls: Calls, view: View) -> None:
-        self._settings, self.goal, self._calls, self._view = settings, goal, calls, view
+        self._settings, self._goal, self._calls, self._view = settings, goal, calls, view
         self.key = goal.estimand.key
         self._held: tuple[Fit, SiteGP] | None = None
+
+    @property
+    def goal(self) -> Goal:
+        if self._settings.conditions is None:
+            return self._goal
+        return self._goal.seeing(self._view.design().profile.values)
 
     def _builder(self, design: Design) -> Build:
         """Makes unfitted models to plan with. Those that will serve a single round are fitted roughly."""
@@ -116,7 +127,7 @@ class Fitter:
             else:
                 model.fit()
             posterior = self.posterior(model.surrogate(), 2**16, self._settings.rng(RESULT, Stream.THRESHOLD))
-        draws = partial(self._settings.measure.draw, 4096, self._settings.rng(RESULT, Stream.SKETCH))
+        draws = partial(self._settings.exploring.draw, 4096, self._settings.rng(RESULT, Stream.SKETCH))
         return Fitted(
             self.goal,
             model,
@@ -127,6 +138,18 @@ class Fitter:
             build,
             contest,
             draws,
+        )
+
+    def over_conditions(
+        self, posterior: Posterior, crashes: Sequence[Crash], effort: Effort, rng: np.random.Generator
+    ) -> Belief:
+        """`crashes` are all of the study's."""
+        assert self._settings.conditions is not None
+        design, index = self._view.design(), self._settings.modelled.index(self._goal)
+        exact = self._settings.noise_in(self.goal, design).exact
+        own = tuple(crash for crash in crashes if crash.estimand in (None, index))
+        return Integrator(self._settings.conditions, effort).belief(
+            self.goal, posterior, design, exact, own, rng
         )
 
     @torch.no_grad()

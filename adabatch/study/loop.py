@@ -74,7 +74,7 @@ class Loop:
         if self.records.remaining <= 0:
             return True
         may_stop = (
-            settings.tolerance is not None or settings.noise_free or settings.measure.listed is not None
+            settings.tolerance is not None or settings.noise_free or settings.exploring.listed is not None
         )
         if not may_stop or len(self.calls.requests.waiting()) or not len(self.records.overall.design()):
             return False
@@ -154,7 +154,7 @@ class Loop:
                     if view.failed
                     else ValueError("No output has been told yet.")
                 )
-            for edge in goal.column_region.edges:
+            for edge in goal.seeing(view.design().profile.values).column_region.edges:
                 _warn_of_plateau(view.design(), edge.threshold)
         early = self.records.remaining > 0 and self.done
         return self.planner.result(

@@ -3,10 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
+from adabatch._progress import working
 from adabatch.answers.analysis import Context
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.result import Result
+from adabatch.answers.streams import Stream
 from adabatch.question.joint import Crash
+from adabatch.question.over.belief import ANSWERING
 from adabatch.question.posterior import HonestPosterior
 from adabatch.records.plans import Plan, State
 from adabatch.records.question import RESULT
@@ -46,13 +49,28 @@ class Planner:
     def result(self, stopped_by: str | None) -> Result:
         settings, records = self._settings, self._records
         parts = [fitter.final(records.state) for fitter in self._fitters]
+        crashes = partial(_crashes, settings, records.state)
+        if settings.conditions is not None:
+            # A result must not change with later tells, so its beliefs are integrated now.
+            found = crashes(parts)
+            with working("Integrating over the conditions"):
+                parts = [
+                    replace(
+                        part,
+                        over=fitter.over_conditions(
+                            part.posterior, found, ANSWERING, settings.rng(RESULT, Stream.NODES)
+                        ),
+                    )
+                    for fitter, part in zip(self._fitters, parts, strict=True)
+                ]
         context = Context(
             settings.measure,
             partial(settings.rng, RESULT),
-            partial(_crashes, settings, records.state),
+            crashes,
             settings,
             settings.cost,
             self._confirmation.verdicts(),
+            settings.conditions,
         )
         calls = parts[0].told if parts and records.overall in records.views else records.overall.snapshot()
         return Result(parts, calls, context, stopped_by)

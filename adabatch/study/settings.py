@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from adabatch import schemes
@@ -18,8 +19,10 @@ from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.likelihoods.presence import Presence, noise_presence
 from adabatch.models.selection.contest import MODELS, Factory
+from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
 from adabatch.records.question import INITIAL, Question, setting
+from adabatch.space.conditions import Conditions, FullMeasure
 from adabatch.space.cube import Layout
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure, parse_measure
@@ -30,6 +33,8 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
 }
 _LARGEST_PILOT = 2**26
 _NOISE_TRIALS = 1024
+# In normal scores, calls explore the conditions this much farther than the smallest risk, and no less far.
+_FURTHER, _LEAST_REACH = 0.3, 2.3
 
 
 def _parse_scheme(scheme: Any, name: str) -> schemes.Scheme:
@@ -57,7 +62,7 @@ class Settings(Question):
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Settings":
         read = cls.read(given)
-        measure = parse_measure(given["measure"], read["domain"])
+        measure = parse_measure(given["measure"], read["domain"].controlled)
         return cls(
             measure=measure, noise_variance=_parse_noise(given["noise_variance"], read["domain"]), **read
         )
@@ -68,6 +73,8 @@ class Settings(Question):
             return
         sites, replicates = self.initial_design()
         name = type(self.scheme).__name__
+        if self.domain.designs is not None and not isinstance(self.scheme, schemes.MSA):
+            raise ValueError(f"scheme {name} cannot plan for inputs that are Random or scatter: use MSA.")
         if self.cost and not self.scheme.multi_site:
             raise ValueError(
                 f"scheme {name} maps the whole set, and cannot aim at a cost to minimize: use MSA."
@@ -100,6 +107,18 @@ class Settings(Question):
             with torch.no_grad():
                 self.build_model(self.modelled[0], design, self.model).surrogate()
 
+    @cached_property
+    def conditions(self) -> Conditions | None:
+        return None if self.domain.designs is None else Conditions(self.domain, self.measure, self.device)
+
+    @cached_property
+    def exploring(self) -> Measure:
+        """Where calls may go. With conditions it is on all the inputs, and reaches as far as the risks do."""
+        if self.conditions is None:
+            return self.measure
+        chances = [goal.region.edges[0].threshold for goal in self.goals if isinstance(goal.estimand, Share)]
+        return FullMeasure(self.conditions, max([_LEAST_REACH, *(np.abs(ndtri(chances)) + _FURTHER)]))
+
     def noise_of(self, goal: Goal) -> NoiseVariance:
         """The known variance of what a limit's model is fitted to."""
         noise = self.noise_variance
@@ -113,7 +132,7 @@ class Settings(Question):
     def noise_free(self) -> bool:
         """Whether the user says so, which is all that is known before any call."""
         known = list(map(self.noise_of, self.modelled))
-        draws = self.measure.draw(_NOISE_TRIALS, self.rng(INITIAL)) if any(map(callable, known)) else ()
+        draws = self.exploring.draw(_NOISE_TRIALS, self.rng(INITIAL)) if any(map(callable, known)) else ()
         points = torch.as_tensor(draws, device=self.device)
         return all(noise_presence(noise, points).exact for noise in known)
 
@@ -136,10 +155,10 @@ class Settings(Question):
 
     def build_model(self, goal: Goal, design: Design, factory: Factory) -> SiteGP:
         """An unfitted model of the design."""
-        sites, warps = torch.as_tensor(design.sites, device=self.device), self.measure.warps
+        sites, warps = torch.as_tensor(design.sites, device=self.device), self.exploring.warps
         bounds = (
             like(self.domain.box, sites)
-            if all(warp.linear for warp in warps)
+            if all(warp.linear for warp in warps) and self.conditions is None
             else Layout(self.domain.box, warps)
         )
         factory = partial(factory)

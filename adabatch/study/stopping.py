@@ -33,10 +33,10 @@ class Tolerance:
         informative = min(_informative_sites(part.design()) for part in self._records.views)
         if informative < min(trusted, settings.domain.size / 4):
             return False
-        if settings.scheme.multi_site and unseen_mass(step.joint, settings.measure) > tolerance:
+        if settings.scheme.multi_site and unseen_mass(step.joint, step.measure) > tolerance:
             return False
         # A rough sum spares most rounds the full one.
-        rough = MisclassificationWeights.of(step, POOL).error
+        rough = MisclassificationWeights.of(step.designs or step, POOL).error
         return rough <= tolerance and self._error() < tolerance
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -103,14 +104,16 @@ def _differences(stored: dict[str, Any], current: dict[str, Any], prefix: str) -
             continue
         if name == "correlations" and np.shape(there) == np.shape(here):
             if (np.abs(np.subtract(there, here)) > _SAMPLING_SLACK).any():
-                found.append("measure gives draws with other correlations here")
+                found.append(f"{prefix[:-1]} gives draws with other correlations here")
             continue
         if name == "moments" and np.shape(there) == np.shape(here):
             if (np.abs(np.subtract(there, here)) > _SAMPLING_SLACK * np.array(here)[1]).any():
-                found.append("measure gives draws of another law here")
+                found.append(f"{prefix[:-1]} gives draws of another law here")
             continue
         if name == "measure" and isinstance(there, list) and isinstance(here, list):
             there, here = (dict(zip(map(str, range(len(laws))), laws, strict=True)) for laws in (there, here))
+        if name == "bounds" and [row[0] for row in there] == [row[0] for row in here]:
+            there, here = (_by_input(rows) for rows in (there, here))
         if isinstance(there, dict) and isinstance(here, dict):
             if there.get("name") == here.get("name"):
                 found += _differences(there, here, prefix if name == "options" else f"{prefix}{name}.")
@@ -119,3 +122,15 @@ def _differences(stored: dict[str, Any], current: dict[str, Any], prefix: str) -
         if there != here:
             found.append(f"{prefix}{name} is {there!r} there and {here!r} here")
     return sorted(found)
+
+
+def _by_input(rows: list[list[Any]]) -> dict[str, Any]:
+    """Data is known by a checksum, as it is too long to show."""
+
+    def entry(own: list[Any]) -> Any:
+        law = own[2].get("random") if len(own) > 2 else None
+        if law and "columns" in law:
+            return f"data with the checksum {zlib.crc32(json.dumps(law).encode()):08x}"
+        return law or own
+
+    return {key if isinstance(key, str) else ",".join(key): entry(own) for key, *own in rows}

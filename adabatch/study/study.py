@@ -73,7 +73,7 @@ class Study:
         """
         Args:
             bounds: One entry per input, or a mapping from names to entries: `(low, high)`, a `Real`, an
-                `Integer`, a `Choice`, a frozen `scipy.stats` distribution, or a fixed value.
+                `Integer`, a `Choice`, a frozen `scipy.stats` distribution, a fixed value, or a `Random`.
             threshold: A number, a `NearOptimum` or a `Quantile`; an `Above` or a `Below`, or a list of
                 them; or a mapping from the outputs' names to such limits. `None` seeks only the least cost.
             budget: Simulator calls. Failed calls and rows told unasked count too.
@@ -283,7 +283,11 @@ def _moved_limit(goals: tuple[Goal, ...], limits: Any, changes: dict[str, Any]) 
             raise ValueError(f"This study's limit is {old!r}, which has its own side: give a whole limit.")
         kind = Above if side == "above" else Below
     value = changes.get("threshold", old.value)
-    new = replace(old, value=value) if kind is type(old) else kind(value, old.probability)
+    new = (
+        replace(old, value=value)
+        if kind is type(old)
+        else kind(value, old.probability, conditions=old.conditions)
+    )
     return {
         "threshold": {goals[0].estimand.output: new} if isinstance(limits, dict) else new,
         "side": "above",

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from adabatch._checks import Array
-from adabatch.question.regions import Stored
+from adabatch.question.regions import Region, Stored
 
 if TYPE_CHECKING:
     from adabatch.outputs.intervals import Bounds, Sample
@@ -64,6 +64,15 @@ class Estimand(Stored):
     def to_column(self, value: Any) -> Any:
         """Undo `from_column`."""
         return value
+
+    def column_region(self, region: Region) -> Region:
+        """Where the column's mean must lie, for the figure to lie in a region."""
+        return region.mapped(self.to_column)
+
+    @property
+    def tested(self) -> "Estimand":
+        """The same figure, as fresh calls at one setting show it."""
+        return self
 
     def value(self, mean: Any, extremes: tuple[float, float]) -> Any:
         """`from_column`. A mean that the column cannot have counts as the nearer of its `extremes` so far."""

@@ -1,6 +1,8 @@
 """Fresh calls at the pick. The model's luck is best just there, so only these can vouch for it."""
 
 import json
+import math
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -8,18 +10,21 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from adabatch._checks import MAX_SITES
 from adabatch.answers.evidence import LEAST_CALLS, REPEATS
 from adabatch.answers.pick import Picker
 from adabatch.answers.result import Result
 from adabatch.answers.verdicts import Judge, Outcome, Test, TestRound, Verdict, risk_of, standing
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.question.cost import is_same_cost
+from adabatch.question.estimands.share import Share
 from adabatch.records.plans import CONFIRMATION, Plan
+from adabatch.records.question import PLANNING
 from adabatch.records.store import Records
 from adabatch.schemes.msa import LARGEST_ROUND
 from adabatch.schemes.round import Timing
 from adabatch.study.settings import Settings
-from adabatch.study.stages.base import Stage
+from adabatch.study.stages.base import Stage, pool_and_cut
 
 # A noisy pick is tested only if it is this likely to meet the limits.
 _LEVEL = 0.5
@@ -27,6 +32,8 @@ _LEVEL = 0.5
 _SPARE_TRIES = 3
 # With no limit there is only a cost to estimate, which takes this share of what tests may have.
 _MEASURING_SHARE = 0.25
+# With random inputs each fresh call is a site of its own, so tests have at most so many.
+_MOST_DRAWN = MAX_SITES // 2
 
 
 class Confirmation(Stage):
@@ -36,15 +43,23 @@ class Confirmation(Stage):
         super().__init__(settings, records)
         self._result = result
         asked = settings.describe()
-        self._question = json.dumps([asked[name] for name in ("threshold", "minimize", "crashes")])
+        question = [asked[name] for name in ("threshold", "minimize", "crashes")]
+        if settings.conditions is not None:  # A test holds only for the laws that its calls were drawn from.
+            laws = [
+                extras[-1].get("random") or extras[-1].get("scatter")
+                for _, _, _, *extras in asked["bounds"]
+                if extras
+            ]
+            question.append(zlib.crc32(json.dumps(list(filter(None, laws))).encode()))
+        self._question = json.dumps(question)
         self._judged: tuple[object, list[Verdict]] = (None, [])
 
     @cached_property
     def _earlier_question(self) -> str | None:
         """The one that the stored tests were for, if it differs only in how its cost is written."""
         if note := self.records.state.notes.get(CONFIRMATION):
-            (threshold, cost, crashes), now = json.loads(note["question"]), json.loads(self._question)
-            if [threshold, crashes] == now[::2] and is_same_cost(cost, self.settings.cost):
+            (threshold, cost, *rest), now = json.loads(note["question"]), json.loads(self._question)
+            if [threshold, *rest] == [now[0], *now[2:]] and is_same_cost(cost, self.settings.cost):
                 return str(note["question"])
         return None
 
@@ -56,6 +71,9 @@ class Confirmation(Stage):
         return [Test.from_json(test) for test in note["tests"]]
 
     def _noise(self) -> list[Presence]:
+        """In the calls of a test, to which random inputs add their own."""
+        if self.settings.conditions is not None:
+            return [Presence.PRESENT] * len(self.records.views)
         pairs = zip(self.settings.modelled, self.records.views, strict=True)
         return [self.settings.noise_in(goal, view.design()) for goal, view in pairs]
 
@@ -74,7 +92,26 @@ class Confirmation(Stage):
         most = int(self.settings.confirmed_share * self.settings.budget)
         if not self.settings.goals:
             most = min(most, max(int(_MEASURING_SHARE * most), LEAST_CALLS))
+        if self.settings.conditions is not None:
+            most = min(most, _MOST_DRAWN)
+            most = most if most >= self._least_calls(0) else 0
         return most - sum(test.asked for test in self._tests)
+
+    def _least_calls(self, spent: int) -> float:
+        """With random inputs, the fewest with which a test could pass: if every call did."""
+        least = float(LEAST_CALLS)
+        for goal, view in zip(self.settings.goals, self.records.views, strict=False):
+            estimand, design = goal.estimand, view.design()
+            if isinstance(estimand, Share) and not (
+                estimand.of_calls or self.settings.noise_in(goal, design).exact
+            ):
+                return math.inf  # No call shows the mean over the noise.
+            if values := estimand.tested.two_values or design.profile.values:
+                for edge in goal.tested.column_region.edges:
+                    misses, meets = values[:: edge.sign]
+                    if 0 < (share := (edge.threshold - misses) / (meets - misses)) < 1:
+                        least = max(least, math.log(risk_of(spent)) / math.log(share))
+        return least
 
     def _exact_size(self) -> int | None:
         """The calls of a test, if there seems to be no noise."""
@@ -96,7 +133,7 @@ class Confirmation(Stage):
 
     def plan(self, timing: Timing | None, wanted: int, forced: bool = False) -> Plan | str | None:
         """`forced` says that the search has nothing more to do."""
-        settings, domain = self.settings, self.settings.domain
+        settings, domain = self.settings, self.settings.domain.controlled
         if not settings.confirmed_share or self.room <= 0:
             return None
         if not domain.freedom:
@@ -123,6 +160,8 @@ class Confirmation(Stage):
         settings, size = self.settings, self._exact_size()
         if calls < min(LEAST_CALLS, size or LEAST_CALLS):
             return None
+        if settings.conditions is not None and calls < self._least_calls(found[-1].spent if found else 0):
+            return None
         result, cost = self._result(), settings.cost
         assert cost is not None
         missed = sum(verdict.outcome in (Outcome.DROPPED, Outcome.REFUTED) for verdict in found)
@@ -131,15 +170,14 @@ class Confirmation(Stage):
         point = picker.testable(calls, risk, level)
         settled = [v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED]
         confirmed = np.array(settled).reshape(-1, len(point))
-        confirmed = confirmed[settings.domain.allows(confirmed)]
+        confirmed = confirmed[settings.domain.controlled.allows(confirmed)]
         if result.z_score(point[None])[0] < ndtri(_LEVEL) or (result.ruled_out == point).all(axis=1).any():
             return None
         parts = result.parts + result.unlimited
+        exact = [presence.exact for presence in self._noise()]
         # A noisy cost is measured last, by calls that can no longer change the pick.
         index = settings.cost_index
-        measures = index is not None and (
-            not settings.goals or (len(confirmed) > 0 and not parts[index].exact)
-        )
+        measures = index is not None and (not settings.goals or (len(confirmed) > 0 and not exact[index]))
         if len(confirmed) and picker.costs(point[None])[0] >= (costs := picker.costs(confirmed)).min():
             if not measures:
                 return None
@@ -148,7 +186,7 @@ class Confirmation(Stage):
         return Test(
             point.tolist(),
             min(calls, size or calls),
-            [part.exact for part in parts],
+            exact,
             [list(pair) if pair else None for pair in values],
             whole=measures,
         )
@@ -162,4 +200,8 @@ class Confirmation(Stage):
         tests = [*tests[:-1], replace(test, rounds=[*test.rounds, asked])]
         note = {"question": self._question, "tests": [each.to_json() for each in tests]}
         state = self.records.state.noting(CONFIRMATION, note)
-        return Plan(np.array([test.point]), np.array([calls]), CONFIRMATION, state)
+        point = np.array([test.point])
+        if (conditions := self.settings.conditions) is None:
+            return Plan(point, np.array([calls]), CONFIRMATION, state)
+        points = conditions.draw(point.repeat(calls, axis=0), self.settings.rng(PLANNING, self.calls.rounds))
+        return Plan(*pool_and_cut(points, np.ones(calls), calls), CONFIRMATION, state)

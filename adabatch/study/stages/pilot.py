@@ -34,7 +34,7 @@ class Pilot(Stage):
             return self._more_sites(wanted, state)
         # If it all failed the same sites are tried again, so that a mended simulator clears their name.
         if not known or (not calls.asked and known < sites):
-            points = settings.measure.spread(sites - known, settings.rng(INITIAL))
+            points = settings.exploring.spread(sites - known, settings.rng(INITIAL))
             unsure = settings.initial_replicates is None and settings.noise_variance is None
             if not (unsure and settings.scheme.starts_in_stages and replicates > 1):
                 return self._round(points, np.full(len(points), replicates), state)
@@ -59,7 +59,7 @@ class Pilot(Stage):
         """`n` calls, at as many sites as the design has room for."""
         settings, asked = self.settings, self.calls.asked_sites
         if (room := (MAX_SITES // 2 if settings.noise_free else _MOST_SITES) - len(asked)) > 0:
-            points = settings.measure.spread(min(n, room), settings.rng(INITIAL, self.calls.asked))
+            points = settings.exploring.spread(min(n, room), settings.rng(INITIAL, self.calls.asked))
         else:
             points = asked[settings.domain.allows(asked)]
         if settings.noise_free:

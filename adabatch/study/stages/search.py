@@ -20,6 +20,8 @@ from adabatch.outputs.failures import Failures
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
 from adabatch.question.joint import Crash, Joint
+from adabatch.question.over import belief as over
+from adabatch.question.over.integrator import Integrator
 from adabatch.records.plans import SEARCH, Plan, State
 from adabatch.records.question import PLANNING
 from adabatch.records.store import Records
@@ -27,6 +29,7 @@ from adabatch.schemes.aim import Aim
 from adabatch.schemes.base import Proposal
 from adabatch.schemes.msa import LARGEST_ROUND, MSA, POOL
 from adabatch.schemes.round import Round, Timing
+from adabatch.space.measure import Measure
 from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import Fitter
 from adabatch.study.settings import Settings
@@ -107,41 +110,63 @@ class Search(Stage):
         pairs = zip(self._fitters, models, strict=True)
         now = [fitter.posterior(model.surrogate(), POOL, rng) for fitter, model in pairs]
         later = [replace(posterior, model=expecting(posterior.model, *in_flight)) for posterior in now]
-        latest, beliefs = (
-            [estimand.belief(posterior) for estimand, posterior in zip(estimands, posteriors, strict=True)]
-            for posteriors in (now, later)
-        )
-        self.latest, joint = Joint.of(latest, limited, crashes), Joint.of(beliefs, limited, crashes)
-        aim = self._aim(joint, beliefs, rng)
-        # With no limit, the set that is sought is where the cost beats the pick's.
-        first, *others = [*beliefs[:limited], *(aim.beats if aim else ())] or beliefs
         kinds = {part.design().profile.kind for part in self.records.views}
         exact = settings.is_noise_free(part.design() for part in self.records.views)
-        return Round(
-            model=later[0].model,
-            threshold=first.region.edges[0].threshold,
-            measure=settings.measure,
-            calls=calls.spent + len(waiting),
-            budget=calls.spent + len(waiting) + self.room,
-            rng=rng,
-            state=copy.deepcopy(self.records.state.scheme),
-            usable=partial(_works, self.latest) if crashes else None,
-            timing=timing,
-            sign=first.region.edges[0].sign,
-            others=tuple(others),
-            outputs=Kind.NOISE_FREE if exact else Kind.TWO_VALUES if Kind.TWO_VALUES in kinds else Kind.NOISY,
-            wanted=wanted,
-            tolerance=settings.tolerance,
-            region=first.region,
-            crashes=crashes,
-            aim=aim,
-            belief=first,
-        )
 
-    def _aim(self, joint: Joint, beliefs: list[Belief], rng: np.random.Generator) -> Aim | None:
+        def planning(
+            beliefs: list[Belief], measure: Measure, crashes: tuple[Crash, ...], aim: Aim | None
+        ) -> Round:
+            # With no limit, the set that is sought is where the cost beats the pick's.
+            first, *others = [*beliefs[:limited], *(aim.beats if aim else ())] or beliefs
+            return Round(
+                model=later[0].model,
+                threshold=first.region.edges[0].threshold,
+                measure=measure,
+                calls=calls.spent + len(waiting),
+                budget=calls.spent + len(waiting) + self.room,
+                rng=rng,
+                state=copy.deepcopy(self.records.state.scheme),
+                usable=partial(_works, Joint((), crashes)) if crashes else None,
+                timing=timing,
+                sign=first.region.edges[0].sign,
+                others=tuple(others),
+                outputs=Kind.NOISE_FREE
+                if exact
+                else Kind.TWO_VALUES
+                if Kind.TWO_VALUES in kinds
+                else Kind.NOISY,
+                wanted=wanted,
+                tolerance=settings.tolerance,
+                region=first.region,
+                crashes=crashes,
+                aim=aim,
+                belief=first,
+            )
+
+        if settings.conditions is None:
+            latest, beliefs = (
+                [
+                    estimand.belief(posterior)
+                    for estimand, posterior in zip(estimands, posteriors, strict=True)
+                ]
+                for posteriors in (now, later)
+            )
+            self.latest = Joint.of(latest, limited, crashes)
+            return planning(beliefs, settings.measure, crashes, self._aim(beliefs, crashes, rng))
+        beliefs = [
+            fitter.over_conditions(posterior, crashes, over.PLANNING, rng)
+            for fitter, posterior in zip(self._fitters, later, strict=True)
+        ]
+        mostly = tuple(Integrator(settings.conditions, over.PLANNING).crash(crash, rng) for crash in crashes)
+        self.latest = Joint.of(beliefs, limited, mostly)
+        designs = planning(beliefs, settings.measure, mostly, self._aim(beliefs, mostly, rng))
+        return replace(planning([*later], settings.exploring, crashes, None), designs=designs)
+
+    def _aim(self, beliefs: list[Belief], crashes: tuple[Crash, ...], rng: np.random.Generator) -> Aim | None:
         settings, index = self.settings, self.settings.cost_index
         if settings.cost is None:
             return None
+        joint = Joint.of(beliefs, len(settings.goals), crashes)
         return Aim.of(joint, settings.measure, settings.cost, None if index is None else beliefs[index], rng)
 
     def _runnable(self, points: Array, step: Round) -> Array:
@@ -173,7 +198,7 @@ class Search(Stage):
         new = points[locate(seen, points) < 0]
         if not self.settings.noise_free:
             old = self._runnable(design.sites, step)
-            if not len(new) and self.settings.measure.listed is None:
+            if not len(new) and self.settings.exploring.listed is None:
                 # The design is as large as it may be, and only the user's word ends a study early.
                 return pool_and_cut(old, np.full(len(design), room // len(design) + 1), room)
             if len(new) and design.counts.sum() - len(design) < _FIRST_AUDITS + _AUDIT_SHARE * calls.spent:

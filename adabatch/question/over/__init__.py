@@ -1,0 +1,1 @@
+"""Beliefs about a design, from integrals of a model over the conditions that nobody controls."""

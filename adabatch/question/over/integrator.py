@@ -1,0 +1,66 @@
+"""Which integral answers which goal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from adabatch.design import Design
+from adabatch.question.belief import Belief
+from adabatch.question.estimands.share import Share
+from adabatch.question.joint import Crash
+from adabatch.question.limits import Goal
+from adabatch.question.over.belief import Effort, OverConditions
+from adabatch.question.over.integrals import Average, Percentile
+from adabatch.question.over.noise import NoiseLaw
+from adabatch.question.posterior import Posterior
+from adabatch.question.regions import Level
+from adabatch.space.conditions import Conditions
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """Turns posteriors on all the inputs into beliefs about designs."""
+
+    conditions: Conditions
+    effort: Effort
+
+    def belief(
+        self,
+        goal: Goal,
+        posterior: Posterior,
+        design: Design,
+        exact: bool,
+        crashes: tuple[Crash, ...],
+        rng: np.random.Generator,
+    ) -> Belief:
+        """`exact` says that the column has no noise, and `crashes` are those that bear on it."""
+        estimand, model = goal.estimand, posterior.model
+        if not isinstance(estimand, Share):
+            average = Average(posterior, self.conditions, crashes, *_rare_value(goal, design))
+            return estimand.belief(OverConditions.of(average, posterior.region, self.effort, rng))
+        chance, level = goal.region.edges[0].threshold, estimand.level
+        if values := estimand.misses_and_meets:
+            average = Average(posterior, self.conditions, crashes, goal.column_region.edges[0], chance)
+            return replace(OverConditions.of(average, posterior.region, self.effort, rng), values=values)
+        noise = None
+        if estimand.of_calls and not exact:
+            noise = NoiseLaw.of(model, design, level.threshold, level.sign, abs(float(ndtri(chance))))
+        percentile = Percentile(posterior, self.conditions, crashes, level, chance, noise)
+        return OverConditions.of(percentile, level.mapped(percentile.latent), self.effort, rng)
+
+    def crash(self, crash: Crash, rng: np.random.Generator) -> Crash:
+        """The designs at which most calls fail."""
+        posterior = crash.belief
+        assert isinstance(posterior, Posterior)
+        average = Average(posterior, self.conditions)
+        return replace(crash, belief=OverConditions.of(average, posterior.region, self.effort, rng))
+
+
+def _rare_value(goal: Goal, design: Design) -> tuple[Level, float]:
+    """A limit on the mean of pass/fail outputs may turn on rare conditions too."""
+    if not goal.limited or not (values := design.profile.values):
+        return Level(0.0), 0.5
+    level = goal.column_region.edges[0]
+    share = float(np.clip((level.threshold - values[0]) / (values[1] - values[0]), 1e-6, 1 - 1e-6))
+    return level, share if level.sign > 0 else 1 - share

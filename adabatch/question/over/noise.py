@@ -1,0 +1,66 @@
+"""The law of one output about its fitted mean, where a limit with a probability is integrated over it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from adabatch._checks import Array
+from adabatch._device import like, to_numpy
+from adabatch.design import Design
+from adabatch.models.surrogate import Surrogate
+from adabatch.space.conditions import SCORES
+
+# A tail is read off the residuals as far as so many lie beyond, and then goes on straight in normal scores.
+_BEYOND, _LEAST_RESIDUALS = 6, 30
+# Before any output is seen, the shape's error has an sd of this share of the limit's normal score.
+_PRIOR = 0.3
+_SHIFTS = np.linspace(-4, 4, 81)
+_MOST_OUTPUTS = 20_000
+
+
+class NoiseLaw(NamedTuple):
+    """In sds of the model's noise. One shape serves everywhere, moved so that as many outputs pass the
+    limit's level as it predicts.
+
+    Attributes:
+        knots: Its quantiles at the `SCORES`.
+        error: The sd of that move.
+    """
+
+    knots: Array
+    error: float
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, model: Surrogate, design: Design, level: float, sign: int, score: float) -> "NoiseLaw":
+        """`score` is the size of the normal score of the limit's probability."""
+        sites, step = like(design.sites, model.sites), 1 + len(design.raw_values) // _MOST_OUTPUTS
+        moments = model.output_moments(*model.marginals(sites))
+        mean, doubt, noise = to_numpy(torch.stack([*moments, model.in_outputs().noise_variance(sites)]))
+        place, values = design.raw_sites[::step], design.raw_values[::step]
+        sd = np.sqrt(noise).clip(1e-150)[place]
+        # A fit leans toward its own outputs, which shrinks their residuals.
+        residuals = (values - mean[place]) / sd / np.sqrt((1 - (doubt[place] / sd) ** 2).clip(0.25))
+        knots = _shape(residuals)
+        shifts = _SHIFTS * _PRIOR * max(score, 1)
+        gaps = (level - (values - residuals * sd)) / sd
+        below = np.interp(gaps - shifts[:, None], knots, SCORES)
+        is_below = values < level if sign > 0 else values <= level
+        logs = np.logaddexp(log_ndtr(np.where(is_below, below, -below)), -12).sum(axis=1) - _SHIFTS**2 / 2
+        weights = np.exp(logs - logs.max())
+        shift = np.average(shifts, weights=weights)
+        variance = np.average((shifts - shift) ** 2, weights=weights) + (shifts[1] - shifts[0]) ** 2 / 12
+        return cls(knots + shift, float(variance**0.5))
+
+
+def _shape(residuals: Array) -> Array:
+    if len(residuals) < _LEAST_RESIDUALS:
+        return SCORES
+    edge = -ndtri(_BEYOND / len(residuals))
+    outer, inner = (np.quantile(residuals, ndtr([-z, z])) for z in (edge, max(edge - 1, 0)))
+    slopes = np.abs(outer - inner) / min(edge, 1)
+    within = SCORES.clip(-edge, edge)
+    knots = np.quantile(residuals, ndtr(within)) + (SCORES - within) * slopes[(SCORES > 0) * 1]
+    return knots + 1e-6 * SCORES

@@ -1,0 +1,288 @@
+"""The conditions: all that varies about a design, which is a setting of the controlled inputs.
+
+They are a function of standard normal scores. To reach a tail, their law is *tilted*: its density is
+multiplied by `exp(shift · scores)`. That moves a normal law, and reweights rows of data.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import special
+from scipy.stats import qmc
+from torch import Tensor
+
+from adabatch._checks import Array
+from adabatch._device import like, to_numpy
+from adabatch.space.domain import Domain
+from adabatch.space.inputs import Distributed, Input
+from adabatch.space.laws import REACH
+from adabatch.space.measure import Measure, sobol
+from adabatch.space.spacing import resample
+from adabatch.space.uncontrolled import Normal, Rows, Scattered, Uncontrolled
+
+#: The normal scores at which a continuous law is tabulated.
+SCORES = np.linspace(-REACH, REACH, 1537)
+# Of more rows than this, each use takes a weighted sample, which keeps the most extreme.
+_MOST_ROWS = 4096
+_TINY = 1e-13
+
+
+def interpolate(knots: Tensor, scores: Tensor) -> Tensor:
+    """A law's values at some scores, from its `knots` at the `SCORES`."""
+    place = (scores.clamp(-REACH, REACH) + REACH) * ((len(knots) - 1) / (2 * REACH))
+    cell = place.long().clamp_max(len(knots) - 2)
+    return torch.lerp(knots[cell], knots[cell + 1], place - cell)
+
+
+class _Part(ABC):
+    """Conditions that depend on each other, and on no others. It has a score for each of its values."""
+
+    width: int
+
+    @abstractmethod
+    def values(self, scores: Tensor) -> Tensor:
+        """At `... x width` scores. For rows it is a smooth likeness, which only guides a search."""
+
+    def possible(self, scores: Tensor, rng: np.random.Generator) -> Tensor:
+        """Values that can occur, about those at `n x width` scores."""
+        return self.values(scores)
+
+    def draw(self, n: int, rng: np.random.Generator, reference: Tensor) -> Tensor:
+        return self.values(like(rng.standard_normal((n, self.width)), reference))
+
+    def tilted(self, shifts: Tensor, normal: Tensor, rng: np.random.Generator) -> tuple[Tensor, ...]:
+        """From `n x c x width` shifts and `n x c x j x width` normal draws: the values, their scores, and
+        the log of the mean of each tilt's factor.
+        """
+        scores = shifts[:, :, None] + normal
+        return self.values(scores), scores, shifts.square().sum(2) / 2
+
+
+class _Continuous(_Part):
+    width = 1
+
+    def __init__(self, knots: Tensor) -> None:
+        self._knots = knots
+
+    def values(self, scores: Tensor) -> Tensor:
+        return interpolate(self._knots, scores)
+
+
+class _Normal(_Part):
+    def __init__(self, law: Normal, reference: Tensor) -> None:
+        sds = np.sqrt(law.covariance.diagonal())
+        spectrum, axes = np.linalg.eigh(law.covariance / sds / sds[:, None])
+        self.width, self._mean = len(sds), like(law.mean, reference)
+        self._root = like(axes * spectrum.clip(0) ** 0.5 @ axes.T * sds, reference)
+
+    def values(self, scores: Tensor) -> Tensor:
+        return scores @ self._root + self._mean
+
+
+class _Rows(_Part):
+    """A row's scores are the normal scores of its ranks, with their correlations taken out."""
+
+    def __init__(self, values: Array, weights: Array, reference: Tensor) -> None:
+        self.width, self._reference, marginal, knots = values.shape[1], reference, [], []
+        for column in values.T:
+            atoms, which = np.unique(column, return_inverse=True)
+            mass = np.bincount(which, weights)
+            marginal.append(special.ndtri((np.cumsum(mass) - mass / 2).clip(_TINY, 1 - _TINY))[which])
+            knots.append(atoms[np.searchsorted(np.cumsum(mass)[:-1], special.ndtr(SCORES))])
+        scores = np.column_stack(marginal)
+        spectrum, axes = np.linalg.eigh(scores.T * weights @ scores + 1e-3 * np.eye(self.width))
+        scores = scores @ (axes / spectrum**0.5 @ axes.T)
+        self._knots, self._root = (
+            like(np.array(knots), reference),
+            like(axes * spectrum**0.5 @ axes.T, reference),
+        )
+        outward = np.argsort(-np.square(scores).sum(axis=1), kind="stable")
+        self._all = np.column_stack([values, scores, weights])[outward]
+        # Each factor of e in the mass beyond a row gets equally many.
+        self._chances = self._all[:, -1] / np.cumsum(self._all[:, -1])
+        for _ in range(8):
+            self._chances = np.minimum(self._chances * (_MOST_ROWS / self._chances.sum()), 1)
+
+    def _sample(self, rng: np.random.Generator) -> tuple[Tensor, ...]:
+        """Values, scores and weights, in the order of the first value."""
+        rows = self._all
+        if len(rows) > _MOST_ROWS:
+            kept = resample(self._chances, rng.random()) > 0
+            rows = rows[kept]
+            rows[:, -1] /= self._chances[kept] * (rows[:, -1] / self._chances[kept]).sum()
+        return like(rows[np.argsort(rows[:, 0], kind="stable")], self._reference).split(self.width, 1)
+
+    def values(self, scores: Tensor) -> Tensor:
+        pairs = zip(self._knots, (scores @ self._root).unbind(-1), strict=True)
+        return torch.stack([interpolate(*pair) for pair in pairs], -1)
+
+    def possible(self, scores: Tensor, rng: np.random.Generator) -> Tensor:
+        values, own, _ = self._sample(rng)
+        return values[torch.cat([torch.cdist(part, own).argmin(1) for part in scores.split(1024)])]
+
+    def draw(self, n: int, rng: np.random.Generator, reference: Tensor) -> Tensor:
+        return like(self._all[rng.choice(len(self._all), n, p=self._all[:, -1]), : self.width], reference)
+
+    def tilted(self, shifts: Tensor, normal: Tensor, rng: np.random.Generator) -> tuple[Tensor, ...]:
+        values, scores, weights = self._sample(rng)
+        logs = (shifts @ scores.mT).add_(weights.log().mT)
+        totals = logs.logsumexp(2)
+        ends = logs.sub_(totals[..., None]).exp_().cumsum_(2)
+        rows = torch.searchsorted(ends, torch.special.ndtr(normal[..., 0]).contiguous()).clamp_max(
+            len(values) - 1
+        )
+        return values[rows], scores[rows], totals
+
+
+def _part_of(source: Input | Normal | Rows, reference: Tensor) -> _Part:
+    if isinstance(source, Normal):
+        return _Normal(source, reference)
+    if isinstance(source, Rows):
+        return _Rows(source.values, np.full(len(source.values), 1 / len(source.values)), reference)
+    measure = Measure(Domain(("",), (source,)))
+    if measure.listed is not None:
+        return _Rows(*measure.listed, reference)
+    return _Continuous(like(measure.from_unit(special.ndtr(SCORES)[:, None])[:, 0], reference))
+
+
+class Conditions:
+    """Their values have a column for each random input and for each scatter, in the order of the inputs.
+
+    Scores may have further columns, which are plain normal variables and pass through as values.
+
+    Attributes:
+        domain: All the inputs.
+        designs: The measure of the controlled ones.
+        width: The columns of the values.
+        names: Of the input that each column belongs to.
+    """
+
+    def __init__(self, domain: Domain, designs: Measure, device: torch.device) -> None:
+        self.domain, self.designs = domain, designs
+        self.reference = reference = torch.zeros(0, dtype=torch.float64, device=device)
+        self._varied = [
+            i for i, entry in enumerate(domain.inputs) if isinstance(entry, Uncontrolled | Scattered)
+        ]
+        self._set = [domain.names.index(name) for name in designs.domain.names]
+        entries = [domain.inputs[i] for i in self._varied]
+        sources = [
+            entry.source if isinstance(entry, Uncontrolled) else Distributed(entry.scatter.source)  # type: ignore[attr-defined]
+            for entry in entries
+        ]
+        starts = [
+            i for i, own in enumerate(sources) if isinstance(own, Input) or not i or own is not sources[i - 1]
+        ]
+        self._parts = [_part_of(sources[i], reference) for i in starts]
+        self.width, self.names = len(entries), [domain.names[i] for i in self._varied]
+        # With `log`, a scatter multiplies. A random input adds to zero.
+        places = np.eye(domain.dimension)
+        logs = np.array([isinstance(entry, Scattered) and entry.log for entry in entries])
+        self._placed = like(places[self._set], reference)
+        self._added = like(places[self._varied] * ~logs[:, None], reference)
+        self._multiplied = like(places[self._varied] * logs[:, None], reference) if logs.any() else None
+        self._normal = np.repeat([not isinstance(part, _Rows) for part in self._parts], self._widths(0)[:-1])
+
+    def _widths(self, more: int) -> list[int]:
+        return [*(part.width for part in self._parts), more]
+
+    def _by_part(self, scores: Tensor) -> Sequence[Tensor]:
+        return scores.split(self._widths(scores.shape[-1] - self.width), -1)
+
+    def points(self, designs: Tensor, values: Tensor) -> Tensor:
+        """All the inputs, from `... x d` designs and the conditions' values, which broadcast."""
+        points = designs @ self._placed + values[..., : self.width] @ self._added
+        return (
+            points
+            if self._multiplied is None
+            else points * (values[..., : self.width] @ self._multiplied).exp()
+        )
+
+    def designs_of(self, points: Array) -> Array:
+        """The designs that lie nearest to `n` points of all the inputs."""
+        return self.designs.domain.snap(points[:, self._set])
+
+    def values(self, scores: Tensor) -> Tensor:
+        *own, more = self._by_part(scores)
+        return torch.cat(
+            [*(part.values(each) for part, each in zip(self._parts, own, strict=True)), more], -1
+        )
+
+    def nodes(self, shifts: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """For each of `n` designs, `count` quasi-random values from a mixture of its `n x c x m` tilts, and
+        weights with which their sum is an unbiased integral.
+        """
+        n, c, m = shifts.shape
+        normal_first = np.argsort(np.append(~self._normal, np.zeros(m - self.width, bool)), kind="stable")
+        unit = (like(sobol(count, m, rng), shifts) + like(rng.random((n, 1, m)), shifts)).frac_()
+        normal = torch.special.ndtri(unit.clamp_(_TINY, 1 - _TINY)).view(n, c, -1, m)
+        # Sobol's first coordinate is its most even, so a reflection turns it along each shift.
+        free = int(self._normal.sum()) + m - self.width
+        order, back = (
+            torch.as_tensor(i, device=shifts.device) for i in (normal_first, np.argsort(normal_first))
+        )
+        if free > 1:
+            mirror = torch.nn.functional.normalize(shifts[..., order[:free]], dim=2)[:, :, None]
+            mirror[..., 0] -= 1
+            mirror = torch.nn.functional.normalize(mirror, dim=3)
+            normal[..., :free] -= 2 * (normal[..., :free] @ mirror.mT) * mirror
+        (*own, more), (*draws, rest) = self._by_part(shifts), self._by_part(normal[..., back])
+        found = [
+            part.tilted(shift, draw, rng) for part, shift, draw in zip(self._parts, own, draws, strict=True)
+        ]
+        found.append((more[:, :, None] + rest, more[:, :, None] + rest, more.square().sum(2) / 2))
+        values, scores, totals = zip(*found, strict=True)
+        logs = torch.cat(scores, 3).flatten(1, 2) @ shifts.mT - torch.stack(totals).sum(0)[:, None]
+        return torch.cat(values, 3).flatten(1, 2), (-logs.logsumexp(2)).exp_() * (c / count)
+
+    def _calls(self, designs: Array, values: Sequence[Tensor]) -> Array:
+        points = self.points(like(designs, self.reference), torch.cat(list(values), 1))
+        return self.domain.snap(to_numpy(points))
+
+    def draw(self, designs: Array, rng: np.random.Generator) -> Array:
+        """A call at each of `n x d` designs, under independent draws of the conditions."""
+        return self._calls(designs, [part.draw(len(designs), rng, self.reference) for part in self._parts])
+
+    def at_scores(self, designs: Array, scores: Array, rng: np.random.Generator) -> Array:
+        """A call at each design, under conditions that can occur and have about these scores."""
+        own = self._by_part(like(scores, self.reference))
+        return self._calls(
+            designs, [part.possible(each, rng) for part, each in zip(self._parts, own, strict=False)]
+        )
+
+
+class FullMeasure(Measure):
+    """A measure on all the inputs: designs by their own, and conditions by their law or, with a `reach`,
+    evenly over that many normal scores either way.
+    """
+
+    has_quantiles = False
+
+    def __init__(self, conditions: Conditions, reach: float | None = None) -> None:
+        super().__init__(conditions.domain)
+        self._conditions, self._reach = conditions, reach
+
+    @cached_property
+    def warps(self) -> list:
+        designs = self._conditions.designs
+        own = dict(zip(designs.domain.names, designs.warps, strict=True))
+        pairs = zip(self.domain.names, self.domain.inputs, strict=True)
+        return [
+            entry.warp if isinstance(entry, Uncontrolled | Scattered) else own[name] for name, entry in pairs
+        ]
+
+    def _widely(self, designs: Array, unit: Array, rng: np.random.Generator) -> Array:
+        if self._reach is None:
+            return self._conditions.draw(designs, rng)
+        return self._conditions.at_scores(designs, self._reach * (2 * unit - 1), rng)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        designs = rng.permutation(self._conditions.designs.draw(n, rng))
+        return self._widely(designs, sobol(n, self._conditions.width, rng), rng)
+
+    def spread(self, n: int, rng: np.random.Generator) -> Array:
+        designs = self._conditions.designs.spread(n, rng)
+        unit = qmc.LatinHypercube(self._conditions.width, rng=rng).random(n)
+        return self._widely(designs[np.arange(n) % len(designs)], unit, rng)
