@@ -20,7 +20,7 @@ import numpy as np
 from scipy import stats
 
 import adabatch
-from adabatch import Above, Below, Choice, Integer, Real
+from adabatch import Above, Below, Choice, Integer, Random, Real
 from adabatch.cli import main as command
 from benchmarks import common
 
@@ -33,7 +33,12 @@ FEATURES = {
     "cost": ("none", "formula", "function", "output"),
     "output": ("no noise", "no noise, said", "normal", "two values", "counts", "skewed", "failing"),
     "telling": ("estimate", "overlap", "file", "summaries", "no ids", "corrected", "revised", "resumed"),
+    "uncontrolled": ("none", "law", "records", "scatter"),
 }
+# These are slow, so a study has one only where that covers a new pair.
+_SLOW = {"uncontrolled": "none"}
+# What nobody controls moves the level by one of these, each equally likely; or by anything between.
+_MOVES = np.linspace(-0.045, 0.045, 90)
 # Features that cannot go together, and the words with which they are refused.
 REFUSALS = [
     ({"limit": "none", "cost": "none"}, "only beside a minimize that names an output"),
@@ -66,7 +71,8 @@ def cases():
         return {pair for pair in pairs(case) & wanted if not refusal(case) or refusal(dict(pair))}
 
     while wanted:
-        held = dict(min(wanted, key=str))
+        plain = [pair for pair in wanted if all(_SLOW.get(name, value) == value for name, value in pair)]
+        held = (_SLOW if plain else {}) | dict(min(plain or wanted, key=str))
         drawn = [
             {name: own[rng.integers(len(own))] for name, own in FEATURES.items()} | held for _ in range(200)
         ]
@@ -85,7 +91,7 @@ class Problem:
         self.case, rng, d = (
             case,
             np.random.default_rng(seed),
-            min(case["inputs"], 100 - (case["input"] == "fixed")),
+            min(case["inputs"], 100 - (case["input"] == "fixed") - (case["uncontrolled"] != "none")),
         )
         first = {
             "log": Real(0.01, 100, log=True),
@@ -109,7 +115,10 @@ class Problem:
         self.points = self.draw(2**16, np.random.default_rng(0))
         self.points = {name: column[self.feasible(self.points)] for name, column in self.points.items()}
         self.cut = float(np.quantile(self.level(self.points), rng.uniform(0.4, 0.65))) + 0.013
-        self.keywords |= {"bounds": self.bounds, "threshold": self._limits()} | self._cost()
+        self.keywords |= {
+            "bounds": self.bounds | self._uncontrolled(),
+            "threshold": self._limits(),
+        } | self._cost()
         if case["output"] == "no noise, said":
             self.keywords["noise_variance"] = 0
 
@@ -117,6 +126,11 @@ class Problem:
         noisy = 3000 if self.case["output"] == "two values" or self.case["limit"] == "chance" else 700
         base = 100 if self.case["output"].startswith("no noise") else noisy
         return base * {12: 2, 100: 5 if base == 100 else 3}.get(self.case["inputs"], 1)
+
+    def _uncontrolled(self):
+        even = stats.uniform(_MOVES[0], np.ptp(_MOVES))
+        entries = {"law": Random(even), "records": Random(_MOVES), "scatter": Real(0, 0, scatter=even)}
+        return {} if self.case["uncontrolled"] == "none" else {"move": entries[self.case["uncontrolled"]]}
 
     def _law(self):
         if self.case["law"] == "in bounds":
@@ -176,7 +190,7 @@ class Problem:
         return (self.case["output"] == "failing") & (self.level(columns) > self.cut + 0.25)
 
     def run(self, columns, rng):
-        level = self.level(columns)
+        level = self.level(columns) + columns.get("move", 0)
         law, noise = self.law_at(level), 0.1 * rng.normal(size=(2, len(level)))
         y = self.mean_at(level) if law is None else np.reshape(law.rvs(random_state=rng), -1)
         y = self.low + (self.high - self.low) * y if self.case["output"] == "two values" else y
@@ -194,6 +208,8 @@ class Problem:
             # Between two of the values that a discrete output can take.
             at = at if law is None else float(law.median()) - 0.5 * hasattr(law.dist, "pmf")
             chance = 0.6 if law is None else float(law.sf(at))
+            if self.case["uncontrolled"] != "none":
+                chance = 0.5 if law is None else float(self.law_at(self.cut + _MOVES).sf(at).mean())
             if self.case["output"] == "two values":
                 at, chance = (self.low + self.high) / 2, float(law.mean())
             return {"out": Above(at, probability=chance)}

@@ -87,6 +87,31 @@ def test_a_study_and_its_answers_are_the_same_on_the_device(name):
 
 
 @pytest.mark.usefixtures("coarse")
+def test_random_inputs_are_the_same_on_the_device():
+    inputs = {
+        "x1": adabatch.Real(0.1, 1, log=True, scatter=0.05),
+        "x2": adabatch.Random(np.linspace(0, 0.5, 30)),
+        ("a", "b"): adabatch.Random(stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])),
+    }
+
+    def found(device):
+        result = study(
+            device,
+            bounds=inputs,
+            threshold=Below(0.9, probability=0.9),
+            budget=90,
+            initial_sites=40,
+            initial_replicates=2,
+            model="gp",
+        )
+        return result.design.sites, result.volume(), result.predict([[0.5]])
+
+    with simulated_device():
+        there = found("cuda")
+    np.testing.assert_equal(there, found("cpu"))
+
+
+@pytest.mark.usefixtures("coarse")
 def test_a_pick_and_safe_ranges_are_the_same_on_the_device():
     def decide(device):
         result = study(

@@ -19,6 +19,8 @@ from adabatch.records.question import DEFAULTS
 from adabatch.simulators import Command
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
+from adabatch.space.uncontrolled import Random
+from adabatch.tables.observed import read_observed
 
 _KINDS = ("builder", "function", "command", "option")
 
@@ -93,6 +95,10 @@ def _declared(node: Any, key: str) -> Any:
         return [_declared(item, key) for item in node]
     if not isinstance(node, dict) or "_target_" in node:
         return build(node, key)
+    if list(node) == ["random"]:
+        return Random(_declared(node["random"], f"{key}.random"))
+    if isinstance(node.get("scatter"), dict) and "real" in node:
+        node = node | {"scatter": _declared(node["scatter"], f"{key}.scatter")}
     head = next((key for key in ("real", "integer", "choice", "name", "above", "below") if key in node), "")
     first, options = node.get(head), {name: value for name, value in node.items() if name != head}
     if (
@@ -108,6 +114,15 @@ def _declared(node: Any, key: str) -> Any:
     if head in ("above", "below") and isinstance(first, int | float):
         return (Above if head == "above" else Below)(first, **options)
     return {name: _declared(value, f"{key}.{name}") for name, value in node.items()}
+
+
+def _input(name: str, node: Any) -> tuple[Any, Any]:
+    """Dependent inputs are named with commas between, and their data may be a file's path."""
+    entry = _declared(node, f"problem.bounds.{name}")
+    if not isinstance(entry, Random):
+        return name, entry
+    names = tuple(word.strip() for word in name.split(","))
+    return names, Random(read_observed(entry.law, names)) if isinstance(entry.law, str) else entry
 
 
 def _measure(node: Any) -> Any:
@@ -136,7 +151,7 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
     """The keywords of the runner and of the study and, where the truth is known, the problem to score on."""
     bounds = problem["bounds"]
     if isinstance(bounds, dict):
-        bounds = {name: _declared(entry, f"problem.bounds.{name}") for name, entry in bounds.items()}
+        bounds = dict(_input(name, entry) for name, entry in bounds.items())
     given = {
         "bounds": _declared(bounds, "problem.bounds") if isinstance(bounds, list) else bounds,
         "side": problem["side"],

@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch._device import chunk_entries, like, to_numpy
 from adabatch.models import ReplicatedGP
 from adabatch.models.doubt.error_model import ErrorModel
 from adabatch.models.doubt.terms import Detail, Fit, Marginals, Term
@@ -65,21 +65,27 @@ class Squash:
         return self.centre + self.width * np.sinh(np.clip(value, -300, 300))
 
 
-@dataclass(frozen=True)
 class Table:
     """What is known at the anchors, for any design by a mean that favours the nearest."""
 
-    emulator: Surrogate
-    scaled: Tensor
-    columns: dict[str, Tensor]
+    def __init__(self, emulator: Surrogate, anchors: Tensor, columns: dict[str, Tensor]) -> None:
+        self._emulator, self.scaled, self._names = emulator, emulator.scaled(anchors), list(columns)
+        blocks = [column.reshape(len(anchors), -1) for column in columns.values()]
+        self._rows, self._widths = torch.cat(blocks, 1), [block.shape[1] for block in blocks]
+        self._last: tuple[Tensor, tuple[Tensor, ...]] | None = None
 
     def __call__(self, name: str, designs: Tensor) -> Tensor:
-        parts, power = [], 3 + min(self.scaled.shape[1], 5)
-        for part in self.emulator.scaled(designs).split(4096):
-            distances = torch.cdist(part, self.scaled).clamp_min_(1e-6)
-            weights = (distances.amin(1, keepdim=True) / distances).pow_(power)
-            parts.append(weights.div_(weights.sum(1, keepdim=True)) @ self.columns[name])
-        return torch.cat(parts)
+        """Each term of the doubt asks about the same designs in turn, so the last answer is kept."""
+        if self._last is None or self._last[0] is not designs:
+            parts = self._emulator.scaled(designs).split(max(256, chunk_entries(designs) // len(self._rows)))
+            self._last = designs, torch.cat([self._mean(part) for part in parts]).split(self._widths, 1)
+        found = self._last[1][self._names.index(name)]
+        return found if name == "centre" else found[:, 0]
+
+    def _mean(self, scaled: Tensor) -> Tensor:
+        squares = torch.addmm(self.scaled.square().sum(1), scaled, self.scaled.mT, alpha=-2)
+        weights = squares.add_(scaled.square().sum(1, keepdim=True)).clamp_min_(1e-12).reciprocal_().pow_(3)
+        return weights @ self._rows / weights.sum(1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -307,4 +313,4 @@ def _table(emulator: Surrogate, anchors: Tensor, found: Summary, squash: Squash)
         "log spread": found.spread.clamp_min(1e-150).log(),
         "centre": found.centre,
     }
-    return Table(emulator, emulator.scaled(anchors), columns)
+    return Table(emulator, anchors, columns)
