@@ -3,8 +3,16 @@
 import difflib
 import math
 import re
+import sys
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+
+
+def print_in_utf8() -> None:
+    """For commands. Redirected output otherwise has the system's code page, which lacks most letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 def counted(n: int, noun: str) -> str:
@@ -21,6 +29,14 @@ def column_key(name: str) -> str:
     """What is left of a name without its case and its spacing."""
     folded = re.sub(r"(?<=\w)_(?=\w)", " ", unicodedata.normalize("NFKC", name).casefold())
     return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
+
+
+def same_name(name: str, others: Collection[str]) -> str | None:
+    """The one of the others that is this name: exactly, or else alone in another case or spacing."""
+    if name in others:
+        return name
+    alike = [other for other in others if column_key(other) == column_key(name)]
+    return alike[0] if len(alike) == 1 else None
 
 
 def near_miss(name: str, others: Iterable[str]) -> str | None:

@@ -1,5 +1,6 @@
 """What is to be minimised: a formula of the inputs, or an estimand."""
 
+import ast
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -15,6 +16,10 @@ from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 
 _TRIAL_POINTS = 2048
+# Such as `mean wait`, `total-cost`, `eval/loss` or `cost (EUR)`.
+_OUTPUT_NAME = re.compile(
+    r"[^\W\d](?:[\w ]|(?<=\w)[-/.:@](?=\w))*(?:(?<= )(?:\([^()]*\)|\[[^\[\]]*\]))?[?%]?"
+)
 
 
 @dataclass(frozen=True)
@@ -112,10 +117,15 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
         name = given.strip().removeprefix("-").strip()
         sign = -1 if given.strip().startswith("-") else 1
         if name in domain.names:
+            if isinstance(kind := domain.kinds[name], tuple) and any(isinstance(v, str) for v in kind):
+                raise ValueError(
+                    f"minimize is {name}, whose values are text. Give each a cost, as in "
+                    f"3 if {name} == {kind[0]!r} else 1."
+                )
             return Formula(_Column(name, sign), domain).checked()
         elif set(outputs) <= {UNNAMED} and name == "y":
             return OutputCost(Mean(UNNAMED), sign)
-        elif UNNAMED not in outputs and (name in outputs or re.fullmatch(r"[^\W\d][\w ]*", name)):
+        elif UNNAMED not in outputs and (name in outputs or _could_be_an_output(name, domain)):
             return OutputCost(Mean(name), sign)
     function = Condition(given) if isinstance(given, str) else given
     if isinstance(function, Condition):
@@ -123,6 +133,16 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
     if not callable(function):
         raise TypeError(f"minimize is {given!r}: give a formula as text, a function, or an output's name.")
     return Formula(function, domain).checked()
+
+
+def _could_be_an_output(text: str, domain: Domain) -> bool:
+    """Outputs without a limit are not known before the first call. `a-b` is none, for inputs a and b."""
+    if not _OUTPUT_NAME.fullmatch(text):
+        return False
+    try:
+        return isinstance(Condition(text).tree(domain.names), ast.Name)  # Such as T, beside an input t.
+    except ValueError:
+        return True
 
 
 def is_same_cost(one: Any, other: Cost | None) -> bool:

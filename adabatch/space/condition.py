@@ -1,32 +1,22 @@
 """A test of feasibility or a cost, written as text, which a journal, a config and a command line can hold."""
 
 import ast
-import operator
 import re
-import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from adabatch._text import near_miss
 from adabatch._warnings import warn
-
-_OPERATORS: dict[type, Any] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
-    ast.Pow: np.float_power, ast.USub: operator.neg, ast.Not: np.logical_not,
-    ast.And: np.logical_and, ast.Or: np.logical_or, ast.Eq: operator.eq, ast.NotEq: operator.ne,
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
-_SIGNS = str.maketrans({"≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*"})
-_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+from adabatch.formulas.syntax import equated, names_in, parse, shadowed, unquoted
+from adabatch.formulas.values import evaluate
 
 
 @dataclass(frozen=True)
 class Condition:
-    """Arithmetic and comparisons of inputs' names, with `and`, `or` and `not`. It never runs as code.
+    """A formula of the inputs' names. It never runs as code.
 
     Attributes:
         stored: Whether it comes from a journal, which opens even if the text would now be refused.
@@ -35,76 +25,68 @@ class Condition:
     text: str
     stored: bool = False
 
-    def _tree(self, names: Collection[str]) -> ast.expr:
-        """An input's name stands for itself, though Python may reserve it or spell it otherwise."""
-        words = [n for n in names if re.fullmatch(r"[^\W\d][\w ]*", n) and n not in ("and", "or", "not")]
-        spelt = {unicodedata.normalize("NFKC", name): name for name in names}
-        places = {name: f"_input_{i}" for i, name in enumerate(sorted(words, key=len, reverse=True))}
+    def tree(self, names: Collection[str]) -> ast.expr:
+        """Parsed for inputs of these names. It is shared, so it must not be changed.
 
-        def plain(match: re.Match[str]) -> str:
-            if (word := match[0])[0] in "'\"":
-                return word
-            return places.get(word) or (" " if word.isspace() else word.translate(_SIGNS))
+        Each `ast.Name` has an input's exact name, but for the `func` of a call.
 
-        named = "".join(rf"|(?<![\w.]){re.escape(name)}(?!\w)" for name in places)
-        try:
-            tree = ast.parse(re.sub(rf"{_QUOTED}{named}|\W", plain, self.text).strip(), mode="eval").body
-        except SyntaxError:
-            raise ValueError(f"{self.text} is not a formula such as wall < 2 * servers") from None
-        spelt |= {place: name for name, place in places.items()}
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name):
-                node.id = spelt.get(node.id, node.id)
+        Raises:
+            ValueError: The text is no formula of these names.
+        """
+        tree = parse(self.text, tuple(names))
+        if unknown := sorted(names_in(tree) - set(names)):
+            slip = near_miss(unknown[0], names)
+            raise ValueError(
+                f"{unknown[0]!r} is no input" + (f", but {slip!r} is" if slip else ", nor text in quotes")
+            )
         return tree
 
+    def inputs(self, names: Collection[str]) -> set[str]:
+        """Those of the names that it uses."""
+        return names_in(self.tree(names))
+
+    def __call__(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        return evaluate(parse(self.text, tuple(columns)), columns)
+
     def check_values(self, kinds: Mapping[str, Any], setting: str) -> None:
-        """Refuse a test of an input for a value that it never has. `kinds` are those of `Input`."""
+        """Refuse what is no formula of the inputs, or tests one for a value that it never has.
+
+        Args:
+            kinds: Those of `Input`, by name.
+        """
         try:
-            comparisons = [node for node in ast.walk(self._tree(kinds)) if isinstance(node, ast.Compare)]
-        except ValueError:
-            return  # Its first use says so, with the inputs' names.
-        for node in comparisons:
-            for op, *pair in zip(node.ops, [node.left, *node.comparators], node.comparators, strict=False):
-                match sorted(pair, key=lambda side: isinstance(side, ast.Constant)):
-                    case [ast.Name(name), ast.Constant(value)] if isinstance(op, ast.Eq | ast.NotEq):
-                        kind = kinds.get(name, (value,))
-                        if value in kind if isinstance(kind, tuple) else not isinstance(value, str):
-                            continue
-                        # A sweep may fix a choice that a shared condition tests for another value.
-                        if (
-                            isinstance(kind, tuple)
-                            and len(kind) == 1
-                            and not near_miss(str(value), [str(kind[0])])
-                        ):
-                            continue
-                        own = (
-                            f"one of {', '.join(map(repr, kind))}" if isinstance(kind, tuple) else "a number"
-                        )
-                        fault = f"{setting} compares {name} with {value!r}, but it is always {own}."
-                        if not self.stored:
-                            raise ValueError(fault)
-                        warn(f"{fault} Mend that with revise.")
+            tree = self.tree(kinds)
+            self({name: np.array(k[:1] if isinstance(k, tuple) else [1.0]) for name, k in kinds.items()})
+        except ValueError as error:
+            raise ValueError(f"{setting}: {error}. The inputs are {', '.join(kinds)}.") from None
+        for fault in _futile_tests(tree, kinds):
+            if not self.stored:
+                raise ValueError(f"{setting} {fault}")
+            warn(f"{setting} {fault} Mend that with revise.")
+        if not self.stored:
+            self._warn_of_other_readings(kinds, setting)
 
-    def __call__(self, columns: dict[str, np.ndarray]) -> Any:
-        def value(node: ast.AST) -> Any:
-            match node:
-                case ast.Constant(constant):
-                    return constant
-                case ast.Name(name):
-                    return columns[name]
-                case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](value(operand))
-                case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                    return _OPERATORS[type(op)](
-                        np.asarray(value(left), float), np.asarray(value(right), float)
-                    )
-                case ast.BoolOp(op, parts):
-                    return reduce(_OPERATORS[type(op)], map(value, parts))
-                case ast.Compare(first, ops, rest) if all(type(op) in _OPERATORS for op in ops):
-                    sides = [value(side) for side in (first, *rest)]
-                    return reduce(
-                        np.logical_and, (_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops))
-                    )
-            raise ValueError(f"{ast.unparse(node)} is not arithmetic or a comparison")
+    def _warn_of_other_readings(self, names: Collection[str], setting: str) -> None:
+        bare = unquoted(self.text)
+        if "^" in bare and not any("^" in name for name in names):
+            warn(f"{setting} has ^, which is read as a power. Write ** for that, and != for exclusive or.")
+        for name in set(shadowed(names)) - self.inputs(names):
+            if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+                warn(
+                    f"{setting} has {name}, which is not read as that input. For the input, write `{name}`."
+                )
 
-        return value(self._tree(columns))
+
+def _futile_tests(tree: ast.expr, kinds: Mapping[str, Any]) -> Iterator[str]:
+    for pair in equated(tree):
+        match pair:
+            case ast.Name(name), ast.Constant(value) if not _may_equal(kind := kinds[name], value):
+                own = f"one of {', '.join(map(repr, kind))}" if isinstance(kind, tuple) else "a number"
+                yield f"compares {name} with {value!r}, but it is always {own}."
+
+
+def _may_equal(kind: Any, value: Any) -> bool:
+    if not isinstance(kind, tuple):
+        return not isinstance(value, str)
+    # A sweep may fix a choice that a shared condition tests for another value.
+    return value in kind or (len(kind) == 1 and not near_miss(str(value), [str(kind[0])]))

@@ -233,8 +233,8 @@ def test_a_larger_budget_carries_an_unsettled_test_on():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"minimize": "a + c"}, "KeyError\\('c'\\)"),
-        ({"minimize": "cost"}, "KeyError"),
+        ({"minimize": "a + c"}, "'c' is no input"),
+        ({"minimize": "cost"}, "'cost' is no input"),
         ({"minimize": "1 / a"}, "must be finite"),
         ({"minimize": "a < b"}, "expected a number"),
         ({"minimize": 3}, "give a formula"),

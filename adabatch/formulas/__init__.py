@@ -1,0 +1,1 @@
+"""Formulas in text: their trees and their values. None is ever run as code."""
