@@ -19,6 +19,13 @@ def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
+def some_of(values: Iterable[object], word: str = "and", most: int = 8) -> str:
+    """The first few that differ, as in `'a', 'b' and 'c'`."""
+    shown = list(dict.fromkeys(map(repr, values)))
+    *first, final = shown if len(shown) <= most else [*shown[:most], "others"]
+    return f"{', '.join(first)} {word} {final}" if first else final
+
+
 def digits_of_range(value: float, spread: float, digits: int = 4) -> str:
     """A number with so many digits of a range, however far that lies from zero."""
     extra = max(0, math.ceil(math.log10(abs(value) / spread))) if 0 < spread < abs(value) < math.inf else 0

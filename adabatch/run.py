@@ -21,6 +21,7 @@ from yaml import YAMLError
 
 from adabatch._errors import UsageError, fail
 from adabatch._process import seldom_collecting
+from adabatch._text import print_in_utf8
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parent
@@ -118,6 +119,7 @@ class _WithoutPreamble:
 
 @seldom_collecting()
 def _main() -> None:
+    print_in_utf8()
     _register_aliases()
     sys.argv[1:] = _from_working_folder(sys.argv[1:])
     # Hydra then raises its errors, rather than print them with advice about itself.

@@ -11,6 +11,7 @@ from pathlib import Path
 from adabatch import __version__
 from adabatch._errors import fail
 from adabatch._process import seldom_collecting
+from adabatch._text import print_in_utf8
 
 
 def _level(text: str) -> float | str:
@@ -33,12 +34,17 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.add_argument("journal", type=Path, help="the study's file, such as study.jsonl")
         if table:
-            sub.add_argument("table", help="a CSV, TSV or xlsx file, or - for standard input")
+            sub.add_argument("table", help="a text or xlsx file, or - for standard input")
             sub.add_argument("--encoding", help="of the file, if it is ambiguous; such as cp1252")
             sub.add_argument("--decimal", choices=".,", help="the decimal mark, if it is ambiguous")
             sub.add_argument("--sheet", help="of a workbook, if several hold the columns")
             sub.add_argument("--na", choices=("failed", "blank"), help="what NA means in an output's column")
-            sub.add_argument("--column", action="append", metavar="NAME=HEADER", help="such as y=delay")
+            sub.add_argument(
+                "--column",
+                action="append",
+                metavar="NAME=HEADER",
+                help="such as y=delay, or y=#3 with no header",
+            )
         return sub
 
     def settings(sub: argparse.ArgumentParser, new: bool) -> None:
@@ -94,6 +100,13 @@ def _parser() -> argparse.ArgumentParser:
     tell.add_argument(
         "--correct", action="store_true", help="replace the outputs that differ from those told"
     )
+    tell.add_argument(
+        "--where", action="append", metavar="CONDITION", help="only these rows count; 'state == COMPLETE'"
+    )
+    tell.add_argument(
+        "--run", metavar="COLUMN", help="rows that share this and their inputs are one call, with their mean"
+    )
+    tell.add_argument("--last", action="store_true", help="with --run, a call's output is its last row's")
     settings(command("revise", "change a study's settings, and keep its outputs"), new=False)
     command("export", "print every call with its outputs, as CSV")
     command("status", "say how a study stands").add_argument("--json", action="store_true", help="print JSON")
@@ -113,6 +126,7 @@ def _joined(words: Sequence[str]) -> list[str]:
 @seldom_collecting()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
+    print_in_utf8()
     arguments = _parser().parse_args(_joined(sys.argv[1:] if argv is None else argv))
     module = import_module(
         "adabatch.cli.report" if arguments.command == "report" else "adabatch.cli.commands"

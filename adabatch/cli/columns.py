@@ -9,6 +9,7 @@ import numpy as np
 from adabatch._checks import Array
 from adabatch._csv import write_csv
 from adabatch._text import column_key
+from adabatch.question.estimands.base import UNNAMED
 from adabatch.records.question import Question
 from adabatch.space.domain import Domain
 from adabatch.tables.reader import Table, read_table
@@ -27,12 +28,13 @@ def summary_headings(output: str, question: Question) -> tuple[str, str]:
 
 def check_names(question: Question) -> None:
     """Refuse names that a table could not tell from its other columns."""
-    taken = {*map(column_key, RESERVED)}
-    for name in [*question.domain.names, *(output for output in question.outputs if output not in ("", "y"))]:
+    reserved = [name for name in RESERVED if name != "y" or UNNAMED in question.outputs]
+    taken = {*map(column_key, reserved)}
+    for name in [*question.domain.names, *question.outputs]:
         if column_key(name) in taken:
             raise ValueError(
                 f"An input or an output cannot be called {name!r} here: "
-                f"tables use {', '.join(RESERVED)} themselves."
+                f"tables use {', '.join(reserved)} themselves."
             )
     if both := set(question.outputs) & set(question.domain.names):
         raise ValueError(f"{both.pop()!r} names both an input and an output: rename one.")
@@ -47,7 +49,7 @@ def read_points(path: str, domain: Domain, needed: bool, **options: Any) -> tupl
         "optional": [*inputs, *options.get("optional", ())],
     }
     choices = {name: entry.kind for name, entry in inputs.items() if isinstance(entry.kind, tuple)}
-    table = read_table(path, choices=choices, **options)
+    table = read_table(path, inputs=domain.names, choices=choices, **options)
     absent = {
         name: np.full(len(table), entry.low if entry.size == 1 else np.nan) for name, entry in inputs.items()
     }
@@ -62,7 +64,6 @@ def cells(column: np.ndarray) -> list[Any]:
 def print_csv(header: Sequence[str], rows: Iterable[Sequence[object]], domain: Domain) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         # Excel reads UTF-8 as such only after a byte-order mark, which other programs are better without.
-        sys.stdout.reconfigure(encoding="utf-8")
         text = [
             *header,
             *(str(value) for entry in domain.inputs if isinstance(entry.kind, tuple) for value in entry.kind),

@@ -42,6 +42,8 @@ def init(arguments: Namespace) -> None:
             "Say what is sought: give --threshold or --limit, or --minimize with an output's name."
         )
     given = {"threshold": None} | given
+    if given["threshold"] is not None:  # With no limit, the cost is an output.
+        given |= flags.cost_among(given, given["bounds"], ())
     unset = dict.fromkeys(("tolerance", "initial_sites", "initial_replicates"))
     question = Question(**Question.read(unset | DEFAULTS | {"refit_every": 5} | given))
     check_names(question)
@@ -73,6 +75,9 @@ def revise(arguments: Namespace) -> None:
         domain = study.loop.settings.domain
         if "bounds" in changes:
             changes["bounds"] = dict(zip(domain.names, domain.inputs, strict=True)) | changes["bounds"]
+        if changes.get("threshold", study.loop.settings.threshold) is not None:
+            outputs = [*study.loop.settings.outputs, *study.loop.calls.outputs]
+            changes |= flags.cost_among(changes, changes.get("bounds", domain.names), outputs)
         study.revise(**changes)
     print(f"Revised {arguments.journal}, and kept its {study.calls:,} calls.")
 
@@ -125,9 +130,14 @@ def _progress(records: Records) -> str:
 
 
 def tell(arguments: Namespace) -> None:
+    if arguments.last and arguments.run is None:
+        raise ValueError("--last needs --run COLUMN, which says which rows are one run.")
+    parts = arguments.where or []
+    where = " and ".join(f"({part})" for part in parts) if len(parts) > 1 else next(iter(parts), None)
+    options = _reading(arguments) | {"where": where, "run": arguments.run}
     records = _records(arguments)
     try:
-        print(tell_table(records, arguments.table, _reading(arguments), arguments.correct))
+        print(tell_table(records, arguments.table, options, arguments.correct, arguments.last))
     finally:
         records.close()
     print(_progress(records))

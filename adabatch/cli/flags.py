@@ -2,9 +2,11 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
+from adabatch._text import same_name
+from adabatch._warnings import warn
 from adabatch.question.limits import Above, Below, Limit
 from adabatch.records.question import keywords_among
 from adabatch.space.inputs import Choice, Integer, Real
@@ -120,3 +122,21 @@ def keywords(arguments: Namespace) -> dict[str, Any]:
         }
     given = {name: value for name, value in given.items() if value is not None}
     return given | ({"threshold": None} if given.get("threshold") == "none" else {})
+
+
+def cost_among(given: dict[str, Any], inputs: Collection[str], outputs: Collection[str]) -> dict[str, str]:
+    """A `minimize` that is an input in another case or spacing, as that input; unless an output has its name.
+
+    A single letter, such as `T` beside the input `t`, is another name.
+    """
+    text, limits = given.get("minimize", "").strip(), given.get("threshold")
+    name = text.removeprefix("-").strip()
+    if len(name) < 2 or name in {*inputs, *outputs, *(limits if isinstance(limits, dict) else ())}:
+        return {}
+    if (own := same_name(name, inputs)) is None:
+        return {}
+    warn(
+        f"--minimize {name} is taken for the input {own}. If it is an output, tell some of its values, and "
+        f"then revise with --minimize {name}."
+    )
+    return {"minimize": text.removesuffix(name) + own}

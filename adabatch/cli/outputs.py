@@ -29,7 +29,7 @@ def read_outputs_table(
     means, sds = zip(*(summary_headings(name, question) for name in question.outputs), strict=True)
     # As in Python, outputs without a limit are kept where the outputs have names.
     options = options | {"others": question.outputs != [UNNAMED]}
-    summaries = {"outputs": (*outputs, *means), "nullable": sds}
+    summaries = {"outputs": outputs, "means": means, "nullable": sds}
     try:
         return read_points(path, question.domain, True, optional=("id", "count"), **summaries, **options)
     except MissingColumnError as error:

@@ -9,7 +9,9 @@ from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch.cli.columns import heading
 from adabatch.cli.correcting import changes, corrections
+from adabatch.cli.logs import warn_of_log
 from adabatch.cli.outputs import outputs_of, read_outputs_table
+from adabatch.cli.runs import by_run
 from adabatch.records import intake
 from adabatch.records.admission import Admission
 from adabatch.records.requests import NONE
@@ -25,15 +27,25 @@ def _within(table: Table, chosen: BoolArray) -> intake.Where:
     return lambda index, column: table.where(int(np.flatnonzero(chosen)[index]), column)
 
 
-def tell_table(records: Records, path: str, options: dict[str, Any], correct: bool) -> str:
+def tell_table(records: Records, path: str, options: dict[str, Any], correct: bool, last: bool) -> str:
     """Tell all of a file or none of it, and say what it held.
 
     Args:
         correct: Whether an output that differs from the one kept for its id replaces it.
+        last: Whether a run's output is its last row's, where the `options` name a column of runs.
     """
     domain, calls, limited = records.question.domain, records.calls, records.question.outputs
     table, points = read_outputs_table(records, path, options, correct)
     found, counts, summary = outputs_of(table, records, correct)
+    read = len(table)
+    if (run_column := options["run"]) is not None:
+        if summary.any():
+            raise ValueError(
+                f"{table.where(int(summary.argmax()), 'count')}: a summary is of several calls, so it cannot "
+                "be part of a run. Leave out --run."
+            )
+        table, points = by_run(table, points, domain, run_column, last)
+        found, counts, summary = outputs_of(table, records, correct)
     ids = table.columns.get("id", np.full(len(table), np.nan))
     # Another study's export has negative ids on the rows that it was told without any.
     has_id = ~np.isnan(ids) & (correct | ~(ids < -len(calls.own_rows)) | np.isnan(points).any(axis=1))
@@ -94,6 +106,10 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
         "rows skipped, as told before": int((~taken & ~differing).sum()) + admission.repeated,
         "rows kept though they equal earlier ones, as chance could explain that": admission.alike,
         "rows without an output yet": int((~answered & ~own).sum()),
+        "rows left out by --where": table.left_out,
+        f"rows read as {counted(len(table), 'run')}, by {'the last' if last else 'the mean'} of each": (
+            0 if run_column is None else read
+        ),
     }
     recorded = len(np.unique(ids[taken & (kept == NONE)])) + asides[_MATCHED] + asides[_UNASKED]
     lines = [
@@ -115,6 +131,9 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
         )
     if (asides[_UNASKED] or admission.repeated) and len(records.outstanding()):
         lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
+    if recorded:
+        usable = np.any([np.isfinite(part.values) for name, part in found.items() if name in limited], axis=0)
+        warn_of_log(table, points, own & ~summary, usable, options)
     return "\n".join(lines)
 
 
@@ -146,5 +165,6 @@ def _refuse_conflicts(ids: np.ndarray, values: np.ndarray, where: intake.Where) 
     if clash.any():
         row = int(clash.argmax())
         raise ValueError(
-            f"{where(row, 'id')}: id {ids[row]} stands twice in the file, with different outputs."
+            f"{where(row, 'id')}: id {ids[row]} stands twice in the file, with different outputs. If "
+            "those rows are steps of one call, give --run id, and --last if only the last counts."
         )

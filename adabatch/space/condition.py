@@ -72,9 +72,7 @@ class Condition:
             warn(f"{setting} has ^, which is read as a power. Write ** for that, and != for exclusive or.")
         for name in set(shadowed(names)) - self.inputs(names):
             if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
-                warn(
-                    f"{setting} has {name}, which is not read as that input. For the input, write `{name}`."
-                )
+                warn(f"{setting} has {name}, which is not read as that input. For the input, write `{name}`.")
 
 
 def _futile_tests(tree: ast.expr, kinds: Mapping[str, Any]) -> Iterator[str]:

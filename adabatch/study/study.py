@@ -18,6 +18,7 @@ from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.question.limits import Above, Below, Goal, Limit
 from adabatch.question.regions import SIGNS, Region
 from adabatch.records import intake
+from adabatch.records.frames import warn_of_log
 from adabatch.records.journal import Journal
 from adabatch.records.question import keywords_among, last_stored
 from adabatch.records.store import read_records
@@ -168,9 +169,11 @@ class Study:
         points = None if rows is None and ids is not None else domain.points(rows, "rows", mind_choices=True)
         if ids is not None:
             ids, values = self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows)
+            warn_of_log(rows, outputs, None, values, self.loop.settings)
             self._tell(Told(ids, values, points=intake.run_at(ids, points, self.loop.calls, domain, where)))
         elif points is not None:
             values = {name: intake.usable(y) for name, y in self._columns(outputs, rows, len(points)).items()}
+            warn_of_log(rows, outputs, points, values, self.loop.settings)
             self._tell(Told.without_ids(Rows.single(intake.checked_points(points, domain, where), values)))
 
     def _tell(self, told: Told) -> None:

@@ -92,7 +92,8 @@ class ChoiceColumn:
                 for i, value in enumerate(self._values)
                 if isinstance(value, str) or self._decimal != "," or "." not in str(value)
             }
-            for exact in (unprotect(cell), cell, unprotect(cell.strip())):
+            # NetLogo keeps a string's own quotes within the cell.
+            for exact in (unprotect(cell), cell, unprotect(cell.strip()), cell.strip('"')):
                 yield [i for i, text in texts.items() if text == exact]
             yield [i for i, text in texts.items() if _folded(text) == _folded(cell)]
         read = _readings(cell, self._decimal or ".,") if isinstance(cell, str) else {float(cell)}

@@ -1,17 +1,18 @@
-"""The rows of a CSV or TSV file, whatever its encoding and separator."""
+"""The rows of a text file, whatever its encoding and separator."""
 
 import codecs
 import csv
 import io
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import islice
+from itertools import chain, islice
 
-from adabatch.tables.headers import Header, Wanted, find_header
+from adabatch.tables.headers import Header, Wanted, find_header, headless, is_comment
 
 # The semicolon comes first, so that a table of one column keeps its decimal commas.
 _DELIMITERS = ";,\t|"
+_SPACE = " "
 _LIMIT = threading.Lock()
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,34 +41,48 @@ def cells_up_to(length: int) -> Iterator[None]:
 
 def read_delimited(
     data: bytes, source: str, wanted: Wanted, encoding: str | None
-) -> tuple[dict[str, int], Iterator[tuple[int, Sequence[str]]], str]:
+) -> tuple[Header, dict[str, int], Iterator[tuple[int, Sequence[str]]], str]:
     """Find the header.
 
     Returns:
-        Each name's position, the numbered rows under the header that are not empty, and the
+        The header, each name's position, the numbered rows under it that are not empty, and the
         separator (empty for one column).
     """
     encodings = _encodings(data, source, encoding)
     legacy = len(encodings) > 1
     if "".join(wanted.headers.values()).isascii():  # Then every code page reads the names and digits alike.
         encodings = encodings[:1]
-    readings = []
-    for codec in encodings:
-        headers = {d: find_header(_head(_text(data, codec), d), wanted) for d in _DELIMITERS}
-        delimiter = max(headers, key=lambda d: headers[d].rank)
-        readings.append((headers[delimiter], codec, delimiter))
-    header, codec, delimiter = max(readings, key=lambda reading: reading[0].rank)
+    readings = [(*_best_header(data, codec, wanted), codec) for codec in encodings]
+    delimiter, header, codec = max(readings, key=lambda reading: reading[1].rank)
     hint = ", or name the file's encoding with --encoding" if legacy or encoding else ""
-    columns = header.columns(source, hint)
-    for other, other_codec, _ in readings:
+    header.columns(source, hint)
+    for _, other, other_codec in readings:
         for name, positions in other.positions.items():
             if other.rank == header.rank and positions != header.positions.get(name):
                 raise ValueError(
                     f'{source}, row {header.row}, column "{name}": {codec} and {other_codec} put this name '
                     "in different places. Name the encoding with --encoding, or save the file as UTF-8."
                 )
-    rows = _body(_text(data, codec), delimiter, header, source)
-    return columns, rows, delimiter if len(header.cells) > 1 else ""
+    header, rows = _body(_lines(data, codec, delimiter), delimiter, header, source)
+    return header, header.columns(source, hint), rows, delimiter if len(header.cells) > 1 else ""
+
+
+def _best_header(data: bytes, codec: str, wanted: Wanted) -> tuple[str, Header]:
+    """With its separator."""
+
+    def rows(delimiter: str) -> Iterator[list[str]]:
+        return _head(_lines(data, codec, delimiter), delimiter)
+
+    headers = {d: find_header(rows(d), wanted) for d in _DELIMITERS}
+    delimiter = max(headers, key=lambda d: headers[d].rank)
+    best = headers[delimiter]
+    # Spaces come last, as any title or note is words set apart by spaces.
+    if not best.positions:
+        spaced = find_header(rows(_SPACE), wanted)
+        if spaced.positions and (spaced.found or len(best.cells) == 1):
+            return _SPACE, spaced
+        return headless({d: rows(d) for d in _DELIMITERS + _SPACE}, wanted) or (delimiter, best)
+    return delimiter, best
 
 
 def _encodings(data: bytes, source: str, declared: str | None) -> Sequence[str]:
@@ -96,40 +111,80 @@ def _encodings(data: bytes, source: str, declared: str | None) -> Sequence[str]:
     return ["utf-8"]
 
 
-def _text(data: bytes, codec: str) -> io.TextIOWrapper:
+def _lines(data: bytes, codec: str, delimiter: str) -> Iterator[str]:
     # A byte that cannot be decoded matters only in a cell that is read, and there it is no number.
-    return io.TextIOWrapper(io.BytesIO(data), codec, errors="replace", newline="")
+    text = io.TextIOWrapper(io.BytesIO(data), codec, errors="replace", newline="")
+    return (line.replace("\t", " ").strip() + "\n" for line in text) if delimiter == _SPACE else text
 
 
-def _head(text: io.TextIOWrapper, delimiter: str) -> Iterator[list[str]]:
+def _head(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     """Rows read leniently, since a title may hold stray quotes."""
     with suppress(csv.Error, UnicodeError):
-        yield from csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+        yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _body(
-    text: io.TextIOWrapper, delimiter: str, header: Header, source: str
-) -> Iterator[tuple[int, list[str]]]:
-    *_, header_cells = islice(_head(text, delimiter), header.row)
-    width = len(header.cells)
-    number = header.row
+    lines: Iterator[str], delimiter: str, header: Header, source: str
+) -> tuple[Header, Iterator[tuple[int, list[str]]]]:
+    """The header as it stands over the rows, and those rows."""
+    above = list(islice(_head(lines, delimiter), header.row))
+    written = above[-1] if above and not header.numbered else []
+
+    def is_footer(cells: list[str]) -> bool:
+        """NumPy writes one as a comment."""
+        whole = delimiter == _SPACE or len(cells) == 1
+        return whole and is_comment(cells) and (header.numbered or is_comment(written))
+
+    first = next(lines, "")
+    rows = _rows(chain([first], lines), delimiter, header.row, source)
+    # Files joined end to end repeat the header.
+    rows = (row for row in rows if row[1] != written and not is_footer(row[1]))
+    if (top := next(rows, None)) is None:
+        return header, rows
+    rows, surplus = chain([top], rows), len(top[1]) - len(header.cells)
+    if surplus == -1 and delimiter == _SPACE and header.cells[0] in ("#", "%"):
+        rows = ((number, ["", *cells]) for number, cells in rows)
+    # R gives its row names no header. It quotes them, and no number.
+    named = surplus == 1 and top[1][-1] != "" and first.startswith('"')
+    named = named and any(f'"{cell}"' not in first for cell in top[1])
+    header = header.behind_row_names() if named else header
+    return header, _fitted(rows, len(header.cells), delimiter, named or delimiter == _SPACE, source)
+
+
+def _rows(lines: Iterable[str], delimiter: str, above: int, source: str) -> Iterator[tuple[int, list[str]]]:
+    """Those that are not empty, with their numbers."""
+    number = above
     # Strict, because a quote left open would silently swallow the rows after it.
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        for number, cells in enumerate(reader, header.row + 1):
-            # Files joined end to end repeat the header, and DOS ends a file with Ctrl-Z.
-            if not "".join(cells).strip().strip("\x1a") or cells == header_cells:
-                continue
-            if len(cells) < width:  # Excel leaves out the separators before a row's last empty cells.
-                cells += [""] * (width - len(cells))
-            elif len(cells) > width and "".join(cells[width:]).strip():
-                raise ValueError(
-                    f"{source}, row {number}, column {width + 1}: the header has {width} cells, but this row "
-                    f"has {len(cells)}. Remove the extra cells, or quote any value that holds a "
-                    f"{delimiter!r}."
-                )
-            yield number, cells
+        for number, cells in enumerate(reader, above + 1):
+            if "".join(cells).strip().strip("\x1a"):  # DOS ends a file with Ctrl-Z.
+                yield number, cells
     except csv.Error as error:
         raise ValueError(
             f"{source}, row {number + 1}: a quote is misplaced or never closed ({error}). Correct it."
         ) from None
+
+
+def _fitted(
+    rows: Iterable[tuple[int, list[str]]], width: int, delimiter: str, full: bool, source: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Rows of at least the header's width. They must be `full` where a short one could lack any cell."""
+    for number, cells in rows:
+        if len(cells) < width:
+            if full:
+                raise ValueError(
+                    f"{source}, row {number}: there are {width} columns, but this row has {len(cells)} "
+                    "cells, and which are missing is unclear. Fill each cell, and quote any name that holds "
+                    "a space."
+                )
+            cells += [""] * (
+                width - len(cells)
+            )  # Excel leaves out the separators before the last empty cells.
+        elif len(cells) > width and "".join(cells[width:]).strip():
+            raise ValueError(
+                f"{source}, row {number}, column {width + 1}: the header has {width} cells, but this row "
+                f"has {len(cells)}. Remove the extra cells, or quote any value that holds a {delimiter!r}. "
+                "If R wrote row names, give it row.names=FALSE or leave its quotes on."
+            )
+        yield number, cells

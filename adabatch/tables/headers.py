@@ -1,20 +1,26 @@
 """Finding the row of a table that names its columns."""
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice, product
+from itertools import chain, islice, product
 
 from adabatch._csv import unprotect
-from adabatch._text import column_key
+from adabatch._text import column_key, same_name
 
 MAX_HEADER_ROW = 1000
 
 _MAX_NAME_LENGTH = 1000
 _UNIT = re.compile(r"[\s_]*(?:[(（](?:[^()（）]|\([^()]*\))*[)）]|\[[^\[\]]*\])$")
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
+
+# Dakota and NumPy write the header as a comment.
+_COMMENT = re.compile(r"^[#%]\s*")
+# Optuna, MLflow, scikit-learn and Ray Tune put these before each input's name.
+_PREFIX = re.compile(r"^(?:params?[_. ]|config/)", re.IGNORECASE)
 
 
 class MissingColumnError(ValueError):
@@ -30,12 +36,16 @@ class Wanted:
         required: Those that must be there.
         rename: The file's header for those that it calls something else. They must be there too.
         others: Whether the file's other columns are wanted too.
+        inputs: Those that may have a prefix such as `params_`.
+        outputs: Those that a file has unless it holds summaries.
     """
 
     names: Sequence[str]
     required: Sequence[str]
     rename: Mapping[str, str]
     others: bool = False
+    inputs: Collection[str] = ()
+    outputs: Collection[str] = ()
 
     def __post_init__(self) -> None:
         for name, header in self.rename.items():
@@ -66,13 +76,20 @@ class Wanted:
         found: dict[str, list[int]] = {}
         taken: set[int] = set()
         others = [name for name in self.names if name not in self.rename]
-        for names, texts in product((list(self.rename), others), (whole, bare)):
+        uncommented = [[_COMMENT.sub("", t) for t in texts[:1]] + texts[1:] for texts in (whole, bare)]
+        unprefixed = [[_PREFIX.sub("", text) for text in texts] for texts in uncommented]
+        for candidates, texts in chain(
+            product((list(self.rename), others), (whole, bare)),
+            product([[*self.rename, *self.required, *self.inputs, *self.outputs]], uncommented),
+            product([[name for name in others if name in self.inputs]], unprefixed),
+        ):
+            names = [name for name in dict.fromkeys(candidates) if name not in found]
             keyed = {key: list(map(key, texts)) for key in {self._keys[name] for name in names}}
             for name in names:
                 key = self._keys[name]
                 sought = key(self.headers[name])
                 matches = [i for i, text in enumerate(keyed[key]) if text == sought and i not in taken]
-                if matches and name not in found:
+                if matches:
                     found[name] = matches
                     taken.update(matches)
         return {name: found[name] for name in self.names if name in found}
@@ -87,12 +104,13 @@ class Header:
     """A row that may be the header.
 
     Attributes:
-        row: Its number, from 1.
+        row: Its number, from 1. In a file with no header, that of the row above the first numbers.
         cells: Its text.
         positions: For each name that it holds, the cells that match.
         missing: The required headers that it lacks, by name.
         others: Whether its other cells name columns too.
         cut_short: Whether the search for a header ended at `MAX_HEADER_ROW`.
+        numbered: Whether the file has no header, so that the cells are `#1`, `#2` and so on.
     """
 
     row: int
@@ -101,6 +119,7 @@ class Header:
     missing: dict[str, str]
     others: bool = False
     cut_short: bool = False
+    numbered: bool = False
 
     @property
     def found(self) -> bool:
@@ -112,11 +131,42 @@ class Header:
         """Higher for a better match."""
         return self.found, len(self.positions), -self.row, len(self.cells)
 
+    def behind_row_names(self) -> "Header":
+        """With a first column that has no name."""
+        positions = {name: [i + 1 for i in places] for name, places in self.positions.items()}
+        return replace(self, cells=["", *self.cells], positions=positions)
+
+    def aliases(self) -> dict[str, int]:
+        """The position for each name that a user may call a column by. None stands for two columns."""
+        found = {name: places[0] for name, places in self.positions.items()}
+        # NetLogo's "[step]" is all brackets.
+        bare = [_COMMENT.sub("", _UNIT.sub("", cell[:_MAX_NAME_LENGTH])) or cell[1:-1] for cell in self.cells]
+        for texts in (self.cells, bare):
+            counts = Counter(texts)
+            found = {text: i for i, text in enumerate(texts) if text and counts[text] == 1} | found
+        return found
+
+    def place(self, name: str, flag: str, source: str) -> int:
+        """The position of the column that a flag names."""
+        aliases = self.aliases()
+        if (known := same_name(name, aliases)) is None:
+            raise ValueError(
+                f"{flag} is {name!r}, but {source} has no one column of that name. "
+                f"It has {', '.join(repr(cell[:40]) for cell in self.cells if cell)}."
+            )
+        return aliases[known]
+
     def columns(self, source: str, hint: str) -> dict[str, int]:
         """The position of each name, or an error for missing or repeated ones."""
         limit = f" The header must be within the first {MAX_HEADER_ROW:,} rows." if self.cut_short else ""
         if not self.cells:
             raise ValueError(f"{source} is empty: it needs a header row that names its columns.{limit}")
+        if self.numbered and not self.found:
+            flags = " ".join(f"--column {shlex.quote(f'{n}=#{i}')}" for i, n in enumerate(self.missing, 1))
+            raise MissingColumnError(
+                f"{source} has no header: row {self.row + 1} holds {len(self.cells)} values. Give the place "
+                f"of each input and output, as in {flags or '--column NAME=#1'}."
+            )
         if not self.found:
             missing = ", ".join(f'"{name}"' for name in self.missing.values()) or "that is needed"
             shown = ", ".join(repr(cell[:40]) for cell in self.cells[:20])
@@ -156,3 +206,31 @@ def find_header(rows: Iterable[Sequence[object]], wanted: Wanted) -> Header:
         ):
             return header
     return replace(best, cut_short=number == MAX_HEADER_ROW)
+
+
+def headless(readings: Mapping[str, Iterable[Sequence[str]]], wanted: Wanted) -> tuple[str, Header] | None:
+    """The separator of a file that starts with numbers, and a header that names its columns #1, #2 and so on.
+
+    Args:
+        readings: The file's rows, by separator.
+    """
+    firsts = {
+        delimiter: next(((n, row) for n, row in enumerate(rows) if any(row) and not is_comment(row)), (0, []))
+        for delimiter, rows in readings.items()
+    }
+    counts = {d: sum(bool(_NUMERIC.fullmatch(c.strip())) for c in row) for d, (_, row) in firsts.items()}
+    delimiter = max(counts, key=lambda d: (counts[d], -len(firsts[d][1])))
+    above, row = firsts[delimiter]
+    if 2 * counts[delimiter] < len(row) + (len(row) <= 2):
+        return None
+    header = find_header([[f"#{i + 1}" for i in range(len(row))]], wanted)
+    missing = {
+        n: n for n in (*wanted.required, *wanted.outputs) if n not in header.positions
+    } | header.missing
+    return delimiter, replace(
+        header, missing=missing if not header.found else {}, row=above, others=False, numbered=True
+    )
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    return bool(cells) and (cells[0] == "#" or cells[0].startswith("# "))

@@ -20,6 +20,8 @@ class Unreadable:
 
 
 Cell = str | float | Unreadable
+#: The rows that are read at a time.
+CHUNK_ROWS = 512
 
 _OTHER = {".": ",", ",": "."}
 _PLAIN = re.compile(r"[-+0-9eE.,\n]*")
@@ -39,7 +41,7 @@ _FAILED = re.compile(
 )
 # R writes these both for a cell that was never filled and for a call that failed.
 NOT_AVAILABLE = ("na", "<na>")
-_TRUTHS = {"true": 1.0, "false": 0.0}
+TRUTHS = {"true": 1.0, "false": 0.0}
 _TRAILING_MINUS = re.compile(r"[.,]?\d[\d.,' ]*-")
 _BRACKETED = re.compile(r"\(([\d.,' ]+)\)")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "’": "'", "\ufeff": None, "\u200b": None, "\u200e": None})
@@ -155,7 +157,7 @@ class Column:
             return -math.inf if text.startswith("-") else math.inf
         if _FAILED.fullmatch(text) or (self._na == "failed" and text in NOT_AVAILABLE):
             return math.nan
-        return _TRUTHS.get(text) if self._output else None
+        return TRUTHS.get(text) if self._output else None
 
     def _finite(self, value: float | None, cell: Cell, index: int) -> float:
         """The value if it is finite or a failed call's, or else an error."""

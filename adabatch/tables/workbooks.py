@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from adabatch.tables.headers import Wanted, find_header
+from adabatch.tables.headers import Header, Wanted, find_header
 from adabatch.tables.numerals import Cell, Unreadable
 
 _EXCEL_ROWS = 2**20
@@ -22,11 +22,11 @@ _UNCALCULATED = Unreadable(
 
 def read_workbook(
     data: bytes, source: str, wanted: Wanted, sheet: str | None, limit: int
-) -> tuple[dict[str, int], Iterator[tuple[int, Sequence[Cell]]], str]:
+) -> tuple[Header, dict[str, int], Iterator[tuple[int, Sequence[Cell]]], str]:
     """Find the sheet and its header, unless the workbook unpacks to more than `limit` bytes.
 
     Returns:
-        Each name's position, the numbered rows under the header that are not empty, and the
+        The header, each name's position, the numbered rows under it that are not empty, and the
         source's name, with the sheet's if there are several.
     """
     with _reading(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -62,6 +62,7 @@ def read_workbook(
                     yield number, cells + [""] * (len(header.cells) - len(cells))
 
     return (
+        header,
         header.columns(source, ", or choose a sheet with --sheet" if len(sheets) > 1 else ""),
         body(),
         source,
