@@ -106,16 +106,17 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
         "rows skipped, as told before": int((~taken & ~differing).sum()) + admission.repeated,
         "rows kept though they equal earlier ones, as chance could explain that": admission.alike,
         "rows without an output yet": int((~answered & ~own).sum()),
-        "rows left out by --where": table.left_out,
-        f"rows read as {counted(len(table), 'run')}, by {'the last' if last else 'the mean'} of each": (
-            0 if run_column is None else read
-        ),
     }
     recorded = len(np.unique(ids[taken & (kept == NONE)])) + asides[_MATCHED] + asides[_UNASKED]
     lines = [
         f"Recorded {counted(recorded, 'call')}.",
         *(f"  {what}: {n:,}" for what, n in asides.items() if n),
     ]
+    if table.left_out:
+        lines.append(f"  rows left out by --where: {table.left_out}")
+    if run_column is not None:
+        how = "last row" if last else "mean"
+        lines.append(f"  {counted(read, 'row')} taken as {counted(len(table), 'run')}, each by its {how}")
     if recorded and (extra := [name for name in found if name not in limited]):
         lines.append(f"  also kept, as outputs without a limit: {', '.join(extra)}")
     if recorded and table.passed_over:

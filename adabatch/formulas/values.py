@@ -6,12 +6,12 @@ Each number carries how far rounding may have moved it, so that `0.7 + 0.2 + 0.1
 import ast
 import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import cache, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adabatch.formulas.syntax import levels, operands
+from adabatch.formulas.syntax import operands
 
 #: A number that is not whole may be off by this share of itself. A spreadsheet keeps 15 digits.
 ROUNDING = 1e-14
@@ -20,7 +20,7 @@ _ORDERS: dict[type, Any] = {
     ast.Eq: operator.eq, ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
 _FUNCTIONS: dict[Any, Any] = {
-    ast.USub: np.negative, ast.UAdd: np.positive, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.USub: np.negative, ast.UAdd: np.positive, ast.Div: np.divide,
     ast.Pow: np.float_power, "abs": np.abs, "sqrt": np.sqrt, "log": np.log, "exp": np.exp,
     "min": np.minimum, "max": np.maximum,
 }  # fmt: skip
@@ -39,21 +39,29 @@ def evaluate(tree: ast.expr, columns: Mapping[str, Any]) -> np.ndarray:
     Raises:
         ValueError: Text or a list stands where a number must.
     """
-    values: dict[ast.expr, Any] = {}
+    named, stack = cache(lambda name: _given(columns[name])), list[Any]()
     with np.errstate(all="ignore"):
-        for level in reversed(list(levels(tree))):
-            values = {
-                node: _apply(node, [values[part] for part in operands(node)], columns) for node in level
-            }
-    return _single(values[tree]).array
+        for node, count in _steps(tree):
+            parts = [stack.pop() for _ in range(count)][::-1]
+            stack.append(named(node.id) if isinstance(node, ast.Name) else _apply(node, parts))
+    return _single(stack.pop()).array
 
 
-def _apply(node: ast.expr, parts: list[Any], columns: Mapping[str, Any]) -> _Value | list[Any]:
+@lru_cache(maxsize=32)
+def _steps(tree: ast.expr) -> list[tuple[ast.expr, int]]:
+    """Each node after its operands, with their number. A long sum is too deep for recursion."""
+    steps, waiting = [], [tree]
+    while waiting:
+        parts = operands(node := waiting.pop())
+        steps.append((node, len(parts)))
+        waiting += parts
+    return steps[::-1]
+
+
+def _apply(node: ast.expr, parts: list[Any]) -> _Value | list[Any]:
     match node:
         case ast.Constant(constant):
             return _given(constant)
-        case ast.Name(name):
-            return _given(columns[name])
         case ast.UnaryOp(ast.Not()):
             return _Value(~_truth(parts[0]))
         case ast.BoolOp(op):
@@ -65,6 +73,8 @@ def _apply(node: ast.expr, parts: list[Any], columns: Mapping[str, Any]) -> _Val
             return _choose(_truth(parts[0]), *map(_single, parts[1:]))
         case ast.BinOp(op=ast.Add() | ast.Sub() as op):
             return _sum(_number(parts[0]), _number(parts[1]), 1 if isinstance(op, ast.Add) else -1)
+        case ast.BinOp(op=ast.Mult()):
+            return _product(*map(_number, parts))
         case ast.BinOp(op=ast.Mod()):
             return _remainder(*map(_number, parts))
         case ast.UnaryOp(op=op) | ast.BinOp(op=op):
@@ -136,7 +146,11 @@ def _through(function: Callable[..., Any], *parts: _Value) -> _Value:
 def _sum(a: _Value, b: _Value, sign: int) -> _Value:
     """Terms that cancel give zero, so that `sqrt(1 - 0.9 - 0.1)` has a value."""
     total, slack = a.array + sign * b.array, np.asarray(a.slack + b.slack)
-    return _Value(np.where(np.abs(total) <= slack, 0.0, total), slack)
+    return _Value(np.where(np.abs(total) < slack, 0.0, total), slack)
+
+
+def _product(a: _Value, b: _Value) -> _Value:
+    return _Value(np.asarray(a.array * b.array), np.abs(a.array) * b.slack + np.abs(b.array) * a.slack)
 
 
 def _remainder(a: _Value, b: _Value) -> _Value:
@@ -169,7 +183,7 @@ def _compare(op: ast.cmpop, a: Any, b: Any) -> np.ndarray:
             return reduce(np.logical_and, map(_compare, [op] * len(a), a, b), np.asarray(True))
     (left, left_slack), (right, right_slack) = _single(a), _single(b)
     if left.dtype.kind in "bf" and right.dtype.kind in "bf":
-        left = np.where(np.abs(left.astype(float) - right) <= left_slack + right_slack, right, left)
+        left = np.where(np.abs(np.subtract(left, right, dtype=float)) < left_slack + right_slack, right, left)
     try:
         return np.asarray(_ORDERS[type(op)](left, right), dtype=bool)
     except TypeError:

@@ -114,7 +114,7 @@ def _encodings(data: bytes, source: str, declared: str | None) -> Sequence[str]:
 def _lines(data: bytes, codec: str, delimiter: str) -> Iterator[str]:
     # A byte that cannot be decoded matters only in a cell that is read, and there it is no number.
     text = io.TextIOWrapper(io.BytesIO(data), codec, errors="replace", newline="")
-    return (line.replace("\t", " ").strip() + "\n" for line in text) if delimiter == _SPACE else text
+    return (" ".join(line.split()) + "\n" for line in text) if delimiter == _SPACE else text
 
 
 def _head(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:

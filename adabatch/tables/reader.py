@@ -43,7 +43,7 @@ class Table:
         passed_over: The other columns, if those were wanted, that hold anything but numbers.
         labels: `n` texts by header, for the columns that nobody asked for and that may say what a row is.
         runs: The `n` texts of the column that numbers the runs, if one was named.
-        left_out: How many rows did not meet the condition.
+        left_out: The rows that did not meet the condition, in words, if any.
     """
 
     source: str
@@ -54,7 +54,7 @@ class Table:
     passed_over: list[str] = field(default_factory=list)
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     runs: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=object))
-    left_out: int = 0
+    left_out: str = ""
 
     def take(self, rows: NDArray[np.int64]) -> "Table":
         """Those at these indices."""
@@ -133,13 +133,13 @@ def read_table(
         header, positions, rows, source, delimiter = find_rows()
         # Where commas or spaces separate the cells, or nothing does, a point is a decimal point unless shown
         # otherwise.
-        usual_marks, left_out = {"."} if delimiter in (",", " ", "") else set(), 0
+        usual_marks, left_out = {"."} if delimiter in (",", " ", "") else set(), ""
         if where is not None:
             try:
-                flags = Selection(where, header).flags(find_rows()[2], source, mark, usual_marks)
+                flags, left_out = Selection(where, header).choose(find_rows()[2], source, mark, usual_marks)
             except ValueError as error:
                 raise ValueError(f"--where: {str(error).removesuffix('.')}.") from None
-            rows, left_out = compress(rows, flags), int((~flags).sum())
+            rows = compress(rows, flags)
         if all(positions.get(name) != 0 for name in choices):
             rows = refuse_totals(rows, source)
         run_place = None if run is None else header.place(run, "--run", source)

@@ -45,10 +45,10 @@ class Selection:
                 f"{', '.join(headers)}. Text of more than one word needs quotes"
             )
 
-    def flags(
+    def choose(
         self, rows: Iterator[tuple[int, Sequence[Cell]]], source: str, decimal: str | None, marks: set[str]
-    ) -> NDArray[np.bool_]:
-        """One for each row.
+    ) -> tuple[NDArray[np.bool_], str]:
+        """A flag for each row; and how many are left out, with their text, or nothing if none are.
 
         Args:
             decimal: The decimal mark, if the user gave it.
@@ -65,7 +65,11 @@ class Selection:
         for name, texts in self._texts.items():
             if n and not texts & set(spelt[name]):
                 warn(f"--where: {name} is never {some_of(sorted(texts))}. It has {some_of(columns[name])}.")
-        return np.broadcast_to(flags, n)
+        flags = np.broadcast_to(flags, n)
+        if flags.all():
+            return flags, ""
+        texts_left = [f"{name} is {some_of(columns[name][~flags], 'or')}" for name in self._texts]
+        return flags, ", where ".join(filter(None, [f"{(~flags).sum():,}", " and ".join(texts_left)]))
 
     def _read(
         self, rows: Iterator[tuple[int, Sequence[Cell]]], source: str, decimal: str | None, marks: set[str]

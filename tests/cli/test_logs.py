@@ -68,7 +68,7 @@ def saved(**options):
     [
         "%eval_id interface a     b     y \n1   NO_ID   1   2   3.5 \n2   NO_ID   4   5.125   6 \n",
         "%a b y\n1 2 3.5\n4 5.125 6\n",
-        "  a  b  y\r\n  1 \t2  3,5\r\n  4  5,1250  6\r\n",
+        "  a  b  y\r\n  1 \t2\xa03,5\r\n  4  5,1250  6\r\n",
         "# a b y\n1 1 2 3.5\n2 4 5.125 6\n",
         saved(header="a b y", footer="the end"),
         saved(header="Results\na,b,y", delimiter=",", footer="the end"),
@@ -180,6 +180,12 @@ def test_only_the_rows_that_meet_a_condition_are_read(tell, flags):
     assert tell(OPTUNA.replace(",3,3,", ",3,oops,"), f"--column y=value {flags}") == (ROWS, "")
 
 
+def test_the_text_of_the_rows_left_out_is_shown(tmp_path):
+    toys.command("init", journal := tmp_path / "s.jsonl", "--budget", 99, *PLAIN.split())
+    said = toys.command("tell", "--where", "s == ok", journal, table="a,b,y,s\n1,1,1,OK\n1,1,2,ok.\n1,1,3,no")
+    assert "left out by --where: 2, where s is 'ok.' or 'no'" in said
+
+
 def test_a_condition_on_text_that_never_occurs_is_pointed_out(tell):
     assert "state is never 'PRUNNED'" in tell(OPTUNA, "--column y=value --where 'state != PRUNNED'")[1]
 
@@ -202,6 +208,10 @@ def test_a_faulty_flag_is_refused(tell, flags, message):
     calls, said = tell(OPTUNA, f"--column y=value {flags}")
     assert calls == []
     assert message in said
+
+
+def test_a_file_with_no_rows_serves_every_flag(tell):
+    assert tell("run,a,b,y,state\n", "--run run --where 'state == ok and y > 0'") == ([], "")
 
 
 def test_a_summary_is_no_part_of_a_run(tell):
