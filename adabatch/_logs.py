@@ -82,6 +82,8 @@ def steps(points: Array, labels: Mapping[str, np.ndarray]) -> Steps | None:
 def unfinished(labels: Mapping[str, np.ndarray], usable: BoolArray) -> Iterator[Unfinished]:
     """The marks on the rows that have a `usable` output."""
     for name, column in labels.items():
+        if _RUN.fullmatch(_key(name)) or _STEP.fullmatch(_key(name)):
+            continue
         seen = dict.fromkeys(column)
         marks = _marks(_key(name), {value: _key(value.removesuffix(".0")) for value in seen if value})
         marked = [value for value in column[usable] if value in marks]
