@@ -9,7 +9,9 @@ from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch.cli.columns import heading
 from adabatch.cli.correcting import changes, corrections
+from adabatch.cli.logs import warn_of_log
 from adabatch.cli.outputs import outputs_of, read_outputs_table
+from adabatch.cli.runs import by_run
 from adabatch.records import intake
 from adabatch.records.admission import Admission
 from adabatch.records.requests import NONE
@@ -25,15 +27,25 @@ def _within(table: Table, chosen: BoolArray) -> intake.Where:
     return lambda index, column: table.where(int(np.flatnonzero(chosen)[index]), column)
 
 
-def tell_table(records: Records, path: str, options: dict[str, Any], correct: bool) -> str:
+def tell_table(records: Records, path: str, options: dict[str, Any], correct: bool, last: bool) -> str:
     """Tell all of a file or none of it, and say what it held.
 
     Args:
         correct: Whether an output that differs from the one kept for its id replaces it.
+        last: Whether a run's output is its last row's, where the `options` name a column of runs.
     """
     domain, calls, limited = records.question.domain, records.calls, records.question.outputs
     table, points = read_outputs_table(records, path, options, correct)
     found, counts, summary = outputs_of(table, records, correct)
+    read = len(table)
+    if (run_column := options["run"]) is not None:
+        if summary.any():
+            raise ValueError(
+                f"{table.where(int(summary.argmax()), 'count')}: a summary is of several calls, so it cannot "
+                "be part of a run. Leave out --run."
+            )
+        table, points = by_run(table, points, domain, run_column, last)
+        found, counts, summary = outputs_of(table, records, correct)
     ids = table.columns.get("id", np.full(len(table), np.nan))
     # Another study's export has negative ids on the rows that it was told without any.
     has_id = ~np.isnan(ids) & (correct | ~(ids < -len(calls.own_rows)) | np.isnan(points).any(axis=1))
@@ -100,6 +112,11 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
         f"Recorded {counted(recorded, 'call')}.",
         *(f"  {what}: {n:,}" for what, n in asides.items() if n),
     ]
+    if table.left_out:
+        lines.append(f"  rows left out by --where: {table.left_out}")
+    if run_column is not None:
+        how = "last row" if last else "mean"
+        lines.append(f"  {counted(read, 'row')} taken as {counted(len(table), 'run')}, each by its {how}")
     if recorded and (extra := [name for name in found if name not in limited]):
         lines.append(f"  also kept, as outputs without a limit: {', '.join(extra)}")
     if recorded and table.passed_over:
@@ -115,6 +132,9 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
         )
     if (asides[_UNASKED] or admission.repeated) and len(records.outstanding()):
         lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
+    if recorded:
+        usable = np.any([np.isfinite(part.values) for name, part in found.items() if name in limited], axis=0)
+        warn_of_log(table, points, own & ~summary, usable, options)
     return "\n".join(lines)
 
 
@@ -146,5 +166,6 @@ def _refuse_conflicts(ids: np.ndarray, values: np.ndarray, where: intake.Where) 
     if clash.any():
         row = int(clash.argmax())
         raise ValueError(
-            f"{where(row, 'id')}: id {ids[row]} stands twice in the file, with different outputs."
+            f"{where(row, 'id')}: id {ids[row]} stands twice in the file, with different outputs. If "
+            "those rows are steps of one call, give --run id, and --last if only the last counts."
         )
