@@ -131,6 +131,7 @@ class Picker:
         steps = _RESOLUTION * np.concatenate([np.eye(domain.dimension), -np.eye(domain.dimension)])
         near = domain.from_unit((domain.to_unit(point[None]) + steps).clip(0, 1))
         near = np.where([entry.size == np.inf for entry in domain.inputs], near, point)
+        near = domain.onto_rules(near) if self._result.measure.thin else near
         return float(np.nansum((self.costs(point[None]) - self.costs(near[domain.allows(near)])).clip(0)))
 
 

@@ -100,6 +100,12 @@ class Result(Analysis):
                 raise ValueError(
                     f"x has a value of {domain.names[i]} that is none of its choices: {entry.in_words()}."
                 )
+        if (rules := domain.polytope) and (off := rules.excess(points)[:, rules.equalities]).any():
+            if count := int((off.any(axis=1) & ~domain.allows(points)).sum()):
+                warn(
+                    f"An equality in feasible fails at {counted(count, 'point')}, by up to {np.abs(off).max():.2g}. "
+                    "Such a point is never in the set: work out one share from the others."
+                )
         unit = domain.to_unit(points)
         beyond = ~domain.inside(points) & ((unit < -1e-6) | (unit > 1 + 1e-6) | (domain.width == 0))
         if outside := int(beyond.any(axis=1).sum()):
@@ -192,6 +198,11 @@ class Result(Analysis):
         Args:
             around: A setting that the box must hold.
         """
+        if self.measure.domain.shares.any():
+            raise ValueError(
+                "ranges gives a box, but feasible has an equality, so no share can move on its own. "
+                "Use in_conservative_set for recipes that are safe."
+            )
         held = None if around is None else self._points(getattr(around, "setting", around))
         if held is not None and len(held) != 1:
             raise ValueError(f"around has {len(held)} settings: give one.")

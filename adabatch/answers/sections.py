@@ -40,7 +40,10 @@ def held_point(domain: Domain, at: Any, free: list[int], default: Array | None =
         return domain.points(at, "at")[0]
     given = {domain.names[domain.index(name, "at")]: at[name] for name in (() if at is None else at.keys())}
     spare = domain.columns(domain.low[None] if default is None else default[None])
-    known = {name: spare[name] for i, name in enumerate(domain.names) if i in free or default is not None}
+    # Shares make up for those that vary in proportion, which needs no word if only one is left.
+    left = domain.shares & ~np.isin(np.arange(domain.dimension), free)
+    optional = [*free, *(np.flatnonzero(left) if left.sum() == 1 and domain.shares[free].any() else ())]
+    known = {name: spare[name] for i, name in enumerate(domain.names) if i in optional or default is not None}
     if missing := [
         n
         for n, entry in zip(domain.names, domain.inputs, strict=True)
@@ -53,6 +56,8 @@ def held_point(domain: Domain, at: Any, free: list[int], default: Array | None =
 def varying(domain: Domain, given: list[Any], method: str) -> list[int]:
     """The indices of the inputs to vary: those given, or all that vary if they are just so many."""
     free = [i for i, entry in enumerate(domain.inputs) if entry.size > 1]
+    if domain.shares.any() and len(free) == len(given) + 1:
+        free.remove(np.flatnonzero(domain.shares)[-1])
     if all(which is None for which in given) and len(free) == len(given):
         given = free
     if any(which is None for which in given):
@@ -63,10 +68,10 @@ def varying(domain: Domain, given: list[Any], method: str) -> list[int]:
     return indices
 
 
-def _along(anchor: Array, index: int, values: Array) -> Array:
+def _along(domain: Domain, anchor: Array, index: int, values: Array) -> Array:
     points = np.tile(anchor, (len(values), 1))
     points[:, index] = values
-    return points
+    return domain.in_proportion(points, index)
 
 
 def crossings(
@@ -78,7 +83,7 @@ def crossings(
     entry = measure.domain.inputs[index]
     warp = measure.warps[index]
     values = axis(measure, index, _COARSE)
-    z_score = joint.z_score(_along(anchor, index, values))
+    z_score = joint.z_score(_along(measure.domain, anchor, index, values))
     # The points go where the side is in doubt, or changes.
     density = np.exp(-0.125 * np.minimum(np.abs(z_score[1:]), np.abs(z_score[:-1])) ** 2) + (
         z_score[1:] * z_score[:-1] <= 0
@@ -86,10 +91,10 @@ def crossings(
     marks = np.concatenate([[0], np.cumsum(density / (density.sum() or 1) + 0.2 / len(density))])
     fine = warp.value(np.interp(np.linspace(0, marks[-1], _FINE), marks, warp.unit(values)))
     values = values if len(values) <= _FINE else np.unique(entry.snap(fine))
-    values = values[measure.domain.allows(_along(anchor, index, values))]
+    values = values[measure.domain.allows(_along(measure.domain, anchor, index, values))]
     if len(values) < 2:
         return []
-    points, unit = _along(anchor, index, values), warp.unit(values)
+    points, unit = _along(measure.domain, anchor, index, values), warp.unit(values)
 
     def shares(margins: Array) -> Array:
         """The share of each cell that is in the set."""
@@ -121,6 +126,7 @@ def contour(joint: Joint, measure: Measure, indices: list[int], anchor: Array) -
     x, y = (axis(measure, index, _PLANE) for index in indices)
     points = np.tile(anchor, (len(x) * len(y), 1))
     points[:, indices] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+    points = measure.domain.in_proportion(points, indices)
     margin = np.ma.array(joint.margin(points), mask=~measure.domain.allows(points)).reshape(len(y), len(x))
     return [np.asarray(line) for line in contour_generator(x, y, margin, line_type="Separate").lines(0.0)]
 
@@ -142,7 +148,10 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
     while len(unsure) and start < len(chosen):
         pairs = slice(start, stop)
         swaps = np.eye(len(changes), dtype=bool)[unsure, None]
-        points = np.where(swaps, others[pairs], integrals.points[chosen[pairs]]).reshape(-1, len(changes))
+        points = np.where(swaps, others[pairs], integrals.points[chosen[pairs]])
+        points = np.concatenate(
+            [measure.domain.in_proportion(*own) for own in zip(points, unsure, strict=True)]
+        )
         before = np.tile(chances[chosen[pairs]], len(unsure))
         after = ndtr(integrals.turn * integrals.joint.z_score(points))
         change = (after - before) ** 2 / (after + before) * measure.domain.allows(points)

@@ -54,7 +54,7 @@ def verdict(result: Analysis) -> str:
 def _meaning(result: Analysis) -> str:
     measure = result.measure
     feasible = "" if measure.domain.feasible is None else "feasible "
-    if any(measure.laws) or not measure.has_quantiles:
+    if any(measure.laws) or measure.is_law:
         return f"The volume is the probability of the set, for {feasible}inputs drawn from their law."
     if measure.listed is not None:
         return f"The volume is the set's share of all {len(measure.listed[0]):,} {feasible}settings."

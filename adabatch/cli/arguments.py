@@ -50,15 +50,23 @@ def _parser() -> argparse.ArgumentParser:
     def settings(sub: argparse.ArgumentParser, new: bool) -> None:
         kinds = (
             "such as load=0:1, dose=1e-5:10:log, wall=2:8:step=0.5, servers=1:12:int, policy=FIFO,LIFO, "
-            "g=9.81"
+            "g=9.81, height=2:4.5:scatter=0.05"
         )
         sub.add_argument(
             "--input", action="append", required=new, metavar="NAME=VALUES", help=f"once for each; {kinds}"
         )
+        sub.add_argument(
+            "--random",
+            action="append",
+            metavar="NAME=LAW",
+            help="an input that nobody sets, such as load=norm:1000:100 or wind,rain=records.csv",
+        )
         level = sub.add_mutually_exclusive_group()
         level.add_argument("--threshold", type=_level, help="the level of the mean, or none")
         level.add_argument(
-            "--limit", action="append", help="once for each; 'wait<=5', or 'wait<=10@0.95' for a chance"
+            "--limit",
+            action="append",
+            help="once for each; 'wait<=5', 'wait<=10@0.95' for a chance, or 'wait<=5@conditions=0.9'",
         )
         sub.add_argument("--budget", type=float, required=new, help="simulator calls in all")
         sub.add_argument("--side", help="the set is above (default) or below the threshold")

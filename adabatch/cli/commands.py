@@ -17,6 +17,7 @@ from adabatch.records.journal import Journal
 from adabatch.records.question import DEFAULTS, Question
 from adabatch.records.store import Records
 from adabatch.records.views import first_cause
+from adabatch.space.domain import Domain
 
 _MODELS = ("auto", "gp", "tgp", "hetgp")
 # The flags whose checks need the model's own code.
@@ -43,7 +44,7 @@ def init(arguments: Namespace) -> None:
         )
     given = {"threshold": None} | given
     if given["threshold"] is not None:  # With no limit, the cost is an output.
-        given |= flags.cost_among(given, given["bounds"], ())
+        given |= flags.cost_among(given, Domain.parse(given["bounds"]).names, ())
     unset = dict.fromkeys(("tolerance", "initial_sites", "initial_replicates"))
     question = Question(**Question.read(unset | DEFAULTS | {"refit_every": 5} | given))
     check_names(question)
@@ -74,10 +75,10 @@ def revise(arguments: Namespace) -> None:
     with adabatch.Study.load(arguments.journal) as study:
         domain = study.loop.settings.domain
         if "bounds" in changes:
-            changes["bounds"] = dict(zip(domain.names, domain.inputs, strict=True)) | changes["bounds"]
+            changes["bounds"] = flags.with_inputs(domain.bounds, changes["bounds"])
         if changes.get("threshold", study.loop.settings.threshold) is not None:
             outputs = [*study.loop.settings.outputs, *study.loop.calls.outputs]
-            changes |= flags.cost_among(changes, changes.get("bounds", domain.names), outputs)
+            changes |= flags.cost_among(changes, domain.names, outputs)
         study.revise(**changes)
     print(f"Revised {arguments.journal}, and kept its {study.calls:,} calls.")
 
@@ -189,7 +190,7 @@ def status(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     study = adabatch.Study.load(arguments.journal)
-    domain, options = study.loop.settings.domain, _reading(arguments)
+    domain, options = study.loop.settings.domain.controlled, _reading(arguments)
     options["rename"] = {name: header for name, header in options["rename"].items() if name in domain.names}
     table, points = read_points(arguments.table, domain, True, **options)
     for name in domain.names:

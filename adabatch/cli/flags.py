@@ -1,8 +1,10 @@
 """The flags of `init` and `revise`, as keywords of `Study`."""
 
+import os
 import re
 from argparse import Namespace
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 from adabatch._text import same_name
@@ -11,13 +13,15 @@ from adabatch.question.limits import Above, Below, Limit
 from adabatch.records.question import keywords_among
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
+from adabatch.space.uncontrolled import Random
+from adabatch.tables.observed import read_observed
 
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 # Other ways to write a range, which would pass for text.
 _RANGE = re.compile(
     rf"[\[({{]{_NUMBER}(?:[,;:\s–-]|\.\.+){_NUMBER}[\])}}]|{_NUMBER}(?:[;~\s–—…-]|\.\.+|to){_NUMBER}"
 )
-_LIMIT = re.compile(r"(.*?)\s*([<>])=?\s*([^@<>]+?)\s*(?:@\s*(\S+))?")
+_LIMIT = re.compile(r"(.*?)\s*([<>])=?\s*([^@<>]+?)\s*(?:@\s*(conditions\s*=\s*)?(\S+))?")
 
 
 def named(words: Sequence[str], flag: str, example: str) -> dict[str, str]:
@@ -25,7 +29,7 @@ def named(words: Sequence[str], flag: str, example: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for word in words:
         # A name may hold "=" if a range follows, and a choice may too.
-        text = word.replace(":step=", ":step ")
+        text = word.replace(":step=", ":step ").replace(":scatter=", ":scatter ")
         name, _, value = text.rpartition("=") if ":" in text.rpartition("=")[2] else text.partition("=")
         name = name if "=" in text else ""
         if not name.strip():
@@ -76,6 +80,8 @@ def _input(name: str, text: str) -> Any:
             if re.fullmatch(r"[-+]?[\d.]+e[-+]?\d+|[-+]?\d*\.\d+", text)
             else _value(text)
         )
+    if scatter := re.search(r":scatter (.*?)(?=:log$|:step |$)", text):
+        return _scattered(name, text.replace(scatter[0], ""), scatter[1])
     if first[:1].isalpha() and first.lower() not in ("inf", "nan"):
         return frozen_distribution(first, *_numbers(rest, f"--input {name}"))
     (low, high), options = _numbers([first, rest[0]], f"--input {name}"), rest[1:]
@@ -92,13 +98,41 @@ def _input(name: str, text: str) -> Any:
     )
 
 
+def _scattered(name: str, text: str, scatter: str) -> Real:
+    """The scatter is an sd, or a law with its arguments."""
+    own, law = _input(name, text), _input(name, scatter)
+    own = Real(own, own) if isinstance(own, int | float) else own
+    if type(own) is not Real:
+        raise ValueError(f"--input {name} has scatter, which only a number or a plain range can have.")
+    return replace(own, scatter=law)
+
+
+def _random(names: str, text: str) -> tuple[Any, Random]:
+    """A file's path may hold a colon too."""
+    own = tuple(name.strip() for name in names.split(","))
+    if len(own) > 1 or os.path.isfile(text) or not re.search("[:,]", text):
+        return own, Random(read_observed(text, own))
+    return own, Random(_input(names, text))
+
+
+def with_inputs(bounds: dict[Any, Any], changes: dict[Any, Any]) -> dict[Any, Any]:
+    """Each change takes the place of the entries that it names."""
+
+    def names(key: Any) -> set[str]:
+        return set(key) if isinstance(key, tuple) else {key}
+
+    keys = [next((new for new in changes if names(new) & names(key)), key) for key in bounds]
+    return {key: (bounds | changes)[key] for key in [*keys, *changes]}
+
+
 def _limits(words: Sequence[str]) -> dict[str, list[Limit]]:
     limits: dict[str, list[Limit]] = {}
     for word in words:
         if not (parts := _LIMIT.fullmatch(word.strip())) or not parts[1]:
             raise ValueError(f"--limit is {word!r}: write it in quotes, as 'wait<=5' or 'wait<=10@0.95'.")
-        numbers = _numbers([part for part in parts.groups()[2:] if part], f"--limit {parts[1]}")
-        limits.setdefault(parts[1], []).append((Below if parts[2] == "<" else Above)(*numbers))
+        value, *chance = _numbers([part for part in parts.group(3, 5) if part], f"--limit {parts[1]}")
+        options = {"conditions" if parts[4] else "probability": own for own in chance}
+        limits.setdefault(parts[1], []).append((Below if parts[2] == "<" else Above)(value, **options))
     return limits
 
 
@@ -109,6 +143,12 @@ def keywords(arguments: Namespace) -> dict[str, Any]:
         given["bounds"] = {
             name: _input(name, text) for name, text in named(arguments.input, "--input", "load=0:1").items()
         }
+    if arguments.random:
+        pairs = (word.partition("=") for word in arguments.random)
+        random = [_random(names, text) for names, _, text in pairs if names.strip() and text]
+        if len(dict(random)) < len(arguments.random):
+            raise ValueError("Give each --random once, as load=norm:1000:100 or wind,rain=records.csv.")
+        given["bounds"] = given.get("bounds", {}) | dict(random)
     if arguments.limit:
         given["threshold"] = _limits(arguments.limit)
     if arguments.measure:

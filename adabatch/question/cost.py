@@ -15,7 +15,7 @@ from adabatch.question.estimands.mean import Mean
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 
-_TRIAL_POINTS = 2048
+_TRIAL_POINTS, _MOVED_POINTS = 2048, 128
 # Such as `mean wait`, `total-cost`, `eval/loss` or `cost (EUR)`.
 _OUTPUT_NAME = re.compile(
     r"[^\W\d](?:[\w ]|(?<=\w)[-/.:@](?=\w))*(?:(?<= )(?:\([^()]*\)|\[[^\[\]]*\]))?[?%]?"
@@ -76,10 +76,17 @@ class Formula:
         self._trial()
         return self
 
-    def _trial(self) -> Array:
-        """Its values at some feasible points, many on the faces and in the corners. All must be finite."""
+    def _seeded(self) -> Array:
+        """Points of the box, many on the faces and in the corners."""
         unit = np.random.default_rng(0).uniform(-0.5, 1.5, (_TRIAL_POINTS, self.domain.dimension))
-        points = self.domain.from_unit(unit.clip(0, 1))
+        return self.domain.from_unit(unit.clip(0, 1))
+
+    def _trial(self, points: Array | None = None) -> Array:
+        """Its values at those of some points that are feasible. All must be finite."""
+        if points is None:
+            points = np.concatenate(
+                [seeded := self._seeded(), self.domain.onto_rules(seeded[:_MOVED_POINTS])]
+            )
         points = points[self.domain.allows(points)]
         costs = self(points)
         if (bad := ~np.isfinite(costs)).any():
@@ -98,7 +105,18 @@ class Formula:
         """Code is not stored, so it is known by its mean at seeded points."""
         if isinstance(self.function, Condition | _Column):
             return self.function.text
-        return {"code": "function", "mean": float(f"{self._trial().sum() / _TRIAL_POINTS:.9g}")}
+        return {"code": "function", "mean": float(f"{self._trial(self._seeded()).sum() / _TRIAL_POINTS:.9g}")}
+
+    def may_be(self, stored: Any) -> bool:
+        """Whether that is its `describe`. Older releases took some points on a rule's edge to be past it."""
+        own, polytope = self.describe(), self.domain.polytope
+        if not (isinstance(stored, dict) and isinstance(own, dict) and "mean" in stored and polytope):
+            return bool(stored == own)
+        sums = (points := self._seeded()) @ polytope.rows.T
+        edge = (np.isclose(sums, polytope.low) | np.isclose(sums, polytope.high)).any(axis=1)
+        return bool(
+            abs(stored["mean"] - own["mean"]) <= np.nansum(np.abs(self(points[edge]))) / _TRIAL_POINTS
+        )
 
 
 Cost = Formula | OutputCost
@@ -152,4 +170,6 @@ def is_same_cost(one: Any, other: Cost | None) -> bool:
             one = parse_cost(one, other.domain, [UNNAMED])
     if isinstance(one, Formula) and isinstance(other, Formula):
         return one.equals(other)
+    if isinstance(other, Formula):
+        return other.may_be(one)
     return bool(other is not None and (one == other or one == other.describe()))

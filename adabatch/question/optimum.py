@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import differential_evolution, minimize
+from scipy.optimize import LinearConstraint, differential_evolution, minimize
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._warnings import warn
 from adabatch.space.dimension import are_many
 from adabatch.space.measure import Measure, sobol
@@ -122,7 +122,10 @@ class Search:
         return (self.measure.domain.to_unit(points) - self._box[0]).clip(0, self._box[1]) / self._box[1]
 
     def _typed(self, unit: Array) -> Array:
-        return self.measure.domain.typed(self._box[0] + unit * self._box[1])
+        domain, unit = self.measure.domain, self._box[0] + unit * self._box[1]
+        return (
+            domain.onto_rules(domain.from_unit(unit), typed=True) if self.measure.thin else domain.typed(unit)
+        )
 
     def _among(self, points: Array) -> Array:
         """Some are tried, and then those nearest to the best so far."""
@@ -142,6 +145,8 @@ class Search:
     def _in_many_inputs(self, starts: Array, effort: int) -> Array:
         """Idle inputs go to their cheapest values, the foremost others evolve, and all follow gradients."""
         effects, best = self.effects(), self._to_unit(self._ranked(self._typed(starts))[:1])[0]
+        # No share is idle, as it takes from the others.
+        effects = effects + 1e-9 * self._rules.any(axis=0)
         evolved = np.zeros(len(effects), dtype=bool)
         evolved[np.argsort(-effects, kind="stable")[:_MOST_EVOLVED]] = True
         evolved &= (effects > 0) | (not effects.any())
@@ -159,10 +164,32 @@ class Search:
             )
         )
         # Far from every site an idle input adds doubt, so the search also starts from where the calls were.
-        ends = [self._descend(start, 5 * effort) for start in (found[0], best)]
+        lead = self._to_unit(self._typed(found[:1]))[0] if self.measure.thin else found[0]
+        ends = [self._descend(start, 5 * effort) for start in (lead, best)]
         lead = self._to_unit(self._ranked(self._typed(np.array([*ends, found[0], best])))[:1])[0]
         last = self._one_by_one(lead, np.ones(len(lead), dtype=bool), self._loss)
         return self._ranked(self._typed(np.concatenate([[last, *ends, best], found])))
+
+    @cached_property
+    def _rules(self) -> Array:
+        """The rows of those linear rules that the search must mind."""
+        domain = self.measure.domain
+        return (
+            domain.polytope.rows if self.measure.thin and domain.polytope else np.zeros((0, domain.dimension))
+        )
+
+    def _linear_constraints(self, start: Array, free: IntArray) -> list[LinearConstraint]:
+        """Those rules, on some coordinates of the unit cube."""
+        domain = self.measure.domain
+        if not len(self._rules) or (polytope := domain.polytope) is None:
+            return []
+        rows, point = (polytope.rows * domain.width)[:, free], domain.from_unit(start[None])[0]
+        others = polytope.rows @ point - rows @ start[free]
+        return [
+            LinearConstraint(rows[own], (polytope.low - others)[own], (polytope.high - others)[own])
+            for kind in (polytope.equalities, ~polytope.equalities)
+            if (own := kind & rows.any(axis=1)).any()
+        ]
 
     def _cost_alone(self, points: Array) -> Array:
         return np.where(self.measure.can_set(points), self.cost(points), np.inf)
@@ -217,7 +244,10 @@ class Search:
             jac=True,
             method="SLSQP",
             bounds=[(0, 1)] * len(free),
-            constraints={"type": "ineq", "fun": lambda v: at(v)[0][1], "jac": lambda v: at(v)[1][1]},
+            constraints=[
+                {"type": "ineq", "fun": lambda v: at(v)[0][1], "jac": lambda v: at(v)[1][1]},
+                *self._linear_constraints(start, free),
+            ],
             options={"maxiter": steps, "ftol": 1e-5},
         )
         end = start.copy()

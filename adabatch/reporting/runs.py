@@ -98,7 +98,10 @@ def read_run(folder: Path | str) -> Run:
         _read(folder / "history.csv", lambda lines: _parse_table(lines, _COLUMNS["history"])),
         _read(folder / "surface.json", _parse_surface) if (folder / "surface.json").exists() else None,
     )
-    if run.surface is not None and (found := run.design["sites"].shape[1]) != len(run.surface.names):
+    found = run.design["sites"].shape[1]
+    if run.surface is not None and found != len(
+        result["inputs"] if result.get("conditions") else run.surface.names
+    ):
         raise ValueError(f"{folder / 'design.csv'} is damaged: it has {found} inputs, unlike surface.json.")
     return run
 

@@ -79,5 +79,6 @@ def _nearby(measure: Measure, pick: Array, effects: Callable[[], Array], rng: np
     if are_many(domain.freedom):
         # A step in every input at once would only add cost, so the idle ones move a few at a time.
         steps *= (effects() > 0) | (rng.random(steps.shape) < 2 / domain.freedom)
-    nearby = np.unique(domain.from_unit((domain.to_unit(pick) + steps).clip(0.001, 0.999)), axis=0)
+    nearby = domain.from_unit((domain.to_unit(pick) + steps).clip(0.001, 0.999))
+    nearby = np.unique(domain.onto_rules(nearby) if measure.thin else nearby, axis=0)
     return nearby[measure.can_set(nearby)]

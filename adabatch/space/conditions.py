@@ -258,7 +258,7 @@ class FullMeasure(Measure):
     evenly over that many normal scores either way.
     """
 
-    has_quantiles = False
+    has_quantiles, is_law = False, True
 
     def __init__(self, conditions: Conditions, reach: float | None = None) -> None:
         super().__init__(conditions.domain)

@@ -16,6 +16,7 @@ from adabatch._text import column_key, near_miss
 from adabatch._warnings import Once
 from adabatch.space.condition import Condition
 from adabatch.space.inputs import Input, hides_numbers
+from adabatch.space.polytope import Polytope
 from adabatch.space.uncontrolled import Random, Scattered, Uncontrolled, parse_entry
 
 
@@ -116,6 +117,37 @@ class Domain:
             entries.append((names if len(names) > 1 else names[0], inputs[0]))
         return entries
 
+    @cached_property
+    def polytope(self) -> Polytope | None:
+        """The linear rules of a `feasible` that is text."""
+        if not isinstance(self.feasible, Condition):
+            return None
+        return Polytope.of(self.feasible.tree(self.names), dict(zip(self.names, self.inputs, strict=True)))
+
+    @property
+    def shares(self) -> BoolArray:
+        """Flags for the inputs that an equality ties together."""
+        return self.polytope.shares if self.polytope else np.zeros(self.dimension, dtype=bool)
+
+    def onto_rules(self, points: Array, typed: bool = False) -> Array:
+        """The nearest points that meet the linear rules; if `typed`, with few digits."""
+        if self.polytope is None:
+            return points
+        points = self.polytope.nearest(points)
+        points = self.typed(self.to_unit(points)) if typed else self.snap(points)
+        points = self.polytope.balanced(points, self.inputs)
+        if not typed:
+            return points
+        scales = 10.0 ** (12 - np.ceil(np.log10(np.abs(self.box).max(axis=0).clip(1e-12))))
+        tidy = self.snap(np.round(points * scales) / scales)
+        return np.where(self.polytope.excess(tidy).any(axis=1, keepdims=True), points, tidy)
+
+    def in_proportion(self, points: Array, held: Any) -> Array:
+        """Once the `held` inputs have been changed, the other shares make up for it in proportion."""
+        if self.polytope is None or not self.shares.any():
+            return points
+        return self.snap(self.polytope.in_proportion(points, np.isin(np.arange(self.dimension), held)))
+
     @property
     def kinds(self) -> dict[str, Any]:
         return {name: entry.kind for name, entry in zip(self.names, self.inputs, strict=True)}
@@ -208,7 +240,7 @@ class Domain:
         spare = [label for label in columns if isinstance(label, str) and label not in self.names]
         absent, found = [own for own in self.names if own not in columns], dict(columns)
         for own in absent:
-            alike = [label for label in spare if column_key(label) == column_key(own)]
+            alike = [label for label in spare if column_key(label.removeprefix("params_")) == column_key(own)]
             if len(alike) == 1 == sum(column_key(other) == column_key(own) for other in absent):
                 found[own] = found.pop(alike[0])
         missing = [

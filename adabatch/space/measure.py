@@ -47,9 +47,11 @@ class Measure:
     Attributes:
         given: The law that the `measure` keyword gave each input, or `None`.
         has_quantiles: Whether `from_unit` and `to_unit` exist, as importance sampling needs.
+        is_law: Whether the user gave it as one joint law.
+        thin: Whether points must be moved onto the linear rules, as few of the box meet them.
     """
 
-    has_quantiles = True
+    has_quantiles, is_law, thin = True, False, False
 
     def __init__(self, domain: Domain, distributions: Sequence[Any] | None = None) -> None:
         distributions = [None] * domain.dimension if distributions is None else distributions
@@ -79,7 +81,8 @@ class Measure:
             raise ValueError(
                 f"feasible holds at {share:.2%} of the draws of {', '.join(self.domain.names)}: "
                 f"it must hold at {_LEAST_MASS_TO_SAMPLE:.1%} or more. "
-                "Narrow the bounds, or check the condition."
+                "Narrow the bounds, or check the condition. A total of shares may be as thin as you like, if "
+                'it is text such as "a + b + c == 1" and they are plain ranges, with no law or log scale.'
             )
         return share
 
@@ -125,7 +128,7 @@ class Measure:
     @cached_property
     def listed(self) -> tuple[Array, Array] | None:
         """Every feasible point and its probability, if there are few."""
-        if self.domain.size > MOST_LISTED or not self.has_quantiles:
+        if self.domain.size > MOST_LISTED or self.is_law:
             return None
         grids = [entry.grid() for entry in self.domain.inputs]
         shares = [
@@ -207,7 +210,7 @@ class Measure:
 class SampledMeasure(Measure):
     """A law known only through `sampler(n, rng)`. Draws outside the bounds are rejected."""
 
-    has_quantiles = False
+    has_quantiles, is_law = False, True
 
     def __init__(self, domain: Domain, sampler: Callable[[int, np.random.Generator], Any]) -> None:
         self._sampler = sampler
@@ -267,18 +270,18 @@ def _report_mass(mass: float) -> None:
         )
 
 
-def parse_measure(measure: Any, domain: Domain) -> Measure:
-    """Read the `measure` keyword."""
+def parse_measure(measure: Any, domain: Domain, independent: Callable[..., Measure] = Measure) -> Measure:
+    """Read the `measure` keyword. `independent` makes one from the domain and a law for each input."""
     if measure is None:
-        return Measure(domain)
+        return independent(domain, None)
     if isinstance(measure, Mapping):
         if unknown := [name for name in measure if name not in domain.names]:
             raise ValueError(f"measure names {unknown[0]!r}, but the inputs are {', '.join(domain.names)}.")
-        return Measure(domain, [measure.get(name) for name in domain.names])
+        return independent(domain, [measure.get(name) for name in domain.names])
     if isinstance(measure, list | tuple):
-        return Measure(domain, measure)
+        return independent(domain, measure)
     if is_law(measure):
-        return Measure(domain, [measure])
+        return independent(domain, [measure])
     if hasattr(measure, "rvs") or hasattr(measure, "resample"):
         return SampledMeasure(domain, partial(_variates, measure))
     if callable(measure):

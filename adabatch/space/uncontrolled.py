@@ -244,7 +244,7 @@ def _random(law: Any, names: tuple[str, ...]) -> list[Input]:
     return [Uncontrolled(parse_input(frozen_distribution("norm", *own), "its law"), source) for own in laws]
 
 
-def _is_pair(value: Any, kind: type) -> bool:
+def _is_pair(value: Any, kind: type[Any]) -> bool:
     numbers = isinstance(value, kind) and all(isinstance(end, Number) for end in value)  # type: ignore[attr-defined]
     return numbers and len(value) == 2
 

@@ -26,6 +26,7 @@ from adabatch.space.conditions import Conditions, FullMeasure
 from adabatch.space.cube import Layout
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure, parse_measure
+from adabatch.space.mixture import measure_on
 
 SCHEMES: dict[str, type[schemes.Scheme]] = {
     name: getattr(schemes, name)
@@ -62,7 +63,7 @@ class Settings(Question):
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Settings":
         read = cls.read(given)
-        measure = parse_measure(given["measure"], read["domain"].controlled)
+        measure = parse_measure(given["measure"], read["domain"].controlled, measure_on)
         return cls(
             measure=measure, noise_variance=_parse_noise(given["noise_variance"], read["domain"]), **read
         )
