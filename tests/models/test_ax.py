@@ -73,3 +73,13 @@ def test_an_integrated_criterion_takes_its_points_from_the_search_space(loop):
         loop.run(client, loop.FIRST_TRIALS + 3, np.random.default_rng(0)), [loop.FIRST_TRIALS]
     )
     assert np.abs(picks - loop.THRESHOLD).max() < np.median(np.abs(start - loop.THRESHOLD))
+
+
+def test_a_weight_sees_the_log10_of_a_log_scaled_input(loop):
+    client, seen = loop.level_set_client(), []
+    client._experiment.search_space.parameters["load"].set_log_scale(True)
+    options = client._generation_strategy._nodes[1].generator_specs[0].generator_kwargs
+    options["botorch_acqf_options"]["weight"] = lambda X: seen.append(X.reshape(-1, 2)) or X[..., 0] * 0 + 1
+    loop.run(client, loop.FIRST_TRIALS + 1, np.random.default_rng(0))
+    ends = torch.stack(torch.cat(seen).detach().aminmax(dim=0)).numpy()
+    assert ends == pytest.approx(np.array([[1, 1], [np.log10(50), 5]]), rel=0.05)
