@@ -1,18 +1,24 @@
 """The base of our models, with what GPyTorch and BoTorch ask of any model."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from adabatch._checks import Array, IntArray, real_array
+from adabatch._device import to_numpy
+from adabatch.design import Design, locate
 from adabatch.models.data import pool_rows
 from adabatch.models.interop.transform import OutputUnits
 from adabatch.models.pooled import PooledGP
 from adabatch.models.solvers.cholesky import NOISE_FLOOR
+from adabatch.space.domain import as_points
 
 
 class SiteGP(PooledGP, FantasizeMixin):
@@ -37,16 +43,39 @@ class SiteGP(PooledGP, FantasizeMixin):
         return OutputUnits(self.surrogate())
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        """Replace the data, and keep the hyperparameters. As on a stock model, `targets` are standardised."""
-        points = (
-            self.train_inputs[0] if inputs is None else inputs[0] if isinstance(inputs, tuple) else inputs
+        """Replace the data, and keep the hyperparameters. As on a stock model, `targets` are standardised.
+
+        A row of `train_inputs` and `train_targets` stands for all the replicates of its site. It still does
+        with another point or another target. Any other row is one replicate.
+        """
+        design, model = self.design, self.surrogate()
+        old_points, old_targets = (
+            to_numpy(old.double()) for old in (self.train_inputs[0], self.train_targets)
         )
-        if strict and len(points) not in (len(self.design), self.design.counts.sum()):
+        inputs = inputs[0] if isinstance(inputs, tuple) else inputs
+        points = old_points if inputs is None else as_points(inputs, old_points.shape[1], "inputs")
+        values = old_targets if targets is None else real_array(targets, "targets").ravel()
+        if strict and len(points) not in (len(design), design.counts.sum()):
             raise RuntimeError("The number of inputs cannot change unless strict=False.")
-        scaling = self._scaling()
-        outputs = self.design.means if targets is None else targets * scaling.scale + scaling.center
-        design = pool_rows(points, outputs, self.design.sites.shape[1])
-        self._replace_design(design)
+        if np.array_equal(points, old_points) and np.array_equal(values, old_targets):
+            return
+        outputs = model.output(values * model.scaling.scale + model.scaling.center)
+        pool_rows(points, outputs, points.shape[1])  # For its checks.
+        rows, sites = _standing_for_sites(points, values, old_points, old_targets)
+        # In float32, `train_inputs` are only the sites' roundings.
+        at = locate(old_points, points)
+        points, kept = np.where(at[:, None] < 0, points, design.sites[at]), design.take(sites)
+        # A robust or a linked model's target is not its site's mean, so one that stays keeps that mean.
+        shifts = np.where(values[rows] == old_targets[sites], 0, outputs[rows] - kept.means)
+        kept = replace(
+            kept,
+            sites=points[rows],
+            means=kept.means + shifts,
+            raw_values=kept.raw_values + shifts[kept.raw_sites],
+        )
+        self._replace_design(
+            kept.merge(Design.from_rows(np.delete(points, rows, 0), np.delete(outputs, rows)))
+        )
 
     def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
         """What `botorch.fit_gpytorch_mll` calls."""
@@ -93,3 +122,17 @@ class SiteGP(PooledGP, FantasizeMixin):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         self.prediction_strategy = None
         return super().__call__(*args, **kwargs)
+
+
+def _standing_for_sites(
+    points: Array, targets: Array, old_points: Array, old_targets: Array
+) -> tuple[IntArray, IntArray]:
+    """The rows that stand for old sites, and those sites. Of several rows at one, its target tells which."""
+    place = locate(points, points)
+    alone = np.bincount(place)[place] == 1
+    if alone.all() and np.array_equal(targets, old_targets):
+        return np.arange(len(points)), np.arange(len(points))
+    sites = locate(old_points, points)
+    rows = np.flatnonzero((sites >= 0) & (alone | (targets == old_targets[sites])))
+    rows = np.sort(rows[np.unique(sites[rows], return_index=True)[1]])
+    return rows, sites[rows]

@@ -1,5 +1,7 @@
 """GPyTorch's own controls."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -55,6 +57,31 @@ def test_set_train_data_replaces_the_data(rows, probes):
         model.set_train_data(probes, targets)
     model.set_train_data(probes, targets, strict=False)
     assert_close(model.posterior(probes).mean[:, 0], center + scale * targets, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("kind", [*MODELS[:-1], partial(LinkedGP, link="log")])
+def test_a_models_own_rows_stand_for_their_replicates(kind, dtype, rows, probes):
+    model = kind(*rows).fit().to(dtype)
+    design, before, (X,), Y = model.design, model.posterior(probes), model.train_inputs, model.train_targets
+    model.set_train_data(X, Y)
+    assert torch.equal(model.posterior(probes).mean, before.mean)
+    assert torch.equal(model.posterior(probes).variance, before.variance)
+
+    # The first site goes, and the second gets a replicate.
+    model.set_train_data(torch.cat([X[1:], X[1:2]]), torch.cat([Y[1:], Y[1:2] + 0.1]), strict=False)
+    assert model.design.counts.tolist() == [design.counts[1] + 1, *design.counts[2:]]
+    assert model.design.means[1:].tolist() == design.means[2:].tolist()
+    assert model.design.means[0] == pytest.approx(design.means[1], abs=2)
+
+    design = model.design
+    model.set_train_data(inputs=model.train_inputs[0] + 0.01)
+    assert model.design.sites == pytest.approx(design.sites + 0.01)
+    assert model.design.means.tolist() == design.means.tolist()
+    model.train_targets = raised = model.train_targets + 1
+    assert_close(model.train_targets, raised, atol=0.1, rtol=0)
+    assert model.design.counts.tolist() == design.counts.tolist()
+    assert model.design.sum_squares.tolist() == design.sum_squares.tolist()
 
 
 @pytest.mark.parametrize("kind", MODELS)
