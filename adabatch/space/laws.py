@@ -162,31 +162,45 @@ class Law:
         from scipy.special import ndtr
 
         upper = (scores > 0) | (self._below > 0.5)
-        tails = ndtr(np.stack([scores, -scores])) * self.mass
+        below, above = self._below + ndtr(scores) * self.mass, self._above + ndtr(-scores) * self.mass
+        values, left = np.empty(len(scores)), np.ones(len(scores), dtype=bool)
+        if hasattr(self.source, "iccdf"):
+            with np.errstate(all="ignore"):
+                both = np.clip([self.source.icdf(below), self.source.iccdf(above)], self.low, self.high)
+            # Either inverse can lose its digits, as in a law that is truncated to a far tail.
+            nearer, farther = np.where(upper, both[::-1], both)
+            values = np.where(self._misses(nearer, scores), farther, nearer)
+            # Journals know a law by its median, which at zero is only the rounding of the bisection.
+            left = self._misses(values, scores) | (scores == 0)
+        upper, below, above = upper[left], below[left], above[left]
 
         def past(x: Array) -> np.ndarray:
-            return np.where(
-                upper,
-                self._tails.sf(x) <= self._above + tails[1],
-                self._tails.cdf(x) >= self._below + tails[0],
-            )
+            found = np.empty(len(x), dtype=bool)
+            if upper.any():
+                found[upper] = self._tails.sf(x[upper]) <= above[upper]
+            if not upper.all():
+                found[~upper] = self._tails.cdf(x[~upper]) >= below[~upper]
+            return found
 
-        return _bisect(past, np.full(len(scores), self.low), np.full(len(scores), self.high))
+        values[left] = _bisect(past, np.full(len(upper), self.low), np.full(len(upper), self.high))
+        return values
+
+    def _misses(self, values: Array, scores: Array) -> np.ndarray:
+        """Which of the values are not the quantiles at these normal scores."""
+        from scipy.special import ndtr
+
+        return ~(np.abs(self.share_below(values) - ndtr(scores)) <= 1e-5 * ndtr(-np.abs(scores)) + 1e-9)
 
     @cached_property
     def _table(self) -> Callable[[Array], Array]:
         """Quantiles by normal score, with more knots where they jump, as between a mixture's modes."""
         from scipy.interpolate import PchipInterpolator
-        from scipy.special import ndtr
 
         scores = np.linspace(-REACH, REACH, 241)
         values = self._solve(scores)
         for _ in range(8):
             table, middles = PchipInterpolator(scores, values), (scores[1:] + scores[:-1]) / 2
-            rough = (
-                np.abs(self.share_below(table(middles)) - ndtr(middles))
-                > 1e-5 * ndtr(-np.abs(middles)) + 1e-9
-            )
+            rough = self._misses(table(middles), middles)
             if not rough.any():
                 break
             added = (scores[:-1][rough, None] + np.diff(scores)[rough, None] * [0.25, 0.5, 0.75]).ravel()

@@ -13,6 +13,7 @@ from scipy import stats
 import adabatch
 from adabatch import Choice, Integer, JournalError, Real, Study
 from adabatch.simulators import Command
+from adabatch.space import laws
 from adabatch.space.domain import Domain
 from adabatch.space.measure import parse_measure
 from tests import toys
@@ -96,6 +97,16 @@ def test_a_law_is_an_input(law):
     x = np.sort(draws([law])[:, 0])
     assert np.abs(np.searchsorted(x, x, side="right") / len(x) - law.cdf(x)).max() < 2e-3
     assert len(Study([law], 0, 30).ask())
+
+
+def test_a_truncated_law_is_solved_by_its_own_inverse(monkeypatch):
+    low, high = 8, 10  # So far out that only the inverse of the upper tail has any digits.
+    bisected, bisect = [], laws._bisect
+    monkeypatch.setattr(laws, "_bisect", lambda past, *ends: bisected.extend(ends[0]) or bisect(past, *ends))
+    shares = np.array([1e-6, 0.1, 0.5, 0.999])
+    found = laws.Law(stats.truncate(stats.Normal(), low, high)).quantile(shares)
+    assert stats.truncnorm(low, high).cdf(found) == pytest.approx(shares, rel=1e-3)
+    assert len(bisected) == 1
 
 
 def test_laws_that_need_bounds():
