@@ -58,6 +58,26 @@ def test_gpus_are_seeded_and_restored_whatever_the_device(run, monkeypatch):
     cuda.set_rng_state_all.assert_called_once_with("before")
 
 
+@pytest.mark.parametrize("seeds_itself", [False, True])
+def test_an_idle_gpu_is_seeded_only_for_the_call_that_starts_it(run, monkeypatch, seeds_itself):
+    gpu, tracker = torch.Generator(), Mock(wraps=type(torch.cuda._lazy_seed_tracker)())
+    monkeypatch.setattr("adabatch.simulators.calls.seeding._has_gpu", lambda cuda: True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    monkeypatch.setattr(torch.cuda, "_lazy_seed_tracker", tracker)
+    monkeypatch.setattr(torch.cuda, "default_generators", (gpu,))
+
+    def simulate(x):
+        if x[0] == 1 and seeds_itself:
+            torch.manual_seed(7)
+        if x[0] == 3:  # This is what torch does as CUDA starts.
+            for seed, _ in filter(None, tracker.get_calls()):
+                seed()
+            assert gpu.initial_seed() == 2**31 + 103
+        return tracker.queue_seed_all.call_count
+
+    assert run(simulate).values.tolist() == ([1, 2, 3, 3] if seeds_itself else [1] * 4)
+
+
 @pytest.mark.parametrize(
     "one", [1, True, np.float32(1), np.ones((1, 1)), [1], torch.ones(1, requires_grad=True)]
 )

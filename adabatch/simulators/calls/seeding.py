@@ -15,6 +15,7 @@ from adabatch._imports import after_import
 _TORCH_OFFSET = 2**31
 
 _latest = 0
+_latest_in_torch: int | None = None
 
 
 def seed_globals(seed: int) -> None:
@@ -27,14 +28,28 @@ def seed_globals(seed: int) -> None:
 
 
 def _seed_torch(seed: int) -> None:
+    global _latest_in_torch
     torch = sys.modules.get("torch")
     # Another thread may be halfway through the import.
     if torch is not None and hasattr(torch, "default_generator") and hasattr(torch, "cuda"):
+        undisturbed = torch.default_generator.initial_seed() == _latest_in_torch
+        _latest_in_torch = seed + _TORCH_OFFSET
         # `torch.manual_seed` takes longer than many a call.
-        torch.default_generator.manual_seed(seed + _TORCH_OFFSET)
+        torch.default_generator.manual_seed(_latest_in_torch)
         # A simulator may use any GPU, whichever device the model is on.
-        if _has_gpu(torch.cuda):
-            torch.cuda.manual_seed_all(seed + _TORCH_OFFSET)
+        if not _has_gpu(torch.cuda):
+            return
+        if torch.cuda.is_initialized() or not hasattr(torch.cuda, "_lazy_call"):
+            torch.cuda.manual_seed_all(_latest_in_torch)
+        elif not undisturbed:
+            # Until CUDA starts, torch keeps one request to seed it, and is slow to take another. Ours serves
+            # whichever call starts it, unless someone else has seeded torch since.
+            torch.cuda._lazy_call(functools.partial(_seed_gpus_as_cpu, torch), seed_all=True)  # noqa: SLF001
+
+
+def _seed_gpus_as_cpu(torch: Any) -> None:
+    for generator in torch.cuda.default_generators:
+        generator.manual_seed(torch.default_generator.initial_seed())
 
 
 @functools.cache
