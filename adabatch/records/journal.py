@@ -5,6 +5,7 @@ import errno
 import json
 import math
 import os
+import sys
 import threading
 import time
 import warnings
@@ -20,6 +21,7 @@ _OPENING = b'{"format":"adabatch-journal",'
 _CHECK = b',"check":"%08x"}'
 _CHECK_SIZE = len(_CHECK % 0)
 _SYNC_SECONDS = 0.5
+_DISK_FAULTS = errno.EIO, errno.ENOSPC, errno.EDQUOT
 
 
 class JournalError(ValueError):
@@ -31,6 +33,21 @@ def version_of(record: dict[str, Any]) -> int | None:
     return record.get("format_version") or record.get("upgraded_to") or record.get("version")
 
 
+def _flush(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the data in the drive's own cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            # Some file systems, such as network shares, lack the request.
+            if error.errno in _DISK_FAULTS:
+                raise
+    os.fsync(descriptor)
+
+
 def _sync_folder(folder: Path) -> None:
     """Make a new file's name durable, where the system can."""
     try:
@@ -38,9 +55,9 @@ def _sync_folder(folder: Path) -> None:
     except OSError:
         return
     try:
-        os.fsync(descriptor)
+        _flush(descriptor)
     except OSError as error:
-        if error.errno in (errno.EIO, errno.ENOSPC):
+        if error.errno in _DISK_FAULTS:
             raise
     finally:
         os.close(descriptor)
@@ -153,7 +170,7 @@ class Journal:
         except BaseException as error:
             with contextlib.suppress(OSError):
                 file.truncate(self._end)
-                os.fsync(file.fileno())
+                _flush(file.fileno())
             self._size = os.fstat(file.fileno()).st_size
             if isinstance(error, OSError):
                 cause = (
@@ -171,7 +188,7 @@ class Journal:
         with self._syncing:
             if self._file is not None:
                 self._synced = -math.inf  # After a failure, a record is accepted only once it is synced.
-                os.fsync(self._file.fileno())
+                _flush(self._file.fileno())
                 self._synced, self._unsynced = time.monotonic(), False
 
     def _sync_later(self) -> None:

@@ -1,5 +1,4 @@
 import errno
-import os
 import shutil
 import signal
 import subprocess
@@ -219,7 +218,9 @@ def test_a_full_disk_loses_nothing_saved(path, finished):
 def test_a_record_is_synced_though_no_other_follows(path, monkeypatch):
     journal, complete = Journal(path), threading.Event()
     journal.begin({})
-    monkeypatch.setattr(os, "fsync", lambda _: b"last" in path.read_bytes() and complete.set())
+    monkeypatch.setattr(
+        "adabatch.records.journal._flush", lambda _: b"last" in path.read_bytes() and complete.set()
+    )
     journal.append({"type": "last"})
     assert complete.wait(30)
 

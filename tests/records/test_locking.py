@@ -3,6 +3,8 @@ import os
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
+from unittest.mock import Mock
 
 import pytest
 
@@ -142,7 +144,7 @@ def test_a_file_system_without_locks_works(path, monkeypatch):
 def test_a_record_that_cannot_be_synced_is_taken_back(path, writer, monkeypatch):
     monkeypatch.setattr(journals, "_SYNC_SECONDS", -1)
     with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", broken)
+        patch.setattr(journals, "_flush", broken)
         with pytest.raises(OSError, match="All that was saved is intact"):
             writer.append({"n": 1})
     assert numbers(path) == []
@@ -154,7 +156,7 @@ def test_a_record_that_cannot_be_synced_is_taken_back(path, writer, monkeypatch)
 def test_an_accepted_record_stays_when_its_sync_fails(path, writer, monkeypatch, by):
     monkeypatch.setattr(journals, "_SYNC_SECONDS", 3600)
     writer.append({"n": 1})
-    monkeypatch.setattr(os, "fsync", broken)
+    monkeypatch.setattr(journals, "_flush", broken)
     timer = writer._timer
     timer.cancel()
     with pytest.warns(RuntimeWarning, match="do not tell them again"):
@@ -169,9 +171,25 @@ def test_an_accepted_record_stays_when_its_sync_fails(path, writer, monkeypatch,
 @posix
 def test_the_folder_of_a_new_journal_is_synced(path, monkeypatch):
     synced = []
-    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(journals, "_flush", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
     Journal(path).begin({})
     assert synced == [path.stat().st_ino, path.parent.stat().st_ino]
+
+
+@pytest.mark.parametrize(("failure", "plain_syncs"), [(None, 0), (errno.ENOTSUP, 1), (errno.EIO, 0)])
+def test_macos_is_asked_to_flush_the_drive(path, writer, monkeypatch, failure, plain_syncs):
+    fcntl, fsync = Mock(F_FULLFSYNC=51), Mock()
+    fcntl.fcntl.side_effect = failure and OSError(failure, os.strerror(failure))
+    with monkeypatch.context() as patch:
+        patch.setattr(journals, "_SYNC_SECONDS", -1)
+        patch.setattr(journals, "sys", Mock(platform="darwin"))
+        patch.setitem(sys.modules, "fcntl", fcntl)
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OSError, match="is intact") if failure == errno.EIO else nullcontext():
+            writer.append({"n": 1})
+    fcntl.fcntl.assert_called_with(writer._file.fileno(), 51)
+    assert fsync.call_count == plain_syncs
+    assert numbers(path) == ([] if failure == errno.EIO else [1])
 
 
 def test_pickling_points_to_load(writer):
