@@ -20,7 +20,7 @@ workers: 1
 overlap: false
 journal: null  # a path; the same command then resumes from it
 threads: 1  # torch's; a fixed number makes results the same in any sweep
-progress: true
+progress: null  # a bar: true, false, or null for one only on a terminal
 
 # Every key that a problem's file may set. Null leaves the choice to the library.
 problem:

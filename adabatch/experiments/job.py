@@ -69,7 +69,8 @@ def run_job(composed: Any, base: Any) -> None:
             keywords = {name: config[name] for name in _SHARED}
             keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
             labels["device"] = str(parse_device(config["device"]))
-            flag(config["progress"], "progress")
+            if config["progress"] is not None:
+                flag(config["progress"], "progress")
             kind = kind_of(config["problem"])
         for trap in (trap for file in _config_files(hydra) for trap in traps(file)):
             _warn(trap)

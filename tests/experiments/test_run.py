@@ -53,7 +53,7 @@ def test_the_headline_command_runs_from_a_wheel(tmp_path):
     done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     folder = Path(done.stdout.split("files")[-1].strip())
     assert str(tmp_path / "site") in (folder / ".hydra/hydra.yaml").read_text()
-    assert "6000/6000" in done.stderr
+    assert "/6000" not in done.stderr  # No bar goes to a log.
     stored = read_run(folder)
     assert stored.result["error_rate"] == stored.history["error_rate"][-1] < 0.06
     assert stored.history["round"].tolist() == list(range(stored.result["rounds"] + 1))
