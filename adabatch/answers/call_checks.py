@@ -65,7 +65,9 @@ def changes_over_time(part: Fitted, sds: Array) -> Iterator[str]:
     dof = len(cells) - len(sizes)
     if len(sizes) < 2 or dof < 8:
         return
-    scale = max(np.square(scores - roots * shifts[group]).sum() / dof, 0.5)
+    # Where an event is rare, small cells tie or are clipped, and so look quieter than the large ones that
+    # decide a round's mean. The model's noise is therefore the least.
+    scale = max(np.square(scores - roots * shifts[group]).sum() / dof, 1.0)
     ages = roots * (times[first] - np.average(times[first], weights=counts))
     trend = ages @ scores / np.linalg.norm(ages)
     advice = "The model takes the mean to be the same in every call, so the interval is too narrow."
