@@ -204,6 +204,13 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
         )
 
 
+def _spreads(part: Fitted, misses: Array) -> Array:
+    """The errors of the sites' sums. Sites that tie, as all have missed a rare event, take the model's."""
+    design, profile = part.told.design, part.told.design.profile
+    tied = ~profile.varied & bool(profile.values or profile.tie_squares)
+    return np.fmax(np.abs(misses), part.noise_sds * np.sqrt(design.counts) * tied)
+
+
 def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
     """Sites that the fit takes to be settled, but whose outputs lie on the other side, alone or pooled."""
     design, model = part.told.design, part.posterior.model
@@ -215,8 +222,9 @@ def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]
     wrong = (against > _BIASED * errors) & ((design.counts > 2) | part.exact)
     if len(design) > _NEIGHBOURS:
         scaled = to_numpy(model.scaled(model.sites))
-        pooled = against[KDTree(scaled).query(scaled, _NEIGHBOURS)[1]]
-        wrong |= pooled.sum(axis=1) > _POOLED * np.linalg.norm(pooled, axis=1)
+        pools = KDTree(scaled).query(scaled, _NEIGHBOURS)[1]
+        spreads = _spreads(part, against) * far
+        wrong |= against[pools].sum(axis=1) > _POOLED * np.linalg.norm(spreads[pools], axis=1)
     if wrong.any():
         yield (
             f"Far from the contour, the outputs at {counted(int(wrong.sum()), 'site')} are plainly on the "
@@ -240,7 +248,7 @@ def _bias(part: Fitted) -> Iterator[str]:
         return
     misses = design.counts * (design.means - part.posterior.model.output(part.posterior.mean(design.sites)))
     matters = _SLIGHT * design.counts.sum() * np.median(part.thresholds.distance(design.means))
-    if abs(misses.sum()) > max(_BIASED * np.linalg.norm(misses), matters):
+    if abs(misses.sum()) > max(_BIASED * np.linalg.norm(_spreads(part, misses)), matters):
         yield (
             f"The outputs lie {'above' if misses.sum() > 0 else 'below'} the fitted mean far more than "
             "chance explains, as when rare large outputs decide the mean. Do not trust this set. "
@@ -252,7 +260,8 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
     design = part.told.design
     chosen = found.near & (design.counts > 1)
     dof = design.counts[chosen] - 1
-    if dof.sum() < 50 or chosen.sum() < 5 or not design.profile.varied.any():
+    # Between two values, the mean decides the spread.
+    if dof.sum() < 50 or chosen.sum() < 5 or not design.profile.varied.any() or design.profile.values:
         return
     ratios = (found.sds[chosen] / np.maximum(found.model_sds[chosen], 1e-150)) ** 2
     # Long tails raise the mean ratio and lower the median, so both must be off the same way.

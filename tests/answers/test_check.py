@@ -1,12 +1,15 @@
 """Each finding of the check, on data that has its fault and no other."""
 
 from functools import partial
+from unittest.mock import Mock
 
 import gpytorch
 import numpy as np
 import pytest
 
-from adabatch import Study
+from adabatch import Above, Study
+from adabatch.answers.call_checks import changes_over_time
+from adabatch.design import Design
 from adabatch.models import ReplicatedGP, StudentTGP
 from tests.toys import GRID, SQUARE, bowl, noisy
 
@@ -77,3 +80,27 @@ def test_drift_in_rows_that_were_told_at_once():
     rng = np.random.default_rng(0)
     x = rng.permutation(np.repeat(GRID[::23], 5, axis=0))
     assert "drift down" in messages(x, noisy(x, rng) - np.linspace(0, 0.4, len(x)), model="gp")
+
+
+def test_a_rare_event_raises_no_false_alarm():
+    """Most sites have too few calls to see it."""
+    rng, x = np.random.default_rng(1), np.linspace(0, 1, 100)
+    study = Study([(0, 1)], Above(0, probability=0.999), 10**6)
+    for _ in range(30):
+        rows = np.concatenate([np.repeat(rng.choice(x, 40), 5), np.full(3000, x[rng.integers(50, 60)])])
+        study.tell(rows[:, None], 2 + 2 * rows + rng.normal(size=len(rows)))
+    assert study.result().check().messages == []
+
+
+@pytest.mark.parametrize(("day_sd", "alarms"), [(0, 0), (1, 10)])
+def test_rounds_of_a_rare_event_are_told_apart_only_if_they_differ(day_sd, alarms):
+    rng, counts = np.random.default_rng(0), np.repeat([2, 1000], [40, 3])
+    places, rounds = np.tile(np.repeat(np.arange(43), counts), 40), np.repeat(np.arange(40), counts.sum())
+    part = Mock(exact=False, **{"posterior.model.output.return_value": np.full(43, 0.001)})
+    part.told.design = Design.from_rows(np.arange(43.0)[:, None], np.zeros(43))
+    found = []
+    for _ in range(10):
+        values = rng.random(len(places)) < 0.001 * rng.lognormal(0, day_sd, 40)[rounds]
+        part.told.timeline = values, places, rounds, np.arange(len(places))
+        found += changes_over_time(part, np.full(43, 0.001**0.5))
+    assert len(found) == alarms
