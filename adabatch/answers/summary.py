@@ -19,6 +19,8 @@ _ENDINGS = {
 }
 # An answer is weak once the expected error is this share of the set's smaller side.
 _WEAK = 0.2
+# An interval's ends are widened for rounding.
+_FULL = 1 - 1e-11
 _NAMED_INPUTS, _IMPORTANT = 12, 0.01
 
 
@@ -39,12 +41,11 @@ def verdict(result: Analysis) -> str:
     volume = result.volume()
     inside = result.integrals.inside
     if not inside.any():
-        return f"{name} is empty as far as the calls show: its volume could still be {volume.high:.2g}."
+        doubt = f": its volume could still be {volume.high:.2g}" if volume.high > 0 else ""
+        return f"{name} is empty as far as the calls show{doubt}."
     if inside.all():
-        return (
-            f"{name} is full as far as the calls show: "
-            f"a volume of {1 - volume.low:.2g} could still lie outside it."
-        )
+        doubt = f": a volume of {1 - volume.low:.2g} could still lie outside it" if volume.low < _FULL else ""
+        return f"{name} is full as far as the calls show{doubt}."
     # Enough digits to tell the ends apart, also near 1.
     digits = next((n for n in range(4, 12) if f"{volume.low:.{n - 1}g}" != f"{volume.high:.{n - 1}g}"), 4)
     estimate, low, high = (f"{value:.{digits}g}" for value in volume)
@@ -56,6 +57,8 @@ def _meaning(result: Analysis) -> str:
     feasible = "" if measure.domain.feasible is None else "feasible "
     if any(measure.laws) or not measure.has_quantiles:
         return f"The volume is the probability of the set, for {feasible}inputs drawn from their law."
+    if measure.listed is not None and len(measure.listed[0]) == 1:
+        return f"There is only one {feasible}setting, so the volume is 0 or 1."
     if measure.listed is not None:
         return f"The volume is the set's share of all {len(measure.listed[0]):,} {feasible}settings."
     logs = ", with log inputs on their log scale" if any(warp.log for warp in measure.warps) else ""

@@ -235,3 +235,12 @@ def test_left_out_sites_show_a_contour_that_leans_one_way():
     assert sizes[1] > max(0.5, 1.3 * sizes[0])
     # The true volume is 0.5, so the error is the estimate's excess.
     assert study.result().expected_error() > 0.5 * (study.result().volume().estimate - 0.5) > 0.05
+
+
+@pytest.mark.parametrize(("threshold", "word"), [(100, "empty"), (-100, "full")])
+def test_one_feasible_setting_that_leaves_no_doubt_in_words(threshold, word):
+    study = adabatch.Study({"n": adabatch.Integer(1, 3)}, threshold, 40, feasible="n > 2", model="gp")
+    study.tell(np.full((40, 1), 3), np.random.default_rng(0).normal(size=40))
+    text = str(study.result())
+    assert f"is {word} as far as the calls show." in text
+    assert "There is only one feasible setting" in text
