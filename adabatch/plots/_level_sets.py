@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import PathCollection
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import binary_dilation
 
@@ -36,6 +37,7 @@ _CRASH: dict[str, Any] = {
 _FAILED: dict[str, Any] = {"color": "#B00020", "marker": "x", "markersize": 4, "linestyle": "", "zorder": 3.5}
 _PICK: dict[str, Any] = {"color": "#E4003A", "marker": "*", "markersize": 15, "markeredgecolor": "white"}
 _PICK |= {"linestyle": "", "zorder": 7}
+_COST, _COST_WIDTH = "#666666", 0.7
 _REPLICATES = "viridis_r"
 _MOST_IN_TITLE = 4
 
@@ -137,6 +139,7 @@ def _picture(
         if len(surface.pick):
             axes.plot(*[*np.take(surface.pick, piece.axes), surface.threshold][:2], clip_on=False, **_PICK)
         _scale_inputs(axes, surface, piece)
+        _draw_costs(axes, piece)
         _annotate(axes, surface, piece, margin, notes)
     if replicates.size and np.ptp(replicates) > 0:
         bar = figure.colorbar(dots, ax=figure.axes, label="Replicates", aspect=28 * rows, pad=0.02)
@@ -171,6 +174,8 @@ def _draw_curve(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: 
         axes.plot(x, np.where(where, piece.mean, np.nan), color=colour, linewidth=1.8, zorder=4)
     if piece.truth is not None:
         axes.plot(x, piece.truth, color=_TRUTH, linewidth=1.5, linestyle="--", zorder=5)
+    if surface.log_output:
+        _fill_decades(axes.yaxis)
     axes.set_xlim(x[0], x[-1])
     _style.label(axes, surface.names[piece.axes[0]], _pretty(surface.output))
 
@@ -197,6 +202,23 @@ def _draw_plane(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: 
     axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     axes.locator_params(nbins=5)
     _style.label(axes, surface.names[piece.axes[0]], surface.names[piece.axes[1]], width=32)
+
+
+def _cost_levels(piece: Slice) -> NDArray:
+    """A few round costs within those of the slice; none if it has only one."""
+    known = np.empty(0) if piece.cost is None else piece.cost[np.isfinite(piece.cost)]
+    if not known.size or np.ptp(known) <= 1e-9 * np.abs(known).max():
+        return np.empty(0)
+    levels = np.asarray(MaxNLocator(6).tick_values(known.min(), known.max()))
+    return levels[(known.min() < levels) & (levels < known.max())]
+
+
+def _draw_costs(axes: Axes, piece: Slice) -> None:
+    """Once the axes have their scales, as the labels are set along the lines."""
+    if piece.cost is not None and len(levels := _cost_levels(piece)):
+        style: dict[str, Any] = {"colors": _COST, "linewidths": _COST_WIDTH, "linestyles": "solid"}
+        lines = axes.contour(*piece.grids, piece.cost.T, levels=levels, zorder=2.5, **style)
+        axes.clabel(lines, fmt=lambda cost: f"{cost:,.12g}", fontsize=7.5)
 
 
 def _draw_failures(axes: Axes, surface: Surface, piece: Slice) -> None:
@@ -231,6 +253,7 @@ def _scale_inputs(axes: Axes, surface: Surface, piece: Slice) -> None:
         axis = getattr(axes, f"{which}axis")
         if index in surface.log_inputs:
             axes.set(**{f"{which}scale": "log"})
+            _fill_decades(axis, crowded=which == "x" and len(surface.slices) > 1)
         elif index in surface.choices:
             axis.set_ticks(
                 range(len(texts := surface.choices[index])),
@@ -239,6 +262,13 @@ def _scale_inputs(axes: Axes, surface: Surface, piece: Slice) -> None:
             )
         elif np.allclose(np.diff(grid)[::2], 0.999):
             _style.whole_ticks(axis)
+
+
+def _fill_decades(axis: Axis, crowded: bool = False) -> None:
+    """Over a short range, the powers of ten are too few to read a log axis by."""
+    low, high = axis.get_view_interval()
+    if (ratio := high / low) < 1000:
+        _style.log_ticks(axis, 1000 if crowded else ratio)
 
 
 def _draw_design(axes: Axes, x: NDArray, y: NDArray, counts: NDArray, faint: bool) -> PathCollection:
@@ -295,19 +325,27 @@ def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes
         )
 
 
-def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) -> list[tuple[Artist, str]]:
+def _band_over(ground: str) -> tuple[float, float, float]:
+    alpha = _BAND["alpha"]
+    return to_rgb(alpha * np.array(to_rgb(_BAND_COLOUR)) + (1 - alpha) * np.array(to_rgb(ground)))
+
+
+def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) -> list[_style.Entry]:
     first = surface.slices[0]
     curve = len(first.axes) == 1
     edges = [f"Edge set by {_pretty(limit)}" for limit in surface.limits] or [
         "Estimate" if curve else names[1]
     ]
-    entries: list[tuple[Artist, str]] = [
+    entries: list[_style.Entry] = [
         (Patch(color=_SET), names[0]),
         *(
             (Line2D([], [], color=colour), text)
             for (colour, _), text in zip(_by_limit(surface, first), edges, strict=True)
         ),
-        (Patch(color=_BAND_COLOUR, alpha=_BAND["alpha"], linewidth=0), f"{100 * level:g}% band"),
+        (
+            tuple(Patch(color=_band_over(ground), linewidth=0) for ground in (_SET, "white")),
+            f"{100 * level:g}% band",
+        ),
     ]
     if curve:
         entries.append((Line2D([], [], color="#555555", linestyle=":", linewidth=1), "Threshold"))
@@ -321,6 +359,8 @@ def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) 
         entries.append((Patch(color=_UNDEFINED), names[2]))
     if any(piece.crash is not None for piece in surface.slices):
         entries.append((Patch(**_CRASH), "Calls always fail"))
+    if any(len(_cost_levels(piece)) for piece in surface.slices):
+        entries.append((Line2D([], [], color=_COST, linewidth=_COST_WIDTH), "Equal cost"))
     if len(surface.pick):
         entries.append((Line2D([], [], **_PICK), "Cheapest setting"))
     if len(surface.failed):

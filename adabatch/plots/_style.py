@@ -11,6 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.legend_handler import HandlerTuple
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
@@ -42,6 +43,8 @@ DASHES: tuple[Any, ...] = (
 # Users' names are shown as typed: "$" starts no formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 WIDTH = 5.0
+#: A legend's swatch, or several side by side, and its text.
+Entry = tuple[Artist | tuple[Artist, ...], str]
 
 
 class _Figure(Figure):
@@ -104,7 +107,7 @@ def new_chart(x: str, y: str, title: str | None, height: float = 3.5) -> tuple[F
     return figure, axes
 
 
-def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], note: str = "") -> None:
+def legend(figure: Figure, entries: Sequence[Entry], note: str = "") -> None:
     """Put a legend under the panels, after any note in full, and make the figure taller by as much."""
     if not entries:
         return
@@ -123,6 +126,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], note: str = ""
         columnspacing=1.2,
         handlelength=2.4,
         handletextpad=0.5,
+        handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
     )
     for artist, text in zip(box.get_texts(), texts, strict=True):
         artist.set(text=text, **PLAIN)

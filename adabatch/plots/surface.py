@@ -30,6 +30,7 @@ class Slice:
         low: The low end of the band along one input, where it is not symmetric; `high` is the other.
         binding: With several limits, the index of the one that is least sure to hold.
         crash: Positive where the simulator always fails.
+        cost: What the study minimises.
     """
 
     axes: tuple[int, ...]
@@ -43,6 +44,7 @@ class Slice:
     high: NDArray | None = None
     binding: NDArray | None = None
     crash: NDArray | None = None
+    cost: NDArray | None = None
 
 
 @dataclass(frozen=True)

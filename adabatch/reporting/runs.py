@@ -22,7 +22,7 @@ __all__ = ["FORMAT_VERSION", "Run", "read_run", "write_run"]
 
 FORMAT_VERSION = 3
 # What a slice and a surface hold beyond format 1.
-_LAYERS = ("margin", "depth", "low", "high", "binding", "crash")
+_LAYERS = ("margin", "depth", "low", "high", "binding", "crash", "cost")
 _LABELS = ("title", "output", "log_output", "log_inputs", "choices", "limits", "crossings", "failed", "pick")
 
 _COLUMNS = {

@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PathCollection
 from matplotlib.contour import ContourSet
+from matplotlib.patches import Rectangle
 
 from adabatch import plots
 
@@ -128,3 +130,31 @@ def test_neither_pyplot_nor_torch_is_imported():
     code = "import sys, adabatch.reporting; print({'matplotlib.pyplot', 'torch', 'hydra'} & set(sys.modules))"
     root = plots.__path__[0] + "/../.."
     assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=root).strip() == "set()"
+
+
+def test_the_legend_has_the_band_as_it_looks_inside_and_outside_the_set():
+    figure = plots.contour(surface(sd=0.1), [[0.9, 0.9]], [3])
+    drawn = colours_at(figure, (0.7, 0.2), (0.5, 0.2))
+    swatches = np.array([patch.get_facecolor()[:3] for patch in figure.legends[0].findobj(Rectangle)])
+    for colour in drawn:
+        assert np.abs(255 * swatches - colour).max(axis=1).min() < 2
+
+
+def test_a_short_log_axis_has_ticks_between_its_decades():
+    sampled = plots.sample_surface(
+        lambda x: (1 + plane(x), 0 * x[:, 0]), "a", [1], [30], 9, "above", [1], [0]
+    )
+    (axes,) = plots.contour(replace(sampled, log_inputs=[0], log_output=True), [[2]], [3]).axes
+    assert [tick for tick in axes.get_xticks() if 1 <= tick <= 30] == [1, 2, 5, 10, 20]
+    assert [tick for tick in axes.get_yticks() if 4 <= tick <= 91] == [5, 10, 20, 50]
+
+
+@pytest.mark.parametrize("slope", [0, 1000])
+def test_lines_of_equal_cost_are_labelled_with_it(slope):
+    (piece,) = (sampled := surface()).slices
+    priced = replace(piece, cost=5 + slope * np.add.outer(piece.grids[0], 0 * piece.grids[1]))
+    figure = plots.contour(replace(sampled, slices=(priced,)), [[0.5, 0.5]], [3])
+    labels = figure.axes[0].texts
+    assert bool(labels) == ("Equal cost" in legend(figure)) == bool(slope)
+    for label in labels:
+        assert float(label.get_text().replace(",", "")) == pytest.approx(5 + slope * label.get_position()[0])
