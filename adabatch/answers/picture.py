@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from adabatch._checks import Array
 from adabatch.answers import sections
 from adabatch.answers.analysis import Analysis
-from adabatch.answers.pick import Pick
+from adabatch.answers.pick import Pick, Picker
 from adabatch.answers.summary import question
 from adabatch.models import LinkedGP
 from adabatch.plots.surface import Slice, Surface, resolution
@@ -96,6 +96,11 @@ def surface(
             )
         if result.crashes:
             values["crash"] = np.max([region.crash.belief.mean(points) for region in result.crashes], axis=0)
+        if result.context.cost and len(axes) == 2:
+            # A formula need have no value where a setting is not feasible.
+            values["cost"] = hidden.copy()
+            if (feasible := hidden == 0).any():
+                values["cost"][feasible] = Picker(result, result.context.cost).costs(points[feasible])
         values |= {"truth": truth(points)} if truth else {}
         return Slice(
             axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()}
