@@ -115,9 +115,10 @@ def legend(figure: Figure, entries: Sequence[Entry], note: str = "") -> None:
     fit = max(1, int(figure.get_figwidth() / (0.6 + 0.066 * max(map(len, texts)))))
     rows = -(-len(entries) // fit)
     lines = textwrap.wrap(note, int(figure.get_figwidth() * 13), break_on_hyphens=False)
+    handles: list[Any] = [handle for handle, _ in entries]
     # Matplotlib drops labels that start with "_", so the names go in afterwards.
     box = figure.legend(
-        [handle for handle, _ in entries],
+        handles,
         ["-"] * len(entries),
         loc="outside lower center",
         ncols=-(-len(entries) // rows),
