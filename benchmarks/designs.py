@@ -82,6 +82,10 @@ def _at(law, z):
     return law.ppf(ndtr(z))
 
 
+def _lognormal_at(law, z):
+    return law.median() * np.exp(law.args[0] * z)
+
+
 def _camel(x, s):
     return (4 - 2.1 * x**2 + x**4 / 3) * x**2 + x * s + (4 * s**2 - 4) * s**2
 
@@ -108,7 +112,7 @@ PUBLIC = {
     "column": Public(
         {"b": (150, 350), "h": (150, 350)} | {name: Random(law) for name, law in STRUT.items()},
         lambda b, h, k, E, L: {"buckling": k * np.pi**2 * E * b * h**3 / (12 * L**2) - 1.4622e6},
-        lambda d, z: [*d, *(law.median() * np.exp(law.args[0] * own) for law, own in zip(STRUT.values(), z.T, strict=True))],
+        lambda d, z: [*d, *map(_lognormal_at, STRUT.values(), z.T)],
         3, 0.05, 40, "b * h", "b >= h",
     ),
     "Youn and Choi": Public(
@@ -127,7 +131,7 @@ PUBLIC = {
         lambda d, z: [
             *d,
             *(LOADS.mean + z[:, :2] @ np.linalg.cholesky(LOADS.cov).T).T,
-            YIELD.median() * np.exp(YIELD.args[0] * z[:, 2]),
+            _lognormal_at(YIELD, z[:, 2]),
         ],
         3, 0.00621, 43, "b * h",
     ),

@@ -1,4 +1,4 @@
-"""The smallest trial that has 80% power for nine in ten of the effects and dropouts that experts think likely.
+"""The smallest trial with 80% power for nine in ten of the effects and dropouts that are thought likely.
 
 One call is one simulated trial, which is significant or not. The last line is the true share of the pick.
 """

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from adabatch._checks import Array
 from adabatch.answers import sections
 from adabatch.answers.analysis import Analysis
-from adabatch.answers.pick import Pick
+from adabatch.answers.pick import Pick, Picker
 from adabatch.answers.summary import question
 from adabatch.models import LinkedGP
 from adabatch.plots.surface import Slice, Surface, resolution
@@ -19,6 +19,7 @@ from adabatch.question.cost import OutputCost
 from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
 from adabatch.question.regions import Level
+from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
 
 _PLOTTED_INPUTS = 3
@@ -78,6 +79,11 @@ def surface(
         if not share.misses_and_meets:
             label = f"{100 * (1 - chance if limit.sign > 0 else chance):.6g}% quantile of {label}"
     grids = {i: _grid(result.measure, i, resolution(len(shown)), result.sites[:, i]) for i in shown}
+    if corners := _corners(domain, shown):
+        shown = [int(corner[0]) for corner in corners[:2]]
+        grids = {int(i): np.linspace(low, top, resolution(2)) for i, low, top in corners[:2]}
+    elif len(shown) > 1 and np.count_nonzero(domain.shares) == 2 and domain.shares[shown].sum() == 2:
+        shown.remove(np.flatnonzero(domain.shares)[-1])  # It follows from the other.
 
     def sample(axes: tuple[int, ...]) -> Slice:
         shape = [len(grids[i]) for i in axes]
@@ -85,8 +91,10 @@ def surface(
         points[:, axes] = np.stack(np.meshgrid(*(grids[i] for i in axes), indexing="ij"), -1).reshape(
             -1, len(axes)
         )
-        points = domain.snap(points)
-        hidden = np.where(domain.allows(points), 0, np.nan)
+        wanted, points = points, domain.in_proportion(domain.snap(points), axes)
+        # A triangle may reach past a share's bounds.
+        within = ~((wanted > domain.high + 1e-9 * domain.width) & domain.shares).any(axis=1) | (not corners)
+        hidden = np.where(domain.allows(points) & within, 0, np.nan)
         margin = result.joint.margin(points)
         values = {
             "mean": margin,
@@ -108,6 +116,11 @@ def surface(
             )
         if crashes := result.joint.crashes:
             values["crash"] = np.max([crash.belief.mean(points) for crash in crashes], axis=0)
+        if result.context.cost and len(axes) == 2:
+            # A formula need have no value where a setting is not feasible.
+            values["cost"] = hidden.copy()
+            if (feasible := hidden == 0).any():
+                values["cost"][feasible] = Picker(result, result.context.cost).costs(points[feasible])
         values |= {"truth": truth(points)} if truth else {}
         return Slice(
             axes, tuple(grids[i] for i in axes), **{k: (v + hidden).reshape(shape) for k, v in values.items()}
@@ -121,6 +134,8 @@ def surface(
         anchor,
         tuple(map(sample, combinations(shown, min(len(shown), 2)))),
         title=question(result),
+        shares=np.flatnonzero(domain.shares).tolist(),
+        corners=corners,
         pick=() if pick is None else pick.point.tolist(),
         failed=np.unique(result.designs_of(failed), axis=0).tolist(),
         output=label if single else "Least margin",
@@ -143,6 +158,19 @@ def surface(
     if len(shown) > 1 or domain.inputs[shown[0]].warp.levels:
         return drawn
     return replace(drawn, crossings=tuple(result.crossings(shown[0], anchor, level)))
+
+
+def _corners(domain: Domain, shown: list[int]) -> list[list[float]]:
+    """For three shares that are shown alone: each one's index, its least, and its value at its corner."""
+    polytope, shares = domain.polytope, np.flatnonzero(domain.shares)
+    if polytope is None or polytope.equalities.sum() != 1 or len(shares) != 3 or set(shown) != set(shares):
+        return []
+    row, total = polytope.rows[polytope.equalities][0, shares], polytope.low[polytope.equalities][0]
+    if (row < 0).any():
+        return []
+    high = domain.high[shares]
+    low = np.maximum(domain.low[shares], high + (total - row @ high) / row)
+    return np.column_stack([shares, low, low + (total - row @ low) / row]).tolist()
 
 
 def _spans_decades(grid: Array | None) -> bool:
@@ -169,6 +197,8 @@ def _grid(measure: Measure, index: int, n: int, sites: Array) -> Array:
 def shown_inputs(result: Analysis) -> list[int]:
     """Those that matter most."""
     free = [i for i, entry in enumerate(result.measure.domain.inputs) if entry.size > 1]
+    if len(tied := np.flatnonzero(result.measure.domain.shares)) == 3:
+        return tied.tolist()
     if len(free) <= _PLOTTED_INPUTS:
         return free
     shares = list(map(result.importance().__getitem__, result.measure.domain.names))
@@ -191,4 +221,5 @@ def default_anchor(result: Analysis) -> Array:
         places, spread = warp.unit(values), np.ptp(warp.unit(plain[[50, -50], index]))
         tidy.append(values[np.argmax(np.abs(places - places[-1]) <= share * spread)])
     tidied = domain.snap(np.array([tidy]))
+    tidied = domain.onto_rules(tidied, typed=True) if domain.shares.any() else tidied
     return tidied[0] if domain.allows(tidied)[0] else anchor

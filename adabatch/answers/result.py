@@ -100,11 +100,12 @@ class Result(Analysis):
                 raise ValueError(
                     f"x has a value of {domain.names[i]} that is none of its choices: {entry.in_words()}."
                 )
-        if (rules := domain.polytope) and (off := rules.excess(points)[:, rules.equalities]).any():
-            if count := int((off.any(axis=1) & ~domain.allows(points)).sum()):
+        if (rules := domain.polytope) and rules.equalities.any():
+            off = np.abs(rules.excess(points)[:, rules.equalities]).max(axis=1) * ~domain.allows(points)
+            if off.any():
                 warn(
-                    f"An equality in feasible fails at {counted(count, 'point')}, by up to {np.abs(off).max():.2g}. "
-                    "Such a point is never in the set: work out one share from the others."
+                    f"An equality in feasible fails at {counted(int((off > 0).sum()), 'point')}, by up to "
+                    f"{off.max():.2g}. Such a point is never in the set: work out one share from the others."
                 )
         unit = domain.to_unit(points)
         beyond = ~domain.inside(points) & ((unit < -1e-6) | (unit > 1 + 1e-6) | (domain.width == 0))

@@ -30,6 +30,7 @@ class Slice:
         low: The low end of the band along one input, where it is not symmetric; `high` is the other.
         binding: With several limits, the index of the one that is least sure to hold.
         crash: Positive where the simulator always fails.
+        cost: What the study minimises.
     """
 
     axes: tuple[int, ...]
@@ -43,6 +44,7 @@ class Slice:
     high: NDArray | None = None
     binding: NDArray | None = None
     crash: NDArray | None = None
+    cost: NDArray | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class Surface:
         crossings: Along one input, each as `(estimate, low, high)`.
         failed: The points at which a call failed.
         pick: The cheapest setting found, if the study has a cost.
+        shares: The indices of the inputs with a total. Those that a slice holds keep their proportions.
+        corners: Of three shares' triangle, each as `(index, least, most)`. The slice is over the first two.
     """
 
     names: tuple[str, ...]
@@ -80,6 +84,8 @@ class Surface:
     crossings: Sequence[Sequence[float]] = ()
     failed: Sequence[Sequence[float]] = ()
     pick: Sequence[float] = ()
+    shares: Sequence[int] = ()
+    corners: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
         if self.side not in ("above", "below"):

@@ -20,10 +20,22 @@ if TYPE_CHECKING:
 
 __all__ = ["FORMAT_VERSION", "Run", "read_run", "write_run"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # What a slice and a surface hold beyond format 1.
-_LAYERS = ("margin", "depth", "low", "high", "binding", "crash")
-_LABELS = ("title", "output", "log_output", "log_inputs", "choices", "limits", "crossings", "failed", "pick")
+_LAYERS = ("margin", "depth", "low", "high", "binding", "crash", "cost")
+_LABELS = (
+    "title",
+    "output",
+    "log_output",
+    "log_inputs",
+    "choices",
+    "limits",
+    "crossings",
+    "failed",
+    "pick",
+    "shares",
+    "corners",
+)
 
 _COLUMNS = {
     "allocations": ("round", "site", "count"),

@@ -108,8 +108,8 @@ def _require_room(matrix: Array, totals: Array, widths: Array, domain: Domain) -
         raise ValueError(
             "No setting within the bounds meets the sums in feasible. Check their totals against the bounds."
             if none
-            else "The sums in feasible are met only where some input is at its very bound, or an inequality is "
-            "tight. Fix that input, or write the inequality with ==."
+            else "The sums in feasible are met only where some input is at its very bound, or an inequality "
+            "is tight. Fix that input, or write the inequality with ==."
         )
 
 

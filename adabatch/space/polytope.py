@@ -60,7 +60,7 @@ class Polytope:
     @property
     def shares(self) -> BoolArray:
         """Flags for the inputs that an equality ties together."""
-        return self.rows[self.equalities].any(axis=0)
+        return np.count_nonzero(self.rows[self.equalities], axis=0) > 0
 
     def excess(self, points: Array) -> Array:
         """`n x k`: how far each sum lies past its ends, beyond rounding."""
@@ -127,7 +127,7 @@ class Polytope:
         return (multipliers * weighted).sum(axis=1)
 
     def in_proportion(self, points: Array, held: BoolArray) -> Array:
-        """With the equalities met again, by scaling what the shares that are not `held` have above their lows."""
+        """With the equalities met again, by scaling what the shares not `held` have above their lows."""
         weights = (points - self.box[0] + 1e-9 * np.ptp(self.box, axis=0)) * (self.shares & ~held)
         binding = np.broadcast_to(self.equalities, (len(points), len(self.rows)))
         for _ in range(2):

@@ -245,7 +245,7 @@ def _random(law: Any, names: tuple[str, ...]) -> list[Input]:
 
 
 def _is_pair(value: Any, kind: type[Any]) -> bool:
-    numbers = isinstance(value, kind) and all(isinstance(end, Number) for end in value)  # type: ignore[attr-defined]
+    numbers = isinstance(value, kind) and all(isinstance(end, Number) for end in value)
     return numbers and len(value) == 2
 
 

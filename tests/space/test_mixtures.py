@@ -22,7 +22,9 @@ def draws(bounds, feasible, n=4096):
     return measure_on(Domain.parse(bounds, feasible), None).draw(n, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize(("n", "rule", "parts"), [(2, "== 1", 2), (3, "== 1", 3), (20, "== 1", 20), (7, "<= 1", 8)])
+@pytest.mark.parametrize(
+    ("n", "rule", "parts"), [(2, "== 1", 2), (3, "== 1", 3), (20, "== 1", 20), (7, "<= 1", 8)]
+)
 def test_shares_are_uniform_on_the_simplex(n, rule, parts):
     bounds, total = shares(n)
     points = draws(bounds, f"{total} {rule}")
@@ -31,11 +33,19 @@ def test_shares_are_uniform_on_the_simplex(n, rule, parts):
 
 
 def test_bounds_further_rules_and_other_inputs_match_plain_rejection():
-    bounds = {"a": (10, 60), "b": (0, 30), "c": (5, 90), "d": (0, 20), "water": 5, "heat": stats.norm(), "oven": Choice(["gas", "fan"])}
+    bounds = {
+        "a": (10, 60),
+        "b": (0, 30),
+        "c": (5, 90),
+        "d": (0, 20),
+        "water": 5,
+        "heat": stats.norm(),
+        "oven": Choice(["gas", "fan"]),
+    }
     points = draws(bounds, "a + b + c + d + water == 100 and 2 * b >= a / 2 + d and a * d < 300")
     a, b, d = np.random.default_rng(1).uniform([10, 0, 0], [60, 30, 20], (40_000, 3)).T
     c = 95 - a - b - d
-    plain = np.array([a, b, c, d])[:, (5 <= c) & (c <= 90) & (2 * b >= a / 2 + d) & (a * d < 300)]
+    plain = np.array([a, b, c, d])[:, (c >= 5) & (c <= 90) & (2 * b >= a / 2 + d) & (a * d < 300)]
     assert min(stats.ks_2samp(*pair).pvalue for pair in zip(points.T, plain, strict=False)) > 1e-3
     assert stats.kstest(points[:, 5], "norm").pvalue > 1e-3
     assert points[:, 6].mean() == pytest.approx(0.5, abs=0.03)
@@ -57,7 +67,9 @@ def test_a_point_moves_to_the_nearest_that_meets_the_rules(seed):
         {"type": "eq", "fun": lambda x: x.sum() - 1},
         {"type": "ineq", "fun": lambda x: [0.5 - x[0] - 2 * x[1], x[2] - x[3]]},
     ]
-    nearest = minimize(lambda x: np.square(x - point).sum(), point, bounds=[(0, 1)] * 5, constraints=rules, tol=1e-12).x
+    nearest = minimize(
+        lambda x: np.square(x - point).sum(), point, bounds=[(0, 1)] * 5, constraints=rules, tol=1e-12
+    ).x
     moved = domain.onto_rules(point[None], typed=True)
     np.testing.assert_allclose(moved[0], nearest, atol=1e-3)
     assert domain.allows(moved).all()
@@ -66,7 +78,9 @@ def test_a_point_moves_to_the_nearest_that_meets_the_rules(seed):
 @pytest.fixture(scope="module")
 def three():
     bounds, total = shares(3)
-    return adabatch.estimate(lambda x: x[0] + 0.5 * x[1], bounds, Above(0.5), 25, feasible=f"{total} == 1", noise_variance=0)
+    return adabatch.estimate(
+        lambda x: x[0] + 0.5 * x[1], bounds, Above(0.5), 25, feasible=f"{total} == 1", noise_variance=0
+    )
 
 
 def test_three_shares_have_their_volume_and_their_sections(three):
