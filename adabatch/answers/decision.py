@@ -5,6 +5,7 @@ from scipy.special import ndtri
 
 from adabatch._text import counted, digits_of_range
 from adabatch.answers.analysis import Analysis
+from adabatch.answers.evidence import LEAST_CALLS
 from adabatch.answers.pick import Pick, estimates_of
 from adabatch.answers.verdicts import Outcome, Verdict, risk_of, standing
 from adabatch.question.estimands.share import Share
@@ -38,7 +39,7 @@ def _more(result: Analysis, verdict: Verdict) -> str:
         if not (margin > 0 and 0 < error < np.inf):
             return "They give no sign of how many more would."
         needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
-    more = float(f"{max(needed - verdict.calls, 1):.2g}")
+    more = float(f"{max(needed - verdict.calls, LEAST_CALLS - verdict.calls + verdict.failed, 1):.2g}")
     share = result.context.question.confirmed_share
     advice = f" A budget that is {more / share:,.0f} larger allows for that." if share else ""
     return f"About {more:,.0f} more there would.{advice}"
@@ -50,7 +51,7 @@ def _fresh(result: Analysis, verdict: Verdict) -> str:
     assumed = dict.fromkeys(estimate.assumes for estimate in verdict.estimates if estimate.assumes)
     assumes = f" That assumes {', and '.join(assumed)}." if assumed else ""
     if verdict.outcome is Outcome.CONFIRMED:
-        if verdict.failed == verdict.calls:
+        if all(np.isnan(estimate.mean) for estimate in verdict.estimates):
             return f"Confirmed by {calls}, as a crash counts as inside the set."
         return f"Confirmed by {calls}: {shown}.{assumes}"
     if verdict.outcome is Outcome.MEASURED:

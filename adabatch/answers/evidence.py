@@ -100,6 +100,12 @@ class Reading:
             return Estimate(mean, -np.inf, np.inf)
         return Estimate(mean, *self.goal.estimand.bounds(sample, risk), sample.sd / sample.size**0.5)
 
+    @property
+    def enough(self) -> bool:
+        """Whether so many calls gave a value that their bounds may confirm."""
+        usable = int(self._sample.counts[~np.isnan(self.column)].sum())
+        return usable >= LEAST_CALLS or self._noise is Presence.DENIED
+
     def side(self, estimate: Estimate) -> int:
         """1 if every mean between its bounds meets the goal, -1 if none does, and otherwise 0."""
         goal, low, high = self.goal, estimate.low, estimate.high
@@ -149,8 +155,11 @@ class Evidence:
 
     @property
     def lacks_an_output(self) -> bool:
-        """Whether some estimand has no value in any call."""
-        return any(np.isnan(reading.column).all() for reading in self._readings)
+        """Whether some estimand has no value in any call. An infinite cost is none."""
+        lacking = (
+            np.isnan(own.column) if own.goal.limited else ~np.isfinite(own.column) for own in self._readings
+        )
+        return any(flags.all() for flags in lacking)
 
     @cached_property
     def crashed(self) -> bool:

@@ -181,7 +181,7 @@ class Judge:
             outcome = Outcome.DROPPED
         elif not evidence.limits:
             outcome = Outcome.MEASURED
-        elif min(evidence.sides(risk, last)) > 0:
+        elif min(evidence.sides(risk, last)) > 0 and all(reading.enough for reading in evidence.limits):
             outcome = Outcome.CONFIRMED
         elif -1 in evidence.sides(min(0.5, hopeless), last):
             outcome = Outcome.DROPPED

@@ -101,6 +101,14 @@ def mean_bounds(sample: Sample, risk: float) -> Bounds:
         ends = values[0], values[1]
     else:
         ends = -_one_more(-values[::-1], counts[::-1]), _one_more(values, counts)
+    if (
+        len(values) == 2
+        and known is None
+        and sample.extremes
+        and all(not values[0] <= at <= values[1] for at in sample.limits)
+    ):
+        # Two values say as little as one of how far a third could lie, and other sites have shown some.
+        ends = min(ends[0], _unseen(sample, -1)), max(ends[1], _unseen(sample, 1))
     low, high = -_upper(-values[::-1], counts[::-1], -ends[0], risk), _upper(values, counts, ends[1], risk)
     if len(values) > 2 or (len(values) == 2 and ends != tuple(values)):
         # A few outputs can lie close together by chance.

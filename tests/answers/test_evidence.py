@@ -1,5 +1,7 @@
 """That "confirmed" is true on every path."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -223,3 +225,41 @@ def test_later_calls_withdraw_a_confirmation(settled):
     assert not confirmed(study)
     assert "Refuted by" in str(study.result())
     assert "drift down" not in str(study.result())
+
+
+def test_a_few_calls_that_survive_confirm_nothing():
+    study = Study({"a": 1.0}, Below(5), 40)
+    study.tell(None, [0.5, 0.6, 0.55] + [np.nan] * 37, ids=study.ask().ids)
+    assert study.result().best().confirmed is False
+    assert "About 7 more" in str(study.result())
+
+
+def test_calls_that_each_lack_an_output_are_no_crash():
+    study, values = Study({"a": 1.0}, {"u": Below(5), "v": Below(5)}, 60), np.linspace(2, 3, 60)
+    odd = np.arange(60) % 2 == 1
+    study.tell(
+        None, {"u": np.where(odd, values, np.nan), "v": np.where(odd, np.nan, values)}, ids=study.ask().ids
+    )
+    assert "Confirmed by 60 fresh calls (60 failed): u is" in str(study.result())
+
+
+def test_two_values_leave_room_for_a_third_that_other_sites_gave():
+    sample = replace(Sample.of(np.arange(100) % 2 * 1.0), limits=(5.0,))
+    assert mean_bounds(sample, 0.05).high < 1
+    assert mean_bounds(replace(sample, extremes=(0, 1000)), 0.05).high > 5
+
+
+def test_a_setting_whose_cost_is_infinite_is_not_confirmed():
+    study, rng = (
+        Study({"n": adabatch.Integer(1, 4)}, {"w": Below(5)}, 150, minimize="c", model="gp"),
+        np.random.default_rng(0),
+    )
+    while not study.done:
+        batch = study.ask()
+        n, tested = batch.rows[:, 0], study.loop.calls.requests.openings[-1].stage == "confirmation"
+        outputs = {"w": 8 - 2 * n, "c": n + (np.inf if tested else 0)}
+        study.tell(
+            None, {name: y + 0.1 * rng.normal(size=len(n)) for name, y in outputs.items()}, ids=batch.ids
+        )
+    assert "Given up" in str(study.result())
+    assert "Confirmed" not in str(study.result())
