@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from adabatch import acquisition, bermudan, models, plots, problems, schemes, simulators
     from adabatch.answers.result import Result
     from adabatch.batch import Batch
+    from adabatch.outputs.items import Items
     from adabatch.question.limits import Above, Below
     from adabatch.question.moving import NearOptimum, Quantile
+    from adabatch.question.options import Highest, Lowest
     from adabatch.records.journal import JournalError
     from adabatch.space.inputs import Choice, Integer, Real
     from adabatch.space.uncontrolled import Random
@@ -24,8 +26,11 @@ __all__ = [
     "Batch",
     "Below",
     "Choice",
+    "Highest",
     "Integer",
+    "Items",
     "JournalError",
+    "Lowest",
     "NearOptimum",
     "Quantile",
     "Random",
@@ -45,7 +50,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("Above", "Below"), "question.limits"),
     **dict.fromkeys(("Choice", "Integer", "Real"), "space.inputs"),
+    **dict.fromkeys(("Highest", "Lowest"), "question.options"),
     "Batch": "batch",
+    "Items": "outputs.items",
     "JournalError": "records.journal",
     "NearOptimum": "question.moving",
     "Quantile": "question.moving",

@@ -9,27 +9,31 @@ BOUNDS = {"arrivals": (0.2, 1.0), "nurses": adabatch.Integer(1, 5), "doctors": a
 PATIENTS, NURSE_MINUTES, DOCTOR_MINUTES = 100, 3, 8
 
 
-def mean_wait(arrivals, nurses, doctors, rng):
+def waits(arrivals, nurses, doctors, rng):
     """One day: patients arrive at random, and each waits for a nurse and then for a doctor."""
-    clinic, waits = simpy.Environment(), []
+    clinic, waited = simpy.Environment(), np.zeros(PATIENTS)
     stages = [
         (simpy.Resource(clinic, nurses), NURSE_MINUTES),
         (simpy.Resource(clinic, doctors), DOCTOR_MINUTES),
     ]
 
-    def patient(arrival):
+    def patient(index, arrival):
         yield clinic.timeout(arrival)
         for staff, minutes in stages:
             joined = clinic.now
             with staff.request() as turn:
                 yield turn
-                waits.append(clinic.now - joined)
+                waited[index] += clinic.now - joined
                 yield clinic.timeout(rng.exponential(minutes))
 
-    for arrival in np.cumsum(rng.exponential(1 / arrivals, PATIENTS)):
-        clinic.process(patient(arrival))
+    for index, arrival in enumerate(np.cumsum(rng.exponential(1 / arrivals, PATIENTS))):
+        clinic.process(patient(index, arrival))
     clinic.run()
-    return sum(waits) / PATIENTS
+    return waited
+
+
+def mean_wait(arrivals, nurses, doctors, rng):
+    return waits(arrivals, nurses, doctors, rng).mean()
 
 
 if __name__ == "__main__":

@@ -38,6 +38,8 @@ class Context(NamedTuple):
         cost: The question's, unless the result is for only some of its limits.
         verdicts: On the tests of a pick.
         conditions: What nobody controls, if anything. The measure is then of the controlled inputs.
+        moved: From an output and a value, to the result with that output's limit at that value.
+        title: The set in words, where its limits do not say it best.
     """
 
     measure: Measure
@@ -47,6 +49,8 @@ class Context(NamedTuple):
     cost: Cost | None
     verdicts: list[Verdict]
     conditions: Conditions | None = None
+    moved: Callable[[str, float], "Analysis"] | None = None
+    title: str = ""
 
 
 @default_errors
@@ -88,6 +92,7 @@ class Analysis:
 
     @cached_property
     def quick(self) -> Joint:
+        self._need_a_set()
         return Joint.of(
             [part.quick for part in self.parts or self.unlimited], len(self.parts), self.joint.crashes
         )
@@ -176,6 +181,15 @@ class Analysis:
     def expected_error(self) -> float:
         """The mass that `contains` is expected to misclassify."""
         return self.integrals.expected_error()
+
+    @property
+    def error(self) -> float:
+        """What a tolerance is set against."""
+        return self.expected_error()
+
+    def own_findings(self) -> list[str]:
+        """The answer in words, if it is not about one set."""
+        return []
 
     @cached_property
     def _check(self) -> Check:

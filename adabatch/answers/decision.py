@@ -73,6 +73,7 @@ def _by_the_model(result: Analysis, pick: Pick) -> list[str]:
         belief = part.belief
         assert isinstance(belief, OverConditions)
         estimand, figures = part.goal.estimand, belief.interval(pick.point, 0.95)
+        figures = part.in_units(pick.point[None], np.array(figures)).tolist()
         name, digits = estimand.name, 4
         if isinstance(estimand, Share):
             missed = estimand.level.in_words(estimand.output or ("output" if estimand.of_calls else "f"))

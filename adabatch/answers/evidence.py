@@ -14,6 +14,7 @@ import numpy as np
 from adabatch._checks import IntArray
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.outputs.intervals import Sample
+from adabatch.question.estimands.chance import Chance
 from adabatch.question.limits import Goal
 from adabatch.records.store import Records
 
@@ -46,11 +47,21 @@ class Reading:
     ) -> None:
         """`index` is among the modelled goals, and `two_values` are the only ones seen at other settings."""
         self.goal: Goal = records.question.modelled[index].tested
-        view, estimand = records.views[index], self.goal.estimand
-        told, design = records.calls.read(rows, estimand.outputs), view.design()
+        goal, estimand = self.goal, self.goal.estimand
+        told, design = records.calls.read(rows, goal.reads), records.views[index].design()
         with np.errstate(all="ignore"):
-            self.column, self._noise = estimand.column(told.values), noise
-        self._infinite = np.any([np.isinf(values) for values in (self.column, *told.values.values())], axis=0)
+            self.column, self._noise = goal.column(told.values), noise
+            below = (
+                goal.source.denominator(told.values)
+                if goal.source and records.question.modelled[index].is_ratio
+                else None
+            )
+        usable = np.isfinite(self.column)
+        self._denominator = None if below is None else float(below[usable].sum() / max(usable.sum(), 1))
+        self._infinite = np.any(
+            [np.isinf(values) for values in (self.column, *(told.values[name] for name in goal.outputs))],
+            axis=0,
+        )
         others = (
             design.take(np.flatnonzero((design.sites != told.points[:1]).any(axis=1)))
             if len(rows)
@@ -62,10 +73,11 @@ class Reading:
         self._sample = Sample(
             self.column,
             told.counts,
-            told.sum_squares[estimand.outputs[0]],
+            told.sum_squares[goal.outputs[0]],
             tuple(edge.threshold for edge in self.goal.column_region.edges if self.goal.limited),
             estimand.two_values or ((two_values[0], two_values[1]) if two_values else None),
             others.extremes if len(others) else None,
+            goal.source.ends(told.values) if goal.source else None,
         )
 
     def estimate(self, risk: float, last: bool) -> Estimate:
@@ -104,7 +116,8 @@ class Reading:
     def enough(self) -> bool:
         """Whether so many calls gave a value that their bounds may confirm."""
         usable = int(self._sample.counts[~np.isnan(self.column)].sum())
-        return usable >= LEAST_CALLS or self._noise is Presence.DENIED
+        defined = self._denominator is None or self._denominator > 0
+        return defined and (usable >= LEAST_CALLS or self._noise is Presence.DENIED)
 
     def side(self, estimate: Estimate) -> int:
         """1 if every mean between its bounds meets the goal, -1 if none does, and otherwise 0."""
@@ -120,7 +133,11 @@ class Reading:
     def shown(self, estimate: Estimate) -> Estimate:
         """In the estimand's units."""
         figures = np.array([*estimate[:3], float(estimate.mean) + estimate.error])
-        mean, low, high, beside = self.goal.estimand.value(figures, self._extremes).tolist()
+        figures = self.goal.estimand.value(figures, self._extremes)
+        if self.goal.source and self._denominator is not None:
+            figures = self.goal.source.ratio(figures, self._denominator)
+            figures[:3] = figures[:3].clip(0, 1) if isinstance(self.goal.estimand, Chance) else figures[:3]
+        mean, low, high, beside = figures.tolist()
         return Estimate(mean, low, high, estimate.assumes, beside - mean)
 
 

@@ -1,7 +1,7 @@
 """One estimand's final model, with what the answers and the checks need beside it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +16,10 @@ from adabatch.models.sketch import Sketch
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import Belief
+from adabatch.question.estimands.chance import Chance
 from adabatch.question.limits import Goal
 from adabatch.question.posterior import HonestPosterior
-from adabatch.question.regions import Region
+from adabatch.question.regions import Level, Region
 from adabatch.records.views import Snapshot
 
 
@@ -31,6 +32,7 @@ class Fitted:
         choice: The contest that picked the model; `None` if the user named it.
         draws: Gives points from the measure.
         over: The belief about designs, if the model has inputs that nobody controls too.
+        denominator: Of a ratio: its fit, or the one value that it has had.
     """
 
     goal: Goal
@@ -43,6 +45,7 @@ class Fitted:
     choice: Contest | None
     draws: Callable[[], Array]
     over: Belief | None = None
+    denominator: "Fitted | float | None" = None
 
     @cached_property
     def belief(self) -> Belief:
@@ -60,6 +63,41 @@ class Fitted:
 
         return self.goal.estimand.belief(
             posterior.sketched(Sketch.of(posterior.model, subset, self.draws(), distance))
+        )
+
+    def in_units(self, points: Array, values: Array) -> Array:
+        """What the belief gives at `n` points, as the estimand. The two differ for a ratio."""
+        if self.denominator is None or self.goal.source is None:
+            return values
+        ratios = self.goal.source.ratio(values, self._denominators(points)[0])
+        return ratios.clip(0, 1) if isinstance(self.goal.estimand, Chance) else ratios
+
+    def _denominators(self, points: Array) -> Array:
+        """Their means and sds. A fit may dip to zero or below, where the calls do not."""
+        if not isinstance(below := self.denominator, Fitted):
+            return np.array([[below], [0.0]])
+        (mean, sd), seen = below.belief.moments(points), below.told.design.means
+        return np.array([np.maximum(mean, seen[seen > 0].min(initial=np.inf) / 2), sd])
+
+    def moments(self, points: Array) -> Array:
+        """The estimand's means and sds."""
+        mean, sd = self.belief.moments(points)
+        if self.denominator is None:
+            return np.array([mean, sd])
+        (below, its_sd), gap = self._denominators(points), self.region.margin(mean)
+        return np.array([self.in_units(points, mean), np.hypot(sd, gap * its_sd / below) / below])
+
+    def reversed(self) -> "Fitted":
+        """The same fit, of which the other side of its one level is asked."""
+
+        def turned(region: Region) -> Level:
+            return Level(region.edges[0].threshold, -region.edges[0].sign)
+
+        posterior = self.posterior.against(turned(self.posterior.region))
+        vars(posterior).update(error_model=self.posterior.error_model, left_out=self.posterior.left_out)
+        over = self.over and self.over.against(turned(self.over.region))
+        return replace(
+            self, goal=replace(self.goal, region=turned(self.goal.region)), posterior=posterior, over=over
         )
 
     @cached_property

@@ -57,8 +57,13 @@ def surface(
     at: Any = None,
     truth: Callable[[Array], Array] | None = None,
     level: float = 0.95,
+    layers: Callable[[Array], dict[str, Array]] | None = None,
 ) -> Surface:
-    """Along the one input shown, or over each pair of several. The others are held `at`."""
+    """Along the one input shown, or over each pair of several. The others are held `at`.
+
+    Args:
+        layers: From points to the fields of a slice, in place of the set's own.
+    """
     domain, parts = result.measure.domain, result.parts
     shown = (
         shown_inputs(result)
@@ -76,7 +81,9 @@ def surface(
         # A chance is flat over most designs, so the picture shows the value that is met with that chance.
         chance, limit = parts[0].region.edges[0].threshold, parts[0].column_region.edges[0]
         label = share.output or "f"
-        if not share.misses_and_meets:
+        if parts[0].goal.source and parts[0].goal.source.level is not None:
+            label = f"{label}, stretched about its limit"
+        elif not share.misses_and_meets:
             label = f"{100 * (1 - chance if limit.sign > 0 else chance):.6g}% quantile of {label}"
     grids = {i: _grid(result.measure, i, resolution(len(shown)), result.sites[:, i]) for i in shown}
     if corners := _corners(domain, shown):
@@ -95,25 +102,7 @@ def surface(
         # A triangle may reach past a share's bounds.
         within = ~((wanted > domain.high + 1e-9 * domain.width) & domain.shares).any(axis=1) | (not corners)
         hidden = np.where(domain.allows(points) & within, 0, np.nan)
-        margin = result.joint.margin(points)
-        values = {
-            "mean": margin,
-            "sd": np.zeros(len(points)),
-            "margin": margin,
-            "depth": result.quick.z_score(points),
-        }
-        if single:
-            belief, reach = parts[0].quick, ndtri(0.5 + level / 2)
-            mean, sd = belief.marginals(points)
-            low, values["mean"], high = belief.output(np.array([mean - reach * sd, mean, mean + reach * sd]))
-            values |= {"sd": (high - low) / (2 * reach)} | (
-                {"low": low, "high": high} if len(axes) == 1 else {}
-            )
-        else:
-            beliefs = [(part.quick.region, part.quick.marginals(points)) for part in parts]
-            values["binding"] = np.argmin(
-                [e.depth(*at) for region, at in beliefs for e in region.edges], axis=0
-            )
+        values = layers(points) if layers else _layers(result, points, level, len(axes) == 1)
         if crashes := result.joint.crashes:
             values["crash"] = np.max([crash.belief.mean(points) for crash in crashes], axis=0)
         if result.context.cost and len(axes) == 2:
@@ -140,6 +129,7 @@ def surface(
         failed=np.unique(result.designs_of(failed), axis=0).tolist(),
         output=label if single else "Least margin",
         log_output=single
+        and not parts[0].goal.is_ratio
         and isinstance(model, LinkedGP)
         and model.link.name in ("log", "log_floor")
         and model.link.offset >= 0,
@@ -158,6 +148,28 @@ def surface(
     if len(shown) > 1 or domain.inputs[shown[0]].warp.levels:
         return drawn
     return replace(drawn, crossings=tuple(result.crossings(shown[0], anchor, level)))
+
+
+def _layers(result: Analysis, points: Array, level: float, with_band: bool) -> dict[str, Array]:
+    parts = result.parts
+    margin = result.joint.margin(points)
+    values = {
+        "mean": margin,
+        "sd": np.zeros(len(points)),
+        "margin": margin,
+        "depth": result.quick.z_score(points),
+    }
+    if result.sole_level:
+        belief, reach = parts[0].quick, ndtri(0.5 + level / 2)
+        mean, sd = belief.marginals(points)
+        low, values["mean"], high = parts[0].in_units(
+            points, belief.output(np.array([mean - reach * sd, mean, mean + reach * sd]))
+        )
+        values |= {"sd": (high - low) / (2 * reach)} | ({"low": low, "high": high} if with_band else {})
+    else:
+        beliefs = [(part.quick.region, part.quick.marginals(points)) for part in parts]
+        values["binding"] = np.argmin([e.depth(*at) for region, at in beliefs for e in region.edges], axis=0)
+    return values
 
 
 def _corners(domain: Domain, shown: list[int]) -> list[list[float]]:

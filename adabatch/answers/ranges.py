@@ -204,11 +204,11 @@ def ranges(
     for share in (1, 0.99, 0.97, 0.94, 0.9, 0.83, 0.7, 0.5, 0.25, 0.1):
         box = search.boxes(np.where(search.held, code, centre + share * (code - centre))[None])
         if (chance if share == 1 else search.needed(*search.worst(box)[1:], level)[0]) >= level:
-            return _by_name(box, measure)
-    return _by_name(search.boxes(search.about(deepest, np.zeros((1, 1)))), measure)
+            return by_name(box, measure)
+    return by_name(search.boxes(search.about(deepest, np.zeros((1, 1)))), measure)
 
 
-def _by_name(box: Boxes, measure: Measure) -> dict[str, Any]:
+def by_name(box: Boxes, measure: Measure) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for i, (name, entry) in enumerate(zip(measure.domain.names, measure.domain.inputs, strict=True)):
         if isinstance(entry.kind, tuple):

@@ -2,22 +2,24 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import Array, BoolArray, real_array
 from adabatch._device import like, to_numpy
 from adabatch._text import counted
 from adabatch._warnings import default_errors, warn
 from adabatch.answers import sections, summary
 from adabatch.answers.analysis import Analysis, checked_level
+from adabatch.answers.extent import extent
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.pick import Pick, best, pick_at
 from adabatch.answers.ranges import ranges
 from adabatch.answers.streams import Stream
+from adabatch.answers.trade_off import Curve
 from adabatch.answers.verdicts import standing
 from adabatch.models import SiteGP
 from adabatch.question.cost import is_same_cost, parse_cost
@@ -26,6 +28,8 @@ from adabatch.space.spacing import resample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from adabatch.plots.surface import Surface
 
 _INTEGRATED = 512
 
@@ -61,7 +65,9 @@ class Result(Analysis):
 
     def of(self, parts: list[Fitted]) -> "Result":
         """The result for some of the limits."""
-        return Result(parts, parts[0].told, self.context._replace(cost=None, verdicts=[]), self.stopped_by)
+        return Result(
+            parts, parts[0].told, self.context._replace(cost=None, verdicts=[], moved=None), self.stopped_by
+        )
 
     def _only(self, what: str) -> Fitted:
         parts = self.parts or self.unlimited
@@ -115,7 +121,7 @@ class Result(Analysis):
 
     def predict(self, x: Any) -> tuple[Array, Array]:
         """The posterior mean and standard deviation of `f`, in the outputs' units."""
-        mean, sd = self._only("predict").belief.moments(self._points(x))
+        mean, sd = self._only("predict").moments(self._points(x))
         return mean, sd
 
     def contains(self, x: Any) -> BoolArray:
@@ -199,6 +205,7 @@ class Result(Analysis):
         Args:
             around: A setting that the box must hold.
         """
+        self._need_a_set()
         if self.measure.domain.shares.any():
             raise ValueError(
                 "ranges gives a box, but feasible has an equality, so no share can move on its own. "
@@ -208,6 +215,47 @@ class Result(Analysis):
         if held is not None and len(held) != 1:
             raise ValueError(f"around has {len(held)} settings: give one.")
         return ranges(self.quick, self.measure, checked_level(level), held, self._streams(Stream.RANGES))
+
+    def extent(self, level: float = 0.95) -> dict[str, Any] | None:
+        """The smallest box that holds the whole set, with probability `level`, in the form of `ranges`.
+
+        It is `None` if the set is empty as far as the calls show.
+        """
+        return extent(self.integrals, checked_level(level), self._streams(Stream.RANGES))
+
+    def trade_off(
+        self, values: Sequence[float], minimize: Any = None, output: str | None = None, level: float = 0.95
+    ) -> Curve:
+        """For each value of a limit, that value and its `best` pick. No calls are made, so none is confirmed.
+
+        Args:
+            minimize: A cost; by default the study's own.
+            output: The one whose limit moves, if several have one.
+        """
+        self._need_a_set()
+        outputs = list(dict.fromkeys(part.goal.estimand.output for part in self.parts))
+        if self.context.moved is None or not outputs:
+            raise ValueError("trade_off moves a limit of a whole study: ask its own result, with output=.")
+        if (output is None and len(outputs) > 1) or output not in (None, *outputs):
+            raise ValueError(f"Say whose limit moves: output must be one of {', '.join(map(repr, outputs))}.")
+        if minimize is None and self.context.cost is None:
+            raise ValueError('trade_off needs a cost, as in minimize="40 * servers + wall".')
+        numbers, pairs = real_array(values, "values"), []
+        if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
+            raise ValueError(f"values is {values!r}: give a list of finite numbers.")
+        for value in numbers.tolist():
+            pairs.append(
+                (value, cast(Result, self.context.moved(output or outputs[0], value)).best(minimize, level))
+            )
+        return Curve(pairs, output or outputs[0], level)
+
+    def winner(self, x: Any) -> np.ndarray:
+        """In a study of `Lowest` or `Highest`, the name of the best option at each point."""
+        raise ValueError("winner is for the whole result of a study of Lowest or Highest.")
+
+    def regret(self) -> float:
+        """In a study of `Lowest` or `Highest`, the loss to expect from following `winner`."""
+        raise ValueError("regret is for the whole result of a study of Lowest or Highest.")
 
     def tail_mean(self) -> float:
         """The mean of `f` over the estimated set, under the measure; NaN if that is empty."""
@@ -238,14 +286,22 @@ class Result(Analysis):
             level: Of the band.
         """
         from adabatch import plots
+
+        drawn, design, means = self.drawn(inputs, at, checked_level(level)), self.design, None
+        if not (drawn.limits or drawn.options or self.context.conditions):
+            part = (self.parts or self.unlimited)[0]
+            design = design if part.goal.source is None else part.told.design
+            means = part.in_units(design.sites, part.goal.estimand.value(design.means, design.extremes))
+        return plots.contour(drawn, self.designs_of(design.sites), design.counts, means, level=level)
+
+    def drawn(
+        self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
+    ) -> "Surface":
+        """What `plot` shows."""
         from adabatch.answers.picture import pictured, surface
 
         self._need_a_set()
-        design, shown = self.design, pictured(self, self.own_pick)
-        at_sites = shown.sole_level and self.context.conditions is None
-        means = shown.parts[0].goal.estimand.value(design.means, design.extremes) if at_sites else None
-        drawn = surface(shown, self.own_pick, inputs, at, level=checked_level(level))
-        return plots.contour(drawn, self.sites, design.counts, means, level=level)
+        return surface(pictured(self, self.own_pick), self.own_pick, inputs, at, level=level)
 
     def __repr__(self) -> str:
         return "\n".join(summary.lines(self, self.own_pick))

@@ -25,7 +25,11 @@ _NAMED_INPUTS, _IMPORTANT = 12, 0.01
 
 
 def question(result: Analysis) -> str:
-    return " and ".join(region.in_words(estimand.name) for estimand, region in result.regions)
+    if options := not result.context.title and result.context.question.options:
+        return f"which of {', '.join(options.names)} is {options.word}"
+    return result.context.title or " and ".join(
+        region.in_words(estimand.name) for estimand, region in result.regions
+    )
 
 
 def decision(result: Analysis, pick: Pick | None) -> list[str]:
@@ -52,7 +56,7 @@ def verdict(result: Analysis) -> str:
     return f"{name} has volume {estimate} (95% interval {low} to {high})."
 
 
-def _meaning(result: Analysis) -> str:
+def meaning(result: Analysis) -> str:
     measure = result.measure
     feasible = "" if measure.domain.feasible is None else "feasible "
     if any(measure.laws) or measure.is_law:
@@ -120,12 +124,14 @@ def _crash(result: Analysis, region: CrashRegion) -> str:
 
 def findings(result: Analysis, pick: Pick | None) -> list[str]:
     """The answer, what it means, and what it cost."""
+    if own := result.own_findings():
+        return own
     if not result.has_model:
-        return [*decision(result, pick), _spent(result)]
+        return [*decision(result, pick), spent(result)]
     parts, text = result.parts or result.unlimited, decision(result, pick)
     exact = all(part.exact for part in parts)
     if result.parts and result.measure.domain.freedom:
-        text += [*_crossings(result), verdict(result), _meaning(result), _error(result)]
+        text += [*_crossings(result), verdict(result), meaning(result), _error(result)]
     text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
     for part in parts:
         label = f"Model of {part.goal.estimand.name}" if len(result.parts) > 1 else "Model"
@@ -133,7 +139,7 @@ def findings(result: Analysis, pick: Pick | None) -> list[str]:
         text.append(f"{label}{chosen}: {part.model.in_words()}.")
     if exact and any(part.noise is Presence.ABSENT for part in parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
-    return [*text, *failed_outputs(result), _spent(result)]
+    return [*text, *failed_outputs(result), spent(result)]
 
 
 def failed_outputs(result: Analysis) -> list[str]:
@@ -146,7 +152,7 @@ def failed_outputs(result: Analysis) -> list[str]:
     ]
 
 
-def _spent(result: Analysis) -> str:
+def spent(result: Analysis) -> str:
     failed = f" ({result.failed:,} failed)" if result.failed else ""
     calls, sites = counted(result.calls, "call"), counted(len(result.design), "site")
     return f"{calls}{failed} at {sites} in {counted(result.rounds, 'round')}; {_ENDINGS[result.stopped_by]}."
@@ -159,7 +165,7 @@ def lines(result: Analysis, pick: Pick | None) -> list[str]:
             f"{part.goal.estimand.name} has no limit. Its model: {part.model.in_words()}."
             for part in result.unlimited
         ]
-    messages = result.check().messages if result.has_model else []
+    messages = result.check().messages if result.has_model or result.parts else []
     return findings(result, pick) + [f"Check failed: {message}" for message in messages]
 
 

@@ -68,6 +68,8 @@ def _parser() -> argparse.ArgumentParser:
             action="append",
             help="once for each; 'wait<=5', 'wait<=10@0.95' for a chance, or 'wait<=5@conditions=0.9'",
         )
+        for word in ("lowest", "highest"):
+            level.add_argument(f"--{word}", metavar="A,B,...", help=f"map which of these outputs is {word}")
         sub.add_argument("--budget", type=float, required=new, help="simulator calls in all")
         sub.add_argument("--side", help="the set is above (default) or below the threshold")
         sub.add_argument("--scheme", help="default: MSA")

@@ -180,7 +180,12 @@ def status(arguments: Namespace) -> None:
         )
         return print(json.dumps(facts, indent=2))
     print(result or "No usable output has been told yet.")
-    if result and records.question.domain.freedom > 1 and any((shares := result.importance()).values()):
+    if (
+        result
+        and result.has_model
+        and records.question.domain.freedom > 1
+        and any((shares := result.importance()).values())
+    ):
         ranked = sorted(shares, key=lambda name: -shares[name])
         print(f"Importance of the inputs: {', '.join(f'{name} {shares[name]:.0%}' for name in ranked)}.")
     print(_progress(records))
@@ -197,6 +202,11 @@ def predict(arguments: Namespace) -> None:
         if name in table.blank and table.blank[name].any():
             raise ValueError(f"{table.where(int(table.blank[name].argmax()), name)} is empty.")
     result = study.result()
+    if rivals := study.loop.settings.options:
+        chances = [result[name].probability(points).tolist() for name in rivals.names]
+        columns = [column.tolist() for column in (*domain.columns(points).values(), result.winner(points))]
+        header = [*domain.names, "winner", *(f"{name} probability" for name in rivals.names)]
+        return print_csv(header, zip(*columns, *chances, strict=True), domain)
     limits = [result.of([part]) for part in result.parts or result.unlimited]
     prefixes = (
         [f"{part.goal.estimand.name} " for part in result.parts]

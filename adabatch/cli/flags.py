@@ -10,6 +10,7 @@ from typing import Any
 from adabatch._text import same_name
 from adabatch._warnings import warn
 from adabatch.question.limits import Above, Below, Limit
+from adabatch.question.options import Highest, Lowest
 from adabatch.records.question import keywords_among
 from adabatch.space.inputs import Choice, Integer, Real
 from adabatch.space.laws import frozen_distribution
@@ -151,6 +152,9 @@ def keywords(arguments: Namespace) -> dict[str, Any]:
         given["bounds"] = given.get("bounds", {}) | dict(random)
     if arguments.limit:
         given["threshold"] = _limits(arguments.limit)
+    for names, kind in ((arguments.lowest, Lowest), (arguments.highest, Highest)):
+        if names is not None:
+            given["threshold"] = kind([name.strip() for name in names.split(",")])
     if arguments.measure:
         laws = {
             name: text.split(":")

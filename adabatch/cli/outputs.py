@@ -29,7 +29,7 @@ def read_outputs_table(
     means, sds = zip(*(summary_headings(name, question) for name in question.outputs), strict=True)
     # As in Python, outputs without a limit are kept where the outputs have names.
     options = options | {"others": question.outputs != [UNNAMED]}
-    summaries = {"outputs": outputs, "means": means, "nullable": sds}
+    summaries = {"outputs": [*dict.fromkeys([*outputs, *question.formulas])], "means": means, "nullable": sds}
     try:
         return read_points(path, question.domain, True, optional=("id", "count"), **summaries, **options)
     except MissingColumnError as error:
@@ -45,7 +45,7 @@ def read_outputs_table(
 
 def outputs_of(table: Table, records: Records, correct: bool) -> tuple[dict[str, Output], Array, BoolArray]:
     """Those that the table has, each row's count of calls, and flags for the rows that are summaries."""
-    question, absent = records.question, np.full(len(table), np.nan)
+    question, absent = records.question.seeing(table.columns), np.full(len(table), np.nan)
 
     def filled(key: str) -> BoolArray:
         return ~table.blank.get(key, np.ones(len(table), dtype=bool))

@@ -6,7 +6,9 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray
 from adabatch._logs import groups
-from adabatch.space.domain import Domain
+from adabatch.cli.columns import heading
+from adabatch.outputs.items import Items
+from adabatch.records.question import Question
 from adabatch.tables.reader import Table
 
 
@@ -18,18 +20,26 @@ def run_numbers(table: Table, points: Array, run: str) -> IntArray:
     return groups(np.column_stack([points, ids]), table.runs)
 
 
-def by_run(table: Table, points: Array, domain: Domain, run: str, last: bool) -> tuple[Table, Array]:
-    """A row for each run: its `last`, or else one with the mean of each output's cells that are not empty."""
+def by_run(table: Table, points: Array, question: Question, run: str, last: bool) -> tuple[Table, Array]:
+    """A row for each run: its `last`, or else one with the cells that are not empty as items."""
     numbers = run_numbers(table, points, run)
     ends = len(table) - 1 - np.unique(numbers[::-1], return_index=True)[1]
     runs = table.take(ends)
     if last:
         return runs, points[ends]
-    columns, blank = dict(runs.columns), dict(runs.blank)
-    for name in table.columns.keys() - {"id", *domain.names}:
-        filled = ~table.blank[name]
-        counts = np.bincount(numbers[filled], minlength=len(ends))
-        with np.errstate(invalid="ignore"):
-            columns[name] = np.bincount(numbers[filled], table.columns[name][filled], len(ends)) / counts
-        blank[name] = counts == 0
+    order = np.argsort(numbers, kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(numbers))[:-1])
+    columns, blank, outputs = (
+        dict(runs.columns),
+        dict(runs.blank),
+        {heading(name): name for name in question.outputs},
+    )
+    for key in table.columns.keys() - {"id", "count", *question.domain.names}:
+        filled = [rows[~table.blank[key][rows]] for rows in members]
+        name, empty = outputs.get(key, key), np.array([not len(rows) for rows in filled])
+        kept = question.with_items(
+            {}, {name: [Items(table.columns[key][rows]) if len(rows) else None for rows in filled]}
+        )
+        columns |= {heading(own): np.asarray(values, float) for own, values in kept.items()}
+        blank |= {heading(own): empty for own in kept}
     return replace(runs, columns=columns, blank=blank), points[ends]

@@ -12,6 +12,7 @@ from adabatch.cli.correcting import changes, corrections
 from adabatch.cli.logs import warn_of_log
 from adabatch.cli.outputs import outputs_of, read_outputs_table
 from adabatch.cli.runs import by_run
+from adabatch.outputs.items import own_columns
 from adabatch.records import intake
 from adabatch.records.admission import Admission
 from adabatch.records.requests import NONE
@@ -34,8 +35,9 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
         correct: Whether an output that differs from the one kept for its id replaces it.
         last: Whether a run's output is its last row's, where the `options` name a column of runs.
     """
-    domain, calls, limited = records.question.domain, records.calls, records.question.outputs
+    domain, calls = records.question.domain, records.calls
     table, points = read_outputs_table(records, path, options, correct)
+    limited = records.question.seeing(table.columns).outputs
     found, counts, summary = outputs_of(table, records, correct)
     read = len(table)
     if (run_column := options["run"]) is not None:
@@ -44,7 +46,7 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
                 f"{table.where(int(summary.argmax()), 'count')}: a summary is of several calls, so it cannot "
                 "be part of a run. Leave out --run."
             )
-        table, points = by_run(table, points, domain, run_column, last)
+        table, points = by_run(table, points, records.question, run_column, last)
         found, counts, summary = outputs_of(table, records, correct)
     ids = table.columns.get("id", np.full(len(table), np.nan))
     # Another study's export has negative ids on the rows that it was told without any.
@@ -115,9 +117,9 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
     if table.left_out:
         lines.append(f"  rows left out by --where: {table.left_out}")
     if run_column is not None:
-        how = "last row" if last else "mean"
-        lines.append(f"  {counted(read, 'row')} taken as {counted(len(table), 'run')}, each by its {how}")
-    if recorded and (extra := [name for name in found if name not in limited]):
+        how = "by its last row" if last else "with its rows as items"
+        lines.append(f"  {counted(read, 'row')} taken as {counted(len(table), 'run')}, each {how}")
+    if recorded and (extra := [name for name in own_columns(found) if name not in limited]):
         lines.append(f"  also kept, as outputs without a limit: {', '.join(extra)}")
     if recorded and table.passed_over:
         lines.append(f"  columns passed over, as they hold text: {', '.join(table.passed_over)}")

@@ -198,7 +198,9 @@ def _estimate(
         history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
     run = capture(result, labels | figures, history.rows, known.truth if known else None)
     if not result.has_model:
-        return run, decision(result, result.own_pick)
+        messages = result.check().messages if result.parts else []
+        lines = result.own_findings() or decision(result, result.own_pick)
+        return run, [*lines, *(f"check       {message}" for message in messages)]
     settings, models = (
         study.loop.settings,
         {part.goal.estimand: part.model for part in result.parts + result.unlimited},

@@ -15,6 +15,7 @@ from hydra.utils import instantiate
 from adabatch._checks import flag
 from adabatch.problems import Problem
 from adabatch.question.limits import Above, Below
+from adabatch.question.options import Highest, Lowest
 from adabatch.records.question import DEFAULTS
 from adabatch.simulators import Command
 from adabatch.space.inputs import Choice, Integer, Real
@@ -95,6 +96,13 @@ def _declared(node: Any, key: str) -> Any:
         return [_declared(item, key) for item in node]
     if not isinstance(node, dict) or "_target_" in node:
         return build(node, key)
+    for word, kind in (("lowest", Lowest), ("highest", Highest)):
+        if (
+            list(node) == [word]
+            and isinstance(node[word], list)
+            and all(isinstance(name, str) for name in node[word])
+        ):
+            return kind(node[word])
     if list(node) == ["random"]:
         return Random(_declared(node["random"], f"{key}.random"))
     if isinstance(node.get("scatter"), dict) and "real" in node:

@@ -35,6 +35,7 @@ class Sample:
         limits: The values that their mean is set against.
         two_values: The only ones that they can take, if that is known.
         extremes: The least and the greatest output at other sites, if there are any.
+        ends: How far out one more could lie, where that is known and the outputs do not show it.
     """
 
     values: Array
@@ -43,6 +44,7 @@ class Sample:
     limits: tuple[float, ...] = ()
     two_values: tuple[float, float] | None = None
     extremes: tuple[float, float] | None = None
+    ends: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, values: Array) -> "Sample":
@@ -90,7 +92,9 @@ def mean_bounds(sample: Sample, risk: float) -> Bounds:
         )
     values, counts = outputs
     known, assumes = sample.two_values, ""
-    if known is not None and np.isin(values, known).all():
+    if sample.ends:
+        ends = sample.ends
+    elif known is not None and np.isin(values, known).all():
         ends = known
     elif len(values) == 1:
         ends = _unseen(sample, -1), _unseen(sample, 1)

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import binary_dilation
 
 from adabatch._text import digits_of_range
-from adabatch.plots import _style, _triangle
+from adabatch.plots import _style, _triangle, _winners
 from adabatch.plots.surface import Slice, Surface
 from adabatch.question.regions import SIGNS, Level
 
@@ -129,8 +129,11 @@ def _picture(
         margin = Level(surface.threshold, SIGNS[surface.side]).margin(piece.mean)
         margin = margin if piece.margin is None else piece.margin
         x = points[:, piece.axes[0]]
+        if surface.options:
+            _winners.draw(axes, surface, piece, z)
         if curve:
-            _draw_curve(axes, surface, piece, margin, z)
+            if not surface.options:
+                _draw_curve(axes, surface, piece, margin, z)
             on_curve = means is not None and len(surface.names) == 1
             y = np.asarray(means, dtype=float) if on_curve else np.full_like(x, surface.threshold)
         else:
@@ -190,7 +193,9 @@ def _draw_plane(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, z: 
     known = np.isfinite(margin)
     if not known.all():
         axes.set_facecolor(_UNDEFINED)
-    if known.any():
+    if surface.options:
+        margin = margin * np.nan
+    elif known.any():
         scale = float(np.abs(margin[known]).max()) or 1.0
         # The tiny step keeps a mean that equals the threshold inside the set.
         axes.contourf(x, y, margin.T / scale, levels=[-2, -1e-300, 2], colors=["white", _SET])
@@ -246,7 +251,7 @@ def _draw_failures(axes: Axes, surface: Surface, piece: Slice) -> None:
 
 def _by_limit(surface: Surface, piece: Slice) -> list[tuple[str, Any]]:
     """Each limit's colour, and the grid points at or beside which it is the one that binds."""
-    if piece.binding is None:
+    if piece.binding is None or surface.options:
         return [(_CONTOUR, True)]
     beside = np.ones((3,) * piece.binding.ndim, dtype=bool)
     return [
@@ -334,7 +339,7 @@ def _annotate(axes: Axes, surface: Surface, piece: Slice, margin: NDArray, notes
         text = _style.wrap(f"at {_held(surface, own)}", 42, 5)
         axes.set_title(text, fontsize=8.5, color="#444444", **_style.PLAIN)
     inside = margin[np.isfinite(margin)] >= 0
-    if inside.size and inside.all() == inside.any():
+    if inside.size and not surface.options and inside.all() == inside.any():
         note = notes[int(inside.all())] + ("\nin this slice" if held else " in this range")
         box = {"facecolor": "white", "edgecolor": "#999999", "boxstyle": "round", "alpha": 0.92}
         axes.text(
@@ -370,7 +375,9 @@ def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) 
             f"{100 * level:g}% band",
         ),
     ]
-    if curve:
+    if surface.options:
+        entries = _winners.key(surface, level)
+    elif curve:
         entries.append((Line2D([], [], color="#555555", linestyle=":", linewidth=1), "Threshold"))
     if surface.crossings:
         entries.append(

@@ -68,6 +68,7 @@ class Surface:
         pick: The cheapest setting found, if the study has a cost.
         shares: The indices of the inputs with a total. Those that a slice holds keep their proportions.
         corners: Of three shares' triangle, each as `(index, least, most)`. The slice is over the first two.
+        options: Their names, in a map of winners. A slice's `binding` is then the winner's index.
     """
 
     names: tuple[str, ...]
@@ -86,6 +87,7 @@ class Surface:
     pick: Sequence[float] = ()
     shares: Sequence[int] = ()
     corners: Sequence[Sequence[float]] = ()
+    options: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.side not in ("above", "below"):

@@ -126,6 +126,10 @@ class Joint:
             matters.append(np.log(np.abs(yes - no) + 1e-300))
         return log_ndtr(-np.abs(z_scores)) + matters
 
+    def smaller_side(self, z_scores: Array, weights: Array) -> float:
+        """The mass of the set or of its complement, whichever is less, from `m x n` weighted z-scores."""
+        return float((ndtr(np.multiply.outer([1, -1], self.combine(z_scores, all_hold))) @ weights).min())
+
     def sampler(
         self,
         measure: Measure,
@@ -163,3 +167,7 @@ def all_hold(z_scores: Array) -> Array:
     if len(z_scores) == 1:
         return z_scores[0]
     return np.minimum(ndtri_exp(np.minimum(log_ndtr(z_scores).sum(axis=0), -1e-300)), z_scores.min(axis=0))
+
+
+def bearing_on(crashes: Sequence[Crash], estimand: int) -> tuple[Crash, ...]:
+    return tuple(crash for crash in crashes if crash.estimand in (None, estimand))

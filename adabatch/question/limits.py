@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from adabatch._checks import number
+from adabatch._checks import Array, number
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.estimands.base import UNNAMED, Estimand
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.estimands.mean import Mean
 from adabatch.question.estimands.share import Share
+from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Band, Level, Region, Stored, intersection
+from adabatch.question.sources.base import Source
+from adabatch.question.sources.formula import Combination
 
 if TYPE_CHECKING:
     from adabatch.question.moving import MovingThreshold
@@ -29,6 +32,38 @@ class Goal:
     moving: "MovingThreshold | None" = None
     #: If not, the estimand is only modelled, and its level is the median of its sites.
     limited: bool = True
+    #: What takes the place of the estimand's output, if that is a formula or items.
+    source: Source | None = None
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """Those that a user tells."""
+        return (self.source or self.estimand).outputs
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The table's columns that its own is made from."""
+        return self.source.reads if self.source else self.outputs
+
+    def column(self, outputs: Mapping[str, Array]) -> Array:
+        return self.estimand.column(
+            {self.estimand.output: self.source.values(outputs)} if self.source else outputs
+        )
+
+    @property
+    def plain(self) -> bool:
+        return self.estimand.plain and self.source is None
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the estimand is a ratio of means, which its column has the side of but not the size."""
+        return bool(self.source and self.source.level is not None and not isinstance(self.estimand, Share))
+
+    @property
+    def key(self) -> str:
+        """Under which a journal stores its fit."""
+        level = self.source and self.source.level
+        return self.estimand.key if level is None else f"{self.estimand.key} about {level!r}"
 
     @cached_property
     def column_region(self) -> Region:
@@ -115,7 +150,9 @@ class Below(Limit):
 
 
 def parse_threshold(threshold: Any, name: str) -> Any:
-    """A number, a moving threshold, a list of limits, or a dict of such lists."""
+    """A number, a moving threshold, options, a list of limits, or a dict of such lists."""
+    if isinstance(threshold, Options):
+        return threshold
     if isinstance(threshold, Mapping):
         if not threshold or not all(isinstance(output, str) and output.strip() for output in threshold):
             raise TypeError(f'{name} is {threshold!r}: name each output, as in {{"wait": Below(5)}}.')
@@ -150,6 +187,10 @@ def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
         return ()
     if isinstance(threshold, float):
         return (Goal(Mean(UNNAMED), Level(threshold, SIGNS[side])),)
+    if isinstance(threshold, Options):
+        return tuple(
+            _contest(threshold.names[i], threshold.names[j], threshold.sign) for i, j in threshold.pairs
+        )
     if not isinstance(threshold, dict | list):
         return (Goal(Mean(UNNAMED), Level(np.nan, SIGNS[side]), threshold),)
     named = threshold if isinstance(threshold, dict) else {UNNAMED: threshold}
@@ -162,15 +203,23 @@ def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
     return tuple(_goal(output, limit) for output, limits in named.items() for limit in limits)
 
 
+def _contest(first: str, second: str, sign: int) -> Goal:
+    return Goal(
+        Mean(f"{first} - {second}"), Level(0.0, sign), source=Combination(((first, 1.0), (second, -1.0)))
+    )
+
+
 def _goal(output: str, limit: Limit | Region) -> Goal:
     return Goal(Mean(output), limit) if isinstance(limit, Region) else limit.goal(output)
 
 
 def merged(goals: Sequence[Goal]) -> tuple[Goal, ...]:
-    """One for each estimand, which asks for all that they do."""
+    """One for each column, which asks for all that they do."""
+    groups: dict[tuple[Estimand, Source | None], list[Goal]] = {}
+    for goal in goals:
+        groups.setdefault((goal.estimand, goal.source), []).append(goal)
     return tuple(
-        replace(goal, region=intersection([other.region for other in goals if other.estimand == estimand]))
-        for estimand, goal in {goal.estimand: goal for goal in goals}.items()
+        replace(own[-1], region=intersection([goal.region for goal in own])) for own in groups.values()
     )
 
 

@@ -30,7 +30,10 @@ def column(values: Any, n: int, name: str) -> Array:
     """`n` numbers, from shape `(n,)` or `(n, 1)`."""
     array = real_array(values, name)
     if array.size != n or array.shape not in ((n,), (n, 1), ()):
-        raise ValueError(f"{name} has shape {array.shape}: expected ({n},), one for each row.")
+        items = ". For a value for each customer, give each call's as adabatch.Items" * (
+            name.startswith("outputs") and array.ndim > 1
+        )
+        raise ValueError(f"{name} has shape {array.shape}: expected ({n},), one for each row{items}.")
     return array.reshape(n)
 
 

@@ -1,14 +1,17 @@
 """The settings that the records need. Reading them loads no torch."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from adabatch._checks import MAX_SITES, choice, number, whole
+from adabatch._checks import MAX_SITES, Array, choice, number, whole
+from adabatch.outputs import items
+from adabatch.outputs.items import Items
 from adabatch.question.cost import Cost, OutputCost, parse_cost
+from adabatch.question.estimands.chance import Chance
 from adabatch.question.estimands.share import Share
 from adabatch.question.limits import (
     Goal,
@@ -18,7 +21,10 @@ from adabatch.question.limits import (
     parse_threshold,
     restore_threshold,
 )
+from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Level
+from adabatch.question.sources.formula import looks_like_a_formula
+from adabatch.question.sources.goals import with_sources
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 from adabatch.space.uncontrolled import restore_entry
@@ -59,6 +65,8 @@ class Question:
     confirm: float = setting(number, at_least=0, below=1)
     minimize: Any = setting(lambda value, _: value)
     crashes: str = setting(choice, ("unknown", "outside", "inside"))
+    #: Those of the table's columns that say what an output is: items, or no formula.
+    told: frozenset[str] = field(default=frozenset(), kw_only=True)
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,8 +76,45 @@ class Question:
             f.name: f.metadata["read"](given[f.name], f.name) for f in fields(cls) if f.metadata
         }
 
+    def changed(self, **changes: Any) -> Self:
+        """Unlike `replace`, it repeats no check and no warning."""
+        other = object.__new__(type(self))
+        vars(other).update({f.name: getattr(self, f.name) for f in fields(self)} | changes)
+        return other
+
+    @cached_property
+    def formulas(self) -> list[str]:
+        """The keys that are formulas, unless an output has one for its name."""
+        return list(filter(looks_like_a_formula, self.threshold)) if isinstance(self.threshold, dict) else []
+
+    def seeing(self, columns: Collection[str]) -> Self:
+        """With its goals as they are, once the table has these columns too."""
+        new = {name for name in columns if name in self.formulas or name.endswith(items.MARK)} - self.told
+        if not new:
+            return self
+        other = self.changed(told=self.told | new)
+        other._check_cost()  # noqa: SLF001
+        return other
+
+    def _check_cost(self) -> None:
+        if any(goal.is_ratio for index, goal in enumerate(self.modelled) if index == self.cost_index):
+            raise ValueError(
+                "minimize names a ratio or an output of items. Return the cost as one number for each call."
+            )
+
+    @property
+    def options(self) -> Options | None:
+        return self.threshold if isinstance(self.threshold, Options) else None
+
     def __post_init__(self) -> None:
+        if self.options and (self.minimize is not None or not self.domain.controlled.freedom):
+            raise ValueError(
+                f"{type(self.options).__name__} maps where each option wins, so it takes no minimize, and "
+                "some input must vary. For the cheapest setting where one wins, use "
+                "result[name].best(minimize=...)."
+            )
         self._check_conditions()
+        self._check_cost()
         if self.cost and self.tolerance is not None:
             raise ValueError("tolerance is for mapping the whole set, so it cannot stand beside minimize.")
         if not self.goals:
@@ -117,7 +162,9 @@ class Question:
     @cached_property
     def asked(self) -> tuple[Goal, ...]:
         """One for each limit, as it was given."""
-        goals = goals_of(self.threshold, self.side)
+        goals = tuple(
+            own for goal in goals_of(self.threshold, self.side) for own in with_sources(goal, self.told)
+        )
         return goals if self.domain.designs is None else tuple(goal.over_conditions() for goal in goals)
 
     @cached_property
@@ -139,7 +186,7 @@ class Question:
             return self.goals
         if any(goal.estimand == cost.estimand for goal in self.goals):
             return self.goals
-        return *self.goals, Goal(cost.estimand, Level(np.nan), limited=False)
+        return *self.goals, *with_sources(Goal(cost.estimand, Level(np.nan), limited=False), self.told)
 
     @property
     def confirmed_share(self) -> float:
@@ -151,6 +198,8 @@ class Question:
     @property
     def refuses_summaries(self) -> str | None:
         """Why, if it does."""
+        if any(goal.source for goal in self.modelled):
+            return "A study of a formula, of items or of options needs each output"
         estimands = [goal.estimand for goal in self.modelled]
         estimands = [own.tested if isinstance(own, Share) and own.of_calls else own for own in estimands]
         estimand = next((own for own in estimands if not own.plain), None)
@@ -159,7 +208,19 @@ class Question:
     @cached_property
     def outputs(self) -> list[str]:
         """The names of those that are modelled."""
-        return list(dict.fromkeys(name for goal in self.modelled for name in goal.estimand.outputs))
+        return list(dict.fromkeys(name for goal in self.modelled for name in goal.outputs))
+
+    def with_items(
+        self, columns: Mapping[str, Array], given: Mapping[str, Sequence[Items | None]]
+    ) -> dict[str, Array]:
+        """Outputs by name, with the columns that keep those `given` as items."""
+        found = dict(columns)
+        for name, calls in given.items():
+            estimands = (goal.estimand for goal in self.goals if goal.estimand.output == name)
+            found |= items.as_columns(
+                name, calls, (own.level for own in estimands if isinstance(own, Chance | Share))
+            )
+        return found
 
     @property
     def limits(self) -> dict[str, Any]:

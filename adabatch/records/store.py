@@ -10,6 +10,8 @@ import numpy as np
 from adabatch._checks import Array, IntArray
 from adabatch._warnings import warn
 from adabatch.batch import Batch
+from adabatch.outputs import items
+from adabatch.question.sources.formula import Combination, parse_formula
 from adabatch.records.admission import Admission, admit
 from adabatch.records.calls import Calls
 from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError, version_of
@@ -22,6 +24,7 @@ from adabatch.records.told import Entry, Told, first_usable
 from adabatch.records.views import View
 
 _UPGRADE = "a newer format follows: upgrade adabatch"
+_FORMULAS = 4
 
 
 class Records:
@@ -39,6 +42,7 @@ class Records:
         self.state, self.given, self.calls = State(), 0, Calls(question.domain.dimension)
         self.journal: Journal | None = None
         self.ends: list[int] = []
+        self._old_keys: list[str] = []  # Older formats have no formulas.
         self._mark: dict[str, Any] | None = None
         self.names, self._earlier = OutputNames(), Earlier(self.calls, 0)
         self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
@@ -59,11 +63,11 @@ class Records:
         return own
 
     def _put(self, question: Question) -> None:
-        self.question, calls = question, self.calls
-        estimands = [goal.estimand for goal in question.modelled]
-        thin = question.domain.designs is not None
-        self.views = [View(calls, estimand.outputs, estimand.column, thin) for estimand in estimands]
-        alone = len(estimands) == 1 and estimands[0].plain and not thin
+        calls = self.calls
+        self.question = question = question.seeing([*calls.outputs, *self._old_keys])
+        goals, thin = question.modelled, question.domain.designs is not None
+        self.views = [View(calls, goal.outputs, goal.column, goal.reads, thin) for goal in goals]
+        alone = len(goals) == 1 and goals[0].plain and not thin
         self.overall = self.views[0] if alone else View(calls, question.outputs, _any_output)
         asked = np.unique(calls.requests.run_sites)
         calls.requests.barred = asked[~question.domain.allows(calls.sites[asked])]
@@ -72,6 +76,12 @@ class Records:
         """Take in a journal's records, and write to it from here on."""
         keys = [goal.estimand.key for goal in self.question.asked]
         budget = self.question.budget
+        if (
+            records
+            and (version_of(records[0]) or 0) < _FORMULAS
+            and isinstance(first := records[0]["settings"]["threshold"], dict)
+        ):
+            self._old_keys = [key for key, _ in first.get("outputs", ())]
         for record in records:
             budget = record.get("budget", budget)
             if version := version_of(record):
@@ -140,24 +150,34 @@ class Records:
 
     def admit(self, told: Told) -> Admission:
         """What is new of a tell, or an error. Nothing is kept yet."""
-        question = self.question
+        question = self.question.seeing(told.values)
         if not told.values.keys() >= set(question.outputs):
-            self._mind_absent_outputs(told)
+            self._mind_absent_outputs(told, question)
+        if question.formulas:
+            _mind_unpaired_items(told, question)
         admission = admit(told, self.calls, question, self._earlier)
         if admission.entry.rows:
             self._mind_rows_that_answer_nothing(admission.entry)
         return admission
 
-    def _mind_absent_outputs(self, told: Told) -> None:
-        question = self.question
-        self.names.refuse_slips(
-            told.values, [name for goal in question.goals for name in goal.estimand.outputs]
-        )
+    def _mind_absent_outputs(self, told: Told, question: Question) -> None:
+        self.names.refuse_slips(told.values, [name for goal in question.goals for name in goal.outputs])
         if not told.any_finite:
             return
-        for goal, view in zip(question.modelled, self.views, strict=True):
+        known = {*told.values, *self.calls.outputs, *self._old_keys}
+        names = ", ".join(map(repr, items.own_columns(told.values)))
+        for goal in question.goals:
+            if (key := goal.estimand.output) in question.formulas and not goal.source and key not in known:
+                try:
+                    parse_formula(key)
+                except ValueError as error:
+                    raise ValueError(f"{key!r} is none of the outputs, {names}. {error}.") from None
+            if goal.source and (absent := [name for name in goal.outputs if name not in known]):
+                what = "is an option" if question.options else f"is in the formula {key!r}"
+                raise ValueError(f"{absent[0]!r} {what}, but is none of the outputs: {names}.")
+        for goal, view in zip(self.question.modelled, self.views, strict=True):
             if (
-                not goal.limited
+                not (goal.limited or goal.source)
                 and (name := goal.estimand.output) not in told.values
                 and not len(view.design())
             ):
@@ -197,6 +217,8 @@ class Records:
             elif corrections:
                 self.write({"type": "corrected", **corrections.to_json()})
         self._told(entry, corrections)
+        if any(own and self.question.seeing(own.values) is not self.question for own in (entry, corrections)):
+            self._put(self.question)
         self._mind_end(self.question.budget)
 
     def _mind_end(self, budget: int) -> None:
@@ -228,6 +250,7 @@ class Records:
 
     def revise(self, question: Question, description: dict[str, Any]) -> None:
         """Put another question to the same outputs."""
+        question = question.seeing([*self.calls.outputs, *self._old_keys])
         old, new = self.question.domain, question.domain
         if old.names != new.names:
             raise ValueError(f"bounds must keep the inputs {', '.join(old.names)}, in that order.")
@@ -242,7 +265,7 @@ class Records:
         ]
         if told and (missing := [name for name in question.outputs if name not in told]):
             raise ValueError(
-                f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, told))}."
+                f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, items.own_columns(told)))}."
             )
         if question.refuses_summaries and (calls["count"] > 1).any():
             raise ValueError(f"{question.refuses_summaries}, but this study holds summaries.")
@@ -260,6 +283,20 @@ def read_records(journal: Journal) -> list[dict[str, Any]]:
     if not (records := list(journal.read())):
         raise JournalError(f"{journal.path} holds no study yet.")
     return records
+
+
+def _mind_unpaired_items(told: Told, question: Question) -> None:
+    for goal in question.modelled:
+        if not (isinstance(goal.source, Combination) and goal.source.items):
+            continue
+        for values in (told.values, *([told.rows.values] if told.rows else ())):
+            present = [name for name in goal.outputs if name in values]
+            counts = np.array([values.get(items.count_of(name), 1 + 0 * values[name]) for name in present])
+            if len(present) > 1 and (np.fmax.reduce(counts) > np.fmin.reduce(counts)).any():
+                raise ValueError(
+                    f"The outputs in {goal.estimand.output!r} have unequal numbers of items in one call, so "
+                    "they do not pair off. Return totals as plain numbers, and limit a ratio of those."
+                )
 
 
 def _any_output(outputs: Mapping[str, Array]) -> Array:

@@ -91,8 +91,19 @@ class _Period:
 class View:
     """Rows are pooled period by period, so the order of their arrival within a round changes nothing."""
 
-    def __init__(self, calls: Calls, outputs: Sequence[str], column: Column, thin: bool = False) -> None:
-        """If `thin`, it takes only some calls of a large test, each of which would be a site to fit."""
+    def __init__(
+        self,
+        calls: Calls,
+        outputs: Sequence[str],
+        column: Column,
+        reads: Sequence[str] = (),
+        thin: bool = False,
+    ) -> None:
+        """The column `reads` the outputs, unless it says more.
+
+        If `thin`, it takes only some calls of a large test, each of which would be a site to fit.
+        """
+        self._reads = reads or outputs
         self._calls, self._outputs, self._column, self._thin = calls, outputs, column, thin
         self._reset()
 
@@ -112,9 +123,13 @@ class View:
         self._allocations: list[IntArray] = []
         self._history: dict[int, tuple[int, int]] = {}
 
+    def rows(self) -> IntArray:
+        """Those that it takes."""
+        return self._taken(np.arange(len(self._calls)))
+
     def values(self, rows: IntArray) -> Array:
         with np.errstate(all="ignore"):
-            return self._column({name: self._calls.values(name, rows) for name in self._outputs})
+            return self._column({name: self._calls.values(name, rows) for name in self._reads})
 
     def pooled(self, rows: IntArray) -> tuple[Design, IntArray]:
         """The design of these rows, and those of them that failed."""

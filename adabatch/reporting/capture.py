@@ -10,6 +10,7 @@ from adabatch._checks import Array
 from adabatch.answers import summary
 from adabatch.answers.picture import pictured, surface
 from adabatch.answers.result import Result
+from adabatch.answers.winners import Winners
 from adabatch.bermudan import Priced
 from adabatch.reporting.runs import FORMAT_VERSION, Run
 from adabatch.study import stored
@@ -52,6 +53,11 @@ def figures(result: Result) -> dict[str, Any]:
     }
     if (conditions := result.context.conditions) is not None:
         found["conditions"] = conditions.names
+    if any(part.goal.source for part in result.parts):
+        found["derived"] = True
+    if isinstance(result, Winners):
+        shares = {name: result[name].volume()._asdict() for name in result.options.names}
+        return found | {"check": result.check().messages, "shares": shares, "regret": result.regret()}
     if result.has_model:
         found |= {"check": result.check().messages, "importance": result.importance()}
     if result.parts:
@@ -69,6 +75,7 @@ def capture(
     pick = result.own_pick
     has_set = result.has_model and result.measure.domain.freedom
     drawn = surface(pictured(result, pick), pick, truth=truth) if has_set else None
+    drawn = result.drawn() if isinstance(result, Winners) else drawn
     return Run(labels | figures(result), *_tables(result, progress), drawn)
 
 

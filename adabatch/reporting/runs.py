@@ -35,6 +35,7 @@ _LABELS = (
     "pick",
     "shares",
     "corners",
+    "options",
 )
 
 _COLUMNS = {
@@ -136,9 +137,8 @@ def picture(run: Run, title: str) -> "Figure":
     # A call under conditions that nobody controls is drawn at its design, and has no height there.
     if over := run.result.get("conditions"):
         sites = np.asarray(sites)[:, [run.result["inputs"].index(name) for name in run.surface.names]]
-    return plots.contour(
-        run.surface, sites, counts, None if run.surface.limits or over else design["mean"], title=title
-    )
+    at_sites = not (run.surface.limits or run.surface.options or over or run.result.get("derived"))
+    return plots.contour(run.surface, sites, counts, design["mean"] if at_sites else None, title=title)
 
 
 def _strict(value: Any) -> Any:

@@ -48,8 +48,7 @@ class MisclassificationWeights(NamedTuple):
             step.usable_of(pool),
             joint.log_doubts(z_scores),
         )
-        chances = ndtr(np.multiply.outer([1, -1], joint.combine(z_scores[:, :drawn], all_hold)))
-        smaller = float((chances @ weights[:drawn]).min())
+        smaller = joint.smaller_side(z_scores[:, :drawn], weights[:drawn])
         error = float(np.exp(logs[:count, :drawn]).sum(axis=0) @ weights[:drawn])
         if step.aim is not None:
             limited = count - len(step.aim.beats)

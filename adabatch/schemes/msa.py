@@ -35,6 +35,7 @@ _UNIT = 0.15
 _MOST_UNITS = 300
 LARGEST_ROUND = 2**20
 _SITES_BY_ROOT = 2.5
+_IDLE_PAIR = 0.005
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,9 @@ class MSA(Scheme):
             targets: Those of each estimand, at the same points.
             reserved: New sites that the round opens besides.
         """
+        if step.options:  # Most pairs of many options decide nothing.
+            shares = to_numpy(torch.stack([own.log_weights for own in targets]).logsumexp(1).softmax(0))
+            targets = [own for i, own in enumerate(targets) if not i or shares[i] > _IDLE_PAIR]
         models, pools, log_weights = zip(*targets, strict=True)
         sites, exact, logs = step.model.sites, step.outputs is Kind.NOISE_FREE, torch.stack(log_weights)
         room, unit = max(self.max_sites - len(sites) - reserved, 0), _unit(step, size)

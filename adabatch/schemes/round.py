@@ -18,8 +18,10 @@ from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
 from adabatch.question.joint import Crash, Joint
+from adabatch.question.options import Options
 from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level, Region
+from adabatch.question.rivals import Rivals
 from adabatch.schemes.aim import Aim
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
@@ -88,6 +90,7 @@ class Round:
         belief: What the `model` says of its estimand; by default its own posterior.
         designs: With inputs that nobody controls, the same round on the controlled ones, where the set and
             the aim lie. This one is then on all the inputs.
+        options: Those whose pairs the beliefs are of, if the question is which wins.
     """
 
     model: Surrogate
@@ -109,10 +112,13 @@ class Round:
     aim: Aim | None = None
     belief: Belief | None = None
     designs: "Round | None" = None
+    options: Options | None = None
 
     @cached_property
     def joint(self) -> Joint:
         first = self.belief or Posterior(self.model, self.region or Level(self.threshold, self.sign))
+        if self.options:
+            return Rivals((first, *self.others), self.crashes, options=self.options)
         return Joint((first, *self.others), self.crashes)
 
     @property

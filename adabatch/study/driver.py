@@ -103,7 +103,7 @@ def drive(
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
     loop, seconds = study.loop, 0.0
-    calls, names = loop.calls, loop.settings.outputs
+    calls = loop.calls
     # Without a journal, stopping would throw away the calls that worked.
     watch = None if loop.records.journal is None else OutageWatch(loop.records)
     with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
@@ -111,6 +111,7 @@ def drive(
         def record(outputs: Outputs) -> None:
             new = loop.tell(_named(outputs, loop.records)).entry
             bar.update(len(new.ids))
+            names = loop.settings.outputs
             if watch is not None and len(new.ids) and study.calls < study.budget:
                 watch.see(new.ids, np.array([new.values[name] for name in names if name in new.values]))
 
@@ -152,14 +153,17 @@ def drive(
 
 def _named(outputs: Outputs, records: Records) -> Told:
     """A simulator's outputs by name. A plain number serves a study of one output."""
-    limited = records.question.outputs
+    limited = records.question.seeing(outputs.named).outputs
     records.names.refuse_other_units(outputs.units)
     for goal, view in zip(records.question.modelled, records.views, strict=True):
         # Once an output has been a number, anything else in its place is a failed call.
-        if (name := goal.estimand.output) in outputs.unread and records.calls.spent == view.failed:
+        for name in (
+            name for name in goal.outputs if name in outputs.unread and records.calls.spent == view.failed
+        ):
             raise TypeError(
                 f"simulate returned {outputs.unread[name]} for {name!r}: expected one number for each call, "
-                "or NaN for a failure. Each call is one replicate, so it needs no standard error."
+                "or NaN for a failure. Each call is one replicate, so it needs no standard error. For a "
+                "value for each customer, return adabatch.Items(values)."
             )
     # A data frame of one column is both a plain output and a named one.
     if outputs.named and limited == [UNNAMED] and not np.isnan(outputs.values).all():
@@ -170,7 +174,11 @@ def _named(outputs: Outputs, records: Records) -> Told:
         raise TypeError(
             f"simulate returned a number: it must return a dict with {', '.join(map(repr, limited))}."
         )
-    columns = outputs.named or {limited[0]: outputs.values}
+    columns: dict[str, Any] = outputs.named or {limited[0]: outputs.values}
+    if outputs.items:
+        columns = records.question.with_items(
+            columns, {name or limited[0]: own for name, own in outputs.items.items()}
+        )
     return Told(outputs.ids, {name: usable(values) for name, values in columns.items()}, outputs.causes)
 
 

@@ -25,7 +25,7 @@ from adabatch.question.regions import Level
 from adabatch.records.calls import Calls
 from adabatch.records.plans import Fit, State
 from adabatch.records.question import RESULT
-from adabatch.records.views import View
+from adabatch.records.views import Snapshot, View
 from adabatch.space.dimension import are_many
 from adabatch.study.settings import Settings
 
@@ -45,14 +45,12 @@ class Fitter:
 
     def __init__(self, settings: Settings, goal: Goal, calls: Calls, view: View) -> None:
         self._settings, self._goal, self._calls, self._view = settings, goal, calls, view
-        self.key = goal.estimand.key
+        self.key = goal.key
         self._held: tuple[Fit, SiteGP] | None = None
 
     @property
     def goal(self) -> Goal:
-        if self._settings.conditions is None:
-            return self._goal
-        return self._goal.seeing(self._view.design().profile.values)
+        return _seeing(self._settings, self._goal, self._view.design())
 
     def _builder(self, design: Design) -> Build:
         """Makes unfitted models to plan with. Those that will serve a single round are fitted roughly."""
@@ -64,14 +62,6 @@ class Fitter:
             return model
 
         return build
-
-    def _restored(self, build: Build, fit: Fit | None) -> SiteGP | None:
-        """A model under the last fit; `None` if it is yet to be chosen."""
-        made = self._settings.model or (factory(fit.model) if fit and fit.model else None)
-        model = None if made is None else build(made)
-        if model is not None and fit is not None:
-            model.restore(fit.hyperparameters)
-        return model
 
     def _refit_due(self, fit: Fit) -> bool:
         settings, calls = self._settings, self._calls
@@ -95,7 +85,9 @@ class Fitter:
         fit = state.fits.get(self.key)
         design, rounds, calls = self._view.design(), self._calls.rounds, self._calls.spent
         build, held, self._held = self._builder(design), self._held, None
-        model = held[1].set_design(design) if held and held[0] is fit else self._restored(build, fit)
+        model = (
+            held[1].set_design(design) if held and held[0] is fit else _restored(self._settings, build, fit)
+        )
         kind = "" if self._settings.model else traits(design, self.goal.thresholds)
         if model is None or (fit is not None and self._choice_due(fit, kind)):
             # A link that lost by far sits out the next contest, unless the outputs have changed in kind.
@@ -115,55 +107,79 @@ class Fitter:
         crashed = self._view.crashed()
         return Failures(self._view.design(), crashed.points, crashed.values, self._settings.domain.to_unit)
 
-    def final(self, state: State) -> Fitted:
-        """A model of its own, fitted to all that was told."""
-        fit, design, contest = state.fits.get(self.key), self._view.design(), None
-        build = partial(self._settings.build_model, self.goal, design)
-        with working(f"Fitting {len(design):,} sites"):
-            model = self._restored(build, fit)
-            if model is None or self._settings.model is None:
-                contest = Contest.hold(build, model, fit.model if fit else None)
-                model = contest.winner()[1]
-            else:
-                model.fit()
-            posterior = self.posterior(model.surrogate(), 2**16, self._settings.rng(RESULT, Stream.THRESHOLD))
-        draws = partial(self._settings.exploring.draw, 4096, self._settings.rng(RESULT, Stream.SKETCH))
-        return Fitted(
-            self.goal,
-            model,
-            HonestPosterior(posterior.model, posterior.region, posterior.extremes),
-            self._view.snapshot(),
-            self.failures(),
-            self._settings.noise_in(self.goal, design),
-            build,
-            contest,
-            draws,
-        )
-
-    def over_conditions(
-        self, posterior: Posterior, crashes: Sequence[Crash], effort: Effort, rng: np.random.Generator
-    ) -> Belief:
-        """`crashes` are all of the study's."""
-        assert self._settings.conditions is not None
-        design, index = self._view.design(), self._settings.modelled.index(self._goal)
-        exact = self._settings.noise_in(self.goal, design).exact
-        own = tuple(crash for crash in crashes if crash.estimand in (None, index))
-        return Integrator(self._settings.conditions, effort).belief(
-            self.goal, posterior, design, exact, own, rng
-        )
-
-    @torch.no_grad()
     def posterior(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Posterior:
-        """That of the column, with the threshold on its scale."""
-        region, moving = self.goal.column_region, self.goal.moving
-        if not self.goal.limited:
-            region = Level(model.mean(model.sites).median().item())
-        elif moving is None:
-            region = region.mapped(model.latent)
+        return _posterior(self._settings, self.goal, self._view.design(), model, draws, rng)
+
+
+def _seeing(settings: Settings, goal: Goal, design: Design) -> Goal:
+    return goal if settings.conditions is None else goal.seeing(design.profile.values)
+
+
+def _restored(settings: Settings, build: Build, fit: Fit | None) -> SiteGP | None:
+    """A model under the last fit; `None` if it is yet to be chosen."""
+    made = settings.model or (factory(fit.model) if fit and fit.model else None)
+    model = None if made is None else build(made)
+    if model is not None and fit is not None:
+        model.restore(fit.hyperparameters)
+    return model
+
+
+def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fitted:
+    """A model of its own, fitted to all that was told, from the last `fit`."""
+    design, contest = told.design, None
+    build = partial(settings.build_model, goal := _seeing(settings, goal, design), design)
+    with working(f"Fitting {len(design):,} sites"):
+        model = _restored(settings, build, fit)
+        if model is None or settings.model is None:
+            contest = Contest.hold(build, model, fit.model if fit else None)
+            model = contest.winner()[1]
         else:
-            sign = region.edges[0].sign
-            region = Level(moving.estimate(model, self._settings.measure, sign, draws, rng), sign)
-        return Posterior(model, region, self._view.design().extremes)
+            model.fit()
+        posterior = _posterior(
+            settings, goal, design, model.surrogate(), 2**16, settings.rng(RESULT, Stream.THRESHOLD)
+        )
+    return Fitted(
+        goal,
+        model,
+        HonestPosterior(posterior.model, posterior.region, posterior.extremes),
+        told,
+        Failures(design, told.crashed.points, told.crashed.values, settings.domain.to_unit),
+        settings.noise_in(goal, design),
+        build,
+        contest,
+        partial(settings.exploring.draw, 4096, settings.rng(RESULT, Stream.SKETCH)),
+    )
+
+
+@torch.no_grad()
+def _posterior(
+    settings: Settings, goal: Goal, design: Design, model: Surrogate, draws: int, rng: np.random.Generator
+) -> Posterior:
+    """That of the column, with the threshold on its scale."""
+    region, moving = goal.column_region, goal.moving
+    if not goal.limited:
+        region = Level(model.mean(model.sites).median().item())
+    elif moving is None:
+        region = region.mapped(model.latent)
+    else:
+        sign = region.edges[0].sign
+        region = Level(moving.estimate(model, settings.measure, sign, draws, rng), sign)
+    return Posterior(model, region, design.extremes)
+
+
+def over_conditions(
+    settings: Settings,
+    goal: Goal,
+    posterior: Posterior,
+    design: Design,
+    crashes: Sequence[Crash],
+    effort: Effort,
+    rng: np.random.Generator,
+) -> Belief:
+    """The belief about designs. `crashes` are those that bear on this goal."""
+    assert settings.conditions is not None
+    exact = settings.noise_in(goal, design).exact
+    return Integrator(settings.conditions, effort).belief(goal, posterior, design, exact, tuple(crashes), rng)
 
 
 def _confirms(before: Fit | None, name: str, kind: str, model: SiteGP) -> bool:

@@ -2,7 +2,7 @@
 
 import time
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -30,13 +30,14 @@ class Loop:
     """Opens the planner's rounds in the records, and takes checked outputs."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.records = settings, Records(settings)
+        self.records = Records(settings)
         self._timing: Timing | None = None
         self._asked_at: tuple[float, float, int] | None = None
         self._planning_seconds, self._was_told = 0.0, False
         self._rebuilt()
 
     def _rebuilt(self) -> None:
+        self.settings = cast(Settings, self.records.question)
         self.calls, self.planner = self.records.calls, Planner(self.settings, self.records)
         self._stopped_by: str | None = None
         self._changed()
@@ -124,6 +125,8 @@ class Loop:
         if (admission := self.records.admit(told)).entry:
             self.records.keep(admission.entry)
             self._was_told = True
+            if self.records.question is not self.settings:
+                self._rebuilt()
             self._changed()
             if self._asked_at is not None:
                 start, overhead, calls = self._asked_at
@@ -133,6 +136,7 @@ class Loop:
         return admission
 
     def correct(self, corrections: Entry) -> None:
+        self.settings.seeing(corrections.values)
         self.records.keep(None, corrections)
         self._rebuilt()
 
@@ -142,7 +146,6 @@ class Loop:
                 f"revise keeps the seed, and needs a budget of the {self.calls.spent:,} calls spent."
             )
         self.records.revise(settings, stored.describe(settings))
-        self.settings = settings
         self._rebuilt()
 
     @cached_property

@@ -76,6 +76,8 @@ class Settings(Question):
         name = type(self.scheme).__name__
         if self.domain.designs is not None and not isinstance(self.scheme, schemes.MSA):
             raise ValueError(f"scheme {name} cannot plan for inputs that are Random or scatter: use MSA.")
+        if self.options and not isinstance(self.scheme, schemes.MSA):
+            raise ValueError(f"scheme {name} cannot plan for options: use MSA.")
         if self.cost and not self.scheme.multi_site:
             raise ValueError(
                 f"scheme {name} maps the whole set, and cannot aim at a cost to minimize: use MSA."
@@ -100,7 +102,9 @@ class Settings(Question):
             )
         if (edges := sum(len(goal.region.edges) for goal in self.goals)) > 1 and not self.scheme.multi_site:
             raise ValueError(f"scheme {name} plans for one limit, but there are {edges}: use MSA.")
-        if isinstance(self.noise_variance, dict) and (odd := self.noise_variance.keys() - set(self.outputs)):
+        if isinstance(self.noise_variance, dict) and (
+            odd := self.noise_variance.keys() - {*self.outputs, *self.formulas}
+        ):
             raise ValueError(f"noise_variance names {odd.pop()!r}, which is not an output with a limit.")
         # A model's options are wrong now or never, and now no call has been spent.
         if self.model is not None:
@@ -124,7 +128,14 @@ class Settings(Question):
         """The known variance of what a limit's model is fitted to."""
         noise = self.noise_variance
         noise = noise.get(goal.estimand.output) if isinstance(noise, dict) else noise
-        return noise if goal.estimand.plain else None
+        if goal.source is None:
+            return noise if goal.estimand.plain else None
+        # Of the variance of a formula, the outputs' own say only whether it is 0.
+        known = [
+            self.noise_variance.get(name) if isinstance(self.noise_variance, dict) else self.noise_variance
+            for name in goal.outputs
+        ]
+        return 0.0 if goal.estimand.plain and all(own == 0 for own in known) else None
 
     def noise_in(self, goal: Goal, design: Design) -> Presence:
         return noise_presence(self.noise_of(goal), torch.as_tensor(design.sites, device=self.device), design)

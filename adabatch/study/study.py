@@ -15,7 +15,9 @@ from adabatch.answers.result import Result
 from adabatch.batch import Batch
 from adabatch.models import SiteGP
 from adabatch.models.likelihoods.noise import NoiseVariance
+from adabatch.outputs.items import Items, are_items, without_items
 from adabatch.question.limits import Above, Below, Goal, Limit
+from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Region
 from adabatch.records import intake
 from adabatch.records.frames import warn_of_log
@@ -76,7 +78,8 @@ class Study:
             bounds: One entry per input, or a mapping from names to entries: `(low, high)`, a `Real`, an
                 `Integer`, a `Choice`, a frozen `scipy.stats` distribution, a fixed value, or a `Random`.
             threshold: A number, a `NearOptimum` or a `Quantile`; an `Above` or a `Below`, or a list of
-                them; or a mapping from the outputs' names to such limits. `None` seeks only the least cost.
+                them; or a mapping from the outputs' names or formulas of them to such limits; or `Lowest`
+                or `Highest`. `None` seeks only the least cost.
             budget: Simulator calls. Failed calls and rows told unasked count too.
             side: `"above"` for the set `f >= threshold`, or `"below"`.
             scheme: A name in any case, or an object from `adabatch.schemes`.
@@ -200,11 +203,26 @@ class Study:
 
     def _columns(self, outputs: Any, rows: Any, n: int) -> dict[str, Array]:
         settings = self.loop.settings
+        if isinstance(outputs, list | tuple) or hasattr(outputs, "columns"):
+            columns = labelled_columns(outputs)
+            outputs = columns if columns and without_items(columns)[1] else outputs
+        outputs, given = without_items(outputs)
         named = outputs if isinstance(outputs, Mapping) else {settings.outputs[0]: outputs}
         if isinstance(outputs, list | tuple):
             named = labelled_columns(outputs) or named
         self.loop.records.names.refuse_other_units({name: units_of(y) for name, y in named.items()})
-        return intake.output_columns(outputs, rows, n, settings.outputs, settings.domain.names)
+        wanted = (
+            settings.seeing(labelled_columns(outputs) or ()).outputs
+            if settings.formulas
+            else settings.outputs
+        )
+        found = intake.output_columns(outputs, rows, n, wanted, settings.domain.names)
+        given = {name if name in found else wanted[0]: calls for name, calls in given.items()}
+        # A plain number in the place of items must also replace the columns that kept those.
+        for name in found.keys() - given.keys() if settings.told else ():
+            if are_items(name, settings.told) and not are_items(name, found):
+                given[name] = [Items([value]) for value in found[name]]
+        return settings.with_items(found, given) if given else found
 
     def _by_id(
         self, ids: Any, points: Array | None, outputs: Any, rows: Any
@@ -238,7 +256,7 @@ class Study:
         if unknown := changes.keys() - self._given.keys():
             raise TypeError(f"revise has no setting {unknown.pop()!r}: choose from {', '.join(self._given)}.")
         # A limit brings its own side.
-        own_side = isinstance(changes.get("threshold"), Limit | Region | Mapping | list | tuple)
+        own_side = isinstance(changes.get("threshold"), Limit | Region | Options | Mapping | list | tuple)
         given = self._given | ({"side": "above"} if own_side else {}) | changes
         if (
             not own_side

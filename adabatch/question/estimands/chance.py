@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class Chance(Mean):
     level: Level
 
     plain = False
-    two_values = 0.0, 1.0
+    two_values: ClassVar[tuple[float, float] | None] = 0.0, 1.0
 
     @property
     def name(self) -> str:

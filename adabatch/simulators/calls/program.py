@@ -12,6 +12,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from typing import IO, Any
 
+from adabatch.outputs.items import Items
 from adabatch.simulators.calls.inputs import Inputs
 from adabatch.simulators.calls.returns import read
 from adabatch.simulators.calls.task import Outputs, Task
@@ -134,7 +135,7 @@ def _parse(line: str) -> float | dict[str, Any]:
     """The JSON object, truth value or number that is the whole line, Fortran's `1.5D+02` included, or NaN."""
     if line.startswith("{"):
         with suppress(ValueError, RecursionError):
-            return json.loads(line, parse_int=float)
+            return {name: _with_items(value) for name, value in json.loads(line, parse_int=float).items()}
     line = line.lower()
     if re.fullmatch(r"[+-]?inf(inity)?", line):
         return float(line)
@@ -142,3 +143,10 @@ def _parse(line: str) -> float | dict[str, Any]:
         return float(line == "true")
     readable = len(line) <= _MAX_NUMBER_CHARACTERS and _NUMBER.fullmatch(line)
     return float(line.replace("d", "e")) if readable else math.nan
+
+
+def _with_items(value: Any) -> Any:
+    if isinstance(value, dict) and list(value) == ["items"]:
+        with suppress(TypeError):
+            return Items(value["items"])
+    return value

@@ -5,6 +5,7 @@ import numbers
 import reprlib
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adabatch._frames import units_of
+from adabatch.outputs.items import without_items
 from adabatch.simulators.calls.task import Outputs, Task
 
 
@@ -21,6 +23,8 @@ def read(task: Task, returned: Any, vectorized: bool) -> Outputs:
         return Outputs(task.ids, np.array([returned]), {})
     if returned is None:
         return task.failed("the simulator returned None")
+    if (split := without_items(returned))[1]:
+        return replace(read(task, split[0], vectorized), items=split[1])
     if isinstance(returned, Mapping):
         return _named(task, returned, vectorized)
     if not hasattr(returned, "columns"):
@@ -82,7 +86,10 @@ def _expected(task: Task, vectorized: bool) -> str:
             f"expected real numbers of shape ({len(task)},) or ({len(task)}, 1), one for each row of its "
             f"input of shape {task.rows.shape}, or a dict of such columns by name"
         )
-    return "expected one real number, or a dict of named numbers such as {'wait': 1.5, 'cost': 20}"
+    return (
+        "expected one real number, or a dict of named numbers such as {'wait': 1.5, 'cost': 20}. For a value "
+        "for each customer, return adabatch.Items(values)"
+    )
 
 
 def _real_array(returned: Any) -> NDArray[np.float64] | None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from adabatch.outputs.items import Items
+
 
 class SimulatorError(RuntimeError):
     """The simulator gave no usable output, so the study cannot start."""
@@ -22,6 +24,7 @@ class Outputs:
         named: `n` outputs for each name that the simulator returned, NaN where that one is missing.
         unread: As text, what the simulator returned under a name if that was not one number for each call.
         units: Those that the outputs carried, by name; an output without a name has an empty one.
+        items: Each call's, for the outputs that came as `Items`. Their means stand among the others.
     """
 
     ids: NDArray[np.int64]
@@ -30,6 +33,7 @@ class Outputs:
     named: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     unread: dict[str, str] = field(default_factory=dict)
     units: dict[str, set[str]] = field(default_factory=dict)
+    items: dict[str, list[Items | None]] = field(default_factory=dict)
 
 
 def join(parts: Sequence[Outputs]) -> Outputs:
@@ -45,7 +49,13 @@ def join(parts: Sequence[Outputs]) -> Outputs:
         },
         {name: text for part in parts for name, text in part.unread.items()},
         {name: {u for p in parts for u in p.units.get(name, ())} for part in parts for name in part.units},
+        {name: [own for p in parts for own in _items(p, name)] for part in parts for name in part.items},
     )
+
+
+def _items(part: Outputs, name: str) -> list[Items | None]:
+    values = part.named.get(name, np.full(len(part.ids), np.nan)) if name else part.values
+    return part.items.get(name) or [Items([value]) for value in values]
 
 
 @dataclass(frozen=True, eq=False)

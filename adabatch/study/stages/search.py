@@ -19,7 +19,7 @@ from adabatch.models.conditioning import expecting
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
-from adabatch.question.joint import Crash, Joint
+from adabatch.question.joint import Crash, Joint, bearing_on
 from adabatch.question.over import belief as over
 from adabatch.question.over.integrator import Integrator
 from adabatch.records.plans import SEARCH, Plan, State
@@ -31,7 +31,7 @@ from adabatch.schemes.msa import LARGEST_ROUND, MSA, POOL
 from adabatch.schemes.round import Round, Timing
 from adabatch.space.measure import Measure
 from adabatch.study.crashes import CrashFitter
-from adabatch.study.fitting import Fitter
+from adabatch.study.fitting import Fitter, over_conditions
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import Stage, pool_and_cut
 from adabatch.study.stopping import Tolerance
@@ -41,6 +41,8 @@ _PROBE_SHARE = 0.2
 _GROWTH_BETWEEN_TESTS = 1.1
 _RETRY_SHARE = 0.25
 _STAND_INS = 512
+# A study with a cost first maps the whole set, for this share of its budget.
+_PLAIN_SHARE = 0.2
 # A simulator that seems to have no noise still gets this share of repeats, in case some shows up.
 _AUDIT_SHARE, _FIRST_AUDITS = 0.03, 5
 
@@ -141,6 +143,7 @@ class Search(Stage):
                 crashes=crashes,
                 aim=aim,
                 belief=first,
+                options=settings.options,
             )
 
         if settings.conditions is None:
@@ -154,8 +157,12 @@ class Search(Stage):
             self.latest = Joint.of(latest, limited, crashes)
             return planning(beliefs, settings.measure, crashes, self._aim(beliefs, crashes, rng))
         beliefs = [
-            fitter.over_conditions(posterior, crashes, over.PLANNING, rng)
-            for fitter, posterior in zip(self._fitters, later, strict=True)
+            over_conditions(
+                settings, fitter.goal, posterior, view.design(), bearing_on(crashes, i), over.PLANNING, rng
+            )
+            for i, (fitter, posterior, view) in enumerate(
+                zip(self._fitters, later, self.records.views, strict=True)
+            )
         ]
         mostly = tuple(Integrator(settings.conditions, over.PLANNING).crash(crash, rng) for crash in crashes)
         self.latest = Joint.of(beliefs, limited, mostly)
@@ -164,7 +171,7 @@ class Search(Stage):
 
     def _aim(self, beliefs: list[Belief], crashes: tuple[Crash, ...], rng: np.random.Generator) -> Aim | None:
         settings, index = self.settings, self.settings.cost_index
-        if settings.cost is None:
+        if settings.cost is None or (settings.goals and self.calls.spent < _PLAIN_SHARE * settings.budget):
             return None
         joint = Joint.of(beliefs, len(settings.goals), crashes)
         return Aim.of(joint, settings.measure, settings.cost, None if index is None else beliefs[index], rng)

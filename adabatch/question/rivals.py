@@ -1,0 +1,43 @@
+"""What planning needs to know of the contest between options."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from adabatch._checks import Array
+from adabatch.question.joint import Joint
+from adabatch.question.options import Options
+
+
+@dataclass(frozen=True)
+class Rivals(Joint):
+    """For each pair of options, the belief that the first wins. Its set is where the winner is right."""
+
+    options: Options = field(kw_only=True)
+
+    def _table(self, values: Any) -> Array:
+        """`k x k x n`: how far each option beats each other."""
+        k, (first, second) = len(self.options.names), np.array(self.options.pairs).T
+        table = np.full((k, k, len(values[0])), 1e3)
+        table[first, second], table[second, first] = values[: len(first)], np.negative(values[: len(first)])
+        return table
+
+    def combine(self, values: Any, meet: Callable[[Array], Array] = partial(np.min, axis=0)) -> Array:  # noqa: B008
+        return np.max([meet(row) for row in self._table(values)], axis=0)
+
+    def log_doubts(self, z_scores: Array) -> Array:
+        """A pair's order matters as far as no third option beats both."""
+        table, (first, second) = self._table(z_scores), np.array(self.options.pairs).T
+        logs = log_ndtr(-np.abs(z_scores))
+        logs[: len(first)] += log_ndtr(np.maximum(table[first], table[second])).sum(axis=1)
+        return logs
+
+    def smaller_side(self, z_scores: Array, weights: Array) -> float:
+        return 1 / len(self.options.names)
+
+    def sampler(self, *_: Any, **__: Any) -> None:
+        return None

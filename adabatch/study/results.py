@@ -1,0 +1,120 @@
+"""From fitted columns to a result, also for a limit that has been moved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from adabatch._progress import working
+from adabatch.answers.analysis import Context
+from adabatch.answers.fitted import Fitted
+from adabatch.answers.result import Result
+from adabatch.answers.streams import Stream
+from adabatch.answers.verdicts import Verdict
+from adabatch.answers.winners import Winners
+from adabatch.question.joint import Crash, bearing_on
+from adabatch.question.limits import Goal, Limit
+from adabatch.question.over.belief import ANSWERING
+from adabatch.question.posterior import HonestPosterior
+from adabatch.question.regions import Level
+from adabatch.question.sources.base import Denominator
+from adabatch.records.calls import Calls
+from adabatch.records.plans import State
+from adabatch.records.question import RESULT
+from adabatch.records.told import NO_IDS, Entry, Rows, take
+from adabatch.records.views import Snapshot, View
+from adabatch.study.crashes import CrashFitter
+from adabatch.study.fitting import final, over_conditions
+from adabatch.study.settings import Settings
+
+
+@dataclass(frozen=True)
+class Results:
+    """It holds nothing that a later tell changes.
+
+    Attributes:
+        rows: The calls, if some column is not an output as it was told.
+    """
+
+    settings: Settings
+    state: State
+    told: Snapshot
+    rows: Rows | None
+
+    def of(self, columns: Sequence[Snapshot], verdicts: list[Verdict], stopped_by: str | None) -> Result:
+        """From a column for each modelled goal; none if there is one setting, and so nothing to fit."""
+        parts = [
+            self._fitted(goal, told) for goal, told in zip(self.settings.modelled, columns, strict=False)
+        ]
+        return self._result(parts, verdicts, stopped_by)
+
+    def _column(self, goal: Goal) -> Snapshot:
+        assert self.rows is not None
+        calls = Calls(self.settings.domain.dimension)
+        calls.add(Entry(NO_IDS, take(self.rows.values, NO_IDS), rows=self.rows))
+        return View(calls, goal.outputs, goal.column, goal.reads).snapshot()
+
+    def _fitted(self, goal: Goal, told: Snapshot) -> Fitted:
+        part = final(self.settings, goal, told, self.state.fits.get(goal.key))
+        if goal.source is None or not goal.is_ratio:
+            return part
+        below = Goal(goal.estimand, Level(np.nan), limited=False, source=Denominator(goal.source))
+        design = (column := self._column(below)).design
+        if np.ptp(design.means) + design.sum_squares.sum() == 0:
+            return replace(part, denominator=float(design.means[0]))
+        fitted = final(self.settings, below, column, None)
+        return replace(part, denominator=self._integrated(fitted, ()))
+
+    def _integrated(self, part: Fitted, crashes: Sequence[Crash]) -> Fitted:
+        if part.over or self.settings.conditions is None:
+            return part
+        rng = self.settings.rng(RESULT, Stream.NODES)
+        with working("Integrating over the conditions"):
+            over = over_conditions(
+                self.settings, part.goal, part.posterior, part.told.design, crashes, ANSWERING, rng
+            )
+        return replace(part, over=over)
+
+    def _result(self, parts: list[Fitted], verdicts: list[Verdict], stopped_by: str | None) -> Result:
+        settings, crashes = self.settings, partial(_crashes, self.settings, self.state)
+        if settings.conditions is not None:
+            found = crashes(parts)
+            parts = [self._integrated(part, bearing_on(found, index)) for index, part in enumerate(parts)]
+        rng, moved = partial(settings.rng, RESULT), partial(self._moved, parts)
+        context = Context(
+            settings.measure, rng, crashes, settings, settings.cost, verdicts, settings.conditions, moved
+        )
+        return (Winners if settings.options else Result)(parts, self.told, context, stopped_by)
+
+    def _moved(self, parts: list[Fitted], output: str, value: float) -> Result:
+        """Only the goal whose limit has moved is fitted anew."""
+        before = self.settings
+        settings = before.changed(threshold=_with_value(before.threshold, output, value))
+        results, found = replace(self, settings=settings), []
+        for goal in settings.modelled:
+            if goal in before.modelled:
+                found.append(parts[before.modelled.index(goal)])
+            else:
+                alike = (part.told for part in parts if part.goal.plain and part.goal.outputs == goal.outputs)
+                found.append(results._fitted(goal, next(alike) if goal.plain else self._column(goal)))  # noqa: SLF001
+        return results._result(found, [], None)  # noqa: SLF001
+
+
+def _with_value(threshold: Any, output: str, value: float) -> Any:
+    if isinstance(threshold, float):
+        return value
+    limits = threshold[output] if isinstance(threshold, dict) else threshold
+    if not isinstance(limits, list) or len(limits) != 1 or not isinstance(limits[0], Limit):
+        raise ValueError(f"trade_off moves one Above or Below, but {output or 'the output'} has {limits!r}.")
+    moved = [replace(limits[0], value=value)]
+    return threshold | {output: moved} if isinstance(threshold, dict) else moved
+
+
+def _crashes(settings: Settings, state: State, parts: list[Fitted]) -> tuple[Crash, ...]:
+    """Fitted to every site so far, from the last fit's hyperparameters."""
+    fits = {key: replace(fit, calls=0) for key, fit in state.fits.items()}
+    return CrashFitter(settings, HonestPosterior)(
+        [part.failures for part in parts], fits, [part.goal for part in parts]
+    )

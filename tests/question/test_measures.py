@@ -1,0 +1,317 @@
+"""Formulas of outputs, items and options; `trade_off` and `extent`."""
+
+import io
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import adabatch
+from adabatch import Above, Below, Choice, Highest, Integer, Items, Lowest, Random, Study
+from adabatch.outputs import items
+from adabatch.question.regions import Level
+from adabatch.question.sources.formula import parse_formula
+from adabatch.reporting import read_run, write_report
+from adabatch.reporting.capture import capture, study_labels
+from adabatch.reporting.runs import write_run
+from adabatch.simulators import Command
+from tests import toys
+
+pytestmark = pytest.mark.usefixtures("coarse")
+LINE = {"x": (0, 1)}
+
+
+def told(bounds, limits, simulate, sites=20, replicates=20, **keywords):
+    """A study of its initial design alone."""
+    study = Study(
+        bounds, limits, sites * replicates, initial_sites=sites, initial_replicates=replicates, **keywords
+    )
+    batch, rng = study.ask(), np.random.default_rng(0)
+    study.tell(None, [simulate(**call, rng=rng) for call in batch.records()], ids=batch.ids)
+    return study
+
+
+def assert_crosses(result, at, within):
+    (crossing,) = result.crossings()
+    assert crossing.low < at < crossing.high < crossing.low + within
+
+
+@given(st.lists(st.floats(0.5, 9), min_size=3, max_size=3))
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a - b",
+        "-a + 2 * b / 4 - 1",
+        "(a - b) / (c + a)",
+        "100 * a / c",
+        "1 - a / c",
+        "a / c + b / c",
+        "-(a - 3 * (b - c))",
+    ],
+)
+def test_a_formula_has_the_value_that_python_gives_it(text, values):
+    named = dict(zip("abc", values, strict=True))
+    found = parse_formula(text).values({name: np.array([value]) for name, value in named.items()})
+    assert found[0] == pytest.approx(eval(text, {}, named), abs=1e-12)
+
+
+def test_names_keep_their_hyphens_slashes_and_brackets():
+    assert parse_formula("(mean-wait - cost (EUR)) / eval/loss").outputs == (
+        "mean-wait",
+        "cost (EUR)",
+        "eval/loss",
+    )
+
+
+def busy_days(x, rng):
+    """Days of 90 calls lose a share x of them, and days of 10 lose none. So the ratio is 0.9 x."""
+    busy = rng.random() < 0.5
+    return {"lost": rng.binomial(90, x) * busy, "calls": 90 if busy else 10}
+
+
+def test_a_ratio_is_that_of_the_means():
+    result = told(LINE, {"lost / calls": Below(0.45)}, busy_days).result()
+    mean, sd = result.predict([[0.2], [0.8]])
+    assert_crosses(result, 0.5, 0.25)  # The mean of the days' own ratios crosses at 0.9.
+    assert (np.abs(mean - [0.18, 0.72]) < 2.5 * sd).all()
+    assert sd.max() < 0.05
+    assert "{lost / calls <= 0.45}" in str(result)
+    assert result.plot().axes[0].get_ylim()[1] < 1.5
+
+
+def test_a_difference_cancels_shared_noise():
+    def simulate(x, rng):
+        return dict(
+            zip(
+                ("new", "old"),
+                100 * rng.normal() + np.array([x, 0.3]) + 0.05 * rng.normal(size=2),
+                strict=True,
+            )
+        )
+
+    assert_crosses(told(LINE, {"new - old": Above(0)}, simulate, replicates=5).result(), 0.3, 0.06)
+
+
+def test_a_key_that_an_output_has_stays_its_name(tmp_path):
+    for key in ("a - b", "a * b"):
+        study = told(
+            LINE,
+            {key: Above(0.5)},
+            lambda x, rng, key=key: {key: x, "a": 0, "b": x},
+            8,
+            1,
+            noise_variance=0,
+            journal=tmp_path / key[2:],
+        )
+        assert study.result().contains([[0.3], [0.7]]).tolist() == [False, True]
+        assert Study.load(tmp_path / key[2:]).loop.settings.outputs == [key]
+
+
+def customers(x, rng):
+    """A bad day has three times the customers, and their waits have the mean 4 x and not x."""
+    bad = rng.random() < 0.25
+    return {"wait": Items(rng.exponential(x * (4 if bad else 1), rng.poisson(120 if bad else 40)))}
+
+
+def share_within(limit, x):
+    return 1 - (np.exp(-limit / x) + np.exp(-limit / (4 * x))) / 2
+
+
+def test_items_are_pooled_over_calls_also_at_a_limit_that_has_moved():
+    study = told(
+        {"x": (0.1, 1)}, {"wait": Below(4, probability=share_within(4, 0.5))}, customers, replicates=30
+    )
+    assert_crosses(result := study.result(), 0.5, 0.2)
+    assert result.predict([[0.9]])[0] == pytest.approx(share_within(4, 0.9), abs=0.03)
+    ((_, pick),) = result.trade_off([2], minimize="-x")
+    assert 0.19 < pick.setting["x"] < 0.25
+    study.revise(threshold={"wait": Below(1.5)})
+    assert_crosses(study.result(), 0.6, 0.15)
+
+
+@pytest.mark.parametrize(
+    ("level", "usually"), [(Level(3.0, -1), True), (Level(6.0), False), (Level(0.7), True)]
+)
+def test_a_sketch_counts_right_on_average(level, usually):
+    calls = [Items(values) for values in np.random.default_rng(0).exponential(size=(1500, 300))]
+    columns = items.as_columns("w", calls, ()) | {items.meeting("w", level): np.full(1500, np.nan)}
+    errors = items.count_meeting("w", level, columns, usually) - [
+        level.contains(call.values).sum() for call in calls
+    ]
+    assert abs(errors.mean()) < 3 * stats.sem(errors)
+    assert errors.std() < 5
+
+
+def test_many_items_take_little_room_and_a_correction_replaces_them(tmp_path):
+    study, rng = (
+        Study({"x": 1.0}, Below(0.5, probability=0.4), 12, journal=tmp_path / "s"),
+        np.random.default_rng(0),
+    )
+    calls = [Items(rng.random(100_000)) for _ in range(10)] + [Items([]), None]
+    study.tell(None, calls, ids=study.ask().ids)
+    assert (tmp_path / "s").stat().st_size < 15_000
+    assert study.result().failed == 1
+    assert study.result().best().estimates["y"][0] == pytest.approx(0.5, abs=0.002)
+    study.correct(range(9), [9.0] * 9)
+    assert study.result().best().estimates["y"][0] == pytest.approx(np.sum(calls[9].values <= 0.5) / 100_009)
+
+
+def test_a_bad_day_that_has_not_come_yet_is_allowed_for():
+    def confirmed(calls):
+        study = Study({"x": 1.0}, {"wait": Below(5, probability=0.95)}, calls)
+        study.tell(None, {"wait": [Items(np.ones(50 + i % 3)) for i in range(calls)]}, ids=study.ask().ids)
+        return study.result().best().confirmed
+
+    assert not confirmed(30)
+    assert confirmed(80)
+
+
+def test_a_pick_under_a_ratio_is_confirmed_in_its_units():
+    result = adabatch.estimate(
+        lambda n, rng: busy_days(1 / n, rng),
+        {"n": Integer(1, 8)},
+        {"lost / calls": Below(0.26)},
+        200,
+        minimize="n",
+        model="gp",
+    )
+    pick = result.best()
+    mean, low, high = pick.estimates["lost / calls"]
+    assert pick.setting == {"n": 4}
+    assert pick.confirmed
+    assert low < 0.225 < high < 0.26
+    assert mean == pytest.approx(0.225, abs=0.02)
+
+
+def test_a_ratio_is_pooled_over_random_inputs_too():
+    def simulate(x, n, rng):
+        return {"lost": x * n**2, "calls": n}
+
+    inputs = {"x": (0, 1), "n": Random((1, 3))}
+    result = told(inputs, {"lost / calls": Below(1)}, simulate, 30, 1, noise_variance=0).result()
+    assert result.volume().estimate == pytest.approx(6 / 13, abs=0.005)
+    assert result.predict([[0.9]])[0] == pytest.approx(0.9 * 13 / 6, abs=0.03)
+
+
+def test_a_command_prints_items():
+    script = "import json; print(json.dumps({'wait': {'items': [1, 2, 6]}, 'none': {'items': []}}))"
+    command = Command([sys.executable, "-S", "-c", script.replace("{", "{{").replace("}", "}}")])
+    result = adabatch.estimate(command, {"x": 1.0}, {"wait": Below(4, probability=0.5)}, 2)
+    assert result.best().estimates["wait"][0] == pytest.approx(2 / 3)
+
+
+def test_a_log_of_customers_is_told_by_run(tmp_path):
+    toys.command(
+        "init", path := tmp_path / "s.jsonl", "--input", "x=1", "--limit", "wait<=5@0.5", "--budget", 2
+    )
+    toys.command("tell", "--run", "day", path, table="day,x,wait\n1,1,9\n2,1,1\n2,1,2\n2,1,3\n")
+    assert json.loads(toys.command("status", "--json", path))["pick"]["estimates"]["wait"][
+        0
+    ] == pytest.approx(0.75)
+
+
+def policies(x, y, rng):
+    luck = 5 * rng.normal() + 0.05 * rng.normal(size=3)
+    return dict(zip("abc", luck + np.array([x, 1 - x, 0.75 - y / 2]), strict=True))
+
+
+def test_options_are_mapped_with_their_regret(tmp_path):
+    result = adabatch.estimate(
+        policies, {"x": (0, 1), "y": (0, 1)}, Lowest(list("abc")), 200, model="gp", journal=tmp_path / "s"
+    )
+    x, y = toys.GRID.T
+    truth = np.array([x, 1 - x, 0.75 - y / 2])
+    chosen = np.array(["abc".index(name) for name in result.winner(toys.GRID)])
+    assert np.mean(truth[chosen, range(len(x))] - truth.min(axis=0)) < 3 * result.regret() < 0.003
+    assert result["c"].volume().low < 0.125 < result["c"].volume().high
+    assert np.mean(result["b"].contains(toys.GRID) == (chosen == 1)) > 0.995
+    assert "{b is lowest}" in str(result["b"])
+    for answer in (
+        result.volume,
+        result.ranges,
+        result.extent,
+        result.best,
+        lambda: result.contains([0, 0]),
+        lambda: result.predict([0, 0]),
+    ):
+        with pytest.raises(ValueError, match=r"result\[name\]"):
+            answer()
+    write_run(tmp_path / "run", capture(result, study_labels(Study.load(tmp_path / "s"), tmp_path / "s"), {}))
+    assert read_run(tmp_path / "run").surface.options == list("abc")
+    write_report(tmp_path / "run")
+    assert "c is lowest in 1" in (tmp_path / "run" / "report.html").read_text("utf-8")
+
+
+def test_options_are_compared_by_file(tmp_path):
+    flags = "--input x=0:1 --highest a,b --budget 8 --noise-variance 0 --initial-sites 8"
+    toys.command("init", path := tmp_path / "s.jsonl", *flags.split())
+    calls = pd.read_csv(io.StringIO(toys.command("ask", path)))
+    toys.command("tell", path, table=calls.assign(a=calls.x, b=0.25).to_csv(index=False))
+    assert pd.read_csv(io.StringIO(toys.command("predict", path, table="x\n0.1\n0.5\n"))).winner.tolist() == [
+        "b",
+        "a",
+    ]
+    assert toys.command("status", path).startswith("a is highest in 75.0%")
+
+
+def test_the_extent_holds_a_set_and_the_curve_follows_its_limit():
+    def simulate(x, y, kind, rng):
+        return np.hypot(x - 0.4, 2 * (y - 0.5)) ** 2 + (kind == "far")
+
+    inputs = {"x": (0, 1), "y": (0, 1), "kind": Choice(["near", "far"])}
+    result = told(inputs, Below(0.09), simulate, 60, 1, noise_variance=0).result()
+    box = result.extent()
+    assert box["kind"] == ["near"]
+    for (low, high), (least, most) in ((box["x"], (0.1, 0.7)), (box["y"], (0.35, 0.65))):
+        assert least - 0.03 < low <= least < most <= high < most + 0.03
+    curve = result.trade_off([-1, 0.04], minimize="x")
+    assert curve[0] == (-1, None)
+    assert 0.2 <= curve[1][1].cost < 0.22
+    assert curve[1][1].confirmed is None
+    assert curve.plot().axes[0].get_ylabel() == "Cost"
+
+
+@pytest.mark.parametrize(
+    ("limits", "outputs", "words"),
+    [
+        ({"a * b": Below(1)}, {"a": 1, "b": 2}, "may add, subtract and scale"),
+        ({"a / (b": Below(1)}, {"a": 1, "b": 2}, "brackets that match"),
+        ({"a / c": Below(1)}, {"a": 1, "b": 2}, "'c' is in the formula"),
+        ({"a / b": Below(1)}, {"a": 1, "b": -2}, "has a mean of -2 at x ="),
+        ({"a / b": Below(1)}, {"a": 1, "b": 0}, "must be positive"),
+        ({"a - b": Below(1)}, {"a": Items([1, 2]), "b": Items([1])}, "unequal numbers of items"),
+        (Highest(["a", "b", "c"]), {"a": 1, "b": 2}, "'c' is an option"),
+        ({"a": Below(1)}, {"a": [1, 2]}, "adabatch.Items"),
+        (Below(1), [1, 2], "adabatch.Items"),
+        (adabatch.Quantile(0.5), Items([1, 2]), "only a fixed limit"),
+    ],
+)
+def test_outputs_that_cannot_serve_are_refused(limits, outputs, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        adabatch.estimate(lambda x: outputs, LINE, limits, 100)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: Lowest("ab"), "list the outputs' names"),
+        (lambda: Lowest(["a", "a"]), "each once"),
+        (lambda: Items([[1, 2], [3, 4]]), "flat sequence"),
+        (lambda: Study(LINE, Lowest(["a", "b"]), 100, minimize="x"), "takes no minimize"),
+        (lambda: Study(LINE, {"a / b": Below(1)}, 100, minimize="a / b"), "names a ratio"),
+        (
+            lambda: Study(LINE, {"a - b": Below(1)}, 100).tell_summaries(
+                [[0]], {"a": [1], "b": [1]}, [3], {"a": [1], "b": [1]}
+            ),
+            "needs each output",
+        ),
+    ],
+)
+def test_a_question_that_cannot_be_put_is_refused(make, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        make()
