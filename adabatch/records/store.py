@@ -265,7 +265,8 @@ class Records:
         ]
         if told and (missing := [name for name in question.outputs if name not in told]):
             raise ValueError(
-                f"No output {missing[0]!r} was told. The outputs are {', '.join(map(repr, items.own_columns(told)))}."
+                f"No output {missing[0]!r} was told. "
+                f"The outputs are {', '.join(map(repr, items.own_columns(told)))}."
             )
         if question.refuses_summaries and (calls["count"] > 1).any():
             raise ValueError(f"{question.refuses_summaries}, but this study holds summaries.")

@@ -10,6 +10,9 @@ from adabatch._checks import Array
 
 Outputs = Mapping[str, Array]
 
+# So many calls on a share's rarer side show how bad one can be. Before, it may have so many times the limit.
+_TELLING_CALLS, _UNSEEN = 6, 100
+
 
 @dataclass(frozen=True)
 class Source(ABC):
@@ -52,8 +55,17 @@ class Source(ABC):
         return self.level + (means - self.level) / np.maximum(denominators, 1e-300)
 
     def ends(self, outputs: Outputs) -> tuple[float, float] | None:
-        """How far out one more value of the column could lie, if these calls' own values do not show that."""
-        return None
+        """How far out one more value of the column could lie, for a share that hardly any call strays from.
+
+        The column then varies only with the denominator, and shows nothing of a bad day.
+        """
+        above, below, level = self.numerator(outputs), self.denominator(outputs), self.level
+        if below is None or level is None or not 0 < level < 1 or (above < 0).any() or (above > below).any():
+            return None
+        if min(np.count_nonzero(above < below), np.count_nonzero(above > 0)) >= _TELLING_CALLS:
+            return None
+        most, reach = float(np.nanmax(below, initial=0)), _UNSEEN * min(level, 1 - level)
+        return level - most * min(level, reach), level + most * min(1 - level, reach)
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from adabatch._checks import Array
 from adabatch.outputs import items
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.regions import Level
 from adabatch.question.sources.base import Outputs, Source
-
-# With items on the rarer side in fewer calls than this, nothing shows how bad one call can be.
-_TELLING_CALLS = 6
 
 
 @dataclass(frozen=True)
@@ -50,12 +45,3 @@ class ItemsMeeting(Source):
 
     def denominator(self, outputs: Outputs) -> Array:
         return items.counts(self.output, outputs)
-
-    def ends(self, outputs: Outputs) -> tuple[float, float] | None:
-        """A call's items may all miss together, as on a bad day."""
-        assert self.level is not None
-        meeting, counts = self.numerator(outputs), self.denominator(outputs)
-        if min(np.count_nonzero(meeting < counts), np.count_nonzero(meeting > 0)) >= _TELLING_CALLS:
-            return None
-        most = float(np.nanmax(counts, initial=1))
-        return self.level * (1 - most), self.level + (1 - self.level) * most
