@@ -20,16 +20,16 @@ import numpy as np
 from scipy import stats
 
 import adabatch
-from adabatch import Above, Below, Choice, Integer, Random, Real
+from adabatch import Above, Below, Choice, Highest, Integer, Items, Random, Real
 from adabatch.cli import main as command
 from benchmarks import common
 
 FEATURES = {
     "input": ("real", "log", "integer", "step", "choice", "fixed"),
     "law": ("none", "in bounds", "measure", "sampler"),
-    "constraint": ("none", "text", "function"),
+    "constraint": ("none", "text", "function", "mixture"),
     "inputs": (1, 2, 4, 12, 100),
-    "limit": ("number", "band", "chance", "two outputs", "loose", "none"),
+    "limit": ("number", "band", "chance", "two outputs", "loose", "none", "ratio", "items", "options"),
     "cost": ("none", "formula", "function", "output"),
     "output": ("no noise", "no noise, said", "normal", "two values", "counts", "skewed", "failing"),
     "telling": ("estimate", "overlap", "file", "summaries", "no ids", "corrected", "revised", "resumed"),
@@ -44,7 +44,11 @@ REFUSALS = [
     ({"limit": "none", "cost": "none"}, "only beside a minimize that names an output"),
     ({"limit": "none", "cost": "formula"}, "only beside a minimize that names an output"),
     ({"limit": "none", "cost": "function"}, "only beside a minimize that names an output"),
-    ({"limit": "chance", "telling": "summaries"}, "needs each output"),
+    *(({"limit": "options", "cost": cost}, "takes no minimize") for cost in FEATURES["cost"][1:]),
+    *(
+        ({"limit": limit, "telling": "summaries"}, "needs each output")
+        for limit in ("chance", "ratio", "items", "options")
+    ),
 ]
 # For an answer that rests on a model: a miss of so much mass, or of so many sds of the cost, is a fault.
 _SLACK_MASS, _SLACK_COST = 0.03, 0.5
@@ -91,7 +95,13 @@ class Problem:
         self.case, rng, d = (
             case,
             np.random.default_rng(seed),
-            min(case["inputs"], 100 - (case["input"] == "fixed") - (case["uncontrolled"] != "none")),
+            min(
+                case["inputs"],
+                100
+                - (case["input"] == "fixed")
+                - (case["uncontrolled"] != "none")
+                - (case["constraint"] == "mixture"),
+            ),
         )
         first = {
             "log": Real(0.01, 100, log=True),
@@ -103,6 +113,9 @@ class Problem:
         self.bounds |= {"g": 9.81} if case["input"] == "fixed" else {}
         if d == 1 and case["law"] != "none":  # The law needs a second input.
             self.bounds["x2"] = 0, 1
+        self.share = f"x{d}" if d > 2 else "top-up"
+        if case["constraint"] == "mixture":
+            self.bounds |= {self.share: (0, 1), "the rest": (0, 1)}
         self.active = [name for name in ("x1", "x2", f"x{d}") if name in self.bounds]
         self.active = list(dict.fromkeys(self.active))
         self.weights, self.prices = rng.dirichlet(np.full(len(self.active), 4), 2)
@@ -155,6 +168,8 @@ class Problem:
             columns["x2"] = self.law.rvs(n, random_state=rng)
         if self.case["law"] == "sampler" and len(self.active) > 2:
             columns[self.active[2]] = (columns["x2"] + columns[self.active[2]]) / 2
+        if self.case["constraint"] == "mixture":
+            columns["the rest"] = 1 - columns[self.share]
         return columns
 
     def units(self, columns):
@@ -196,7 +211,15 @@ class Problem:
         y = self.low + (self.high - self.low) * y if self.case["output"] == "two values" else y
         noise *= law is not None
         outputs = {"out": y, "other": level + noise[0], "price": self.cost(columns) + noise[1]}
-        return {name: np.where(self.fails(columns), np.nan, values) for name, values in outputs.items()}
+        size, kind = rng.integers(1, 4, len(level)), self.case["limit"]
+        outputs |= {"total": y * size, "size": size} if kind == "ratio" else {}
+        outputs |= {"rival": self.mean_at(self.cut) + noise[0], "poor": y - 500} if kind == "options" else {}
+        outputs = {name: np.where(self.fails(columns), np.nan, values) for name, values in outputs.items()}
+        if kind == "items":
+            outputs["many"] = np.array(
+                [Items(own + np.linspace(-1, 1, n + 1)) for own, n in zip(outputs["out"], size, strict=True)]
+            )
+        return outputs
 
     def __call__(self, rng, **setting):
         outputs = self.run({name: np.array([value]) for name, value in setting.items()}, rng)
@@ -219,6 +242,9 @@ class Problem:
             "two outputs": {"out": Above(at), "other": Below(self.cut + 0.35)},
             "loose": {"out": Above(float(self.mean_at(-0.4)))},
             "none": None,
+            "ratio": {"total / size": Above(at)},
+            "items": {"many": Above(at)},
+            "options": Highest(["out", "rival", "poor"]),
         }[kind]
 
     def meets(self, columns):
@@ -231,9 +257,12 @@ class Problem:
         text = {"choice": "x1 != 'max'", "log": "x1 < 30", "integer": "x1 != 7"}.get(
             self.case["input"], "x1 < 7.2"
         )
-        return {"text": {"feasible": text}, "function": {"feasible": self.feasible}}.get(
-            self.case["constraint"], {}
-        )
+        rules = {
+            "text": text,
+            "function": self.feasible,
+            "mixture": f"{text} and {self.share} + the rest == 1",
+        }
+        return {"feasible": rules.get(self.case["constraint"])}
 
     def feasible(self, columns):
         x1 = np.asarray(columns["x1"])
@@ -274,12 +303,13 @@ def _by_file(problem, path, rng):
         with study:
             batch = study.ask()
         columns = {"id": batch.ids} | batch.columns() | problem.run(batch.columns(), rng)
+        rows = list(zip(*(part.tolist() for part in columns.values()), strict=True))
+        if by_run := ["--run", "id"] * ("many" in columns):  # A log, with a row for each item.
+            rows = [(*row[:-1], item) for row in rows for item in row[-1].values]
         with (table := path.with_suffix(".csv")).open("w", newline="") as file:
-            csv.writer(file).writerows(
-                [columns, *zip(*(part.tolist() for part in columns.values()), strict=True)]
-            )
+            csv.writer(file).writerows([columns, *rows])
         with contextlib.redirect_stdout(io.StringIO()):
-            assert command(["tell", str(path), str(table)]) == 0
+            assert command(["tell", *by_run, str(path), str(table)]) == 0
     return study
 
 
@@ -289,9 +319,10 @@ def _as_summaries(study, batch, outputs):
     for start, count in zip(starts, batch.counts, strict=True):
         own = {name: values[start : start + count] for name, values in outputs.items()}
         site = {name: values[start : start + 1] for name, values in columns.items()}
-        if np.isnan(own["out"]).any():
+        if np.isnan(own["out"]).any() or ("many" in own and not start):
             study.tell(None, own, ids=batch.ids[start : start + count])
         else:
+            own.pop("many", None)
             sds = {name: [values.std(ddof=count > 1)] for name, values in own.items()}
             study.tell_summaries(site, {name: [values.mean()] for name, values in own.items()}, [count], sds)
 
@@ -382,6 +413,7 @@ def judge(case, seed):
         except Exception as error:
             refused = must and isinstance(error, ValueError) and must in str(error)
             return "refused", [] if refused else [traceback.format_exc(limit=-3)]
+        result = result["out"] if case["limit"] == "options" else result
         faults = [*(faults_of_the_set(problem, result) if case["limit"] != "none" else ())]
         faults += faults_of_the_pick(problem, result) if case["cost"] != "none" else ()
     if must:

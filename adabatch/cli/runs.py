@@ -7,7 +7,7 @@ import numpy as np
 from adabatch._checks import Array, IntArray
 from adabatch._logs import groups
 from adabatch.cli.columns import heading
-from adabatch.outputs.items import Items
+from adabatch.outputs.items import Items, are_items
 from adabatch.records.question import Question
 from adabatch.tables.reader import Table
 
@@ -37,6 +37,14 @@ def by_run(table: Table, points: Array, question: Question, run: str, last: bool
     for key in table.columns.keys() - {"id", "count", *question.domain.names}:
         filled = [rows[~table.blank[key][rows]] for rows in members]
         name, empty = outputs.get(key, key), np.array([not len(rows) for rows in filled])
+        cells = [table.columns[key][rows] for rows in filled if len(rows)]
+        repeats = all((own == own[0]).all() for own in cells) and not are_items(name, question.told)
+        limited = any(name in goal.outputs for goal in question.goals)
+        # A run's own figure may stand on each of its rows. Items that tie have one value in every run.
+        if repeats and (not limited or len({own[0] for own in cells if len(own) > 1}) > 1):
+            columns[key] = np.array([table.columns[key][rows[0]] if len(rows) else np.nan for rows in filled])
+            blank[key] = empty
+            continue
         kept = question.with_items(
             {}, {name: [Items(table.columns[key][rows]) if len(rows) else None for rows in filled]}
         )

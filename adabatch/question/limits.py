@@ -16,7 +16,7 @@ from adabatch.question.estimands.mean import Mean
 from adabatch.question.estimands.share import Share
 from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Band, Level, Region, Stored, intersection
-from adabatch.question.sources.base import Source
+from adabatch.question.sources.base import Denominator, Source
 from adabatch.question.sources.formula import Combination
 
 if TYPE_CHECKING:
@@ -58,6 +58,12 @@ class Goal:
     def is_ratio(self) -> bool:
         """Whether the estimand is a ratio of means, which its column has the side of but not the size."""
         return bool(self.source and self.source.level is not None and not isinstance(self.estimand, Share))
+
+    @property
+    def denominator(self) -> "Goal":
+        """That of a ratio, which is only modelled."""
+        assert self.source is not None
+        return Goal(Mean(self.estimand.output), Level(np.nan), limited=False, source=Denominator(self.source))
 
     @property
     def key(self) -> str:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from adabatch.answers.result import Result
-from adabatch.question.sources.base import Denominator
+from adabatch.design import MOST_RAW
 from adabatch.question.sources.formula import Combination
 from adabatch.records.plans import Plan
 from adabatch.records.store import Records
@@ -29,6 +29,13 @@ class Planner:
             Fitter(settings, goal, records.calls, view)
             for goal, view in zip(settings.modelled, records.views, strict=True)
         ]
+        below = {
+            goal: goal.denominator for goal in settings.goals if goal.source and goal.source.level is not None
+        }
+        thin = settings.conditions is not None
+        self._denominators = {
+            goal: View(records.calls, own.outputs, own.column, own.reads, thin) for goal, own in below.items()
+        }
         self._confirmation = Confirmation(settings, records, partial(self.result, None))
         stop = Tolerance(settings, records, self._expected_error)
         self.search = Search(settings, records, self._fitters, stop, self._confirmation.reserve)
@@ -50,24 +57,26 @@ class Planner:
         columns = [view.snapshot() for view in records.views] if self._fitters else []
         told = columns[0] if columns and records.overall in records.views else records.overall.snapshot()
         reads = dict.fromkeys(name for goal in settings.modelled if not goal.plain for name in goal.reads)
-        rows = records.calls.read(records.views[0].rows(), reads) if reads and columns else None
-        return Results(settings, records.state, told, rows).of(
-            columns, self._confirmation.verdicts(), stopped_by
+        kept = reads and columns and len(records.calls) <= MOST_RAW
+        results = Results(
+            settings,
+            records.state,
+            told,
+            records.calls.read(records.views[0].rows(), reads) if kept else None,
         )
+        below = {goal: view.snapshot() for goal, view in self._denominators.items() if goal.is_ratio}
+        return results.of(columns, below, self._confirmation.verdicts(), stopped_by)
 
     def _mind_denominators(self) -> None:
         """A ratio's side follows from its column's only where the denominator's mean is positive."""
-        calls = self._records.calls
-        for goal in self._settings.goals:
-            if not isinstance(goal.source, Combination) or goal.source.level is None or not goal.source.below:
-                continue
-            below = Denominator(goal.source)
-            design = View(calls, below.outputs, below.values, below.reads).design()
-            if design.counts.sum() < min(TRIAL_CALLS, self._settings.budget):
+        for goal, view in self._denominators.items():
+            if (design := view.design()).counts.sum() < min(TRIAL_CALLS, self._settings.budget):
                 continue
             # Sites of few calls borrow the spread of all.
             pooled = design.sum_squares.sum() / max(design.counts.sum() - len(design), 1)
             negative = design.means + 4 * np.sqrt(np.fmax(design.sds**2, pooled) / design.counts) < 0
+            if not (isinstance(goal.source, Combination) and goal.source.below) and not design.means.any():
+                raise ValueError(f"No call has had any items of {goal.estimand.output or 'the output'}.")
             if negative.any() or design.means @ design.counts <= 0:
                 worst = int(design.means.argmin())
                 raise ValueError(

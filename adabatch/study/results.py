@@ -1,6 +1,6 @@
 """From fitted columns to a result, also for a limit that has been moved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,12 +14,11 @@ from adabatch.answers.result import Result
 from adabatch.answers.streams import Stream
 from adabatch.answers.verdicts import Verdict
 from adabatch.answers.winners import Winners
+from adabatch.design import MOST_RAW
 from adabatch.question.joint import Crash, bearing_on
 from adabatch.question.limits import Goal, Limit
 from adabatch.question.over.belief import ANSWERING
 from adabatch.question.posterior import HonestPosterior
-from adabatch.question.regions import Level
-from adabatch.question.sources.base import Denominator
 from adabatch.records.calls import Calls
 from adabatch.records.plans import State
 from adabatch.records.question import RESULT
@@ -35,7 +34,7 @@ class Results:
     """It holds nothing that a later tell changes.
 
     Attributes:
-        rows: The calls, if some column is not an output as it was told.
+        rows: The calls, if a moved limit may need another column, and they are not too many to copy.
     """
 
     settings: Settings
@@ -43,29 +42,36 @@ class Results:
     told: Snapshot
     rows: Rows | None
 
-    def of(self, columns: Sequence[Snapshot], verdicts: list[Verdict], stopped_by: str | None) -> Result:
+    def of(
+        self,
+        columns: Sequence[Snapshot],
+        denominators: Mapping[Goal, Snapshot],
+        verdicts: list[Verdict],
+        stopped_by: str | None,
+    ) -> Result:
         """From a column for each modelled goal; none if there is one setting, and so nothing to fit."""
         parts = [
-            self._fitted(goal, told) for goal, told in zip(self.settings.modelled, columns, strict=False)
+            replace(self._fitted(goal, told), denominator=self._denominator(goal, denominators.get(goal)))
+            for goal, told in zip(self.settings.modelled, columns, strict=False)
         ]
         return self._result(parts, verdicts, stopped_by)
 
+    def _fitted(self, goal: Goal, told: Snapshot) -> Fitted:
+        return final(self.settings, goal, told, self.state.fits.get(goal.key))
+
+    def _denominator(self, goal: Goal, told: Snapshot | None) -> Fitted | float | None:
+        if told is None:
+            return None
+        if np.ptp(told.design.means) + told.design.sum_squares.sum() == 0:
+            return float(told.design.means[0])
+        return self._integrated(final(self.settings, goal.denominator, told, None), ())
+
     def _column(self, goal: Goal) -> Snapshot:
-        assert self.rows is not None
+        if self.rows is None:
+            raise ValueError(f"trade_off cannot move this limit past {MOST_RAW:,} calls: use study.revise.")
         calls = Calls(self.settings.domain.dimension)
         calls.add(Entry(NO_IDS, take(self.rows.values, NO_IDS), rows=self.rows))
         return View(calls, goal.outputs, goal.column, goal.reads).snapshot()
-
-    def _fitted(self, goal: Goal, told: Snapshot) -> Fitted:
-        part = final(self.settings, goal, told, self.state.fits.get(goal.key))
-        if goal.source is None or not goal.is_ratio:
-            return part
-        below = Goal(goal.estimand, Level(np.nan), limited=False, source=Denominator(goal.source))
-        design = (column := self._column(below)).design
-        if np.ptp(design.means) + design.sum_squares.sum() == 0:
-            return replace(part, denominator=float(design.means[0]))
-        fitted = final(self.settings, below, column, None)
-        return replace(part, denominator=self._integrated(fitted, ()))
 
     def _integrated(self, part: Fitted, crashes: Sequence[Crash]) -> Fitted:
         if part.over or self.settings.conditions is None:
@@ -96,9 +102,10 @@ class Results:
         for goal in settings.modelled:
             if goal in before.modelled:
                 found.append(parts[before.modelled.index(goal)])
-            else:
-                alike = (part.told for part in parts if part.goal.plain and part.goal.outputs == goal.outputs)
-                found.append(results._fitted(goal, next(alike) if goal.plain else self._column(goal)))  # noqa: SLF001
+                continue
+            old = next(part for part in parts if part.goal.estimand.output == goal.estimand.output)
+            told = old.told if goal.plain else self._column(goal)
+            found.append(replace(results._fitted(goal, told), denominator=old.denominator))  # noqa: SLF001
         return results._result(found, [], None)  # noqa: SLF001
 
 

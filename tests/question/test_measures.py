@@ -207,12 +207,27 @@ def test_a_command_prints_items():
 
 def test_a_log_of_customers_is_told_by_run(tmp_path):
     toys.command(
-        "init", path := tmp_path / "s.jsonl", "--input", "x=1", "--limit", "wait<=5@0.5", "--budget", 2
+        "init",
+        path := tmp_path / "s.jsonl",
+        "--input",
+        "x=1",
+        "--limit",
+        "wait<=5@0.5",
+        "--limit",
+        "fee<=9",
+        "--budget",
+        3,
     )
-    toys.command("tell", "--run", "day", path, table="day,x,wait\n1,1,9\n2,1,1\n2,1,2\n2,1,3\n")
-    assert json.loads(toys.command("status", "--json", path))["pick"]["estimates"]["wait"][
-        0
-    ] == pytest.approx(0.75)
+    toys.command(
+        "tell",
+        "--run",
+        "day",
+        path,
+        table="day,x,wait,fee\n1,1,9,7\n2,1,1,1\n2,1,2,1\n2,1,3,1\n3,1,4,4\n3,1,8,4\n",
+    )
+    estimates = json.loads(toys.command("status", "--json", path))["pick"]["estimates"]
+    assert estimates["wait"][0] == pytest.approx(4 / 6)
+    assert estimates["fee"][0] == pytest.approx(4)
 
 
 def policies(x, y, rng):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adabatch.reporting.runs import read_run, write_run
+from adabatch.reporting.runs import picture, read_run, write_run
 
 SAMPLE = Path(__file__).parent / "samples" / "v1"
 
@@ -121,3 +121,12 @@ def test_format_3_of_a_hydra_run_opens_whole():
     assert run.result["pick"]["setting"] == {"servers": 5}
     assert run.design["count"].sum() == run.allocations["count"].sum() == run.history["calls"][-1] == 200
     assert list(run.surface.pick) == [5]
+
+
+def test_the_sample_of_format_4_opens_whole():
+    run = read_run(SAMPLE.with_name("v4"))
+    assert run.result["conditions"] == ["load"]
+    assert run.design["sites"].shape[1] == 4
+    assert [corner[0] for corner in run.surface.corners] == [0, 1, 2]
+    assert np.nanmax(run.surface.slices[0].cost) == pytest.approx(3)
+    assert len(picture(run, "").axes[0].texts) > 3

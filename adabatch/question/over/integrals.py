@@ -30,7 +30,7 @@ STRETCH = 2.0
 #: Each design gives so many nodes, drawn by their share in its doubt.
 PAIRS = 16
 # The search for the worst conditions takes so many steps from the usual ones, and from these pairs of others.
-_STEPS, _STARTS = 4, 2
+_STEPS, _STARTS = 3, 2
 _DIFFERENCE = 0.5
 # A node bears on a quantile within this share of the outputs' spread.
 _BANDWIDTH = 0.15
@@ -42,7 +42,7 @@ class Nodes(NamedTuple):
     Attributes:
         conditions: Their values.
         sd: By the whole account of the doubt; `own_sd` is the model's.
-        noise: The sd of one output.
+        noise: The sd of one output: at each node if it is one of the conditions, and else on average.
         crashes: The z-score of each region of crashes.
     """
 
@@ -160,7 +160,9 @@ class Integral(ABC):
         flat = points.flatten(0, 1)
         mean, sd, own_sd = (part.view_as(weights) for part in self.posterior.with_doubt(flat))
         crashes = [crash.belief.predicted_z_score(flat).view_as(weights) for crash in self.crashes]
-        return Nodes(conditions, points, weights, mean, sd, own_sd, self._noise_sds(points), crashes)
+        noise = self._noise_sds(points if self.noise else points[:, -PAIRS:])
+        noise = noise if self.noise else noise.square().mean(1, keepdim=True).sqrt()
+        return Nodes(conditions, points, weights, mean, sd, own_sd, noise, crashes)
 
     def _chunks(
         self, designs: Array, count: int, at_level: bool, rng: np.random.Generator
