@@ -47,6 +47,7 @@ _CRASH_MASS = 0.01
 # So many neighbouring sites are pooled, and must be this many of their own standard errors on the wrong side.
 _NEIGHBOURS, _POOLED = 24, 3.5
 _NAMED_IDS = 8
+_EMPTY_CALLS = 5
 
 
 class Residuals(NamedTuple):
@@ -128,7 +129,7 @@ def check(
                 else ()
             )
             of_the_calls = *biased_failures(part, domain), *changes_over_time(part, found.model_sds)
-            findings = *_dwarfs(part, found), *of_the_set, *of_the_calls
+            findings = *_undefined(part, domain), *_dwarfs(part, found), *of_the_set, *of_the_calls
             messages += [prefix + finding for finding in findings]
     if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * smaller:
         messages.append(
@@ -177,6 +178,21 @@ def _advice(part: Fitted) -> str:
         "More calls will help. If the mean jumps, or changes fast over part of an input's range, "
         "narrow that range."
     )
+
+
+def _undefined(part: Fitted, domain: Domain) -> Iterator[str]:
+    if not isinstance(part.denominator, Fitted):
+        return
+    design = part.denominator.told.design
+    empty = (design.means == 0) & (design.sum_squares == 0)
+    # By chance, calls are empty no more often than they are at the other sites.
+    usual = np.mean(design.raw_values[~empty[design.raw_sites]] == 0) if not empty.all() else 0
+    if design.counts[empty].sum() > _EMPTY_CALLS and usual ** design.counts[empty].max() < _CHANCE:
+        yield (
+            f"At {counted(int(empty.sum()), 'site')}, such as {domain.in_words(design.sites[empty][0])}, "
+            "no call had any items, or a denominator above 0. The figure is not defined there, so neither "
+            "is the set: leave those settings out with the bounds or feasible."
+        )
 
 
 def _wrong_sides(part: Fitted) -> Iterator[str]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from adabatch._text import counted
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
@@ -28,6 +30,15 @@ def of_conditions(parts: Sequence[Fitted], crashes: Sequence[CrashRegion], domai
                 f"{counted(len(rows.values), 'draw' if rows.drawn else 'observed value')} of {name}: nothing "
                 "beyond those is allowed for. Give it a SciPy law, fitted to its tail."
             )
+    for part in parts:
+        if isinstance(share := part.goal.estimand, Share) and not share.misses_and_meets and part.exact:
+            tied = np.count_nonzero(part.told.design.means == share.level.threshold)
+            if tied > 1:
+                yield (
+                    f"At {tied:,} sites the output equals the limit of {share.level.threshold:g}, and a "
+                    "smooth model cannot tell which side those are on. Return a margin that goes on past the "
+                    "limit, or put the limit between two of the values."
+                )
     for region in crashes:
         crash = region.crash
         settled = not region.unknown and all(

@@ -16,6 +16,7 @@ from adabatch.models.likelihoods.presence import Presence
 from adabatch.outputs.intervals import Sample
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.limits import Goal
+from adabatch.question.sources.items import ItemsMeeting
 from adabatch.records.store import Records
 
 #: Noise that is merely unseen is taken to be absent after so many equal outputs, or all of a smaller test.
@@ -58,10 +59,8 @@ class Reading:
             )
         usable = np.isfinite(self.column)
         self._denominator = None if below is None else float(below[usable].sum() / max(usable.sum(), 1))
-        self._infinite = np.any(
-            [np.isinf(values) for values in (self.column, *(told.values[name] for name in goal.outputs))],
-            axis=0,
-        )
+        whole = [] if isinstance(goal.source, ItemsMeeting) else [told.values[name] for name in goal.outputs]
+        self._infinite = np.isinf([self.column, *whole]).any(axis=0)
         others = (
             design.take(np.flatnonzero((design.sites != told.points[:1]).any(axis=1)))
             if len(rows)
@@ -135,7 +134,7 @@ class Reading:
         figures = np.array([*estimate[:3], float(estimate.mean) + estimate.error])
         figures = self.goal.estimand.value(figures, self._extremes)
         if self.goal.source and self._denominator is not None:
-            figures = self.goal.source.ratio(figures, self._denominator)
+            figures = self.goal.source.ratio(figures, self._denominator if self._denominator > 0 else np.nan)
             figures[:3] = figures[:3].clip(0, 1) if isinstance(self.goal.estimand, Chance) else figures[:3]
         mean, low, high, beside = figures.tolist()
         return Estimate(mean, low, high, estimate.assumes, beside - mean)

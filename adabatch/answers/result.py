@@ -73,6 +73,10 @@ class Result(Analysis):
         parts = self.parts or self.unlimited
         if len(parts) != 1:
             self._need_a_set()
+            if self.context.title or len({part.goal.estimand.output for part in parts}) == 1:
+                raise ValueError(
+                    f"This set has several limits, each with a model, and {what} is of one. Try probability."
+                )
             raise _several(what)
         return parts[0]
 

@@ -148,7 +148,7 @@ def failed_outputs(result: Analysis) -> list[str]:
     return [
         f"The output {name} failed in {count:,} of {counted(result.calls, 'call')}."
         for name, count in counts.items()
-        if count > result.failed
+        if count > result.failed and not result.context.question.options
     ]
 
 

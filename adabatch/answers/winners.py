@@ -1,6 +1,6 @@
 """Which option wins where."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -9,12 +9,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, IntArray
+from adabatch._text import counted
 from adabatch._warnings import default_errors
 from adabatch.answers import summary
 from adabatch.answers.check import Check, check
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.result import Result
 from adabatch.answers.streams import Stream
+from adabatch.question.joint import Joint, bearing_on
 from adabatch.question.options import Options
 from adabatch.question.regions import Level
 from adabatch.space.measure import sobol
@@ -100,14 +102,19 @@ class Winners(Result):
                 continue
             z_score = own.quick.z_score(points[led])
             wrong += weights[led] @ ndtr(-z_score)
-            if not len(close := led[(z_score < _CLOSE) & own.joint.works(points[led])]):
+            if not len(close := led[z_score < _CLOSE]):
                 continue
             # The leader's own error is in each of its differences, which makes them half correlated.
             normal = ndtri(sobol(_DRAWS, len(own.parts) + 1, rng))
             losses = np.zeros((_DRAWS, len(close)))
-            for part, scores in zip(own.parts, (normal[:, 1:] + normal[:, :1]).T / 2**0.5, strict=True):
+            for place, (part, scores) in enumerate(
+                zip(own.parts, (normal[:, 1:] + normal[:, :1]).T / 2**0.5, strict=True)
+            ):
+                runs = Joint((), bearing_on(own.joint.crashes, place)).works(points[close])
                 (mean, sd), sign = part.quick.marginals(points[close]), part.region.edges[0].sign
-                losses = np.maximum(losses, -sign * part.quick.output(mean + sign * sd * scores[:, None]))
+                losses = np.maximum(
+                    losses, -sign * runs * part.quick.output(mean + sign * sd * scores[:, None])
+                )
             regret += weights[close] @ losses.mean(axis=0)
         return float(regret), float(wrong)
 
@@ -132,7 +139,23 @@ class Winners(Result):
         pairs = zip(self.parts, self.options.pairs, strict=True)
         own = self._sets[np.bincount(leaders).argmax()]
         parts = [part for part, pair in pairs if frozenset(pair) in contests]
-        return check(parts, own.integrals, own.crashes, self.full)
+        found = check(parts, own.integrals, own.crashes, self.full)
+        return replace(found, messages=[*found.messages, *self._odd_outputs()])
+
+    def _odd_outputs(self) -> Iterator[str]:
+        names, lacking = self.options.names, np.zeros(len(self._sets), dtype=int)
+        for part, pair in zip(self.parts, self.options.pairs, strict=True):
+            lost = self.options.sign * part.told.crashed.values
+            lacking[list(pair)] = np.maximum(lacking[list(pair)], [np.sum(lost < 0), np.sum(lost > 0)])
+            if not (part.told.design.means.any() or part.told.design.sum_squares.any()):
+                yield f"{names[pair[0]]} and {names[pair[1]]} are equal in every call: leave one out."
+        for name, count in zip(names, lacking.tolist(), strict=True):
+            if count:
+                yield (
+                    f"{name} has no finite value in {count:,} of {counted(self.calls, 'call')}. It loses "
+                    "where it never has one. Elsewhere those calls are left out, so it may be worse than it "
+                    "looks."
+                )
 
     def own_findings(self) -> list[str]:
         shares = {name: own.volume() for name, own in zip(self.options.names, self._sets, strict=True)}

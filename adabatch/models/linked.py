@@ -64,6 +64,8 @@ class LinkedGP(SiteGP):
     stand_ins: Tensor  # Each site's pseudo-observation, by the name that stored fits have for it.
     _sides: Array
     _per_site = ("stand_ins",)
+    #: Whether outputs that dwarf the rest count by their size, as in a mean over sites, not by their side.
+    keeps_dwarfs = False
 
     def __init__(
         self,
@@ -134,7 +136,7 @@ class LinkedGP(SiteGP):
             given.reached(design.means) if isinstance(given, Thresholds) else Thresholds(given, given)
         )
         self._sides, self._just_fitted = np.zeros(len(design)), False
-        if self._values is None:
+        if self._values is None and not self.keeps_dwarfs:
             design, self._sides = without_dwarfs(design, self._thresholds)
         return design
 

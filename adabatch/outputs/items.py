@@ -17,7 +17,7 @@ from adabatch.question.regions import Level
 
 _RANKS = 32
 #: Ends the name of a column that only an output of items has.
-MARK = " items sketch 0"
+MARK = " item sketch 0"
 
 
 class Items:
@@ -74,7 +74,7 @@ def without_items(outputs: Any) -> tuple[Any, dict[str, list[Items | None]]]:
 
 
 def count_of(output: str) -> str:
-    return f"{output or 'y'} items"
+    return f"{output or 'y'} item count"
 
 
 def meeting(output: str, limit: Level) -> str:
@@ -83,7 +83,7 @@ def meeting(output: str, limit: Level) -> str:
 
 def sketch_of(output: str) -> list[str]:
     """The shift of its ranks, and the item at each."""
-    return [f"{count_of(output)} sketch {k}" for k in range(_RANKS + 1)]
+    return [f"{output or 'y'} item sketch {k}" for k in range(_RANKS + 1)]
 
 
 def are_items(output: str, columns: Collection[str]) -> bool:
@@ -92,7 +92,12 @@ def are_items(output: str, columns: Collection[str]) -> bool:
 
 def own_columns(columns: Collection[str]) -> list[str]:
     """Without those that only keep the items of another."""
-    kept = tuple(count_of(name) for name in columns if are_items(name, columns))
+    kept = tuple(
+        start
+        for name in columns
+        if are_items(name, columns)
+        for start in (count_of(name), sketch_of(name)[0][:-1])
+    )
     return [name for name in columns if not name.startswith(kept)]
 
 
@@ -102,7 +107,7 @@ def as_columns(output: str, calls: Sequence[Items | None], limits: Iterable[Leve
     table = np.full((len(calls), len(names)), np.nan)
     for row, call in zip(table, calls, strict=True):
         if call is not None and not np.isnan(call.mean):
-            values = np.sort(call.values)
+            values = call.values
             row[:] = (
                 call.mean,
                 len(values),
@@ -112,11 +117,17 @@ def as_columns(output: str, calls: Sequence[Items | None], limits: Iterable[Leve
     return dict(zip(names, table.T.copy(), strict=True))
 
 
-def _sketch(values: Array) -> list[float]:
-    """Of sorted items. A few are all kept. The shift comes from the items, so the same call is told alike."""
-    if (n := len(values)) <= _RANKS:
+def _sketch(items: Array) -> list[float]:
+    """A few items are all kept, and so are a few distinct values, with their counts and a shift of -1.
+
+    Any other shift comes from the items, so that the same call is told alike.
+    """
+    if (n := len(values := np.sort(items))) <= _RANKS:
         return [0.0, *values, *[0.0] * (_RANKS - n)]
-    shift = (zlib.crc32(values.tobytes()) % 10_000 + 0.5) / 10_000
+    distinct, copies = np.unique(values, return_counts=True)
+    if (spare := _RANKS // 2 - len(distinct)) >= 0:
+        return [-1.0, *distinct, *[0.0] * spare, *copies, *[0.0] * spare]
+    shift = (zlib.crc32(items.tobytes()) % 10_000 + 0.5) / 10_000
     shares = np.sin(np.pi / 2 * (np.arange(_RANKS) + shift) / _RANKS) ** 2
     return [shift, *values[(shares * n).astype(int).clip(max=n - 1)]]
 
@@ -136,6 +147,9 @@ def count_meeting(output: str, limit: Level, columns: Mapping[str, Array], usual
         places = np.arange(_RANKS)[:, None]
         weights = np.where(
             n <= _RANKS, places < n, n * np.pi / 2 / _RANKS * np.sin(np.pi * (places + shift) / _RANKS)
+        )
+        weights = np.where(
+            shift < 0, np.where(places < _RANKS // 2, np.roll(kept, _RANKS // 2, axis=0), 0), weights
         )
         # The weights sum to the count only on average, so the rarer side is the one to add up.
         rare = (weights * (limit.contains(np.array(kept)) != usually)).sum(axis=0)

@@ -17,7 +17,7 @@ from adabatch.question.estimands.share import Share
 from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Band, Level, Region, Stored, intersection
 from adabatch.question.sources.base import Denominator, Source
-from adabatch.question.sources.formula import Combination
+from adabatch.question.sources.rivals import Difference
 
 if TYPE_CHECKING:
     from adabatch.question.moving import MovingThreshold
@@ -53,6 +53,10 @@ class Goal:
     @property
     def plain(self) -> bool:
         return self.estimand.plain and self.source is None
+
+    @property
+    def needs_each_output(self) -> bool:
+        return not self.plain or (isinstance(self.estimand, Share) and self.estimand.of_calls)
 
     @property
     def is_ratio(self) -> bool:
@@ -210,9 +214,7 @@ def goals_of(threshold: Any, side: str) -> tuple[Goal, ...]:
 
 
 def _contest(first: str, second: str, sign: int) -> Goal:
-    return Goal(
-        Mean(f"{first} - {second}"), Level(0.0, sign), source=Combination(((first, 1.0), (second, -1.0)))
-    )
+    return Goal(Mean(f"{first} - {second}"), Level(0.0, sign), source=Difference(first, second, sign))
 
 
 def _goal(output: str, limit: Limit | Region) -> Goal:

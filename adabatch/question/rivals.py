@@ -23,7 +23,12 @@ class Rivals(Joint):
         """`k x k x n`: how far each option beats each other."""
         k, (first, second) = len(self.options.names), np.array(self.options.pairs).T
         table = np.full((k, k, len(values[0])), 1e3)
-        table[first, second], table[second, first] = values[: len(first)], np.negative(values[: len(first)])
+        pairs = np.array(values[: len(first)])
+        for crash, region in zip(self.crashes, values[len(first) :], strict=True):
+            if crash.estimand is not None:
+                settle = np.maximum if crash.holds else np.minimum
+                pairs[crash.estimand] = settle(pairs[crash.estimand], region if crash.holds else -region)
+        table[first, second], table[second, first] = pairs, -pairs
         return table
 
     def combine(self, values: Any, meet: Callable[[Array], Array] = partial(np.min, axis=0)) -> Array:  # noqa: B008
@@ -32,9 +37,10 @@ class Rivals(Joint):
     def log_doubts(self, z_scores: Array) -> Array:
         """A pair's order matters as far as no third option beats both."""
         table, (first, second) = self._table(z_scores), np.array(self.options.pairs).T
-        logs = log_ndtr(-np.abs(z_scores))
-        logs[: len(first)] += log_ndtr(np.maximum(table[first], table[second])).sum(axis=1)
-        return logs
+        unbeaten = log_ndtr(np.maximum(table[first], table[second])).sum(axis=1)
+        return np.concatenate(
+            [log_ndtr(-np.abs(table[first, second])) + unbeaten, log_ndtr(-np.abs(z_scores[len(first) :]))]
+        )
 
     def smaller_side(self, z_scores: Array, weights: Array) -> float:
         return 1 / len(self.options.names)

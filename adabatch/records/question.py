@@ -200,9 +200,7 @@ class Question:
         """Why, if it does."""
         if any(goal.source for goal in self.modelled):
             return "A study of a formula, of items or of options needs each output"
-        estimands = [goal.estimand for goal in self.modelled]
-        estimands = [own.tested if isinstance(own, Share) and own.of_calls else own for own in estimands]
-        estimand = next((own for own in estimands if not own.plain), None)
+        estimand = next((goal.estimand.tested for goal in self.modelled if goal.needs_each_output), None)
         return f"{estimand.limit_in_words} needs each output" if estimand else None
 
     @cached_property
@@ -217,9 +215,14 @@ class Question:
         found = dict(columns)
         for name, calls in given.items():
             estimands = (goal.estimand for goal in self.goals if goal.estimand.output == name)
-            found |= items.as_columns(
+            kept = items.as_columns(
                 name, calls, (own.level for own in estimands if isinstance(own, Chance | Share))
             )
+            if taken := kept.keys() & columns.keys() - {name}:
+                raise ValueError(
+                    f"The name {min(taken)!r} is needed for the items of {name!r}: rename that output."
+                )
+            found |= kept
         return found
 
     @property

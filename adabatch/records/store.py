@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from adabatch._checks import Array, IntArray
 from adabatch._warnings import warn
 from adabatch.batch import Batch
 from adabatch.outputs import items
+from adabatch.question.limits import Goal
 from adabatch.question.sources.formula import Combination, parse_formula
+from adabatch.question.sources.items import ItemsMeeting
 from adabatch.records.admission import Admission, admit
 from adabatch.records.calls import Calls
 from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError, version_of
@@ -68,7 +71,10 @@ class Records:
         goals, thin = question.modelled, question.domain.designs is not None
         self.views = [View(calls, goal.outputs, goal.column, goal.reads, thin) for goal in goals]
         alone = len(goals) == 1 and goals[0].plain and not thin
-        self.overall = self.views[0] if alone else View(calls, question.outputs, _any_output)
+        reads = [*question.outputs, *(name for goal in _item_shares(question) for name in goal.reads)]
+        self.overall = (
+            self.views[0] if alone else View(calls, question.outputs, partial(_any_output, question), reads)
+        )
         asked = np.unique(calls.requests.run_sites)
         calls.requests.barred = asked[~question.domain.allows(calls.sites[asked])]
 
@@ -247,6 +253,21 @@ class Records:
             )
         if len(np.unique(rows)) < len(rows):
             raise ValueError("An id stands twice among the corrections: give each once.")
+        for name in (name for name in entry.values if items.are_items(name, self.question.told)):
+            kept = {own: self.calls.values(own, rows) for own in (name, *items.sketch_of(name))}
+            same = [
+                np.isclose(entry.values.get(own, old), old, 1e-9, 0, equal_nan=True)
+                for own, old in kept.items()
+            ]
+            if (
+                stale := ~same[0]
+                & np.all(same[1:], axis=0)
+                & ~np.isnan(entry.values[name] + kept[items.sketch_of(name)[0]])
+            ).any():
+                raise ValueError(
+                    f"The output {name or 'y'} of id {entry.ids[stale][0]} is items, so its mean cannot be "
+                    "corrected alone. Give all its items again, with --run id, or withdraw it."
+                )
 
     def revise(self, question: Question, description: dict[str, Any]) -> None:
         """Put another question to the same outputs."""
@@ -300,8 +321,14 @@ def _mind_unpaired_items(told: Told, question: Question) -> None:
                 )
 
 
-def _any_output(outputs: Mapping[str, Array]) -> Array:
-    return first_usable(list(outputs.values()))
+def _item_shares(question: Question) -> list[Goal]:
+    return [goal for goal in question.goals if isinstance(goal.source, ItemsMeeting)]
+
+
+def _any_output(question: Question, outputs: Mapping[str, Array]) -> Array:
+    """An infinite item only misses a limit, though it leaves its call no mean."""
+    shares = [goal.column(outputs) for goal in _item_shares(question)]
+    return first_usable([*(outputs[name] for name in question.outputs), *shares])
 
 
 def _upgrade_mark(settings: dict[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ They are a function of standard normal scores. To reach a tail, their law is *ti
 multiplied by `exp(shift · scores)`. That moves a normal law, and reweights rows of data.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -26,8 +27,10 @@ from adabatch.space.uncontrolled import Normal, Rows, Scattered, Uncontrolled
 #: The normal scores at which a continuous law is tabulated.
 SCORES = np.linspace(-REACH, REACH, 1537)
 # Of more rows than this, each use takes a weighted sample, which keeps the most extreme.
-_MOST_ROWS = 4096
+_MOST_ROWS = 8192
 _TINY = 1e-13
+# Of the untilted nodes, over all parts that are rows.
+_RARE_SHARE = 0.5
 
 
 def interpolate(knots: Tensor, scores: Tensor) -> Tensor:
@@ -54,11 +57,16 @@ class _Part(ABC):
         return self.values(like(rng.standard_normal((n, self.width)), reference))
 
     def tilted(self, shifts: Tensor, normal: Tensor, rng: np.random.Generator) -> tuple[Tensor, ...]:
-        """From `n x c x width` shifts and `n x c x j x width` normal draws: the values, their scores, and
-        the log of the mean of each tilt's factor.
+        """From `n x c x width` shifts and `n x c x j x width` normal draws: `n x cj x width` values, and at
+        each the log of every tilted density over the plain one, `n x c x cj`.
         """
-        scores = shifts[:, :, None] + normal
-        return self.values(scores), scores, shifts.square().sum(2) / 2
+        scores = (shifts[:, :, None] + normal).flatten(1, 2)
+        return self.values(scores), shifts @ scores.mT - shifts.square().sum(2, keepdim=True) / 2
+
+
+class _Plain(_Part):
+    def values(self, scores: Tensor) -> Tensor:
+        return scores
 
 
 class _Continuous(_Part):
@@ -85,7 +93,11 @@ class _Normal(_Part):
 class _Rows(_Part):
     """A row's scores are the normal scores of its ranks, with their correlations taken out."""
 
+    rare_share = 0.0
+
     def __init__(self, values: Array, weights: Array, reference: Tensor) -> None:
+        values, which = np.unique(values, axis=0, return_inverse=True)
+        weights = np.bincount(which.ravel(), weights).astype(float)
         self.width, self._reference, marginal, knots = values.shape[1], reference, [], []
         for column in values.T:
             atoms, which = np.unique(column, return_inverse=True)
@@ -93,7 +105,8 @@ class _Rows(_Part):
             marginal.append(special.ndtri((np.cumsum(mass) - mass / 2).clip(_TINY, 1 - _TINY))[which])
             knots.append(atoms[np.searchsorted(np.cumsum(mass)[:-1], special.ndtr(SCORES))])
         scores = np.column_stack(marginal)
-        spectrum, axes = np.linalg.eigh(scores.T * weights @ scores + 1e-3 * np.eye(self.width))
+        scaled = scores / np.sqrt(weights @ scores**2).clip(_TINY)
+        spectrum, axes = np.linalg.eigh(scaled.T * weights @ scaled + 1e-3 * np.eye(self.width))
         scores = scores @ (axes / spectrum**0.5 @ axes.T)
         self._knots, self._root = (
             like(np.array(knots), reference),
@@ -103,6 +116,10 @@ class _Rows(_Part):
         self._all = np.column_stack([values, scores, weights])[outward]
         # Each factor of e in the mass beyond a row gets equally many.
         self._chances = self._all[:, -1] / np.cumsum(self._all[:, -1])
+        # Within such a band, rows are sampled evenly along the direction of two of their scores.
+        bands, own = np.floor(2 * np.log(np.cumsum(self._all[:, -1]))), scores[outward]
+        order = np.lexsort((np.arctan2(own[:, 0], own[:, -1]), bands))
+        self._all, self._chances = self._all[order], self._chances[order]
         for _ in range(8):
             self._chances = np.minimum(self._chances * (_MOST_ROWS / self._chances.sum()), 1)
 
@@ -115,12 +132,19 @@ class _Rows(_Part):
             rows[:, -1] /= self._chances[kept] * (rows[:, -1] / self._chances[kept]).sum()
         return like(rows[np.argsort(rows[:, 0], kind="stable")], self._reference).split(self.width, 1)
 
+    @property
+    def listed(self) -> tuple[Array, Array]:
+        return self._all[:, : self.width], self._all[:, -1]
+
     def values(self, scores: Tensor) -> Tensor:
         pairs = zip(self._knots, (scores @ self._root).unbind(-1), strict=True)
         return torch.stack([interpolate(*pair) for pair in pairs], -1)
 
     def possible(self, scores: Tensor, rng: np.random.Generator) -> Tensor:
         values, own, _ = self._sample(rng)
+        # A value that is far rarer than the rest would never be the nearest, though it may matter most.
+        farthest = scores.abs().amax()
+        own = own.clamp(-farthest, farthest) + 0.01 * own
         return values[torch.cat([torch.cdist(part, own).argmin(1) for part in scores.split(1024)])]
 
     def draw(self, n: int, rng: np.random.Generator, reference: Tensor) -> Tensor:
@@ -128,13 +152,16 @@ class _Rows(_Part):
 
     def tilted(self, shifts: Tensor, normal: Tensor, rng: np.random.Generator) -> tuple[Tensor, ...]:
         values, scores, weights = self._sample(rng)
-        logs = (shifts @ scores.mT).add_(weights.log().mT)
-        totals = logs.logsumexp(2)
-        ends = logs.sub_(totals[..., None]).exp_().cumsum_(2)
-        rows = torch.searchsorted(ends, torch.special.ndtr(normal[..., 0]).contiguous()).clamp_max(
-            len(values) - 1
-        )
-        return values[rows], scores[rows], totals
+        logs = shifts @ scores.mT
+        logs -= (logs + weights.log().mT).logsumexp(2, keepdim=True)
+        # A rare row may carry much of a mean, and no slope leads to it. So untilted draws favour the rarest.
+        rarity = scores.square().sum(1).argsort(descending=True, stable=True)
+        favour = torch.empty_like(weights).index_copy_(0, rarity, 1 / weights[rarity].cumsum(0)).mT
+        favour = (1 + self.rare_share * (favour / (favour @ weights) - 1)).log()
+        logs = torch.where((shifts == 0).all(2, keepdim=True), favour, logs)
+        ends, marks = logs.exp().mul_(weights.mT).cumsum_(2), torch.special.ndtr(normal[..., 0]).contiguous()
+        rows = torch.searchsorted(ends, marks).clamp_max(len(values) - 1).flatten(1)
+        return values[rows], logs.take_along_dim(rows[:, None], 2)
 
 
 def _part_of(source: Input | Normal | Rows, reference: Tensor) -> _Part:
@@ -176,6 +203,11 @@ class Conditions:
             i for i, own in enumerate(sources) if isinstance(own, Input) or not i or own is not sources[i - 1]
         ]
         self._parts = [_part_of(sources[i], reference) for i in starts]
+        rows = [part for part in self._parts if isinstance(part, _Rows)]
+        for part in rows:
+            part.rare_share = _RARE_SHARE / len(rows)
+        #: How many values they can take.
+        self.size = math.prod(len(part.listed[1]) for part in rows) if rows == self._parts else math.inf
         self.width, self.names = len(entries), [domain.names[i] for i in self._varied]
         # With `log`, a scatter multiplies. A random input adds to zero.
         places = np.eye(domain.dimension)
@@ -210,6 +242,14 @@ class Conditions:
             [*(part.values(each) for part, each in zip(self._parts, own, strict=True)), more], -1
         )
 
+    @cached_property
+    def listed(self) -> tuple[Tensor, Tensor]:
+        """Every value and its probability, if their `size` is small."""
+        lists = [part.listed for part in self._parts if isinstance(part, _Rows)]
+        places = np.indices([len(weights) for _, weights in lists]).reshape(len(lists), -1)
+        values, weights = ([own[k][place] for own, place in zip(lists, places, strict=True)] for k in (0, 1))
+        return like(np.hstack(values), self.reference), like(np.prod(weights, axis=0), self.reference)
+
     def nodes(self, shifts: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """For each of `n` designs, `count` quasi-random values from a mixture of its `n x c x m` tilts, and
         weights with which their sum is an unbiased integral.
@@ -228,14 +268,11 @@ class Conditions:
             mirror[..., 0] -= 1
             mirror = torch.nn.functional.normalize(mirror, dim=3)
             normal[..., :free] -= 2 * (normal[..., :free] @ mirror.mT) * mirror
-        (*own, more), (*draws, rest) = self._by_part(shifts), self._by_part(normal[..., back])
-        found = [
-            part.tilted(shift, draw, rng) for part, shift, draw in zip(self._parts, own, draws, strict=True)
-        ]
-        found.append((more[:, :, None] + rest, more[:, :, None] + rest, more.square().sum(2) / 2))
-        values, scores, totals = zip(*found, strict=True)
-        logs = torch.cat(scores, 3).flatten(1, 2) @ shifts.mT - torch.stack(totals).sum(0)[:, None]
-        return torch.cat(values, 3).flatten(1, 2), (-logs.logsumexp(2)).exp_() * (c / count)
+        parts = zip(
+            [*self._parts, _Plain()], self._by_part(shifts), self._by_part(normal[..., back]), strict=True
+        )
+        values, logs = zip(*(part.tilted(shift, draws, rng) for part, shift, draws in parts), strict=True)
+        return torch.cat(values, 2), (-sum(logs[1:], logs[0]).logsumexp(1)).exp_() * (c / count)
 
     def _calls(self, designs: Array, values: Sequence[Tensor]) -> Array:
         points = self.points(like(designs, self.reference), torch.cat(list(values), 1))

@@ -163,7 +163,8 @@ def _named(outputs: Outputs, records: Records) -> Told:
             raise TypeError(
                 f"simulate returned {outputs.unread[name]} for {name!r}: expected one number for each call, "
                 "or NaN for a failure. Each call is one replicate, so it needs no standard error. For a "
-                "value for each customer, return adabatch.Items(values)."
+                "value for each customer, return adabatch.Items(values), or have a program "
+                'print {"wait": {"items": [...]}}.'
             )
     # A data frame of one column is both a plain output and a named one.
     if outputs.named and limited == [UNNAMED] and not np.isnan(outputs.values).all():

@@ -25,7 +25,7 @@ from adabatch.question.regions import Level
 from adabatch.records.calls import Calls
 from adabatch.records.plans import Fit, State
 from adabatch.records.question import RESULT
-from adabatch.records.views import Snapshot, View
+from adabatch.records.views import Snapshot, Timeline, View
 from adabatch.space.dimension import are_many
 from adabatch.study.settings import Settings
 
@@ -47,10 +47,20 @@ class Fitter:
         self._settings, self._goal, self._calls, self._view = settings, goal, calls, view
         self.key = goal.key
         self._held: tuple[Fit, SiteGP] | None = None
+        self._seen: tuple[Design, tuple[Goal, Design]] | None = None
 
     @property
     def goal(self) -> Goal:
-        return _seeing(self._settings, self._goal, self._view.design())
+        return self._column()[0]
+
+    @property
+    def design(self) -> Design:
+        return self._column()[1]
+
+    def _column(self) -> tuple[Goal, Design]:
+        if self._seen is None or self._seen[0] is not self._view.design():
+            self._seen = self._view.design(), self._settings.column(self._goal, self._view.design())
+        return self._seen[1]
 
     def _builder(self, design: Design) -> Build:
         """Makes unfitted models to plan with. Those that will serve a single round are fitted roughly."""
@@ -83,7 +93,7 @@ class Fitter:
     def current(self, state: State) -> tuple[Fit, SiteGP]:
         """The model to plan with, and its fit: the state's own unless a refit was due."""
         fit = state.fits.get(self.key)
-        design, rounds, calls = self._view.design(), self._calls.rounds, self._calls.spent
+        design, rounds, calls = self.design, self._calls.rounds, self._calls.spent
         build, held, self._held = self._builder(design), self._held, None
         model = (
             held[1].set_design(design) if held and held[0] is fit else _restored(self._settings, build, fit)
@@ -108,11 +118,7 @@ class Fitter:
         return Failures(self._view.design(), crashed.points, crashed.values, self._settings.domain.to_unit)
 
     def posterior(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Posterior:
-        return _posterior(self._settings, self.goal, self._view.design(), model, draws, rng)
-
-
-def _seeing(settings: Settings, goal: Goal, design: Design) -> Goal:
-    return goal if settings.conditions is None else goal.seeing(design.profile.values)
+        return _posterior(self._settings, self.goal, self.design, model, draws, rng)
 
 
 def _restored(settings: Settings, build: Build, fit: Fit | None) -> SiteGP | None:
@@ -126,8 +132,10 @@ def _restored(settings: Settings, build: Build, fit: Fit | None) -> SiteGP | Non
 
 def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fitted:
     """A model of its own, fitted to all that was told, from the last `fit`."""
-    design, contest = told.design, None
-    build = partial(settings.build_model, goal := _seeing(settings, goal, design), design)
+    (goal, design), contest = settings.column(goal, told.design), None
+    if design is not told.design:  # Only passes and fails are left, of which the timeline has none.
+        told = told._replace(design=design, timeline=Timeline._make(part[:0] for part in told.timeline))
+    build = partial(settings.build_model, goal, design)
     with working(f"Fitting {len(design):,} sites"):
         model = _restored(settings, build, fit)
         if model is None or settings.model is None:

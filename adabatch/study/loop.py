@@ -157,7 +157,9 @@ class Loop:
                     if view.failed
                     else ValueError("No output has been told yet.")
                 )
-            for edge in goal.seeing(view.design().profile.values).column_region.edges:
+            for edge in (
+                () if goal.is_ratio else self.settings.column(goal, view.design())[0].column_region.edges
+            ):
                 _warn_of_plateau(view.design(), edge.threshold)
         early = self.records.remaining > 0 and self.done
         return self.planner.result(

@@ -56,7 +56,9 @@ class Planner:
         self._mind_denominators()
         columns = [view.snapshot() for view in records.views] if self._fitters else []
         told = columns[0] if columns and records.overall in records.views else records.overall.snapshot()
-        reads = dict.fromkeys(name for goal in settings.modelled if not goal.plain for name in goal.reads)
+        reads = dict.fromkeys(
+            name for goal in settings.modelled if goal.needs_each_output for name in goal.reads
+        )
         kept = reads and columns and len(records.calls) <= MOST_RAW
         results = Results(
             settings,

@@ -104,7 +104,7 @@ class Results:
                 found.append(parts[before.modelled.index(goal)])
                 continue
             old = next(part for part in parts if part.goal.estimand.output == goal.estimand.output)
-            told = old.told if goal.plain else self._column(goal)
+            told = self._column(goal) if goal.needs_each_output else old.told
             found.append(replace(results._fitted(goal, told), denominator=old.denominator))  # noqa: SLF001
         return results._result(found, [], None)  # noqa: SLF001
 

@@ -21,6 +21,7 @@ from adabatch.models.likelihoods.presence import Presence, noise_presence
 from adabatch.models.selection.contest import MODELS, Factory
 from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
+from adabatch.question.over.noise import is_wild
 from adabatch.records.question import INITIAL, Question, setting
 from adabatch.space.conditions import Conditions, FullMeasure
 from adabatch.space.cube import Layout
@@ -165,6 +166,18 @@ class Settings(Question):
         replicates = 1 if self.noise_free else self.initial_replicates or min(10, max(least, share // sites))
         return self.initial_sites or min(sites, max(1, share // replicates)), replicates
 
+    def column(self, goal: Goal, design: Design) -> tuple[Goal, Design]:
+        """The goal as these outputs have it, and what its model is fitted to.
+
+        Where the noise decides a chance and has long tails, only whether each output passed can be trusted.
+        """
+        share = goal.estimand
+        if self.conditions is None or not isinstance(share, Share):
+            return goal, design
+        if share.of_calls and is_wild(design, self.conditions, goal.region.edges[0].threshold):
+            design = share.as_pass_or_fail(design)
+        return goal.seeing(design.profile.values), design
+
     def build_model(self, goal: Goal, design: Design, factory: Factory) -> SiteGP:
         """An unfitted model of the design."""
         sites, warps = torch.as_tensor(design.sites, device=self.device), self.exploring.warps
@@ -175,19 +188,17 @@ class Settings(Question):
         )
         factory = partial(factory)
         if isinstance(factory.func, type) and issubclass(factory.func, LinkedGP):
+            own = goal.thresholds
             factory = partial(
-                factory,
-                threshold=(
-                    goal.thresholds
-                    if len(goal.region.edges) > 1 or goal.thresholds is None
-                    else goal.thresholds.low
-                ),
+                factory, threshold=own if len(goal.region.edges) > 1 or own is None else own.low
             )
         model = factory(
             sites, like(design.means, sites)[:, None], noise_variance=self.noise_of(goal), bounds=bounds
         )
         if not isinstance(model, SiteGP):
             raise TypeError(f"model must build an adabatch.models.SiteGP, not a {type(model).__name__}.")
+        if isinstance(model, LinkedGP) and self.conditions is not None:
+            model.keeps_dwarfs = not isinstance(goal.estimand, Share)
         return model.set_design(design)
 
 

@@ -53,7 +53,7 @@ def test_among_forty_inputs_the_pick_and_the_ranges_are_as_with_few():
 
 def test_an_input_with_a_law_is_named_and_kept_out_of_its_tails():
     wind = stats.lognorm(0.25, scale=20)
-    with pytest.warns(UserWarning, match="value of wind, though that has a law.*let the simulator draw it"):
+    with pytest.warns(UserWarning, match="value of wind, though that has a law.*wrap its law in Random"):
         result = adabatch.estimate(
             lambda wall, wind, rng: rng.normal(10 * wind / wall),
             {"wall": (1, 10), "wind": wind},

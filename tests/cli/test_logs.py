@@ -51,7 +51,10 @@ def tell(tmp_path, monkeypatch, capsys):
         toys.command("init", "s.jsonl", "--budget", 99, *shlex.split(study))
         (tmp_path / "t").write_bytes(content.encode() if isinstance(content, str) else content)
         main(["tell", "s.jsonl", "t", *shlex.split(flags)])
-        _, *rows = csv.reader(io.StringIO(toys.command("export", "s.jsonl")))
+        header, *rows = csv.reader(io.StringIO(toys.command("export", "s.jsonl")))
+        rows = [
+            [cell for name, cell in zip(header, row, strict=True) if " item " not in name] for row in rows
+        ]
         calls = [[cell if cell.isalpha() else float(cell) for cell in row[1:]] for row in rows]
         return calls, capsys.readouterr().err
 

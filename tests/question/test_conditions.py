@@ -87,8 +87,9 @@ def test_scatter_on_a_log_scale_multiplies():
             Above(0, probability=0.99),
             ndtri(0.99),
         ),
+        ({"x": (0, 6), "u": Random([1] * 60 + [2] * 35 + [8] * 5)}, Above(0, probability=0.95), 2),
     ],
-    ids=["rare", "a small share", "mean", "scatter"],
+    ids=["rare", "a small share", "mean", "scatter", "a chance that is met exactly"],
 )
 def test_the_set_ends_where_it_must(inputs, limit, edge):
     result = told(inputs, limit, lambda x, u: x - u).result()
@@ -96,6 +97,31 @@ def test_the_set_ends_where_it_must(inputs, limit, edge):
     assert crossing.low - 1e-3 < edge < crossing.high + 1e-3
     assert crossing.high - crossing.low < 0.15
     assert result.volume().estimate == pytest.approx(edge / 6 if limit.sign < 0 else 1 - edge / 6, abs=0.005)
+
+
+def test_a_rare_condition_has_its_share_in_a_mean():
+    inputs = {"x": (0, 9), "u": NORMAL, "flood": Random(stats.bernoulli(0.001))}
+    result = told(inputs, Below(0), lambda x, u, flood: u + 5000 * flood - x, n=60).result()
+    (crossing,) = result.crossings()
+    assert 4.5 < crossing.low < 5 < crossing.high < 5.5
+
+
+def test_outputs_that_tie_at_the_limit_are_objected_to():
+    result = told(INPUTS, Below(0, probability=0.9), lambda x, u: np.maximum(u - x + 2, 0))
+    assert "goes on past the limit" in result.result().check().messages[-1]
+
+
+def test_long_tailed_noise_that_decides_a_chance_is_not_given_a_shape():
+    rng = np.random.default_rng(0)
+
+    def simulate(x, u):
+        return x + 0.1 * u + rng.lognormal(0, 0.8, len(x))
+
+    result = told(INPUTS, Below(7, probability=0.95), simulate, replicates=30).result()
+    (crossing,) = result.crossings()
+    assert "pass/fail" in str(result)
+    assert crossing.low < 7 - np.exp(0.8 * ndtri(0.95)) < crossing.high
+    assert 3 < result.trade_off([9], minimize="-x")[0][1].setting["x"] < 9 - np.exp(0.8 * ndtri(0.95))
 
 
 def test_noise_counts_under_a_probability_but_not_under_conditions():

@@ -13,6 +13,7 @@ from scipy import stats
 
 import adabatch
 from adabatch import Above, Below, Choice, Highest, Integer, Items, Lowest, Random, Study
+from adabatch.cli import main
 from adabatch.outputs import items
 from adabatch.question.regions import Level
 from adabatch.question.sources.formula import parse_formula
@@ -147,6 +148,35 @@ def test_a_sketch_counts_right_on_average(level, usually):
     assert errors.std() < 5
 
 
+def test_a_sketch_of_a_few_distinct_values_is_exact():
+    level, calls = Level(0.5, -1), [Items(np.arange(500) < n) for n in range(4)]
+    columns = items.as_columns("w", calls, ()) | {items.meeting("w", level): np.full(4, np.nan)}
+    assert items.count_meeting("w", level, columns, usually=True).tolist() == [500, 499, 498, 497]
+
+
+def test_an_infinite_item_only_misses():
+    study = Study({"x": 1.0}, Below(5, probability=0.8), 40)
+    study.tell(None, [Items([np.inf, *np.ones(20 + i)]) for i in range(40)], ids=study.ask().ids)
+    assert study.result().failed == 0
+    assert study.result().best().confirmed
+
+
+def test_settings_with_no_items_are_objected_to():
+    result = told(
+        LINE, Below(1), lambda x, rng: Items(rng.exponential(2 * x, 9 * (x > 0.3))), replicates=5
+    ).result()
+    assert any("no call had any items" in message for message in result.check().messages)
+
+
+def test_an_option_loses_where_it_has_no_value():
+    def simulate(x, rng):
+        return {"a": Items([0.2 + 0.01 * rng.normal()] * int(x < 0.7)), "b": Items([x + 0.01 * rng.normal()])}
+
+    result = told(LINE, Lowest(["a", "b"]), simulate, replicates=5).result()
+    assert result.winner([0.1, 0.5, 0.9]).tolist() == ["b", "a", "b"]
+    assert "a has no finite value in 30 of 100 calls" in str(result)
+
+
 def test_many_items_take_little_room_and_a_correction_replaces_them(tmp_path):
     study, rng = (
         Study({"x": 1.0}, Below(0.5, probability=0.4), 12, journal=tmp_path / "s"),
@@ -205,7 +235,7 @@ def test_a_command_prints_items():
     assert result.best().estimates["wait"][0] == pytest.approx(2 / 3)
 
 
-def test_a_log_of_customers_is_told_by_run(tmp_path):
+def test_a_log_of_customers_is_told_by_run(tmp_path, capsys):
     toys.command(
         "init",
         path := tmp_path / "s.jsonl",
@@ -228,6 +258,9 @@ def test_a_log_of_customers_is_told_by_run(tmp_path):
     estimates = json.loads(toys.command("status", "--json", path))["pick"]["estimates"]
     assert estimates["wait"][0] == pytest.approx(4 / 6)
     assert estimates["fee"][0] == pytest.approx(4)
+    (tmp_path / "mend.csv").write_text("id,wait\n-2,99\n")
+    assert main(["tell", "--correct", str(path), str(tmp_path / "mend.csv")])
+    assert "its mean cannot be corrected alone" in capsys.readouterr().err
 
 
 def policies(x, y, rng):
@@ -302,6 +335,7 @@ def test_the_extent_holds_a_set_and_the_curve_follows_its_limit():
         ({"a - b": Below(1)}, {"a": Items([1, 2]), "b": Items([1])}, "unequal numbers of items"),
         (Highest(["a", "b", "c"]), {"a": 1, "b": 2}, "'c' is an option"),
         ({"a": Below(1)}, {"a": [1, 2]}, "adabatch.Items"),
+        ({"a": Below(1)}, {"a": Items([1]), "a item count": 5}, "rename that output"),
         (Below(1), [1, 2], "adabatch.Items"),
         (adabatch.Quantile(0.5), Items([1, 2]), "only a fixed limit"),
     ],

@@ -1,7 +1,10 @@
 """The share of the conditions, or of the calls, under which an output meets a level."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from adabatch.design import Design
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.estimands.mean import Mean
 from adabatch.question.regions import Level, Region
@@ -42,6 +45,17 @@ class Share(Mean):
             return None
         misses, meets = self.values[:: self.level.sign]
         return (misses, meets) if self.level.margin(misses) < 0 <= self.level.margin(meets) else None
+
+    def as_pass_or_fail(self, design: Design) -> Design:
+        """With each output a step past the level, on its own side. The sites keep their places."""
+        step = self.level.sign * max(abs(self.level.threshold), 1.0)
+        values = self.level.threshold + np.where(self.level.contains(design.raw_values), step, -step)
+        counts = np.bincount(design.raw_sites, minlength=len(design))
+        means = np.bincount(design.raw_sites, values, len(design)) / counts
+        squares = np.bincount(design.raw_sites, (values - means[design.raw_sites]) ** 2, len(design)).astype(
+            float
+        )
+        return replace(design, counts=counts, means=means, sum_squares=squares, raw_values=values)
 
     def column_region(self, region: Region) -> Region:
         if (values := self.misses_and_meets) is None:

@@ -32,8 +32,10 @@ PAIRS = 16
 # The search for the worst conditions takes so many steps from the usual ones, and from these pairs of others.
 _STEPS, _STARTS = 3, 2
 _DIFFERENCE = 0.5
+_LEANS = (-3, -1.5, 1.5, 3, 0, 0, 0, 0)
 # A node bears on a quantile within this share of the outputs' spread.
 _BANDWIDTH = 0.15
+_ROUNDING = 1e-9
 
 
 class Nodes(NamedTuple):
@@ -133,11 +135,14 @@ class Integral(ABC):
         They lie as far out as the `chance` says or, `at_level`, as far as the level is.
         """
         n, m, radius = len(designs), self.conditions.width + bool(self.noise), float(ndtri(self.chance))
+        steps = like(_DIFFERENCE * np.concatenate([np.eye(m), -np.eye(m)]), designs)
         if not radius and not at_level:
-            return designs.new_zeros(n, 1, m)
+            # A mean may rest on a long tail, so half of its nodes lean along the slope, either way.
+            heights = self._heights(designs, steps.expand(n, -1, -1)).view(n, 1, 2, m)
+            slope = normalize((heights[:, :, 0] - heights[:, :, 1]).nan_to_num(0, 0, 0), dim=2, eps=1e-300)
+            return slope * like(_LEANS, slope)[:, None]
         far = like(rng.uniform(-1, 1, (n, _STARTS, m)), designs) * max(abs(radius), 1)
         scores = torch.cat([designs.new_zeros(n, 1, m), far, -far], 1)
-        steps = like(_DIFFERENCE * np.concatenate([np.eye(m), -np.eye(m)]), designs)
         for step in range(_STEPS):
             heights = self._heights(designs, (scores[:, :, None] + steps).flatten(1, 2)).view(n, -1, 2, m)
             slopes = (heights[:, :, 0] - heights[:, :, 1]).nan_to_num(0, 0, 0) / (2 * _DIFFERENCE)
@@ -153,13 +158,19 @@ class Integral(ABC):
         aside = normalize(far[:, :1], dim=2) * abs(radius)
         return torch.cat([scores, aside, -aside, 0 * aside], 1)
 
-    def _nodes(self, designs: Tensor, shifts: Tensor, count: int, rng: np.random.Generator) -> Nodes:
+    def _nodes(self, designs: Tensor, count: int, at_level: bool, rng: np.random.Generator) -> Nodes:
         _progress.step()
-        conditions, weights = self.conditions.nodes(shifts, count, rng)
+        if self.conditions.size <= count and not self.noise:
+            conditions, weights = (own.expand(len(designs), *own.shape) for own in self.conditions.listed)
+        else:
+            conditions, weights = self.conditions.nodes(self._shifts(designs, at_level, rng), count, rng)
         points = self.conditions.points(designs[:, None], conditions)
         flat = points.flatten(0, 1)
-        mean, sd, own_sd = (part.view_as(weights) for part in self.posterior.with_doubt(flat))
-        crashes = [crash.belief.predicted_z_score(flat).view_as(weights) for crash in self.crashes]
+        mean, sd, own_sd = (part.view(weights.shape) for part in self.posterior.with_doubt(flat))
+        if self.noise:
+            factors = interpolate(like(self.noise.widening, sd), conditions[..., -1])
+            sd, own_sd = sd * factors, own_sd * factors
+        crashes = [crash.belief.predicted_z_score(flat).view(weights.shape) for crash in self.crashes]
         noise = self._noise_sds(points if self.noise else points[:, -PAIRS:])
         noise = noise if self.noise else noise.square().mean(1, keepdim=True).sqrt()
         return Nodes(conditions, points, weights, mean, sd, own_sd, noise, crashes)
@@ -170,7 +181,7 @@ class Integral(ABC):
         tensor = like(designs, self.conditions.reference)
         size = max(1, 2 * chunk_entries(tensor) // (count * (8 + self.conditions.domain.dimension)))
         for part in tensor.split(size):
-            yield self._nodes(part, self._shifts(part, at_level, rng), count, rng)
+            yield self._nodes(part, count, at_level, rng)
 
     @torch.no_grad()
     def summary(
@@ -246,12 +257,10 @@ class Percentile(Integral):
         # The weights are precise only in the tail, so they are summed from its end.
         turn, tail = (1, 1 - self.chance) if self.chance >= 0.5 else (-1, self.chance)
         margins, order = (turn * self._margins(nodes, latent, move)).sort(1)
-        weights = nodes.weights.gather(1, order)
-        mass = weights.cumsum(1) - weights / 2
-        above = torch.searchsorted(mass, mass.new_full((len(mass), 1), tail)).clamp(1, mass.shape[1] - 1)
-        ends = torch.cat([above - 1, above], 1)
-        (low, high), (start, stop) = margins.gather(1, ends).unbind(1), mass.gather(1, ends).unbind(1)
-        margin = turn * torch.lerp(low, high, ((tail - start) / (stop - start)).nan_to_num(0).clamp(0, 1))
+        # A chance that is met exactly, as by 95 rows of 100, counts as met.
+        mass = nodes.weights.gather(1, order).cumsum(1)
+        place = (mass <= tail * (1 + turn * _ROUNDING)).sum(1, keepdim=True).clamp_max(mass.shape[1] - 1)
+        margin = turn * margins.gather(1, place)[:, 0]
         return float(self.latent(self.level.threshold)) + self.level.sign * margin
 
     def _influence(self, nodes: Nodes, figure: Tensor, spread: Tensor) -> Tensor:

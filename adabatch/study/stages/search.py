@@ -112,7 +112,7 @@ class Search(Stage):
         pairs = zip(self._fitters, models, strict=True)
         now = [fitter.posterior(model.surrogate(), POOL, rng) for fitter, model in pairs]
         later = [replace(posterior, model=expecting(posterior.model, *in_flight)) for posterior in now]
-        kinds = {part.design().profile.kind for part in self.records.views}
+        kinds = {fitter.design.profile.kind for fitter in self._fitters}
         exact = settings.is_noise_free(part.design() for part in self.records.views)
 
         def planning(
@@ -120,6 +120,8 @@ class Search(Stage):
         ) -> Round:
             # With no limit, the set that is sought is where the cost beats the pick's.
             first, *others = [*beliefs[:limited], *(aim.beats if aim else ())] or beliefs
+            # Where one option fails, the others still compete.
+            dead = tuple(crash for crash in crashes if crash.estimand is None or not settings.options)
             return Round(
                 model=later[0].model,
                 threshold=first.region.edges[0].threshold,
@@ -128,7 +130,7 @@ class Search(Stage):
                 budget=calls.spent + len(waiting) + self.room,
                 rng=rng,
                 state=copy.deepcopy(self.records.state.scheme),
-                usable=partial(_works, Joint((), crashes)) if crashes else None,
+                usable=partial(_works, Joint((), dead)) if dead else None,
                 timing=timing,
                 sign=first.region.edges[0].sign,
                 others=tuple(others),
@@ -158,11 +160,9 @@ class Search(Stage):
             return planning(beliefs, settings.measure, crashes, self._aim(beliefs, crashes, rng))
         beliefs = [
             over_conditions(
-                settings, fitter.goal, posterior, view.design(), bearing_on(crashes, i), over.PLANNING, rng
+                settings, fitter.goal, posterior, fitter.design, bearing_on(crashes, i), over.PLANNING, rng
             )
-            for i, (fitter, posterior, view) in enumerate(
-                zip(self._fitters, later, self.records.views, strict=True)
-            )
+            for i, (fitter, posterior) in enumerate(zip(self._fitters, later, strict=True))
         ]
         mostly = tuple(Integrator(settings.conditions, over.PLANNING).crash(crash, rng) for crash in crashes)
         self.latest = Joint.of(beliefs, limited, mostly)
@@ -203,6 +203,13 @@ class Search(Stage):
             proposal = MSA().propose(step)
             points = to_numpy(proposal.sites[proposal.counts > 0])
         new = points[locate(seen, points) < 0]
+        if (
+            not len(new) and step.designs
+        ):  # Few of the conditions bear on the answer, but the model needs more.
+            points = np.unique(step.measure.draw(_STAND_INS, step.rng), axis=0)
+            new = step.rng.permutation(points[locate(seen, points) < 0])[
+                : math.ceil(MSA().growth * calls.spent)
+            ]
         if not self.settings.noise_free:
             old = self._runnable(design.sites, step)
             if not len(new) and self.settings.exploring.listed is None:
