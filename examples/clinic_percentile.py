@@ -11,7 +11,7 @@ def day(arrivals, nurses, doctors, rng):
 
 if __name__ == "__main__":
     bounds, limit = BOUNDS | {"arrivals": 0.6}, {"wait": adabatch.Below(15, probability=0.95)}
-    result = adabatch.estimate(day, bounds, limit, budget=500, minimize="40 * nurses + 110 * doctors")
+    result = adabatch.estimate(day, bounds, limit, budget=800, minimize="40 * nurses + 110 * doctors")
     print(result)
     curve = result.trade_off([2, 5, 10, 15, 30])
     curve.plot().savefig("trade_off.png")

@@ -21,7 +21,7 @@ def significant(per_arm, effect, dropout, rng):
 
 inputs = {"per_arm": Integer(20, 250), "effect": Random(EFFECT), "dropout": Random(DROPOUT)}
 result = adabatch.estimate(
-    significant, inputs, Above(0.8, conditions=0.9), budget=3000, minimize="2 * per_arm"
+    significant, inputs, Above(0.8, conditions=0.9), budget=1000, minimize="2 * per_arm"
 )
 print(result)
 

@@ -21,6 +21,19 @@ def test_a_script_confirms_its_pick(name, low, high, tmp_path):
     assert (low < float(printed.split()[-1]) < high, "Confirmed by" in printed) == (True, True)
 
 
+@pytest.mark.parametrize(
+    ("name", "low", "high"),
+    [
+        ("cantilever", 7e-4, 1.1e-3),
+        ("trial_assurance", 0.89, 0.99),
+        ("clinic_percentile", 0.95, 1),
+        ("queue_policies", 0, 0.1),
+    ],
+)
+def test_a_script_ends_in_a_sound_decision(name, low, high, tmp_path):
+    assert low < float(run([sys.executable, ROOT / "examples" / f"{name}.py"], tmp_path).split()[-1]) < high
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs(page, tmp_path):
     text = page.read_text("utf-8")

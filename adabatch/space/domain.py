@@ -78,6 +78,12 @@ class Domain:
         """The inputs that are set, as they are set. The set lives on these."""
         return self.designs or self
 
+    @property
+    def conditions(self) -> list[Any]:
+        """The law of each input that is random, and of each scatter, as a journal stores them."""
+        extras = (row[3] for row in self.describe() if len(row) > 3)
+        return [own[key] for own in extras for key in ("random", "scatter") if key in own]
+
     def refuse_random(self, function: Callable[[dict[str, np.ndarray]], Any] | None, setting: str) -> None:
         """Raise if a function of the inputs' columns cannot do without one that nobody sets."""
         random = [name for name in self.names if name not in self.controlled.names]

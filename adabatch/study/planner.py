@@ -1,5 +1,6 @@
 """From the records to the next round, and to a result."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,6 @@ from adabatch.records.store import Records
 from adabatch.records.views import View
 from adabatch.schemes.round import Timing
 from adabatch.study.fitting import Fitter
-from adabatch.study.outage import TRIAL_CALLS
 from adabatch.study.results import Results
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import Stage
@@ -72,7 +72,10 @@ class Planner:
     def _mind_denominators(self) -> None:
         """A ratio's side follows from its column's only where the denominator's mean is positive."""
         for goal, view in self._denominators.items():
-            if (design := view.design()).counts.sum() < min(TRIAL_CALLS, self._settings.budget):
+            # A rare denominator may be 0 in the first calls.
+            if not len(design := view.design()) or self._records.calls.spent < math.prod(
+                self._settings.initial_design()
+            ):
                 continue
             # Sites of few calls borrow the spread of all.
             pooled = design.sum_squares.sum() / max(design.counts.sum() - len(design), 1)

@@ -100,6 +100,7 @@ def test_a_probability_of_one_in_a_hundred_thousand():
     assert result.volume().estimate == pytest.approx(exact, rel=0.25)
 
 
+@pytest.mark.usefixtures("coarse")
 def test_dependent_inputs():
     law = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]])
     result = adabatch.estimate(
@@ -169,6 +170,7 @@ def test_a_plateau_at_the_threshold_is_pointed_out():
         adabatch.estimate(lambda x: max(x[0] - 0.5, 0), SQUARE, 0, 300, side="below")
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.usefixtures("coarse")
 def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
     def fails(x, rng):

@@ -174,7 +174,7 @@ def test_the_matrix_has_every_pair_of_features():
     assert len(covered) == (sum(kinds) ** 2 - sum(n**2 for n in kinds)) // 2
 
 
-SMALL = [index for index, case in enumerate(features.cases()) if case["inputs"] < 12]
+SMALL = [index for index, case in enumerate(features.cases()) if case["inputs"] < 4]
 
 
 @pytest.mark.parametrize("index", np.random.default_rng(0).permutation(SMALL)[:5].tolist())

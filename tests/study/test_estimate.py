@@ -79,6 +79,7 @@ def test_a_constant_simulator(model, value, word):
 @pytest.mark.parametrize(("threshold", "word", "volume"), [(50, "empty", 0), (-50, "full", 1)])
 @pytest.mark.parametrize("scheme", ["MSA", "ABSUR", "DDSA"])
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.usefixtures("coarse")
 def test_a_threshold_out_of_range_is_said_plainly(threshold, word, volume, scheme):
     result = adabatch.estimate(noisy, SQUARE, threshold, 300, scheme=scheme)
     assert f"is {word}" in str(result)

@@ -45,12 +45,7 @@ class Confirmation(Stage):
         asked = settings.describe()
         question = [asked[name] for name in ("threshold", "minimize", "crashes")]
         if settings.conditions is not None:  # A test holds only for the laws that its calls were drawn from.
-            laws = [
-                extras[-1].get("random") or extras[-1].get("scatter")
-                for _, _, _, *extras in asked["bounds"]
-                if extras
-            ]
-            question.append(zlib.crc32(json.dumps(list(filter(None, laws))).encode()))
+            question.append(zlib.crc32(json.dumps(settings.domain.conditions).encode()))
         self._question = json.dumps(question)
         self._judged: tuple[object, list[Verdict]] = (None, [])
 

@@ -114,6 +114,7 @@ class Search(Stage):
         later = [replace(posterior, model=expecting(posterior.model, *in_flight)) for posterior in now]
         kinds = {fitter.design.profile.kind for fitter in self._fitters}
         exact = settings.is_noise_free(part.design() for part in self.records.views)
+        kind = Kind.NOISE_FREE if exact else Kind.TWO_VALUES if Kind.TWO_VALUES in kinds else Kind.NOISY
 
         def planning(
             beliefs: list[Belief], measure: Measure, crashes: tuple[Crash, ...], aim: Aim | None
@@ -134,11 +135,7 @@ class Search(Stage):
                 timing=timing,
                 sign=first.region.edges[0].sign,
                 others=tuple(others),
-                outputs=Kind.NOISE_FREE
-                if exact
-                else Kind.TWO_VALUES
-                if Kind.TWO_VALUES in kinds
-                else Kind.NOISY,
+                outputs=kind,
                 wanted=wanted,
                 tolerance=settings.tolerance,
                 region=first.region,
