@@ -40,9 +40,9 @@ class Effort(NamedTuple):
     nodes: int
 
 
-PLANNING, ANSWERING = Effort(48, 256), Effort(96, 1024)
-# Anchors grow with the root of the controlled inputs, past so many.
-_FEW_INPUTS = 2
+PLANNING, ANSWERING = Effort(76, 256), Effort(150, 1024)
+# One controlled input needs half as many anchors. Past so many, they grow with the root of the inputs.
+_FEW_INPUTS = 5
 # How far the size of each term of the doubt may be off: the sd of its log.
 _VAGUENESS = 0.25
 # A chance is predicted by so many sets of so many nodes, whose spread counts in its sd.
@@ -149,7 +149,8 @@ class OverConditions(HonestPosterior):
     ) -> "OverConditions":
         """`region` is on the scale of the integral's figures."""
         measure = integral.conditions.designs
-        n = round(effort.anchors * max(measure.domain.freedom / _FEW_INPUTS, 1) ** 0.5)
+        inputs = measure.domain.freedom
+        n = round(effort.anchors * (max(inputs / _FEW_INPUTS, 1) ** 0.5 if inputs > 1 else 0.5))
         anchors = _first_anchors(measure, integral.conditions.designs_of(integral.posterior.sites), n, rng)
         found = integral.summary(anchors, effort.nodes, rng)
         figures, centre = to_numpy(found.figures[1]), np.mean([edge.threshold for edge in region.edges])

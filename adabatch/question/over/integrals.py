@@ -209,10 +209,8 @@ class Integral(ABC):
         # All but the model's own error is taken to be the same at every node.
         own = (influence * (nodes.own_sd / nodes.sd).square().clamp_max(1)).sum(1)
         apart = own * (1 - correlation.mean((1, 2)).clamp(1 / PAIRS, 1))
-        # Errors that differ from node to node widen the outputs' law, on average.
-        rough = like(rng.standard_normal(nodes.sd.shape), figure) * nodes.sd * apart.sqrt()[:, None]
         moves = (-STRETCH, 0, STRETCH)
-        figures = torch.stack([self._figure(nodes, nodes.mean + rough + k * nodes.sd, k) for k in moves])
+        figures = torch.stack([self._figure(nodes, nodes.mean + k * nodes.sd, k) for k in moves])
         common = (influence * nodes.noise).sum(1) * (self.noise.error if self.noise else 0)
         centre = (influence[..., None] * nodes.conditions).sum(1)
         return Summary(figures, (1 - apart).sqrt(), common, spread, centre, pairs)
