@@ -1,4 +1,4 @@
-"""Designs that must hold under inputs that nobody controls. FIRST_SEED=0 gives the problems tuned on."""
+"""Designs that must hold under inputs that nobody controls. Seeds below 2,000 were tuned on."""
 
 import os
 import time
@@ -14,7 +14,7 @@ import adabatch
 from benchmarks import common
 from benchmarks.designs import PUBLIC, Generated
 
-FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))
+FIRST_SEED = int(os.environ.get("FIRST_SEED", 2000))
 STARTS = {"column": [240.0, 240.0], "Youn and Choi": [3.5, 3.3], "short column": [8.7, 25.0]}
 
 

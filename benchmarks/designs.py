@@ -79,7 +79,7 @@ class Public:
 
 
 def _at(law, z):
-    return law.ppf(ndtr(z))
+    return law.ppf(ndtr(z.clip(-7, 7)))
 
 
 def _lognormal_at(law, z):
@@ -178,7 +178,10 @@ class Generated:
         self.chance = float(rng.choice([0.8, 0.9, 0.95, 0.99] + [0.999] * (self.noise is None)))
         self.budget = int(rng.choice([25, 50]) * (self.set + self.random) * (8 if self.noise else 1))
         self.designs = qmc.Sobol(self.set, rng=1).random(1024)
-        z = scores(2**14 if self.chance > 0.99 else 2**12, self.random + 1)
+        # Wide, weighted draws give a small risk's quantile precisely.
+        wide = 1.5 if self.chance > 0.9 and self.kind != "mean" else 1.0
+        z = wide * scores(2**14 if self.chance > 0.95 else 2**12, self.random + 1)
+        weights = np.exp(-np.square(z).sum(axis=1) * (1 - wide**-2) / 2)
         conditions = np.column_stack([_at(law, own) for law, own in zip(self.laws, z.T, strict=False)])
         calls = (np.column_stack([np.tile(design, (len(z), 1)), conditions]) for design in self.designs)
         means = np.array([self.mean(x) for x in calls])
@@ -186,7 +189,11 @@ class Generated:
         if self.kind == "probability" and self.noise:
             means += self.sd * NOISES[self.noise](self.designs[:, None], z[:, -1])
         tail = 1 - self.chance if self.sign > 0 else self.chance
-        figures = means.mean(axis=1) if self.kind == "mean" else np.quantile(means, tail, axis=1)
+        figures = (
+            means.mean(axis=1)
+            if self.kind == "mean"
+            else np.quantile(means, tail, axis=1, weights=weights, method="inverted_cdf")
+        )
         self.level = float(np.quantile(figures, rng.uniform(0.2, 0.8)))
         self.inside = self.sign * (figures - self.level) >= 0
 

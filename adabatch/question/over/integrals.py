@@ -211,9 +211,13 @@ class Integral(ABC):
         apart = own * (1 - correlation.mean((1, 2)).clamp(1 / PAIRS, 1))
         moves = (-STRETCH, 0, STRETCH)
         figures = torch.stack([self._figure(nodes, nodes.mean + k * nodes.sd, k) for k in moves])
-        common = (influence * nodes.noise).sum(1) * (self.noise.error if self.noise else 0)
+        # Errors that differ from node to node widen the outputs' law, if the truth is as rough as the model
+        # takes it to be. That is in doubt, so half of the widening counts, give or take as much.
+        rough = like(rng.standard_normal(nodes.sd.shape), figure) * nodes.sd * apart.sqrt()[:, None]
+        half = (self._figure(nodes, nodes.mean + rough, 0) - figures[1]) / 2
+        common = half.hypot((influence * nodes.noise).sum(1) * (self.noise.error if self.noise else 0))
         centre = (influence[..., None] * nodes.conditions).sum(1)
-        return Summary(figures, (1 - apart).sqrt(), common, spread, centre, pairs)
+        return Summary(figures + half, (1 - apart).sqrt(), common, spread, centre, pairs)
 
 
 def _sd(values: Tensor, shares: Tensor) -> Tensor:
@@ -280,8 +284,10 @@ class Percentile(Integral):
                 self._index(nodes, nodes.mean + k * nodes.sd, k) for k in (-STRETCH, 0, STRETCH)
             )
             sd = torch.maximum((high - middle).abs(), (middle - low).abs()) / STRETCH * own.coherence
-            if self.noise:
-                sd = sd.hypot(own.common / own.spread.clamp_min(1e-150))
+            # The figure's own errors move the chance as they move the figure.
+            rate = (high - low).abs() / (own.figures[2] - own.figures[0]).abs().clamp_min(1e-150)
+            half = self.level.sign * (own.figures[1] - self._figure(nodes, nodes.mean, 0))
+            middle, sd = middle + rate * half, sd.hypot(rate * own.common)
             found.append(torch.stack([middle, sd]))
         return torch.cat(found, 1)
 
