@@ -16,6 +16,7 @@ from scipy.optimize import linprog, minimize
 from adabatch._checks import Array
 from adabatch.space.domain import Domain
 from adabatch.space.measure import MOST_LISTED, Measure, sobol
+from adabatch.space.polytope import Polytope
 
 #: A region is thin if it has under this share of the box.
 THIN = 0.01
@@ -23,19 +24,20 @@ _TRIALS = 2**14
 
 
 def measure_on(domain: Domain, distributions: Sequence[Any] | None) -> Measure:
-    """A `Mixture` if the linear rules are thin, and their inputs uniform."""
+    """A `Mixture` if the linear rules among the uniform inputs are thin."""
     if (polytope := domain.polytope) is None or (distributions and len(distributions) != domain.dimension):
         return Measure(domain, distributions)
-    plain = all(
-        entry.warp.linear and entry.law() is None and not (distributions and distributions[i])
-        for i, entry in enumerate(domain.inputs)
-        if polytope.rows[:, i].any()
-    )
+    laws = distributions or [None] * domain.dimension
+    plain = [
+        entry.warp.linear and not (entry.law() or law) for entry, law in zip(domain.inputs, laws, strict=True)
+    ]
+    if (polytope := polytope.among(np.array(plain))) is None:
+        return Measure(domain, distributions)
     points = domain.from_unit(sobol(_TRIALS, domain.dimension, np.random.default_rng(0)))
     share = np.mean(~polytope.excess(points).any(axis=1))
     # A few settings are listed, so they need no search.
     thin = share < THIN or (polytope.equalities.any() and domain.size > MOST_LISTED)
-    return (Mixture if plain and thin else Measure)(domain, distributions)
+    return Mixture(domain, distributions, polytope) if thin else Measure(domain, distributions)
 
 
 class Mixture(Measure):
@@ -43,12 +45,13 @@ class Mixture(Measure):
 
     has_quantiles, thin = False, True
 
-    def __init__(self, domain: Domain, distributions: Sequence[Any] | None = None) -> None:
-        assert domain.polytope is not None
-        self._polytope = polytope = domain.polytope
+    def __init__(self, domain: Domain, distributions: Sequence[Any] | None, polytope: Polytope) -> None:
+        self._polytope = polytope
         self._tied = np.flatnonzero(polytope.rows.any(axis=0))
         rows, slack = polytope.rows[:, self._tied], ~polytope.equalities
         ends = np.array([domain.inputs[i].edges for i in self._tied]).T
+        steps = np.array([domain.inputs[i].size < np.inf for i in self._tied])
+        ends = np.where(steps, ends, polytope.box[:, self._tied])
         reach = np.sort(rows[None] * polytope.box[:, None, self._tied], axis=0).sum(axis=2)
         sums = np.array([np.maximum(polytope.low, reach[0]), np.minimum(polytope.high, reach[1])])
         self._low, high = np.hstack([ends, sums[:, slack]])
@@ -61,7 +64,7 @@ class Mixture(Measure):
         _require_room(matrix, totals, self._width, domain)
         self._rates = _centring(matrix, totals)
         # Those that vary most are solved for, which wastes the fewest draws; but those with steps last.
-        steps = np.append([domain.inputs[i].size < np.inf for i in self._tied], np.zeros(slack.sum(), bool))
+        steps = np.append(steps, np.zeros(slack.sum(), bool))
         spread = np.where(steps, 1e-6, 1) / np.hypot(self._rates, 12**0.5)
         self._solved = qr(matrix * spread, pivoting=True)[2][: np.linalg.matrix_rank(matrix)]
         inverse = np.linalg.pinv(matrix[:, self._solved])

@@ -46,12 +46,20 @@ class Polytope:
             # Two comparisons of one sum become one rule.
             lead = row[np.flatnonzero(row)[0]]
             row, (low, high) = row / lead + 0.0, np.sort(ends / lead)
+            if np.count_nonzero(row) == 1:  # That is only a narrower range.
+                box[:, row > 0] = box[:, row > 0].clip(low, high).clip(*box[:, row > 0])
+                continue
             rule = found.setdefault(row.round(12).tobytes(), [row, -np.inf, np.inf])
             rule[1:] = max(rule[1], low), min(rule[2], high)
         if not found:
             return None
         rows, low, high = map(np.array, zip(*found.values(), strict=True))
         return cls(rows, low, high, box)
+
+    def among(self, inputs: BoolArray) -> "Polytope | None":
+        """With only the rules that tie no other inputs."""
+        own = ~self.rows[:, ~inputs].any(axis=1)
+        return Polytope(self.rows[own], self.low[own], self.high[own], self.box) if own.any() else None
 
     @property
     def equalities(self) -> BoolArray:

@@ -42,10 +42,13 @@ def test_bounds_further_rules_and_other_inputs_match_plain_rejection():
         "heat": stats.norm(),
         "oven": Choice(["gas", "fan"]),
     }
-    points = draws(bounds, "a + b + c + d + water == 100 and 2 * b >= a / 2 + d and a * d < 300")
+    points = draws(
+        bounds,
+        "a + b + c + d + water == 100 and 2 * b >= a / 2 + d and a * d < 300 and b < 25 and heat + a > 0",
+    )
     a, b, d = np.random.default_rng(1).uniform([10, 0, 0], [60, 30, 20], (40_000, 3)).T
     c = 95 - a - b - d
-    plain = np.array([a, b, c, d])[:, (c >= 5) & (c <= 90) & (2 * b >= a / 2 + d) & (a * d < 300)]
+    plain = np.array([a, b, c, d])[:, (c >= 5) & (c <= 90) & (2 * b >= a / 2 + d) & (a * d < 300) & (b < 25)]
     assert min(stats.ks_2samp(*pair).pvalue for pair in zip(points.T, plain, strict=False)) > 1e-3
     assert stats.kstest(points[:, 5], "norm").pvalue > 1e-3
     assert points[:, 6].mean() == pytest.approx(0.5, abs=0.03)
