@@ -71,11 +71,11 @@ class Planner:
 
     def _mind_denominators(self) -> None:
         """A ratio's side follows from its column's only where the denominator's mean is positive."""
+        settings = self._settings
         for goal, view in self._denominators.items():
             # A rare denominator may be 0 in the first calls.
-            if not len(design := view.design()) or self._records.calls.spent < math.prod(
-                self._settings.initial_design()
-            ):
+            first = math.prod(settings.initial_design()) if settings.domain.freedom else settings.budget
+            if not len(design := view.design()) or self._records.calls.spent < first:
                 continue
             # Sites of few calls borrow the spread of all.
             pooled = design.sum_squares.sum() / max(design.counts.sum() - len(design), 1)
@@ -86,7 +86,7 @@ class Planner:
                 worst = int(design.means.argmin())
                 raise ValueError(
                     f"The denominator of {goal.estimand.output!r} has a mean of {design.means[worst]:.3g} at "
-                    f"{self._settings.domain.in_words(design.sites[worst])}. It must be positive everywhere: "
+                    f"{settings.domain.in_words(design.sites[worst])}. It must be positive everywhere: "
                     "narrow the bounds, or limit a difference instead."
                 )
 
