@@ -1,5 +1,6 @@
 PYTHON ?= python3
 ARGS ?= scheme=ADSA problem=hartman6
+TESTS ?= not slow
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt
 
@@ -11,7 +12,7 @@ run: .venv/run.stamp
 # With these two, glibc keeps the memory that large tensors free, which spares the tests many page faults.
 test: .venv/test.stamp
 	MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=1000000000 \
-		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "$(TESTS)"
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .

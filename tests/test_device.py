@@ -158,6 +158,7 @@ def test_an_option_is_priced_the_same_on_the_device():
 
 
 @pytest.mark.parametrize(("model", "operations", "waits"), [("auto", 56_000, 1000), ("gp", 29_000, 700)])
+@pytest.mark.slow
 def test_a_run_on_hartman6_keeps_to_its_operations_and_waits(model, operations, waits):
     problem = problems.hartman6()
     with simulated_device() as device:

@@ -20,6 +20,7 @@ def crashing(x, rng):
 
 
 @pytest.mark.parametrize("crashes", ["unknown", "outside", "inside"])
+@pytest.mark.slow
 def test_a_region_that_always_fails_is_what_the_user_says(crashes):
     result, inside = run(crashing, 600, crashes=crashes), crashes == "inside"
     assert result.contains(DEAD).tolist() == result.in_conservative_set(DEAD).tolist() == [inside] * 2

@@ -102,6 +102,7 @@ def test_no_pick_where_nothing_meets_the_limit():
     assert str(result).startswith("No setting is likely enough")
 
 
+@pytest.mark.slow
 def test_every_kind_of_input_with_a_band_and_a_chance_limit():
     def simulate(dose, staff, policy, g, rng):
         level = np.log10(dose) + staff / 2 + (policy == "B")
@@ -117,6 +118,7 @@ def test_every_kind_of_input_with_a_band_and_a_chance_limit():
     assert (staff >= 3, 3 <= np.log10(dose) + staff / 2 + 1 <= 4, pick.cost < 6.5) == (True, True, True)
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_a_noisy_output():
     def simulate(a, b, rng):
         return {"y": plane(a, b, rng), "profit": rng.normal(-(a**2) - 2 * b**2, 0.05)}
@@ -149,6 +151,7 @@ def test_a_noise_function_that_gives_zero_is_no_noise():
     assert function.best().confirmed
 
 
+@pytest.mark.slow
 def test_in_many_inputs_the_pick_is_searched_for():
     def cost(x):
         return sum(column**2 for column in x.values())
@@ -193,6 +196,7 @@ def test_a_resumed_study_equals_an_unbroken_one(tmp_path):
         Study(BOUNDS, 1.0, 200, minimize="a", model="gp", journal=path)
 
 
+@pytest.mark.slow
 def test_workers_that_overlap():
     result = seek(budget=400, workers=2, overlap=True)
     assert (result.calls, "fresh calls" in str(result)) == (400, True)

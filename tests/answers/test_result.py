@@ -101,6 +101,7 @@ def test_a_probability_of_one_in_a_hundred_thousand():
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_dependent_inputs():
     law = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]])
     result = adabatch.estimate(
@@ -124,6 +125,7 @@ def test_the_near_optimal_set(scheme, sign):
 
 
 @pytest.mark.parametrize(("level", "side"), [(0.95, "above"), (1e-3, "below")])
+@pytest.mark.slow
 def test_tail_risk(level, side):
     result = adabatch.estimate(
         lambda x, rng: x @ [0.6, 0.8] + 0.5 * rng.normal(size=len(x)),
@@ -172,6 +174,7 @@ def test_a_plateau_at_the_threshold_is_pointed_out():
 
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
     def fails(x, rng):
         return x.sum(axis=1) + 0.3 * rng.normal(size=len(x)) > 5
@@ -191,6 +194,7 @@ def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
         assert result.volume().estimate == pytest.approx(stats.norm.sf(5 / 2**0.5), rel=0.5)
 
 
+@pytest.mark.slow
 def test_the_near_optimal_interval_allows_for_doubt_about_the_peak():
     def hill(x, rng):
         return 2 - 8 * (x[:, 0] - 0.4) ** 2 + 0.3 * rng.normal(size=len(x))
@@ -216,6 +220,7 @@ def test_a_noise_function_may_change_its_argument():
     toys.assert_same(run(noise_variance=meddling), run(noise_variance=lambda x: 0 * x[:, 0] + 0.04))
 
 
+@pytest.mark.slow
 def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
     def throughput(x, rng):
         mean = 0.3 + (x[:, 0] > 0.5) * (2 + 0.25 * (x[:, 1:].mean(axis=1) - 0.5))

@@ -178,5 +178,6 @@ SMALL = [index for index, case in enumerate(features.cases()) if case["inputs"] 
 
 
 @pytest.mark.parametrize("index", np.random.default_rng(0).permutation(SMALL)[:5].tolist())
+@pytest.mark.slow
 def test_a_study_of_the_matrix_is_right_or_refused(index):
     assert features.judge(features.cases()[index], index)[1] == []

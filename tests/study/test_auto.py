@@ -201,6 +201,7 @@ def test_the_interval_and_the_check_admit_tails_that_no_call_has_seen():
     assert "another region" in result.check().messages[0]
 
 
+@pytest.mark.slow
 def test_a_tolerance_waits_for_the_tails():
     def margin(x):
         return min(

@@ -80,6 +80,7 @@ def test_a_constant_simulator(model, value, word):
 @pytest.mark.parametrize("scheme", ["MSA", "ABSUR", "DDSA"])
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_threshold_out_of_range_is_said_plainly(threshold, word, volume, scheme):
     result = adabatch.estimate(noisy, SQUARE, threshold, 300, scheme=scheme)
     assert f"is {word}" in str(result)

@@ -167,6 +167,7 @@ def steep_and_gentle(x):  # The steep mode shows only where it nearly fails; els
     return np.minimum(3 - total(x[:, :6]) / 6**0.5, 0.3 * (3 - x[:, 11]))
 
 
+@pytest.mark.slow
 def test_a_few_sites_in_a_hidden_failure_mode_are_named_and_followed_up():
     rng, study = (
         np.random.default_rng(0),
@@ -184,6 +185,7 @@ def test_a_few_sites_in_a_hidden_failure_mode_are_named_and_followed_up():
     assert np.count_nonzero(total(asked[:, :6]) / 6**0.5 > 2) >= 3
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_on_few_calls_in_five_inputs():
     exact = stats.norm.sf(3)
     result = adabatch.estimate(
@@ -233,6 +235,7 @@ def test_a_kernel_that_is_assigned_takes_the_place_of_a_trend(rows):
         assert model.fit().trend_module is None
 
 
+@pytest.mark.slow
 def test_an_input_that_decides_much_of_a_rare_set_is_not_called_idle():
     def margin(x):
         return 4 - x[:, 0] - 0.09 * x[:, 1]
@@ -241,6 +244,7 @@ def test_an_input_that_decides_much_of_a_rare_set_is_not_called_idle():
     assert "matter: x1, x2." in str(result)
 
 
+@pytest.mark.slow
 def test_the_conservative_set_is_safe_at_more_points_than_its_search_draws():
     rng, study = np.random.default_rng(0), adabatch.Study([(0, 1)] * 12, 0.0, 200, model="gp")
     x = rng.random((200, 12))
