@@ -13,7 +13,8 @@ Array = NDArray[np.floating[Any]]
 IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
 
-MAX_SITES = 10_000
+#: Of a model. A study holds a log of `MAX_LOG` distinct rows besides, which it pools.
+MAX_SITES, MAX_LOG = 10_000, 2_000_000
 MAX_INPUTS = 100
 
 

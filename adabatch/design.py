@@ -1,8 +1,8 @@
 """Replicated outputs, reduced to a count, a mean and a sum of squares per site."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 #: A growing design keeps so many outputs one by one. The rest are only in its sums, so memory stays flat.
 MOST_RAW = 2**20
+_MANY_ROWS = 2000
 
 
 def row_keys(points: Array) -> list[bytes]:
@@ -27,9 +28,42 @@ def row_keys(points: Array) -> list[bytes]:
 
 
 def locate(sites: Array, points: Array) -> IntArray:
-    """The index of each of `n x d` points among the sites, or -1."""
+    """The index of each of `n x d` points among the sites, or -1. Of equal sites, it is the last."""
+    if not len(sites) or not len(points):
+        return np.full(len(points), -1)
+    if len(sites) > _MANY_ROWS:
+        # Sorting hashes is far quicker than a dict, and serves unless two of them collide.
+        own, wanted = hashes(sites), hashes(points)
+        order = np.argsort(own, kind="stable")
+        found = order[np.searchsorted(own[order], wanted, "right") - 1]
+        found = np.where(own[found] == wanted, found, -1)
+        if (sites[found[found >= 0]] == points[found >= 0]).all():
+            return found
     index = {key: i for i, key in enumerate(row_keys(sites))}
     return np.array([index.get(key, -1) for key in row_keys(points)], dtype=np.int64)
+
+
+def mixed(keys: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Hashes of 64 bits that have also taken in a column of such numbers."""
+    both = (keys ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    return both ^ (both >> np.uint64(29))
+
+
+def hashes(points: Array) -> np.ndarray:
+    """A number for each of `n x d` points, equal where the points are, and hardly ever elsewhere."""
+    return reduce(mixed, (column + 0.0 for column in points.T), np.zeros(len(points), dtype=np.uint64))
+
+
+class Cells(NamedTuple):
+    """Where the calls were made that the first `c` sites of a design pool.
+
+    Attributes:
+        rows: `c x s x d` of their points, in the user's units.
+        centres: The `c` means of all their points, on a model's unit cube.
+    """
+
+    rows: Array
+    centres: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +73,12 @@ class Design(Summaries):
     Attributes:
         domain: The inputs, in a result's design.
         raw_ids: The id of each of the `raw_values`, in a study's design.
+        cells: If a model is to take some sites for averages over a log's rows.
     """
 
     domain: "Domain | None" = None
     raw_ids: IntArray | None = None
+    cells: Cells | None = None
 
     @classmethod
     def from_rows(
@@ -61,7 +97,9 @@ class Design(Summaries):
         sum_squares = np.zeros(len(values)) if sum_squares is None else sum_squares
         if not len(values):
             return cls(points, counts, values, sum_squares, counts, values, raw_ids=ids)
-        order = np.lexsort((counts, values, *points.T[::-1]))
+        order = np.argsort(points[:, 0])
+        if (np.diff(points[order, 0]) == 0).any():
+            order = np.lexsort((counts, values, *points.T[::-1]))
         points, values, counts = points[order], values[order], counts[order]
         opens = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
         starts, site = np.flatnonzero(opens), np.cumsum(opens) - 1
@@ -80,12 +118,13 @@ class Design(Summaries):
         return Profile(replace(self))  # A copy, as a cycle would keep each round's outputs in memory.
 
     def take(self, index: IntArray) -> "Design":
-        """The sites with these distinct indices."""
+        """The sites with these distinct indices. A cell becomes a plain site."""
         place = np.full(len(self), -1)
         place[index] = np.arange(len(index))
         raw = place[self.raw_sites]
         summaries = self.counts[index], self.means[index], self.sum_squares[index]
-        return Design(self.sites[index], *summaries, raw[raw >= 0], self.raw_values[raw >= 0])
+        ids = None if self.raw_ids is None else self.raw_ids[raw >= 0]
+        return Design(self.sites[index], *summaries, raw[raw >= 0], self.raw_values[raw >= 0], raw_ids=ids)
 
     def __repr__(self) -> str:
         return f"Design({self.counts.sum():,} outputs at {len(self):,} sites)"
@@ -102,6 +141,8 @@ class Design(Summaries):
     def merge(self, other: "Design") -> "Design":
         """Both designs pooled. This one's sites keep their places; new ones follow."""
         index = locate(self.sites, other.sites)
+        if self.cells is not None:  # A call at a cell's centre is no average over it.
+            index[index < len(self.cells.rows)] = -1
         new = index < 0
         counts = np.concatenate([self.counts, other.counts[new]])
         means = np.concatenate([self.means, other.means[new]])
@@ -119,4 +160,4 @@ class Design(Summaries):
         if self.raw_ids is not None and other.raw_ids is not None:
             ids = np.concatenate([self.raw_ids, other.raw_ids[kept]])
         sites = np.concatenate([self.sites, other.sites[new]])
-        return Design(sites, counts, means, squares, raw_sites, raw_values, raw_ids=ids)
+        return Design(sites, counts, means, squares, raw_sites, raw_values, raw_ids=ids, cells=self.cells)

@@ -221,8 +221,9 @@ def inputs_of(seed):
     return _kinds(seed)[1]
 
 
-def generate(seed):
-    kinds, inputs, rng = _kinds(seed)
+def generate(seed, inputs=None):
+    kinds, own, rng = _kinds(seed)
+    inputs = inputs or own
     active = rng.permutation(inputs)[: inputs - rng.binomial(inputs - 1, 0.2)]
     if seed >= 4000:
         active = rng.permutation(inputs)[

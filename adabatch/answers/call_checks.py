@@ -51,7 +51,7 @@ def changes_over_time(part: Fitted, sds: Array) -> Iterator[str]:
     design, (values, places, rounds, times) = part.told.design, part.told.timeline
     if part.exact or len(values) < _LEAST_OUTPUTS:
         return
-    fitted = part.posterior.model.output(part.posterior.mean(design.sites))
+    fitted = part.posterior.model.output(part.posterior.site_means)
     residuals = (values - fitted[places]) / np.maximum(sds[places], 1e-150)
     # The calls at one site share the model's miss there, so a site counts once in each round.
     cells, first, cell, counts = np.unique(

@@ -235,7 +235,7 @@ def _spreads(part: Fitted, misses: Array) -> Array:
 def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
     """Sites that the fit takes to be settled, but whose outputs lie on the other side, alone or pooled."""
     design, model = part.told.design, part.posterior.model
-    margin = part.posterior.region.margin(part.posterior.mean(design.sites))
+    margin = part.posterior.region.margin(part.posterior.site_means)
     far = np.abs(margin) > _NEAR * part.posterior.left_out.sd
     against = -np.sign(margin) * part.column_region.margin(design.means) * design.counts * far
     # A site's own spread allows for a long tail, and the model's for outputs that tie.
@@ -267,7 +267,7 @@ def _bias(part: Fitted) -> Iterator[str]:
     design = part.told.design
     if part.exact or np.isfinite(ordinary_range(design, part.thresholds)).any():
         return
-    misses = design.counts * (design.means - part.posterior.model.output(part.posterior.mean(design.sites)))
+    misses = design.counts * (design.means - part.posterior.model.output(part.posterior.site_means))
     matters = _SLIGHT * design.counts.sum() * np.median(part.thresholds.distance(design.means))
     if abs(misses.sum()) > max(_BIASED * np.linalg.norm(_spreads(part, misses)), matters):
         yield (

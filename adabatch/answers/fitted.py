@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
-from adabatch.models import SiteGP
+from adabatch.models import SiteGP, sketch
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.models.selection.contest import Build, Contest
-from adabatch.models.sketch import Sketch
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import Belief
@@ -55,15 +55,15 @@ class Fitted:
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
         posterior = self.posterior
-        if self.over or len(subset := self.model.subset()) == len(posterior.sites):
+        if self.over or len(posterior.sites) <= sketch.LEAST_SITES:
             return self.belief
+        levels = [edge.threshold for edge in posterior.region.edges]
 
-        def distance(mean: Array, sd: Array) -> Array:
-            return abs(posterior.region.margin(mean) / sd)
+        def distance(mean: Tensor) -> Tensor:
+            return (mean[:, None] - like(levels, mean)).abs().amin(1)
 
-        return self.goal.estimand.belief(
-            posterior.sketched(Sketch.of(posterior.model, subset, self.draws(), distance))
-        )
+        quick = sketch.Sketch.of(posterior.model, self.draws(), distance)
+        return self.goal.estimand.belief(posterior.sketched(quick))
 
     def in_units(self, points: Array, values: Array) -> Array:
         """What the belief gives at `n` points, as the estimand. The two differ for a ratio."""

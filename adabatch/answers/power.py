@@ -47,7 +47,7 @@ def _residuals(part: Fitted) -> Array:
     if not len(design.raw_values):
         return design.raw_values
     gaps = np.abs(posterior.effect_sizes(design.sites, np.zeros(1))[0])[design.raw_sites]
-    means = posterior.output(posterior.mean(design.sites))[design.raw_sites]
+    means = posterior.output(posterior.site_means)[design.raw_sites]
     residuals = ((design.raw_values - means) / part.noise_sds[design.raw_sites].clip(1e-150))[
         gaps <= np.median(gaps)
     ]

@@ -7,9 +7,8 @@ import numpy as np
 
 
 class Stream(IntEnum):
-    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, CROSSINGS, IMPORTANCE, SKETCH, PICK, RANGES, NODES = range(
-        1, 11
-    )
+    THRESHOLD, POINTS, VOLUMES, CONSERVATIVE, CROSSINGS, IMPORTANCE = range(1, 7)
+    SKETCH, PICK, RANGES, NODES, CELLS = range(7, 12)
 
 
 Streams = Callable[[Stream], np.random.Generator]

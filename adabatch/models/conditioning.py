@@ -10,6 +10,7 @@ from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.design import locate
 from adabatch.models.solvers.cholesky import NOISE_FLOOR
+from adabatch.models.solvers.dense import Solver
 from adabatch.models.surrogate import Surrogate
 
 
@@ -17,10 +18,10 @@ def restricted(model: Surrogate, index: Tensor) -> Surrogate:
     """The posterior given only the sites with these indices. It predicts, but cannot look ahead."""
     sites, noise = model.sites[index], model.solution.noise[index]
     unit = model.scaling.cube.unit(sites)
-    factor = model.solver.factorize(model.prior.covariance(unit, unit), noise)
+    factor = Solver().factorize(model.prior, unit, noise)
     weights = factor.solve(model.site_targets()[index] - model.prior.mean(unit))
     solution = replace(model.solution, weights=weights, noise=noise, factor=factor)
-    return model.replaced(sites=sites, counts=model.counts[index], solution=solution)
+    return model.replaced(sites=sites, counts=model.counts[index], solution=solution, solver=Solver())
 
 
 def expecting(model: Surrogate, points: Array, counts: IntArray) -> Surrogate:
@@ -36,7 +37,7 @@ def expecting(model: Surrogate, points: Array, counts: IntArray) -> Surrogate:
     replicate = site_noise / model.scaling.scale**2
     noise = 1 / (torch.cat([1 / (solution.noise + NOISE_FLOOR), padding]) + added / replicate)
     unit = model.scaling.cube.unit(sites)
-    factor = model.solver.factorize(model.prior.covariance(unit, unit), noise)
+    factor = model.solver.factorize(model.prior, unit, noise)
     weights = torch.cat([solution.weights, padding])
     solution = replace(solution, weights=weights, noise=noise, factor=factor, replicate_noise=replicate)
     total = torch.cat([model.counts, padding]) + added

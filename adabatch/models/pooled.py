@@ -35,6 +35,7 @@ from adabatch.models.priors.kernels import SMOOTHNESS, Prior
 from adabatch.models.priors.lengthscales import Independent
 from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.solvers.dense import Solver
+from adabatch.models.solvers.inducing import InducingSolver
 from adabatch.models.solvers.subset import solver_for
 from adabatch.models.state import FittedState
 from adabatch.models.surrogate import Scaling, Surrogate
@@ -140,7 +141,11 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
 
     @property
     def solver(self) -> Solver:
-        return solver_for(len(self.design))
+        if (cells := self.design.cells) is None:
+            return solver_for(len(self.design))
+        rows = self._scaling().cube.unit(like(cells.rows, self.bounds))
+        # A sample of a cell's rows is off centre, which would pass a slope off as noise.
+        return InducingSolver(rows + (like(cells.centres, rows) - rows.mean(1))[:, None])
 
     @property
     def _vector(self) -> Vector:
@@ -256,9 +261,15 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
 
     def _solved(self, prior: Prior, data: Data, likelihood: Likelihood) -> tuple[Any, ...]:
         """The arguments of a `Surrogate`."""
-        unit = data.unit
-        solution = likelihood.solve(unit, prior.mean(unit), prior.covariance(unit, unit), self.solver)
-        return prior, self._scaling(), data.sites, data.counts, solution, self.solver
+        solver = self.solver
+        return (
+            prior,
+            self._scaling(),
+            data.sites,
+            data.counts,
+            likelihood.solve(prior, data.unit, solver),
+            solver,
+        )
 
     def in_words(self) -> str:
         """What the model assumes, for a reader who has never seen a GP."""

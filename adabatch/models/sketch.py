@@ -11,37 +11,72 @@ from adabatch._checks import Array, IntArray
 from adabatch._device import like, to_numpy
 from adabatch.models.conditioning import restricted
 from adabatch.models.surrogate import Surrogate
+from adabatch.space.spacing import farthest_first
 
-_PROBES = 400
+#: With fewer sites, a sketch would save little. Its careful sd is from so many, and one in so many more.
+LEAST_SITES, _THINNING = 400, 16
+_PROBES, _SCREEN_SITES = 400, 100
+# A point is settled if it lies this many of the screen's sds from mattering, at their most.
+_SETTLED = 6.0
 
 
 @dataclass(frozen=True)
-class Sketch:
-    """The exact mean, with the sd given a subset of the sites, times the `ratios` found at rising `sds`."""
+class _Scaled:
+    """The sd given some of the sites, times the `ratios` to the exact one that were found at rising `sds`."""
 
-    exact: Surrogate
     small: Surrogate
     sds: Array
     ratios: Array
 
+    def __call__(self, X: Tensor) -> Tensor:
+        sd = to_numpy(self.small.marginals(X)[1])
+        return like(sd * np.interp(sd, self.sds, self.ratios), X)
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The exact mean. The sd gets care only where the `screen`, of very few sites, leaves doubt.
+
+    Attributes:
+        usual: The exact sd over the screen's, at a typical point; `most` is the greatest that was seen.
+        distance: From means, how far they are from mattering.
+    """
+
+    exact: Surrogate
+    screen: Surrogate
+    usual: float
+    most: float
+    careful: Callable[[Tensor], Tensor]
+    distance: Callable[[Tensor], Tensor]
+
     @classmethod
     @torch.no_grad()
-    def of(
-        cls, exact: Surrogate, subset: IntArray, draws: Array, distance: Callable[[Array, Array], Array]
-    ) -> "Sketch":
-        """The sds are matched, rank by rank, at the draws and the sites that matter most.
+    def of(cls, exact: Surrogate, draws: Array, distance: Callable[[Tensor], Tensor]) -> "Sketch":
+        """`draws` are points at which it will be used."""
 
-        Args:
-            draws: Points at which it will be used.
-            distance: From means and sds there, how far they are from mattering.
-        """
-        small = restricted(exact, torch.as_tensor(subset, device=exact.sites.device))
-        points = torch.cat([like(draws, small.sites), small.sites])
-        sd = to_numpy(small.marginals(points)[1])
-        near = np.argsort(distance(to_numpy(exact.mean(points)), sd))[:_PROBES]
-        sd, wanted = np.sort(sd[near]), np.sort(to_numpy(exact.marginals(points[near])[1]))
-        return cls(exact, small, sd, wanted / sd)
+        def given(sites: IntArray) -> Surrogate:
+            return restricted(exact, torch.as_tensor(sites, device=exact.sites.device))
+
+        def exact_sd(X: Tensor) -> Tensor:
+            return exact.marginals(X)[1]
+
+        screen = given(farthest_first(to_numpy(exact.scaled(exact.sites)), _SCREEN_SITES))
+        points = like(draws, exact.sites)
+        ratios = exact_sd(points[:_PROBES]) / screen.marginals(points[:_PROBES])[1]
+        usual, most = float(ratios.median()), float(ratios.max())
+        size = LEAST_SITES + len(exact.sites) // _THINNING
+        if len(exact.sites) < 1.5 * size:
+            return cls(exact, screen, usual, most, exact_sd, distance)
+        # The sds are matched, rank by rank, at the draws and the sites that matter most.
+        small = given(exact.solver.telling(exact.scaled(exact.sites), to_numpy(exact.counts).astype(int), size))
+        points = torch.cat([points, small.sites])
+        gaps = distance(exact.mean(points)) / screen.marginals(points)[1]
+        near = points[gaps.topk(_PROBES, largest=False).indices]
+        sd, wanted = (np.sort(to_numpy(model.marginals(near)[1])) for model in (small, exact))
+        return cls(exact, screen, usual, most, _Scaled(small, sd, wanted / sd), distance)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        sd = to_numpy(self.small.marginals(X)[1])
-        return self.exact.mean(X), like(sd * np.interp(sd, self.sds, self.ratios), X)
+        mean, rough = self.exact.mean(X), self.screen.marginals(X)[1]
+        near = (self.distance(mean) < _SETTLED * self.most * rough).nonzero()[:, 0]
+        sd = self.usual * rough
+        return mean, sd.index_copy_(0, near, self.careful(X[near])) if len(near) else sd

@@ -45,6 +45,10 @@ class FittedState(torch.nn.Module):
             for name, part in zip(tensors, parts, strict=True)
         }
 
+    def without_sites(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """What was `saved`, for a model of other sites."""
+        return saved | {name: [] for name in self._per_site}
+
     def restore(self, saved: dict[str, Any]) -> None:
         """Undo `saved`, exactly. Values that are not this model's are refused."""
         try:

@@ -78,7 +78,7 @@ class Surrogate(GaussianModel):
         super().__init__()
         # Module.__setattr__ is slow, and a surrogate is built every round.
         vars(self).update(prior=prior, scaling=scaling, sites=sites, counts=counts, solution=solution)
-        vars(self).update(solver=solver, site_features=prior.features(scaling.cube.unit(sites)))
+        vars(self).update(solver=solver)
 
     prior: Prior
     scaling: Scaling
@@ -86,22 +86,21 @@ class Surrogate(GaussianModel):
     counts: Tensor
     solution: Solution
     solver: Solver
-    site_features: Tensor
 
     @property
     def batch_shape(self) -> torch.Size:
         return torch.Size()
 
     def _cross(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """`n x d` points on the unit cube, their features, their covariance with the sites, and the mean."""
+        """`n x d` points on the unit cube, their features, their covariance with the basis, and the mean."""
         unit = self.scaling.cube.unit(X)
         features = self.prior.features(unit)
-        cross = self.prior.kernel(features, self.site_features)
-        mean = torch.addmv(self.prior.mean(unit), cross, self.solution.weights)
+        cross = self.prior.kernel(features, self.solution.factor.basis)
+        mean = torch.addmv(self.prior.mean(unit), cross, self.solution.coefficients)
         return unit, features, cross, mean * self.scaling.scale + self.scaling.center
 
     def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
-        return X.split(max(1024, chunk_entries(X) // len(self.sites)))
+        return X.split(max(1024, chunk_entries(X) // len(self.solution.factor.basis)))
 
     def predict(self, X: Tensor) -> Prediction:
         """The posterior at `... x n x d` points."""
@@ -117,10 +116,10 @@ class Surrogate(GaussianModel):
         return Prediction(X, mean, variance * self.scaling.scale**2, features, whitened)
 
     def rough_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """At `n x d` points, the mean, and a cheap upper bound on the sd: that given the first sites only."""
-        first, parts = max(len(self.sites) // 5, 64), []
+        """At `n x d` points, the mean, and a cheap upper bound on the sd: that from a fifth of the basis."""
+        first, parts = max(len(self.solution.factor.basis) // 5, 64), []
         for unit, _, cross, mean in map(self._cross, self._chunks(X)):
-            whitened = self.solution.factor.whiten(cross[:, :first])
+            whitened = self.solution.factor.whiten(cross, first)
             parts.append(
                 (mean, self.prior.variance(unit) - torch.linalg.vector_norm(whitened, dim=1).square())
             )
@@ -130,7 +129,7 @@ class Surrogate(GaussianModel):
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at any number of `n x d` points."""
         result, start = self.sites.new_empty(len(X)), 0
-        for part in X.split(max(16, chunk_entries(X) // len(self.sites))):
+        for part in X.split(max(16, chunk_entries(X) // len(self.solution.factor.basis))):
             result[start : start + len(part)] = self._cross(part)[-1]
             start += len(part)
         return result
@@ -231,9 +230,14 @@ class Surrogate(GaussianModel):
             self.solution.weights
         )
 
+    def site_means(self) -> Tensor:
+        """The posterior mean of what each site's outputs measure. For a cell, that is its rows' average."""
+        solution = self.solution
+        fitted = self.site_targets() - (solution.noise + NOISE_FLOOR) * solution.weights
+        return fitted * self.scaling.scale + self.scaling.center
+
     def replaced(self, **changes: Any) -> "Surrogate":
         """A copy with other sites, or another solution."""
         other = copy.copy(self)
         vars(other).update(changes)
-        vars(other).update(site_features=self.prior.features(other.scaling.cube.unit(other.sites)))
         return other

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import xlogy
 
-from adabatch._checks import Array, BoolArray, IntArray
+from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
 from adabatch.design import Design, locate
+from adabatch.space.spacing import even_keys
 
 _NEIGHBOURS = 6
 # The log likelihood by which dead sites must beat one rate of failure. Chance passes it once in 500.
@@ -18,6 +19,8 @@ _WITNESSES = 5
 
 class Failures:
     """Every site of one quantity: those of its design, and then those that never gave it.
+
+    Of a large log, it holds only a sample.
 
     Attributes:
         worked: The calls at each site that gave a finite output; `failed` counts the others.
@@ -37,6 +40,10 @@ class Failures:
         self.failed, self.outputs = np.zeros_like(self.worked), np.full(len(self.sites), np.nan)
         self.failed[place] = signs.counts
         self.outputs[place] = np.where(np.abs(signs.means) > 0.5, np.copysign(np.inf, signs.means), np.nan)
+        if len(self.sites) > MAX_SITES:
+            kept = np.sort(np.argsort(even_keys(self.worked + self.failed))[:MAX_SITES])
+            self.sites, self.outputs = self.sites[kept], self.outputs[kept]
+            self.worked, self.failed = self.worked[kept], self.failed[kept]
         suspects = len(design) and not self.worked.all()
         self.dead = self._dead(to_unit(self.sites)) if suspects else np.zeros(len(self.sites), dtype=bool)
 

@@ -73,6 +73,12 @@ class Posterior(Belief):
         return left_out(self.model)
 
     @cached_property
+    @torch.no_grad()
+    def site_means(self) -> Array:
+        """The fit of what each site's outputs measure."""
+        return to_numpy(self.model.site_means())
+
+    @cached_property
     def error_model(self) -> ErrorModel:
         return ErrorModel((Fit(0.0, self.model),))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
+from adabatch._checks import MAX_LOG, Array, BoolArray, IntArray
 from adabatch.records.calls import Calls
 from adabatch.records.matching import matched
 from adabatch.records.question import Question
@@ -53,8 +53,9 @@ def admit(told: Told, calls: Calls, question: Question, earlier: Earlier) -> Adm
     rows = Rows.join(parts) if parts else None
     if rows and not calls.has_room(rows.points):
         raise ValueError(
-            f"These rows would take the study past the limit of {MAX_SITES:,} sites, so none was kept. Round "
-            "their inputs, so that rows which are close together share a site."
+            f"These rows would take the study past the limit of {MAX_LOG:,} distinct rows, so none was kept. "
+            "Tell a random sample of them, or round their inputs, so that rows which are close together "
+            "share a site."
         )
     closes, at_site = (*closes, *ids[moved].tolist()), new & ~moved
     entry = Entry(

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
-from adabatch.design import row_keys
+from adabatch._checks import MAX_LOG, Array, BoolArray, IntArray
+from adabatch.design import hashes, locate, row_keys
 from adabatch.records.growing import Growing
 from adabatch.records.plans import PILOT
 from adabatch.records.requests import NONE, Opening, Requests
@@ -40,7 +40,6 @@ class Calls:
         self._values: dict[str, Growing] = {}
         self._sum_squares: dict[str, Growing] = {}  # By the rows without ids, as only those are summaries.
         self._sites, self._site_index = Growing(float, dimension), dict[bytes, int]()
-        self._design_sites: set[int] = set()  # Those that were asked for, or gave an output.
         self._causes: dict[int, str] = {}
         self._withdrawn: dict[int, set[str]] = {}
         self._names_by_tell: list[tuple[str, ...]] = []
@@ -148,19 +147,15 @@ class Calls:
         return "no usable output"
 
     def has_room(self, points: Array) -> bool:
-        """Whether a design with these points too is within the limit on sites."""
-        new: set[bytes] = set()
-        for start in range(0, len(points), MAX_SITES):
-            keys = row_keys(points[start : start + MAX_SITES])
-            new.update(key for key in keys if self._site_index.get(key) not in self._design_sites)
-            if new and len(new) + len(self._design_sites) > MAX_SITES:
-                return False
-        return True
+        """Whether the points that were never asked for are within the limit on a log, with these too."""
+        if len(self.sites) + len(points) <= MAX_LOG:
+            return True
+        new = np.unique(hashes(points[locate(self.sites, points) < 0]))
+        return not len(new) or len(self.sites) - len(self.asked_sites) + len(new) <= MAX_LOG
 
     def ask(self, points: Array, counts: IntArray, stage: str) -> None:
         """Open a round of `counts` calls at distinct points."""
         sites = self._register(points)
-        self._design_sites.update(sites.tolist())
         self.requests.open(Opening(stage, len(self.requests), len(self), len(self.own_rows)), sites, counts)
         self.rounds += stage != PILOT
 
@@ -256,7 +251,6 @@ class Calls:
         for name, column in self._sum_squares.items():
             column.grow(len(told))[:] = told.sum_squares.get(name, 0.0)
         self.spent += int(told.counts.sum())
-        self._design_sites.update(sites[np.isfinite(list(told.values.values())).any(axis=0)].tolist())
         free, rounded = len(rows) - measured, len(closes) - measured
         if measured:
             self._identify(closes[rounded:], self["id"][rows[free:]])

@@ -14,6 +14,7 @@ import numpy as np
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._digits import last_place
+from adabatch.design import mixed
 from adabatch.records.calls import Calls
 from adabatch.records.matching import answers_outstanding, snapped
 from adabatch.records.question import Question
@@ -28,17 +29,12 @@ _PASS_FAIL_TIE = 0.7
 _DIGIT, _FRACTION = 0.1, 0.9
 
 
-def _mixed(keys: np.ndarray, column: np.ndarray) -> np.ndarray:
-    mixed = (keys ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-    return mixed ^ (mixed >> np.uint64(29))
-
-
 def _output_keys(rows: Rows) -> np.ndarray:
     """A number for each row's outputs. Twelve digits count, so it survives a spreadsheet's cut to 15."""
-    keys = _mixed(np.zeros(len(rows), dtype=np.uint64), rows.counts)
+    keys = mixed(np.zeros(len(rows), dtype=np.uint64), rows.counts)
     for values in rows.values.values():
         fraction, exponent = np.frexp(np.where(np.isfinite(values), values, np.inf))
-        keys = _mixed(keys, np.ldexp(np.round(fraction, 12), exponent) + 0.0)
+        keys = mixed(keys, np.ldexp(np.round(fraction, 12), exponent) + 0.0)
     return keys
 
 
@@ -100,19 +96,17 @@ class _Index:
     def __init__(self, calls: Calls, rows: Rows) -> None:
         self._calls, self._sites = calls, calls["site"][: len(rows)].astype(np.int64)
         self._tells, self._outputs = calls["tell"][: len(rows)].astype(np.int64), _output_keys(rows)
-        self._keys = _mixed(self._outputs, self._sites)
+        self._keys = mixed(self._outputs, self._sites)
         self._worked = np.logical_and.reduce([np.isfinite(values) for values in rows.values.values()])
         self._by_output, self._by_key = _Sorted(self._outputs), _Sorted(self._keys)
         self._site_sizes, self._tell_sizes = np.bincount(self._sites), np.bincount(self._tells)
 
     def _distinct_by_site(self, keys: np.ndarray, rows: BoolArray | slice = slice(None)) -> IntArray:
-        return np.bincount(
-            self._sites[rows][np.unique(_mixed(keys, self._sites)[rows], return_index=True)[1]]
-        )
+        return np.bincount(self._sites[rows][np.unique(mixed(keys, self._sites)[rows], return_index=True)[1]])
 
     @cached_property
     def _tells_by_site(self) -> IntArray:
-        return self._distinct_by_site(_mixed(np.zeros_like(self._keys), self._tells))
+        return self._distinct_by_site(mixed(np.zeros_like(self._keys), self._tells))
 
     @cached_property
     def _shows_noise(self) -> bool:
@@ -121,7 +115,7 @@ class _Index:
     def _sites_of(self, rows: Rows, outputs: np.ndarray, question: Question) -> IntArray:
         """The table holds a rounded row at the site that it answered, so this moves it there too."""
         calls, sites = self._calls, self._calls.find(rows.points)
-        unknown = np.flatnonzero(self._by_key.count(_mixed(outputs, sites)) == 0)
+        unknown = np.flatnonzero(self._by_key.count(mixed(outputs, sites)) == 0)
         if len(like := self._by_output.places(outputs[unknown])):
             like = like[np.unique(self._keys[like], return_index=True)[1]]
             tags = np.unique(np.concatenate([outputs[unknown], self._outputs[like]]), return_inverse=True)[1]
@@ -141,7 +135,7 @@ class _Index:
         if (turns < self._by_key.count(keys)).all():
             return np.ones(len(keys), dtype=bool)
         rows = self._by_key.places(keys)
-        held = ranks(_mixed(self._keys[rows], self._tells[rows])) < _Sorted(keys).count(self._keys[rows])
+        held = ranks(mixed(self._keys[rows], self._tells[rows])) < _Sorted(keys).count(self._keys[rows])
         tells, which, sizes = np.unique(self._tells[rows[held]], return_inverse=True, return_counts=True)
         whole = rows[held][(sizes == self._tell_sizes[tells])[which]]
         return turns < _Sorted(self._keys[whole]).count(keys)
@@ -152,7 +146,7 @@ class _Index:
         if not self._by_output.count(outputs).any():
             return np.zeros(len(rows), dtype=bool), 1.0, False
         sites = self._sites_of(rows, outputs, question)
-        keys = _mixed(outputs, sites)
+        keys = mixed(outputs, sites)
         if not (flags := self._candidates(keys)).any():
             return flags, 1.0, False
         awaited = answers_outstanding(rows[flags], self._calls, question.domain)
@@ -250,8 +244,8 @@ def told_without_ids(ids: IntArray, told: Rows, calls: Calls) -> IntArray:
     sites = np.where(np.isin(run_at, places), run_at, sites)
     rows, places = rows[np.isin(places, sites)], places[np.isin(places, sites)]
 
-    versions = [_mixed(_output_keys(each), places) for each in _versions(calls, rows, told.values)]
-    keys, own_keys = versions[0], _mixed(_output_keys(told), sites)
+    versions = [mixed(_output_keys(each), places) for each in _versions(calls, rows, told.values)]
+    keys, own_keys = versions[0], mixed(_output_keys(told), sites)
     alike: dict[int, list[int]] = defaultdict(list)
     for row, *own in zip(rows.tolist(), *(version.tolist() for version in versions), strict=True):
         for key in set(own):

@@ -59,6 +59,7 @@ class Snapshot(NamedTuple):
         allocations: Rows of (round, site, usable values).
         history: The calls and the sites at the end of each round.
         timeline: Of the first million rows or so.
+        asked: The sites that the study chose itself. Any others are its *log*.
     """
 
     design: Design
@@ -69,6 +70,7 @@ class Snapshot(NamedTuple):
     history: dict[int, tuple[int, int]]
     timeline: Timeline
     crashed: Crashed
+    asked: Array
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,8 @@ class _Period:
 
     @cached_property
     def allocation(self) -> IntArray:
-        places = locate(self.design.sites, self.recent.sites)
+        alone = len(self.design) == len(self.recent) and np.array_equal(self.design.sites, self.recent.sites)
+        places = np.arange(len(self.recent)) if alone else locate(self.design.sites, self.recent.sites)
         return np.column_stack([np.full(len(places), self.rounds), places, self.recent.counts])
 
 
@@ -197,6 +200,7 @@ class View:
             self._history | {latest.rounds: (latest.calls, len(latest.design))},
             self._timeline(latest.design),
             self.crashed(),
+            self._calls.asked_sites,
         )
 
     def _timeline(self, design: Design) -> Timeline:

@@ -46,7 +46,7 @@ class MSA(Scheme):
         growth: A round's size, as a share of the calls so far.
         round_size: A fixed size instead, such as that of a cluster.
         keep: Multiplies the gain of a site not yet opened. Less gives a smaller design.
-        max_sites: Past this many sites it only replicates.
+        max_sites: Past this many sites, besides the cells of a large log, it only replicates.
     """
 
     growth: float = 0.15
@@ -79,7 +79,7 @@ class MSA(Scheme):
         weights = misclassification(step, POOL // 2 if broad else POOL)
         step.state["error"] = weights.error
         unit = _unit(step, size)
-        room = self.max_sites - len(step.model.sites) if self.keep else 0
+        room = self._room(step) if self.keep else 0
         units = min(size / unit, 5 * room)
         leads = follow(step, weights.smaller, units)
         scouts = torch.cat([leads, scout(step, weights.smaller, weights.error, units - len(leads))])
@@ -106,7 +106,7 @@ class MSA(Scheme):
             targets = [own for i, own in enumerate(targets) if not i or shares[i] > _IDLE_PAIR]
         models, pools, log_weights = zip(*targets, strict=True)
         sites, exact, logs = step.model.sites, step.outputs is Kind.NOISE_FREE, torch.stack(log_weights)
-        room, unit = max(self.max_sites - len(sites) - reserved, 0), _unit(step, size)
+        room, unit = max(self._room(step) - reserved, 0), _unit(step, size)
         # The largest Gumbel-perturbed logs are a draw without replacement.
         keys = logs.logsumexp(0) + step.tensor(step.rng.gumbel(size=logs.shape[1]))
         fresh = _fresh(step, pools[0].points)
@@ -140,6 +140,9 @@ class MSA(Scheme):
         allocation.spend(units[witnesses:openings], new=1.0, old=-1.0)
         allocation.spend(units[openings:], new=self.keep, old=1.0)
         return Proposal(aheads[0].candidates.points, step.tensor(allocation.counts))
+
+    def _room(self, step: Round) -> int:
+        return min(self.max_sites + step.pooled, MAX_SITES) - len(step.model.sites)
 
     def _least_new_sites(self, step: Round, size: int) -> int:
         """A design of few sites cannot show its own misfit, so it must grow with the root of the calls."""
@@ -176,5 +179,5 @@ def _fresh(step: Round, points: Tensor) -> Tensor:
 
 def _nearest_sites(model: Surrogate, X: Tensor) -> Tensor:
     """For each of `n x d` points, the index of the site that the prior ties most closely to it."""
-    features = model.prior.features(model.scaling.cube.unit(X))
-    return model.prior.closeness(features, model.site_features).argmax(1)
+    features = (model.prior.features(model.scaling.cube.unit(points)) for points in (X, model.sites))
+    return model.prior.closeness(*features).argmax(1)

@@ -91,6 +91,7 @@ class Round:
         designs: With inputs that nobody controls, the same round on the controlled ones, where the set and
             the aim lie. This one is then on all the inputs.
         options: Those whose pairs the beliefs are of, if the question is which wins.
+        pooled: How many of the model's sites stand for a large log.
     """
 
     model: Surrogate
@@ -113,6 +114,7 @@ class Round:
     belief: Belief | None = None
     designs: "Round | None" = None
     options: Options | None = None
+    pooled: int = 0
 
     @cached_property
     def joint(self) -> Joint:

@@ -130,6 +130,6 @@ def influence(model: Surrogate, targets: Prediction, weights: Tensor) -> Tensor:
     factor, whitened = model.solution.factor, weights @ targets.whitened
     if model.solution.gaussian:
         return factor.solve_whitened(whitened)
-    covariance = model.prior.kernel(model.site_features, model.site_features)
-    expected = model.solver.factorize(covariance, model.solution.replicate_noise / model.counts)
+    unit = model.scaling.cube.unit(model.sites)
+    expected = model.solver.factorize(model.prior, unit, model.solution.replicate_noise / model.counts)
     return expected.solve(factor.unwhiten(whitened))

@@ -35,14 +35,18 @@ def filling(points: Array, n: int, gaps: Array) -> IntArray:
     return np.array(chosen, dtype=np.int64)
 
 
+def even_keys(counts: IntArray) -> Array:
+    """The least of these are a sample in proportion to the counts, and even over their order."""
+    return (np.arange(1, len(counts) + 1) * _GOLDEN % 1) / counts
+
+
 def most_telling(unit: Array, counts: IntArray, apart: int) -> IntArray:
     """The indices of all `k x d` sites, in the order in which a fit should take them.
 
     The first `apart` lie far apart, and show the overall shape. The rest are a sample in proportion to
     their replicates, which follows the contour. It is even over the design's order, whatever that is.
     """
-    keys = (np.arange(1, len(unit) + 1) * _GOLDEN % 1) / counts
-    spread = farthest_first(unit, apart)
+    keys, spread = even_keys(counts), farthest_first(unit, apart)
     keys[spread] = np.arange(len(spread)) - len(spread)
     return np.argsort(keys)
 

@@ -10,8 +10,9 @@ import torch
 from adabatch._progress import working
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.streams import Stream
-from adabatch.design import Design
+from adabatch.design import Design, locate
 from adabatch.models import SiteGP
+from adabatch.models.cells import LARGE_LOG
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.failures import Failures
@@ -27,6 +28,7 @@ from adabatch.records.plans import Fit, State
 from adabatch.records.question import RESULT
 from adabatch.records.views import Snapshot, Timeline, View
 from adabatch.space.dimension import are_many
+from adabatch.study.log import with_log_pooled
 from adabatch.study.settings import Settings
 
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
@@ -57,9 +59,19 @@ class Fitter:
     def design(self) -> Design:
         return self._column()[1]
 
+    @property
+    def pooled(self) -> int:
+        """How many of the design's sites stand for a large log."""
+        design, whole = self.design, self._view.design()
+        return (
+            0 if len(design) == len(whole) else int((locate(self._calls.asked_sites, design.sites) < 0).sum())
+        )
+
     def _column(self) -> tuple[Goal, Design]:
         if self._seen is None or self._seen[0] is not self._view.design():
-            self._seen = self._view.design(), self._settings.column(self._goal, self._view.design())
+            goal, design = self._settings.column(self._goal, self._view.design())
+            asked = self._calls.asked_sites if len(design) > LARGE_LOG else design.sites
+            self._seen = self._view.design(), (goal, with_log_pooled(self._settings, goal, design, asked)[0])
         return self._seen[1]
 
     def _builder(self, design: Design) -> Build:
@@ -92,12 +104,13 @@ class Fitter:
 
     def current(self, state: State) -> tuple[Fit, SiteGP]:
         """The model to plan with, and its fit: the state's own unless a refit was due."""
-        fit = state.fits.get(self.key)
+        fit, pooled = state.fits.get(self.key), self.pooled > 0
         design, rounds, calls = self.design, self._calls.rounds, self._calls.spent
         build, held, self._held = self._builder(design), self._held, None
-        model = (
-            held[1].set_design(design) if held and held[0] is fit else _restored(self._settings, build, fit)
-        )
+        if held and held[0] is fit and not pooled:
+            model: SiteGP | None = held[1].set_design(design)
+        else:
+            model = _restored(self._settings, build, fit, pooled)
         kind = "" if self._settings.model else traits(design, self.goal.thresholds)
         if model is None or (fit is not None and self._choice_due(fit, kind)):
             # A link that lost by far sits out the next contest, unless the outputs have changed in kind.
@@ -110,6 +123,8 @@ class Fitter:
             fit = Fit(model.fit().saved(), rounds, calls)
         elif self._refit_due(fit):
             fit = replace(fit, hyperparameters=model.fit().saved(), rounds=rounds, calls=calls)
+        if pooled and fit is not state.fits.get(self.key):
+            fit = replace(fit, hyperparameters=model.without_sites(fit.hyperparameters))
         self._held = fit, model
         return self._held
 
@@ -121,12 +136,12 @@ class Fitter:
         return _posterior(self._settings, self.goal, self.design, model, draws, rng)
 
 
-def _restored(settings: Settings, build: Build, fit: Fit | None) -> SiteGP | None:
-    """A model under the last fit; `None` if it is yet to be chosen."""
+def _restored(settings: Settings, build: Build, fit: Fit | None, pooled: bool) -> SiteGP | None:
+    """A model under the last fit; `None` if it is yet to be chosen. A `pooled` log's cells may be new."""
     made = settings.model or (factory(fit.model) if fit and fit.model else None)
     model = None if made is None else build(made)
     if model is not None and fit is not None:
-        model.restore(fit.hyperparameters)
+        model.restore(model.without_sites(fit.hyperparameters) if pooled else fit.hyperparameters)
     return model
 
 
@@ -135,9 +150,16 @@ def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fi
     (goal, design), contest = settings.column(goal, told.design), None
     if design is not told.design:  # Only passes and fails are left, of which the timeline has none.
         told = told._replace(design=design, timeline=Timeline._make(part[:0] for part in told.timeline))
-    build = partial(settings.build_model, goal, design)
+    failures = Failures(design, told.crashed.points, told.crashed.values, settings.domain.to_unit)
     with working(f"Fitting {len(design):,} sites"):
-        model = _restored(settings, build, fit)
+        design, places = with_log_pooled(settings, goal, design, told.asked)
+        if places is not None:
+            timeline = told.timeline._replace(sites=places[told.timeline.sites])
+            told = told._replace(
+                design=design, timeline=Timeline._make(part[timeline.sites >= 0] for part in timeline)
+            )
+        build = partial(settings.build_model, goal, design)
+        model = _restored(settings, build, fit, places is not None)
         if model is None or settings.model is None:
             contest = Contest.hold(build, model, fit.model if fit else None)
             model = contest.winner()[1]
@@ -151,7 +173,7 @@ def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fi
         model,
         HonestPosterior(posterior.model, posterior.region, posterior.extremes),
         told,
-        Failures(design, told.crashed.points, told.crashed.values, settings.domain.to_unit),
+        failures,
         settings.noise_in(goal, design),
         build,
         contest,

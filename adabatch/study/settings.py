@@ -192,9 +192,9 @@ class Settings(Question):
             factory = partial(
                 factory, threshold=own if len(goal.region.edges) > 1 or own is None else own.low
             )
-        model = factory(
-            sites, like(design.means, sites)[:, None], noise_variance=self.noise_of(goal), bounds=bounds
-        )
+        first = slice(MAX_SITES)
+        means = like(design.means[first], sites)[:, None]
+        model = factory(sites[first], means, noise_variance=self.noise_of(goal), bounds=bounds)
         if not isinstance(model, SiteGP):
             raise TypeError(f"model must build an adabatch.models.SiteGP, not a {type(model).__name__}.")
         if isinstance(model, LinkedGP) and self.conditions is not None:

@@ -24,7 +24,7 @@ from adabatch.outputs.thresholds import Thresholds
 
 # The plateau's own sd is any of these shares of that of the sites' means, until its outputs say otherwise.
 _HEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3)
-_MOST_SITES = 300
+_MOST_SITES, _NUGGET = 300, 1e-3
 # A mean has reached a plateau within this share of that sd.
 _REACHED = 0.2
 
@@ -102,14 +102,16 @@ def _residual(sites: Tensor, residuals: Tensor, noise: Tensor, scaling: Scaling)
     """A GP whose variance is its posterior mean over the `_HEIGHTS`, so the largest that fit count most."""
     unit, ones = scaling.cube.unit(sites), torch.ones_like(noise)
     lengthscale = torch.full_like(unit[0], 0.5 * math.sqrt(unit.shape[1]))
-    correlation = StationaryPrior(1.5, lengthscale, 1.0, 0.0).covariance(unit, unit) + 1e-3 * torch.diag(ones)
+    correlation = StationaryPrior(1.5, lengthscale, 1.0, 0.0).covariance(unit, unit) + _NUGGET * torch.diag(
+        ones
+    )
     variances = like(_HEIGHTS, noise).square()
     factors = torch.linalg.cholesky_ex(variances[:, None, None] * correlation + torch.diag(noise))[0]
     whitened = torch.linalg.solve_triangular(factors, residuals[:, None], upper=False)
     evidence = -0.5 * whitened.square().sum((1, 2)) - factors.diagonal(dim1=1, dim2=2).log().sum(1)
     prior = StationaryPrior(1.5, lengthscale, (evidence.softmax(0) @ variances).item(), 0.0)
-    likelihood = Gaussian(Data(sites, unit, ones, residuals, 0 * ones), Noise(lambda _: noise))
-    solution = likelihood.solve(unit, 0 * ones, prior.signal * correlation, Solver())
+    data, with_nugget = Data(sites, unit, ones, residuals, 0 * ones), noise + _NUGGET * prior.signal
+    solution = Gaussian(data, Noise(lambda _: with_nugget)).solve(prior, unit, Solver())
     return Surrogate(
         prior, scaling, sites, ones, replace(solution, replicate=Noise(KnownNoise(0.0))), Solver()
     )

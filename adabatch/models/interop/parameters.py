@@ -14,6 +14,7 @@ from adabatch._device import like
 from adabatch.models.inference.evidence import Evidence
 from adabatch.models.likelihoods.base import Likelihood, Solution
 from adabatch.models.priors.hyperparameters import Linearization
+from adabatch.models.priors.kernels import Prior
 from adabatch.models.solvers.dense import Solver
 
 # A constraint's transform never reaches its bounds, so a fit keeps this far inside them.
@@ -103,5 +104,5 @@ class Honouring(Likelihood):
                 curvature[place, place] += max(2 * logs[1] - logs[0] - logs[2], 0) / _STEP**2
         return Evidence(value, gradient, curvature)
 
-    def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
-        return self._likelihood.solve(unit, mean, covariance, solver)
+    def solve(self, prior: Prior, unit: Tensor, solver: Solver) -> Solution:
+        return self._likelihood.solve(prior, unit, solver)

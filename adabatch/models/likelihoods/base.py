@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
@@ -10,7 +11,8 @@ from adabatch._checks import Array
 from adabatch.models.inference.evidence import Evidence
 from adabatch.models.likelihoods.noise import Noise
 from adabatch.models.priors.hyperparameters import Linearization
-from adabatch.models.solvers.cholesky import Factor
+from adabatch.models.priors.kernels import Prior
+from adabatch.models.solvers.base import Factor
 from adabatch.models.solvers.dense import Solver
 
 
@@ -19,7 +21,7 @@ class Solution:
     """A model's inference at its `k` sites, in standardised units.
 
     Attributes:
-        weights: The posterior mean is the prior's plus `k(x, sites) @ weights`.
+        weights: The `factor`'s solve of the sites' means less the prior's.
         noise: The variance of each site's mean, or its Gaussian equivalent.
         factor: Of `K + diag(noise)`.
         replicate_noise: The look-ahead variance of one more replicate at each site.
@@ -33,6 +35,11 @@ class Solution:
     replicate_noise: Tensor
     replicate: Noise
     gaussian: bool = True
+
+    @cached_property
+    def coefficients(self) -> Tensor:
+        """The posterior mean is the prior's plus `k(x, factor.basis) @ coefficients`."""
+        return self.factor.coefficients(self.weights)
 
 
 class Likelihood(ABC):
@@ -59,5 +66,5 @@ class Likelihood(ABC):
         """Its derivatives are in the prior's hyperparameters, and then in its `own`."""
 
     @abstractmethod
-    def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
-        """Infer the GP at the sites, given its prior there."""
+    def solve(self, prior: Prior, unit: Tensor, solver: Solver) -> Solution:
+        """Infer the GP at the sites, which are on the unit cube."""

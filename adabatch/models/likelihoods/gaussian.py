@@ -11,6 +11,7 @@ from adabatch.models.inference.evidence import Evidence, gaussian_evidence
 from adabatch.models.likelihoods.base import Likelihood, Solution
 from adabatch.models.likelihoods.noise import Noise
 from adabatch.models.priors.hyperparameters import Linearization
+from adabatch.models.priors.kernels import Prior
 from adabatch.models.solvers.cholesky import NOISE_FLOOR
 from adabatch.models.solvers.dense import Solver
 
@@ -28,10 +29,14 @@ class Gaussian(Likelihood):
     def evidence(self, prior: Linearization, own: Array) -> Evidence:
         return gaussian_evidence(prior, self.data.means, self._of_means, learn_noise=False)
 
-    def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
-        factor = solver.factorize(covariance, self._of_means)
+    def solve(self, prior: Prior, unit: Tensor, solver: Solver) -> Solution:
+        factor = solver.factorize(prior, unit, self._of_means)
         return Solution(
-            factor.solve(self.data.means - mean), self._of_means, factor, self._replicate, self.noise
+            factor.solve(self.data.means - prior.mean(unit)),
+            self._of_means,
+            factor,
+            self._replicate,
+            self.noise,
         )
 
 

@@ -13,6 +13,7 @@ from adabatch.models.inference.propagation import Propagation, StandIns
 from adabatch.models.likelihoods.base import Likelihood, Solution
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.priors.hyperparameters import Linearization
+from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import Link
 from adabatch.models.solvers.dense import Solver
 
@@ -66,8 +67,8 @@ class Linked(Likelihood):
         links = sites.releveled(prior.mean, prior.covariance)
         self.sites = Propagation(self.family, links, sites.pseudo_observations, sites.scaling)
 
-    def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
-        family, warm = self.family, mean.new_zeros(2, len(mean))
+    def solve(self, prior: Prior, unit: Tensor, solver: Solver) -> Solution:
+        family, mean, warm = self.family, prior.mean(unit), unit.new_zeros(2, len(unit))
         if self._warm is not None:
             warm[:, : len(self._warm[0])] = torch.stack(self._warm)
         scaling = self.sites.scaling if self._scaling is None else self._scaling
@@ -76,8 +77,8 @@ class Linked(Likelihood):
         # A site is matched to those of its own part alone; the posterior then takes them all.
         for part in solver.parts(unit) if self._mismatch < np.inf else ():
             sites = Propagation(family[part], self.links, (warm[0, part], warm[1, part]), scaling)
-            within = covariance if len(part) == len(mean) else covariance[part[:, None], part]
-            sites.run(mean[part], within, _FINAL_SWEEPS, self._mismatch)
+            within = unit[part]
+            sites.run(mean[part], prior.covariance(within, within), _FINAL_SWEEPS, self._mismatch)
             targets[part], noise[part] = sites.targets[:, 0], sites.noise[:, 0]
-        factor = solver.factorize(covariance, noise)
+        factor = solver.factorize(prior, unit, noise)
         return Solution(factor.solve(targets - mean), noise, factor, noise * family.counts, family.noise)

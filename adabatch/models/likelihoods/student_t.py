@@ -14,8 +14,9 @@ from adabatch.models.inference.laplace import SiteTerms, find_mode, laplace_evid
 from adabatch.models.likelihoods.base import Likelihood, Solution
 from adabatch.models.likelihoods.noise import KnownNoise, Noise
 from adabatch.models.priors.hyperparameters import Linearization
+from adabatch.models.priors.kernels import Prior
 from adabatch.models.solvers.cholesky import NOISE_FLOOR
-from adabatch.models.solvers.dense import Solver
+from adabatch.models.solvers.dense import Cholesky, Solver
 
 #: A weak Gaussian prior on log(ν - 2). A few dozen sites say little about the tails.
 LOG_EXCESS_PRIOR = (math.log(4.0), 1.5)
@@ -64,15 +65,16 @@ class StudentT(Likelihood):
         curvature[-1, -1] += 1 / sd**2
         return Evidence(value - 0.5 * ((own[1] - center) / sd) ** 2, gradient, curvature)
 
-    def solve(self, unit: Tensor, mean: Tensor, covariance: Tensor, solver: Solver) -> Solution:
-        replicate = self._noise(self.start)
+    def solve(self, prior: Prior, unit: Tensor, solver: Solver) -> Solution:
+        replicate, mean = self._noise(self.start), prior.mean(unit)
         terms, parts = self._terms(replicate), solver.parts(unit)
         weights, fitted = torch.empty_like(mean), torch.empty_like(mean)
         for part in parts:
-            weights[part], fitted[part] = find_mode(mean[part], covariance[part[:, None], part], terms[part])
+            within = unit[part]
+            weights[part], fitted[part] = find_mode(mean[part], prior.covariance(within, within), terms[part])
         noise = terms.equivalent_noise(fitted)
-        factor = solver.factorize(covariance, noise)
-        if len(parts) > 1:
+        factor = solver.factorize(prior, unit, noise)
+        if len(parts) > 1 or not isinstance(factor, Cholesky):
             # Each site enters as the Gaussian that it is at its own part's mode.
             weights = factor.solve(fitted + noise * weights - mean)
         replicate_noise = replicate.at_sites(self._data.sites, terms.dof, terms.squares)

@@ -45,13 +45,15 @@ class Prior(ABC):
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         rows = self.features(a)
-        columns = rows if b is a else self.features(b)
+        return self.between(rows, rows if b is a else self.features(b))
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        """The `kernel` in parts, as its working arrays would each be as large as the result."""
         if a.ndim > 2 or len(a) * len(b) <= chunk_entries(a):
-            return self.kernel(rows, columns)
-        # A kernel's working arrays would each be as large as the result.
-        result, height = rows.new_empty(len(a), len(b)), max(1, chunk_entries(a) // len(b))
+            return self.kernel(a, b)
+        result, height = a.new_empty(len(a), len(b)), max(1, chunk_entries(a) // len(b))
         for start in range(0, len(a), height):
-            result[start : start + height] = self.kernel(rows[start : start + height], columns)
+            result[start : start + height] = self.kernel(a[start : start + height], b)
         return result
 
 

@@ -1,7 +1,6 @@
 """Linear algebra by the Cholesky factor."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -75,35 +74,3 @@ def inverse_diagonal(factor: Tensor, width: int | None = None) -> Tensor:
             columns[below].addmm_(rest[below, rows], columns[rows], alpha=-1)
         parts.append(columns.square().sum(0))
     return torch.cat(parts)
-
-
-@dataclass(frozen=True)
-class Factor:
-    """A square root `R` of the sites' `k x k` covariance, noise included: all that a posterior needs."""
-
-    lower: Tensor
-
-    def solve(self, vector: Tensor) -> Tensor:
-        """`(RRᵀ)⁻¹ vector`."""
-        return solve(self.lower, vector)
-
-    def times(self, vector: Tensor) -> Tensor:
-        """Undo `solve`."""
-        return self.lower @ (self.lower.mT @ vector)
-
-    def whiten(self, cross: Tensor) -> Tensor:
-        """`cross R⁻ᵀ`, of `n x m` covariances with the first `m` sites, as if there were no others."""
-        m = cross.shape[1]
-        lower = self.lower if m == len(self.lower) else self.lower[:m, :m].contiguous()
-        return torch.linalg.solve_triangular(lower, cross.mT, upper=False).mT
-
-    def unwhiten(self, whitened: Tensor) -> Tensor:
-        """Undo `whiten`, for one row."""
-        return self.lower @ whitened
-
-    def solve_whitened(self, whitened: Tensor) -> Tensor:
-        """`solve` of what `unwhiten` gives."""
-        return torch.linalg.solve_triangular(self.lower.mT, whitened[:, None], upper=True)[:, 0]
-
-    def inverse_diagonal(self) -> Tensor:
-        return inverse_diagonal(self.lower)

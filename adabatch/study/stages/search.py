@@ -143,6 +143,7 @@ class Search(Stage):
                 aim=aim,
                 belief=first,
                 options=settings.options,
+                pooled=self._fitters[0].pooled,
             )
 
         if settings.conditions is None:
@@ -174,12 +175,19 @@ class Search(Stage):
         return Aim.of(joint, settings.measure, settings.cost, None if index is None else beliefs[index], rng)
 
     def _runnable(self, points: Array, step: Round) -> Array:
-        """Old sites that are not feasible are fitted but never run: the nearest feasible point stands in."""
-        domain = self.settings.domain
+        """Old sites that are not feasible are fitted but never run: the nearest feasible point stands in.
+
+        Nor is the centre of a cell, where the measure may have no mass. One of its rows is.
+        """
+        domain, design = self.settings.domain, self._fitters[0].design
+        if design.cells is not None:
+            cell, rows = locate(design.sites, points), design.cells.rows
+            at_centre = (cell >= 0) & (cell < len(rows))
+            points = np.where(at_centre[:, None], rows[cell * at_centre, rows.shape[1] // 2], points)
         if not (barred := ~domain.allows(points)).any():
             return points
         sites = to_numpy(step.model.sites)
-        barred[barred] = locate(sites, points[barred]) >= 0
+        barred[barred] = locate(self.calls.sites, points[barred]) >= 0
         if not barred.any():
             return points
         others = sites[domain.allows(sites)]
