@@ -6,6 +6,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TextIO, cast
@@ -22,6 +23,7 @@ from yaml import YAMLError
 from adabatch._errors import UsageError, fail
 from adabatch._process import seldom_collecting
 from adabatch._text import print_in_utf8
+from adabatch.experiments.composing import composing_seldom
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parent
@@ -36,12 +38,17 @@ def _register_aliases() -> None:
             ConfigStore.instance().store(group="scheme", name=alias, node=OmegaConf.load(file))
 
 
+@cache
+def _primary() -> Any:
+    return OmegaConf.to_container(OmegaConf.load(_CONFIGS / "config.yaml"))
+
+
 @hydra.main(config_path=str(_CONFIGS), config_name="config", version_base="1.3")
 def _job(config: DictConfig) -> None:
     from adabatch.experiments.job import run_job
 
     _recall_choices(config)
-    run_job(config, OmegaConf.load(_CONFIGS / "config.yaml"))
+    run_job(config, _primary())
 
 
 def _recall_choices(config: DictConfig) -> None:
@@ -125,7 +132,7 @@ def _main() -> None:
     # Hydra then raises its errors, rather than print them with advice about itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with redirect_stderr(cast(TextIO, _WithoutPreamble())), _help_as_text():
+        with redirect_stderr(cast(TextIO, _WithoutPreamble())), _help_as_text(), composing_seldom():
             _job()
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")

@@ -32,11 +32,22 @@ FEATURES = {
     "limit": ("number", "band", "chance", "two outputs", "loose", "none", "ratio", "items", "options"),
     "cost": ("none", "formula", "function", "output"),
     "output": ("no noise", "no noise, said", "normal", "two values", "counts", "skewed", "failing"),
-    "telling": ("estimate", "overlap", "file", "summaries", "no ids", "corrected", "revised", "resumed"),
+    "telling": (
+        "estimate",
+        "overlap",
+        "file",
+        "summaries",
+        "no ids",
+        "corrected",
+        "revised",
+        "resumed",
+        "log",
+    ),
     "uncontrolled": ("none", "law", "records", "scatter"),
 }
 # These are slow, so a study has one only where that covers a new pair.
 _SLOW = {"uncontrolled": "none"}
+_LOG = 12_000
 # What nobody controls moves the level by one of these, each equally likely; or by anything between.
 _MOVES = np.linspace(-0.045, 0.045, 90)
 # Features that cannot go together, and the words with which they are refused.
@@ -65,11 +76,23 @@ def refusal(case):
 
 @cache
 def cases():
+    """Those with a large log come last, as they are the slowest."""
+    without = FEATURES | {"telling": FEATURES["telling"][:-1]}
+    return [
+        *_covering(without, _pairs_of(without)),
+        *_covering(FEATURES, _pairs_of(FEATURES) - _pairs_of(without)),
+    ]
+
+
+def _pairs_of(features):
+    return {
+        ((a, x), (b, y)) for a, b in combinations(features, 2) for x, y in product(features[a], features[b])
+    }
+
+
+def _covering(features, wanted):
     """Greedily, until every pair is in a study that runs, or in one that is refused for that very pair."""
     rng, found = np.random.default_rng(0), []
-    wanted = {
-        ((a, x), (b, y)) for a, b in combinations(FEATURES, 2) for x, y in product(FEATURES[a], FEATURES[b])
-    }
 
     def gain(case):
         return {pair for pair in pairs(case) & wanted if not refusal(case) or refusal(dict(pair))}
@@ -78,7 +101,7 @@ def cases():
         plain = [pair for pair in wanted if all(_SLOW.get(name, value) == value for name, value in pair)]
         held = (_SLOW if plain else {}) | dict(min(plain or wanted, key=str))
         drawn = [
-            {name: own[rng.integers(len(own))] for name, own in FEATURES.items()} | held for _ in range(200)
+            {name: own[rng.integers(len(own))] for name, own in features.items()} | held for _ in range(200)
         ]
         found.append(max(drawn, key=lambda case: len(gain(case))))
         wanted -= gain(found[-1])
@@ -138,7 +161,9 @@ class Problem:
     def _budget(self):
         noisy = 3000 if self.case["output"] == "two values" or self.case["limit"] == "chance" else 700
         base = 100 if self.case["output"].startswith("no noise") else noisy
-        return base * {12: 2, 100: 5 if base == 100 else 3}.get(self.case["inputs"], 1)
+        return base * {12: 2, 100: 5 if base == 100 else 3}.get(self.case["inputs"], 1) + _LOG * (
+            self.case["telling"] == "log"
+        )
 
     def _uncontrolled(self):
         even = stats.uniform(_MOVES[0], np.ptp(_MOVES))
@@ -340,6 +365,11 @@ def solve(problem, path):
             return adabatch.estimate(problem, **keywords, workers=workers, overlap=True)
     first = {"threshold": {"other": Above(0.5)}, "minimize": None} if telling == "revised" else {}
     study = adabatch.Study(**keywords | first, journal=path)
+    if telling == "log":
+        log = problem.draw(_LOG, rng)
+        if problem.case["uncontrolled"] != "none":
+            log["move"] = rng.choice(_MOVES, _LOG)
+        study.tell(log, problem.run(log, rng))
     if telling == "file":
         study.close()
         return _by_file(problem, path, rng).result()

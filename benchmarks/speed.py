@@ -20,9 +20,9 @@ BUDGETS = {"branin": 2000, "hartman6": 6000}
 # Ours, the peer, the least speed-up, and whether the error must match. The model is `gp` unless named.
 TARGETS = [
     ("hartman6", "MSA", "BoTorch 10", 50, True),
-    ("hartman6", "MSA, auto", "BoTorch 10", 40, True),
-    ("hartman6", "MSA, auto, printed", "BoTorch 10", 25, True),
-    ("hartman6", "ADSA", "BoTorch 48", 2.5, True),
+    ("hartman6", "MSA, auto", "BoTorch 10", 45, True),
+    ("hartman6", "MSA, auto, printed", "BoTorch 10", 35, True),
+    ("hartman6", "ADSA", "BoTorch 48", 4, True),
     ("hartman6", "ADSA", "hetgpy 48", 1, True),
     ("hartman6", "FB", "BoTorch 10", 5, False),
     *[("branin", scheme, "BoTorch 50", 3, False) for scheme in ("ABSUR", "RB", "MLB", "ADSA", "DDSA")],
@@ -61,9 +61,9 @@ def measure(name, who, seeds, device, threads):
     return *figures.T, common.peak_megabytes()
 
 
-def start_up(*words):
+def start_up(*words, repeats=5):
     times = []
-    for _ in range(5):
+    for _ in range(repeats):
         start = time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
             subprocess.run([sys.executable, *words], check=True, capture_output=True, cwd=folder)
@@ -110,6 +110,18 @@ def commands(_):
     print(f"ADSA on hartman6 by Hydra: {whole:.1f} s, or {whole / imports:.2f} times importing what it needs")
 
 
+def _study_alone(seeds):
+    return np.median([common.solve("scheme=ADSA", seed)[2] for seed in range(seeds)])
+
+
+def sweep(_):
+    times = [
+        start_up("-m", "adabatch.run", "-m", "scheme=ADSA", f"seed=range({n})", repeats=2) for n in (2, 22)
+    ]
+    each, study = (times[1] - times[0]) / 20, common.alone(_study_alone, 21)
+    print(f"\nA further run of ADSA on branin: {each:.2f} s, or {each / study:.1f} times its study alone")
+
+
 def chance_limit(options):
     common.header("A 95% chance limit on one input", "Miss of the crossing", "Coverage", "Sites", "Seconds")
     found = common.over_seeds(options, _chance_limit, None, 10)
@@ -135,7 +147,13 @@ def _chance_limit(_, seed):
     }
 
 
-PARTS = {"peers": beside_peers, "commands": commands, "chance": chance_limit, "counts": devices.counts}
+PARTS = {
+    "peers": beside_peers,
+    "commands": commands,
+    "sweep": sweep,
+    "chance": chance_limit,
+    "counts": devices.counts,
+}
 
 
 def main():

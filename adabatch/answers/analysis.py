@@ -84,8 +84,10 @@ class Analysis:
 
     @property
     def sites(self) -> Array:
-        """The design's, on the controlled inputs."""
-        return self.designs_of(self.design.sites)
+        """The fitted design's, on the controlled inputs."""
+        return self.designs_of(
+            next((part.told.design for part in self.parts if part.pooled), self.design).sites
+        )
 
     def designs_of(self, points: Array) -> Array:
         return points if self.context.conditions is None else self.context.conditions.designs_of(points)

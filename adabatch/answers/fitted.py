@@ -33,6 +33,7 @@ class Fitted:
         draws: Gives points from the measure.
         over: The belief about designs, if the model has inputs that nobody controls too.
         denominator: Of a ratio: its fit, or the one value that it has had.
+        pooled: Whether the column's sites stand for a large log.
     """
 
     goal: Goal
@@ -46,6 +47,7 @@ class Fitted:
     draws: Callable[[], Array]
     over: Belief | None = None
     denominator: "Fitted | float | None" = None
+    pooled: bool = False
 
     @cached_property
     def belief(self) -> Belief:

@@ -8,6 +8,7 @@ from adabatch._text import counted
 from adabatch.answers.analysis import Analysis
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.decision import one_setting, pick_lines
+from adabatch.answers.fitted import Fitted
 from adabatch.answers.pick import Pick
 from adabatch.models.likelihoods.presence import Presence
 
@@ -122,6 +123,17 @@ def _crash(result: Analysis, region: CrashRegion) -> str:
     return f"{what} {region.place}. That region has a mass of {region.mass:.2g}, and {verdict}."
 
 
+def _pooled(part: Fitted) -> list[str]:
+    if not part.pooled:
+        return []
+    if (cells := part.told.design.cells) is None:
+        return [
+            f"The outputs have next to no noise, so the model uses {len(part.told.design):,} sites, "
+            "most of them near the contour."
+        ]
+    return [f"For the fit, the rows that were told unasked are pooled into {len(cells.rows):,} cells."]
+
+
 def findings(result: Analysis, pick: Pick | None) -> list[str]:
     """The answer, what it means, and what it cost."""
     if own := result.own_findings():
@@ -137,6 +149,7 @@ def findings(result: Analysis, pick: Pick | None) -> list[str]:
         label = f"Model of {part.goal.estimand.name}" if len(result.parts) > 1 else "Model"
         chosen = "" if part.choice is None else ", chosen from the data"
         text.append(f"{label}{chosen}: {part.model.in_words()}.")
+    text += _pooled(parts[0])
     if exact and any(part.noise is Presence.ABSENT for part in parts):
         text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
     return [*text, *failed_outputs(result), spent(result)]

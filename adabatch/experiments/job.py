@@ -72,8 +72,8 @@ def run_job(composed: Any, base: Any) -> None:
             if config["progress"] is not None:
                 flag(config["progress"], "progress")
             kind = kind_of(config["problem"])
-        for trap in (trap for file in _config_files(hydra) for trap in traps(file)):
-            _warn(trap)
+        for file in _config_files(hydra):
+            _warn_of_traps(file, file.stat().st_mtime_ns)
         labels["unused"] = _unused(labels, keywords["scheme"], kind)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))
@@ -137,6 +137,12 @@ def _labels(config: dict[str, Any], hydra: Any) -> dict[str, Any]:
 @cache
 def _warn(message: str) -> None:
     print("warning:", message, file=sys.stderr)
+
+
+@cache
+def _warn_of_traps(file: Path, _changed: int) -> None:
+    for trap in traps(file):
+        _warn(trap)
 
 
 def _unused(labels: dict[str, Any], scheme: Any, kind: str) -> list[str]:

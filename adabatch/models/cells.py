@@ -42,11 +42,13 @@ _LEAST_SITES, _LEAST_NOISE = 3, 0.002
 # Without noise, this is the range of the sites that are kept.
 _KEPT = (1200, 3000)
 # The least width of an input, and that of the pilot's normal score, beside the widest input's.
-_LEAST_WIDTH, _PILOT_WIDTH = 0.05, 0.25
+_LEAST_WIDTH, _PILOT_WIDTH = 0.05, 0.15
 # Within about this many normal scores of the contour, cells are finer; far ones have this share of weight.
-_NEAR, _FAR_WEIGHT = 0.3, 0.01
-# The tree is grown on so many sites, the pilot's on fewer, and a cell is averaged over so many.
-_GROWN_ON, _PILOT_GROWN_ON, _ROWS_EACH = 2**16, 2**13, 12
+_NEAR, _FAR_WEIGHT = 0.3, 0.1
+# The tree is grown on so many sites, and the pilot's on fewer.
+_GROWN_ON, _PILOT_GROWN_ON = 2**16, 2**13
+# A cell is averaged over so many of its rows.
+_ROWS_EACH = 16
 _CHUNK = 2**16
 
 
@@ -98,7 +100,8 @@ class Pooling:
             [to_numpy(pilot.mean(like(log.sites[part], widths))) for part in self._chunks()]
         )
         if not exact:
-            design, scatter = self._design(cell := self._cells(widths, scores, cells), scores)
+            cell = self._cells(widths, scores, cells)
+            design, scatter = self._design(cell, scores)
             if scatter >= _LEAST_NOISE or not whole_serves:
                 return design, cell
         cell = self._cells(widths, scores, int(np.clip(2 * cells, *_KEPT)))
@@ -112,7 +115,7 @@ class Pooling:
         cells = _PILOT_CELLS + _PILOT_CELLS_PER_INPUT * unit.shape[1]
         tree = Partition(unit, torch.ones_like(unit[:, 0]), cells, self.rng)
         cell = _numbered(torch.cat([tree(self._unit(self.log.sites[part])) for part in self._chunks()]))
-        means, sites = self._average(cell, self.log.means), self._centres(cell)[0]
+        means, sites = self._average(cell, self.log.means), self._centres(cell)
         scores = ndtri(rankdata(means) / (len(means) + 1))
         pilot = ReplicatedGP(like(sites, unit), scores, bounds=self.layout, prior=Shared)
         pilot.fit_tolerance = 0.5
@@ -147,18 +150,18 @@ class Pooling:
     def _average(self, cell: IntArray, values: Array) -> Array:
         return np.bincount(cell, self.log.counts * values) / np.bincount(cell, self.log.counts)
 
-    def _centres(self, cell: IntArray) -> tuple[Array, Array]:
-        """In the user's units, with each input at one of its values; and rows of each cell."""
-        rows = self.log.sites[_rows_of(cell, self.log.counts, _ROWS_EACH)]
+    def _centres(self, cell: IntArray) -> Array:
+        """In the user's units, with each input at one of its values."""
+        middle = self.log.sites[_rows_of(cell, self.log.counts, 1)[:, 0]]
         columns = [
-            rows[:, _ROWS_EACH // 2, i] if warp.levels else warp.value(self._average(cell, warp.unit(values)))
+            middle[:, i] if warp.levels else warp.value(self._average(cell, warp.unit(values)))
             for i, (warp, values) in enumerate(zip(self.layout.warps, self.log.sites.T, strict=True))
         ]
-        return self.domain.snap(np.column_stack(columns)), rows
+        return self.domain.snap(np.column_stack(columns))
 
     def _design(self, cell: IntArray, scores: Array) -> tuple[Design, float]:
         """With the share of the typical variance among the log's sites that is left within a cell."""
-        log, (sites, rows) = self.log, self._centres(cell)
+        log, sites = self.log, self._centres(cell)
         counts, first = np.bincount(cell, log.counts), log.means[_rows_of(cell, log.counts, 1)[:, 0]]
         # Measuring from a site of the cell keeps equal outputs equal, and a large offset harmless.
         means = first + self._average(cell, log.means - first[cell])
@@ -185,7 +188,7 @@ class Pooling:
         for part in self._chunks():
             weighted = self._unit(log.sites[part]) * like(log.counts[part, None], centres)
             centres.index_add_(0, torch.as_tensor(cell[part], device=centres.device), weighted)
-        cells = Cells(rows, to_numpy(centres) / counts[:, None])
+        cells = Cells(log.sites[_rows_of(cell, log.counts, _ROWS_EACH)], to_numpy(centres) / counts[:, None])
         raw = cell[log.raw_sites], log.raw_values
         design = Design(
             sites, counts.astype(np.int64), means, squares, *raw, raw_ids=log.raw_ids, cells=cells

@@ -14,7 +14,7 @@ from adabatch.models.surrogate import Surrogate
 from adabatch.space.spacing import farthest_first
 
 #: With fewer sites, a sketch would save little. Its careful sd is from so many, and one in so many more.
-LEAST_SITES, _THINNING = 400, 16
+LEAST_SITES, _THINNING = 480, 24
 _PROBES, _SCREEN_SITES = 400, 100
 # A point is settled if it lies this many of the screen's sds from mattering, at their most.
 _SETTLED = 6.0
@@ -68,7 +68,9 @@ class Sketch:
         if len(exact.sites) < 1.5 * size:
             return cls(exact, screen, usual, most, exact_sd, distance)
         # The sds are matched, rank by rank, at the draws and the sites that matter most.
-        small = given(exact.solver.telling(exact.scaled(exact.sites), to_numpy(exact.counts).astype(int), size))
+        small = given(
+            exact.solver.telling(exact.scaled(exact.sites), to_numpy(exact.counts).astype(int), size)
+        )
         points = torch.cat([points, small.sites])
         gaps = distance(exact.mean(points)) / screen.marginals(points)[1]
         near = points[gaps.topk(_PROBES, largest=False).indices]

@@ -32,6 +32,10 @@ class Failures:
         self, design: Design, points: Array, values: Array, to_unit: Callable[[Array], Array]
     ) -> None:
         """`points` and `values` are those of the failed calls."""
+        if not len(points) and len(design) <= MAX_SITES:
+            self.sites, self.worked, self.failed = design.sites, design.counts, np.zeros_like(design.counts)
+            self.outputs, self.dead = np.full(len(design), np.nan), np.zeros(len(design), dtype=bool)
+            return
         signs = Design.from_rows(points, np.sign(np.nan_to_num(values)))
         place = locate(design.sites, signs.sites)
         self.sites = np.concatenate([design.sites, signs.sites[place < 0]])

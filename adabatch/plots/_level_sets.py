@@ -21,6 +21,7 @@ from adabatch._text import digits_of_range
 from adabatch.plots import _style, _triangle, _winners
 from adabatch.plots.surface import Slice, Surface
 from adabatch.question.regions import SIGNS, Level
+from adabatch.space.spacing import even_keys
 
 _SET, _CONTOUR, _TRUTH, _UNDEFINED = "#CDE3F3", "#0B4F86", "#C44E00", "#E6E6E6"
 _BAND: dict[str, Any] = {"alpha": 0.35, "zorder": 1.5}
@@ -44,6 +45,9 @@ _MOST_IN_TITLE = 4
 
 def _pretty(text: str) -> str:
     return text.replace(" >= ", " ≥ ").replace(" <= ", " ≤ ")
+
+
+_MOST_DOTS = 2000
 
 
 def contour(
@@ -116,6 +120,13 @@ def _picture(
     points, replicates = np.asarray(sites, dtype=float), np.asarray(counts, dtype=float)
     if points.shape != (replicates.size, len(surface.names)):
         raise ValueError(f"sites has shape {points.shape}: it needs a row per count and a column per input.")
+    if len(points) > _MOST_DOTS:
+        shown = np.sort(np.argsort(even_keys(np.maximum(replicates, 1)))[:_MOST_DOTS])
+        sample = f"The dots are {_MOST_DOTS:,} of {len(points):,} sites. "
+        points, replicates = points[shown], replicates[shown]
+        means = None if means is None else np.asarray(means)[shown]
+    else:
+        sample = ""
     if surface.corners:
         surface, points = _triangle.flattened(surface, points)
     z = NormalDist().inv_cdf((1 + level) / 2)
@@ -158,7 +169,7 @@ def _picture(
         bar.ax.tick_params(labelsize=9)
     others = _held_throughout(surface)
     note = f"The other {len(others)} inputs are held at {_held(surface, others)}" if others else ""
-    _style.legend(figure, _key(surface, replicates, level, names), note)
+    _style.legend(figure, _key(surface, replicates, level, names), (sample + note).strip())
     return figure
 
 

@@ -86,9 +86,17 @@ def write_run(folder: Path | str, run: Run) -> None:
         surface = json.dumps(_encode_surface(run.surface), separators=(",", ":"), allow_nan=False)
         (folder / "surface.json").write_text(surface, encoding="utf-8")
         title = " on ".join(str(run.result[key]) for key in ("scheme", "problem") if run.result.get(key))
-        picture(run, title).savefig(folder / "contour.png", dpi=130, pil_kwargs={"compress_level": 3})
+        _save(picture(run, title), folder / "contour.png")
     (folder / "result.json.tmp").write_text(text + "\n", encoding="utf-8")
     (folder / "result.json.tmp").replace(folder / "result.json")
+
+
+def _save(figure: "Figure", path: Path) -> None:
+    """`savefig` would draw everything twice, the first time only to lay it out."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure.set_dpi(130)
+    FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 1})
 
 
 def read_run(folder: Path | str) -> Run:
@@ -143,6 +151,10 @@ def picture(run: Run, title: str) -> "Figure":
 
 def _strict(value: Any) -> Any:
     """Plain values that any JSON parser accepts: NaN and infinities become null."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+        cells = value.astype(object)
+        cells[~np.isfinite(value)] = None
+        return cells.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -75,12 +75,11 @@ class Fitter:
         return self._seen[1]
 
     def _builder(self, design: Design) -> Build:
-        """Makes unfitted models to plan with. Those that will serve a single round are fitted roughly."""
+        """Makes unfitted models to plan with. They serve a few rounds at most, so are fitted roughly."""
 
         def build(made: Factory) -> SiteGP:
             model = self._settings.build_model(self.goal, design, made)
-            if self._settings.scheme.multi_site:
-                model.fit_tolerance = _PLANNING_TOLERANCE
+            model.fit_tolerance = _PLANNING_TOLERANCE
             return model
 
         return build
@@ -178,6 +177,7 @@ def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fi
         build,
         contest,
         partial(settings.exploring.draw, 4096, settings.rng(RESULT, Stream.SKETCH)),
+        pooled=places is not None,
     )
 
 

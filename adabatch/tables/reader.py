@@ -23,7 +23,7 @@ from adabatch.tables.selection import Selection
 from adabatch.tables.totals import refuse_totals
 from adabatch.tables.workbooks import read_workbook
 
-MAX_FILE_BYTES = 256 * 2**20
+MAX_FILE_BYTES = 2**30
 
 _DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 _ZIP = b"PK\x03\x04"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from adabatch import Study, _progress
-from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
+from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP, sketch
 from adabatch.models.solvers import subset
 from adabatch.models.solvers.cholesky import inverse_diagonal, solve
 from tests import toys
@@ -23,6 +23,7 @@ POINTS = np.random.default_rng(0).random((500, 2))
 def lowered_bar():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(subset, "LARGE", SMALL)
+        patch.setattr(sketch, "LEAST_SITES", SMALL)
         yield
 
 

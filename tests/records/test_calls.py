@@ -291,14 +291,15 @@ def test_a_row_that_is_told_again_with_a_later_id_frees_the_earlier_one():
     assert study.ask().ids.tolist() == [0, 1]
 
 
-def test_a_tell_that_is_refused_at_the_limit_on_sites_keeps_nothing(tmp_path):
+def test_a_tell_that_is_refused_at_the_limit_on_sites_keeps_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr("adabatch.records.calls.MAX_LOG", 1000)
     study = Study([(0, 1), (0, 1)], 0.5, 50000, journal=(path := tmp_path / "j"))
     batch = study.ask()
-    old = np.random.default_rng(0).random((10000 - len(batch.sites), 2))
+    old = np.random.default_rng(0).random((1000, 2))
     study.tell(old, old.sum(1))
     rows, before = batch.rows.copy(), path.read_bytes()
     rows[0, 0] += 0.0123456
-    with pytest.raises(ValueError, match="10,000 sites"):
+    with pytest.raises(ValueError, match="distinct rows, so none was kept"):
         study.tell(rows, rows.sum(1), ids=batch.ids)
     assert study.calls == len(old)
     assert path.read_bytes() == before
