@@ -110,6 +110,12 @@ def bottlenecks(rng, d):
 HELD_OUT = {f.__name__: f for f in (valleys, products, ripples, bottlenecks)}
 
 
+def saws(rng, d):
+    """A cost per item, where the items go in whole trucks."""
+    trucks, shares, rest = rng.uniform(3, 9), rng.dirichlet(np.full(d, 0.5)), rng.normal(size=d) * 0.3
+    return lambda x: np.ceil(q := 0.7 + trucks * (x @ shares)) / q + 0.2 * x @ rest
+
+
 def loads(rng, d):
     """A sum of exponential loads, as RP54 is."""
     weights = rng.lognormal(0, rng.uniform(0, 1), d)
@@ -221,15 +227,19 @@ def inputs_of(seed):
     return _kinds(seed)[1]
 
 
-def generate(seed, inputs=None):
+def generate(seed, inputs=None, **chosen):
+    """The `inputs`, and the `surface`, `link` or `noise`, may be chosen rather than drawn."""
     kinds, own, rng = _kinds(seed)
-    inputs = inputs or own
+    kinds, inputs = kinds | chosen, inputs or own
     active = rng.permutation(inputs)[: inputs - rng.binomial(inputs - 1, 0.2)]
     if seed >= 4000:
         active = rng.permutation(inputs)[
             : rng.integers(20, inputs + 1) if kinds["surface"] in WIDE else rng.integers(2, 7)
         ]
-    surface, share = (SURFACES | HELD_OUT | WIDE)[kinds["surface"]](rng, len(active)), rng.uniform(0.06, 0.94)
+    surface, share = (
+        (SURFACES | HELD_OUT | WIDE | {"saws": saws})[kinds["surface"]](rng, len(active)),
+        rng.uniform(0.06, 0.94),
+    )
     trial = surface(qmc.Sobol(inputs, rng=0).random_base2(13)[:, active])
     level, scale = np.quantile(trial, share), np.subtract(*np.quantile(trial, [0.84, 0.16])) / 2
     link = _link(kinds["link"], rng, share)

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 import adabatch
 from adabatch.models import ReplicatedGP
 from adabatch.problems import Problem
-from benchmarks import common
+from benchmarks import common, kinds
 
 NUMBERS = (8, 14, 22, 24, 25, 28, 31, 33, 35, 38, 53, 55, 57, 60, 75, 77, 89, 91, 107, 110, 111)
 NAMES = {f"RP{number}": f"ReliabilityProblem{number}" for number in NUMBERS} | {
@@ -144,26 +144,9 @@ def ours(case, seed):
 
 
 def system(noise, index):
-    """Two or three linear failure modes of unequal slopes in 8 to 20 normal inputs. Any one fails the system.
-
-    The noise's sd is this share of the margin at the medians. Nothing was set on these seeds.
-    """
-    rng = np.random.default_rng(seed := 1000 + index)
-    d, modes, budget = (int(rng.choice(among)) for among in ([8, 10, 12, 16, 20], [2, 2, 3], [100, 150, 250]))
-    normals = rng.normal(size=(modes, d)) * (rng.random((modes, d)) < rng.choice([0.25, 0.5, 1], (modes, 1)))
-    normals[range(modes), rng.choice(d, modes, replace=False)] += 1
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    distances, slopes = rng.uniform(2.7, 3.3, modes), rng.lognormal(0, 0.8, modes)
-    exact = 1 - stats.multivariate_normal(cov=normals @ normals.T, seed=0, abseps=1e-7).cdf(distances)
-    sd = noise * (slopes * distances).min()
-    result = adabatch.estimate(
-        lambda x, rng: (slopes * (distances - x @ normals.T)).min(axis=1) + sd * rng.standard_normal(len(x)),
-        [stats.norm()] * d,
-        adabatch.Below(0),
-        3000 if noise else budget,
-        vectorized=True,
-        seed=seed,
-    )
+    """Nothing was set on these seeds."""
+    case = kinds.systems(seed := 1000 + index, noise)
+    result, exact = case.solve(seed), case.volume
     estimate, low, high = result.volume()
     return {"miss": estimate / exact - 1, "covered": low <= exact <= high, "flagged": not result.check().ok}
 

@@ -70,6 +70,9 @@ class FittedState(torch.nn.Module):
             if len(saved) > len(self.design):
                 saved = state_dict[prefix + name] = saved[:0]
                 self._lacks_sites = True
+            if not len(saved):  # Stored as a list, it has lost its shape.
+                saved = getattr(self, name)[:0]
+                state_dict |= {prefix + name: saved} if prefix + name in state_dict else {}
             setattr(self, name, self.bounds.new_zeros(saved.shape))
         super()._load_from_state_dict(state_dict, prefix, *args)
 

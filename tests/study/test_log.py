@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from adabatch import Above, Choice, Integer, Study
 from adabatch.design import locate
-from adabatch.models import cells
+from adabatch.models import LinkedGP, cells
 from adabatch.models.priors.kernels import StationaryPrior
 from adabatch.models.solvers.inducing import InducingSolver
 from adabatch.models.solvers.partition import Partition
@@ -146,16 +146,16 @@ def test_whole_numbers_and_choices_keep_their_values():
     assert set(study.ask().columns()["n"]) <= {1, 2, 3, 4, 5}
 
 
-@pytest.mark.parametrize("scheme", ["MSA", "ADSA"])
-def test_a_study_goes_on_from_a_log_and_resumes_exactly(scheme, tmp_path):
-    whole = told(more=120, scheme=scheme, model="hetgp")
-    with told(more=120, scheme=scheme, model="hetgp", journal=tmp_path / "j") as study:
+@pytest.mark.parametrize(("scheme", "model"), [("MSA", LinkedGP), ("ADSA", "hetgp")])
+def test_a_study_goes_on_from_a_log_and_resumes_exactly(scheme, model, tmp_path):
+    whole = told(more=120, scheme=scheme, model=model)
+    with told(more=120, scheme=scheme, model=model, journal=tmp_path / "j") as study:
         batch = study.ask(60)
         study.tell(None, toys.outputs(batch), ids=batch.ids)
     batch = whole.ask(60)
     whole.tell(None, toys.outputs(batch), ids=batch.ids)
     result = toys.finish(whole)
-    toys.assert_same(toys.finish(Study.load(tmp_path / "j")), result)
+    toys.assert_same(toys.finish(Study.load(tmp_path / "j", model=model)), result)
     assert result.model.design.counts.sum() == ROWS + 120
 
 
