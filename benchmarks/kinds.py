@@ -1,6 +1,5 @@
 """Generated problems by kind, each with one problem for every seed, and how a result on one is scored."""
 
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import adabatch
-from benchmarks import family
+from benchmarks import cheapest, family
 
 
 @dataclass(frozen=True)
@@ -105,6 +104,12 @@ def _spoilt(case, spoil):
     return replace(case, simulate=lambda x, rng: spoil(x, case.simulate(x, rng), rng))
 
 
+def _negated(case, offset=0):
+    return replace(
+        _spoilt(case, lambda x, y, _: offset - y), threshold=adabatch.Below(offset - case.threshold)
+    )
+
+
 def penalties(seed):
     """Far inside the set, the simulator returns a million; and one call in 1,500 anywhere does."""
     case = few(seed, noise="even", link="none")
@@ -128,13 +133,90 @@ def crashes(seed):
     )
 
 
+@dataclass(frozen=True)
+class Pick:
+    """The cheapest setting of a generated problem. Its error is the excess cost, in sds of the cost."""
+
+    problem: family.Generated
+    slopes: np.ndarray
+    least: float
+
+    def solve(self, seed):
+        problem, cost = self.problem, cheapest.by_columns(self.slopes.__rmatmul__)
+        with warnings.catch_warnings(action="ignore"):
+            return adabatch.estimate(
+                problem,
+                problem.bounds,
+                problem.threshold,
+                problem.budget,
+                minimize=cost,
+                vectorized=True,
+                seed=seed,
+            )
+
+    def score(self, result):
+        def meets(x):
+            return self.problem.truth(x) >= self.problem.threshold
+
+        found = cheapest.judged(result, meets, self.slopes.__rmatmul__, self.least, unit=1)
+        return {
+            "error": 0.05 + (max(found["excess"], 0) if found["picked"] else 1),
+            "unsafe": bool(found["wrong"]),
+            "confirmed": found["confirmed"],
+        }
+
+
+def picks(seed):
+    """Two or three of 8 to 24 inputs matter, and all have a price."""
+    rng = np.random.default_rng(seed)
+    small, inputs = family.generate(seed, 2 + seed % 2, noise="even"), int(rng.choice([8, 12, 24]))
+    slopes = rng.normal(size=inputs)
+    slopes /= np.linalg.norm(slopes[: small.inputs]) / 12**0.5
+    own, idle = np.split(slopes, [small.inputs])
+    problem = replace(small, inputs=inputs, truth=lambda x: small.truth(x[:, : small.inputs]))
+    return Pick(problem, slopes, cheapest.true_cheapest(small, own.__rmatmul__) + idle.clip(max=0).sum())
+
+
+def designs(seed):
+    """A margin over 7 to 9 controlled inputs must stay positive under two random ones, 19 times in 20."""
+    rng, d = np.random.default_rng(seed), 7 + seed % 3
+    surface, points = family.smooth(rng, d), rng.random((4096, d))
+    level = np.quantile(surface(points), rng.uniform(0.3, 0.7))
+    inside = surface(points) >= level
+
+    def simulate(x, _):
+        return surface(x[:, :d]) - level + 0.3 * (stats.norm.ppf(0.95) + x[:, d:] @ [0.6, 0.8])
+
+    bounds, limit = [(0, 1)] * d + [adabatch.Random(stats.norm())] * 2, adabatch.Above(0, probability=0.95)
+    return Case(
+        simulate, bounds, limit, 200, points, inside, np.mean(surface(rng.random((2**17, d))) >= level)
+    )
+
+
+def idle(seed):
+    """Two to four of 12 to 30 inputs matter."""
+    case, inputs = of_family(seed, 2 + seed % 3), (12, 20, 30)[seed // 3 % 3]
+    small, rng = case.simulate, np.random.default_rng(seed)
+    return replace(
+        case,
+        simulate=lambda x, rng: small(x[:, : small.inputs], rng),
+        bounds=[(0, 1)] * inputs,
+        points=np.hstack([case.points, rng.random((len(case.points), inputs - small.inputs))]),
+    )
+
+
 #: The seeds of the first count from 0 as the family's do; tuning used those below 1,000.
 KINDS = {
     "family": of_family,
     "few inputs": few,
     "hartman6": hartman6,
-    "many inputs": lambda seed: of_family(seed, 8 + seed % 9),
-    "sums": lambda seed: of_family(seed, 8 + seed % 9, surface=("loads", "squares")[seed % 2], link="none"),
+    "idle inputs": idle,
+    "sums": lambda seed: replace(
+        of_family(seed, 8 + seed % 9, surface=("loads", "squares")[seed % 2], link="none", noise="even"),
+        budget=1500,
+    ),
+    "picks": picks,
+    "designs": designs,
     "systems": systems,
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),
     "penalties": penalties,
@@ -144,14 +226,12 @@ KINDS = {
     ),
     "steps": partial(of_family, surface="steps"),
     "counts": partial(of_family, noise="counts"),
-    **{name: partial(few, surface=name) for name in ("bumps", "switches", "kinks")},
-    **{name: partial(few, link=name) for name in family.LINKS[1:]},
-    **{name: partial(few, noise=name) for name in ("binary", "heavy", "varying", "mostly zero")},
+    **{name: partial(few, surface=name) for name in ("bumps", "switches")},
+    "plateaus": lambda seed: few(seed, link=("saturating", "hinge")[seed // 3 % 2]),
+    **{name: partial(few, noise=name) for name in ("heavy", "mostly zero")},
     "no noise": partial(few, noise="none"),
+    "hinges without noise": partial(few, link="hinge", noise="none"),
+    "floors": lambda seed: few(seed, link=family.LINKS[1 + seed // 3 % 3]),
+    "ceilings": lambda seed: _negated(few(seed, link=family.LINKS[1 + seed // 3 % 3])),
+    "lapses": lambda seed: _negated(few(seed, noise="binary"), 1) if seed % 2 else few(seed, noise="binary"),
 }
-
-
-def run(kind, seed):
-    case, start = KINDS[kind](seed), time.process_time()
-    result = case.solve(seed)
-    return {"seconds": time.process_time() - start} | case.score(result)

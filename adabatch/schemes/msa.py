@@ -125,17 +125,8 @@ class MSA(Scheme):
             for model, pool, aim in zip(models, pools, aims, strict=True)
         ]
         openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
-        # With many inputs the model's own picks are varied enough to test it.
-        witnesses = (
-            0
-            if exact
-            else int(
-                min(openings, len(units)) / max(2, min(step.dimension, step.joint.active.sum()))
-                + step.rng.random()
-            )
-        )
+        witnesses = 0 if exact else _witnesses(step, min(openings, len(units)))
         allocation = Allocation(aheads, len(old), room)
-        # The model's own picks would only confirm it, so these are plain draws from the contour.
         allocation.give(len(old) + np.arange(witnesses), np.array(units[:witnesses], dtype=np.int64))
         allocation.spend(units[witnesses:openings], new=1.0, old=-1.0)
         allocation.spend(units[openings:], new=self.keep, old=1.0)
@@ -158,6 +149,11 @@ def _targets(step: Round, pool: Prediction, log_weights: Tensor, share: Tensor) 
     draws = resample(to_numpy(log_weights.softmax(0)) * _TARGETS, step.rng.random())
     targets = pool[torch.as_tensor(np.flatnonzero(draws), device=share.device)]
     return targets, step.tensor(draws[draws > 0]) * share / targets.variance
+
+
+def _witnesses(step: Round, openings: int) -> int:
+    """How many new sites are plain draws from the contour. In few inputs a model's picks only confirm it."""
+    return int(openings / max(2, min(step.dimension, step.joint.active.sum())) + step.rng.random())
 
 
 def _unit(step: Round, size: int) -> int:

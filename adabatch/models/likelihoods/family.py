@@ -114,10 +114,7 @@ class Family(ABC):
         if self.exact:
             links.append(Link("rough", low, gaps.mean()))
         positive = 0 < low < 10 * np.ptp(np.append(means, low)) and (means > -3 * errors).all()
-        # A logarithm never reaches its end, so outputs without noise that tie there refute it.
-        at_floor, at_ceiling = (
-            self.exact and np.count_nonzero(means == end) >= 3 for end in (means.min(), means.max())
-        )
+        at_floor, at_ceiling = (self.exact and _tie(means, end) for end in (means.min(), means.max()))
         if positive and not (at_floor and means.min() <= 0):
             links.append(Link("log", 0.0, low))
         if below and not at_floor and not (positive and below > 0.98 * low):
@@ -132,6 +129,11 @@ class Family(ABC):
         if floored and capped:
             links.append(Link("logistic", low - below, below + above + (high - low)))
         return {link.name: link for link in links}
+
+
+def _tie(means: Array, end: float) -> bool:
+    """A logarithm never reaches its end, so outputs without noise that tie there refute it."""
+    return bool(np.count_nonzero(means == end) >= 3)
 
 
 def _plateau(distances: Array, errors: Array) -> tuple[float, bool]:

@@ -36,6 +36,9 @@ _MISMATCH = 0.15
 # Propagation gives the evidence only to about this.
 _ROUGHLY = 0.15
 _FIRST_STEPS, _STEPS, _FINALISTS = 3, 25, 2
+# Without noise a first look says little, as evidence swings by thousands with the lengthscales. The sinh is
+# what resolves a contour among outputs of any range, and the rough link what survives a kink.
+_FINALISTS_WITHOUT_NOISE = ("sinh", "rough")
 # The first look is on a few sites, and the finalists are compared on more.
 _FIRST_SITES, _SITES_PER_INPUT = 70, 10
 # This leaves a quadratic trend in very many inputs twice as many sites as coefficients.
@@ -183,15 +186,9 @@ def race(
     lost = [trial.link.name for trial in looks if trial.score < looks[0].score - _LOST]
     finalists = _FINALISTS * (2 if margin == math.inf else 1)
     close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
-    # Without noise a first look says little, as evidence swings by thousands with the lengthscales. The
-    # sinh is what resolves a contour among outputs of any range, and the rough link what survives a kink.
-    seeded = {holder, *(("sinh", "rough") if family.exact else ())} - {trial.link.name for trial in close}
-    close += [entry for entry in entries if entry.link.name in seeded]
-    # The plainest model gains most from more sites, so it is always given its full chance.
-    if entries[0].link.name == "identity" and "rbf" in vectors:
-        close = [trial for trial in close if trial.link.name != "identity"] + [
-            replace(entries[0], kernel="rbf")
-        ]
+    seeded = {holder, *(_FINALISTS_WITHOUT_NOISE if family.exact else ())}
+    close += [entry for entry in entries if entry.link.name in seeded - {trial.link.name for trial in close}]
+    close = _with_plainest(close, entries[0]) if "rbf" in vectors else close
     trials: list[Trial] = []
     for trial in close:
         trials = ranked(trials + attempt([trial], _STEPS, most, trials))
@@ -200,15 +197,13 @@ def race(
         anew = replace(trials[0], values=vectors[trials[0].kernel].fresh()[0])
         trials = ranked(trials + attempt([anew], _STEPS, most))
     if trials:
-        # The kernels run from smooth to rough. Past one that loses clearly, the next would lose too.
-        best, kernels = trials[0], list(vectors)
-        place = kernels.index(best.kernel)
-        for side in (kernels[:place][::-1], kernels[place + 1 :]):
+        best = trials[0]
+        for side in _other_kernels(best.kernel, list(vectors)):
             for kernel in side:
                 other = ranked(attempt([replace(best, kernel=kernel)], _STEPS, most, trials))
                 trials = ranked(trials + other)
                 if other and other[0].score < best.score - _CLEARLY:
-                    break
+                    break  # The next would lose too.
     if warps is not None:
         plain = [trial for trial in trials if trial.link.name == "identity"]
         for trial in {trial.link.name: trial for trial in plain[:1] + trials[:1]}.values():
@@ -219,3 +214,16 @@ def race(
                 values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
                 trials = ranked(trials + attempt([replace(trial, values=values, trend=trend)], _STEPS, most))
     return Race(trials, tuple(lost))
+
+
+def _with_plainest(finalists: list[Trial], first: Trial) -> list[Trial]:
+    """The plainest model gains most from more sites, so it is always given its full chance."""
+    if first.link.name != "identity":
+        return finalists
+    return [trial for trial in finalists if trial.link.name != "identity"] + [replace(first, kernel="rbf")]
+
+
+def _other_kernels(kernel: str, kernels: list[str]) -> tuple[list[str], ...]:
+    """Of `kernels` that run from smooth to rough: the smoother ones and the rougher, the nearest first."""
+    place = kernels.index(kernel)
+    return kernels[:place][::-1], kernels[place + 1 :]

@@ -1,0 +1,161 @@
+"""The method's rules: how each is turned off from outside, what it was made for, and the test that guards it.
+
+`pytest -p benchmarks.rules --off RULE` runs tests with one turned off.
+"""
+
+import math
+import pkgutil
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+
+class Rule(NamedTuple):
+    """`changes` maps a name in the package to a function from its value to that without the rule."""
+
+    kinds: tuple[str, ...]
+    changes: dict
+    guard: str = ""
+    #: Whether it acts only on answers, so that a finished study can be asked again.
+    afterward: bool = False
+
+    @contextmanager
+    def off(self):
+        with ExitStack() as stack:
+            for name, change in self.changes.items():
+                owner, _, own = f"adabatch.{name}".rpartition(".")
+                owner = pkgutil.resolve_name(owner)
+                stack.enter_context(patch.object(owner, own, change(getattr(owner, own))))
+            yield
+
+
+def to(value):
+    return lambda _: value
+
+
+def gives(value):
+    return to(lambda *_, **__: value)
+
+
+def then(change):
+    """The same function, whose result is changed."""
+    return lambda function: lambda *arguments, **keywords: change(function(*arguments, **keywords))
+
+
+def no_sites(_):
+    return lambda step, *_: step.model.sites[:0]
+
+
+def terms(change):
+    name = "models.doubt.error_model.ErrorModel.of"
+    return {name: then(lambda found: type(found)(tuple(filter(None, map(change, found.terms)))))}
+
+
+def without_term(name):
+    return terms(lambda term: term.name != name and term)
+
+
+def without_links(*names):
+    drop = then(lambda links: {name: link for name, link in links.items() if name not in names})
+    return {f"models.likelihoods.{own}.links": drop for own in ("family.Family", "binomial.Binomial")}
+
+
+def as_if_few(module):
+    return {f"{module}.are_many": gives(False)}
+
+
+def _with(term, **fields):
+    return type(term)(**(vars(term) | {name: fields[name] for name in fields if name in vars(term)}))
+
+
+_ROUGH = "family", "steps", "saws"
+_RACE, _FITTING = "models.selection.race", "study.fitting"
+
+RULES = {
+    "Exploration": {
+        "new sites": Rule(("few inputs", "saws"), {"schemes.msa._SITES_BY_ROOT": to(0)}),
+        "witnesses": Rule(("few inputs", "saws"), {"schemes.msa._witnesses": gives(0)}),
+        "scouts": Rule(("bumps", "small systems"), {"schemes.msa.scout": no_sites}),
+        "scouts fill gaps": Rule(
+            ("few inputs", "bumps"),
+            {
+                "schemes.scouts.filling": lambda _: pkgutil.resolve_name(
+                    "adabatch.space.spacing.farthest_first"
+                )
+            },
+        ),
+        "scouts over all inputs": Rule(("systems",), {"schemes.scouts._OVER_ALL_INPUTS": to(0)}),
+        "outposts": Rule(("systems",), {"schemes.scouts._outposts": then(lambda points: points[:0])}),
+        "follow-ups": Rule(("systems",), {"schemes.msa.follow": no_sites}),
+        "probes": Rule(("switches", "crashes"), {"schemes.msa.probe": no_sites}),
+    },
+    "The doubt": {
+        "stretch": Rule(_ROUGH, terms(lambda term: _with(term, stretch=1.0)), afterward=True),
+        **{name: Rule(_ROUGH, without_term(name), afterward=True) for name in ("bias", "detail", "misses")},
+        "plateau": Rule(("switches", "plateaus"), without_term("plateau"), afterward=True),
+        "mixture": Rule(_ROUGH, terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
+        "unseen mass": Rule(("systems",), {"answers.integrals.unseen_mass": gives(0.0)}, afterward=True),
+    },
+    "The contest": {
+        "prices": Rule(("few inputs",), {f"{_RACE}.Trial.price": to(0.0)}),
+        "later contests": Rule(("few inputs",), {f"{_FITTING}._LAST_CHOICE": to(0)}),
+        "a link that wins twice waits": Rule(("few inputs",), {f"{_FITTING}._confirms": gives(False)}),
+        "a link that lost rests": Rule(("few inputs",), {f"{_RACE}._LOST": to(math.inf)}),
+        "hopeless finalists go": Rule(("few inputs",), {f"{_RACE}._HOPELESS": to(math.inf)}),
+        "the plainest is a finalist": Rule(
+            ("few inputs", "hartman6"), {f"{_RACE}._with_plainest": to(lambda finalists, _: finalists)}
+        ),
+        "finalists without noise": Rule(("no noise",), {f"{_RACE}._FINALISTS_WITHOUT_NOISE": to(())}),
+        "other kernels": Rule(("few inputs",), {f"{_RACE}._other_kernels": gives(())}),
+        "trends": Rule(("sums",), {f"{_RACE}.promising_trend": gives(None)}),
+        "plain noise models": Rule(("heavy",), {"models.selection.contest._plain_family": gives("gp")}),
+    },
+    "Links": {
+        "log": Rule(("floors",), without_links("log")),
+        "log to an end": Rule(("floors", "ceilings"), without_links("log_floor", "log_ceiling")),
+        "softplus": Rule(("floors", "ceilings"), without_links("softplus", "softplus_ceiling")),
+        "hinge": Rule(("plateaus", "hinges without noise"), without_links("hinge", "hinge_ceiling")),
+        "logistic": Rule(("switches",), without_links("logistic")),
+        "sinh": Rule(("no noise",), without_links("sinh")),
+        "rough": Rule(("no noise",), without_links("rough")),
+        "probit to an end": Rule(("lapses",), without_links("probit_floor", "probit_ceiling")),
+    },
+    "Ties and huge outputs": {
+        "ties have noise": Rule(("mostly zero",), {"outputs.profile.Profile.tie_squares": to(0.0)}),
+        "ties mean skew": Rule(("mostly zero",), {"outputs.tails._MOST_TIED": to(1)}),
+        "ties refute a log": Rule(
+            ("hinges without noise",), {"models.likelihoods.family._tie": gives(False)}
+        ),
+        "no site is far quieter": Rule(("plateaus",), {"outputs.profile.Profile.loud_variance": to(0.0)}),
+        "huge outputs give a side": Rule(
+            ("penalties",),
+            {"models.linked.without_dwarfs": to(lambda design, _: (design, np.zeros(len(design))))},
+        ),
+    },
+    "In over six inputs": {
+        "a shared lengthscale": Rule(("idle inputs",), as_if_few("models.priors.lengthscales")),
+        "idle inputs are sought": Rule(("idle inputs",), as_if_few("models.relevance")),
+        "scouts finish the start": Rule(("idle inputs",), as_if_few("schemes.scouts")),
+        "the winner is fitted afresh": Rule(("idle inputs",), as_if_few(_RACE)),
+        "no contest waits": Rule(("idle inputs",), as_if_few(_FITTING)),
+        "no rival is given up": Rule(("systems",), as_if_few("models.linked")),
+        "design points": Rule(("systems",), as_if_few("space.rare")),
+        "a pick follows gradients": Rule(("picks",), as_if_few("question.optimum")),
+        "idle inputs move singly": Rule(("picks",), as_if_few("schemes.aim")),
+        "anchors have a trend": Rule(("designs",), as_if_few("question.over.belief")),
+    },
+}
+BY_NAME = {name: rule for group in RULES.values() for name, rule in group.items()}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--off", choices=list(BY_NAME))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _rule_off(request):
+    with BY_NAME[request.config.getoption("off")].off():
+        yield
