@@ -12,6 +12,7 @@ import time
 from collections import defaultdict
 from concurrent.futures import as_completed
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -20,11 +21,16 @@ from benchmarks.kinds import KINDS
 from benchmarks.rules import BY_NAME, RULES
 
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))  # Develop on seeds from 0.
-SEEDS = defaultdict(lambda: 24, {"family": 60, "hartman6": 8, "idle inputs": 12, "picks": 10, "designs": 6})
+SEEDS = defaultdict(
+    lambda: 24, {"family": 40, "hartman6": 8, "systems": 16, "idle inputs": 12, "picks": 10, "designs": 6}
+)
+# The search for the conservative set would take most of the time, so it is made on a third of its points.
+_JOINT_POINTS = 700
 # Smaller errors and widths count as this, so that a ratio of two that are all but zero decides nothing.
 _SLIGHT = 1e-3
 
 
+@patch("adabatch.answers.integrals._JOINT_POINTS", _JOINT_POINTS)
 def paired(kind, seed, names):
     """The figures by the rule that is off, with those of all the rules under the empty name."""
     case = KINDS[kind](seed)

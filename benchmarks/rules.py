@@ -71,8 +71,7 @@ def _with(term, **fields):
     return type(term)(**(vars(term) | {name: fields[name] for name in fields if name in vars(term)}))
 
 
-_ROUGH = "family", "steps", "saws"
-_RACE, _FITTING = "models.selection.race", "study.fitting"
+_DOUBT, _RACE, _FITTING = "models.doubt.error_model", "models.selection.race", "study.fitting"
 
 RULES = {
     "Exploration": {
@@ -93,11 +92,19 @@ RULES = {
         "probes": Rule(("switches", "crashes"), {"schemes.msa.probe": no_sites}),
     },
     "The doubt": {
-        "stretch": Rule(_ROUGH, terms(lambda term: _with(term, stretch=1.0)), afterward=True),
-        **{name: Rule(_ROUGH, without_term(name), afterward=True) for name in ("bias", "detail", "misses")},
+        "stretch": Rule(("family", "hartman6"), terms(lambda term: _with(term, stretch=1.0)), afterward=True),
+        "least bias": Rule(("family", "steps"), {f"{_DOUBT}._LEAST_BIAS": to(0)}, afterward=True),
+        "shift": Rule(("family", "switches"), {f"{_DOUBT}._BY_SHIFT": to(0)}, afterward=True),
+        "treads": Rule(("steps",), {f"{_DOUBT}._BY_TREAD": to(0)}, afterward=True),
+        "detail": Rule(("family", "saws"), without_term("detail"), afterward=True),
+        "jumps": Rule(("family", "saws"), without_term("jumps"), afterward=True),
         "plateau": Rule(("switches", "plateaus"), without_term("plateau"), afterward=True),
-        "mixture": Rule(_ROUGH, terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
-        "unseen mass": Rule(("systems",), {"answers.integrals.unseen_mass": gives(0.0)}, afterward=True),
+        "mixture": Rule(("family", "saws"), terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
+        "unseen mass": Rule(
+            ("systems",),
+            {"answers.integrals.unseen_mass": gives(0.0), "answers.integrals.untraced_masses": gives(0.0)},
+            afterward=True,
+        ),
     },
     "The contest": {
         "prices": Rule(("few inputs",), {f"{_RACE}.Trial.price": to(0.0)}),

@@ -70,14 +70,14 @@ class Analysis:
     @cached_property
     def joint(self) -> Joint:
         self._need_a_set()
-        crashes, conditions = self.columns.crashes, self.context.conditions
+        crashes, conditions = self.on_all_inputs.crashes, self.context.conditions
         if conditions is not None:
             integrator = Integrator(conditions, PLANNING)
             crashes = tuple(integrator.crash(crash, self._streams(Stream.NODES)) for crash in crashes)
         return Joint.of([part.belief for part in self.parts + self.unlimited], len(self.parts), crashes)
 
     @cached_property
-    def columns(self) -> Joint:
+    def on_all_inputs(self) -> Joint:
         """The fits themselves, on all the inputs."""
         parts = self.parts + self.unlimited
         return Joint.of([part.posterior for part in parts], len(self.parts), self.context.crashes(parts))
@@ -86,7 +86,7 @@ class Analysis:
     def sites(self) -> Array:
         """The fitted design's, on the controlled inputs."""
         return self.designs_of(
-            next((part.told.design for part in self.parts if part.pooled), self.design).sites
+            next((part.told.design for part in self.parts if part.from_large_log), self.design).sites
         )
 
     def designs_of(self, points: Array) -> Array:
@@ -114,7 +114,7 @@ class Analysis:
                 context.streams,
                 context.question.crashes == "unknown" and crash.estimand is None,
             )
-            for crash in self.columns.crashes
+            for crash in self.on_all_inputs.crashes
         ]
 
     def modelled(self, estimand: Estimand) -> Fitted:
@@ -223,7 +223,7 @@ class Analysis:
     @cached_property
     def _importance(self) -> Array:
         if self.has_model and self.context.conditions is not None:
-            return sections.effects(self.columns.beliefs, self.full, self._streams(Stream.IMPORTANCE))
+            return sections.effects(self.on_all_inputs.beliefs, self.full, self._streams(Stream.IMPORTANCE))
         if self.has_model and not self.parts:
             return self.unlimited[0].belief.relevance.effects
         return sections.importance(self.integrals, self.measure, self._streams(Stream.IMPORTANCE))

@@ -152,7 +152,7 @@ def check(
 @torch.no_grad()
 def _residuals(part: Fitted) -> Residuals:
     model, design, region = part.posterior.model, part.told.design, part.posterior.region
-    left_out, _, scores = part.posterior.left_out
+    left_out, _, scores, _ = part.posterior.left_out
     own = to_numpy(model.site_targets()) * model.scaling.scale + model.scaling.center
     sd = np.abs(own - left_out) / np.maximum(np.abs(scores), 1e-12)
     near = (np.abs(region.margin(left_out)) < _NEAR * sd) | (

@@ -18,7 +18,7 @@ from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import Belief
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.limits import Goal
-from adabatch.question.posterior import HonestPosterior
+from adabatch.question.posterior import CalibratedPosterior
 from adabatch.question.regions import Level, Region
 from adabatch.records.views import Snapshot
 
@@ -27,44 +27,46 @@ from adabatch.records.views import Snapshot
 class Fitted:
     """Answers go through its `belief`. The check is of the fit, so it reads the column's `posterior`.
 
+    For the mean of one output in a small design, those two and `quick` are the same object.
+
     Attributes:
         told: The column.
         choice: The contest that picked the model; `None` if the user named it.
-        draws: Gives points from the measure.
-        over: The belief about designs, if the model has inputs that nobody controls too.
+        sample_inputs: Gives points from the measure.
+        over_conditions: The belief about designs, if the model has inputs that nobody controls too.
         denominator: Of a ratio: its fit, or the one value that it has had.
-        pooled: Whether the column's sites stand for a large log.
+        from_large_log: Whether the column's sites stand for a large log.
     """
 
     goal: Goal
     model: SiteGP
-    posterior: HonestPosterior
+    posterior: CalibratedPosterior
     told: Snapshot
     failures: Failures
     noise: Presence
     build: Build
     choice: Contest | None
-    draws: Callable[[], Array]
-    over: Belief | None = None
+    sample_inputs: Callable[[], Array]
+    over_conditions: Belief | None = None
     denominator: "Fitted | float | None" = None
-    pooled: bool = False
+    from_large_log: bool = False
 
     @cached_property
     def belief(self) -> Belief:
-        return self.over or self.goal.estimand.belief(self.posterior)
+        return self.over_conditions or self.goal.estimand.belief(self.posterior)
 
     @cached_property
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
         posterior = self.posterior
-        if self.over or len(posterior.sites) <= sketch.LEAST_SITES:
+        if self.over_conditions or len(posterior.sites) <= sketch.LEAST_SITES:
             return self.belief
         levels = [edge.threshold for edge in posterior.region.edges]
 
         def distance(mean: Tensor) -> Tensor:
             return (mean[:, None] - like(levels, mean)).abs().amin(1)
 
-        quick = sketch.Sketch.of(posterior.model, self.draws(), distance)
+        quick = sketch.Sketch.of(posterior.model, self.sample_inputs(), distance)
         return self.goal.estimand.belief(posterior.sketched(quick))
 
     def in_units(self, points: Array, values: Array) -> Array:
@@ -97,9 +99,12 @@ class Fitted:
 
         posterior = self.posterior.against(turned(self.posterior.region))
         vars(posterior).update(error_model=self.posterior.error_model, left_out=self.posterior.left_out)
-        over = self.over and self.over.against(turned(self.over.region))
+        over = self.over_conditions and self.over_conditions.against(turned(self.over_conditions.region))
         return replace(
-            self, goal=replace(self.goal, region=turned(self.goal.region)), posterior=posterior, over=over
+            self,
+            goal=replace(self.goal, region=turned(self.goal.region)),
+            posterior=posterior,
+            over_conditions=over,
         )
 
     @cached_property

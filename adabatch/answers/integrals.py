@@ -11,7 +11,7 @@ from adabatch.answers.streams import Stream, Streams
 from adabatch.question.belief import DRAWS
 from adabatch.question.joint import Joint
 from adabatch.question.moving import MovingThreshold, NearOptimum
-from adabatch.question.unseen import unseen_mass
+from adabatch.question.unseen import unseen_mass, untraced_masses
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
 
@@ -62,7 +62,7 @@ class Integrals:
     ) -> None:
         self.joint, self.measure, self._rng, self._moving = joint, measure, streams, moving
         if measure.listed is not None:
-            self._take([(*measure.listed, *joint.read(measure.listed[0]))])
+            self._take([(*measure.listed, *joint.z_score_and_inside(measure.listed[0]))])
             return
         rng = streams(Stream.POINTS)
         work = sum(len(belief.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
@@ -94,7 +94,7 @@ class Integrals:
             return []
         points, weights = zip(*drawn, strict=True)
         cuts = np.cumsum([len(part) for part in weights])[:-1]
-        z_scores, inside = self.joint.read(np.concatenate(points))
+        z_scores, inside = self.joint.z_score_and_inside(np.concatenate(points))
         return list(zip(points, weights, np.split(z_scores, cuts), np.split(inside, cuts), strict=True))
 
     def _take(self, blocks: list[Block]) -> None:
@@ -170,12 +170,16 @@ class Integrals:
             return beyond
         return max(beyond, 1 - _MISSED ** (1 / len(sites)))
 
+    @cached_property
+    def _untraced(self) -> Array:
+        return untraced_masses(self.joint, self.measure)
+
     def volume(self, level: float) -> Volume:
         estimate, low, high = np.quantile(self._volumes, [0.5, 0.5 - level / 2, 0.5 + level / 2])
+        beyond = max(self.unseen, float(np.quantile(self._untraced, 0.5 + level / 2)))
         # The two doubts are independent, and rounding must not exclude a discrete set's exact volume.
-        ends = np.array(
-            [estimate, low * (1 - 1e-12), (estimate + np.hypot(high - estimate, self.unseen)) * (1 + 1e-12)]
-        )
+        high = estimate + np.hypot(high - estimate, beyond)
+        ends = np.array([estimate, low * (1 - 1e-12), high * (1 + 1e-12)])
         return Volume(*np.clip(ends if self.turn > 0 else 1 - ends[[0, 2, 1]], 0, 1).tolist())
 
     def vorobev_z_score(self) -> float:

@@ -44,9 +44,14 @@ def pictured(result: Analysis, pick: Pick | None) -> Analysis:
     digits = 2 + int(np.log10(max(abs(value), 1e-300) / (np.ptp(costs) + 1e-300) + 1))
     goal = Goal(part.goal.estimand, Level(float(f"{value:.{digits}g}"), -cost.sign))
     posterior = part.posterior.against(goal.column_region.mapped(part.posterior.latent))
-    over = part.over and part.over.against(goal.region.mapped(part.over.latent))
+    over = part.over_conditions and part.over_conditions.against(
+        goal.region.mapped(part.over_conditions.latent)
+    )
     return Analysis(
-        [replace(part, goal=goal, posterior=posterior, over=over)], result.told, result.context, None
+        [replace(part, goal=goal, posterior=posterior, over_conditions=over)],
+        result.told,
+        result.context,
+        None,
     )
 
 

@@ -23,7 +23,10 @@ class Power:
         self._reach, self._spread = -float(ndtri(risk)), 1.0
         if part.goal.estimand.tested.two_values or part.told.design.profile.values:
             self._reach += 1.2 / calls**0.5  # An exact bound's continuity correction.
-        elif not (part.exact or part.over) and len(residuals := _residuals(part)) >= _LEAST_RESIDUALS:
+        elif (
+            not (part.exact or part.over_conditions)
+            and len(residuals := _residuals(part)) >= _LEAST_RESIDUALS
+        ):
             n, estimand = min(calls, _MOST_CALLS), part.goal.estimand
             samples = rng.choice(residuals, (_TRIALS, n))
             bounds = np.array([estimand.bounds(Sample.of(sample), risk)[:2] for sample in samples])
@@ -35,7 +38,7 @@ class Power:
             self._reach, self._spread = max(middle, self._reach), float(np.hypot(1, (high - low) / 2))
 
     def __call__(self, points: Array) -> Array:
-        if self._part.exact and not self._part.over:
+        if self._part.exact and not self._part.over_conditions:
             return np.ones(len(points))
         sizes = self._part.quick.effect_sizes(points, _NODES) * self._calls**0.5
         return _WEIGHTS @ ndtr((sizes - self._reach) / self._spread)

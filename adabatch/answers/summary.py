@@ -40,7 +40,7 @@ def decision(result: Analysis, pick: Pick | None) -> list[str]:
     return pick_lines(result, pick, question(result)) if result.context.cost else []
 
 
-def verdict(result: Analysis) -> str:
+def set_in_words(result: Analysis) -> str:
     """The set in a sentence."""
     name = f"The set {{{question(result)}}}"
     volume = result.volume()
@@ -89,7 +89,7 @@ def _error(result: Analysis) -> str:
 
 
 def _active_inputs(result: Analysis) -> list[str]:
-    domain, active = result.full.domain, result.columns.active
+    domain, active = result.full.domain, result.on_all_inputs.active
     if active.all() or len(result.design) < result.joint.trusted_sites(domain.freedom):
         return []
     # An effect that is small beside the mean's range can still decide much of a rare set.
@@ -97,7 +97,7 @@ def _active_inputs(result: Analysis) -> list[str]:
     active = active | (shares > _IMPORTANT)
     if not (idle := sum(entry.size > 1 and not on for entry, on in zip(domain.inputs, active, strict=True))):
         return []
-    largest = [index for index in np.lexsort([-result.columns.effects, -shares]) if active[index]]
+    largest = [index for index in np.lexsort([-result.on_all_inputs.effects, -shares]) if active[index]]
     names = ", ".join(result.names[index] for index in sorted(largest[:_NAMED_INPUTS]))
     more = f" and {len(largest) - _NAMED_INPUTS} lesser ones" if len(largest) > _NAMED_INPUTS else ""
     others = counted(idle, "other input")
@@ -124,7 +124,7 @@ def _crash(result: Analysis, region: CrashRegion) -> str:
 
 
 def _pooled(part: Fitted) -> list[str]:
-    if not part.pooled:
+    if not part.from_large_log:
         return []
     if (cells := part.told.design.cells) is None:
         return [
@@ -143,7 +143,7 @@ def findings(result: Analysis, pick: Pick | None) -> list[str]:
     parts, text = result.parts or result.unlimited, decision(result, pick)
     exact = all(part.exact for part in parts)
     if result.parts and result.measure.domain.freedom:
-        text += [*_crossings(result), verdict(result), meaning(result), _error(result)]
+        text += [*_crossings(result), set_in_words(result), meaning(result), _error(result)]
     text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
     for part in parts:
         label = f"Model of {part.goal.estimand.name}" if len(result.parts) > 1 else "Model"

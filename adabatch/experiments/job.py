@@ -19,7 +19,7 @@ from adabatch import bermudan
 from adabatch._checks import flag, whole
 from adabatch._device import parse_device
 from adabatch._errors import mistakes
-from adabatch.answers.summary import decision, verdict
+from adabatch.answers.summary import decision, set_in_words
 from adabatch.experiments.objects import build, check_keys, kind_of, level_set
 from adabatch.experiments.yaml_traps import traps
 from adabatch.problems import Problem
@@ -218,7 +218,7 @@ def _estimate(
     headline = decision(result, result.own_pick)
     if result.parts:
         headline += [
-            verdict(result),
+            set_in_words(result),
             f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
         ]
     return run, [*headline, *(f"check       {message}" for message in result.check().messages)]

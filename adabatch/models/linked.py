@@ -219,14 +219,14 @@ class LinkedGP(SiteGP):
         vectors: dict[str, Vector],
         kernel: str,
         values: Array,
-        holder: Link | None = None,
+        incumbent: Link | None = None,
         without: tuple[str, ...] = (),
         trends: bool = False,
     ) -> Race:
         """Every link that suits the data, fitted from one start and ranked by evidence.
 
         Args:
-            holder: The link chosen last, from whose fit the `values` are.
+            incumbent: The link chosen last, from whose fit the `values` are.
             without: Links to leave out.
             trends: Whether trends run too, for which the `vectors` must be of named kernels.
         """
@@ -235,16 +235,16 @@ class LinkedGP(SiteGP):
         telling = most_telling(to_numpy(unit), self._summaries.counts, 30 + 10 * unit.shape[1])
         fresh = self._links(family, telling[: 10 * unit.shape[1]])
         order = torch.as_tensor(telling, device=unit.device)
-        if holder is not None and any(holder.fits) and holder.spans(self._thresholds):
-            fresh = [link for link in fresh if link.name != holder.name] + [holder]
+        if incumbent is not None and any(incumbent.fits) and incumbent.spans(self._thresholds):
+            fresh = [link for link in fresh if link.name != incumbent.name] + [incumbent]
         entries = [
             Trial(link, kernel, values) for link in fresh if link.name not in without or link is fresh[0]
         ]
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
-        margin = 0.0 if not self._precise else _RIVAL_MARGIN if holder else np.inf
+        margin = 0.0 if not self._precise else _RIVAL_MARGIN if incumbent else np.inf
         # Nor can a slope say how far a rival will climb where many inputs have no noise.
         margin = np.inf if family.exact and are_many(unit.shape[1]) else margin
-        name = holder.name if holder else None
+        name = incumbent.name if incumbent else None
         most = (_FINALISTS_SITES if self._precise else _PLANNING_SITES) + self.solver.extra_sites(len(unit))
         trials, lost = race(
             entries, vectors, unit, family, order, name, margin, most, self._warps if trends else None

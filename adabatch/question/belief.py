@@ -75,7 +75,7 @@ class Belief(ABC):
         """The means and the sds."""
 
     @abstractmethod
-    def read(self, points: Array) -> tuple[Array, Array]:
+    def mean_and_z_score(self, points: Array) -> tuple[Array, Array]:
         """The means and the z-scores."""
 
     @abstractmethod
@@ -109,6 +109,16 @@ class Belief(ABC):
     def trusted_sites(self, inputs: int) -> int:
         """For so many inputs that vary: with fewer, its account of its own error is not trusted."""
         return self.relevance.trusted_sites(inputs)
+
+    def left_out_margins(self, usual: Array) -> tuple[Array, Array, Array]:
+        """The sites; how far each lies from the region's edge; and how far the other sites put it.
+
+        Distances are in the estimand's units, over the median of those of the `usual` points.
+        """
+        means = self.mean(usual), self.mean(self.sites), self.left_out.mean
+        typical, seen, predicted = (self.region.mapped(self.output).margin(self.output(m)) for m in means)
+        unit = np.median(typical) or np.inf
+        return self.sites, seen / unit, predicted / unit
 
     def predicted_z_score(self, points: Tensor) -> Tensor:
         """That of `predict`, on the device, if its region is one level."""

@@ -85,15 +85,15 @@ class Joint:
         return settled(meet(np.array([settled(value, index) for index, value in enumerate(held)])), None)
 
     def z_scores(self, points: Array) -> Array:
-        return np.array([belief.read(points)[1] for belief in self.members])
+        return np.array([belief.mean_and_z_score(points)[1] for belief in self.members])
 
     def z_score(self, points: Array) -> Array:
         """The normal score of each point's chance of being in the set."""
         return self.combine(self.z_scores(points), all_hold)
 
-    def read(self, points: Array) -> tuple[Array, BoolArray]:
+    def z_score_and_inside(self, points: Array) -> tuple[Array, BoolArray]:
         """`z_score` and `contains` together."""
-        means, z_scores = zip(*(belief.read(points) for belief in self.members), strict=True)
+        means, z_scores = zip(*(belief.mean_and_z_score(points) for belief in self.members), strict=True)
         margins = [belief.region.margin(mean) for belief, mean in zip(self.members, means, strict=True)]
         return self.combine(z_scores, all_hold), self.combine(margins) >= 0
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
-from adabatch.models.doubt.error_model import CHANCES, ErrorModel
+from adabatch.models.doubt.error_model import ErrorModel
 from adabatch.models.doubt.left_out import LeftOut, left_out
 from adabatch.models.doubt.plateau import plateaus
-from adabatch.models.doubt.terms import Fit, Marginals
+from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm
 from adabatch.models.relevance import Relevance
 from adabatch.models.sketch import Sketch
 from adabatch.models.surrogate import Prediction, Surrogate
@@ -80,7 +80,7 @@ class Posterior(Belief):
 
     @cached_property
     def error_model(self) -> ErrorModel:
-        return ErrorModel((Fit(0.0, self.model),))
+        return ErrorModel((ModelTerm(0.0, self.model),))
 
     def output(self, latent: Any) -> Any:
         mean = self.model.output(latent)
@@ -107,7 +107,7 @@ class Posterior(Belief):
     def marginals(self, points: Array) -> Array:
         return to_numpy(torch.stack(self.model.marginals(self._tensor(points))))
 
-    def read(self, points: Array) -> tuple[Array, Array]:
+    def mean_and_z_score(self, points: Array) -> tuple[Array, Array]:
         mean, sd = self.marginals(points)
         return mean, _finite(self.region.depth(mean, sd))
 
@@ -175,7 +175,7 @@ class Posterior(Belief):
 
 
 @dataclass(frozen=True)
-class HonestPosterior(Posterior):
+class CalibratedPosterior(Posterior):
     """The same mean, with the whole account of the doubt about it. Every answer rests on this.
 
     Attributes:
@@ -211,7 +211,7 @@ class HonestPosterior(Posterior):
         mean, sds = self._mixture(points)
         return np.array([mean, np.sqrt(CHANCES @ sds**2)])
 
-    def read(self, points: Array) -> tuple[Array, Array]:
+    def mean_and_z_score(self, points: Array) -> tuple[Array, Array]:
         mean, sds = self._mixture(points)
         z_scores = _finite(self.region.depth(mean, sds))
         # Summing the chances of the less likely side keeps their precision.

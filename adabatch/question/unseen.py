@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray
+from adabatch.design import locate
 from adabatch.question.belief import Belief
 from adabatch.question.joint import Joint
 from adabatch.space.dimension import are_many
@@ -13,8 +14,11 @@ from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 
 _DIRECTIONS = 512
-# In this share of the directions an unseen part could weigh more than is reported.
+# These were set on the systems of `benchmarks/kinds.py`, seeds 0 to 39.
+# Scouts and the check let an unseen part weigh more than they take it to in this share of the directions.
 _RISK = 0.1
+# A site is explained if the others miss it by less than this share of the usual margin.
+_EXPLAINED = 0.1
 # A site is a surprise if the others miss it by this many sds, and by this share of the usual margin.
 _SURPRISE_SDS, _SURPRISE_MARGIN = 3.0, 0.5
 
@@ -33,14 +37,15 @@ def tailed_inputs(measure: Measure) -> BoolArray:
     return np.array([law is not None and law.atoms is None and measure.has_quantiles for law in measure.laws])
 
 
-def reach(joint: Joint, measure: Measure, rng: np.random.Generator) -> Reach:
+def reach(joint: Joint, measure: Measure, rng: np.random.Generator, without: Array | None = None) -> Reach:
     tailed = tailed_inputs(measure)
     seen = joint.beliefs[0], *(crash.belief for crash in joint.crashes)
     sites = np.concatenate([belief.sites for belief in seen])
+    sites = sites if without is None else sites[locate(without, sites) < 0]
     scores = ndtri(measure.to_unit(sites).clip(1e-15, 1 - 1e-15)) * tailed
     directions = ndtri(sobol(_DIRECTIONS, len(tailed), rng)) * tailed
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    distances = (scores @ directions.T).max(axis=0).clip(0)
+    distances = (scores @ directions.T).max(axis=0, initial=0)
     edges = measure.from_unit(ndtr(directions * distances[:, None]).clip(1e-15, 1 - 1e-15))
     usual = joint.contains(measure.draw(256, rng)).mean() > 0.5
     open_ = (joint.contains(edges) == usual) & measure.domain.allows(edges)
@@ -56,19 +61,32 @@ def unseen_mass(joint: Joint, measure: Measure) -> float:
     return float(np.quantile(ndtr(-reach(joint, measure, np.random.default_rng(0)).distances), 1 - _RISK))
 
 
+def untraced_masses(joint: Joint, measure: Measure) -> Array:
+    """Those of such half-spaces, one for each direction, for an interval. Here a site on the smaller side
+    rules out none unless the others explain it, as it may lie in one that the fit has only dented.
+    """
+    if not tailed_inputs(measure).any():
+        return np.zeros(1)
+    doubtful = []
+    for belief in joint.beliefs:
+        sites, seen, predicted = belief.left_out_margins(_usual_inputs(measure))
+        doubtful.append(sites[(seen < 0) & (np.abs(seen - predicted) > _EXPLAINED)])
+    return ndtr(-reach(joint, measure, np.random.default_rng(0), np.concatenate(doubtful)).distances)
+
+
 def surprises(belief: Belief, measure: Measure, smaller: float) -> tuple[Array, BoolArray]:
     """The sites of noise-free outputs that the others miss grossly, and whether toward the smaller side.
 
     In many inputs a few such sites may be all that shows of a failure mode. A fit passes through them with
     dents of no mass, and stays sure of the rest. There are none unless the `smaller` side is rare.
     """
-    sites, tailed = belief.sites, tailed_inputs(measure)
+    tailed = tailed_inputs(measure)
     if smaller >= RARE_MASS or not are_many(int(tailed.sum())):
-        return sites[:0], tailed[:0]
-    region, left_out = belief.region.mapped(belief.output), belief.left_out
-    usual = np.median(region.margin(belief.output(belief.mean(measure.draw(256, np.random.default_rng(0))))))
-    seen, predicted = (region.margin(belief.output(mean)) for mean in (belief.mean(sites), left_out.mean))
-    gross = (np.abs(left_out.scores) > _SURPRISE_SDS) & (
-        np.abs(seen - predicted) > _SURPRISE_MARGIN * abs(usual)
-    )
-    return sites[gross], ((seen - predicted) * usual < 0)[gross]
+        return belief.sites[:0], tailed[:0]
+    sites, seen, predicted = belief.left_out_margins(_usual_inputs(measure))
+    gross = (np.abs(belief.left_out.scores) > _SURPRISE_SDS) & (np.abs(seen - predicted) > _SURPRISE_MARGIN)
+    return sites[gross], (seen < predicted)[gross]
+
+
+def _usual_inputs(measure: Measure) -> Array:
+    return measure.draw(256, np.random.default_rng(0))

@@ -10,7 +10,7 @@ from adabatch._checks import Array, IntArray, whole
 
 
 @dataclass(frozen=True)
-class Fit:
+class SavedFit:
     """A model's `hyperparameters` by name, fitted after `rounds` and `calls`.
 
     Attributes:
@@ -50,7 +50,7 @@ class State:
         notes: Each stage's own.
     """
 
-    fits: dict[str, Fit] = field(default_factory=dict)
+    fits: dict[str, SavedFit] = field(default_factory=dict)
     scheme: dict[str, Any] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
 
@@ -63,7 +63,9 @@ class State:
 
     def changed(self, stored: dict[str, Any]) -> "State":
         """Undo `changes`."""
-        fits = {key: Fit(**fit) for key, fit in stored["fits"].items()} if "fits" in stored else self.fits
+        fits = (
+            {key: SavedFit(**fit) for key, fit in stored["fits"].items()} if "fits" in stored else self.fits
+        )
         return State(fits, dict(stored.get("scheme", self.scheme)), dict(stored.get("notes", self.notes)))
 
 
@@ -92,7 +94,7 @@ def _migrated(record: dict[str, Any], before: State, keys: Sequence[str]) -> dic
     """A round of format 1 or 2. Those hold a fit for each limit, of which a estimand keeps its first."""
     state = dict(record["state"])
     if "hyperparameters" in state:
-        state["fits"] = [asdict(Fit(state["hyperparameters"], *state["fitted_at"]))]
+        state["fits"] = [asdict(SavedFit(state["hyperparameters"], *state["fitted_at"]))]
     if "fits" in state:
         state["fits"] = dict(reversed(list(zip(keys, state["fits"], strict=False))))
     notes = {stage: state[old] for stage, old in ((PILOT, "starting"), (SEARCH, "probe")) if old in state}

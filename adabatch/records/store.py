@@ -211,7 +211,10 @@ class Records:
                 )
 
     def keep(self, entry: Entry | None, corrections: Entry | None = None) -> None:
-        """Write what was admitted, and any corrections of outputs that were told before, as one record."""
+        """Write what was admitted, and any corrections of outputs that were told before, as one record.
+
+        It joins the table of calls, from which each `View` takes it when a design is next asked for.
+        """
         if corrections:
             self._check_corrections(corrections)
         if self.journal is not None:

@@ -32,7 +32,7 @@ def misclassification(step: Round, n: int) -> MisclassificationWeights:
     logs = (totals - totals.max()).clip(-600) - np.log(np.bincount(owners))
     weights, works, at_edges = np.exp(logs)[owners], step.joint.works(points), np.zeros(len(points))
     for crash in step.crashes:
-        at_edges += weights * 2 * ndtr(-np.abs(crash.belief.read(points)[1]))
+        at_edges += weights * 2 * ndtr(-np.abs(crash.belief.mean_and_z_score(points)[1]))
     kept = works if works.any() else ~works
     usable = step.tensor(points[kept])
     targets = [

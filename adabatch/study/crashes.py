@@ -16,7 +16,7 @@ from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
 from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level
-from adabatch.records.plans import Fit
+from adabatch.records.plans import SavedFit
 from adabatch.space.spacing import farthest_first
 from adabatch.study.settings import Settings
 
@@ -52,10 +52,10 @@ class CrashFitter:
 
     def __init__(self, settings: Settings, kind: type[Posterior] = Posterior) -> None:
         self._settings, self._kind = settings, kind
-        self._held: dict[str, tuple[Fit, Posterior]] = {}
+        self._held: dict[str, tuple[SavedFit, Posterior]] = {}
 
     def __call__(
-        self, failures: Sequence[Failures], fits: dict[str, Fit], goals: Sequence[Goal] | None = None
+        self, failures: Sequence[Failures], fits: dict[str, SavedFit], goals: Sequence[Goal] | None = None
     ) -> tuple[Crash, ...]:
         """The regions that the failures of these goals show, by default the modelled ones.
 
@@ -87,7 +87,7 @@ class CrashFitter:
                     crashes.append(Crash(belief, goal.holds_at(output), index, output))
         return tuple(crashes)
 
-    def _belief(self, key: str, dead: Array, others: Array, fits: dict[str, Fit]) -> Posterior:
+    def _belief(self, key: str, dead: Array, others: Array, fits: dict[str, SavedFit]) -> Posterior:
         sites, fit = np.concatenate([dead, others[locate(dead, others) < 0]]), fits.get(key)
         if fit is None or not (
             fit.chosen_at <= len(dead) < _DEAD_GROWTH * fit.chosen_at and len(sites) < _GROWTH * fit.calls
@@ -98,7 +98,7 @@ class CrashFitter:
             model = self._model(
                 seen, fit.hyperparameters | {"stand_ins": np.empty((0, 2))} if fit else None
             ).fit()
-            fit = fits[key] = Fit(model.saved() | seen, 0, len(sites), chosen_at=len(dead))
+            fit = fits[key] = SavedFit(model.saved() | seen, 0, len(sites), chosen_at=len(dead))
         if key not in self._held or self._held[key][0] is not fit:
             posterior = self._model(fit.hyperparameters, fit.hyperparameters).surrogate()
             self._held[key] = fit, self._kind(posterior, _GOAL.region.mapped(posterior.latent))

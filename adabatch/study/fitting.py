@@ -21,14 +21,14 @@ from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
 from adabatch.question.over.belief import Effort
 from adabatch.question.over.integrator import Integrator
-from adabatch.question.posterior import HonestPosterior, Posterior
+from adabatch.question.posterior import CalibratedPosterior, Posterior
 from adabatch.question.regions import Level
 from adabatch.records.calls import Calls
-from adabatch.records.plans import Fit, State
+from adabatch.records.plans import SavedFit, State
 from adabatch.records.question import RESULT
 from adabatch.records.views import Snapshot, Timeline, View
 from adabatch.space.dimension import are_many
-from adabatch.study.log import with_log_pooled
+from adabatch.study.log import with_unasked_rows_pooled
 from adabatch.study.settings import Settings
 
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
@@ -43,12 +43,15 @@ _PLANNING_TOLERANCE = 0.5
 
 
 class Fitter:
-    """What it gives depends only on the calls and the last `Fit`, so a resumed study gets the same."""
+    """The model that rounds are planned with; `fit_for_result` gives the one that answers rest on.
+
+    What it gives depends only on the calls and the last `SavedFit`, so a resumed study gets the same.
+    """
 
     def __init__(self, settings: Settings, goal: Goal, calls: Calls, view: View) -> None:
         self._settings, self._goal, self._calls, self._view = settings, goal, calls, view
         self.key = goal.key
-        self._held: tuple[Fit, SiteGP] | None = None
+        self._held: tuple[SavedFit, SiteGP] | None = None
         self._seen: tuple[Design, tuple[Goal, Design]] | None = None
 
     @property
@@ -69,9 +72,12 @@ class Fitter:
 
     def _column(self) -> tuple[Goal, Design]:
         if self._seen is None or self._seen[0] is not self._view.design():
-            goal, design = self._settings.column(self._goal, self._view.design())
+            goal, design = self._settings.training_data(self._goal, self._view.design())
             asked = self._calls.asked_sites if len(design) > LARGE_LOG else design.sites
-            self._seen = self._view.design(), (goal, with_log_pooled(self._settings, goal, design, asked)[0])
+            self._seen = (
+                self._view.design(),
+                (goal, with_unasked_rows_pooled(self._settings, goal, design, asked)[0]),
+            )
         return self._seen[1]
 
     def _builder(self, design: Design) -> Build:
@@ -84,7 +90,7 @@ class Fitter:
 
         return build
 
-    def _refit_due(self, fit: Fit) -> bool:
+    def _refit_due(self, fit: SavedFit) -> bool:
         settings, calls = self._settings, self._calls
         if not settings.scheme.multi_site:
             due = calls.rounds - fit.rounds >= settings.refit_every
@@ -92,7 +98,7 @@ class Fitter:
         growth = _GROWTH_WITH_MANY_SITES if len(self._view.design()) > _MANY_SITES else _GROWTH_BETWEEN_FITS
         return calls.rounds > fit.rounds and calls.spent >= growth * fit.calls
 
-    def _choice_due(self, fit: Fit, kind: str) -> bool:
+    def _choice_due(self, fit: SavedFit, kind: str) -> bool:
         """`kind` is the outputs' `traits` now."""
         grown = (
             _GROWTH_BETWEEN_CHOICES * fit.chosen_at
@@ -101,7 +107,7 @@ class Fitter:
         )
         return self._settings.model is None and (kind != fit.traits or (grown and self._refit_due(fit)))
 
-    def current(self, state: State) -> tuple[Fit, SiteGP]:
+    def current(self, state: State) -> tuple[SavedFit, SiteGP]:
         """The model to plan with, and its fit: the state's own unless a refit was due."""
         fit, pooled = state.fits.get(self.key), self.pooled > 0
         design, rounds, calls = self.design, self._calls.rounds, self._calls.spent
@@ -115,11 +121,11 @@ class Fitter:
             # A link that lost by far sits out the next contest, unless the outputs have changed in kind.
             resting = fit.lost if fit and fit.traits == kind else ()
             contest = Contest.hold(build, model, fit.model if fit else None, resting)
-            name, model = contest.winner()
+            name, model = contest.fit_winner()
             chosen_at = round(calls * _GROWTH_BETWEEN_CHOICES) if _confirms(fit, name, kind, model) else calls
-            fit = Fit(model.saved(), rounds, calls, name, chosen_at, kind, contest.lost)
+            fit = SavedFit(model.saved(), rounds, calls, name, chosen_at, kind, contest.lost)
         elif fit is None:
-            fit = Fit(model.fit().saved(), rounds, calls)
+            fit = SavedFit(model.fit().saved(), rounds, calls)
         elif self._refit_due(fit):
             fit = replace(fit, hyperparameters=model.fit().saved(), rounds=rounds, calls=calls)
         if pooled and fit is not state.fits.get(self.key):
@@ -135,7 +141,7 @@ class Fitter:
         return _posterior(self._settings, self.goal, self.design, model, draws, rng)
 
 
-def _restored(settings: Settings, build: Build, fit: Fit | None, pooled: bool) -> SiteGP | None:
+def _restored(settings: Settings, build: Build, fit: SavedFit | None, pooled: bool) -> SiteGP | None:
     """A model under the last fit; `None` if it is yet to be chosen. A `pooled` log's cells may be new."""
     made = settings.model or (factory(fit.model) if fit and fit.model else None)
     model = None if made is None else build(made)
@@ -144,14 +150,14 @@ def _restored(settings: Settings, build: Build, fit: Fit | None, pooled: bool) -
     return model
 
 
-def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fitted:
+def fit_for_result(settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit | None) -> Fitted:
     """A model of its own, fitted to all that was told, from the last `fit`."""
-    (goal, design), contest = settings.column(goal, told.design), None
+    (goal, design), contest = settings.training_data(goal, told.design), None
     if design is not told.design:  # Only passes and fails are left, of which the timeline has none.
         told = told._replace(design=design, timeline=Timeline._make(part[:0] for part in told.timeline))
     failures = Failures(design, told.crashed.points, told.crashed.values, settings.domain.to_unit)
     with working(f"Fitting {len(design):,} sites"):
-        design, places = with_log_pooled(settings, goal, design, told.asked)
+        design, places = with_unasked_rows_pooled(settings, goal, design, told.asked)
         if places is not None:
             timeline = told.timeline._replace(sites=places[told.timeline.sites])
             told = told._replace(
@@ -161,7 +167,7 @@ def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fi
         model = _restored(settings, build, fit, places is not None)
         if model is None or settings.model is None:
             contest = Contest.hold(build, model, fit.model if fit else None)
-            model = contest.winner()[1]
+            model = contest.fit_winner()[1]
         else:
             model.fit()
         posterior = _posterior(
@@ -170,14 +176,14 @@ def final(settings: Settings, goal: Goal, told: Snapshot, fit: Fit | None) -> Fi
     return Fitted(
         goal,
         model,
-        HonestPosterior(posterior.model, posterior.region, posterior.extremes),
+        CalibratedPosterior(posterior.model, posterior.region, posterior.extremes),
         told,
         failures,
         settings.noise_in(goal, design),
         build,
         contest,
         partial(settings.exploring.draw, 4096, settings.rng(RESULT, Stream.SKETCH)),
-        pooled=places is not None,
+        from_large_log=places is not None,
     )
 
 
@@ -212,7 +218,7 @@ def over_conditions(
     return Integrator(settings.conditions, effort).belief(goal, posterior, design, exact, tuple(crashes), rng)
 
 
-def _confirms(before: Fit | None, name: str, kind: str, model: SiteGP) -> bool:
+def _confirms(before: SavedFit | None, name: str, kind: str, model: SiteGP) -> bool:
     """Whether a contest's winner lets the next one wait. A trend, or idle inputs, must be put to the test."""
     if before is None or before.traits != kind or model.trend_module is not None or are_many(model.dimension):
         return False

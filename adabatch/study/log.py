@@ -13,7 +13,7 @@ from adabatch.space.cube import Layout
 from adabatch.study.settings import Settings
 
 
-def with_log_pooled(
+def with_unasked_rows_pooled(
     settings: Settings, goal: Goal, design: Design, asked: Array
 ) -> tuple[Design, IntArray | None]:
     """The design to fit and, unless that is the one given, where each site went: -1 if it was left out.

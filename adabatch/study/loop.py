@@ -158,7 +158,9 @@ class Loop:
                     else ValueError("No output has been told yet.")
                 )
             for edge in (
-                () if goal.is_ratio else self.settings.column(goal, view.design())[0].column_region.edges
+                ()
+                if goal.is_ratio
+                else self.settings.training_data(goal, view.design())[0].column_region.edges
             ):
                 _warn_of_plateau(view.design(), edge.threshold)
         early = self.records.remaining > 0 and self.done

@@ -18,14 +18,14 @@ from adabatch.design import MOST_RAW
 from adabatch.question.joint import Crash, bearing_on
 from adabatch.question.limits import Goal, Limit
 from adabatch.question.over.belief import ANSWERING
-from adabatch.question.posterior import HonestPosterior
+from adabatch.question.posterior import CalibratedPosterior
 from adabatch.records.calls import Calls
 from adabatch.records.plans import State
 from adabatch.records.question import RESULT
 from adabatch.records.told import NO_IDS, Entry, Rows, take
 from adabatch.records.views import Snapshot, View
 from adabatch.study.crashes import CrashFitter
-from adabatch.study.fitting import final, over_conditions
+from adabatch.study.fitting import fit_for_result, over_conditions
 from adabatch.study.settings import Settings
 
 
@@ -57,14 +57,14 @@ class Results:
         return self._result(parts, verdicts, stopped_by)
 
     def _fitted(self, goal: Goal, told: Snapshot) -> Fitted:
-        return final(self.settings, goal, told, self.state.fits.get(goal.key))
+        return fit_for_result(self.settings, goal, told, self.state.fits.get(goal.key))
 
     def _denominator(self, goal: Goal, told: Snapshot | None) -> Fitted | float | None:
         if told is None:
             return None
         if np.ptp(told.design.means) + told.design.sum_squares.sum() == 0:
             return float(told.design.means[0])
-        return self._integrated(final(self.settings, goal.denominator, told, None), ())
+        return self._integrated(fit_for_result(self.settings, goal.denominator, told, None), ())
 
     def _column(self, goal: Goal) -> Snapshot:
         if self.rows is None:
@@ -74,14 +74,14 @@ class Results:
         return View(calls, goal.outputs, goal.column, goal.reads).snapshot()
 
     def _integrated(self, part: Fitted, crashes: Sequence[Crash]) -> Fitted:
-        if part.over or self.settings.conditions is None:
+        if part.over_conditions or self.settings.conditions is None:
             return part
         rng = self.settings.rng(RESULT, Stream.NODES)
         with working("Integrating over the conditions"):
             over = over_conditions(
                 self.settings, part.goal, part.posterior, part.told.design, crashes, ANSWERING, rng
             )
-        return replace(part, over=over)
+        return replace(part, over_conditions=over)
 
     def _result(self, parts: list[Fitted], verdicts: list[Verdict], stopped_by: str | None) -> Result:
         settings, crashes = self.settings, partial(_crashes, self.settings, self.state)
@@ -122,6 +122,6 @@ def _with_value(threshold: Any, output: str, value: float) -> Any:
 def _crashes(settings: Settings, state: State, parts: list[Fitted]) -> tuple[Crash, ...]:
     """Fitted to every site so far, from the last fit's hyperparameters."""
     fits = {key: replace(fit, calls=0) for key, fit in state.fits.items()}
-    return CrashFitter(settings, HonestPosterior)(
+    return CrashFitter(settings, CalibratedPosterior)(
         [part.failures for part in parts], fits, [part.goal for part in parts]
     )

@@ -166,7 +166,7 @@ class Settings(Question):
         replicates = 1 if self.noise_free else self.initial_replicates or min(10, max(least, share // sites))
         return self.initial_sites or min(sites, max(1, share // replicates)), replicates
 
-    def column(self, goal: Goal, design: Design) -> tuple[Goal, Design]:
+    def training_data(self, goal: Goal, design: Design) -> tuple[Goal, Design]:
         """The goal as these outputs have it, and what its model is fitted to.
 
         Where the noise decides a chance and has long tails, only whether each output passed can be trusted.
@@ -192,6 +192,7 @@ class Settings(Question):
             factory = partial(
                 factory, threshold=own if len(goal.region.edges) > 1 or own is None else own.low
             )
+        # A factory takes plain rows, so it gets the sites' means, and the model then gets the whole design.
         first = slice(MAX_SITES)
         means = like(design.means[first], sites)[:, None]
         model = factory(sites[first], means, noise_variance=self.noise_of(goal), bounds=bounds)

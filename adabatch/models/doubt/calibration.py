@@ -6,7 +6,7 @@ Only the side of the threshold on which a site lies counts, so the verdict does 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from adabatch._device import like, to_numpy
 from adabatch.models.doubt.left_out import LeftOut
@@ -23,10 +23,9 @@ _CELLS, _PREDICTED = np.linspace(-14, 14, 113), np.linspace(-9.2, 9.2, 93)
 
 
 class Calibration(NamedTuple):
-    """The posterior mean and sd of a shift in the true values, in sds, and of the log of their stretch."""
+    """The posterior mean of a shift in the true values, in sds, and that and the sd of their log stretch."""
 
     shift: float
-    shift_sd: float
     log_stretch: float
     log_stretch_sd: float
 
@@ -48,9 +47,7 @@ def calibrate(model: Surrogate, left_out: LeftOut, thresholds: Thresholds) -> Ca
         place = np.interp((gaps / left_out.sd)[index, None] + _SHIFTS, _PREDICTED, np.arange(len(_PREDICTED)))
         below, above = (np.take_along_axis(table, place.astype(int)[None] + step, 2) for step in (0, 1))
         logs = logs + (below + (above - below) * (place % 1)).sum(axis=1).T
-    weights = np.exp(logs - logs.max())
-    moments = []
-    for grid, marginal in ((_SHIFTS, weights.sum(axis=1)), (_LOG_STRETCHES, weights.sum(axis=0))):
-        mean = np.average(grid, weights=marginal)
-        moments += [float(mean), float(np.average((grid - mean) ** 2, weights=marginal) ** 0.5)]
-    return Calibration(*moments)
+    weights = softmax(logs)
+    log_stretch = float(weights.sum(axis=0) @ _LOG_STRETCHES)
+    variance = weights.sum(axis=0) @ (_LOG_STRETCHES - log_stretch) ** 2
+    return Calibration(float(weights.sum(axis=1) @ _SHIFTS), log_stretch, float(variance**0.5))

@@ -11,11 +11,17 @@ from adabatch.models.surrogate import Surrogate
 
 
 class LeftOut(NamedTuple):
-    """At each site, the mean and the sd given the other sites, and the site's residual in its own sds."""
+    """At each site, the mean and the sd given the other sites.
+
+    Attributes:
+        scores: The site's residual, over the root of the sum of both sds' squares.
+        noise_sd: Of the site's own mean.
+    """
 
     mean: Array
     sd: Array
     scores: Array
+    noise_sd: Array
 
 
 @torch.no_grad()
@@ -24,4 +30,5 @@ def left_out(model: Surrogate) -> LeftOut:
     precision, weights = solution.factor.inverse_diagonal(), solution.weights
     mean = (model.site_targets() - weights / precision) * scaling.scale + scaling.center
     sd = (1 / precision - solution.noise).clamp_min(NOISE_FLOOR).sqrt() * scaling.scale
-    return LeftOut(*to_numpy(torch.stack([mean, sd, weights * precision.rsqrt()])))
+    noise_sd = solution.noise.sqrt() * scaling.scale
+    return LeftOut(*to_numpy(torch.stack([mean, sd, weights * precision.rsqrt(), noise_sd])))

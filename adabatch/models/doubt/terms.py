@@ -7,11 +7,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 from adabatch._device import like
 from adabatch.models.solvers.cholesky import factorize_posterior
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
+
+#: The terms' sizes err together, by a normal score that takes these values with these chances.
+SCORES, CHANCES = np.polynomial.hermite_e.hermegauss(5)
+CHANCES = CHANCES / CHANCES.sum()
 
 _WAVES = 256
 # What shows of an sd is judged on a step of so many toward the threshold.
@@ -24,12 +29,15 @@ class Marginals(NamedTuple):
     Attributes:
         effective_sd: As much of that sd as shows in the outputs. Where a link is nearly flat the latent sd is
             large, but only because the outputs cannot tell how far *from* the threshold the latent value is.
+        upward: 1 where the nearest threshold lies well above the mean, and 0 where well below. Only errors
+            toward it can change an answer, so a term that leans one way is as large as it is that way.
     """
 
     points: Tensor
     mean: Tensor
     sd: Tensor
     effective_sd: Tensor
+    upward: Tensor
 
     @classmethod
     def of(
@@ -39,7 +47,12 @@ class Marginals(NamedTuple):
         way = (_STEP * sd / gap.abs()).clamp(max=1)
         start = model.linked(mean)
         share = (model.linked(mean + way * gap) - start) / (model.linked(mean + gap) - start) / way
-        return cls(points, mean, sd, sd * share.nan_to_num(1.0).clamp(0, 1))
+        nearest = torch.where(mean < sum(thresholds) / 2, thresholds.low - mean, thresholds.high - mean)
+        return cls(points, mean, sd, sd * share.nan_to_num(1.0).clamp(0, 1), ndtr(2 * nearest / sd))
+
+    def toward_threshold(self, up: Tensor | float, down: Tensor | float) -> Tensor:
+        """The sd of an error whose variance is `up` one way and `down` the other."""
+        return (self.upward * up + (1 - self.upward) * down).sqrt()
 
 
 @dataclass(frozen=True)
@@ -59,7 +72,7 @@ class Term(ABC):
 
 
 @dataclass(frozen=True)
-class Fit(Term):
+class ModelTerm(Term):
     """The model's own posterior, with its sd times `stretch`."""
 
     model: Surrogate
@@ -76,17 +89,19 @@ class Fit(Term):
 
 @dataclass(frozen=True)
 class Bias(Term):
-    """A shift of the whole contour by about `size` sds, as a wrong link or a rounded bend gives.
+    """A shift of the whole contour, as a wrong link, a rounded bend or a flat tread gives.
 
-    A posterior takes its mistakes to cancel over the contour, but these all lean one way.
+    A posterior takes its mistakes to cancel over the contour, but these all lean one way. The variances of a
+    shift `up` and of one `down` are in units of the model's.
     """
 
-    size: float
+    up: float
+    down: float
 
     name = "bias"
 
     def sd(self, at: Marginals) -> Tensor:
-        return self.size * at.effective_sd
+        return at.toward_threshold(self.up, self.down) * at.effective_sd
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         return like(rng.standard_normal((count, 1)), at.sd)
@@ -112,33 +127,10 @@ class Detail(Term):
         return like(rng.standard_normal((count, _WAVES)), scaled) @ waves.mT
 
 
-@dataclass(frozen=True)
-class Misses(Detail):
-    """More such detail about the sites that the model misses when they are left out.
-
-    Attributes:
-        sites: On the model's `scaled` inputs.
-        reach: How far each lies from its neighbours.
-        excess: The square of each one's miss, in sds, beyond what chance gives.
-    """
-
-    sites: Tensor
-    reach: Tensor
-    excess: Tensor
-
-    name = "misses"
-
-    def sd(self, at: Marginals) -> Tensor:
-        distances = torch.cdist(self.model.scaled(at.points), self.sites).div_(self.reach)
-        return super().sd(at) * (distances.square_().neg_().exp_() @ self.excess).sqrt()
-
-
 def correlated_draws(model: Surrogate, points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """`count x n` joint deviations of a posterior from its mean, in its sds."""
     at = model.predict(points)
-    correlation = model.covariance(at, at) / at.sd / at.sd[:, None]
+    correlation = model.covariance(at, at).div_(at.sd).div_(at.sd[:, None])
     factor = factorize_posterior(correlation.fill_diagonal_(1), torch.full_like(at.sd, 1e-4))
-    return (
-        like(rng.standard_normal((count, len(points))), factor)
-        @ torch.nn.functional.normalize(factor, dim=1).mT
-    )
+    draws = like(rng.standard_normal((count, len(points))), factor) @ factor.mT
+    return draws.div_(torch.linalg.vector_norm(factor, dim=1))

@@ -54,7 +54,7 @@ class Contest:
     """Every link and kernel that suits a design, ranked by evidence."""
 
     build: Build
-    judge: LinkedGP
+    scorer: LinkedGP
     trials: list[Trial]
     lost: tuple[str, ...]
 
@@ -63,17 +63,17 @@ class Contest:
     def hold(
         cls,
         build: Build,
-        holder: SiteGP | None = None,
+        incumbent: SiteGP | None = None,
         name: str | None = None,
         without: tuple[str, ...] = (),
     ) -> "Contest":
-        """Rivals start from the lengthscales of the `holder`: the model chosen last, of this `name`.
+        """Rivals start from the lengthscales of the `incumbent`: the model chosen last, of this `name`.
 
         Args:
             without: Links to leave out.
         """
-        judge = build(LinkedGP)
-        dimension = judge.dimension
+        scorer = build(LinkedGP)
+        dimension = scorer.dimension
         # These only describe priors: a race keeps its values on the host.
         with torch.device("cpu"):
             vectors: dict[str, Vector] = {
@@ -83,32 +83,38 @@ class Contest:
                 for kernel, smoothness in SMOOTHNESS.items()
             }
         kernel, values = "matern52", vectors["rbf"].fresh()[0]
-        if holder is not None and name is not None:
+        if incumbent is not None and name is not None:
             kernel = name.partition("/")[2]
             # Beside a trend, the lengthscales are those of what it leaves.
-            if holder.trend_module is None:
-                held = StationaryVector(holder.mean_module, holder.covar_module).read()
+            if incumbent.trend_module is None:
+                held = StationaryVector(incumbent.mean_module, incumbent.covar_module).read()
                 values[: dimension + 1] = held[: dimension + 1]
-        link = holder.link if isinstance(holder, LinkedGP) else Link("identity", 0.0, 1.0) if holder else None
+        link = (
+            incumbent.link
+            if isinstance(incumbent, LinkedGP)
+            else Link("identity", 0.0, 1.0)
+            if incumbent
+            else None
+        )
         # Inference mode trims each of the race's many small operations.
         with working("Choosing a model"), torch.inference_mode():
-            return cls(build, judge, *judge.race(vectors, kernel, values, link, without, trends=True))
+            return cls(build, scorer, *scorer.race(vectors, kernel, values, link, without, trends=True))
 
     def _linked(self, trial: Trial) -> LinkedGP:
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))
         model.load_state_dict(
-            {name: getattr(self.judge, name) for name in ("noise_law", "prior_dof")}, strict=False
+            {name: getattr(self.scorer, name) for name in ("noise_law", "prior_dof")}, strict=False
         )
         return model.adopt(trial)
 
-    def winner(self) -> tuple[str, SiteGP]:
-        """The best model's name, and that model fitted to the whole design."""
-        best, judge = self.trials[0], self.judge
+    def fit_winner(self) -> tuple[str, SiteGP]:
+        """The best link and kernel, with a noise model to suit, fitted to the whole design; and its name."""
+        best, scorer = self.trials[0], self.scorer
         # If the variance law leaves the sites' spreads unexplained, a plain model's noise does better.
-        follows = not judge.law.constant and judge.prior_dof.item() >= NO_DISPERSION
-        if best.link.name != "identity" or follows or judge.needs_own_likelihood:
+        follows = not scorer.law.constant and scorer.prior_dof.item() >= NO_DISPERSION
+        if best.link.name != "identity" or follows or scorer.needs_own_likelihood:
             return f"{best.link.name}/{best.kernel}", self._linked(best).fit()
-        name = f"{_plain_family(judge.design) if judge.learns_noise else 'gp'}/{best.kernel}"
+        name = f"{_plain_family(scorer.design) if scorer.learns_noise else 'gp'}/{best.kernel}"
         model = self.build(factory(name))
         model.start_from(best.values, best.trend)
         return name, model.fit()

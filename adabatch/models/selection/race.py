@@ -145,7 +145,7 @@ def race(
     unit: Tensor,
     family: Family,
     order: Tensor,
-    holder: str | None,
+    incumbent: str | None,
     margin: float,
     most: int,
     warps: Sequence[Warp] | None,
@@ -156,7 +156,7 @@ def race(
 
     Args:
         order: The sites' indices, those that best tell rivals apart first.
-        holder: The link chosen last, which is always a finalist. The entries start from its lengthscales.
+        incumbent: The link chosen last, which is always a finalist. The entries start from its lengthscales.
         margin: A finalist is given up once it cannot come this close to the best.
         most: The sites that finalists are compared on, unless there are very many inputs.
         warps: Of the inputs, if trends are raced too.
@@ -182,18 +182,18 @@ def race(
 
     most = max(most, _LEAST_PER_INPUT * unit.shape[1])
     few = min(_FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], most)
-    looks = ranked(attempt(entries, 1 if holder else _FIRST_STEPS, few))
+    looks = ranked(attempt(entries, 1 if incumbent else _FIRST_STEPS, few))
     lost = [trial.link.name for trial in looks if trial.score < looks[0].score - _LOST]
     finalists = _FINALISTS * (2 if margin == math.inf else 1)
     close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
-    seeded = {holder, *(_FINALISTS_WITHOUT_NOISE if family.exact else ())}
+    seeded = {incumbent, *(_FINALISTS_WITHOUT_NOISE if family.exact else ())}
     close += [entry for entry in entries if entry.link.name in seeded - {trial.link.name for trial in close}]
     close = _with_plainest(close, entries[0]) if "rbf" in vectors else close
     trials: list[Trial] = []
     for trial in close:
         trials = ranked(trials + attempt([trial], _STEPS, most, trials))
     # A lengthscale that has grown very long has no gradient left, so an input would stay idle for good.
-    if trials and holder and are_many(unit.shape[1]):
+    if trials and incumbent and are_many(unit.shape[1]):
         anew = replace(trials[0], values=vectors[trials[0].kernel].fresh()[0])
         trials = ranked(trials + attempt([anew], _STEPS, most))
     if trials:

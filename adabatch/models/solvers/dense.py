@@ -62,7 +62,7 @@ class Cholesky(Factor):
         lower = self.lower
         if first is not None and first < len(lower):
             lower, cross = lower[:first, :first].contiguous(), cross[:, :first]
-        return torch.linalg.solve_triangular(lower, cross.mT, upper=False).mT
+        return torch.linalg.solve_triangular(lower.mT, cross, upper=True, left=False)
 
     def unwhiten(self, whitened: Tensor) -> Tensor:
         return self.lower @ whitened

@@ -19,13 +19,13 @@ from adabatch._checks import Array
 from adabatch._device import chunk_entries, like, to_numpy
 from adabatch.models import ReplicatedGP
 from adabatch.models.doubt.error_model import ErrorModel
-from adabatch.models.doubt.terms import Detail, Fit, Marginals, Term
+from adabatch.models.doubt.terms import Detail, Marginals, ModelTerm, Term
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.priors.trends import Trend
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.question.belief import Targets
 from adabatch.question.over.integrals import STRETCH, Average, Integral, Percentile, Summary
-from adabatch.question.posterior import HonestPosterior
+from adabatch.question.posterior import CalibratedPosterior
 from adabatch.question.regions import Region
 from adabatch.space.cube import Layout
 from adabatch.space.dimension import are_many
@@ -130,7 +130,7 @@ class _Missed(Detail):
 
 
 @dataclass(frozen=True)
-class OverConditions(HonestPosterior):
+class OverConditions(CalibratedPosterior):
     """Its `model` is the emulator, and its points are designs.
 
     Attributes:
@@ -184,7 +184,7 @@ class OverConditions(HonestPosterior):
         length = spacing * float(table.scaled.std(0, correction=0).norm()) + 1e-9
         return ErrorModel(
             (
-                Fit(_VAGUENESS, self.model),
+                ModelTerm(_VAGUENESS, self.model),
                 _Missed(_VAGUENESS, self.model, length, 1.0, table),
                 _Inherited(_VAGUENESS, table, self.integral),
                 _Common(0.0, table),
@@ -200,7 +200,7 @@ class OverConditions(HonestPosterior):
         return self.squash(self.integral.latent(self.maps[1](value) if self.maps else value))
 
     def rough_z_score(self, points: Array) -> Array:
-        return self.read(points)[1]
+        return self.mean_and_z_score(points)[1]
 
     def _quantities(self, points: Array, scores: Array, nodes: int = _PREDICTING_NODES) -> Array:
         """The estimand, at each of these normal scores of the belief."""
@@ -260,6 +260,10 @@ class OverConditions(HonestPosterior):
 
     def draws(self, points: Array, rng: np.random.Generator, only: Collection[str] = ()) -> Array:
         return super().draws(points, rng)
+
+    def left_out_margins(self, usual: Array) -> tuple[Array, Array, Array]:
+        """No site measures a design's figure."""
+        return usual[:0], np.empty(0), np.empty(0)
 
     def z_score_off_plateaus(self, at: Prediction) -> None:
         return None
