@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import time
+import traceback
 from collections import defaultdict
 from concurrent.futures import as_completed
 from pathlib import Path
@@ -64,6 +65,9 @@ def runs(options):
                 waiting.append(common.processes(options.jobs).submit(paired, kind, seed, names))
     with log.open("a", buffering=1) as file:
         for future in as_completed(waiting):
+            if error := future.exception():
+                traceback.print_exception(error)
+                continue
             done.append(future.result())
             print(json.dumps(done[-1]), file=file)
     return done

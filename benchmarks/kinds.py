@@ -184,7 +184,7 @@ def designs(seed):
     level = np.quantile(surface(points), rng.uniform(0.3, 0.7))
     inside = surface(points) >= level
 
-    def simulate(x, _):
+    def simulate(x):
         return surface(x[:, :d]) - level + 0.3 * (stats.norm.ppf(0.95) + x[:, d:] @ [0.6, 0.8])
 
     bounds, limit = [(0, 1)] * d + [adabatch.Random(stats.norm())] * 2, adabatch.Above(0, probability=0.95)

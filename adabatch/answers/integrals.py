@@ -27,7 +27,7 @@ _MOST_WORK, _MOST_BLOCKS, _WORK_BY_INPUT = 64_000, 256, 10
 # So may the draws of a sampler that are screened for each one kept, times the sites.
 _MOST_SCREENING = 12_000
 # The points of joint draws: for a volume, and for the worst miss.
-_VOLUME_POINTS, _JOINT_POINTS = 1000, 2000
+_VOLUME_POINTS, _JOINT_POINTS = 640, 2000
 # The search for that miss is refined so often, at that level, unless all that is left lies so many sds deep.
 _REFINEMENTS, _REFINED_LEVEL, _SURE = 2, 0.95, 6.0
 _PEAK_POINTS = 500

@@ -17,7 +17,7 @@ from adabatch.space.spacing import farthest_first
 LEAST_SITES, _THINNING = 480, 24
 _PROBES, _SCREEN_SITES = 400, 100
 # A point is settled if it lies this many of the screen's sds from mattering, at their most.
-_SETTLED = 6.0
+_SETTLED = 4.0
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,8 @@ def admit(told: Told, calls: Calls, question: Question, earlier: Earlier) -> Adm
     if told.rows:
         if (told.rows.counts > 1).any() and (refusal := question.refuses_summaries):
             raise ValueError(f"{refusal}: a summary cannot serve.")
+        # Matching is slow, and can only take off a row for each call that is out.
+        _need_room(calls, told.rows.points[len(calls.requests.unanswered()) :])
         flags, alike = earlier.repeated(told.rows, question)
         points, closes = matched(told.rows[~flags], calls, question.domain, ids[new])
         parts.append(replace(told.rows[~flags], points=points))
@@ -51,12 +53,8 @@ def admit(told: Told, calls: Calls, question: Question, earlier: Earlier) -> Adm
     if told.points is not None and moved.any():
         parts.append(Rows.single(told.points[moved], take(told.values, moved)))
     rows = Rows.join(parts) if parts else None
-    if rows and not calls.has_room(rows.points):
-        raise ValueError(
-            f"These rows would take the study past the limit of {MAX_LOG:,} distinct rows, so none was kept. "
-            "Tell a random sample of them, or round their inputs, so that rows which are close together "
-            "share a site."
-        )
+    if rows:
+        _need_room(calls, rows.points)
     closes, at_site = (*closes, *ids[moved].tolist()), new & ~moved
     entry = Entry(
         ids[at_site], take(told.values, at_site), told.causes, rows or None, closes, int(moved.sum()), same
@@ -64,6 +62,15 @@ def admit(told: Told, calls: Calls, question: Question, earlier: Earlier) -> Adm
     return Admission(
         entry, new, _differing(told, calls, ~new & ~np.isin(ids, [call for call, _ in same])), repeated, alike
     )
+
+
+def _need_room(calls: Calls, points: Array) -> None:
+    if not calls.has_room(points):
+        raise ValueError(
+            f"These rows would take the study past the limit of {MAX_LOG:,} distinct rows, so none was kept. "
+            "Tell a random sample of them, or round their inputs, so that rows which are close together "
+            "share a site."
+        )
 
 
 def _all_awaited(ids: IntArray, calls: Calls) -> bool:

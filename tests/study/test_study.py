@@ -110,7 +110,7 @@ def test_sites_a_hair_apart(model):
         (lambda s, b: s.tell(b.rows, np.zeros(120), ids=b.ids[::-1]), "out of step"),
         (lambda s, b: s.tell(b.rows, ["a"] * 120), "real numbers"),
         (
-            lambda s, b: s.tell(np.random.default_rng(0).random((2_000_001, 2)), np.zeros(2_000_001)),
+            lambda s, b: s.tell(np.random.default_rng(0).random((2_001_000, 2)), np.zeros(2_001_000)),
             "2,000,000 distinct rows",
         ),
         (lambda s, b: s.tell_summaries([[0, 0]], [1], [2.5], [1]), "count of row 0"),

@@ -44,19 +44,24 @@ class Plateau(Term):
 
     name = "plateau"
 
+    def _flatness(self, at: Marginals) -> tuple[Tensor, Tensor]:
+        return _flatness(self.model, at.mean, self.threshold, self.side, self.residual.scaling.scale)
+
     def sd(self, at: Marginals) -> Tensor:
-        flatness, slope = _flatness(
-            self.model, at.mean, self.threshold, self.side, self.residual.scaling.scale
-        )
+        flatness, slope = self._flatness(at)
         sd, on = torch.zeros_like(slope), flatness.nonzero()[:, 0]
         if len(on):
             sd[on] = torch.hypot(*self.residual.marginals(at.points[on])) * flatness[on] / slope[on]
         return sd
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
-        mean, sd = self.residual.marginals(at.points)
-        lean = like(rng.standard_normal((count, 1)), mean) * mean
-        return (lean + sd * correlated_draws(self.residual, at.points, count, rng)) / torch.hypot(mean, sd)
+        draws, on = at.sd.new_zeros(count, len(at.sd)), self._flatness(at)[0].nonzero()[:, 0]
+        if len(on):
+            mean, sd = self.residual.marginals(points := at.points[on])
+            lean = like(rng.standard_normal((count, 1)), mean) * mean
+            rough = sd * correlated_draws(self.residual, points, count, rng)
+            draws[:, on] = (lean + rough) / torch.hypot(mean, sd)
+        return draws
 
 
 def _flatness(
