@@ -1,10 +1,10 @@
 PYTHON ?= python3
 ARGS ?= scheme=ADSA problem=hartman6
-TESTS ?= not slow
+TESTS ?= not slowest
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt
 
-.PHONY: run test lint benchmarks
+.PHONY: run test quick lint benchmarks
 
 run: .venv/run.stamp
 	$(BIN)/python -m adabatch.run $(ARGS)
@@ -13,6 +13,9 @@ run: .venv/run.stamp
 test: .venv/test.stamp
 	MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=1000000000 \
 		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "$(TESTS)"
+
+quick:
+	$(MAKE) test TESTS="not slow and not slowest"
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .

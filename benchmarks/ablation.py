@@ -22,9 +22,7 @@ from benchmarks.kinds import KINDS
 from benchmarks.rules import BY_NAME, RULES
 
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))  # Develop on seeds from 0.
-SEEDS = defaultdict(
-    lambda: 24, {"family": 40, "hartman6": 8, "systems": 16, "idle inputs": 12, "picks": 10, "designs": 6}
-)
+SEEDS = defaultdict(lambda: 16, {"hartman6": 6, "systems": 12, "idle inputs": 10, "picks": 8, "designs": 4})
 # The search for the conservative set would take most of the time, so it is made on a third of its points.
 _JOINT_POINTS = 700
 # Smaller errors and widths count as this, so that a ratio of two that are all but zero decides nothing.

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import adabatch
-from benchmarks import common, family
+from benchmarks import common, family, kinds
 
 # The first seed, the problems, and the factor on the budget. Constants were set on seeds 0 to 199, and
 # 4,000 to 4,039.
@@ -17,6 +17,8 @@ PARTS = {
     "wide": (5000, 60, 1),
     "tenfold": (1000, 40, 10),
 }
+# Kinds of problem on which the doubt is hardest to get right, and how many of each. Their seeds are fresh too.
+HARD = {"steps": 60, "counts": 40, "saws": 30, "systems": 40, "hartman6": 10}
 
 
 def solve(case, index):
@@ -35,6 +37,11 @@ def solve(case, index):
         "unsafe": bool((result.in_conservative_set(points) & ~inside).any()),
         "flagged": not result.check().ok,
     }
+
+
+def of_kind(kind, index):
+    case = kinds.KINDS[kind](seed := 1000 + index)
+    return case.score(result := case.solve(seed)) | {"flagged": not result.check().ok}
 
 
 def crash(_, index):
@@ -70,7 +77,7 @@ def report(name, runs):
 def main():
     options = common.arguments(
         __doc__,
-        parts={"nargs": "*", "default": [*PARTS, "crashes"]},
+        parts={"nargs": "*", "default": [*PARTS, *HARD, "crashes"]},
         save={"help": "a folder for every run's figures"},
     )
     common.header(
@@ -86,6 +93,8 @@ def main():
             Path(options.save, f"{part}.json").write_text(
                 json.dumps({k: v.tolist() for k, v in runs.items()})
             )
+    for kind in filter(HARD.get, options.parts):
+        report(kind, common.over_seeds(options, of_kind, kind, HARD[kind]))
     if "crashes" in options.parts:
         runs = common.over_seeds(options, crash, None, 20)
         common.header("Runs with a crash region", "Some of it called safe", "Its mean probability", "Named")

@@ -3,6 +3,9 @@
 A `text` block shows what the block before it prints. A picture in `figures/` is one that the page's examples
 save under that name. A block that opens with a comment naming a file is that file, and `console` blocks,
 which set up the environment or need a cluster, are not run.
+
+A study's path turns on the last digits of its arithmetic, so the figures hold exactly only on the kind of
+machine that made them. Refreshing every page records which kind that is.
 """
 
 import os
@@ -11,6 +14,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -18,6 +22,15 @@ PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```" in page.read_text("utf-8")
 ]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
+MADE_WITH = ROOT / "docs" / "figures" / "arithmetic.txt"
+_ARITHMETIC = """
+import hashlib, numpy as np, scipy.special, torch
+x = np.random.default_rng(0).random((300, 300))
+t = torch.tensor(x)
+root = torch.linalg.cholesky(t @ t.T + torch.eye(300))
+parts = torch.cholesky_inverse(root), t.exp2().log().erf().sum(0), x @ np.exp(x), scipy.special.ndtri(x)
+print(hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts)).hexdigest()[:16])
+"""
 _MARK = "=== end of block ==="
 _ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 _ENVIRONMENT |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
@@ -30,6 +43,12 @@ def run(words, folder):
     if done.returncode or re.search(warning, done.stderr, re.M):
         raise RuntimeError(done.stdout + done.stderr)
     return done.stdout
+
+
+@cache
+def arithmetic():
+    """A digest of how this machine and its libraries round."""
+    return run([sys.executable, "-c", _ARITHMETIC], ROOT)
 
 
 def refreshed(text, folder):
@@ -60,6 +79,8 @@ def figures(text):
 
 
 if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        MADE_WITH.write_text(arithmetic())
     for page in PAGES:
         text = page.read_text("utf-8")
         if page.stem in sys.argv or (len(sys.argv) == 1 and ("```text" in text or figures(text))):

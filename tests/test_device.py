@@ -78,6 +78,7 @@ def answers(result):
 @pytest.mark.filterwarnings("ignore:.*calls failed")
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_study_and_its_answers_are_the_same_on_the_device(name):
     ask = answers if name not in toys.SCHEMES else lambda result: (result.design.sites, result.predict(GRID))
     with simulated_device() as device:
@@ -87,6 +88,7 @@ def test_a_study_and_its_answers_are_the_same_on_the_device(name):
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_random_inputs_are_the_same_on_the_device():
     inputs = {
         "x1": adabatch.Real(0.1, 1, log=True, scatter=0.05),
@@ -112,6 +114,7 @@ def test_random_inputs_are_the_same_on_the_device():
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_pick_and_safe_ranges_are_the_same_on_the_device():
     def decide(device):
         result = study(
@@ -125,6 +128,7 @@ def test_a_pick_and_safe_ranges_are_the_same_on_the_device():
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_journal_and_the_pictures_come_from_the_device(tmp_path):
     with simulated_device():
         first = study("cuda", simulate=growth, journal=tmp_path / "j.jsonl")
@@ -149,6 +153,7 @@ def test_a_model_and_its_acquisitions_are_the_same_on_the_device(kind, rows, pro
     assert found == values("cpu")
 
 
+@pytest.mark.slow
 def test_an_option_is_priced_the_same_on_the_device():
     option = bermudan.Option(bermudan.MaxCall(100), bermudan.GeometricBrownian([90, 90], 0.05, 0.2), 3, 3)
     price = partial(bermudan.price, option, 60, paths=100, upper_bound=True, outer_paths=9, inner_paths=9)
@@ -158,7 +163,7 @@ def test_an_option_is_priced_the_same_on_the_device():
 
 
 @pytest.mark.parametrize(("model", "operations", "waits"), [("auto", 56_000, 1000), ("gp", 29_000, 700)])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_run_on_hartman6_keeps_to_its_operations_and_waits(model, operations, waits):
     problem = problems.hartman6()
     with simulated_device() as device:
@@ -169,6 +174,7 @@ def test_a_run_on_hartman6_keeps_to_its_operations_and_waits(model, operations, 
 
 
 @pytest.mark.parametrize("model", ["auto", "gp", "tgp", "hetgp"])
+@pytest.mark.slow
 def test_old_posteriors_free_their_memory_without_the_garbage_collector(model):
     def posteriors():
         return sum(issubclass(type(thing), Surrogate) for thing in gc.get_objects())
@@ -185,6 +191,7 @@ def test_old_posteriors_free_their_memory_without_the_garbage_collector(model):
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_the_benchmark_of_a_gpu_tells_agreement_from_a_fault(capsys):
     def faulty(sites, device, seed):
         return devices.told(sites, device, seed + (device != "cpu"))

@@ -4,6 +4,8 @@ import ast
 import graphlib
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -24,6 +26,7 @@ def imports(path):
             yield from (name if name in FILES else node.module for name in names)
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     graph = {module: set(imports(path)) & FILES.keys() for module, path in FILES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)

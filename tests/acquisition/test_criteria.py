@@ -79,6 +79,7 @@ def test_points_keep_their_order_where_phi_underflows(model, probes, build):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("build", POINTWISE)
+@pytest.mark.slow
 def test_optimize_acqf_matches_a_grid(model, build):
     torch.manual_seed(0)
     criterion = build(model, threshold=LEVEL)
@@ -87,6 +88,7 @@ def test_optimize_acqf_matches_a_grid(model, build):
 
 
 @pytest.mark.parametrize("overhead", [0.02, 0.5, 50])
+@pytest.mark.slow
 def test_the_joint_optimizer_matches_brute_force(model, overhead):
     criterion = acq.AdaptiveBatchSUR(model, 0.01, overhead, LEVEL, noise_variance=30.0)
     x, r, value = acq.optimize_site_and_replicates(criterion, BOUNDS, replicate_bounds=(2, 120))

@@ -49,6 +49,7 @@ def test_a_fit_that_lies_below_the_outputs(sites):
     assert "lie above the fitted mean" in messages(x, y, model=robust)
 
 
+@pytest.mark.slow
 def test_sites_without_noise_on_the_wrong_side(sites):
     y = 0.8 + np.sin(20 * sites[:, 0]) * np.cos(15 * sites[:, 1])
     assert "sites on the wrong side" in messages(sites, y, model=stiff, noise_variance=0)
@@ -64,6 +65,7 @@ def test_a_hole_far_from_the_contour_that_the_fit_ignores(sites):
 @pytest.mark.parametrize(
     ("change", "words"), [("none", ""), ("days", "shift from round to round"), ("drift", "drift up")]
 )
+@pytest.mark.slow
 def test_a_simulator_that_changes_over_time(change, words):
     rng, study = np.random.default_rng(3), Study(SQUARE, 0.8, 600, model="gp")
     while not study.done:

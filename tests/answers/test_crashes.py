@@ -20,7 +20,7 @@ def crashing(x, rng):
 
 
 @pytest.mark.parametrize("crashes", ["unknown", "outside", "inside"])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_region_that_always_fails_is_what_the_user_says(crashes):
     result, inside = run(crashing, 600, crashes=crashes), crashes == "inside"
     assert result.contains(DEAD).tolist() == result.in_conservative_set(DEAD).tolist() == [inside] * 2
@@ -37,6 +37,7 @@ def test_a_region_that_always_fails_is_what_the_user_says(crashes):
 
 
 @pytest.mark.parametrize(("infinity", "crashes"), [(np.inf, "inside"), (-np.inf, "outside")])
+@pytest.mark.slow
 def test_an_infinite_output_settles_its_side_whatever_crashes_says(infinity, crashes, tmp_path):
     def simulate(x, rng):
         return np.where(x[:, 0] > 0.7, infinity, noisy(x, rng))
@@ -55,6 +56,7 @@ def test_an_infinite_output_misses_a_chance_limit_and_still_counts_as_failed():
     assert study.result().contains([0.1, 0.9]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_one_output_that_always_fails_somewhere_leaves_the_others_result_alone():
     def simulate(x, policy, rng):
         return {"a": rng.normal(x, 0.1), "b": np.nan if policy == "LIFO" else rng.normal(1, 0.1)}
@@ -79,6 +81,7 @@ def test_told_single_calls_show_a_region_among_random_failures():
 
 @pytest.mark.parametrize(("simulate", "budget"), [(noisy, 500), (lambda x, rng: bowl(x), 80)])
 @pytest.mark.parametrize("rate", [0.05, 0.4])
+@pytest.mark.slow
 def test_failures_at_random_raise_no_alarm(simulate, budget, rate):
     result = run(
         lambda x, rng: np.where(rng.random(len(x)) < rate, np.nan, simulate(x, rng)), budget, model="gp"
@@ -87,6 +90,7 @@ def test_failures_at_random_raise_no_alarm(simulate, budget, rate):
     assert "always fail" not in str(result)
 
 
+@pytest.mark.slow
 def test_timeouts_are_pointed_out():
     result = run(
         lambda x, rng: np.where((y := noisy(x, rng)) > 1.1, np.nan, y), 600, crashes="inside", model="gp"
@@ -101,6 +105,7 @@ def test_a_withdrawn_output_is_no_crash():
     assert study.result().contains(DEAD).all()
 
 
+@pytest.mark.slow
 def test_a_resumed_study_with_crashes_equals_an_unbroken_one(tmp_path):
     unbroken, path = Study(SQUARE, 0.8, 180, model="gp"), tmp_path / "j.jsonl"
     Study(SQUARE, 0.8, 180, model="gp", journal=path)

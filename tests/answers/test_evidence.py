@@ -64,6 +64,7 @@ def test_the_bounds_follow_the_outputs_units(offset, scale, n):
 
 
 @pytest.mark.parametrize("name", [name for name in LAWS if "look" not in name and name != "98% zeros"])
+@pytest.mark.slow
 def test_a_setting_that_misses_by_a_hair_is_seldom_confirmed(name):
     runs = [list(wrong_side((name, 60), seed).values()) for seed in range(100)]
     assert np.sum(runs, axis=0).max() <= stats.binom.ppf(0.99, 100, 0.05)
@@ -156,6 +157,7 @@ def test_withdrawn_outputs_are_no_crash():
 
 
 @pytest.mark.filterwarnings("ignore:The output fill failed")
+@pytest.mark.slow
 def test_a_missing_output_is_no_crash():
     def simulate(a, rng):
         return {"wait": rng.normal(10 - 8 * a, 0.3), "fill": np.nan if a < 0.3 else rng.normal(0.95, 0.01)}
@@ -168,6 +170,7 @@ def test_a_missing_output_is_no_crash():
     assert not result.contains([0.1])[0]
 
 
+@pytest.mark.slow
 def test_one_call_confirms_only_by_the_users_word():
     def seek(**keywords):
         return str(
@@ -180,6 +183,7 @@ def test_one_call_confirms_only_by_the_users_word():
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.slow
 def test_noise_that_only_the_cheap_corner_has_is_found(seed):
     def simulate(n, rng):
         return 10 / n + 6 * (n < 2.6 and rng.random() < 0.3)
@@ -206,6 +210,7 @@ def settled(tmp_path):
     return study, keywords
 
 
+@pytest.mark.slow
 def test_the_same_cost_keeps_its_confirmation_however_it_is_written(settled):
     (study, keywords), spaced = settled, "servers * (30 + 10 * speed**2)"
     pick = study.result().best()
@@ -217,6 +222,7 @@ def test_the_same_cost_keeps_its_confirmation_however_it_is_written(settled):
     assert confirmed(study) is None
 
 
+@pytest.mark.slow
 def test_later_calls_withdraw_a_confirmation(settled):
     study, _ = settled
     pick = study.result().best()
@@ -249,6 +255,7 @@ def test_two_values_leave_room_for_a_third_that_other_sites_gave():
     assert mean_bounds(replace(sample, extremes=(0, 1000)), 0.05).high > 5
 
 
+@pytest.mark.slow
 def test_a_setting_whose_cost_is_infinite_is_not_confirmed():
     study, rng = (
         Study({"n": adabatch.Integer(1, 4)}, {"w": Below(5)}, 150, minimize="c", model="gp"),

@@ -30,6 +30,7 @@ def joint():
     return adabatch.estimate(simulate, BOUNDS, LIMITS, 1000, vectorized=True)
 
 
+@pytest.mark.slow
 def test_the_joint_set_is_where_every_limit_holds(joint):
     assert np.mean(joint.contains(GRID) != INSIDE) < 0.02
     assert joint.volume().low < VOLUME < joint.volume().high
@@ -93,6 +94,7 @@ def test_a_missing_output_fails_alone_and_the_journal_keeps_all(tmp_path):
     assert again.result().contains([[0.5, 0.4], [0.5, 0.6]]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_command_prints_its_outputs_as_json():
     script = "import json, sys; a = float(sys.argv[1]); print(json.dumps(dict(wait=a, fill=a)))"
     result = adabatch.estimate(
@@ -101,6 +103,7 @@ def test_a_command_prints_its_outputs_as_json():
     assert [found.estimate for found in result.crossings()] == pytest.approx([0.3, 0.8], abs=0.01)
 
 
+@pytest.mark.slow
 def test_chance_limits_on_both_sides_of_one_output():
     limits = [Below(np.exp(2), probability=0.9), Above(1, probability=0.8)]
     result = adabatch.estimate(
@@ -118,6 +121,7 @@ def test_a_limit_is_a_threshold_with_a_side():
     )
 
 
+@pytest.mark.slow
 def test_with_one_input_the_result_leads_with_its_crossing():
     result = adabatch.estimate(
         lambda load, rng: rng.gamma(5, 0.2 / (1 - load)),

@@ -47,6 +47,7 @@ def found():
     return seek(model="auto")
 
 
+@pytest.mark.slow
 def test_the_pick_meets_the_limit_near_the_true_cheapest(found):
     pick = found.best()
     a, b = pick.setting.values()
@@ -78,6 +79,7 @@ def test_any_result_gives_a_pick_for_any_cost_which_is_not_confirmed(found):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_setting_that_is_sure_to_pass_is_picked(seed):
     def wait(servers, rng):
         return rng.normal(18 / servers, 0.1)
@@ -96,13 +98,14 @@ def test_a_search_that_meets_nan_says_so(found):
         ).run(GRID, 1)
 
 
+@pytest.mark.slow
 def test_no_pick_where_nothing_meets_the_limit():
     result = seek(threshold=5.0, budget=150)
     assert (result.best(), result.ranges(), result.calls) == (None, None, 150)
     assert str(result).startswith("No setting is likely enough")
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_every_kind_of_input_with_a_band_and_a_chance_limit():
     def simulate(dose, staff, policy, g, rng):
         level = np.log10(dose) + staff / 2 + (policy == "B")
@@ -118,7 +121,7 @@ def test_every_kind_of_input_with_a_band_and_a_chance_limit():
     assert (staff >= 3, 3 <= np.log10(dose) + staff / 2 + 1 <= 4, pick.cost < 6.5) == (True, True, True)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_cost_that_is_a_noisy_output():
     def simulate(a, b, rng):
         return {"y": plane(a, b, rng), "profit": rng.normal(-(a**2) - 2 * b**2, 0.05)}
@@ -132,17 +135,20 @@ def test_a_cost_that_is_a_noisy_output():
 
 
 @pytest.mark.filterwarnings("ignore:.*calls failed")
+@pytest.mark.slow
 def test_the_pick_keeps_out_of_a_region_that_fails():
     pick = seek(lambda a, b, rng: np.nan if a > 0.5 else plane(a, b, rng), 600).best()
     assert (0.35 < pick.setting["a"] <= 0.5, sum(pick.setting.values()) > 1) == (True, True)
 
 
+@pytest.mark.slow
 def test_without_noise_one_call_confirms():
     result = seek(lambda a, b: a * b, 50, threshold=0.25, minimize="a + b", noise_variance=0)
     assert (result.best().confirmed, result.best().cost < 1.01) == (True, True)
     assert "Confirmed by 1 fresh call" in str(result)
 
 
+@pytest.mark.slow
 def test_a_noise_function_that_gives_zero_is_no_noise():
     told = (0, lambda x: 0 * x[:, 0])
     number, function = (seek(lambda a, b: a * b, 40, threshold=0.25, noise_variance=noise) for noise in told)
@@ -151,7 +157,7 @@ def test_a_noise_function_that_gives_zero_is_no_noise():
     assert function.best().confirmed
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_in_many_inputs_the_pick_is_searched_for():
     def cost(x):
         return sum(column**2 for column in x.values())
@@ -162,6 +168,7 @@ def test_in_many_inputs_the_pick_is_searched_for():
     assert 3 <= result.best().cost < 3.1
 
 
+@pytest.mark.slow
 def test_a_refuted_pick_is_never_returned_and_a_safer_one_is_tried():
     study = Study(BOUNDS, 1.0, 600, minimize=COST, model="gp")
     until_confirmation(study)
@@ -173,6 +180,7 @@ def test_a_refuted_pick_is_never_returned_and_a_safer_one_is_tried():
     assert "Refuted by 30 fresh calls" in str(study.result())
 
 
+@pytest.mark.slow
 def test_a_correction_changes_the_verdict_and_rows_without_ids_count():
     study = Study(BOUNDS, 1.0, 400, minimize=COST, model="gp")
     until_confirmation(study)
@@ -185,6 +193,7 @@ def test_a_correction_changes_the_verdict_and_rows_without_ids_count():
     assert study.result().best().setting != point
 
 
+@pytest.mark.slow
 def test_a_resumed_study_equals_an_unbroken_one(tmp_path):
     unbroken, path = Study(BOUNDS, 1.0, 200, minimize=COST, model="gp"), tmp_path / "j"
     Study(BOUNDS, 1.0, 200, minimize=COST, model="gp", journal=path)
@@ -196,7 +205,7 @@ def test_a_resumed_study_equals_an_unbroken_one(tmp_path):
         Study(BOUNDS, 1.0, 200, minimize="a", model="gp", journal=path)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_workers_that_overlap():
     result = seek(budget=400, workers=2, overlap=True)
     assert (result.calls, "fresh calls" in str(result)) == (400, True)
@@ -263,6 +272,7 @@ def test_an_output_that_is_not_there_is_refused_at_the_first_call():
 
 
 @pytest.mark.parametrize("inputs", [["a=0:1", "b=0:1"], ["a=0.7", "b=0.6"]])
+@pytest.mark.slow
 def test_the_pick_leads_the_status_and_the_report(inputs, tmp_path, capsys):
     path = str(tmp_path / "s.jsonl")
     flags = [word for text in inputs for word in ("--input", text)]
@@ -290,6 +300,7 @@ def test_ranges_are_safe_and_large():
     assert result.ranges(around=GRID[bowl(GRID).argmax()]) is None
 
 
+@pytest.mark.slow
 def test_ranges_of_whole_numbers_and_choices_keep_to_what_is_feasible():
     def simulate(load, servers, policy, rng):
         return rng.normal(load - servers / 10 + 2 * (policy == "LIFO"), 0.03)

@@ -51,6 +51,7 @@ def draws(result):
     return points, values >= belief.region.threshold
 
 
+@pytest.mark.slow
 def test_the_volume_matches_brute_force_joint_draws(result, draws):
     expected = np.quantile(draws[1].mean(axis=1), [0.5, 0.05, 0.95])
     assert result.volume(0.9) == pytest.approx(expected, abs=0.005)
@@ -71,6 +72,7 @@ def test_the_vorobev_set_has_the_expected_volume(result):
 
 
 @pytest.mark.parametrize("level", [0.7, 0.95])
+@pytest.mark.slow
 def test_the_conservative_set_lies_inside_as_often_as_it_says(result, draws, level):
     points, inside = draws
     assert (
@@ -84,6 +86,7 @@ def test_a_result_pickles():
     toys.assert_same(pickle.loads(pickle.dumps(result)), result)
 
 
+@pytest.mark.slow
 def test_a_tolerance_ends_the_study_and_the_budget_caps_it():
     early, capped = run(budget=50_000, tolerance=0.008), run(budget=500, tolerance=1e-4)
     assert (early.stopped_by, capped.stopped_by, capped.calls) == ("tolerance", "budget", 500)
@@ -91,6 +94,7 @@ def test_a_tolerance_ends_the_study_and_the_budget_caps_it():
     assert early.calls < 10_000
 
 
+@pytest.mark.slow
 def test_a_probability_of_one_in_a_hundred_thousand():
     problem = problems.rare_parabola()
     exact = integrate.quad(lambda v: stats.norm.pdf(v) * stats.norm.sf(4.1 + 0.2 * v**2), -8, 8)[0]
@@ -101,7 +105,7 @@ def test_a_probability_of_one_in_a_hundred_thousand():
 
 
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_dependent_inputs():
     law = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]])
     result = adabatch.estimate(
@@ -112,6 +116,7 @@ def test_dependent_inputs():
 
 @pytest.mark.parametrize("scheme", ["MSA", "DDSA"])
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_near_optimal_set(scheme, sign):
     def hill(x, rng):
         return sign * (2 - 8 * np.square(x - [0.4, 0.6]).sum(axis=1)) + 0.3 * rng.normal(size=len(x))
@@ -125,7 +130,7 @@ def test_the_near_optimal_set(scheme, sign):
 
 
 @pytest.mark.parametrize(("level", "side"), [(0.95, "above"), (1e-3, "below")])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_tail_risk(level, side):
     result = adabatch.estimate(
         lambda x, rng: x @ [0.6, 0.8] + 0.5 * rng.normal(size=len(x)),
@@ -148,6 +153,7 @@ def test_the_noise_surface_is_exposed():
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 5])
+@pytest.mark.slow
 def test_plots_use_the_users_names(inputs):
     names = ["load", "speed", "c", "d", "e"][:inputs]
     result = adabatch.estimate(lambda x, rng: noisy(x[[0, -1]], rng), dict.fromkeys(names, (0, 1)), 0.8, 400)
@@ -156,17 +162,20 @@ def test_plots_use_the_users_names(inputs):
 
 
 @pytest.mark.parametrize("sd", [0, 1e-4])
+@pytest.mark.slow
 def test_the_volume_of_an_almost_noise_free_plane(sd):
     result = adabatch.estimate(lambda x, rng: x.sum() + sd * rng.normal(), SQUARE, 1, 600 if sd else 100)
     assert result.volume() == pytest.approx((0.5,) * 3, abs=2e-3)
     assert result.in_conservative_set([[0.6, 0.6], [0.4, 0.4]]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_few_sites_claim_no_certainty():
     assert run(budget=1).expected_error() > 0.05
     assert toys.error(run(budget=2000, initial_sites=1, tolerance=0.02)) < 0.06
 
 
+@pytest.mark.slow
 def test_a_plateau_at_the_threshold_is_pointed_out():
     with pytest.warns(UserWarning, match="plateau"):
         adabatch.estimate(lambda x: max(x[0] - 0.5, 0), SQUARE, 0, 300, side="below")
@@ -174,7 +183,7 @@ def test_a_plateau_at_the_threshold_is_pointed_out():
 
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
     def fails(x, rng):
         return x.sum(axis=1) + 0.3 * rng.normal(size=len(x)) > 5
@@ -194,7 +203,7 @@ def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
         assert result.volume().estimate == pytest.approx(stats.norm.sf(5 / 2**0.5), rel=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_the_near_optimal_interval_allows_for_doubt_about_the_peak():
     def hill(x, rng):
         return 2 - 8 * (x[:, 0] - 0.4) ** 2 + 0.3 * rng.normal(size=len(x))
@@ -220,7 +229,7 @@ def test_a_noise_function_may_change_its_argument():
     toys.assert_same(run(noise_variance=meddling), run(noise_variance=lambda x: 0 * x[:, 0] + 0.04))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
     def throughput(x, rng):
         mean = 0.3 + (x[:, 0] > 0.5) * (2 + 0.25 * (x[:, 1:].mean(axis=1) - 0.5))

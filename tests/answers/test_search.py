@@ -43,6 +43,7 @@ def test_idle_inputs_of_every_kind_go_to_their_cheapest_feasible_value():
     np.testing.assert_allclose(best, [0.5, *[0] * 39, 4, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_among_forty_inputs_the_pick_and_the_ranges_are_as_with_few():
     found = among_idle_inputs(40, 0)
     assert 0 < found["excess"] < 0.1
@@ -51,6 +52,7 @@ def test_among_forty_inputs_the_pick_and_the_ranges_are_as_with_few():
     assert 0.08 < found["mass"] < 0.16
 
 
+@pytest.mark.slow
 def test_an_input_with_a_law_is_named_and_kept_out_of_its_tails():
     wind = stats.lognorm(0.25, scale=20)
     with pytest.warns(UserWarning, match="value of wind, though that has a law.*wrap its law in Random"):
@@ -65,6 +67,7 @@ def test_an_input_with_a_law_is_named_and_kept_out_of_its_tails():
     assert "value of wind" in result.check().messages[0]
 
 
+@pytest.mark.slow
 def test_under_a_sampler_every_call_and_the_pick_are_draws_that_it_can_give():
     result = adabatch.estimate(
         lambda x, rng: rng.normal(x[0] + x[2], 0.05),
@@ -85,6 +88,7 @@ def valley(a, b, rng):
 
 
 @pytest.mark.parametrize("threshold", [None, {"rmse": Below(100)}, {"other": Below(2)}])
+@pytest.mark.slow
 def test_a_cost_that_is_an_output_comes_from_the_last_fresh_calls(threshold):
     told = []
 
@@ -101,6 +105,7 @@ def test_a_cost_that_is_an_output_comes_from_the_last_fresh_calls(threshold):
     assert np.linalg.norm(pick.point - [0.3, 0.6]) < 0.12
 
 
+@pytest.mark.slow
 def test_with_no_limit_the_set_is_all_feasible_settings_and_goes_unsaid(tmp_path):
     keywords = {"minimize": "rmse", "feasible": "a > 0.4", "journal": tmp_path / "j"}
     result = adabatch.estimate(valley, AB, None, 300, **keywords)
@@ -119,6 +124,7 @@ def test_with_no_limit_the_set_is_all_feasible_settings_and_goes_unsaid(tmp_path
         assert study.result().best().setting == result.best().setting
 
 
+@pytest.mark.slow
 def test_a_plain_output_can_be_maximised():
     result = adabatch.estimate(
         lambda x: -((x[0] - 0.3) ** 2), [(0, 1)], None, 25, minimize="-y", noise_variance=0
@@ -141,6 +147,7 @@ def test_no_limit_is_refused_where_it_means_nothing(keywords, message):
         Study(**{"bounds": AB, "threshold": None, "budget": 300} | keywords)
 
 
+@pytest.mark.slow
 def test_no_limit_on_the_command_line(tmp_path):
     path, rng = tmp_path / "s.jsonl", np.random.default_rng(0)
     start = ["init", str(path), "--input", "a=0:1", "--input", "b=0:1", "--budget", "150", "--model", "gp"]
@@ -158,6 +165,7 @@ def test_no_limit_on_the_command_line(tmp_path):
     assert Study.load(path).loop.settings.threshold is None
 
 
+@pytest.mark.slow
 def test_no_limit_in_a_config(tmp_path):
     overrides = ["problem.threshold=none", "problem.minimize=y", "budget=200", f"hydra.run.dir={tmp_path}"]
     printed = subprocess.run(
@@ -178,6 +186,6 @@ SMALL = [index for index, case in enumerate(features.cases()) if case["inputs"] 
 
 
 @pytest.mark.parametrize("index", np.random.default_rng(0).permutation(SMALL)[:5].tolist())
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_study_of_the_matrix_is_right_or_refused(index):
     assert features.judge(features.cases()[index], index)[1] == []

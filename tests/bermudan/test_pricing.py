@@ -49,6 +49,7 @@ def test_regret_is_the_value_given_up():
     )
 
 
+@pytest.mark.slow
 def test_the_bracket_holds_the_exact_value(priced):
     grid, (low, high) = Grid(CALL), priced.bracket
     assert low < grid.value < high < 1.02 * low
@@ -63,6 +64,7 @@ def test_the_upper_bound_holds_for_a_poor_policy():
 @pytest.mark.parametrize(
     ("scheme", "model"), [*((s, "gp") for s in SCHEMES), ("MSA", "tgp"), ("DDSA", "hetgp")]
 )
+@pytest.mark.slow
 def test_every_scheme_and_model_learns_the_put(scheme, model):
     policy = price(PUT, 60 if scheme == "cIMSPE" else 400, scheme=scheme, model=model, paths=2).policy
     assert Grid(PUT, 601).regret(policy.should_exercise, 20_000) < (0.04 if scheme == "cIMSPE" else 0.01)
@@ -79,6 +81,7 @@ def test_the_control_variate_cuts_the_error_and_adds_no_bias():
 
 
 @pytest.mark.parametrize("dates", [1, 6])
+@pytest.mark.slow
 def test_a_call_without_dividends_is_european(dates):
     option = Option(lambda s: s[:, 0] - 100, GeometricBrownian(100, 0.05, 0.2), 1.0, dates)
     found = price(option)
@@ -109,6 +112,7 @@ def test_closed_form_hedges_match_autograd(payoff):
     torch.testing.assert_close(*(mean_gradient(p, 100 * prices, growth) for p in (payoff, payoff.__call__)))
 
 
+@pytest.mark.slow
 def test_another_process_and_a_numpy_payoff():
     class Lognormal(Process):
         spot, rate = 40.0, 0.06
@@ -121,6 +125,7 @@ def test_another_process_and_a_numpy_payoff():
     assert found.value == pytest.approx(Grid(PUT).value, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_payoff_and_a_process_may_work_in_place():
     class InPlace(Process):
         spot, rate, dividend = 40.0, 0.06, 0.0
@@ -133,11 +138,13 @@ def test_a_payoff_and_a_process_may_work_in_place():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_a_put_without_interest_is_european():
     found = price(Option(BasketPut(40), GeometricBrownian(36, 0.0, 0.2), 1.0, 5))
     assert found.value == pytest.approx(black_scholes(36, 40, 0, 0.2, 1) + 4, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_policy_survives_saving(priced, tmp_path):
     priced.policy.save(tmp_path / "policy.json")
     loaded, prices = (
@@ -164,6 +171,7 @@ def test_format_1_opens_and_other_files_are_refused(tmp_path):
             Policy.load(tmp_path / "policy.json")
 
 
+@pytest.mark.slow
 def test_no_tensor_strays_to_the_default_device():
     options = {"paths": 100, "upper_bound": True, "outer_paths": 9, "inner_paths": 9}
     with torch.device("meta"):

@@ -38,6 +38,7 @@ def save(*lines):
         file.write("\n".join(lines))
 
 
+@pytest.mark.slow
 def test_the_round_trip_through_a_european_spreadsheet_gives_what_estimate_gives(cli):
     cli(INIT)
     while todo := table(cli("ask s.jsonl --seeds")):
@@ -85,6 +86,7 @@ def test_own_rows_count_once_though_the_file_grows(cli):
 
 
 @pytest.mark.parametrize("output", ["binary", "exact", "continuous"])
+@pytest.mark.slow
 def test_answers_without_ids_all_count_and_only_once(cli, output):
     cli("init s.jsonl --input x=0:1 --threshold 0.5 --budget 300 --model gp")
     rng = np.random.default_rng(0)
@@ -210,6 +212,7 @@ def fill_in(rows):
     save(",".join(rows[0]), *(",".join(row.values()) for row in rows))
 
 
+@pytest.mark.slow
 def test_kinds_of_input_and_several_limits_by_file(cli, tmp_path):
     cli(MIXED)
     while todo := table(cli("ask s.jsonl")):

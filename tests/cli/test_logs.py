@@ -244,6 +244,7 @@ def test_a_summary_is_no_part_of_a_run(tell):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_files_and_frames_get_the_same_warnings_and_no_false_ones(tell, columns, sign):
     columns = {"a": [1] * 6 + [2] * 6, "b": [1] * 12, "y": range(12)} | columns
     frame = pd.DataFrame(columns)

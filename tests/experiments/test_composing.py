@@ -1,5 +1,6 @@
 """A sweep's configs must be those that Hydra composes."""
 
+import pytest
 from hydra import initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
@@ -21,6 +22,7 @@ SWEEP = [
 ]
 
 
+@pytest.mark.slow
 def test_a_config_that_is_copied_equals_one_that_is_composed():
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         loader = GlobalHydra.instance().config_loader()

@@ -61,6 +61,7 @@ def test_a_module_hidden_by_its_function(tmp_path, monkeypatch):
         assert locate(name, "x")() == build({"_target_": name}, "x") == 3
 
 
+@pytest.mark.slow
 def test_a_saved_config_runs_again(run, tmp_path, capsys):
     (tmp_path / "mine/problem").mkdir(parents=True)
     (tmp_path / "mine/saved_ramp.py").write_text("def ramp(x, rng):\n    return x[0] + rng.normal()\n")

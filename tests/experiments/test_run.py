@@ -18,6 +18,8 @@ from adabatch.run import _main
 
 ROOT = Path(__file__).parents[2]
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
@@ -67,7 +69,7 @@ def test_the_headline_command_runs_from_a_wheel(tmp_path):
     assert {"hyperparameters.json", "contour.png"} <= {path.name for path in folder.iterdir()}
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_sweep_in_either_case_is_reported(run, tmp_path):
     printed = run("-m scheme=ddsa,Fb c_bt=5,20 budget=300 seed=0,1")
     assert printed.err.count("FB does not use c_bt") == 1
@@ -79,7 +81,7 @@ def test_a_sweep_in_either_case_is_reported(run, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_parallel_sweep_equals_a_serial_one(run, tmp_path, launcher):
     sweep = "-m scheme=absur T_sim=0.001,0.1 budget=400"
     run(sweep)

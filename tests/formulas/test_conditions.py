@@ -72,6 +72,7 @@ NAMES = [
 
 @settings(max_examples=200)
 @given(NUMBERS | SMOOTH | conditions(NUMBERS), st.permutations(NAMES))
+@pytest.mark.slow
 def test_a_formula_gives_what_python_gives_in_exact_fractions(text, names):
     rows, spelt = TENTHS[::67], dict(zip("ABC", names, strict=False))
     code = compile(re.sub(r"\d\.\d", r"Fraction('\g<0>')", text), "formula", "eval")

@@ -28,6 +28,7 @@ def loop():
         (models.LinkedGP, acquisition.GradientSUR, False),
     ],
 )
+@pytest.mark.slow
 def test_picks_lie_on_the_contour_also_after_saving_and_loading(
     loop, model, criterion, known_error, tmp_path
 ):
@@ -49,6 +50,7 @@ def test_picks_lie_on_the_contour_also_after_saving_and_loading(
     assert np.median(np.abs(misses)) < 15
 
 
+@pytest.mark.slow
 def test_ax_knows_our_classes_if_it_is_imported_first():
     code = """import ax.storage.botorch_modular_registry as known, adabatch.acquisition as ours
 assert ours.TargetedIMSE in known.ACQUISITION_FUNCTION_REGISTRY
@@ -66,6 +68,7 @@ def test_a_transform_that_we_would_not_apply_is_refused(loop):
         loop.run(client, loop.FIRST_TRIALS + 1, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_an_integrated_criterion_takes_its_points_from_the_search_space(loop):
     torch.manual_seed(0)
     client = loop.level_set_client(criterion=acquisition.IntegratedSUR)
@@ -75,6 +78,7 @@ def test_an_integrated_criterion_takes_its_points_from_the_search_space(loop):
     assert np.abs(picks - loop.THRESHOLD).max() < np.median(np.abs(start - loop.THRESHOLD))
 
 
+@pytest.mark.slow
 def test_a_weight_sees_the_log10_of_a_log_scaled_input(loop):
     client, seen = loop.level_set_client(), []
     client._experiment.search_space.parameters["load"].set_log_scale(True)

@@ -101,6 +101,7 @@ def test_copies_predict_the_same_after_a_prediction(model, rows, probes):
     assert_close(single, expected.mean.float(), atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 def test_look_aheads_leave_no_tensors_behind(model, probes):
     def tensors():
         gc.collect()

@@ -136,6 +136,7 @@ def test_a_noise_function_may_return_numpy(kind, rows, probes):
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_a_prior_and_a_constraint_that_are_added_to_the_kernel_are_honoured(kind, rows):
     model = kind(*rows)
     model.covar_module.register_prior("mine", NormalPrior(3.0, 0.01), "outputscale")

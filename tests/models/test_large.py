@@ -51,6 +51,7 @@ def test_neighbourhoods_hold_each_site_once():
 
 
 @pytest.mark.parametrize("kind", [ReplicatedGP, StudentTGP, HeteroskedasticGP, LinkedGP])
+@pytest.mark.slow
 def test_a_fit_on_a_subset_predicts_as_the_full_fit_does(kind):
     outputs, grid = toys.noisy(POINTS, np.random.default_rng(1)), torch.tensor(toys.GRID[::9])
     full = kind(POINTS, outputs).fit().posterior(grid)
@@ -68,6 +69,7 @@ def test_a_fit_on_a_subset_predicts_as_the_full_fit_does(kind):
     [(toys.noisy, 0.8), (lambda x, rng: toys.noisy(x, rng) > 0.8, 0.5)],
     ids=["noisy", "pass or fail"],
 )
+@pytest.mark.slow
 def test_a_large_designs_answer_is_near_the_exact_one_and_keeps_to_its_device(simulate, threshold):
     exact = told(simulate, threshold)
     with lowered_bar(), torch.device("meta"):

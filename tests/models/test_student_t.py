@@ -128,6 +128,7 @@ class Variational(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(X), self.covar_module(X))
 
 
+@pytest.mark.slow
 def test_the_posterior_is_close_to_gpytorchs_variational_one_and_far_from_a_gaussian_fit():
     Y = torch.sin(6 * LINE) + 0.1 * torch.tensor(np.random.default_rng(0).standard_t(4, (25, 1)))
     Y[[6, 17]] += 2.5

@@ -44,6 +44,7 @@ def answer(model, kind, scale, shift):
 @given(st.floats(-9, 9), st.floats(-100, 100))
 @example(-6.0, -37.0)
 @example(3.0, 5.0)
+@pytest.mark.slow
 def test_any_scale_and_shift_leave_the_answer_as_it_is(model, kind, log_scale, shift):
     # The log link has its floor at zero, so it only enters the race where that is below the outputs.
     origin = -3.0 if model == "auto" else 0.0
@@ -55,6 +56,7 @@ def test_any_scale_and_shift_leave_the_answer_as_it_is(model, kind, log_scale, s
 
 
 @pytest.mark.parametrize("kind", OUTPUTS)
+@pytest.mark.slow
 def test_a_scale_alone_leaves_the_choice_of_link_as_it_is(kind):
     mean, spreads = answer("auto", kind, 1.0, 0.0)
     for scale in (1e-7, 1000.0):

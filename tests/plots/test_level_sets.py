@@ -126,6 +126,7 @@ def test_drawing_changes_no_setting():
     assert dict.items(matplotlib.rcParams) == dict.items(before)
 
 
+@pytest.mark.slow
 def test_neither_pyplot_nor_torch_is_imported():
     code = "import sys, adabatch.reporting; print({'matplotlib.pyplot', 'torch', 'hydra'} & set(sys.modules))"
     root = plots.__path__[0] + "/../.."

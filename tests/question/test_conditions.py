@@ -53,6 +53,7 @@ def conditions_of(inputs):
     ],
     ids=["skewed", "correlated", "records", "sampler", "counts"],
 )
+@pytest.mark.slow
 def test_tilted_nodes_give_a_tail_its_chance(entry, level, chance):
     conditions, rng = conditions_of({"x": (0, 1)} | entry), np.random.default_rng(0)
     shifts = torch.tensor([[[2.0, 2.0], [3.5, 0], [0, 3.0], [0, 0]]] * 8, dtype=torch.float64)
@@ -91,6 +92,7 @@ def test_scatter_on_a_log_scale_multiplies():
     ],
     ids=["rare", "a small share", "mean", "scatter", "a chance that is met exactly"],
 )
+@pytest.mark.slow
 def test_the_set_ends_where_it_must(inputs, limit, edge):
     result = told(inputs, limit, lambda x, u: x - u).result()
     (crossing,) = result.crossings()
@@ -111,6 +113,7 @@ def test_outputs_that_tie_at_the_limit_are_objected_to():
     assert "goes on past the limit" in result.result().check().messages[-1]
 
 
+@pytest.mark.slow
 def test_long_tailed_noise_that_decides_a_chance_is_not_given_a_shape():
     rng = np.random.default_rng(0)
 
@@ -136,6 +139,7 @@ def test_noise_counts_under_a_probability_but_not_under_conditions():
     assert means.low < ndtri(0.95) < means.high < calls.low
 
 
+@pytest.mark.slow
 def test_the_chance_of_a_pass_is_averaged_over_the_conditions():
     rng = np.random.default_rng(0)
 
@@ -167,6 +171,7 @@ def test_the_answers_are_over_the_controlled_inputs():
     assert result.threshold == 0.99
 
 
+@pytest.mark.slow
 def test_one_design_gets_its_risk():
     inputs = {"x": 4, "u": NORMAL, "v": Real(0, 0, scatter=0.5)}
     result = adabatch.estimate(
@@ -179,6 +184,7 @@ def test_one_design_gets_its_risk():
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_fresh_calls_draw_the_conditions_and_a_new_law_voids_them(tmp_path):
     keywords = {"minimize": "x", "noise_variance": 0, "confirm": 0.9, "initial_sites": 15}
     result = adabatch.estimate(
@@ -206,6 +212,7 @@ def test_no_calls_are_held_for_a_test_that_cannot_pass(limit, noise):
     assert study.loop.planner._confirmation.reserve() == 120
 
 
+@pytest.mark.slow
 def test_a_crash_under_some_conditions_counts_as_a_miss():
     def simulate(x, u):
         return np.where(u > x - 1, np.nan, 5 + x - u)
@@ -222,6 +229,7 @@ def test_too_few_records_for_the_risk_are_objected_to():
     assert "too small for the 200 observed values of u" in study.result().check().messages[-1]
 
 
+@pytest.mark.slow
 def test_a_journal_holds_every_kind_of_law_but_code(tmp_path):
     inputs = {
         "x": Real(1, 6, log=True, step=0.5, scatter=stats.t(5, 0, 0.1)),
@@ -246,6 +254,7 @@ def test_a_journal_holds_every_kind_of_law_but_code(tmp_path):
         Study({"x": (0, 1), "u": Random(lambda n, rng: 1 + rng.random(n))}, 0, 50, journal=tmp_path / "t")
 
 
+@pytest.mark.slow
 def test_a_study_runs_by_file(tmp_path):
     path, records = tmp_path / "s.jsonl", tmp_path / "weather.csv"
     records.write_text("rain,wind\n" + "".join(f"{a},{b}\n" for a, b in RECORDS[:500]))

@@ -57,6 +57,7 @@ def logged(speed, rng):
     return {name: np.log(value) for name, value in delay(speed, rng).items()}
 
 
+@pytest.mark.slow
 def test_an_estimand_gives_what_its_column_would_in_its_own_units():
     ours = adabatch.estimate(delay, BOUNDS, {"delay": TypicalBelow(2)}, 400)
     plain = adabatch.estimate(logged, BOUNDS, {"delay": Below(np.log(2))}, 400)
@@ -71,6 +72,7 @@ def test_an_estimand_gives_what_its_column_would_in_its_own_units():
 
 
 @pytest.mark.parametrize("cost", ["speed", Typical("fuel")])
+@pytest.mark.slow
 def test_it_is_confirmed_and_resumed_beside_any_cost(cost, tmp_path):
     limits = {"delay": [TypicalBelow(2), Below(50)]}
     pick = adabatch.estimate(delay, BOUNDS, limits, 600, minimize=cost, journal=tmp_path / "j").best()
@@ -123,6 +125,7 @@ def below(kind, value, **options):
     return Own(value, **options)
 
 
+@pytest.mark.slow
 def test_a_belief_that_reaches_past_the_columns_range_gives_no_nan():
     def simulate(x, rng):
         return {"miss": rng.normal(x - 7, 1)}

@@ -268,6 +268,7 @@ def policies(x, y, rng):
     return dict(zip("abc", luck + np.array([x, 1 - x, 0.75 - y / 2]), strict=True))
 
 
+@pytest.mark.slow
 def test_options_are_mapped_with_their_regret(tmp_path):
     result = adabatch.estimate(
         policies, {"x": (0, 1), "y": (0, 1)}, Lowest(list("abc")), 200, model="gp", journal=tmp_path / "s"
@@ -307,6 +308,7 @@ def test_options_are_compared_by_file(tmp_path):
     assert toys.command("status", path).startswith("a is highest in 75.0%")
 
 
+@pytest.mark.slow
 def test_the_extent_holds_a_set_and_the_curve_follows_its_limit():
     def simulate(x, y, kind, rng):
         return np.hypot(x - 0.4, 2 * (y - 0.5)) ** 2 + (kind == "far")

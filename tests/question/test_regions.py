@@ -50,6 +50,7 @@ def test_a_narrow_band_has_its_true_volume(narrow):
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.02, 30), (-5, 0.8)])
+@pytest.mark.slow
 def test_both_edges_of_a_wide_band_are_found_behind_a_link(low, high):
     def mean(x):
         return np.exp(8 * (bowl(x) - 0.8))
@@ -62,6 +63,7 @@ def test_both_edges_of_a_wide_band_are_found_behind_a_link(low, high):
     assert np.mean(result.contains(GRID) != ((mean(GRID) >= low) & (mean(GRID) <= high))) < 0.015
 
 
+@pytest.mark.slow
 def test_of_two_limits_on_one_side_the_tighter_counts():
     both, one = (adabatch.estimate(toys.noisy, SQUARE, t, 60) for t in ([Below(2), Below(0.8)], Below(0.8)))
     toys.assert_same(both, one)

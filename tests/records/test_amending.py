@@ -31,6 +31,7 @@ def test_planning_allows_for_the_calls_in_flight(rows, probes):
 
 
 @pytest.mark.parametrize("scheme", ["MSA", "ADSA", "FB"])
+@pytest.mark.slow
 def test_overlapping_rounds_spend_the_budget_exactly(scheme, tmp_path):
     seen = []
 
@@ -210,6 +211,7 @@ def test_a_huge_budget_makes_no_huge_round():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+@pytest.mark.slow
 def test_kills_amid_overlap_and_corrections_lose_nothing():
     code = "from benchmarks.cluster import *; torch.set_num_threads(1); adabatch.estimate; sys.exit(kills(8))"
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0

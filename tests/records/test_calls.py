@@ -173,7 +173,7 @@ class Machine(RuleBasedStateMachine):
         np.testing.assert_allclose(table[["id", "x1", "a", "b"]].sort_values("id"), listed, rtol=1e-12)
 
 
-TestMachine = pytest.mark.filterwarnings("ignore::UserWarning")(Machine.TestCase)
+TestMachine = pytest.mark.filterwarnings("ignore::UserWarning")(pytest.mark.slow(Machine.TestCase))
 TestMachine.settings = settings(max_examples=40, stateful_step_count=25)
 
 
@@ -194,6 +194,7 @@ def tell_reopened(path, *told):
 )
 @pytest.mark.parametrize("size", [1, 5])
 @pytest.mark.filterwarnings("ignore:Kept")
+@pytest.mark.slow
 def test_trials_that_tie_by_chance_are_all_kept(draw, size, tmp_path):
     Study([(0, 1)], 0.8, 500, journal=(path := tmp_path / "j")).close()
     for outputs in draw(np.random.default_rng(0), (40, size)):

@@ -57,6 +57,7 @@ def finished(tmp_path_factory):
 
 
 @posix
+@pytest.mark.slow
 def test_killed_runs_resume_to_the_unbroken_result(tmp_path):
     subprocess.run([sys.executable, "-c", KILLER, tmp_path], check=True, cwd=ROOT)
     for scheme in toys.SCHEMES:
@@ -78,6 +79,7 @@ def test_killed_runs_resume_to_the_unbroken_result(tmp_path):
 
 @settings(max_examples=15)
 @given(st.floats(0, 1))
+@pytest.mark.slow
 def test_a_journal_cut_at_any_byte_resumes(finished, tmp_path_factory, share):
     path = tmp_path_factory.mktemp("cut") / "study.jsonl"
     path.write_bytes(finished[0][: round(share * len(finished[0]))])
@@ -108,6 +110,7 @@ def test_damage_is_refused_and_left_as_it_was(finished, tmp_path_factory, share,
         {"threshold": adabatch.Quantile(0.8), "measure": [stats.beta(2, b=3), None], "tolerance": 0.02},
     ],
 )
+@pytest.mark.slow
 def test_loading_before_every_round_changes_nothing(path, keywords):
     def outputs(batch):
         return toys.bowl(batch.rows) + (toys.outputs(batch) - toys.bowl(batch.rows)) * (
@@ -125,6 +128,7 @@ def test_loading_before_every_round_changes_nothing(path, keywords):
 
 
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.slow
 def test_an_exception_keeps_finished_chunks(path, stop):
     chunks, sizes = iter([noisy] * 9), {"chunk_size": 16, "initial_replicates": 10}
     with pytest.raises(stop):

@@ -222,6 +222,7 @@ def test_a_browser_shows_every_figure_and_never_scrolls_sideways(oddly_named, tm
     assert json.loads(re.search("<title>(.*)</title>", shown)[1]) == [[6, 0], [6, 0]]
 
 
+@pytest.mark.slow
 def test_a_sweep_says_which_setting_won_and_draws_no_key_that_is_ignored(make_run, tmp_path):
     def runs(**extra):
         cases = [(c_bt, seed) for c_bt in (5, 10) for seed in range(3)]

@@ -33,6 +33,7 @@ def batches(scheme, budget=900, **keywords):
 
 @pytest.mark.parametrize("model", ["gp", "tgp", "hetgp"])
 @pytest.mark.parametrize("scheme", toys.SCHEMES)
+@pytest.mark.slow
 def test_every_scheme_learns_the_set_with_every_model(scheme, model):
     budget = 150 if scheme == "cIMSPE" else 500
     result = toys.run(budget=budget, scheme=scheme.lower(), model=model)
@@ -42,6 +43,7 @@ def test_every_scheme_learns_the_set_with_every_model(scheme, model):
 
 @pytest.mark.parametrize("optimizer", ["candidates", "gradient"])
 @pytest.mark.parametrize("criterion", [*CRITERIA, partial(acquisition.ContourUCB, rho=3.0)])
+@pytest.mark.slow
 def test_every_criterion_puts_sites_near_the_contour(criterion, optimizer):
     result = toys.run(
         scheme=schemes.FB(50, acquisition=criterion, optimizer=optimizer, candidates=200), model="gp"
@@ -79,6 +81,7 @@ def test_no_site_gets_over_a_twentieth_of_the_budget(scheme):
 
 
 @pytest.mark.parametrize("optimizer", ["candidates", "gradient"])
+@pytest.mark.slow
 def test_dearer_calls_make_absur_replicate_less(optimizer):
     cheap, dear = (
         toys.run(scheme=schemes.ABSUR(cost, max_replicates=200, optimizer=optimizer)) for cost in (1e-3, 1)
@@ -106,6 +109,7 @@ def test_fdsa_spends_a_third_on_a_design_that_it_keeps():
     assert len(toys.run(budget=1500, scheme="FDSA").design) == 50
 
 
+@pytest.mark.slow
 def test_cimspe_makes_one_call_a_round_at_new_and_old_sites():
     counts, result = batches("cIMSPE", 120, initial_sites=10, initial_replicates=3)
     assert [c.tolist() for c in counts] == [[1]] * 90
@@ -119,12 +123,14 @@ def test_msa_honours_its_round_size_and_its_cap():
 
 
 @pytest.mark.parametrize("name", toys.SCHEMES)
+@pytest.mark.slow
 def test_batches_can_fill_the_workers(name):
     counts, _ = batches(getattr(schemes, name)(multiple_of=16), budget=603)
     assert all(c.sum() % 16 == 0 for c in counts[:-1])
 
 
 @pytest.mark.parametrize("scheme", toys.SCHEMES)
+@pytest.mark.slow
 def test_every_scheme_keeps_to_the_measure(scheme):
     measure = [stats.norm(0.3, 0.03), stats.norm(0.7, 0.06)]
     result = toys.run(budget=90 if scheme == "cIMSPE" else 400, scheme=scheme, measure=measure)

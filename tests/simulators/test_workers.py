@@ -55,6 +55,7 @@ def noisy(x, rng):
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.slow
 def test_parallel_equals_serial(run, workers, vectorized):
     options = {"n": 30, "vectorized": vectorized, "chunk_size": 4}
     expected = run(noisy, **options).values
@@ -99,6 +100,7 @@ def test_threads_share_the_simulator_and_stay_open(run):
         Runner(simulate, names=["a"], workers=2)
 
 
+@pytest.mark.slow
 def test_torch_is_seeded_when_a_call_imports_it(run):
     def simulate(x):
         assert importlib.util.find_spec("torch")
@@ -128,6 +130,7 @@ def test_an_exception_keeps_its_type_and_traceback(run, workers):
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("workers", ["count", "client"], indirect=True)
+@pytest.mark.slow
 def test_only_a_call_that_always_kills_its_worker_fails(run, workers, stream, tmp_path):
     def simulate(x):
         if x[0] == 1 or (x[0] == 2 and not (tmp_path / "once").exists()):
@@ -219,6 +222,7 @@ Runner(simulate, names=["a"], workers=int(sys.argv[2])).run(batch, lambda output
 @pytest.mark.skipif(not worker.FORKS, reason="needs POSIX signals and sh")
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
 @pytest.mark.parametrize(("kind", "count"), [("function", "2"), ("command", "1"), ("command", "2")])
+@pytest.mark.slow
 def test_no_process_outlives_the_run(tmp_path, ends, pytestconfig, how, kind, count):
     env = os.environ | {"PYTHONPATH": str(pytestconfig.rootpath)}
     args = [sys.executable, "-c", SCRIPT, kind, count]

@@ -58,6 +58,7 @@ def draws(bounds, n=4096, measure=None, feasible=None):
         {"scheme": adabatch.schemes.ABSUR(optimizer="gradient"), "model": "tgp"},
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_input_at_once(tmp_path, keywords):
     path = tmp_path / "j.jsonl"
     result = adabatch.estimate(simulate, MIXED, 0.6, 600, feasible="wall < servers", journal=path, **keywords)
@@ -93,6 +94,7 @@ def test_steps_are_drawn_equally_often_and_as_typed(low, steps, step):
     ],
     ids=lambda law: getattr(getattr(law, "dist", law), "name", type(law).__name__),
 )
+@pytest.mark.slow
 def test_a_law_is_an_input(law):
     x = np.sort(draws([law])[:, 0])
     assert np.abs(np.searchsorted(x, x, side="right") / len(x) - law.cdf(x)).max() < 2e-3
@@ -122,6 +124,7 @@ def test_laws_that_need_bounds():
     )
 
 
+@pytest.mark.slow
 def test_a_law_needs_no_bounds_and_reaches_one_in_ten_million():
     laws = {"load": stats.lognorm(1.0), "strength": stats.lognorm(0.5, scale=300)}
     result = adabatch.estimate(lambda load, strength: strength - load, laws, adabatch.Below(0), 100)
@@ -347,6 +350,7 @@ def test_a_told_value_that_does_not_exist_names_its_row(change, message):
         Study(MIXED, 0, 50).tell(rows | change, [1, 2])
 
 
+@pytest.mark.slow
 def test_slices_of_mixed_inputs_say_where_the_others_are_held():
     counter = itertools.count()
     result = adabatch.estimate(lambda **x: mean(**x) + 0.01 * (next(counter) % 3), MIXED, 1, 150, model="gp")

@@ -86,6 +86,7 @@ def three():
     )
 
 
+@pytest.mark.slow
 def test_three_shares_have_their_volume_and_their_sections(three):
     assert np.abs(three.design.sites.sum(axis=1) - 1).max() < 1e-15
     assert three.volume().low < 0.5 < three.volume().high < three.volume().low + 0.01
@@ -107,6 +108,7 @@ def test_three_shares_are_drawn_as_a_triangle(three):
 
 @pytest.mark.parametrize("n", [4, 12])
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_the_cheapest_recipe_is_that_of_a_linear_program(n):
     rng, (_, total) = np.random.default_rng(n), shares(n)
     gains, prices, tops = rng.random(n), 1 + rng.random(n), rng.uniform(0.3, 0.6, n)

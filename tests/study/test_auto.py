@@ -30,6 +30,7 @@ def growth(x, rng):
         (problems.outbreak(), 0.02, "noise that follows the mean"),
     ],
 )
+@pytest.mark.slow
 def test_the_default_fits_real_shapes_and_says_what_it_chose(problem, error, words):
     scorer, results = problem.scorer(2**14), [solve(problem, 1000, seed=seed) for seed in range(3)]
     assert np.mean([scorer.error_rate(result.contains) for result in results]) < error
@@ -42,12 +43,14 @@ def test_heavy_tails_get_the_student_t_model():
 
 
 @pytest.mark.parametrize("scheme", toys.SCHEMES)
+@pytest.mark.slow
 def test_every_scheme_plans_behind_a_link(scheme):
     result = run(growth, 120 if scheme == "cIMSPE" else 300, scheme=scheme)
     assert isinstance(result.model, LinkedGP)
     assert toys.error(result) < 0.035
 
 
+@pytest.mark.slow
 def test_moving_thresholds_stay_in_the_outputs_units():
     def hill(x, rng):
         return 100 * np.exp(-30 * (x[:, 0] - 0.4) ** 2) * rng.gamma(25, 0.04, len(x))
@@ -63,6 +66,7 @@ def test_moving_thresholds_stay_in_the_outputs_units():
 @pytest.mark.parametrize(
     "simulate", [growth, lambda x, rng: rng.random() < bowl(x) / 2 + 0.4, lambda x, rng: bowl(x)]
 )
+@pytest.mark.slow
 def test_the_choice_is_journaled_so_a_resumed_run_equals_an_unbroken_one(tmp_path, simulate):
     unbroken, path = Study(SQUARE, 0.8, 90), tmp_path / "j.jsonl"
     Study(SQUARE, 0.8, 90, journal=path)
@@ -83,6 +87,7 @@ def test_a_journal_keeps_its_model_when_none_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("fault", [ValueError, None])
+@pytest.mark.slow
 def test_a_rival_that_fails_or_does_not_converge_drops_out(monkeypatch, fault):
     run_well = Propagation.run
 
@@ -100,6 +105,7 @@ def test_a_rival_that_fails_or_does_not_converge_drops_out(monkeypatch, fault):
     assert toys.error(result) < 0.06
 
 
+@pytest.mark.slow
 def test_no_tensor_of_a_linked_model_strays_to_the_default_device():
     with torch.device("meta"):
         result = run(growth, 120, measure=[stats.lognorm(0.3, scale=0.4), None])
@@ -107,6 +113,7 @@ def test_no_tensor_of_a_linked_model_strays_to_the_default_device():
     assert text == str(run(growth, 120, measure=[stats.lognorm(0.3, scale=0.4), None]))
 
 
+@pytest.mark.slow
 def test_the_check_names_a_better_model_than_the_one_named():
     check = solve(problems.arrhenius(), 800, model="gp").check()
     assert not check.ok
@@ -145,6 +152,7 @@ def test_a_typo_is_named_by_its_id_until_it_is_corrected():
 
 
 @pytest.mark.parametrize("factor", [100, -1000])
+@pytest.mark.slow
 def test_a_typo_is_named_where_other_sites_have_outputs_as_large(factor):
     rng, study = np.random.default_rng(0), Study([(0.1, 0.9999)], 5, 400)
     loads = np.repeat(1 - np.geomspace(0.9, 1e-4, 40), 5)
@@ -156,6 +164,7 @@ def test_a_typo_is_named_where_other_sites_have_outputs_as_large(factor):
 
 
 @pytest.mark.parametrize("scheme", toys.SCHEMES)
+@pytest.mark.slow
 def test_no_scheme_repeats_a_point_without_noise(scheme):
     result = run(bowl, 30, scheme=scheme, noise_variance=0, model="gp")
     assert result.design.counts.tolist() == [1] * 30
@@ -183,6 +192,7 @@ def test_a_pass_fail_study_starts_with_many_sites():
     assert (study.calls, len(study.result().design), study.result().rounds) == (100, 95, 0)
 
 
+@pytest.mark.slow
 def test_all_four_separate_regions_are_found():
     laws = [stats.norm()] * 2
     result = adabatch.estimate(lambda x: 12.5 - abs(x[0] * x[1]), laws, adabatch.Below(0), 150)
@@ -190,6 +200,7 @@ def test_all_four_separate_regions_are_found():
     assert result.volume().estimate == pytest.approx(8.03e-7, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_interval_and_the_check_admit_tails_that_no_call_has_seen():
     study, rows = (
         Study([stats.norm()] * 3, adabatch.Below(0), 45, noise_variance=0),
@@ -201,7 +212,7 @@ def test_the_interval_and_the_check_admit_tails_that_no_call_has_seen():
     assert "another region" in result.check().messages[0]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_tolerance_waits_for_the_tails():
     def margin(x):
         return min(
@@ -225,6 +236,7 @@ def test_rare_large_outputs_count_toward_the_mean():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_told_sites_with_one_output_each_show_their_noise_law(seed):
     problem, rng = problems.outbreak(), np.random.default_rng(seed)
     low, high = np.array(list(problem.bounds.values())).T
@@ -235,6 +247,7 @@ def test_told_sites_with_one_output_each_show_their_noise_law(seed):
 
 
 @pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.slow
 def test_outputs_without_noise_that_stop_at_a_plateau_get_no_logarithm(side):
     def clipped(x):
         return side * np.maximum(np.sin(3 * x[:, 0]) * x[:, 1] + x[:, 2] * x[:, 3] - 0.6, 0)

@@ -21,6 +21,7 @@ from tests.toys import GRID, SQUARE, bowl, error, noisy, run
 MODELS = ["gp", "tgp", "hetgp"]
 
 
+@pytest.mark.slow
 def test_a_seed_decides_the_result_and_schemes_share_their_start():
     one = run(seed=3)
     toys.assert_same(one, run(seed=3))
@@ -29,6 +30,7 @@ def test_a_seed_decides_the_result_and_schemes_share_their_start():
 
 
 @pytest.mark.parametrize("scheme", ["MSA", "ADSA", "MLB", schemes.ABSUR(optimizer="gradient")])
+@pytest.mark.slow
 def test_units_do_not_matter(scheme):
     low, width = np.array([0, 1e8]), np.array([1e-3, 1e8])
     scaled = adabatch.estimate(
@@ -42,6 +44,7 @@ def test_units_do_not_matter(scheme):
     assert np.mean(scaled.contains(low + GRID * width) != run(scheme=scheme).contains(GRID)) < 0.005
 
 
+@pytest.mark.slow
 def test_the_side_below_is_the_complement():
     above, below = run(), run(side="below")
     assert (above.contains(GRID) != below.contains(GRID)).all()
@@ -52,6 +55,7 @@ def test_the_side_below_is_the_complement():
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("scheme", ["MSA", "ADSA", "RB", "ABSUR"])
 @pytest.mark.parametrize("noise", [None, 0.0])
+@pytest.mark.slow
 def test_a_noise_free_simulator(model, scheme, noise):
     assert (
         error(
@@ -70,6 +74,7 @@ def test_a_noise_free_simulator(model, scheme, noise):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(("value", "word"), [(0.0, "empty"), (0.8, "full"), (3.0, "full")])
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_constant_simulator(model, value, word):
     result = run(lambda x: np.full(len(x), value), 120, model=model, scheme="ADSA" if value else "MSA")
     assert (result.contains(GRID) == (word == "full")).all()
@@ -80,7 +85,7 @@ def test_a_constant_simulator(model, value, word):
 @pytest.mark.parametrize("scheme", ["MSA", "ABSUR", "DDSA"])
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_threshold_out_of_range_is_said_plainly(threshold, word, volume, scheme):
     result = adabatch.estimate(noisy, SQUARE, threshold, 300, scheme=scheme)
     assert f"is {word}" in str(result)
@@ -96,6 +101,7 @@ def test_one_input():
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_one_replicate_at_every_site(model):
     result = run(budget=100, scheme=schemes.FB(1), initial_replicates=1, model=model)
     assert result.design.counts.tolist() == [1] * 100
@@ -104,6 +110,7 @@ def test_one_replicate_at_every_site(model):
 
 @pytest.mark.parametrize("budget", [1, 2, 3, 7, 40, 150])
 @pytest.mark.parametrize("scheme", ["MSA", "ADSA", "ABSUR", "MLB", "FDSA"])
+@pytest.mark.slow
 def test_a_small_budget_is_spent_exactly(budget, scheme):
     result = run(budget=budget, scheme=scheme)
     assert result.calls == result.design.counts.sum() == budget
@@ -133,12 +140,14 @@ def test_a_torch_module_is_a_simulator():
 
 
 @pytest.mark.parametrize("function", [lambda x: np.exp(x[:, 0]) / 50, lambda x: torch.exp(x[:, 0]) / 50])
+@pytest.mark.slow
 def test_known_noise_may_be_a_function(function):
     result = run(noise_variance=function)
     assert result.noise_variance(GRID) == pytest.approx(np.exp(GRID[:, 0]) / 50)
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_flat_noise_free_region_does_not_hide_the_contour(model):
     def simulate(x, rng):
         return 0.1 - np.maximum(x[:, 0] - 0.85 + 0.04 * rng.normal(size=len(x)), 0) * 5
@@ -150,6 +159,7 @@ def test_a_flat_noise_free_region_does_not_hide_the_contour(model):
         assert result.contains([0.8, 0.92]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_workers_change_nothing():
     def simulate(x):
         return bowl(x) + 0.2 * np.random.normal()
@@ -190,6 +200,7 @@ def test_failed_calls_are_counted_left_out_and_reported_once():
 
 @pytest.mark.filterwarnings("ignore:.*calls failed")
 @pytest.mark.parametrize("scheme", ["MSA", "FB", "MLB", "ABSUR", "ADSA", "DDSA"])
+@pytest.mark.slow
 def test_schemes_leave_a_region_that_always_fails(scheme):
     result = run(
         lambda x, rng: np.where(x[:, 0] > 0.6, np.nan, noisy(x, rng)), 2000, scheme=scheme, model="gp"
@@ -211,6 +222,7 @@ def test_a_simulator_that_never_works_stops_early_with_its_cause():
     assert len(calls) == 50
 
 
+@pytest.mark.slow
 def test_an_outage_stops_a_journaled_run_before_it_spends_the_budget(tmp_path):
     calls, keywords = itertools.count(), {"vectorized": False, "journal": tmp_path / "j.jsonl"}
     with pytest.raises(SimulatorError, match="in a row"):
@@ -222,6 +234,7 @@ def test_an_outage_stops_a_journaled_run_before_it_spends_the_budget(tmp_path):
 
 
 @pytest.mark.parametrize("fails", [lambda x, rng: rng.random() < 0.9, lambda x, rng: x[0] > 0.2])
+@pytest.mark.slow
 def test_many_failures_are_no_outage(fails, tmp_path):
     def simulate(x, rng):
         return None if fails(x, rng) else noisy(x, rng)
@@ -277,6 +290,7 @@ DEVICE_CASES = [
 
 @pytest.mark.parametrize("keywords", DEVICE_CASES)
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_no_tensor_strays_to_the_default_device(keywords):
     with torch.device("meta"):
         result = run(budget=60, **keywords)

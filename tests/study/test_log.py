@@ -147,6 +147,7 @@ def test_whole_numbers_and_choices_keep_their_values():
 
 
 @pytest.mark.parametrize(("scheme", "model"), [("MSA", LinkedGP), ("ADSA", "hetgp")])
+@pytest.mark.slow
 def test_a_study_goes_on_from_a_log_and_resumes_exactly(scheme, model, tmp_path):
     whole = told(more=120, scheme=scheme, model=model)
     with told(more=120, scheme=scheme, model=model, journal=tmp_path / "j") as study:
@@ -172,6 +173,7 @@ def test_a_file_is_told_and_exported_whole(tmp_path):
     assert [line.partition(",")[2] for line in toys.command("export", path).splitlines()[1:]] == rows
 
 
+@pytest.mark.slow
 def test_the_work_keeps_to_its_device():
     with simulated_device():
         study = told(more=50, device="cuda")

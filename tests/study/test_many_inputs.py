@@ -45,6 +45,7 @@ def idle():
     )
 
 
+@pytest.mark.slow
 def test_a_sum_of_loads_gets_a_trend_in_its_own_units_and_its_exact_probability(loads):
     assert "a linear trend in the inputs' own units" in loads[0].model.in_words()
     assert loads[0].volume().estimate == pytest.approx(stats.gamma(10).cdf(3), rel=0.03)
@@ -61,6 +62,7 @@ def test_a_trend_comes_back_from_a_journal_and_from_a_state_dict(loads):
     assert other.posterior(sites + 1).mean[:, 0].numpy() == pytest.approx(result.design.means + 10, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_quadratic_trend_is_found():
     result = adabatch.estimate(
         lambda x: total(x[:, 1:] ** 2) - 3 * x[:, 0], [(-1, 1)] * 12, 3, 50, vectorized=True
@@ -123,6 +125,7 @@ def test_the_shared_prior_has_the_right_gradient_and_a_positive_curvature(logs):
     assert np.linalg.eigvalsh(prior.penalty(logs).curvature).min() > 0
 
 
+@pytest.mark.slow
 def test_idle_inputs_are_found_named_and_cheap(idle):
     assert "The inputs that matter: x4, x18. The calls show next to no effect of 18 other inputs." in str(
         idle
@@ -154,6 +157,7 @@ def test_an_input_that_seemed_idle_is_taken_up_again():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_trend_does_not_hide_a_second_failure_mode(seed):
     def margin(x):  # The second mode shows only far out, in an input that the first does not use.
         return np.minimum(3 - total(x[:, :4]) / 2, 10 * (3 - x[:, 7]))
@@ -167,7 +171,7 @@ def steep_and_gentle(x):  # The steep mode shows only where it nearly fails; els
     return np.minimum(3 - total(x[:, :6]) / 6**0.5, 0.3 * (3 - x[:, 11]))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_few_sites_in_a_hidden_failure_mode_are_named_and_followed_up():
     rng, study = (
         np.random.default_rng(0),
@@ -185,7 +189,7 @@ def test_a_few_sites_in_a_hidden_failure_mode_are_named_and_followed_up():
     assert np.count_nonzero(total(asked[:, :6]) / 6**0.5 > 2) >= 3
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_tolerance_is_met_on_few_calls_in_five_inputs():
     exact = stats.norm.sf(3)
     result = adabatch.estimate(
@@ -205,6 +209,7 @@ def test_weighted_draws_find_a_rare_shell_in_a_hundred_inputs():
 
 
 @pytest.mark.usefixtures("coarse")
+@pytest.mark.slow
 def test_a_choice_that_changes_the_shape_matters_also_in_inference_mode():
     def shapes(x):
         return np.where(
@@ -218,10 +223,12 @@ def test_a_choice_that_changes_the_shape_matters_also_in_inference_mode():
 
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(("simulate", "budget"), [(total, 4), (lambda x: np.ones(len(x)), 80)])
+@pytest.mark.slow
 def test_no_input_is_called_idle_without_evidence(simulate, budget):
     assert "matter" not in str(adabatch.estimate(simulate, [(0, 1)] * 9, 2, budget, vectorized=True))
 
 
+@pytest.mark.slow
 def test_a_log_input_is_held_on_the_contour():
     bounds = {"k": adabatch.Real(1e-6, 1, log=True), "a": (0, 1), "b": (0, 1)}
     result = adabatch.estimate(lambda k, a, b: np.log10(k) + a + b, bounds, -3, 25, model="gp")
@@ -235,7 +242,7 @@ def test_a_kernel_that_is_assigned_takes_the_place_of_a_trend(rows):
         assert model.fit().trend_module is None
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_an_input_that_decides_much_of_a_rare_set_is_not_called_idle():
     def margin(x):
         return 4 - x[:, 0] - 0.09 * x[:, 1]
@@ -244,7 +251,7 @@ def test_an_input_that_decides_much_of_a_rare_set_is_not_called_idle():
     assert "matter: x1, x2." in str(result)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_the_conservative_set_is_safe_at_more_points_than_its_search_draws():
     rng, study = np.random.default_rng(0), adabatch.Study([(0, 1)] * 12, 0.0, 200, model="gp")
     x = rng.random((200, 12))

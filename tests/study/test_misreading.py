@@ -226,6 +226,7 @@ def test_a_simulators_own_generator_is_pointed_out_on_workers():
 
 
 @pytest.mark.parametrize("scheme", toys.SCHEMES)
+@pytest.mark.slow
 def test_sites_that_are_not_feasible_are_fitted_but_never_run(scheme):
     study, rng = (
         Study(AB, 0.8, 150 if scheme == "cIMSPE" else 300, model="gp", scheme=scheme),

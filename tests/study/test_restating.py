@@ -127,7 +127,7 @@ class Steps(RuleBasedStateMachine):
         shutil.rmtree(self.folder)
 
 
-TestSteps = pytest.mark.filterwarnings("ignore::UserWarning")(Steps.TestCase)
+TestSteps = pytest.mark.filterwarnings("ignore::UserWarning")(pytest.mark.slow(Steps.TestCase))
 TestSteps.settings = settings(max_examples=30, stateful_step_count=14)
 
 
@@ -211,6 +211,7 @@ def test_a_range_typed_another_way_is_refused(text, tmp_path, capsys):
     assert "load=0:1" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_header_past_the_limit_names_it(tmp_path, capsys):
     Study({"x": (0, 1)}, 1, 120, journal=(path := tmp_path / "j.jsonl")).close()
     (table := tmp_path / "t.csv").write_text("note,\n" * 1000 + "x,y\n0.5,1\n")

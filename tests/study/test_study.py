@@ -13,6 +13,7 @@ def study(budget=400, **keywords):
 
 
 @pytest.mark.parametrize("with_ids", [True, False])
+@pytest.mark.slow
 def test_pieces_in_any_order_give_what_estimate_gives(with_ids):
     ours, rng = study(), np.random.default_rng(0)
     while not ours.done:
@@ -46,6 +47,7 @@ def test_seeds_are_distinct():
     assert 0 <= seeds.min() < seeds.max() < 2**31
 
 
+@pytest.mark.slow
 def test_rows_told_first_are_the_initial_design():
     ours, rows = study(), GRID[::53]
     ours.tell(rows, bowl(rows))
@@ -118,6 +120,7 @@ def test_sites_a_hair_apart(model):
         (lambda s, b: s.result(), "No output"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_tell_is_named_and_changes_nothing(tell, message):
     ours = study(initial_replicates=6)
     with pytest.raises((ValueError, TypeError), match=message):

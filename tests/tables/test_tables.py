@@ -262,6 +262,7 @@ def test_a_late_cell_settles_earlier_ones():
     title=st.sampled_from([[], [["Résumé; run 3, final"], []]]),
     padding=st.sampled_from(["", " "]),
 )
+@pytest.mark.slow
 def test_any_way_of_saving_gives_the_same_numbers(values, dialect, codec, order, title, padding):
     delimiter, ending, mark = dialect
     values = [*values, 0.5]

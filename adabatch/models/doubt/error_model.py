@@ -19,7 +19,7 @@ from adabatch.outputs.thresholds import Thresholds
 
 # These were set on seeds 0 to 199 of `benchmarks/kinds.py`. Sizes are in the model's sds.
 # The bias has this sd at least; and so many times that of the shift and of the tread that the sites show.
-_LEAST_BIAS, _BY_SHIFT, _BY_TREAD = 0.15, 0.7, 2.0
+_LEAST_BIAS, _BY_SHIFT, _BY_TREAD = 0.1, 0.7, 1.5
 # The detail's sd, how vague that is, and its length as a share of the distance to a site's fourth neighbour.
 _DETAIL, _DETAIL_VAGUENESS, _FINENESS = 0.25, 0.7, 0.3
 

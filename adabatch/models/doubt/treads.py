@@ -13,7 +13,7 @@ from adabatch.models.doubt.left_out import LeftOut
 
 # All are in the usual sd near the contour, and were set on seeds 0 to 199 of `benchmarks/kinds.py`.
 # Before any site is seen: the chance of a tread, its half-widths, and its slope beside the fit's.
-_CHANCE, _HALF_WIDTHS, _SLOPE = 0.1, np.array([0.75, 1.5, 2.5, 4.0])[:, None], 0.25
+_CHANCE, _HALF_WIDTHS, _SLOPE = 0.4, np.array([0.75, 1.5, 2.5, 4.0])[:, None], 0.25
 _HEIGHTS = np.linspace(-1, 1, 9) * np.maximum(1.5 * _SLOPE * _HALF_WIDTHS, 0.4)
 # Sites count if they are predicted within this many of their own sds, and at odds of no less than these.
 _REACH, _LEAST_ODDS, _MOST_SITES = 4.0, 0.01, 1000
