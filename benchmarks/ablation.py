@@ -4,14 +4,15 @@ The part `guards` checks that each rule's test fails without it.
 """
 
 import copy
+import io
 import json
 import os
-import subprocess
 import sys
 import time
 import traceback
 from collections import defaultdict
 from concurrent.futures import as_completed
+from contextlib import redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
@@ -22,7 +23,10 @@ from benchmarks.kinds import KINDS
 from benchmarks.rules import BY_NAME, RULES
 
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))  # Develop on seeds from 0.
-SEEDS = defaultdict(lambda: 16, {"hartman6": 6, "systems": 12, "idle inputs": 10, "picks": 8, "designs": 4})
+SEEDS = defaultdict(
+    lambda: 10,
+    {"family": 24, "steps": 24, "saws": 16, "hartman6": 6, "idle inputs": 8, "picks": 6, "designs": 4},
+)
 # The search for the conservative set would take most of the time, so it is made on a third of its points.
 _JOINT_POINTS = 700
 # Smaller errors and widths count as this, so that a ratio of two that are all but zero decides nothing.
@@ -103,8 +107,10 @@ def table(options):
 
 
 def _guard_fails(name):
-    words = ["-m", "pytest", "-qx", "-p", "benchmarks.rules", "--off", name, f"tests/{BY_NAME[name].guard}"]
-    return subprocess.run([sys.executable, *words], capture_output=True).returncode == 1
+    import pytest
+
+    with BY_NAME[name].off(), redirect_stdout(io.StringIO()):
+        return pytest.main(["-qx", "tests/" + BY_NAME[name].guard]) == pytest.ExitCode.TESTS_FAILED
 
 
 def guards(options):

@@ -17,7 +17,7 @@ PARTS = {
     "wide": (5000, 60, 1),
     "tenfold": (1000, 40, 10),
 }
-# Kinds of problem on which the doubt is hardest to get right, and how many of each. Their seeds are fresh too.
+# Kinds of problem on which the doubt is hardest to get right, and how many of each.
 HARD = {"steps": 60, "counts": 40, "saws": 30, "systems": 40, "hartman6": 10}
 
 

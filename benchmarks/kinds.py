@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import adabatch
-from benchmarks import cheapest, family
+from benchmarks import cheapest, family, pass_fail, shapes
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,42 @@ def few(seed, **chosen):
     return of_family(seed, 1 + seed % 3, **chosen)
 
 
-def hartman6(_):
-    problem = adabatch.problems.hartman6()
-    scorer = problem.scorer(2**14)
-    volume, known = problem.scorer(2**18).volume, {"noise_variance": 1.0}
-    return Case(
-        problem, problem.bounds, problem.threshold, 6000, scorer.points, scorer.inside, volume, keywords=known
+def of_problem(problem, budget, **keywords):
+    scorer, limit = problem.scorer(2**14), {"above": adabatch.Above, "below": adabatch.Below}[problem.side]
+    known = scorer.points, scorer.inside, problem.scorer(2**18).volume
+    return Case(problem, problem.bounds, limit(problem.threshold), budget, *known, keywords=keywords)
+
+
+def shape(*names):
+    """These problems of `shapes.py` in turn."""
+    return lambda seed: of_problem(*(shapes.SHAPES | shapes.OTHERS)[names[seed % len(names)]][:2])
+
+
+def named(case, model):
+    return replace(case, keywords={"model": model})
+
+
+def rare_counts(seed):
+    """Most sites have only zeros."""
+    case = of_family(seed, 2, surface="smooth", link="exponential", noise="counts")
+    mean = case.simulate.truth
+    return replace(
+        case, simulate=lambda x, rng: rng.poisson(0.1 * mean(x) / case.threshold) * 1.0, threshold=0.1
     )
+
+
+def guessing(seed):
+    """Passes come by luck half the time; or, turned about, fails do."""
+    chance, bounds, threshold, budget, _ = pass_fail.CASES["discrimination2"]
+    case = of_problem(shapes.drawn(chance, lambda m, rng: rng.random(len(m)) < m, bounds, threshold), budget)
+    case = replace(case, simulate=lambda x, rng: (rng.random(len(x)) < chance(x)) * 1.0, threshold=threshold)
+    return _negated(case, 1) if seed % 2 else case
+
+
+def steep(seed):
+    """No noise, and outputs that span many orders of magnitude on both sides."""
+    case = of_family(seed, 3 + seed % 2, surface="smooth", link="none", noise="none")
+    return _spoilt(case, lambda x, y, _: np.sinh(5 * y))
 
 
 def systems(seed, noise=0.0, sizes=(8, 10, 12, 16, 20)):
@@ -167,10 +196,11 @@ class Pick:
 
 
 def picks(seed):
-    """Two or three of 8 to 24 inputs matter, and all have a price."""
+    """Two or three of 24 or 40 inputs matter, and all have a price. The cheapest corner misses the limit."""
     rng = np.random.default_rng(seed)
-    small, inputs = family.generate(seed, 2 + seed % 2, noise="even"), int(rng.choice([8, 12, 24]))
-    slopes = rng.normal(size=inputs)
+    small, inputs = family.generate(seed, 2 + seed % 2, noise="even"), int(rng.choice([24, 40]))
+    slopes, corners = rng.normal(size=inputs), (small.points(4) > 0.5) * 1.0
+    slopes[: small.inputs] = np.abs(slopes[: small.inputs]) * (1 - 2 * corners[small.truth(corners).argmin()])
     slopes /= np.linalg.norm(slopes[: small.inputs]) / 12**0.5
     own, idle = np.split(slopes, [small.inputs])
     problem = replace(small, inputs=inputs, truth=lambda x: small.truth(x[:, : small.inputs]))
@@ -194,8 +224,8 @@ def designs(seed):
 
 
 def idle(seed):
-    """Two to four of 12 to 30 inputs matter."""
-    case, inputs = of_family(seed, 2 + seed % 3), (12, 20, 30)[seed // 3 % 3]
+    """Two to four of 30 or 60 inputs matter."""
+    case, inputs = of_family(seed, 2 + seed % 3), (30, 60)[seed // 3 % 2]
     small, rng = case.simulate, np.random.default_rng(seed)
     return replace(
         case,
@@ -209,7 +239,7 @@ def idle(seed):
 KINDS = {
     "family": of_family,
     "few inputs": few,
-    "hartman6": hartman6,
+    "hartman6": lambda _: of_problem(adabatch.problems.hartman6(), 6000, noise_variance=1.0),
     "idle inputs": idle,
     "sums": lambda seed: replace(
         of_family(seed, 8 + seed % 9, surface=("loads", "squares")[seed % 2], link="none", noise="even"),
@@ -228,10 +258,21 @@ KINDS = {
     "counts": partial(of_family, noise="counts"),
     **{name: partial(few, surface=name) for name in ("bumps", "switches")},
     "plateaus": lambda seed: few(seed, link=("saturating", "hinge")[seed // 3 % 2]),
-    **{name: partial(few, noise=name) for name in ("heavy", "mostly zero")},
-    "no noise": partial(few, noise="none"),
+    "kinks": lambda seed: of_family(seed, 2 + seed % 2, surface=("kinks", "rough")[seed // 2 % 2]),
+    "heavy": partial(few, noise="heavy", link="none"),
+    "mostly zero, by tgp": lambda seed: named(few(seed, noise="mostly zero"), "tgp"),
+    "rare counts, by hetgp": lambda seed: named(rare_counts(seed), "hetgp"),
+    "quiet floors, by gp": lambda seed: named(shape("outbreak", "transition")(seed), "gp"),
+    "steep": steep,
+    "jumps without noise": lambda seed: of_family(
+        seed, 2 + seed % 2, surface=("switches", "steps")[seed // 2 % 2], link="none", noise="none"
+    ),
     "hinges without noise": partial(few, link="hinge", noise="none"),
-    "floors": lambda seed: few(seed, link=family.LINKS[1 + seed // 3 % 3]),
-    "ceilings": lambda seed: _negated(few(seed, link=family.LINKS[1 + seed // 3 % 3])),
-    "lapses": lambda seed: _negated(few(seed, noise="binary"), 1) if seed % 2 else few(seed, noise="binary"),
+    "shapes": shape("arrhenius", "transition", "outbreak", "queue"),
+    "logs": shape("power law, 5 inputs", "counts, 3 inputs"),
+    "logs to an end": shape("arrhenius, negated and shifted", "pole, 1 input"),
+    "soft floors": shape("outbreak", "outbreak, near its floor"),
+    "hinges": shape("hinge, 4 inputs"),
+    "transitions": shape("transition", "cliff"),
+    "guessing": guessing,
 }

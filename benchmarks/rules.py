@@ -1,7 +1,4 @@
-"""The method's rules: how each is turned off from outside, what it was made for, and the test that guards it.
-
-`pytest -p benchmarks.rules --off RULE` runs tests with one turned off.
-"""
+"""The method's rules: the problems that each was made for, how it is turned off, and its test."""
 
 import math
 import pkgutil
@@ -10,7 +7,6 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-import pytest
 
 
 class Rule(NamedTuple):
@@ -75,11 +71,11 @@ _DOUBT, _RACE, _FITTING = "models.doubt.error_model", "models.selection.race", "
 
 RULES = {
     "Exploration": {
-        "new sites": Rule(("few inputs", "saws"), {"schemes.msa._SITES_BY_ROOT": to(0)}),
-        "witnesses": Rule(("few inputs", "saws"), {"schemes.msa._witnesses": gives(0)}),
+        "new sites": Rule(("few inputs", "kinks"), {"schemes.msa._SITES_BY_ROOT": to(0)}),
+        "witnesses": Rule(("few inputs", "kinks"), {"schemes.msa._witnesses": gives(0)}),
         "scouts": Rule(("bumps", "small systems"), {"schemes.msa.scout": no_sites}),
         "scouts fill gaps": Rule(
-            ("few inputs", "bumps"),
+            ("hartman6", "idle inputs"),
             {
                 "schemes.scouts.filling": lambda _: pkgutil.resolve_name(
                     "adabatch.space.spacing.farthest_first"
@@ -108,35 +104,41 @@ RULES = {
     },
     "The contest": {
         "prices": Rule(("few inputs",), {f"{_RACE}.Trial.price": to(0.0)}),
-        "later contests": Rule(("few inputs",), {f"{_FITTING}._LAST_CHOICE": to(0)}),
-        "a link that wins twice waits": Rule(("few inputs",), {f"{_FITTING}._confirms": gives(False)}),
-        "a link that lost rests": Rule(("few inputs",), {f"{_RACE}._LOST": to(math.inf)}),
-        "hopeless finalists go": Rule(("few inputs",), {f"{_RACE}._HOPELESS": to(math.inf)}),
+        "later contests": Rule(("few inputs", "shapes"), {f"{_FITTING}._LAST_CHOICE": to(0)}),
+        "a link that wins twice waits": Rule(
+            ("few inputs", "hartman6", "shapes"), {f"{_FITTING}._confirms": gives(False)}
+        ),
+        "a link that lost rests": Rule(("few inputs", "shapes"), {f"{_RACE}._LOST": to(math.inf)}),
+        "hopeless finalists go": Rule(("few inputs", "shapes"), {f"{_RACE}._HOPELESS": to(math.inf)}),
         "the plainest is a finalist": Rule(
             ("few inputs", "hartman6"), {f"{_RACE}._with_plainest": to(lambda finalists, _: finalists)}
         ),
-        "finalists without noise": Rule(("no noise",), {f"{_RACE}._FINALISTS_WITHOUT_NOISE": to(())}),
-        "other kernels": Rule(("few inputs",), {f"{_RACE}._other_kernels": gives(())}),
+        "finalists without noise": Rule(
+            ("steep", "jumps without noise"), {f"{_RACE}._FINALISTS_WITHOUT_NOISE": to(())}
+        ),
+        "other kernels": Rule(("kinks",), {f"{_RACE}._other_kernels": gives(())}),
         "trends": Rule(("sums",), {f"{_RACE}.promising_trend": gives(None)}),
         "plain noise models": Rule(("heavy",), {"models.selection.contest._plain_family": gives("gp")}),
     },
     "Links": {
-        "log": Rule(("floors",), without_links("log")),
-        "log to an end": Rule(("floors", "ceilings"), without_links("log_floor", "log_ceiling")),
-        "softplus": Rule(("floors", "ceilings"), without_links("softplus", "softplus_ceiling")),
-        "hinge": Rule(("plateaus", "hinges without noise"), without_links("hinge", "hinge_ceiling")),
-        "logistic": Rule(("switches",), without_links("logistic")),
-        "sinh": Rule(("no noise",), without_links("sinh")),
-        "rough": Rule(("no noise",), without_links("rough")),
-        "probit to an end": Rule(("lapses",), without_links("probit_floor", "probit_ceiling")),
+        "log": Rule(("logs",), without_links("log")),
+        "log to an end": Rule(("logs to an end",), without_links("log_floor", "log_ceiling")),
+        "softplus": Rule(("soft floors",), without_links("softplus", "softplus_ceiling")),
+        "hinge": Rule(("hinges", "hinges without noise"), without_links("hinge", "hinge_ceiling")),
+        "logistic": Rule(("transitions",), without_links("logistic")),
+        "sinh": Rule(("steep",), without_links("sinh")),
+        "rough": Rule(("jumps without noise",), without_links("rough")),
+        "probit to an end": Rule(("guessing",), without_links("probit_floor", "probit_ceiling")),
     },
     "Ties and huge outputs": {
-        "ties have noise": Rule(("mostly zero",), {"outputs.profile.Profile.tie_squares": to(0.0)}),
-        "ties mean skew": Rule(("mostly zero",), {"outputs.tails._MOST_TIED": to(1)}),
+        "ties have noise": Rule(("rare counts, by hetgp",), {"outputs.profile.Profile.tie_squares": to(0.0)}),
+        "ties mean skew": Rule(("mostly zero, by tgp",), {"outputs.tails._MOST_TIED": to(1)}),
         "ties refute a log": Rule(
             ("hinges without noise",), {"models.likelihoods.family._tie": gives(False)}
         ),
-        "no site is far quieter": Rule(("plateaus",), {"outputs.profile.Profile.loud_variance": to(0.0)}),
+        "no site is far quieter": Rule(
+            ("quiet floors, by gp",), {"outputs.profile.Profile.loud_variance": to(0.0)}
+        ),
         "huge outputs give a side": Rule(
             ("penalties",),
             {"models.linked.without_dwarfs": to(lambda design, _: (design, np.zeros(len(design))))},
@@ -156,13 +158,3 @@ RULES = {
     },
 }
 BY_NAME = {name: rule for group in RULES.values() for name, rule in group.items()}
-
-
-def pytest_addoption(parser):
-    parser.addoption("--off", choices=list(BY_NAME))
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _rule_off(request):
-    with BY_NAME[request.config.getoption("off")].off():
-        yield

@@ -36,7 +36,7 @@ def draws(result):
     scores, weights = np.polynomial.hermite_e.hermegauss(5)
     scores, values = rng.choice(scores, (4000, 1), p=weights / weights.sum()), mean.numpy()
     for term in belief.error_model.terms:
-        if term.name in ("detail", "misses"):
+        if term.name in ("detail", "jumps"):
             scaled = belief.model.scaled(x) / term.length
             shape = torch.exp(-0.5 * torch.cdist(scaled, scaled) ** 2)
         elif term.name == "plateau":
@@ -182,7 +182,6 @@ def test_a_plateau_at_the_threshold_is_pointed_out():
 
 
 @pytest.mark.usefixtures("coarse")
-@pytest.mark.usefixtures("coarse")
 @pytest.mark.slowest
 def test_a_plateau_of_equal_outputs_does_not_meet_a_tolerance():
     def fails(x, rng):
@@ -238,19 +237,6 @@ def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
     for seed in range(2):
         result = adabatch.estimate(throughput, [(0, 1)] * 3, 2.3, 3000, vectorized=True, seed=seed)
         assert result.volume().low < 0.25 < result.volume().high
-
-
-def test_left_out_sites_show_a_contour_that_leans_one_way():
-    """A smooth fit rounds off a jump, so a threshold near the jump's foot is crossed too early."""
-    x = np.random.default_rng(0).random((200, 4))
-    sizes = []
-    for y in (x.sum(axis=1) - 1.9, (x.sum(axis=1) > 2) + 0.02 * x[:, 0] - 0.15):
-        study = adabatch.Study([(0, 1)] * 4, 0, 200, model="gp")
-        study.tell(x, y + 0.01 * np.random.default_rng(1).normal(size=200))
-        sizes.append(study.result().parts[0].belief.error_model.terms[1].size)
-    assert sizes[1] > max(0.5, 1.3 * sizes[0])
-    # The true volume is 0.5, so the error is the estimate's excess.
-    assert study.result().expected_error() > 0.5 * (study.result().volume().estimate - 0.5) > 0.05
 
 
 @pytest.mark.parametrize(("threshold", "word"), [(100, "empty"), (-100, "full")])

@@ -5,41 +5,70 @@ anywhere on it, and is on the same side of the fit's all along. Treads of each w
 how well they predict the sites that are left out.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import softmax
 
 from adabatch._checks import Array
 from adabatch.models.doubt.left_out import LeftOut
 
-# All are in the usual sd near the contour, and were set on seeds 0 to 199 of `benchmarks/kinds.py`.
-# Before any site is seen: the chance of a tread, its half-widths, and its slope beside the fit's.
-_CHANCE, _HALF_WIDTHS, _SLOPE = 0.4, np.array([0.75, 1.5, 2.5, 4.0])[:, None], 0.25
-_HEIGHTS = np.linspace(-1, 1, 9) * np.maximum(1.5 * _SLOPE * _HALF_WIDTHS, 0.4)
-# Sites count if they are predicted within this many of their own sds, and at odds of no less than these.
-_REACH, _LEAST_ODDS, _MOST_SITES = 4.0, 0.01, 1000
-
+# These, and the `_KINDS` below, were set on seeds 0 to 199 of `benchmarks/kinds.py`.
+_HALF_WIDTHS, _HEIGHTS = np.array([0.75, 1.5, 2.5, 4.0])[:, None], np.linspace(-1.5, 1.5, 9)
+# Sites count if they are predicted within this many of their own sds, times the scale, and at odds of no
+# less than these.
+_REACH, _LEAST_ODDS, _MOST_SITES = 4.0, 0.01, 600
 _STEP = 0.25
 _RAMP = np.arange(-9, 9 + _STEP, _STEP)
-_FROM_MIDDLE = _RAMP - _HEIGHTS[..., None]
-_STAIRS = _RAMP - (1 - _SLOPE) * _FROM_MIDDLE * (np.abs(_FROM_MIDDLE) < _HALF_WIDTHS[..., None])
-#: The true values along the ramp, and the rise of the fit that would give the true contour: first without a
-#: tread, and then for each.
-_SHAPES = np.vstack([_RAMP, *_STAIRS])
-_RISES = np.append(0, (_HEIGHTS / _SLOPE).clip(-_HALF_WIDTHS, _HALF_WIDTHS) - _HEIGHTS)
-_LOG_PRIOR = np.log(np.append(1 - _CHANCE, np.full(_HEIGHTS.size, _CHANCE / _HEIGHTS.size)))
+
+
+class Treads(NamedTuple):
+    """One for each half-width and height, in units of `scale` times the usual sd near the contour.
+
+    Attributes:
+        slope: As a share of the fit's.
+        odds: Of all these together against none, before any site is seen.
+    """
+
+    scale: float
+    slope: float
+    odds: float
+
+    @property
+    def _middles(self) -> Array:
+        return _HEIGHTS * self.slope * np.maximum(_HALF_WIDTHS, 1)
+
+    @property
+    def rises(self) -> Array:
+        """For each, the rise of the fit that would give the true contour, in sds."""
+        reaches = (self._middles / self.slope).clip(-_HALF_WIDTHS, _HALF_WIDTHS)
+        return self.scale * (reaches - self._middles).ravel()
+
+    def log_odds(self, left_out: LeftOut, threshold: float, stretch: float) -> Array:
+        """Of each against none."""
+        gaps, prior = left_out.mean - threshold, np.log(self.odds / self._middles.size)
+        near = np.flatnonzero(np.abs(gaps) < self.scale * _REACH * left_out.sd)
+        if not len(near := near[:: 1 + len(near) // _MOST_SITES]):
+            return np.full(self._middles.size, prior)
+        gap, sd, score, noise = (part[near, None] for part in (gaps, *left_out[1:]))
+        unit = self.scale * np.median(sd[np.abs(gap / sd) <= np.median(np.abs(gap / sd))])
+        seen, error = (gap + score * np.hypot(sd, noise)) / unit, np.hypot(noise / unit, _STEP)
+        masses = softmax(-0.5 * ((_RAMP - gap / unit) / np.hypot(stretch * sd / unit, _STEP / 2)) ** 2, 1)
+
+        def log_likelihood(values: Array) -> float:
+            densities = (masses * np.exp(-0.5 * ((seen - values) / error) ** 2)).sum(axis=1, keepdims=True)
+            return float(np.log(densities / error + _LEAST_ODDS / np.hypot(error, 3)).sum())
+
+        along = _RAMP - self._middles[..., None]
+        shapes = _RAMP - (1 - self.slope) * along * (np.abs(along) < _HALF_WIDTHS[..., None])
+        return prior + np.array([*map(log_likelihood, np.vstack(list(shapes)))]) - log_likelihood(_RAMP)
+
+
+_KINDS = Treads(1, 0.25, 0.67), Treads(3, 0.1, 0.02), Treads(9, 0.1, 0.001)
 
 
 def tread_variances(left_out: LeftOut, threshold: float, stretch: float) -> Array:
-    """The posterior mean squares of the upward part of that rise, and of the downward part."""
-    gaps = left_out.mean - threshold
-    near = np.flatnonzero(np.abs(gaps) < _REACH * left_out.sd)
-    near, logs = near[:: 1 + len(near) // _MOST_SITES], _LOG_PRIOR
-    if len(near):
-        gap, sd, score, noise = (part[near, None] for part in (gaps, *left_out[1:]))
-        unit = np.median(sd[np.abs(gap / sd) <= np.median(np.abs(gap / sd))])
-        seen, error = (gap + score * np.hypot(sd, noise)) / unit, np.hypot(noise / unit, _STEP)
-        masses = softmax(-0.5 * ((_RAMP - gap / unit) / np.hypot(stretch * sd / unit, _STEP / 2)) ** 2, 1)
-        densities = np.exp(-0.5 * ((seen - _SHAPES[:, None]) / error) ** 2) / error
-        likelihoods = (densities * masses).sum(axis=2) + _LEAST_ODDS / np.hypot(error[:, 0], 3)
-        logs = logs + np.log(likelihoods).sum(axis=1)
-    return np.square([_RISES.clip(0), _RISES.clip(max=0)]) @ softmax(logs)
+    """The posterior mean squares of the upward part of the rise that a tread calls for, and the downward."""
+    chances = softmax(np.append(0, [kind.log_odds(left_out, threshold, stretch) for kind in _KINDS]))
+    rises = np.append(0, [kind.rises for kind in _KINDS])
+    return np.square([rises.clip(0), rises.clip(max=0)]) @ chances

@@ -1,0 +1,112 @@
+"""Each term of the doubt, on a problem with a known truth on which the answer is wrong without it."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import adabatch
+from adabatch import problems
+from adabatch.models.doubt.jumps import Neighbours
+from adabatch.space.measure import sobol
+
+LINE = np.linspace(0, 1, 2001)[:, None]
+
+
+def told(mean, x, sd, threshold=0.0, replicates=2, seed=1, **keywords):
+    x = x.repeat(replicates, axis=0)
+    study = adabatch.Study([(0, 1)] * x.shape[1], threshold, len(x), **keywords)
+    study.tell(x, mean(x) + sd * np.random.default_rng(seed).normal(size=len(x)))
+    return study.result()
+
+
+def points(n, inputs, seed=0):
+    return sobol(n, inputs, np.random.default_rng(seed))
+
+
+def holds(result, volume):
+    return result.volume().low < volume < result.volume().high
+
+
+@given(st.integers(2, 30), st.integers(1, 3))
+def test_the_steps_to_a_points_neighbours_match_brute_force(sites, inputs):
+    rng = np.random.default_rng(sites)
+    x, at, means = rng.random((sites, inputs)), rng.random(inputs), rng.normal(size=sites)
+    found = Neighbours(torch.tensor(x), torch.tensor(means)).squares(torch.tensor(at[None]), torch.zeros(1))
+    distances = np.linalg.norm(x - at, axis=1)
+    weights = (1 / distances - 1 / np.sort(distances)[:7][-1]).clip(0)
+    expected = [np.average(part**2, weights=weights) for part in (means.clip(0), means.clip(max=0))]
+    assert found[:, 0].tolist() == pytest.approx(expected, rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_model_that_is_too_unsure_has_its_doubt_shrunk():
+    problem = problems.hartman6()
+    result = adabatch.estimate(
+        problem, problem.bounds, 0, 6000, model="gp", noise_variance=1, vectorized=True
+    )
+    assert 0.8 < result.expected_error() / problem.scorer(2**14).error_rate(result.contains) < 1.4
+
+
+def test_a_contour_that_leans_one_way_widens_that_side_alone():
+    """A smooth fit rounds off a jump, so a threshold near the jump's foot is crossed too early."""
+    result = told(lambda x: (x.sum(axis=1) > 2) + 0.02 * x[:, 0] - 0.15, points(200, 4), 0.01, model="gp")
+    estimate, low, high = result.volume()
+    assert low < 0.5 < estimate - 0.1
+    assert high - estimate < (estimate - low) / 2
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_threshold_on_a_flat_tread_could_be_crossed_anywhere_on_it(sign):
+    def stairs(x):
+        return sign * (np.floor(z := 3 * x.sum(axis=1) - 4) + 0.1 * (z - 0.1))
+
+    truth = np.mean(stairs(points(2**16, 3)) >= 0)
+    assert holds(told(stairs, points(256, 3), 0.1, model="gp"), truth)
+
+
+@pytest.mark.slow
+def test_the_teeth_of_a_saw_stay_out_of_the_conservative_set():
+    def saw(x):
+        return np.ceil(trucks := 1.7 + 4 * x[:, 0]) / trucks - 1.06
+
+    safe = told(saw, points(64, 1), 0.01).in_conservative_set(LINE)
+    assert saw(LINE[safe]).min() > 0
+    assert safe.mean() > 0.1
+
+
+@pytest.mark.slow
+def test_ripples_that_the_fit_is_too_smooth_for_stay_out_of_the_conservative_set():
+    def rippled(x):
+        return x.sum(axis=1) - 1 + 0.065 * np.sin(90 * x[:, 0] - 50 * x[:, 1])
+
+    x = points(2**13, 2, seed=5)
+    safe = told(rippled, points(128, 2), 0.1, model="gp").in_conservative_set(x)
+    assert rippled(x[safe]).min() > 0
+    assert safe.mean() > 0.35
+
+
+def test_a_smooth_mean_without_noise_is_left_no_doubt_about_jumps():
+    result = told(lambda x: np.sin(3 * x[:, 0]) - x[:, 1], points(64, 2), 0, noise_variance=0)
+    assert result.expected_error() < 1e-4
+
+
+def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
+    def throughput(x):
+        return (x[:, 0] > 0.5) * (2 + 0.25 * (x[:, 1] - 0.5))
+
+    result = told(throughput, points(128, 2), 0.3, threshold=1.9)
+    assert result.probability([[0.8, 0.02]])[0] < 0.95
+    assert holds(result, 0.45)
+
+
+def test_a_failure_mode_that_the_fit_has_only_dented_counts_in_the_interval():
+    def margin(x):
+        return np.minimum(0.3 * (3 - x[:, 0]), 3 * (3 - x[:, 1:].sum(axis=1) / 7**0.5))
+
+    x = 2.2 * np.random.default_rng(0).normal(size=(120, 8)).clip(-3, 3)
+    study = adabatch.Study([stats.norm()] * 8, adabatch.Below(0), 120, noise_variance=0)
+    study.tell(x, margin(x))
+    assert holds(study.result(), 2 * stats.norm.sf(3))
