@@ -23,10 +23,7 @@ from benchmarks.kinds import KINDS
 from benchmarks.rules import BY_NAME, RULES
 
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))  # Develop on seeds from 0.
-SEEDS = defaultdict(
-    lambda: 10,
-    {"family": 24, "steps": 24, "saws": 16, "hartman6": 6, "idle inputs": 8, "picks": 6, "designs": 4},
-)
+SEEDS = defaultdict(lambda: 10, {"family": 16, "steps": 16, "hartman6": 6, "idle inputs": 8, "picks": 6})
 # The search for the conservative set would take most of the time, so it is made on a third of its points.
 _JOINT_POINTS = 700
 # Smaller errors and widths count as this, so that a ratio of two that are all but zero decides nothing.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import adabatch
-from benchmarks import cheapest, family, pass_fail, shapes
+from benchmarks import cheapest, family, shapes
 
 
 @dataclass(frozen=True)
@@ -86,14 +86,6 @@ def rare_counts(seed):
     return replace(
         case, simulate=lambda x, rng: rng.poisson(0.1 * mean(x) / case.threshold) * 1.0, threshold=0.1
     )
-
-
-def guessing(seed):
-    """Passes come by luck half the time; or, turned about, fails do."""
-    chance, bounds, threshold, budget, _ = pass_fail.CASES["discrimination2"]
-    case = of_problem(shapes.drawn(chance, lambda m, rng: rng.random(len(m)) < m, bounds, threshold), budget)
-    case = replace(case, simulate=lambda x, rng: (rng.random(len(x)) < chance(x)) * 1.0, threshold=threshold)
-    return _negated(case, 1) if seed % 2 else case
 
 
 def steep(seed):
@@ -207,20 +199,17 @@ def picks(seed):
     return Pick(problem, slopes, cheapest.true_cheapest(small, own.__rmatmul__) + idle.clip(max=0).sum())
 
 
-def designs(seed):
-    """A margin over 7 to 9 controlled inputs must stay positive under two random ones, 19 times in 20."""
-    rng, d = np.random.default_rng(seed), 7 + seed % 3
-    surface, points = family.smooth(rng, d), rng.random((4096, d))
-    level = np.quantile(surface(points), rng.uniform(0.3, 0.7))
-    inside = surface(points) >= level
+def loads(seed):
+    """Without noise, a sum of 8 to 16 exponential loads is below a level once in a thousand."""
+    d, rng = 8 + seed % 9, np.random.default_rng(seed)
+    level, points = stats.gamma(d).ppf(1e-3), rng.exponential(0.5, (4096, d))
+    inside, bounds = points.sum(axis=1) <= level, [stats.expon()] * d
+    return Case(lambda x: x.sum(axis=1), bounds, adabatch.Below(level), 5 * d, points, inside, 1e-3, True)
 
-    def simulate(x):
-        return surface(x[:, :d]) - level + 0.3 * (stats.norm.ppf(0.95) + x[:, d:] @ [0.6, 0.8])
 
-    bounds, limit = [(0, 1)] * d + [adabatch.Random(stats.norm())] * 2, adabatch.Above(0, probability=0.95)
-    return Case(
-        simulate, bounds, limit, 200, points, inside, np.mean(surface(rng.random((2**17, d))) >= level)
-    )
+def long_and_rough(seed):
+    case = of_family(seed, 1 + seed % 2, surface=("rough", "kinks")[seed // 2 % 2], noise="even", link="none")
+    return replace(case, budget=30 * case.budget)
 
 
 def idle(seed):
@@ -241,12 +230,9 @@ KINDS = {
     "few inputs": few,
     "hartman6": lambda _: of_problem(adabatch.problems.hartman6(), 6000, noise_variance=1.0),
     "idle inputs": idle,
-    "sums": lambda seed: replace(
-        of_family(seed, 8 + seed % 9, surface=("loads", "squares")[seed % 2], link="none", noise="even"),
-        budget=1500,
-    ),
+    "loads": loads,
+    "long and rough": long_and_rough,
     "picks": picks,
-    "designs": designs,
     "systems": systems,
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),
     "penalties": penalties,
@@ -260,7 +246,6 @@ KINDS = {
     "plateaus": lambda seed: few(seed, link=("saturating", "hinge")[seed // 3 % 2]),
     "kinks": lambda seed: of_family(seed, 2 + seed % 2, surface=("kinks", "rough")[seed // 2 % 2]),
     "heavy": partial(few, noise="heavy", link="none"),
-    "mostly zero, by tgp": lambda seed: named(few(seed, noise="mostly zero"), "tgp"),
     "rare counts, by hetgp": lambda seed: named(rare_counts(seed), "hetgp"),
     "quiet floors, by gp": lambda seed: named(shape("outbreak", "transition")(seed), "gp"),
     "steep": steep,
@@ -274,5 +259,4 @@ KINDS = {
     "soft floors": shape("outbreak", "outbreak, near its floor"),
     "hinges": shape("hinge, 4 inputs"),
     "transitions": shape("transition", "cliff"),
-    "guessing": guessing,
 }

@@ -1,6 +1,5 @@
 """The method's rules: the problems that each was made for, how it is turned off, and its test."""
 
-import math
 import pkgutil
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
@@ -56,7 +55,7 @@ def without_term(name):
 
 def without_links(*names):
     drop = then(lambda links: {name: link for name, link in links.items() if name not in names})
-    return {f"models.likelihoods.{own}.links": drop for own in ("family.Family", "binomial.Binomial")}
+    return {"models.likelihoods.family.Family.links": drop}
 
 
 def as_if_few(module):
@@ -71,17 +70,8 @@ _DOUBT, _RACE, _FITTING = "models.doubt.error_model", "models.selection.race", "
 
 RULES = {
     "Exploration": {
-        "new sites": Rule(("few inputs", "kinks"), {"schemes.msa._SITES_BY_ROOT": to(0)}),
-        "witnesses": Rule(("few inputs", "kinks"), {"schemes.msa._witnesses": gives(0)}),
+        "new sites": Rule(("few inputs", "kinks", "saws"), {"schemes.msa._SITES_BY_ROOT": to(0)}),
         "scouts": Rule(("bumps", "small systems"), {"schemes.msa.scout": no_sites}),
-        "scouts fill gaps": Rule(
-            ("hartman6", "idle inputs"),
-            {
-                "schemes.scouts.filling": lambda _: pkgutil.resolve_name(
-                    "adabatch.space.spacing.farthest_first"
-                )
-            },
-        ),
         "scouts over all inputs": Rule(("systems",), {"schemes.scouts._OVER_ALL_INPUTS": to(0)}),
         "outposts": Rule(("systems",), {"schemes.scouts._outposts": then(lambda points: points[:0])}),
         "follow-ups": Rule(("systems",), {"schemes.msa.follow": no_sites}),
@@ -89,7 +79,6 @@ RULES = {
     },
     "The doubt": {
         "stretch": Rule(("family", "hartman6"), terms(lambda term: _with(term, stretch=1.0)), afterward=True),
-        "least bias": Rule(("family", "steps"), {f"{_DOUBT}._LEAST_BIAS": to(0)}, afterward=True),
         "shift": Rule(("family", "switches"), {f"{_DOUBT}._BY_SHIFT": to(0)}, afterward=True),
         "treads": Rule(("steps",), {f"{_DOUBT}._BY_TREAD": to(0)}, afterward=True),
         "detail": Rule(("family", "saws"), without_term("detail"), afterward=True),
@@ -104,20 +93,20 @@ RULES = {
     },
     "The contest": {
         "prices": Rule(("few inputs",), {f"{_RACE}.Trial.price": to(0.0)}),
-        "later contests": Rule(("few inputs", "shapes"), {f"{_FITTING}._LAST_CHOICE": to(0)}),
+        "later contests": Rule(
+            ("few inputs", "shapes", "hinges", "transitions"), {f"{_FITTING}._LAST_CHOICE": to(0)}
+        ),
         "a link that wins twice waits": Rule(
             ("few inputs", "hartman6", "shapes"), {f"{_FITTING}._confirms": gives(False)}
         ),
-        "a link that lost rests": Rule(("few inputs", "shapes"), {f"{_RACE}._LOST": to(math.inf)}),
-        "hopeless finalists go": Rule(("few inputs", "shapes"), {f"{_RACE}._HOPELESS": to(math.inf)}),
         "the plainest is a finalist": Rule(
             ("few inputs", "hartman6"), {f"{_RACE}._with_plainest": to(lambda finalists, _: finalists)}
         ),
         "finalists without noise": Rule(
             ("steep", "jumps without noise"), {f"{_RACE}._FINALISTS_WITHOUT_NOISE": to(())}
         ),
-        "other kernels": Rule(("kinks",), {f"{_RACE}._other_kernels": gives(())}),
-        "trends": Rule(("sums",), {f"{_RACE}.promising_trend": gives(None)}),
+        "other kernels": Rule(("long and rough",), {f"{_RACE}._other_kernels": gives(())}),
+        "trends": Rule(("loads",), {f"{_RACE}.promising_trend": gives(None)}),
         "plain noise models": Rule(("heavy",), {"models.selection.contest._plain_family": gives("gp")}),
     },
     "Links": {
@@ -128,11 +117,9 @@ RULES = {
         "logistic": Rule(("transitions",), without_links("logistic")),
         "sinh": Rule(("steep",), without_links("sinh")),
         "rough": Rule(("jumps without noise",), without_links("rough")),
-        "probit to an end": Rule(("guessing",), without_links("probit_floor", "probit_ceiling")),
     },
     "Ties and huge outputs": {
         "ties have noise": Rule(("rare counts, by hetgp",), {"outputs.profile.Profile.tie_squares": to(0.0)}),
-        "ties mean skew": Rule(("mostly zero, by tgp",), {"outputs.tails._MOST_TIED": to(1)}),
         "ties refute a log": Rule(
             ("hinges without noise",), {"models.likelihoods.family._tie": gives(False)}
         ),
@@ -147,14 +134,9 @@ RULES = {
     "In over six inputs": {
         "a shared lengthscale": Rule(("idle inputs",), as_if_few("models.priors.lengthscales")),
         "idle inputs are sought": Rule(("idle inputs",), as_if_few("models.relevance")),
-        "scouts finish the start": Rule(("idle inputs",), as_if_few("schemes.scouts")),
-        "the winner is fitted afresh": Rule(("idle inputs",), as_if_few(_RACE)),
-        "no contest waits": Rule(("idle inputs",), as_if_few(_FITTING)),
-        "no rival is given up": Rule(("systems",), as_if_few("models.linked")),
         "design points": Rule(("systems",), as_if_few("space.rare")),
         "a pick follows gradients": Rule(("picks",), as_if_few("question.optimum")),
         "idle inputs move singly": Rule(("picks",), as_if_few("schemes.aim")),
-        "anchors have a trend": Rule(("designs",), as_if_few("question.over.belief")),
     },
 }
 BY_NAME = {name: rule for group in RULES.values() for name, rule in group.items()}

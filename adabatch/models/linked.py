@@ -29,13 +29,12 @@ from adabatch.models.priors.hyperparameters import Vector
 from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import BY_CODE, LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
-from adabatch.models.selection.race import Race, Trial, improve, race
+from adabatch.models.selection.race import Trial, improve, race
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import without_dwarfs
 from adabatch.outputs.tails import Tails
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.space.cube import Layout
-from adabatch.space.dimension import are_many
 from adabatch.space.spacing import most_telling
 
 # Without noise, outputs are still trusted only to this share of their usual distance from the threshold.
@@ -220,14 +219,12 @@ class LinkedGP(SiteGP):
         kernel: str,
         values: Array,
         incumbent: Link | None = None,
-        without: tuple[str, ...] = (),
         trends: bool = False,
-    ) -> Race:
+    ) -> list[Trial]:
         """Every link that suits the data, fitted from one start and ranked by evidence.
 
         Args:
             incumbent: The link chosen last, from whose fit the `values` are.
-            without: Links to leave out.
             trends: Whether trends run too, for which the `vectors` must be of named kernels.
         """
         self.fit_noise()
@@ -237,24 +234,19 @@ class LinkedGP(SiteGP):
         order = torch.as_tensor(telling, device=unit.device)
         if incumbent is not None and any(incumbent.fits) and incumbent.spans(self._thresholds):
             fresh = [link for link in fresh if link.name != incumbent.name] + [incumbent]
-        entries = [
-            Trial(link, kernel, values) for link in fresh if link.name not in without or link is fresh[0]
-        ]
+        entries = [Trial(link, kernel, values) for link in fresh]
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if incumbent else np.inf
-        # Nor can a slope say how far a rival will climb where many inputs have no noise.
-        margin = np.inf if family.exact and are_many(unit.shape[1]) else margin
         name = incumbent.name if incumbent else None
         most = (_FINALISTS_SITES if self._precise else _PLANNING_SITES) + self.solver.extra_sites(len(unit))
-        trials, lost = race(
+        trials = race(
             entries, vectors, unit, family, order, name, margin, most, self._warps if trends else None
         )
         trials = trials or entries[:1]
         whole = trials[0].pseudo_observations is not None and len(trials[0].pseudo_observations[0]) == len(
             unit
         )
-        trials = trials if whole else [replace(trial, pseudo_observations=None) for trial in trials]
-        return Race(trials, tuple(name for name in lost if name != trials[0].link.name))
+        return trials if whole else [replace(trial, pseudo_observations=None) for trial in trials]
 
     def adopt(self, trial: Trial) -> "LinkedGP":
         """Take a trial's link and hyperparameters."""
@@ -281,7 +273,7 @@ class LinkedGP(SiteGP):
             or self._read("link_parameters")[0] == _UNFITTED
             or not trial.link.spans(self._thresholds)
         ):
-            trial = self.race({"own": self._vector}, "own", trial.values).trials[0]
+            trial = self.race({"own": self._vector}, "own", trial.values)[0]
             trial = replace(trial, trend=self.trend_module)
         else:
             self.fit_noise()

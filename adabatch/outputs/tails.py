@@ -19,8 +19,6 @@ _LEAST_SITES = 3
 _REACH = 3.0
 # A site's own spread is shrunk toward the typical one as if by this many replicates.
 _PRIOR_REPLICATES = 4
-# Past this share of sites whose outputs mostly tie, the median says nothing of the mean.
-_MOST_TIED = 0.2
 # In standard errors. Symmetric noise passes it about once in a hundred.
 _MOST_SKEW = 2.5
 # The same for skew whose direction differs between sites; its statistic has the longer tail.
@@ -36,7 +34,7 @@ class Tails(Generic[AnyDesign]):
 
     Attributes:
         skewed: Whether the means lie to one side of the medians, or too far from the robust centres on
-            either side, or the outputs mostly tie.
+            either side.
     """
 
     def __init__(self, design: AnyDesign, varied: BoolArray) -> None:
@@ -52,8 +50,7 @@ class Tails(Generic[AnyDesign]):
         medians = self._medians(self._values)
         deviations = self._medians(np.abs(self._values - medians[self._site]))
         drift = (design.means[chosen] - medians) * np.sqrt(self._counts) / sds
-        ties = np.mean(deviations < 1e-6 * sds) > _MOST_TIED
-        self.skewed = bool(ties or abs(drift.sum()) > _MOST_SKEW * np.linalg.norm(drift))
+        self.skewed = bool(abs(drift.sum()) > _MOST_SKEW * np.linalg.norm(drift))
         if not self.skewed:
             self._find_centers(medians, deviations)
             self.skewed = self._mixed_skew() > _MOST_MIXED_SKEW

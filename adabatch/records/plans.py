@@ -17,7 +17,6 @@ class SavedFit:
         model: Its name, if it was chosen from the data.
         chosen_at: The calls at that choice, from which the next is timed; more, if that can wait.
         traits: What the outputs were like then.
-        lost: The links that were far behind then.
     """
 
     hyperparameters: dict[str, Any]
@@ -26,10 +25,13 @@ class SavedFit:
     model: str | None = None
     chosen_at: int = 0
     traits: str = ""
-    lost: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, stored: dict[str, Any]) -> "SavedFit":
+        """Older journals also list the links that `lost`, which nothing needs."""
+        return cls(**{name: value for name, value in stored.items() if name != "lost"})
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "lost", tuple(self.lost))
         for name in ("rounds", "calls", "chosen_at"):
             whole(getattr(self, name), name, at_least=0)
         if not isinstance(self.hyperparameters, dict) or not isinstance(self.model, str | None):
@@ -64,7 +66,9 @@ class State:
     def changed(self, stored: dict[str, Any]) -> "State":
         """Undo `changes`."""
         fits = (
-            {key: SavedFit(**fit) for key, fit in stored["fits"].items()} if "fits" in stored else self.fits
+            {key: SavedFit.read(fit) for key, fit in stored["fits"].items()}
+            if "fits" in stored
+            else self.fits
         )
         return State(fits, dict(stored.get("scheme", self.scheme)), dict(stored.get("notes", self.notes)))
 

@@ -24,17 +24,19 @@ from adabatch.schemes.scouts import follow, probe, scout
 from adabatch.space.dimension import sites_to_screen
 from adabatch.space.spacing import resample
 
-POOL = 4096
-# Half that pool serves while the model expects to misclassify this many of its draws.
-_ENOUGH_IN_DOUBT = 50
-_TARGETS = 600
-_CANDIDATES = 400
+LARGEST_ROUND = 2**20
+# The rest were set on branin and hartman6, and checked on `benchmarks/family.py`.
+#: Draws from the measure in a round. Half serve while the model expects to misclassify the second number.
+POOL, _ENOUGH_IN_DOUBT = 4096, 50
+# Of those, so many are targets, and so many candidates for new sites.
+_TARGETS, _CANDIDATES = 600, 400
 # With more sites than this, only the one nearest to each target may get more calls.
 _OLD_CANDIDATES = 250
-_UNIT = 0.15
-_MOST_UNITS = 300
-LARGEST_ROUND = 2**20
+# A unit is this times the root of the calls so far, unless a round would have too many.
+_UNIT, _MOST_UNITS = 0.15, 300
+# The design grows by at least this times `keep` times that root.
 _SITES_BY_ROOT = 2.5
+# A pair of options with less than this share of the doubt gets no calls. Set on `benchmarks/measures.py`.
 _IDLE_PAIR = 0.005
 
 
@@ -125,10 +127,8 @@ class MSA(Scheme):
             for model, pool, aim in zip(models, pools, aims, strict=True)
         ]
         openings = len(units) if exact else min(self._least_new_sites(step, size), room, len(chosen))
-        witnesses = 0 if exact else _witnesses(step, min(openings, len(units)))
         allocation = Allocation(aheads, len(old), room)
-        allocation.give(len(old) + np.arange(witnesses), np.array(units[:witnesses], dtype=np.int64))
-        allocation.spend(units[witnesses:openings], new=1.0, old=-1.0)
+        allocation.spend(units[:openings], new=1.0, old=-1.0)
         allocation.spend(units[openings:], new=self.keep, old=1.0)
         return Proposal(aheads[0].candidates.points, step.tensor(allocation.counts))
 
@@ -149,11 +149,6 @@ def _targets(step: Round, pool: Prediction, log_weights: Tensor, share: Tensor) 
     draws = resample(to_numpy(log_weights.softmax(0)) * _TARGETS, step.rng.random())
     targets = pool[torch.as_tensor(np.flatnonzero(draws), device=share.device)]
     return targets, step.tensor(draws[draws > 0]) * share / targets.variance
-
-
-def _witnesses(step: Round, openings: int) -> int:
-    """How many new sites are plain draws from the contour. In few inputs a model's picks only confirm it."""
-    return int(openings / max(2, min(step.dimension, step.joint.active.sum())) + step.rng.random())
 
 
 def _unit(step: Round, size: int) -> int:

@@ -10,10 +10,9 @@ from adabatch._device import to_numpy
 from adabatch.outputs.profile import Kind
 from adabatch.question.unseen import reach, surprises, tailed_inputs, unseen_mass
 from adabatch.schemes.round import Round
-from adabatch.space.dimension import SITES_PER_INPUT, are_many
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
-from adabatch.space.spacing import farthest_first, filling, resample
+from adabatch.space.spacing import farthest_first, resample
 
 # The share of a round: the first if one call settles a point or the set is rare, falling to the second.
 _SHARE, _LEAST_SHARE = 0.2, 0.04
@@ -47,8 +46,6 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     share = max(usual, _MOST_SHARE * unseen / (unseen + error + _NEGLIGIBLE**2 * max(smaller, _LEAST_MASS)))
     # The farthest points lie on the faces and in the corners, which tell little of a set that is not rare.
     by_mass = rarity < 1 and unseen < error and step.outputs is Kind.NOISY
-    if by_mass and _unfinished_start(step):
-        share = _MOST_SHARE
     if (wanted := share * units + step.rng.random()) < 1:
         return step.model.sites[:0]
     beyond = min(_NEGLIGIBLE * max(smaller, _LEAST_MASS), step.tolerance or 1.0)
@@ -60,7 +57,7 @@ def scout(step: Round, smaller: float, error: float, units: float) -> Tensor:
     sites = np.concatenate([to_numpy(step.model.sites), outposts])
     points, places, gaps = _gaps(step, sites, beyond, by_mass)
     wanted -= len(outposts) + share * units * np.interp(gaps.max(initial=0), _GAPS, (1, 0))
-    chosen = (filling if by_mass else farthest_first)(places, int(min(wanted, (gaps > 0).sum())), gaps**2)
+    chosen = farthest_first(places, int(min(wanted, (gaps > 0).sum())), gaps**2)
     return step.tensor(np.concatenate([outposts, points[chosen]]))
 
 
@@ -77,12 +74,6 @@ def follow(step: Round, smaller: float, units: float) -> Tensor:
     scores += (1 - _FOLLOW_CORRELATION**2) ** 0.5 * step.rng.standard_normal(scores.shape)
     points = step.measure.from_unit(ndtr(scores).clip(1e-13, 1 - 1e-13))
     return step.tensor(points[_runnable(step, points)])
-
-
-def _unfinished_start(step: Round) -> bool:
-    """Many inputs start with too few sites for them all, so scouts make up for those that matter."""
-    needed = SITES_PER_INPUT * min(step.joint.active.sum(), step.dimension)
-    return are_many(step.dimension) and len(step.model.sites) < needed and step.calls < step.budget / 3
 
 
 def _runnable(step: Round, points: Array) -> BoolArray:

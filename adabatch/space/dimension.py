@@ -2,9 +2,9 @@
 
 With few, draws fill the space, and idle inputs cost too little to be worth seeking. With many:
 
-- the lengthscales share a prior, idle inputs are sought, and scouts make up for a small initial design;
-- each contest fits its winner afresh, is never put off, and without noise gives up on no rival;
-- a rare set is sampled about its design points, and sites that surprise the fit are followed up.
+- the lengthscales share a prior, idle inputs are sought, and the initial design is smaller;
+- a rare set is sampled about its design points, and sites that surprise the fit are followed up;
+- the search for a pick follows gradients.
 """
 
 _FEW = 6

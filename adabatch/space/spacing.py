@@ -1,7 +1,6 @@
 """Choosing some of many points."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from adabatch._checks import Array, IntArray
 
@@ -18,20 +17,6 @@ def farthest_first(points: Array, n: int, gaps: Array | None = None) -> IntArray
     for _ in range(min(n, len(points))):
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.square(points - points[chosen[-1]]).sum(axis=1))
-    return np.array(chosen, dtype=np.int64)
-
-
-def filling(points: Array, n: int, gaps: Array) -> IntArray:
-    """The indices of up to `n` of the points, each the one that most cuts all their squared distances from
-    the nearest chosen. Unlike the farthest points, these lie in the middle of large gaps, not in corners.
-
-    Args:
-        gaps: Each point's squared distance from others that were chosen earlier.
-    """
-    distances, chosen = cdist(points, points, "sqeuclidean"), []
-    for _ in range(min(n, len(points))):
-        chosen.append(int(np.minimum(distances, gaps).sum(axis=1).argmin()))
-        gaps = np.minimum(gaps, distances[chosen[-1]])
     return np.array(chosen, dtype=np.int64)
 
 

@@ -27,7 +27,6 @@ from adabatch.records.calls import Calls
 from adabatch.records.plans import SavedFit, State
 from adabatch.records.question import RESULT
 from adabatch.records.views import Snapshot, Timeline, View
-from adabatch.space.dimension import are_many
 from adabatch.study.log import with_unasked_rows_pooled
 from adabatch.study.settings import Settings
 
@@ -118,12 +117,9 @@ class Fitter:
             model = _restored(self._settings, build, fit, pooled)
         kind = "" if self._settings.model else traits(design, self.goal.thresholds)
         if model is None or (fit is not None and self._choice_due(fit, kind)):
-            # A link that lost by far sits out the next contest, unless the outputs have changed in kind.
-            resting = fit.lost if fit and fit.traits == kind else ()
-            contest = Contest.hold(build, model, fit.model if fit else None, resting)
-            name, model = contest.fit_winner()
+            name, model = Contest.hold(build, model, fit.model if fit else None).fit_winner()
             chosen_at = round(calls * _GROWTH_BETWEEN_CHOICES) if _confirms(fit, name, kind, model) else calls
-            fit = SavedFit(model.saved(), rounds, calls, name, chosen_at, kind, contest.lost)
+            fit = SavedFit(model.saved(), rounds, calls, name, chosen_at, kind)
         elif fit is None:
             fit = SavedFit(model.fit().saved(), rounds, calls)
         elif self._refit_due(fit):
@@ -219,7 +215,7 @@ def over_conditions(
 
 
 def _confirms(before: SavedFit | None, name: str, kind: str, model: SiteGP) -> bool:
-    """Whether a contest's winner lets the next one wait. A trend, or idle inputs, must be put to the test."""
-    if before is None or before.traits != kind or model.trend_module is not None or are_many(model.dimension):
+    """Whether a contest's winner lets the next one wait. A trend must be put to the test."""
+    if before is None or before.traits != kind or model.trend_module is not None:
         return False
     return name.partition("/")[0] == str(before.model).partition("/")[0]

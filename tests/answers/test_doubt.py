@@ -5,12 +5,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import adabatch
 from adabatch import problems
 from adabatch.models.doubt.jumps import Neighbours
 from adabatch.space.measure import sobol
+from benchmarks import kinds
 
 LINE = np.linspace(0, 1, 2001)[:, None]
 
@@ -102,11 +102,7 @@ def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
     assert holds(result, 0.45)
 
 
+@pytest.mark.slow
 def test_a_failure_mode_that_the_fit_has_only_dented_counts_in_the_interval():
-    def margin(x):
-        return np.minimum(0.3 * (3 - x[:, 0]), 3 * (3 - x[:, 1:].sum(axis=1) / 7**0.5))
-
-    x = 2.2 * np.random.default_rng(0).normal(size=(120, 8)).clip(-3, 3)
-    study = adabatch.Study([stats.norm()] * 8, adabatch.Below(0), 120, noise_variance=0)
-    study.tell(x, margin(x))
-    assert holds(study.result(), 2 * stats.norm.sf(3))
+    case = kinds.systems(34)  # A gentle mode hides a steep one, of which the fit finds a quarter.
+    assert holds(case.solve(34), case.volume)

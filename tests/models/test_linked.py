@@ -101,15 +101,24 @@ def test_the_noise_follows_the_mean(logged):
 @pytest.mark.parametrize(
     ("draw", "threshold", "links"),
     [
-        (blow_up, 50, {"log", "log_floor"}),
         (lambda x, rng: 7 - blow_up(x, rng), -43, {"log_ceiling"}),
         (lambda x, rng: (x > 0.4) + 0.1 * rng.normal(size=len(x)), 0.5, {"logistic"}),
         (lambda x, rng: np.sin(5 * x) + 0.3 * rng.normal(size=len(x)), 0, {"identity"}),
         (lambda x, rng: rng.random(len(x)) < x, 0.5, {"probit"}),
+        (blow_up, 50, {"log"}),
+        (lambda x, rng: np.maximum(x - 0.5, 0) + 0.003 * rng.normal(size=len(x)), 0.1, {"hinge"}),
+        (lambda x, rng: np.sinh(30 * x - 15), 0, {"sinh"}),
     ],
 )
 def test_the_evidence_finds_the_link(draw, threshold, links):
     assert LinkedGP(*sample(draw), threshold=threshold).fit().link.name in links
+
+
+def test_a_rate_of_lucky_passes_is_fitted_if_asked_for():
+    trials = sample(lambda x, rng: rng.random(len(x)) < 0.5 + 0.5 * stats.norm.cdf(x, 0.6, 0.04), 40, 200)
+    assert LinkedGP(*trials, link="probit_floor", threshold=0.75).fit().link.ends == pytest.approx(
+        (0.5, 1), abs=0.03
+    )
 
 
 @pytest.mark.parametrize("name", LINKS)

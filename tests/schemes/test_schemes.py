@@ -17,7 +17,7 @@ from adabatch.schemes.base import Round, Timing
 from adabatch.schemes.lookahead import Lookahead, Shortlist
 from adabatch.schemes.new_site import CRITERIA
 from adabatch.schemes.stepwise import peg
-from adabatch.space.spacing import farthest_first, filling
+from adabatch.space.spacing import farthest_first
 from tests import toys
 
 
@@ -231,11 +231,9 @@ def test_an_allocation_opens_no_more_sites_than_it_has_room_for(ahead):
     assert (np.count_nonzero(allocation.counts[15:]), allocation.counts.sum()) == (4, 180)
 
 
-def test_filling_takes_the_middle_of_a_gap_and_farthest_first_its_end():
-    line = np.linspace(0, 1, 301)[:, None]
-    gaps = line[:, 0] ** 2
-    assert line[filling(line, 1, gaps)].item() == pytest.approx(2 / 3, abs=0.01)
-    assert line[farthest_first(line, 2, gaps), 0].tolist() == [1, 0.5]
+def test_farthest_first_takes_the_end_of_a_gap_and_then_its_middle():
+    line = np.linspace(0, 1, 101)[:, None]
+    assert line[farthest_first(line, 2, line[:, 0] ** 2), 0].tolist() == [1, 0.5]
 
 
 @pytest.mark.parametrize(

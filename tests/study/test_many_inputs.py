@@ -171,7 +171,7 @@ def steep_and_gentle(x):  # The steep mode shows only where it nearly fails; els
     return np.minimum(3 - total(x[:, :6]) / 6**0.5, 0.3 * (3 - x[:, 11]))
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_few_sites_in_a_hidden_failure_mode_are_named_and_followed_up():
     rng, study = (
         np.random.default_rng(0),

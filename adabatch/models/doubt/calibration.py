@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
+from adabatch._checks import Array
 from adabatch._device import like, to_numpy
 from adabatch.models.doubt.left_out import LeftOut
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
+# These were set on seeds 0 to 199 of `benchmarks/family.py`.
 # Before any site is seen: the sd of a shift of the contour, in the model's sds, and of the log of a stretch.
 _SHIFT_PRIOR, _STRETCH_PRIOR = 0.55, 0.25
 _SHIFTS, _LOG_STRETCHES = np.linspace(-3, 3, 31), np.linspace(-0.6, 1.6, 12)
@@ -23,9 +25,13 @@ _CELLS, _PREDICTED = np.linspace(-14, 14, 113), np.linspace(-9.2, 9.2, 93)
 
 
 class Calibration(NamedTuple):
-    """The posterior mean of a shift in the true values, in sds, and that and the sd of their log stretch."""
+    """Of the true values about what is predicted, in sds.
 
-    shift: float
+    Attributes:
+        shift_variances: The posterior mean squares of the upward part of a shift, and of the downward.
+    """
+
+    shift_variances: Array
     log_stretch: float
     log_stretch_sd: float
 
@@ -50,4 +56,5 @@ def calibrate(model: Surrogate, left_out: LeftOut, thresholds: Thresholds) -> Ca
     weights = softmax(logs)
     log_stretch = float(weights.sum(axis=0) @ _LOG_STRETCHES)
     variance = weights.sum(axis=0) @ (_LOG_STRETCHES - log_stretch) ** 2
-    return Calibration(float(weights.sum(axis=1) @ _SHIFTS), log_stretch, float(variance**0.5))
+    shifts = np.square([_SHIFTS.clip(0), _SHIFTS.clip(max=0)]) @ weights.sum(axis=1)
+    return Calibration(shifts, log_stretch, float(variance**0.5))

@@ -18,8 +18,8 @@ from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
 # These were set on seeds 0 to 199 of `benchmarks/kinds.py`. Sizes are in the model's sds.
-# The bias has this sd at least; and so many times that of the shift and of the tread that the sites show.
-_LEAST_BIAS, _BY_SHIFT, _BY_TREAD = 0.1, 0.7, 1.5
+# The bias has so many times the sd of the shift and of the tread that the sites show.
+_BY_SHIFT, _BY_TREAD = 0.75, 1.5
 # The detail's sd, how vague that is, and its length as a share of the distance to a site's fourth neighbour.
 _DETAIL, _DETAIL_VAGUENESS, _FINENESS = 0.25, 0.7, 0.3
 
@@ -35,9 +35,8 @@ class ErrorModel:
         """For answers near these thresholds, which are on the posterior's scale."""
         found, length = calibrate(model, left_out, thresholds), _FINENESS * _spacing(model)
         stretch = float(np.exp(found.log_stretch))
-        shift = np.array([found.shift, -found.shift]).clip(0)
         tread = np.max([tread_variances(left_out, level, stretch) for level in set(thresholds)], axis=0)
-        bias = _LEAST_BIAS**2 + (_BY_SHIFT * shift) ** 2 + _BY_TREAD**2 * tread
+        bias = _BY_SHIFT**2 * found.shift_variances + _BY_TREAD**2 * tread
         terms = (
             ModelTerm(found.log_stretch_sd, model, stretch),
             Bias(0.0, *bias.tolist()),

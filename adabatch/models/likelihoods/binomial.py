@@ -43,10 +43,15 @@ class Binomial(Family):
         seen, chance = self._chance(self.means)[:, None], self._chance(mean)
         return self.weights[:, None] * (seen * chance.log() + (1 - seen) * (-chance).log1p())
 
-    def links(self, overview: IntArray) -> dict[str, Link]:
+    def span(self, name: str) -> Link:
+        """A guessing or a lapse rate starts halfway to the threshold."""
         low, high = self.support
-        links = [Link("probit", low, high - low)]
-        if low < self.thresholds.low and self.thresholds.high < high:
-            floor, ceiling = (low + self.thresholds.low) / 2, (high + self.thresholds.high) / 2
-            links += [Link("probit_floor", floor, high - floor), Link("probit_ceiling", low, ceiling - low)]
-        return {link.name: link for link in links}
+        floor, ceiling = (low + self.thresholds.low) / 2, (high + self.thresholds.high) / 2
+        ends = {"probit_floor": (floor, high), "probit_ceiling": (low, ceiling)}.get(name)
+        if ends and low < self.thresholds.low and self.thresholds.high < high:
+            return Link(name, ends[0], ends[1] - ends[0])
+        return super().span(name)
+
+    def links(self, overview: IntArray) -> dict[str, Link]:
+        """A latent GP follows a guessing rate as well as a link for it does."""
+        return {"probit": Link("probit", self.low, self.high - self.low)}

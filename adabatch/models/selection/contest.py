@@ -56,22 +56,11 @@ class Contest:
     build: Build
     scorer: LinkedGP
     trials: list[Trial]
-    lost: tuple[str, ...]
 
     @classmethod
     @torch.no_grad()
-    def hold(
-        cls,
-        build: Build,
-        incumbent: SiteGP | None = None,
-        name: str | None = None,
-        without: tuple[str, ...] = (),
-    ) -> "Contest":
-        """Rivals start from the lengthscales of the `incumbent`: the model chosen last, of this `name`.
-
-        Args:
-            without: Links to leave out.
-        """
+    def hold(cls, build: Build, incumbent: SiteGP | None = None, name: str | None = None) -> "Contest":
+        """Rivals start from the lengthscales of the `incumbent`: the model chosen last, of this `name`."""
         scorer = build(LinkedGP)
         dimension = scorer.dimension
         # These only describe priors: a race keeps its values on the host.
@@ -98,7 +87,7 @@ class Contest:
         )
         # Inference mode trims each of the race's many small operations.
         with working("Choosing a model"), torch.inference_mode():
-            return cls(build, scorer, *scorer.race(vectors, kernel, values, link, without, trends=True))
+            return cls(build, scorer, scorer.race(vectors, kernel, values, link, trends=True))
 
     def _linked(self, trial: Trial) -> LinkedGP:
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))

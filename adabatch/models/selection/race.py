@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,17 +19,12 @@ from adabatch.models.priors.hyperparameters import StationaryVector, Vector
 from adabatch.models.priors.links import Link
 from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.selection.screen import promising_trend
-from adabatch.space.dimension import are_many
 from adabatch.space.warp import Warp
 
 # The log evidence that a rival pays for a link, for each fitted end, for a trend and for each kernel.
 _LINK_PRICE, _END_PRICE = 3.0, 1.5
 _TREND_PRICE = 3.0
 _KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
-# After a few steps, a rival this far behind is not worth finishing.
-_HOPELESS = 12.0
-# A link that is this far behind at the first look has lost for the time being.
-_LOST = 20.0
 # Rivals are fitted only to within the first of these, and one that trails by the second has lost.
 _CLOSE_ENOUGH, _CLEARLY = 0.3, 2.0
 _MISMATCH = 0.15
@@ -78,13 +73,6 @@ class Trial:
     @property
     def score(self) -> float:
         return self.evidence - self.price
-
-
-class Race(NamedTuple):
-    """The finalists, the highest score first; and the links that were far behind at the first look."""
-
-    trials: list[Trial]
-    lost: tuple[str, ...] = ()
 
 
 def improve(
@@ -149,10 +137,10 @@ def race(
     margin: float,
     most: int,
     warps: Sequence[Warp] | None,
-) -> Race:
+) -> list[Trial]:
     """Look at the entries as one batch, fit the best few, and try the best with other kernels and a trend.
 
-    A rival that fails or does not converge drops out.
+    A rival that fails or does not converge drops out. The others are returned, the highest score first.
 
     Args:
         order: The sites' indices, those that best tell rivals apart first.
@@ -183,19 +171,13 @@ def race(
     most = max(most, _LEAST_PER_INPUT * unit.shape[1])
     few = min(_FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], most)
     looks = ranked(attempt(entries, 1 if incumbent else _FIRST_STEPS, few))
-    lost = [trial.link.name for trial in looks if trial.score < looks[0].score - _LOST]
-    finalists = _FINALISTS * (2 if margin == math.inf else 1)
-    close = [trial for trial in looks[:finalists] if trial.score > looks[0].score - _HOPELESS]
+    close = looks[: _FINALISTS * (2 if margin == math.inf else 1)]
     seeded = {incumbent, *(_FINALISTS_WITHOUT_NOISE if family.exact else ())}
     close += [entry for entry in entries if entry.link.name in seeded - {trial.link.name for trial in close}]
     close = _with_plainest(close, entries[0]) if "rbf" in vectors else close
     trials: list[Trial] = []
     for trial in close:
         trials = ranked(trials + attempt([trial], _STEPS, most, trials))
-    # A lengthscale that has grown very long has no gradient left, so an input would stay idle for good.
-    if trials and incumbent and are_many(unit.shape[1]):
-        anew = replace(trials[0], values=vectors[trials[0].kernel].fresh()[0])
-        trials = ranked(trials + attempt([anew], _STEPS, most))
     if trials:
         best = trials[0]
         for side in _other_kernels(best.kernel, list(vectors)):
@@ -213,7 +195,7 @@ def race(
             ):
                 values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
                 trials = ranked(trials + attempt([replace(trial, values=values, trend=trend)], _STEPS, most))
-    return Race(trials, tuple(lost))
+    return trials
 
 
 def _with_plainest(finalists: list[Trial], first: Trial) -> list[Trial]:

@@ -21,14 +21,12 @@ from adabatch.models import ReplicatedGP
 from adabatch.models.doubt.error_model import ErrorModel
 from adabatch.models.doubt.terms import Detail, Marginals, ModelTerm, Term
 from adabatch.models.priors.lengthscales import Shared
-from adabatch.models.priors.trends import Trend
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.question.belief import Targets
 from adabatch.question.over.integrals import STRETCH, Average, Integral, Percentile, Summary
 from adabatch.question.posterior import CalibratedPosterior
 from adabatch.question.regions import Region
 from adabatch.space.cube import Layout
-from adabatch.space.dimension import are_many
 from adabatch.space.measure import Measure, sobol
 from adabatch.space.warp import Warp
 
@@ -302,8 +300,6 @@ def _emulator(
     model.fit_tolerance = 0.5
     if earlier is not None:
         model.restore(earlier.saved())
-    elif are_many(measure.domain.freedom):
-        model.add_trend(Trend.over(model.surrogate().scaling.cube.unit(sites), warps, False, 2))
     return model.fit()
 
 
