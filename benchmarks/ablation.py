@@ -20,7 +20,7 @@ import numpy as np
 
 from benchmarks import common
 from benchmarks.kinds import KINDS
-from benchmarks.rules import BY_NAME, RULES
+from benchmarks.rules import BY_NAME, GUARDS, RULES
 
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))  # Develop on seeds from 0.
 SEEDS = defaultdict(lambda: 10, {"family": 16, "steps": 16, "hartman6": 6, "idle inputs": 8, "picks": 6})
@@ -106,8 +106,9 @@ def table(options):
 def _guard_fails(name):
     import pytest
 
+    (file,) = (file for file, guards in GUARDS.items() if name in guards)
     with BY_NAME[name].off(), redirect_stdout(io.StringIO()):
-        return pytest.main(["-qx", "tests/" + BY_NAME[name].guard]) == pytest.ExitCode.TESTS_FAILED
+        return pytest.main(["-qx", f"tests/{file}", "-k", GUARDS[file][name]]) == pytest.ExitCode.TESTS_FAILED
 
 
 def guards(options):

@@ -207,9 +207,18 @@ def loads(seed):
     return Case(lambda x: x.sum(axis=1), bounds, adabatch.Below(level), 5 * d, points, inside, 1e-3, True)
 
 
-def long_and_rough(seed):
-    case = of_family(seed, 1 + seed % 2, surface=("rough", "kinks")[seed // 2 % 2], noise="even", link="none")
-    return replace(case, budget=30 * case.budget)
+class Log(Case):
+    """Its whole budget is told at once, at random points."""
+
+    def solve(self, seed):
+        study, rng = adabatch.Study(self.bounds, self.threshold, self.budget), np.random.default_rng(seed)
+        study.tell(points := rng.random((self.budget, len(self.bounds))), self.simulate(points, rng))
+        return study.result()
+
+
+def rough_logs(seed):
+    case = of_family(seed, 2, surface=("steps", "kinks", "rough")[seed % 3], noise="even", link="none")
+    return Log(**vars(case) | {"budget": 200_000})
 
 
 def idle(seed):
@@ -231,7 +240,7 @@ KINDS = {
     "hartman6": lambda _: of_problem(adabatch.problems.hartman6(), 6000, noise_variance=1.0),
     "idle inputs": idle,
     "loads": loads,
-    "long and rough": long_and_rough,
+    "rough logs": rough_logs,
     "picks": picks,
     "systems": systems,
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),

@@ -13,7 +13,6 @@ class Rule(NamedTuple):
 
     kinds: tuple[str, ...]
     changes: dict
-    guard: str = ""
     #: Whether it acts only on answers, so that a finished study can be asked again.
     afterward: bool = False
 
@@ -94,7 +93,8 @@ RULES = {
     "The contest": {
         "prices": Rule(("few inputs",), {f"{_RACE}.Trial.price": to(0.0)}),
         "later contests": Rule(
-            ("few inputs", "shapes", "hinges", "transitions"), {f"{_FITTING}._LAST_CHOICE": to(0)}
+            ("few inputs", "shapes", "hinges", "transitions", "small systems", "loads"),
+            {f"{_FITTING}._LAST_CHOICE": to(0)},
         ),
         "a link that wins twice waits": Rule(
             ("few inputs", "hartman6", "shapes"), {f"{_FITTING}._confirms": gives(False)}
@@ -105,7 +105,7 @@ RULES = {
         "finalists without noise": Rule(
             ("steep", "jumps without noise"), {f"{_RACE}._FINALISTS_WITHOUT_NOISE": to(())}
         ),
-        "other kernels": Rule(("long and rough",), {f"{_RACE}._other_kernels": gives(())}),
+        "other kernels": Rule(("rough logs",), {f"{_RACE}._other_kernels": gives(())}),
         "trends": Rule(("loads",), {f"{_RACE}.promising_trend": gives(None)}),
         "plain noise models": Rule(("heavy",), {"models.selection.contest._plain_family": gives("gp")}),
     },
@@ -140,3 +140,57 @@ RULES = {
     },
 }
 BY_NAME = {name: rule for group in RULES.values() for name, rule in group.items()}
+
+#: By file in `tests/`: for each rule, part of the name of a test that fails without it.
+GUARDS = {
+    "study/test_rules.py": {
+        "new sites": "keeps_growing",
+        "scouts over all inputs": "seem_idle",
+        "probes": "is_probed",
+        "prices": "wins_a_tie",
+        "later contests": "later_calls",
+        "a link that wins twice waits": "wins_twice",
+        "the plainest is a finalist": "plainest",
+        "finalists without noise": "first_look",
+        "other kernels": "rough_kernel",
+        "softplus": "eases",
+        "rough": "wreck",
+        "no site is far quieter": "floor_without_noise",
+        "a shared lengthscale": "idle_inputs_together",
+        "design points": "half_spaces",
+        "idle inputs move singly": "about_a_pick",
+    },
+    "study/test_auto.py": {
+        "scouts": "four_separate_regions",
+        "unseen mass": "admit_tails",
+        "plain noise models": "heavy_tails",
+        "ties refute a log": "no_logarithm",
+        "huge outputs give a side": "a_penalty",
+    },
+    "study/test_many_inputs.py": {
+        "outposts": "does_not_hide",
+        "follow-ups": "followed_up",
+        "trends": "quadratic_trend",
+        "idle inputs are sought": "found_named",
+    },
+    "answers/test_doubt.py": {
+        "stretch": "shrunk",
+        "shift": "adds_bias",
+        "treads": "flat_tread",
+        "detail": "ripples",
+        "jumps": "teeth",
+        "plateau": "plateau_that_slopes",
+        "mixture": "ripples",
+    },
+    "models/test_linked.py": {
+        "log": "finds_the_link",
+        "log to an end": "finds_the_link",
+        "hinge": "finds_the_link",
+        "logistic": "finds_the_link",
+        "sinh": "finds_the_link",
+        "ties have noise": "tie_by_chance",
+    },
+    "answers/test_search.py": {
+        "a pick follows gradients": "hundred_inputs",
+    },
+}

@@ -58,6 +58,15 @@ def test_a_contour_that_leans_one_way_widens_that_side_alone():
     assert high - estimate < (estimate - low) / 2
 
 
+def test_a_kink_that_the_fit_rounds_off_one_way_adds_bias_that_way():
+    result = told(
+        lambda x: x.max(axis=1) - 0.8, points(128, 3), 0, replicates=1, model="gp", noise_variance=0
+    )
+    bias = result.parts[0].posterior.error_model.terms[1]
+    assert bias.up > 2 * bias.down
+    assert holds(result, 1 - 0.8**3)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_threshold_on_a_flat_tread_could_be_crossed_anywhere_on_it(sign):
     def stairs(x):

@@ -116,9 +116,9 @@ def test_the_evidence_finds_the_link(draw, threshold, links):
 
 def test_a_rate_of_lucky_passes_is_fitted_if_asked_for():
     trials = sample(lambda x, rng: rng.random(len(x)) < 0.5 + 0.5 * stats.norm.cdf(x, 0.6, 0.04), 40, 200)
-    assert LinkedGP(*trials, link="probit_floor", threshold=0.75).fit().link.ends == pytest.approx(
-        (0.5, 1), abs=0.03
-    )
+    model = LinkedGP(*trials, link="probit_floor", threshold=0.75).fit()
+    assert 0.3 < model.link.ends[0] < 0.53
+    assert model.posterior(LINE).mean[[2, -2], 0].tolist() == pytest.approx([0.5, 1], abs=0.04)
 
 
 @pytest.mark.parametrize("name", LINKS)

@@ -6,6 +6,7 @@ from scipy import stats
 
 import adabatch
 from adabatch.models import ReplicatedGP
+from adabatch.models.selection.contest import Contest
 from adabatch.schemes.aim import Aim
 from adabatch.space.domain import Domain
 from adabatch.space.measure import parse_measure, sobol
@@ -72,6 +73,17 @@ def test_a_link_that_shows_only_in_later_calls_serves_the_rounds_after_them():
         links += [fit.model.split("/")[0] for fit in study.loop.records.state.fits.values()]
         study.tell(wide, growth(wide))
     assert links == ["identity", "log"]
+
+
+def test_a_link_that_wins_twice_skips_a_contest(monkeypatch):
+    held, hold = [], Contest.hold
+    monkeypatch.setattr(Contest, "hold", lambda *given: held.append(1) or hold(*given))
+    toys.run(budget=1500, noise_variance=0.04, scheme=adabatch.schemes.MSA(growth=1), simulate=wavy)
+    assert len(held) == 3  # At the start, once the calls have doubled, and for the result.
+
+
+def wavy(x, rng):
+    return np.sin(7 * x[:, 0] * x[:, 1]) + 0.2 * rng.normal(size=len(x))
 
 
 def test_a_plain_model_wins_a_tie():
