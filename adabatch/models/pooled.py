@@ -169,10 +169,6 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         self._set_trend(trend and trend.state_dict())
         self._vector.write(values)
 
-    def add_trend(self, trend: Trend) -> None:
-        """Keep the other hyperparameters."""
-        self.start_from(np.append(self._vector.read(), np.zeros(trend.degree)), trend)
-
     @property
     def dimension(self) -> int:
         """The columns that the kernel sees."""

@@ -13,7 +13,7 @@ from adabatch.models.surrogate import Surrogate
 from adabatch.space.dimension import are_many, sites_to_trust
 
 _PAIRS, _ROUNDING = 96, 1e-12
-# The idle inputs together have under this share of the effects.
+# The idle inputs together have under this share of the effects. Set on `benchmarks/many.py`.
 _IDLE_SHARE = 0.01
 
 

@@ -6,6 +6,7 @@ from adabatch._checks import Array, BoolArray
 from adabatch.design import Design
 from adabatch.outputs.thresholds import Thresholds
 
+# These were set on the penalty of `benchmarks/shapes.py`, and on the typos in the tests.
 # Past a gap of this ratio in distance from the threshold, outputs are of another kind than the rest.
 _GAP = 30.0
 # More than this many, scattered among ordinary outputs, are a long tail that belongs to the mean.

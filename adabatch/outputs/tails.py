@@ -13,6 +13,7 @@ import numpy as np
 from adabatch._checks import Array, BoolArray
 from adabatch.outputs.summaries import AnyDesign
 
+# These were set on the noises of `benchmarks/noise.py`.
 _LEAST_REPLICATES = 3
 _LEAST_SITES = 3
 # Residuals are weighted by 1/(1 + (z/_REACH)²), in median absolute deviations: about a t with ν = 4.

@@ -15,6 +15,7 @@ from adabatch.question.regions import Level
 from adabatch.space.dimension import are_many
 from adabatch.space.measure import Measure
 
+# These were set with `FIRST_SEED=0 python -m benchmarks.cheapest`.
 # The pick so far lies this many sds inside the set.
 _SAFE = 2.5
 # Calls also go about the cheapest setting at a z-score between these, which draws seldom reach on a face.

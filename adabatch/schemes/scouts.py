@@ -14,6 +14,7 @@ from adabatch.space.measure import Measure, sobol
 from adabatch.space.rare import RARE_MASS
 from adabatch.space.spacing import farthest_first, resample
 
+# These were set on `benchmarks/reliability.py` and `benchmarks/family.py`.
 # The share of a round: the first if one call settles a point or the set is rare, falling to the second.
 _SHARE, _LEAST_SHARE = 0.2, 0.04
 _MOST_SHARE = 0.6

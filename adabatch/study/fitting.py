@@ -30,6 +30,7 @@ from adabatch.records.views import Snapshot, Timeline, View
 from adabatch.study.log import with_unasked_rows_pooled
 from adabatch.study.settings import Settings
 
+# These trade time for accuracy, and were set on branin and hartman6.
 # A refit that is due waits until the calls have grown by this factor: before that it changes little.
 _GROWTH_BETWEEN_FITS = 1.05
 # With so many sites, fits are dear and steady, and rounds that each take one wait for this growth instead.

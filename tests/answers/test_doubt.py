@@ -34,20 +34,24 @@ def holds(result, volume):
 def test_the_steps_to_a_points_neighbours_match_brute_force(sites, inputs):
     rng = np.random.default_rng(sites)
     x, at, means = rng.random((sites, inputs)), rng.random(inputs), rng.normal(size=sites)
-    found = Neighbours(torch.tensor(x), torch.tensor(means)).squares(torch.tensor(at[None]), torch.zeros(1))
+    found = Neighbours(*map(torch.tensor, (x, means, means**2))).squares(
+        torch.tensor(at[None]), torch.zeros(1)
+    )
     distances = np.linalg.norm(x - at, axis=1)
     weights = (1 / distances - 1 / np.sort(distances)[:7][-1]).clip(0)
-    expected = [np.average(part**2, weights=weights) for part in (means.clip(0), means.clip(max=0))]
+    expected = [np.average(part**2, weights=weights) for part in (means.clip(0), means.clip(max=0), means)]
     assert found[:, 0].tolist() == pytest.approx(expected, rel=1e-6, abs=1e-9)
 
 
 @pytest.mark.slow
 def test_a_model_that_is_too_unsure_has_its_doubt_shrunk():
-    problem = problems.hartman6()
-    result = adabatch.estimate(
-        problem, problem.bounds, 0, 6000, model="gp", noise_variance=1, vectorized=True
-    )
-    assert 0.8 < result.expected_error() / problem.scorer(2**14).error_rate(result.contains) < 1.4
+    problem, ratios = problems.hartman6(), []
+    for seed in range(3):
+        result = adabatch.estimate(
+            problem, problem.bounds, 0, 6000, noise_variance=1, vectorized=True, seed=seed
+        )
+        ratios.append(result.expected_error() / problem.scorer(2**14).error_rate(result.contains))
+    assert 0.8 < np.mean(ratios) < 1.4
 
 
 def test_a_contour_that_leans_one_way_widens_that_side_alone():

@@ -19,7 +19,7 @@ from adabatch.outputs.thresholds import Thresholds
 
 # These were set on seeds 0 to 199 of `benchmarks/kinds.py`. Sizes are in the model's sds.
 # The bias has so many times the sd of the shift and of the tread that the sites show.
-_BY_SHIFT, _BY_TREAD = 0.75, 1.5
+_BY_SHIFT, _BY_TREAD = 0.75, 1.7
 # The detail's sd, how vague that is, and its length as a share of the distance to a site's fourth neighbour.
 _DETAIL, _DETAIL_VAGUENESS, _FINENESS = 0.25, 0.7, 0.3
 

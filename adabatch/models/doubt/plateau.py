@@ -22,6 +22,7 @@ from adabatch.models.solvers.dense import Solver
 from adabatch.models.surrogate import Scaling, Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
+# These were set on seeds 0 to 199 of `benchmarks/family.py`.
 # The plateau's own sd is any of these shares of that of the sites' means, until its outputs say otherwise.
 _HEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3)
 _MOST_SITES, _NUGGET = 300, 1e-3

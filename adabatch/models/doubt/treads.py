@@ -64,7 +64,7 @@ class Treads(NamedTuple):
         return prior + np.array([*map(log_likelihood, np.vstack(list(shapes)))]) - log_likelihood(_RAMP)
 
 
-_KINDS = Treads(1, 0.25, 0.67), Treads(3, 0.1, 0.02), Treads(9, 0.1, 0.001)
+_KINDS = Treads(1, 0.25, 0.33), Treads(3, 0.1, 0.002), Treads(9, 0.1, 1e-5)
 
 
 def tread_variances(left_out: LeftOut, threshold: float, stretch: float) -> Array:

@@ -16,6 +16,7 @@ from adabatch.models.likelihoods.noise import Noise
 from adabatch.models.priors.links import LINKS, Link
 from adabatch.outputs.thresholds import Thresholds
 
+# These were set on `benchmarks/shapes.py`.
 # A site within this many standard errors of a plateau counts toward its first estimate.
 _ON_PLATEAU = 2.0
 # A plateau is flat only to this share of its distance from the threshold. Its outputs are often so quiet

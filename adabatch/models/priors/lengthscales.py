@@ -12,6 +12,7 @@ from adabatch.space.dimension import are_many
 
 RANGE = (0.025, 1e3)
 _VARIANCE = 3.0
+# The rest were set on `benchmarks/many.py`.
 # The chance that an input has the shared lengthscale, and the sd of its log about that.
 _SHARED_CHANCE, _SCATTER = 0.5, 0.5
 # The shared lengthscale's prior falls as this power of it, past the mode of the others. A fit then gives the

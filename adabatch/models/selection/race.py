@@ -21,12 +21,14 @@ from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.selection.screen import promising_trend
 from adabatch.space.warp import Warp
 
+# These were set on `benchmarks/shapes.py` and, for time, on hartman6.
 # The log evidence that a rival pays for a link, for each fitted end, for a trend and for each kernel.
 _LINK_PRICE, _END_PRICE = 3.0, 1.5
 _TREND_PRICE = 3.0
 _KERNEL_PRICES = {"matern52": 1.0, "matern32": 2.0}
 # Rivals are fitted only to within the first of these, and one that trails by the second has lost.
 _CLOSE_ENOUGH, _CLEARLY = 0.3, 2.0
+# In sds, of the moments at which a rival's propagation stops.
 _MISMATCH = 0.15
 # Propagation gives the evidence only to about this.
 _ROUGHLY = 0.15
