@@ -86,7 +86,7 @@ RULES = {
         "mixture": Rule(("family", "saws"), terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
         "unseen mass": Rule(
             ("systems",),
-            {"answers.integrals.unseen_mass": gives(0.0), "answers.integrals.untraced_masses": gives(0.0)},
+            {"answers.integrals.unseen_mass": gives(0.0), "answers.integrals.unseen_masses": gives(0.0)},
             afterward=True,
         ),
     },
@@ -175,7 +175,7 @@ GUARDS = {
     },
     "answers/test_doubt.py": {
         "stretch": "shrunk",
-        "shift": "adds_bias",
+        "shift": "add_bias",
         "treads": "flat_tread",
         "detail": "ripples",
         "jumps": "teeth",

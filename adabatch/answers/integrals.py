@@ -11,7 +11,7 @@ from adabatch.answers.streams import Stream, Streams
 from adabatch.question.belief import DRAWS
 from adabatch.question.joint import Joint
 from adabatch.question.moving import MovingThreshold, NearOptimum
-from adabatch.question.unseen import unseen_mass, untraced_masses
+from adabatch.question.unseen import unseen_mass, unseen_masses
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
 
@@ -54,7 +54,7 @@ class Integrals:
         joint: The beliefs that it evaluates.
         z_score: How many posterior sds each draw lies inside the set; negative outside.
         inside: Whether each draw is in the estimated set.
-        turn: 1 if the set is the smaller side, and -1 if its complement is.
+        smaller_sign: 1 if the set is the smaller side, and -1 if its complement is.
     """
 
     def __init__(
@@ -102,9 +102,9 @@ class Integrals:
         self.weights = weights / len(blocks)
         self._doubt = ndtr(np.where(self.inside, -self.z_score, self.z_score))
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
-        self.turn = 1 if self.weights @ ndtr(self.z_score) < 0.5 else -1
+        self.smaller_sign = 1 if self.weights @ ndtr(self.z_score) < 0.5 else -1
         block = np.repeat(np.arange(len(blocks)), [len(part[1]) for part in blocks])
-        totals = np.bincount(block, weights * ndtr(self.turn * self.z_score))
+        totals = np.bincount(block, weights * ndtr(self.smaller_sign * self.z_score))
         self._smaller, self._blocks = float(totals.mean()), len(blocks)
         self._sampling_error = totals.std(ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else 0.0
 
@@ -117,7 +117,7 @@ class Integrals:
     @cached_property
     def _volumes(self) -> Array:
         """Posterior draws of the smaller side's volume, with the errors of the points and of any optimum."""
-        rng, smaller = self._rng(Stream.VOLUMES), ndtr(self.turn * self.z_score)
+        rng, smaller = self._rng(Stream.VOLUMES), ndtr(self.smaller_sign * self.z_score)
         if self._blocks == 1:
             smaller = smaller.round()
         # The mean is known at every point, so only the deviations from it need joint draws.
@@ -126,7 +126,10 @@ class Integrals:
         weights = self.weights[chosen] / chances
         volumes = (
             self.weights @ smaller
-            + (((self.joint.draws(self.points[chosen], rng) >= 0) == (self.turn > 0)) - smaller[chosen])
+            + (
+                ((self.joint.draws(self.points[chosen], rng) >= 0) == (self.smaller_sign > 0))
+                - smaller[chosen]
+            )
             @ weights
         )
         volumes += self._sampling_error * rng.standard_t(max(self._blocks - 1, 1), DRAWS)
@@ -148,7 +151,7 @@ class Integrals:
         levels = sign * threshold.moved(belief, sign * np.append(peaks, height.max()), -sign)
         rises, sd = rng.permutation(levels[:-1] - levels[-1]), sd[: len(self.points)]
         grid = np.union1d(np.quantile(rises, np.linspace(0, 1, 33)), 0.0)
-        volumes = [self.weights @ ndtr(self.turn * (self.z_score - rise / sd)) for rise in grid]
+        volumes = [self.weights @ ndtr(self.smaller_sign * (self.z_score - rise / sd)) for rise in grid]
         return np.interp(rises, grid, volumes) - np.interp(0.0, grid, volumes)
 
     @property
@@ -171,20 +174,20 @@ class Integrals:
         return max(beyond, 1 - _MISSED ** (1 / len(sites)))
 
     @cached_property
-    def _untraced(self) -> Array:
-        return untraced_masses(self.joint, self.measure)
+    def _unseen_by_direction(self) -> Array:
+        return unseen_masses(self.joint, self.measure, self._smaller)
 
     def volume(self, level: float) -> Volume:
         estimate, low, high = np.quantile(self._volumes, [0.5, 0.5 - level / 2, 0.5 + level / 2])
-        beyond = max(self.unseen, float(np.quantile(self._untraced, 0.5 + level / 2)))
+        beyond = max(self.unseen, float(np.quantile(self._unseen_by_direction, 0.5 + level / 2)))
         # The two doubts are independent, and rounding must not exclude a discrete set's exact volume.
         high = estimate + np.hypot(high - estimate, beyond)
         ends = np.array([estimate, low * (1 - 1e-12), high * (1 + 1e-12)])
-        return Volume(*np.clip(ends if self.turn > 0 else 1 - ends[[0, 2, 1]], 0, 1).tolist())
+        return Volume(*np.clip(ends if self.smaller_sign > 0 else 1 - ends[[0, 2, 1]], 0, 1).tolist())
 
     def vorobev_z_score(self) -> float:
         """The z-score past which the set has the expected volume."""
-        order = np.argsort(-self.turn * self.z_score)
+        order = np.argsort(-self.smaller_sign * self.z_score)
         if self._smaller < 0.5 * self.weights[order[0]]:
             return 0.0
         last = min(int(np.searchsorted(np.cumsum(self.weights[order]), self._smaller)), len(order) - 1)

@@ -137,7 +137,7 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
     That is the mean square change when the input alone is drawn anew. Pairs start on the smaller side,
     which suits a rare set, and are weighted back.
     """
-    chances = ndtr(integrals.turn * integrals.z_score)
+    chances = ndtr(integrals.smaller_sign * integrals.z_score)
     if integrals.one_sided or not (mass := integrals.weights * chances).any():
         return np.zeros(measure.domain.dimension)
     chosen = rng.permutation(np.repeat(np.arange(len(mass)), resample(_PAIRS * mass / mass.sum(), 0.5)))
@@ -153,7 +153,7 @@ def importance(integrals: Integrals, measure: Measure, rng: np.random.Generator)
             [measure.domain.in_proportion(*own) for own in zip(points, unsure, strict=True)]
         )
         before = np.tile(chances[chosen[pairs]], len(unsure))
-        after = ndtr(integrals.turn * integrals.joint.z_score(points))
+        after = ndtr(integrals.smaller_sign * integrals.joint.z_score(points))
         change = (after - before) ** 2 / (after + before) * measure.domain.allows(points)
         changes[unsure, pairs] = change.reshape(len(unsure), -1)
         effects = np.nanmean(changes, axis=1)

@@ -61,14 +61,14 @@ def unseen_mass(joint: Joint, measure: Measure) -> float:
     return float(np.quantile(ndtr(-reach(joint, measure, np.random.default_rng(0)).distances), 1 - _RISK))
 
 
-def untraced_masses(joint: Joint, measure: Measure) -> Array:
-    """Those of such half-spaces, one for each direction, for an interval. Here a site on the smaller side
-    rules out none unless the others explain it, as it may lie in one that the fit has only dented.
+def unseen_masses(joint: Joint, measure: Measure, smaller: float) -> Array:
+    """Those of such half-spaces, one for each direction, for an interval. If the `smaller` side is rare, a
+    site on it rules out none unless the others explain it, as it may lie in one that the fit has only dented.
     """
     if not tailed_inputs(measure).any():
         return np.zeros(1)
-    doubtful = []
-    for belief in joint.beliefs:
+    doubtful = [joint.beliefs[0].sites[:0]]
+    for belief in joint.beliefs if smaller < RARE_MASS else ():
         sites, seen, predicted = belief.left_out_margins(_usual_inputs(measure))
         doubtful.append(sites[(seen < 0) & (np.abs(seen - predicted) > _EXPLAINED)])
     return ndtr(-reach(joint, measure, np.random.default_rng(0), np.concatenate(doubtful)).distances)

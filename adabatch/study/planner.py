@@ -13,7 +13,7 @@ from adabatch.records.store import Records
 from adabatch.records.views import View
 from adabatch.schemes.round import Timing
 from adabatch.study.fitting import Fitter
-from adabatch.study.results import Results
+from adabatch.study.results import ResultBuilder
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import Stage
 from adabatch.study.stages.confirmation import Confirmation
@@ -60,7 +60,7 @@ class Planner:
             name for goal in settings.modelled if goal.needs_each_output for name in goal.reads
         )
         kept = reads and columns and len(records.calls) <= MOST_RAW
-        results = Results(
+        results = ResultBuilder(
             settings,
             records.state,
             told,

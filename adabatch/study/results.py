@@ -30,7 +30,7 @@ from adabatch.study.settings import Settings
 
 
 @dataclass(frozen=True)
-class Results:
+class ResultBuilder:
     """It holds nothing that a later tell changes.
 
     Attributes:

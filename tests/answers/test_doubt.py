@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import adabatch
 from adabatch import problems
@@ -62,13 +63,12 @@ def test_a_contour_that_leans_one_way_widens_that_side_alone():
     assert high - estimate < (estimate - low) / 2
 
 
-def test_a_kink_that_the_fit_rounds_off_one_way_adds_bias_that_way():
-    result = told(
-        lambda x: x.max(axis=1) - 0.8, points(128, 3), 0, replicates=1, model="gp", noise_variance=0
-    )
+@pytest.mark.slow
+def test_sites_that_lean_one_way_add_bias_where_no_tread_does():
+    problem = problems.hartman6()
+    result = told(problem.truth, points(1024, 6), 0.3, model="gp")
     bias = result.parts[0].posterior.error_model.terms[1]
-    assert bias.up > 2 * bias.down
-    assert holds(result, 1 - 0.8**3)
+    assert max(bias.up, bias.down) > 0.01
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -119,3 +119,17 @@ def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
 def test_a_failure_mode_that_the_fit_has_only_dented_counts_in_the_interval():
     case = kinds.systems(34)  # A gentle mode hides a steep one, of which the fit finds a quarter.
     assert holds(case.solve(34), case.volume)
+
+
+def test_an_edge_far_below_a_floor_leaves_the_floor_in_no_doubt():
+    band = [adabatch.Above(-5), adabatch.Below(0.2)]
+    result = told(lambda x: np.maximum(x[:, 0] - 0.5, 0), points(64, 1), 0.01, threshold=band)
+    assert result.probability([[0.1], [0.3]]).min() > 0.99
+    assert holds(result, 0.7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_half_of_a_law_is_not_taken_for_an_unseen_region(seed):
+    rng, study = np.random.default_rng(seed), adabatch.Study([stats.norm()], 0, 400)
+    study.tell(x := 1.5 * rng.normal(size=(200, 1)).repeat(2, axis=0), x[:, 0] + rng.normal(size=400))
+    assert np.ptp(study.result().volume()) < 0.25

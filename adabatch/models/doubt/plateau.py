@@ -86,6 +86,10 @@ def plateaus(model: Surrogate, thresholds: Thresholds) -> list[Plateau]:
     """One for each fitted end of the model's link. `thresholds` are on the latent scale."""
     if not isinstance(model, LatentSurrogate) or not any(model.link.fits):
         return []
+    # An edge of a band that lies past an end of the link is out of the latent GP's reach.
+    (floor, ceiling), slack = model.link.ends, 1e-9 * model.link.scale
+    reached = [edge for edge in thresholds if floor + slack < model.output(edge) < ceiling - slack]
+    thresholds = Thresholds(min(reached), max(reached)) if reached else thresholds
     family, found = model.family, []
     scaling = Scaling(model.scaling.cube, 0.0, family.means.std(correction=0).item() or model.link.scale)
     # A posterior that counts on calls in flight has sites besides.

@@ -43,12 +43,11 @@ class Marginals(NamedTuple):
     def of(
         cls, model: Surrogate, thresholds: Thresholds, points: Tensor, mean: Tensor, sd: Tensor
     ) -> "Marginals":
-        gap = mean.clamp(*thresholds) - mean
+        gap = torch.where(mean < sum(thresholds) / 2, thresholds.low - mean, thresholds.high - mean)
         way = (_STEP * sd / gap.abs()).clamp(max=1)
         start = model.linked(mean)
         share = (model.linked(mean + way * gap) - start) / (model.linked(mean + gap) - start) / way
-        nearest = torch.where(mean < sum(thresholds) / 2, thresholds.low - mean, thresholds.high - mean)
-        return cls(points, mean, sd, sd * share.nan_to_num(1.0).clamp(0, 1), ndtr(2 * nearest / sd))
+        return cls(points, mean, sd, sd * share.nan_to_num(1.0).clamp(0, 1), ndtr(2 * gap / sd))
 
     def toward_threshold(self, up: Tensor | float, down: Tensor | float) -> Tensor:
         """The sd of an error whose variance is `up` one way and `down` the other."""
