@@ -6,7 +6,6 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
-from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TextIO, cast
@@ -23,7 +22,7 @@ from yaml import YAMLError
 from adabatch._errors import UsageError, fail
 from adabatch._process import seldom_collecting
 from adabatch._text import print_in_utf8
-from adabatch.experiments.composing import composing_seldom
+from adabatch.experiments.composing import composing_seldom, read_once
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parent
@@ -38,17 +37,12 @@ def _register_aliases() -> None:
             ConfigStore.instance().store(group="scheme", name=alias, node=OmegaConf.load(file))
 
 
-@cache
-def _primary() -> Any:
-    return OmegaConf.to_container(OmegaConf.load(_CONFIGS / "config.yaml"))
-
-
 @hydra.main(config_path=str(_CONFIGS), config_name="config", version_base="1.3")
 def _job(config: DictConfig) -> None:
     from adabatch.experiments.job import run_job
 
     _recall_choices(config)
-    run_job(config, _primary())
+    run_job(config, read_once(_CONFIGS / "config.yaml"))
 
 
 def _recall_choices(config: DictConfig) -> None:

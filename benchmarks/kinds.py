@@ -267,5 +267,6 @@ KINDS = {
     "logs to an end": shape("arrhenius, negated and shifted", "pole, 1 input"),
     "soft floors": shape("outbreak", "outbreak, near its floor"),
     "hinges": shape("hinge, 4 inputs"),
+    "cliffs": lambda _: of_problem(adabatch.problems.cliff(), 1000),
     "transitions": shape("transition", "cliff"),
 }

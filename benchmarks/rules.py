@@ -81,6 +81,7 @@ RULES = {
         "shift": Rule(("family", "switches"), {f"{_DOUBT}._BY_SHIFT": to(0)}, afterward=True),
         "treads": Rule(("steps",), {f"{_DOUBT}._BY_TREAD": to(0)}, afterward=True),
         "detail": Rule(("family", "saws"), without_term("detail"), afterward=True),
+        "misses": Rule(("systems", "saws"), without_term("misses"), afterward=True),
         "jumps": Rule(("family", "saws"), without_term("jumps"), afterward=True),
         "plateau": Rule(("switches", "plateaus"), without_term("plateau"), afterward=True),
         "mixture": Rule(("family", "saws"), terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
@@ -105,7 +106,7 @@ RULES = {
         "finalists without noise": Rule(
             ("steep", "jumps without noise"), {f"{_RACE}._FINALISTS_WITHOUT_NOISE": to(())}
         ),
-        "other kernels": Rule(("rough logs",), {f"{_RACE}._other_kernels": gives(())}),
+        "other kernels": Rule(("cliffs", "rough logs"), {f"{_RACE}._other_kernels": gives(())}),
         "trends": Rule(("loads",), {f"{_RACE}.promising_trend": gives(None)}),
         "plain noise models": Rule(("heavy",), {"models.selection.contest._plain_family": gives("gp")}),
     },
@@ -178,6 +179,7 @@ GUARDS = {
         "shift": "add_bias",
         "treads": "flat_tread",
         "detail": "ripples",
+        "misses": "others_miss",
         "jumps": "teeth",
         "plateau": "plateau_that_slopes",
         "mixture": "ripples",

@@ -7,6 +7,8 @@ from the one before only in a value or two, such as the seed.
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from hydra._internal.config_loader_impl import get_overrides_dirname
@@ -17,6 +19,12 @@ from omegaconf import OmegaConf
 
 # A config takes about half a megabyte.
 _MOST_HELD = 500
+
+
+@cache
+def read_once(file: Path) -> Any:
+    """It stands outside `__main__`, as a launcher must be able to pickle a job that uses it."""
+    return OmegaConf.to_container(OmegaConf.load(file))
 
 
 @contextmanager

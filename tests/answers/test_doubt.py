@@ -35,12 +35,10 @@ def holds(result, volume):
 def test_the_steps_to_a_points_neighbours_match_brute_force(sites, inputs):
     rng = np.random.default_rng(sites)
     x, at, means = rng.random((sites, inputs)), rng.random(inputs), rng.normal(size=sites)
-    found = Neighbours(*map(torch.tensor, (x, means, means**2))).squares(
-        torch.tensor(at[None]), torch.zeros(1)
-    )
+    found = Neighbours(*map(torch.tensor, (x, means))).squares(torch.tensor(at[None]), torch.zeros(1))
     distances = np.linalg.norm(x - at, axis=1)
     weights = (1 / distances - 1 / np.sort(distances)[:7][-1]).clip(0)
-    expected = [np.average(part**2, weights=weights) for part in (means.clip(0), means.clip(max=0), means)]
+    expected = [np.average(part**2, weights=weights) for part in (means.clip(0), means.clip(max=0))]
     assert found[:, 0].tolist() == pytest.approx(expected, rel=1e-6, abs=1e-9)
 
 
@@ -99,6 +97,15 @@ def test_ripples_that_the_fit_is_too_smooth_for_stay_out_of_the_conservative_set
     safe = told(rippled, points(128, 2), 0.1, model="gp").in_conservative_set(x)
     assert rippled(x[safe]).min() > 0
     assert safe.mean() > 0.35
+
+
+def test_the_doubt_is_larger_about_sites_that_the_others_miss():
+    def pitted(x):
+        return x[:, 1] - 0.5 - 0.6 * (np.abs(x - [0.25, 0.7]).max(axis=1) < 0.04)
+
+    result = told(pitted, points(256, 2), 0.1, model="gp", noise_variance=0.01)
+    near, far = result.predict([[0.25, 0.7], [0.75, 0.7]])[1]
+    assert near > 1.6 * far
 
 
 def test_a_smooth_mean_without_noise_is_left_no_doubt_about_jumps():

@@ -33,10 +33,10 @@ def draws(result):
     x = torch.tensor(points)
     mean, covariance = belief.model.moments(x)
     at = Marginals.of(belief.model, Thresholds.of(belief.region), x, mean, covariance.diagonal().sqrt())
-    scores, weights = np.polynomial.hermite_e.hermegauss(5)
-    scores, values = rng.choice(scores, (4000, 1), p=weights / weights.sum()), mean.numpy()
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    scores, values = rng.choice(nodes, (4000, 1), p=weights / weights.sum()), mean.numpy()
     for term in belief.error_model.terms:
-        if term.name in ("detail", "jumps"):
+        if term.name in ("detail", "misses", "jumps"):
             scaled = belief.model.scaled(x) / term.length
             shape = torch.exp(-0.5 * torch.cdist(scaled, scaled) ** 2)
         elif term.name == "plateau":
@@ -47,7 +47,12 @@ def draws(result):
         scale = term.sd(at) / shape.diagonal().sqrt()
         roots, vectors = np.linalg.eigh((shape * torch.outer(scale, scale)).numpy())
         deviations = rng.normal(size=(4000, len(x))) @ (vectors * np.sqrt(roots.clip(0))).T
-        values = values + np.exp(term.vagueness * scores) * deviations
+        own = scores
+        if term.varies_by_place:
+            roots, vectors = np.linalg.eigh(shape.numpy())
+            field = rng.normal(size=(4000, len(x))) @ (vectors * np.sqrt(roots.clip(0))).T
+            own = nodes[np.searchsorted(np.cumsum(weights[:-1]) / weights.sum(), stats.norm.cdf(field))]
+        values = values + np.exp(term.vagueness * own) * deviations
     return points, values >= belief.region.threshold
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from scipy.special import ndtri
 from torch import Tensor
 
 from adabatch._device import like, to_numpy
@@ -12,7 +13,7 @@ from adabatch.models.doubt.calibration import calibrate
 from adabatch.models.doubt.jumps import Jumps
 from adabatch.models.doubt.left_out import LeftOut
 from adabatch.models.doubt.plateau import plateaus
-from adabatch.models.doubt.terms import CHANCES, SCORES, Bias, Detail, Marginals, ModelTerm, Term
+from adabatch.models.doubt.terms import CHANCES, SCORES, Bias, Detail, Marginals, Misses, ModelTerm, Term
 from adabatch.models.doubt.treads import tread_variances
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
@@ -22,6 +23,9 @@ from adabatch.outputs.thresholds import Thresholds
 _BY_SHIFT, _BY_TREAD = 0.75, 1.7
 # The detail's sd, how vague that is, and its length as a share of the distance to a site's fourth neighbour.
 _DETAIL, _DETAIL_VAGUENESS, _FINENESS = 0.25, 0.7, 0.3
+# A site that is missed by between these many sds adds this share of its excess square to the detail there.
+_MISSED, _FAR_MISSED, _EXCESS_SHARE = 2.5, 6.0, 0.1
+_MISSES_VAGUENESS, _MOST_MISSED = 0.4, 200
 
 
 @dataclass(frozen=True)
@@ -33,15 +37,15 @@ class ErrorModel:
     @classmethod
     def of(cls, model: Surrogate, left_out: LeftOut, thresholds: Thresholds) -> "ErrorModel":
         """For answers near these thresholds, which are on the posterior's scale."""
-        found, length = calibrate(model, left_out, thresholds), _FINENESS * _spacing(model)
+        found, details = calibrate(model, left_out, thresholds), _details(model, left_out)
         stretch = float(np.exp(found.log_stretch))
         tread = np.max([tread_variances(left_out, level, stretch) for level in set(thresholds)], axis=0)
         bias = _BY_SHIFT**2 * found.shift_variances + _BY_TREAD**2 * tread
         terms = (
             ModelTerm(found.log_stretch_sd, model, stretch),
             Bias(0.0, *bias.tolist()),
-            Detail(_DETAIL_VAGUENESS, model, length, _DETAIL),
-            Jumps.of(model, left_out, thresholds, length),
+            *details,
+            Jumps.of(model, left_out, thresholds, details[0].length),
         )
         return cls((*terms, *plateaus(model, thresholds)))
 
@@ -59,12 +63,22 @@ class ErrorModel:
         half, total = count // 2, at.sd.new_zeros(count // 2, len(at.sd))
         which = np.searchsorted(np.cumsum(CHANCES), (rng.permutation(half) + 0.5) / half)
         for term, factors in zip(self.terms, self._factors(total), strict=True):
-            total.addcmul_(term.draws(at, half, rng) * factors[which, None], term.sd(at))
+            sizes = factors[which, None]
+            if term.varies_by_place:
+                cuts = like(ndtri(np.cumsum(CHANCES)[:-1]), total)
+                sizes = factors[torch.bucketize(term.draws(at, half, rng), cuts)]
+            total.addcmul_(term.draws(at, half, rng) * sizes, term.sd(at))
         return torch.cat([total, -total])
 
 
-def _spacing(model: Surrogate) -> float:
-    """The usual distance from a site to its fourth neighbour, on the scaled inputs."""
+def _details(model: Surrogate, left_out: LeftOut) -> list[Detail]:
     sites = to_numpy(model.scaled(model.sites))
-    distances = KDTree(sites).query(sites[:: 1 + len(sites) // 100], [min(5, len(sites))])[0]
-    return max(float(np.median(distances)), 1e-9)
+    excess = np.minimum(left_out.scores**2, _FAR_MISSED**2) - _MISSED**2
+    worst = np.argsort(-excess, kind="stable")[: min(np.count_nonzero(excess > 0), _MOST_MISSED)]
+    some = np.append(worst, np.arange(0, len(sites), 1 + len(sites) // 100))
+    reach = KDTree(sites).query(sites[some], [min(5, len(sites))])[0][:, 0].clip(1e-9)
+    missed, spacing = like(sites[worst], model.sites), float(np.median(reach[len(worst) :]))
+    own_reach, added = like(np.array([reach[: len(worst)], excess[worst]]), missed)
+    detail = Detail(_DETAIL_VAGUENESS, model, _FINENESS * spacing, _DETAIL)
+    misses = Misses(_MISSES_VAGUENESS, model, detail.length, _EXCESS_SHARE**0.5, missed, own_reach, added)
+    return [detail, misses] if len(worst) else [detail]

@@ -21,22 +21,17 @@ from adabatch.outputs.thresholds import Thresholds
 _SHARES, _VAGUENESS = np.geomspace(1e-5, 0.4, 16), 1.0
 _NEIGHBOURS, _MOST_SITES = 6, 512
 _LEAST_ODDS = 1e-4
-# The points beside a jump are missed by more than the sites are, so the share is taken this many times.
-_MARGIN = 2.2
-# A neighbour that is missed by between these many sds adds this share of its excess square to the variance.
-_MISSED, _FAR_MISSED, _EXCESS_SHARE = 2.5, 6.0, 0.16
 
 
 @dataclass(frozen=True)
 class Neighbours:
-    """Some sites, on the model's `scaled` inputs, with the fitted mean and the excess square miss at each."""
+    """Some sites, on the model's `scaled` inputs, and the fitted mean at each."""
 
     sites: Tensor
     means: Tensor
-    misses: Tensor
 
     def squares(self, points: Tensor, means: Tensor, skip: Tensor | None = None) -> Tensor:
-        """`3 x n` averages over each point's neighbours: of the square rise to them, fall to them, and miss.
+        """`2 x n`: the mean square rise from each point's mean to its neighbours', and the mean square fall.
 
         Args:
             skip: For each point, the index of a site that does not count, or -1.
@@ -53,41 +48,36 @@ class Neighbours:
             weights = squares.add_(points[rows].square().sum(1, keepdim=True)).clamp_min_(1e-18).rsqrt_()
             weights = weights - weights[:, -1:] + 1e-12
             steps = self.means[index] - means[rows, None]
-            parts = torch.stack(
-                [steps.clamp_min(0).square_(), steps.clamp_max(0).square_(), self.misses[index]]
-            )
-            found.append((parts * weights).sum(2) / weights.sum(1))
+            both = torch.stack([steps.clamp_min(0), steps.clamp_max(0)])
+            found.append((both.square_() * weights).sum(2) / weights.sum(1))
         return torch.cat(found, 1)
 
 
 @dataclass(frozen=True)
 class Jumps(Detail):
-    """Its `size` is a share of the difference between a point's mean and its `neighbours`'.
-
-    One share serves everywhere, so it is larger besides about the sites that are missed by far.
-    """
+    """Its `size` is a share of the difference between a point's mean and its `neighbours`'."""
 
     neighbours: Neighbours
 
     name = "jumps"
+    varies_by_place = True
 
     @classmethod
     def of(cls, model: Surrogate, left_out: LeftOut, thresholds: Thresholds, length: float) -> "Jumps":
         sites, stride = model.scaled(model.sites), 1 + len(model.sites) // _MOST_SITES
-        misses = like((np.minimum(left_out.scores**2, _FAR_MISSED**2) - _MISSED**2).clip(0), sites)
-        neighbours = Neighbours(sites[::stride], model.site_means()[::stride], misses[::stride])
+        neighbours = Neighbours(sites[::stride], model.site_means()[::stride])
         at = Marginals.of(model, thresholds, model.sites, *like(np.array(left_out[:2]), sites))
         index = torch.arange(len(sites), device=sites.device)
         squares = neighbours.squares(sites, at.mean, torch.where(index % stride == 0, index // stride, -1))
-        up, down = to_numpy(squares[:2] * (at.effective_sd / at.sd).square())
+        up, down = to_numpy(squares * (at.effective_sd / at.sd).square())
         ratios = np.where(left_out.scores > 0, up, down) / (left_out.sd**2 + left_out.noise_sd**2)
         # By share, by Gaussian of the mixture and by site.
         variances = 1 + np.outer(_SHARES, np.exp(_VAGUENESS * SCORES))[..., None] ** 2 * ratios
         likelihoods = CHANCES @ (np.exp(-0.5 * left_out.scores**2 / variances) / np.sqrt(variances))
-        size = float(softmax(np.log(likelihoods + _LEAST_ODDS).sum(axis=1)) @ _SHARES**2) ** 0.5
-        return cls(_VAGUENESS, model, length, _MARGIN * size, neighbours)
+        chances = softmax(np.log(likelihoods + _LEAST_ODDS).sum(axis=1))
+        median = float(np.interp(0.5, np.cumsum(chances) - chances / 2, _SHARES))
+        return cls(_VAGUENESS, model, length, median, neighbours)
 
     def sd(self, at: Marginals) -> Tensor:
-        up, down, missed = self.neighbours.squares(self.model.scaled(at.points), at.mean)
-        share = self.size * at.toward_threshold(up, down) / at.sd
-        return at.effective_sd * (share.square() + _EXCESS_SHARE * missed).sqrt()
+        up, down = self.neighbours.squares(self.model.scaled(at.points), at.mean)
+        return super().sd(at) / at.sd * at.toward_threshold(up, down)

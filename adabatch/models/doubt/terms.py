@@ -61,6 +61,8 @@ class Term(ABC):
     vagueness: float
 
     name: ClassVar[str]
+    #: Whether each place has a factor of its own, so that every draw has a large error somewhere.
+    varies_by_place: ClassVar[bool] = False
 
     @abstractmethod
     def sd(self, at: Marginals) -> Tensor: ...
@@ -124,6 +126,27 @@ class Detail(Term):
         phases = scaled @ like(rng.standard_normal((scaled.shape[1], _WAVES // 2)), scaled)
         waves = torch.cat([phases.cos(), phases.sin()], 1) / (_WAVES // 2) ** 0.5
         return like(rng.standard_normal((count, _WAVES)), scaled) @ waves.mT
+
+
+@dataclass(frozen=True)
+class Misses(Detail):
+    """More such detail about the sites that the model misses when they are left out.
+
+    Attributes:
+        sites: On the model's `scaled` inputs.
+        reach: How far each lies from its neighbours.
+        excess: The square of each one's miss, in sds, beyond what chance gives.
+    """
+
+    sites: Tensor
+    reach: Tensor
+    excess: Tensor
+
+    name = "misses"
+
+    def sd(self, at: Marginals) -> Tensor:
+        distances = torch.cdist(self.model.scaled(at.points), self.sites).div_(self.reach)
+        return super().sd(at) * (distances.square_().neg_().exp_() @ self.excess).sqrt()
 
 
 def correlated_draws(model: Surrogate, points: Tensor, count: int, rng: np.random.Generator) -> Tensor:

@@ -180,8 +180,7 @@ def race(
     trials: list[Trial] = []
     for trial in close:
         trials = ranked(trials + attempt([trial], _STEPS, most, trials))
-    # A contest that only serves to plan has no margin, and its rounds go no better with another kernel.
-    if trials and margin:
+    if trials:
         best = trials[0]
         for side in _other_kernels(best.kernel, list(vectors)):
             for kernel in side:
