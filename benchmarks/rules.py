@@ -145,6 +145,9 @@ BY_NAME = {name: rule for group in RULES.values() for name, rule in group.items(
 #: By file in `tests/`: for each rule, part of the name of a test that fails without it.
 GUARDS = {
     "study/test_rules.py": {
+        "scouts": "model_is_sure",
+        "ties refute a log": "rule_out_a_logarithm",
+        "ties have noise": "all_tie",
         "new sites": "keeps_growing",
         "scouts over all inputs": "seem_idle",
         "probes": "is_probed",
@@ -162,10 +165,8 @@ GUARDS = {
         "idle inputs move singly": "about_a_pick",
     },
     "study/test_auto.py": {
-        "scouts": "four_separate_regions",
         "unseen mass": "admit_tails",
         "plain noise models": "heavy_tails",
-        "ties refute a log": "no_logarithm",
         "huge outputs give a side": "a_penalty",
     },
     "study/test_many_inputs.py": {
@@ -178,11 +179,11 @@ GUARDS = {
         "stretch": "shrunk",
         "shift": "add_bias",
         "treads": "flat_tread",
-        "detail": "ripples",
+        "detail": "near_points",
         "misses": "others_miss",
         "jumps": "teeth",
         "plateau": "plateau_that_slopes",
-        "mixture": "ripples",
+        "mixture": "near_points",
     },
     "models/test_linked.py": {
         "log": "finds_the_link",
@@ -190,7 +191,6 @@ GUARDS = {
         "hinge": "finds_the_link",
         "logistic": "finds_the_link",
         "sinh": "finds_the_link",
-        "ties have noise": "tie_by_chance",
     },
     "answers/test_search.py": {
         "a pick follows gradients": "hundred_inputs",

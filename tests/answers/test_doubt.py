@@ -83,7 +83,9 @@ def test_the_teeth_of_a_saw_stay_out_of_the_conservative_set():
     def saw(x):
         return np.ceil(trucks := 1.7 + 4 * x[:, 0]) / trucks - 1.06
 
-    safe = told(saw, points(64, 1), 0.01).in_conservative_set(LINE)
+    result = told(saw, points(64, 1), 0.01)
+    assert result.probability(LINE[saw(LINE) < 0]).max() < 0.98
+    safe = result.in_conservative_set(LINE)
     assert saw(LINE[safe]).min() > 0
     assert safe.mean() > 0.1
 
@@ -91,12 +93,19 @@ def test_the_teeth_of_a_saw_stay_out_of_the_conservative_set():
 @pytest.mark.slow
 def test_ripples_that_the_fit_is_too_smooth_for_stay_out_of_the_conservative_set():
     def rippled(x):
-        return x.sum(axis=1) - 1 + 0.065 * np.sin(90 * x[:, 0] - 50 * x[:, 1])
+        return x.sum(axis=1) - 1 + 0.045 * np.sin(90 * x[:, 0] - 50 * x[:, 1])
 
     x = points(2**13, 2, seed=5)
     safe = told(rippled, points(128, 2), 0.1, model="gp").in_conservative_set(x)
     assert rippled(x[safe]).min() > 0
     assert safe.mean() > 0.35
+
+
+def test_near_points_may_differ_by_more_than_the_kernel_allows_and_at_times_by_far_more():
+    belief = told(lambda x: x.sum(axis=1) - 1, points(128, 2), 0.1, model="gp").parts[0].belief
+    here, there = belief.draws(np.array([[0.5, 0.5], [0.58, 0.42]]), np.random.default_rng(0)).T
+    assert np.corrcoef(here, there)[0, 1] < 0.97
+    assert stats.kurtosis(here - there) > 2
 
 
 def test_the_doubt_is_larger_about_sites_that_the_others_miss():

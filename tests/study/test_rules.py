@@ -28,11 +28,6 @@ def noise(x):
     return np.random.default_rng(1).normal(size=len(x))
 
 
-def new_sites(study, calls=None):
-    sites = study.ask(calls).sites
-    return sites[~np.isin(sites[:, 0], study.result().design.sites[:, 0])]
-
-
 def test_a_design_keeps_growing():
     """The model would be content with the sites that it starts with."""
     result = adabatch.estimate(
@@ -49,8 +44,16 @@ def test_a_design_keeps_growing():
 def test_the_edge_of_a_region_that_always_fails_is_probed():
     x = points(64, 2).repeat(3, axis=0)
     y = np.where(x[:, 0] > 0.7, np.nan, x[:, 0] + 0.02 * noise(x))
-    new = new_sites(told(x, y, 0.2, 2000, model="gp", crashes="outside"), 100)
+    sites = told(x, y, 0.2, 2000, model="gp", crashes="outside").ask(100).sites
+    new = sites[~np.isin(sites[:, 0], x[:, 0])]
     assert np.count_nonzero(np.abs(new[:, 0] - 0.7) < 0.08) >= 4
+
+
+def test_scouts_look_on_the_side_where_the_model_is_sure():
+    x = np.random.default_rng(0).normal(size=(30, 2))
+    study = adabatch.Study([stats.norm()] * 2, 3, 600, noise_variance=0)
+    study.tell(x, x[:, 0])
+    assert np.count_nonzero(study.ask(20).rows[:, 0] < -1) >= 2
 
 
 def test_some_scouts_range_over_inputs_that_seem_idle():
@@ -167,3 +170,15 @@ def test_without_noise_a_first_look_does_not_rule_out_the_links_for_range_and_fo
         for link, _ in finalists(x, np.tanh(9 * (x.sum(axis=1) - 1)).clip(-0.9, 0.9), 0, noise_variance=0)
     }
     assert links >= {"sinh", "rough"}
+
+
+def test_exact_outputs_that_tie_at_a_floor_rule_out_a_logarithm():
+    x = points(64, 2)
+    links = {link for link, _ in finalists(x, np.maximum(toys.bowl(x) - 0.6, 0), 0.2, noise_variance=0)}
+    assert "hinge" in links
+    assert not links & {"log", "log_floor"}
+
+
+def test_passes_and_fails_that_all_tie_are_not_taken_to_have_no_noise():
+    x = points(8, 1).repeat(3, axis=0)
+    assert told(x, x[:, 0] > 0.5, 0.5, model="gp").result().noise_variance([[0.5]])[0] > 0.04
