@@ -67,7 +67,8 @@ def test_the_expected_error_and_the_band_match_brute_force(result, draws):
     points, inside = draws
     assert result.expected_error() == pytest.approx(np.mean(inside != result.contains(points)), rel=0.1)
     assert result.probability(points) == pytest.approx(inside.mean(axis=0), abs=0.04)
-    assert result.band_volume(0.8) == pytest.approx(result.in_band(points, 0.8).mean(), rel=0.1)
+    many = sobol(2**14, 2, np.random.default_rng(1))
+    assert result.band_volume(0.8) == pytest.approx(result.in_band(many, 0.8).mean(), rel=0.1)
     assert (result.in_band(points, 0.8) == (np.abs(result.probability(points) - 0.5) < 0.4)).all()
 
 

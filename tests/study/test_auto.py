@@ -228,11 +228,16 @@ def test_a_tolerance_far_below_the_sets_mass_can_be_met():
     assert (result.stopped_by, result.volume().estimate) == ("tolerance", pytest.approx(0.378, abs=2e-3))
 
 
+@pytest.mark.slow
 def test_rare_large_outputs_count_toward_the_mean():
-    result = run(
-        lambda x, rng: (rng.random(len(x)) < 0.1) * rng.lognormal(-0.5, 1, len(x)) * 10 * bowl(x), 1200
-    )
-    assert result.volume().low < 0.523 < result.volume().high
+    """The median is 0 everywhere. Such an answer is weak, and its interval holds in about 8 runs of 10."""
+
+    def losses(x, rng):
+        return (rng.random(len(x)) < 0.1) * rng.lognormal(-0.5, 1, len(x)) * 10 * bowl(x)
+
+    volumes = np.array([run(losses, 1200, seed=seed).volume() for seed in range(6)])
+    assert volumes[:, 0].mean() == pytest.approx(0.523, abs=0.12)
+    assert sum(low < 0.523 < high for _, low, high in volumes) >= 4
 
 
 @pytest.mark.parametrize("seed", range(2))

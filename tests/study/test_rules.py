@@ -179,6 +179,7 @@ def test_exact_outputs_that_tie_at_a_floor_rule_out_a_logarithm():
     assert not links & {"log", "log_floor"}
 
 
-def test_passes_and_fails_that_all_tie_are_not_taken_to_have_no_noise():
-    x = points(8, 1).repeat(3, axis=0)
-    assert told(x, x[:, 0] > 0.5, 0.5, model="gp").result().noise_variance([[0.5]])[0] > 0.04
+def test_sites_whose_outputs_all_tie_by_chance_are_not_taken_to_have_no_noise():
+    x = points(16, 1).repeat(4, axis=0)
+    passes = np.random.default_rng(0).random(64) < np.clip(8 * (x[:, 0] - 0.45), 0.02, 0.98)
+    assert told(x, passes, 0.5, model="hetgp").result().noise_variance([[0.1]])[0] > 0.005
