@@ -12,7 +12,7 @@ import numpy as np
 import adabatch
 from benchmarks import common, family, scale
 
-FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))
+FIRST_SEED = int(os.environ.get("FIRST_SEED", 1100))
 
 
 def queue(rows, rng):

@@ -40,7 +40,7 @@ class ErrorModel:
         found, details = calibrate(model, left_out, thresholds), _details(model, left_out)
         stretch = float(np.exp(found.log_stretch))
         tread = np.max([tread_variances(left_out, level, stretch) for level in set(thresholds)], axis=0)
-        bias = _BY_SHIFT**2 * found.shift_variances + _BY_TREAD**2 * tread
+        bias = _BY_SHIFT**2 * found.shift_variances + _BY_TREAD**2 * tread + model.solver.bias**2
         terms = (
             ModelTerm(found.log_stretch_sd, model, stretch),
             Bias(0.0, *bias.tolist()),

@@ -17,6 +17,9 @@ from adabatch.space.spacing import most_telling
 class Solver:
     """How the work on a design's `k` sites is done. `unit` is those sites on the unit cube."""
 
+    #: How far its approximation may shift the whole contour, in the model's sds.
+    bias = 0.0
+
     def factorize(self, prior: Prior, unit: Tensor, noise: Tensor) -> Factor:
         """`noise` has the variances of the sites' means."""
         basis = prior.features(unit)

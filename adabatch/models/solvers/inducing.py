@@ -30,6 +30,9 @@ _LARGEST_PART = 400
 class InducingSolver(SubsetSolver):
     """The first `c` sites are cells, with `c x s x d` `rows` on the unit cube. Any others are points."""
 
+    # A bend within a cell is averaged away, so no left-out cell shows it. Set on `benchmarks/logs.py`.
+    bias = 0.3
+
     def __init__(self, rows: Tensor) -> None:
         self._rows = rows
 
