@@ -23,6 +23,7 @@ from adabatch.models.priors.links import LINKS
 from adabatch.outputs.outliers import ordinary_range, out_of_place
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.unseen import surprises
+from adabatch.space.dimension import are_many
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
 
@@ -124,6 +125,7 @@ def check(
                     *_bias(part),
                     *_noise(part, found),
                     *_rival(part),
+                    *_coarse_cells(part),
                 )
                 if part.goal.limited
                 else ()
@@ -306,6 +308,14 @@ def _rival(part: Fitted) -> Iterator[str]:
         yield (
             f"A model with {LINKS[trials[0].link.name].words} fits far better than the one named. "
             'Try model="auto".'
+        )
+
+
+def _coarse_cells(part: Fitted) -> Iterator[str]:
+    if part.told.design.cells is not None and are_many(inputs := int(part.posterior.relevance.active.sum())):
+        yield (
+            f"The rows are pooled into cells, which are coarse where {inputs} inputs matter. The interval "
+            "and the expected error may be far too small: test the set on rows that you have held back."
         )
 
 

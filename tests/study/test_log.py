@@ -114,6 +114,12 @@ def test_without_noise_rows_stand_for_their_cells():
     assert "most of them near the contour" in str(result)
 
 
+def test_cells_in_many_inputs_are_objected_to():
+    rng, study = np.random.default_rng(0), Study([(0, 1)] * 8, 4, ROWS)
+    study.tell(x := rng.random((ROWS, 8)), x.sum(axis=1) + 0.3 * rng.normal(size=ROWS))
+    assert "coarse where 8 inputs matter" in str(study.result())
+
+
 def test_a_typo_is_named_and_does_no_harm():
     outputs = OUTPUTS.copy()
     outputs[6] = 1e7
