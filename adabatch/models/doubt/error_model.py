@@ -21,8 +21,8 @@ from adabatch.outputs.thresholds import Thresholds
 # These were set on seeds 0 to 199 of `benchmarks/kinds.py`. Sizes are in the model's sds.
 # The bias has so many times the sd of the shift and of the tread that the sites show.
 _BY_SHIFT, _BY_TREAD = 0.75, 1.7
-# The detail's sd, how vague that is, and its length as a share of the distance to a site's fourth neighbour.
-_DETAIL, _DETAIL_VAGUENESS, _FINENESS = 0.25, 0.7, 0.3
+# The detail's sd, how vague that is, and its length as a share of the distance to the neighbour of this rank.
+_DETAIL, _DETAIL_VAGUENESS, _FINENESS, _NEIGHBOUR = 0.25, 0.7, 0.3, 4
 # A site that is missed by between these many sds adds this share of its excess square to the detail there.
 _MISSED, _FAR_MISSED, _EXCESS_SHARE = 2.5, 6.0, 0.1
 _MISSES_VAGUENESS, _MOST_MISSED = 0.4, 200
@@ -76,7 +76,7 @@ def _details(model: Surrogate, left_out: LeftOut) -> list[Detail]:
     excess = np.minimum(left_out.scores**2, _FAR_MISSED**2) - _MISSED**2
     worst = np.argsort(-excess, kind="stable")[: min(np.count_nonzero(excess > 0), _MOST_MISSED)]
     some = np.append(worst, np.arange(0, len(sites), 1 + len(sites) // 100))
-    reach = KDTree(sites).query(sites[some], [min(5, len(sites))])[0][:, 0].clip(1e-9)
+    reach = KDTree(sites).query(sites[some], [min(_NEIGHBOUR + 1, len(sites))])[0][:, 0].clip(1e-9)
     missed, spacing = like(sites[worst], model.sites), float(np.median(reach[len(worst) :]))
     own_reach, added = like(np.array([reach[: len(worst)], excess[worst]]), missed)
     detail = Detail(_DETAIL_VAGUENESS, model, _FINENESS * spacing, _DETAIL)

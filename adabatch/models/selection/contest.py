@@ -78,13 +78,9 @@ class Contest:
             if incumbent.trend_module is None:
                 held = StationaryVector(incumbent.mean_module, incumbent.covar_module).read()
                 values[: dimension + 1] = held[: dimension + 1]
-        link = (
-            incumbent.link
-            if isinstance(incumbent, LinkedGP)
-            else Link("identity", 0.0, 1.0)
-            if incumbent
-            else None
-        )
+        link = None
+        if incumbent is not None:
+            link = incumbent.link if isinstance(incumbent, LinkedGP) else Link("identity", 0.0, 1.0)
         # Inference mode trims each of the race's many small operations.
         with working("Choosing a model"), torch.inference_mode():
             return cls(build, scorer, scorer.race(vectors, kernel, values, link, trends=True))
