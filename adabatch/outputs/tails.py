@@ -64,7 +64,9 @@ class Tails(Generic[AnyDesign]):
     def _find_centers(self, medians: Array, deviations: Array) -> None:
         """Each site's Student-t centre, by reweighting from its median."""
         site, counts, self._centers = self._site, self._counts, medians
-        typical, own = np.median(deviations), (counts - 2) / (counts - 2 + _PRIOR_REPLICATES)
+        # Where most outputs tie, the median deviation is 0.
+        typical = np.median(deviations) or np.median(self._design.sds[self._chosen])
+        own = (counts - 2) / (counts - 2 + _PRIOR_REPLICATES)
         self._reach = _REACH * np.maximum(deviations, 0.1 * typical) ** own * typical ** (1 - own)
         for _ in range(6):
             self._residuals = self._values - self._centers[site]

@@ -167,3 +167,12 @@ def test_a_prior_or_a_constraint_on_the_likelihood_is_honoured(rows, name, low, 
     else:
         model.student_t = gpytorch.likelihoods.StudentTLikelihood(**{f"{name}_prior": prior})
     assert low < getattr(model.fit().student_t, name) < high
+
+
+def test_outputs_that_mostly_tie_keep_their_mean():
+    """The median deviation is then 0 at every site."""
+    x = np.repeat(np.linspace(0, 1, 8), 7)[:, None]
+    y = x + np.tile([0, 0, 0, 0, 0, -0.3, 0.3], 8)[:, None]
+    with np.errstate(all="raise", under="ignore"):
+        mean = StudentTGP(x, y).fit().posterior(torch.tensor([[0.4]], dtype=torch.float64)).mean
+    assert mean.item() == pytest.approx(0.4, abs=0.03)
