@@ -221,6 +221,11 @@ def rough_logs(seed):
     return Log(**vars(case) | {"budget": 200_000})
 
 
+def wide_logs(seed):
+    case = of_family(seed, 10, noise=("even", "counts", "skewed")[seed % 3])
+    return Log(**vars(case) | {"budget": 100_000})
+
+
 def idle(seed):
     """Two to four of 30 or 60 inputs matter."""
     case, inputs = of_family(seed, 2 + seed % 3), (30, 60)[seed // 3 % 2]
@@ -241,6 +246,7 @@ KINDS = {
     "idle inputs": idle,
     "loads": loads,
     "rough logs": rough_logs,
+    "wide logs": wide_logs,
     "picks": picks,
     "systems": systems,
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),

@@ -1,6 +1,6 @@
 """Large logs: the time from `tell` to `print`, and the error beside gradient boosting's.
 
-Time is in Cholesky factors of 4,000 sites, taken in the same process. FIRST_SEED=0 gives what was tuned on.
+Time is in Cholesky factors of 4,000 sites, taken in the same process. Seeds below 1,200 were tuned on.
 """
 
 import os
@@ -12,7 +12,7 @@ import numpy as np
 import adabatch
 from benchmarks import common, family, scale
 
-FIRST_SEED = int(os.environ.get("FIRST_SEED", 1100))
+FIRST_SEED = int(os.environ.get("FIRST_SEED", 1200))
 
 
 def queue(rows, rng):

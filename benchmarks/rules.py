@@ -132,6 +132,9 @@ RULES = {
             {"models.linked.without_dwarfs": to(lambda design, _: (design, np.zeros(len(design))))},
         ),
     },
+    "Large logs": {
+        "rows correct their cells": Rule(("wide logs",), {f"{_FITTING}.correction_by": gives(None)}),
+    },
     "In over six inputs": {
         "a shared lengthscale": Rule(("idle inputs",), as_if_few("models.priors.lengthscales")),
         "idle inputs are sought": Rule(("idle inputs",), as_if_few("models.relevance")),
@@ -192,6 +195,7 @@ GUARDS = {
         "logistic": "finds_the_link",
         "sinh": "finds_the_link",
     },
+    "study/test_log.py": {"rows correct their cells": "rows_correct"},
     "answers/test_search.py": {
         "a pick follows gradients": "hundred_inputs",
     },

@@ -11,6 +11,7 @@ from torch import Tensor
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
 from adabatch.models import SiteGP, sketch
+from adabatch.models.correction import Correction
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.models.selection.contest import Build, Contest
 from adabatch.outputs.failures import Failures
@@ -36,6 +37,7 @@ class Fitted:
         over_conditions: The belief about designs, if the model has inputs that nobody controls too.
         denominator: Of a ratio: its fit, or the one value that it has had.
         from_large_log: Whether the column's sites stand for a large log.
+        correction: Of a fit to that log's cells, by its rows.
     """
 
     goal: Goal
@@ -50,15 +52,20 @@ class Fitted:
     over_conditions: Belief | None = None
     denominator: "Fitted | float | None" = None
     from_large_log: bool = False
+    correction: Correction | None = None
+
+    @cached_property
+    def _corrected(self) -> CalibratedPosterior:
+        return self.posterior.corrected(self.correction) if self.correction else self.posterior
 
     @cached_property
     def belief(self) -> Belief:
-        return self.over_conditions or self.goal.estimand.belief(self.posterior)
+        return self.over_conditions or self.goal.estimand.belief(self._corrected)
 
     @cached_property
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
-        posterior = self.posterior
+        posterior = self._corrected
         if self.over_conditions or len(posterior.sites) <= sketch.LEAST_SITES:
             return self.belief
         levels = [edge.threshold for edge in posterior.region.edges]

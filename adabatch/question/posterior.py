@@ -12,10 +12,11 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
+from adabatch.models.correction import LEFT_OVER, Correction
 from adabatch.models.doubt.error_model import ErrorModel
 from adabatch.models.doubt.left_out import LeftOut, left_out
 from adabatch.models.doubt.plateau import plateaus
-from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm
+from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm, Offset
 from adabatch.models.relevance import Relevance
 from adabatch.models.sketch import Sketch
 from adabatch.models.surrogate import Prediction, Surrogate
@@ -50,8 +51,11 @@ class Posterior(Belief):
     maps: tuple[Map, Map] | None = None
 
     def through(self, forth: Map, back: Map) -> Self:
-        """The belief about a rising function of the column's mean."""
-        return replace(self, maps=(forth, back))
+        """The belief about a rising function of what this one is about."""
+        if self.maps is None:
+            return replace(self, maps=(forth, back))
+        inner, undo = self.maps
+        return replace(self, maps=(lambda mean: forth(inner(mean)), lambda value: undo(back(value))))
 
     def against(self, region: Region) -> Self:
         return replace(self, region=region)
@@ -180,14 +184,26 @@ class CalibratedPosterior(Posterior):
 
     Attributes:
         sketch: Stands in for the model's own marginals.
+        offset: The sd of an error that a correction may have left, on the posterior's scale.
     """
 
     sketch: Sketch | None = None
+    offset: float = 0.0
 
     @cached_property
     @torch.no_grad()
     def error_model(self) -> ErrorModel:
-        return ErrorModel.of(self.model, self.left_out, Thresholds.of(self.region))
+        found = ErrorModel.of(self.model, self.left_out, Thresholds.of(self.region))
+        return ErrorModel((*found.terms, Offset(0.0, self.offset))) if self.offset else found
+
+    def corrected(self, correction: Correction) -> Self:
+        """The limits stay where they are in the outputs' units, so they move on the posterior's scale."""
+        region = self.region.mapped(lambda level: self.latent(correction.back(self.output(level))))
+        moved = np.abs(np.subtract(Thresholds.of(region), Thresholds.of(self.region))).max()
+        found = self.through(correction.forth, correction.back)
+        found = replace(found, region=region, offset=LEFT_OVER * float(moved))
+        vars(found).update(left_out=self.left_out, relevance=self.relevance)
+        return found
 
     def sketched(self, sketch: Sketch) -> Self:
         quick = replace(self, sketch=sketch)

@@ -27,7 +27,7 @@ from adabatch.records.calls import Calls
 from adabatch.records.plans import SavedFit, State
 from adabatch.records.question import RESULT
 from adabatch.records.views import Snapshot, Timeline, View
-from adabatch.study.log import with_unasked_rows_pooled
+from adabatch.study.log import correction_by, with_unasked_rows_pooled
 from adabatch.study.settings import Settings
 
 # These trade time for accuracy, and were set on branin and hartman6.
@@ -149,12 +149,12 @@ def _restored(settings: Settings, build: Build, fit: SavedFit | None, pooled: bo
 
 def fit_for_result(settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit | None) -> Fitted:
     """A model of its own, fitted to all that was told, from the last `fit`."""
-    (goal, design), contest = settings.training_data(goal, told.design), None
-    if design is not told.design:  # Only passes and fails are left, of which the timeline has none.
-        told = told._replace(design=design, timeline=Timeline._make(part[:0] for part in told.timeline))
-    failures = Failures(design, told.crashed.points, told.crashed.values, settings.domain.to_unit)
-    with working(f"Fitting {len(design):,} sites"):
-        design, places = with_unasked_rows_pooled(settings, goal, design, told.asked)
+    (goal, rows), contest = settings.training_data(goal, told.design), None
+    if rows is not told.design:  # Only passes and fails are left, of which the timeline has none.
+        told = told._replace(design=rows, timeline=Timeline._make(part[:0] for part in told.timeline))
+    failures = Failures(rows, told.crashed.points, told.crashed.values, settings.domain.to_unit)
+    with working(f"Fitting {len(rows):,} sites"):
+        design, places = with_unasked_rows_pooled(settings, goal, rows, told.asked)
         if places is not None:
             timeline = told.timeline._replace(sites=places[told.timeline.sites])
             told = told._replace(
@@ -170,6 +170,7 @@ def fit_for_result(settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit
         posterior = _posterior(
             settings, goal, design, model.surrogate(), 2**16, settings.rng(RESULT, Stream.THRESHOLD)
         )
+        correction = None if design.cells is None else correction_by(settings, goal, posterior.model, rows)
     return Fitted(
         goal,
         model,
@@ -181,6 +182,7 @@ def fit_for_result(settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit
         contest,
         partial(settings.exploring.draw, 4096, settings.rng(RESULT, Stream.SKETCH)),
         from_large_log=places is not None,
+        correction=correction,
     )
 
 

@@ -7,6 +7,9 @@ from adabatch._checks import Array, IntArray
 from adabatch.answers.streams import Stream
 from adabatch.design import Design, locate
 from adabatch.models import cells
+from adabatch.models.correction import Correction
+from adabatch.models.surrogate import Surrogate
+from adabatch.outputs.outliers import ordinary_range
 from adabatch.question.limits import Goal
 from adabatch.records.question import RESULT
 from adabatch.space.cube import Layout
@@ -38,3 +41,11 @@ def with_unasked_rows_pooled(
     pooled, places = found[0], np.empty(len(design), dtype=np.int64)
     places[~own], places[own] = found[1], len(pooled) + np.arange(np.count_nonzero(own))
     return pooled.merge(design.take(np.flatnonzero(own))), places
+
+
+def correction_by(settings: Settings, goal: Goal, model: Surrogate, rows: Design) -> Correction | None:
+    """Of a fit to cells, for answers about fixed limits. Penalties and typos would swamp the rows' means."""
+    thresholds = goal.thresholds if settings.conditions is None else None
+    if thresholds is None or np.isfinite(ordinary_range(rows, thresholds)).any():
+        return None
+    return Correction.of(model, rows, settings.rng(RESULT, Stream.CELLS))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from adabatch import Above, Choice, Integer, Study
+from adabatch import Above, Below, Choice, Integer, Study
 from adabatch.design import locate
 from adabatch.models import LinkedGP, cells
 from adabatch.models.priors.kernels import StationaryPrior
@@ -118,6 +118,32 @@ def test_cells_in_many_inputs_are_objected_to():
     rng, study = np.random.default_rng(0), Study([(0, 1)] * 8, 4, ROWS)
     study.tell(x := rng.random((ROWS, 8)), x.sum(axis=1) + 0.3 * rng.normal(size=ROWS))
     assert "coarse where 8 inputs matter" in str(study.result())
+
+
+def curved(x):
+    return np.exp(np.sin(4 * x[:, :3]).sum(axis=1) * (1 + x[:, 3:].mean(axis=1)) / 2)
+
+
+@pytest.mark.parametrize("limit", [Above(3), Below(3), Above(3, probability=0.5)])
+def test_the_rows_correct_what_cells_average_away(limit):
+    rng, study = np.random.default_rng(0), Study([(0, 1)] * 6, limit, 5 * ROWS)
+    study.tell(x := rng.random((5 * ROWS, 6)), curved(x) + 0.3 * rng.normal(size=len(x)))
+    result, x = study.result(), rng.random((2**15, 6))
+    truth = np.mean((curved(x) <= 3) == isinstance(limit, Below))
+    assert result.volume().estimate == pytest.approx(truth, abs=0.01)
+    assert result.volume().low < truth < result.volume().high
+    # Predictions move with the set.
+    excess = (result.predict(x[:2000])[0] - (limit.probability or 3)) * (
+        -1 if isinstance(limit, Below) else 1
+    )
+    assert np.mean(result.contains(x[:2000]) == (excess >= 0)) > 0.98
+
+
+def test_a_correction_rises_and_can_be_undone():
+    correction = told(np.exp(3 * OUTPUTS), 12).result().parts[0].correction
+    means = np.linspace(-5, 2 * correction.fitted[-1], 5000)
+    assert (np.diff(correction.forth(means)) > 0).all()
+    np.testing.assert_allclose(correction.back(correction.forth(means)), means, atol=1e-9)
 
 
 def test_a_typo_is_named_and_does_no_harm():

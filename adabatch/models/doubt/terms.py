@@ -88,8 +88,17 @@ class ModelTerm(Term):
         return correlated_draws(self.model, at.points, count, rng)
 
 
+class Common(Term):
+    """An error that all points share."""
+
+    name = "bias"
+
+    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
+        return like(rng.standard_normal((count, 1)), at.sd)
+
+
 @dataclass(frozen=True)
-class Bias(Term):
+class Bias(Common):
     """A shift of the whole contour, as a wrong link, a rounded bend or a flat tread gives.
 
     A posterior takes its mistakes to cancel over the contour, but these all lean one way. The variances of a
@@ -99,13 +108,18 @@ class Bias(Term):
     up: float
     down: float
 
-    name = "bias"
-
     def sd(self, at: Marginals) -> Tensor:
         return at.toward_threshold(self.up, self.down) * at.effective_sd
 
-    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
-        return like(rng.standard_normal((count, 1)), at.sd)
+
+@dataclass(frozen=True)
+class Offset(Common):
+    """A shift of the whole contour, whose sd is this `size` however well the model knows a place."""
+
+    size: float
+
+    def sd(self, at: Marginals) -> Tensor:
+        return self.size * at.effective_sd / at.sd
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from adabatch._checks import Array
 from adabatch._device import chunk_entries, like, to_numpy
 from adabatch.models import ReplicatedGP
 from adabatch.models.doubt.error_model import ErrorModel
-from adabatch.models.doubt.terms import Detail, Marginals, ModelTerm, Term
+from adabatch.models.doubt.terms import Common, Detail, Marginals, ModelTerm, Term
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.question.belief import Targets
@@ -105,16 +105,11 @@ class _Inherited(Term):
 
 
 @dataclass(frozen=True)
-class _Common(Term):
+class _Common(Common):
     table: Table
-
-    name = "bias"
 
     def sd(self, at: Marginals) -> Tensor:
         return self.table("common", at.points)
-
-    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
-        return like(rng.standard_normal((count, 1)), at.sd)
 
 
 @dataclass(frozen=True)
