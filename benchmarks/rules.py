@@ -107,7 +107,9 @@ RULES = {
             ("steep", "jumps without noise"), {f"{_RACE}._FINALISTS_WITHOUT_NOISE": to(())}
         ),
         "other kernels": Rule(("cliffs", "rough logs"), {f"{_RACE}._other_kernels": gives(())}),
-        "trends": Rule(("loads",), {f"{_RACE}.promising_trend": gives(None)}),
+        "trends": Rule(("loads",), {"models.linked.promising_trends": gives([])}),
+        "facets": Rule(("systems", "small systems"), {"models.selection.facets._MOST_PLANES": to(1)}),
+        "a gross miss calls a contest": Rule(("systems",), {f"{_FITTING}._GROSS_MISS": to(np.inf)}),
         "plain noise models": Rule(("heavy",), {"models.selection.contest._plain_family": gives("gp")}),
     },
     "Links": {
@@ -195,6 +197,7 @@ GUARDS = {
         "logistic": "finds_the_link",
         "sinh": "finds_the_link",
     },
+    "study/test_facets.py": {"facets": "unequal_slopes", "a gross miss calls a contest": "at_once"},
     "study/test_log.py": {"rows correct their cells": "rows_correct"},
     "answers/test_search.py": {
         "a pick follows gradients": "hundred_inputs",

@@ -52,6 +52,7 @@ CASES = {
         "threshold": 3,
         "budget": 25,
     },
+    "facets": {"simulate": lambda x: x.max(axis=1), "budget": 30},
     "several limits": {"simulate": both, "threshold": {"a": Below(0.8), "b": Above(0.5)}, "model": "gp"},
     "a band": {"threshold": [Above(0.6), Below(1.0)]},
     "near the optimum": {"threshold": adabatch.NearOptimum(0.5), "model": "gp"},

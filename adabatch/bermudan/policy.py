@@ -12,6 +12,7 @@ from torch import Tensor
 from adabatch._checks import BoolArray, whole
 from adabatch._device import parse_device
 from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
+from adabatch.models import ReplicatedGP
 from adabatch.models.priors.kernels import SMOOTHNESS, Prior, StationaryPrior
 from adabatch.models.priors.trends import TrendPrior
 from adabatch.models.surrogate import Scaling, Surrogate
@@ -40,6 +41,9 @@ class Rule:
 
     @classmethod
     def of(cls, model: Surrogate) -> "Rule":
+        if model.prior.has_facets:  # A file holds none, so a kernel follows the same values at the sites.
+            means = model.linked(model.site_means())[:, None]
+            model = ReplicatedGP(model.sites, means, 0.0, kernel="matern32").fit().surrogate()
         # Only the sign of the advantage matters, so a latent scale serves once its zero is the outputs'.
         scaling = replace(model.scaling, center=model.scaling.center - float(model.latent(0.0)))
         prior, sites, weights = model.prior, model.scaling.cube.unit(model.sites), model.solution.weights

@@ -46,7 +46,7 @@ class Correction(NamedTuple):
         starts = np.unique((edges * len(chosen)).astype(int))
         counts, misses = rows.counts[chosen], rows.means[chosen] - fitted
 
-        def total(values: Array) -> Array:
+        def total(values: np.ndarray) -> Array:
             return np.add.reduceat(values, starts)[:-1]
 
         sizes = total(counts)

@@ -30,6 +30,7 @@ from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import BY_CODE, LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.selection.race import Trial, improve, race
+from adabatch.models.selection.screen import promising_trends
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import without_dwarfs
 from adabatch.outputs.tails import Tails
@@ -220,12 +221,14 @@ class LinkedGP(SiteGP):
         values: Array,
         incumbent: Link | None = None,
         trends: bool = False,
+        guessing: bool = False,
     ) -> list[Trial]:
         """Every link that suits the data, fitted from one start and ranked by evidence.
 
         Args:
             incumbent: The link chosen last, from whose fit the `values` are.
             trends: Whether trends run too, for which the `vectors` must be of named kernels.
+            guessing: Whether a trend may have facets that too few sites settle. Calls then go there.
         """
         self.fit_noise()
         unit, family = self._data().unit, self._observe()
@@ -239,10 +242,8 @@ class LinkedGP(SiteGP):
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if incumbent else np.inf
         name = incumbent.name if incumbent else None
         most = (_FINALISTS_SITES if self._precise else _PLANNING_SITES) + self.solver.extra_sites(len(unit))
-        trials = race(
-            entries, vectors, unit, family, order, name, margin, most, self._warps if trends else None
-        )
-        trials = trials or entries[:1]
+        screen = partial(promising_trends, self._warps, family.exact, guessing) if trends else None
+        trials = race(entries, vectors, unit, family, order, name, margin, most, screen) or entries[:1]
         whole = trials[0].pseudo_observations is not None and len(trials[0].pseudo_observations[0]) == len(
             unit
         )

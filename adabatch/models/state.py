@@ -18,8 +18,8 @@ _TREND = "trend_module."
 class FittedState(torch.nn.Module):
     """The part of `SiteGP` that a `state_dict` and a journal see."""
 
-    #: Of the `state_dict`. From 2 on it may hold a trend.
-    _version = 2
+    #: Of the `state_dict`. From 2 on it may hold a trend, and from 3 on that may have facets.
+    _version = 3
     trend_module: Trend | None
     #: Buffers with a row for each site that the last fit saw.
     _per_site: tuple[str, ...] = ()

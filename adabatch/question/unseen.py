@@ -70,7 +70,7 @@ def unseen_masses(joint: Joint, measure: Measure, smaller: float) -> Array:
     doubtful = [joint.beliefs[0].sites[:0]]
     for belief in joint.beliefs if smaller < RARE_MASS else ():
         sites, seen, predicted = belief.left_out_margins(_usual_inputs(measure))
-        doubtful.append(sites[(seen < 0) & (np.abs(seen - predicted) > _EXPLAINED)])
+        doubtful.append(sites[_unexplained(seen, predicted)])
     return ndtr(-reach(joint, measure, np.random.default_rng(0), np.concatenate(doubtful)).distances)
 
 
@@ -80,12 +80,19 @@ def surprises(belief: Belief, measure: Measure, smaller: float) -> tuple[Array, 
     In many inputs a few such sites may be all that shows of a failure mode. A fit passes through them with
     dents of no mass, and stays sure of the rest. There are none unless the `smaller` side is rare.
     """
-    tailed = tailed_inputs(measure)
-    if smaller >= RARE_MASS or not are_many(int(tailed.sum())):
+    tailed, faceted = tailed_inputs(measure), belief.relevance.model.prior.has_facets
+    if (smaller >= RARE_MASS and not faceted) or not are_many(int(tailed.sum())):
         return belief.sites[:0], tailed[:0]
     sites, seen, predicted = belief.left_out_margins(_usual_inputs(measure))
     gross = (np.abs(belief.left_out.scores) > _SURPRISE_SDS) & (np.abs(seen - predicted) > _SURPRISE_MARGIN)
-    return sites[gross], (seen < predicted)[gross]
+    # A facet that is a guess expects such misses, and may make the set seem common.
+    guessed = faceted & _unexplained(seen, predicted)
+    return sites[gross | guessed], ((seen < predicted) | guessed)[gross | guessed]
+
+
+def _unexplained(seen: Array, predicted: Array) -> BoolArray:
+    """Flags for the sites on the smaller side that the others miss."""
+    return (seen < 0) & (np.abs(seen - predicted) > _EXPLAINED)
 
 
 def _usual_inputs(measure: Measure) -> Array:

@@ -13,6 +13,7 @@ from adabatch.answers.streams import Stream
 from adabatch.design import Design, locate
 from adabatch.models import SiteGP
 from adabatch.models.cells import LARGE_LOG
+from adabatch.models.doubt.left_out import left_out
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.failures import Failures
@@ -40,6 +41,11 @@ _GROWTH_BETWEEN_CHOICES = 2.0
 _LAST_CHOICE = 0.7
 # In log evidence. Hyperparameters are in doubt by several times as much.
 _PLANNING_TOLERANCE = 0.5
+# These were set on the systems of `benchmarks/kinds.py`, seeds 0 to 59.
+# In sds, of a site without noise that is left out.
+_GROSS_MISS = 5.0
+# The least budget that settles a few facets, for each coefficient of one.
+_CALLS_TO_SETTLE = 7
 
 
 class Fitter:
@@ -98,14 +104,28 @@ class Fitter:
         growth = _GROWTH_WITH_MANY_SITES if len(self._view.design()) > _MANY_SITES else _GROWTH_BETWEEN_FITS
         return calls.rounds > fit.rounds and calls.spent >= growth * fit.calls
 
-    def _choice_due(self, fit: SavedFit, kind: str) -> bool:
+    def _choice_due(self, fit: SavedFit, kind: str, model: SiteGP) -> bool:
         """`kind` is the outputs' `traits` now."""
         grown = (
             _GROWTH_BETWEEN_CHOICES * fit.chosen_at
             <= self._calls.spent
             < _LAST_CHOICE * self._settings.budget
         )
-        return self._settings.model is None and (kind != fit.traits or (grown and self._refit_due(fit)))
+        return self._settings.model is None and (
+            kind != fit.traits or (self._refit_due(fit) and (grown or self._may_have_new_facets(model)))
+        )
+
+    def _may_have_new_facets(self, model: SiteGP) -> bool:
+        """Only a contest finds the creases, and a new one first shows as a site that the others miss."""
+        if not self._settings.noise_in(self.goal, self.design).exact:
+            return False
+        fitted = model.surrogate()
+        return fitted.prior.has_facets or bool(np.abs(left_out(fitted).scores).max() > _GROSS_MISS)
+
+    def _may_guess(self) -> bool:
+        """At facets. Calls that fail to settle a guess are of little use to the model that the result has."""
+        budget, inputs = self._settings.budget, self._settings.domain.freedom
+        return self._calls.spent < _LAST_CHOICE * budget and budget >= _CALLS_TO_SETTLE * (inputs + 1)
 
     def current(self, state: State) -> tuple[SavedFit, SiteGP]:
         """The model to plan with, and its fit: the state's own unless a refit was due."""
@@ -117,8 +137,10 @@ class Fitter:
         else:
             model = _restored(self._settings, build, fit, pooled)
         kind = "" if self._settings.model else traits(design, self.goal.thresholds)
-        if model is None or (fit is not None and self._choice_due(fit, kind)):
-            name, model = Contest.hold(build, model, fit.model if fit else None).fit_winner()
+        if model is None or (fit is not None and self._choice_due(fit, kind, model)):
+            name, model = Contest.hold(
+                build, model, fit.model if fit else None, self._may_guess()
+            ).fit_winner()
             chosen_at = round(calls * _GROWTH_BETWEEN_CHOICES) if _confirms(fit, name, kind, model) else calls
             fit = SavedFit(model.saved(), rounds, calls, name, chosen_at, kind)
         elif fit is None:

@@ -208,6 +208,18 @@ def policy_with_a_trend():
     return policy
 
 
+def test_a_policy_follows_a_fit_with_facets(tmp_path):
+    prices, others = np.random.default_rng(0).uniform(20, 40, (2, 150, 2))
+    study = adabatch.Study([(20, 40)] * 2, 0.0, 150, noise_variance=0)
+    study.tell(prices, prices.max(axis=1) - 33)
+    model, policy = study.result().model, Policy(BasketPut(50), 2, 2, False, torch.device("cpu"))
+    assert "2 planes" in model.in_words()
+    policy.rules[1] = Rule.of(model.surrogate())
+    policy.save(tmp_path / "policy.json")
+    exercised = Policy.load(tmp_path / "policy.json").should_exercise(1, others)
+    assert np.mean(exercised == (others.max(axis=1) >= 33)) > 0.98
+
+
 def test_a_policy_keeps_its_trend_in_a_file(tmp_path):
     policy_with_a_trend().save(tmp_path / "policy.json")
     prices = torch.tensor([[20.0, 20], [30, 26], [40, 35]], dtype=torch.float64)

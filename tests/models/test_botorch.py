@@ -140,8 +140,9 @@ def test_a_state_dict_of_an_earlier_release_predicts_as_it_did(kind):
     assert model.noise_variance(points).tolist() == pytest.approx(stored["noise"])
 
 
-def test_a_state_dict_with_a_trend_predicts_as_it_did():
-    sample = json.loads((Path(__file__).parent / "samples" / "state-dict-v2.json").read_text())
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_state_dict_with_a_trend_predicts_as_it_did(version):
+    sample = json.loads((Path(__file__).parent / "samples" / f"state-dict-v{version}.json").read_text())
     model, points = (
         ReplicatedGP(sample["X"], sample["Y"]),
         torch.tensor(sample["points"], dtype=torch.float64),

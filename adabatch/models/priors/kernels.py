@@ -26,6 +26,11 @@ _LOG2_E = math.log2(math.e)
 class Prior(ABC):
     """Moments at `... x n x d` points. Covariances go through `features`, which are worth keeping."""
 
+    @property
+    def has_facets(self) -> bool:
+        """Whether it has creases, which were placed to suit the sites."""
+        return False
+
     @abstractmethod
     def mean(self, x: Tensor) -> Tensor: ...
 

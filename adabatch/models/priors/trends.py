@@ -1,4 +1,4 @@
-"""A linear or additive quadratic trend beside a stationary kernel.
+"""A linear, additive quadratic or faceted trend beside a stationary kernel.
 
 Its coefficients are independent and normal, with one variance for each power. They are integrated out, so the
 trend is one more term of the covariance, and the posterior holds the doubt about them.
@@ -31,19 +31,27 @@ class Trend(Kernel):
         own_units: Whether it is a polynomial in the user's units, rather than on the model's scale.
         moments: The centre and the scale of each column.
         raw_variances: For each power, the log of the variance that its terms have together.
+        facets: Planes in the linear terms, if any. Where each is the least, the trend is a plane of its own.
     """
 
     own_units: Tensor
     moments: Tensor
+    facets: Tensor | None
 
     def __init__(
-        self, warps: Sequence[Warp], own_units: Tensor, moments: Tensor, raw_variances: Tensor
+        self,
+        warps: Sequence[Warp],
+        own_units: Tensor,
+        moments: Tensor,
+        raw_variances: Tensor,
+        facets: Tensor | None = None,
     ) -> None:
         with torch.device("cpu"):  # It makes a constraint, which reads its own bounds.
             super().__init__()
         self._warps, self._own = warps, bool(own_units)
         self.register_buffer("own_units", own_units.to(moments).clone())
         self.register_buffer("moments", moments.clone())
+        self.register_buffer("facets", None if facets is None else facets.clone())
         self.raw_variances = torch.nn.Parameter(raw_variances.detach().clone())
 
     @classmethod
@@ -54,18 +62,28 @@ class Trend(Kernel):
         moments = torch.stack([columns.mean(0), torch.where(sd > 0, sd, 1.0)])
         return cls(warps, torch.tensor(float(own_units), device="cpu"), moments, unit.new_zeros(degree))
 
+    def with_facets(self, planes: Tensor) -> "Trend":
+        return Trend(self._warps, self.own_units, self.moments, self.raw_variances, planes)
+
     @property
     def degree(self) -> int:
         return len(self.raw_variances)
 
+    @property
+    def parts(self) -> int:
+        """Its powers or its facets, each of which has a coefficient for every input."""
+        return self.degree if self.facets is None else len(self.facets)
+
     def in_words(self) -> str:
-        shape = "linear" if self.degree == 1 else "quadratic"
-        return f"a {shape} trend" + (" in the inputs' own units" if self._own else "")
+        shape = "a linear trend" if self.degree == 1 else "a quadratic trend"
+        shape = shape if self.facets is None else f"a trend of {self.parts} planes"
+        return shape + (" in the inputs' own units" if self._own else "")
 
     def basis(self) -> Basis:
-        """From `... x n x d` points to `... x n x degree x (d + 1)` terms, whose squares sum to about 1."""
+        """From `... x n x d` points to `... x n x degree x p` terms, whose squares sum to about 1."""
         center, scale = self.moments.clone()
-        return _Terms(Warps(self._warps, center) if self._own else None, center, scale, self.degree)
+        warps = Warps(self._warps, center) if self._own else None
+        return _Terms(warps, center, scale, self.degree, None if self.facets is None else self.facets.clone())
 
     def features(self, unit: Tensor) -> Tensor:
         """Those whose inner products are the covariance."""
@@ -82,11 +100,17 @@ class _Terms:
     center: Tensor
     scale: Tensor
     degree: int
+    facets: Tensor | None
 
     def __call__(self, unit: Tensor) -> Tensor:
         z = ((self.warps.values(unit) if self.warps else unit) - self.center) / self.scale
         powers = torch.stack([z, (z.square() - 1) / 2**0.5][: self.degree], -2) / z.shape[-1] ** 0.5
-        return torch.nn.functional.pad(powers, (0, 1), value=1.0)
+        terms = torch.nn.functional.pad(powers, (0, 1), value=1.0)
+        if self.facets is None:
+            return terms
+        at_work = (terms @ self.facets.mT).argmin(-1, keepdim=True)
+        own = at_work == torch.arange(len(self.facets), device=unit.device)
+        return (own[..., None] * terms[..., None, :]).flatten(-2)
 
 
 def _weighted(terms: Tensor, sds: Tensor) -> Tensor:
@@ -100,14 +124,19 @@ class TrendPrior(Prior):
     rest: StationaryPrior
     basis: Basis
     sds: Tensor
+    parts: int
 
     @property
     def lengthscale(self) -> Tensor:
         return self.rest.lengthscale
 
     @property
+    def has_facets(self) -> bool:
+        return self.parts > len(self.sds)
+
+    @property
     def coefficients(self) -> int:
-        return 1 + len(self.sds) * len(self.lengthscale)
+        return 1 + self.parts * len(self.lengthscale)
 
     def mean(self, x: Tensor) -> Tensor:
         return self.rest.mean(x)
@@ -147,7 +176,8 @@ class TrendVector(Vector):
         return [np.append(start, np.zeros(self._trend.degree)) for start in self._rest.fresh()]
 
     def prior(self) -> TrendPrior:
-        return TrendPrior(self._rest.prior(), self._basis, (self._trend.raw_variances.detach() / 2).exp())
+        sds = (self._trend.raw_variances.detach() / 2).exp()
+        return TrendPrior(self._rest.prior(), self._basis, sds, self._trend.parts)
 
     def linearize(self, values: Array, x: Tensor) -> Linearization:
         degree = self._trend.degree

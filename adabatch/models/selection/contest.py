@@ -59,7 +59,9 @@ class Contest:
 
     @classmethod
     @torch.no_grad()
-    def hold(cls, build: Build, incumbent: SiteGP | None = None, name: str | None = None) -> "Contest":
+    def hold(
+        cls, build: Build, incumbent: SiteGP | None = None, name: str | None = None, guessing: bool = False
+    ) -> "Contest":
         """Rivals start from the lengthscales of the `incumbent`: the model chosen last, of this `name`."""
         scorer = build(LinkedGP)
         dimension = scorer.dimension
@@ -83,7 +85,9 @@ class Contest:
             link = incumbent.link if isinstance(incumbent, LinkedGP) else Link("identity", 0.0, 1.0)
         # Inference mode trims each of the race's many small operations.
         with working("Choosing a model"), torch.inference_mode():
-            return cls(build, scorer, scorer.race(vectors, kernel, values, link, trends=True))
+            return cls(
+                build, scorer, scorer.race(vectors, kernel, values, link, trends=True, guessing=guessing)
+            )
 
     def _linked(self, trial: Trial) -> LinkedGP:
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))

@@ -1,7 +1,7 @@
 """Fitting a kernel behind a link, and racing rivals by their evidence."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,8 +18,6 @@ from adabatch.models.likelihoods.linked import Linked
 from adabatch.models.priors.hyperparameters import StationaryVector, Vector
 from adabatch.models.priors.links import Link
 from adabatch.models.priors.trends import Trend, TrendVector
-from adabatch.models.selection.screen import promising_trend
-from adabatch.space.warp import Warp
 
 # These were set on `benchmarks/shapes.py` and, for time, on hartman6.
 # The log evidence that a rival pays for a link, for each fitted end, for a trend and for each kernel.
@@ -69,7 +67,7 @@ class Trial:
         return (
             link
             + _KERNEL_PRICES.get(self.kernel, 0.0)
-            + (_TREND_PRICE * self.trend.degree if self.trend else 0.0)
+            + (_TREND_PRICE * self.trend.parts if self.trend else 0.0)
         )
 
     @property
@@ -138,7 +136,7 @@ def race(
     incumbent: str | None,
     margin: float,
     most: int,
-    warps: Sequence[Warp] | None,
+    screen: Callable[[Tensor, Tensor, Tensor], list[Trend]] | None,
 ) -> list[Trial]:
     """Look at the entries as one batch, fit the best few, and try the best with other kernels and a trend.
 
@@ -149,7 +147,7 @@ def race(
         incumbent: The link chosen last, which is always a finalist. The entries start from its lengthscales.
         margin: A finalist is given up once it cannot come this close to the best.
         most: The sites that finalists are compared on, unless there are very many inputs.
-        warps: Of the inputs, if trends are raced too.
+        screen: From sites, targets and their noise variances, trends to race too.
     """
 
     def attempt(trials: Sequence[Trial], steps: int, size: int, rivals: Sequence[Trial] = ()) -> list[Trial]:
@@ -188,13 +186,12 @@ def race(
                 trials = ranked(trials + other)
                 if other and other[0].score < best.score - _CLEARLY:
                     break  # The next would lose too.
-    if warps is not None:
+    if screen is not None:
         plain = [trial for trial in trials if trial.link.name == "identity"]
         for trial in {trial.link.name: trial for trial in plain[:1] + trials[:1]}.values():
             assert trial.pseudo_observations is not None
-            if trend := promising_trend(
-                unit[order[:most].sort().values], warps, *trial.pseudo_observations, family.exact
-            ):
+            sites = unit[order[:most].sort().values]
+            for trend in screen(sites, *trial.pseudo_observations):
                 values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
                 trials = ranked(trials + attempt([replace(trial, values=values, trend=trend)], _STEPS, most))
     return trials

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from adabatch._device import like, to_numpy
 from adabatch.models.priors.trends import Trend
+from adabatch.models.selection.facets import fit_facets
 from adabatch.space.warp import Warp
 
 # A trend is raced if, at sites that are left out, it misses less than this share of the signal's variance.
@@ -17,12 +18,13 @@ _MOST_UNEXPLAINED, _MOST_WITHOUT_NOISE = 0.15, 0.05
 _RIDGES = np.geomspace(1e-9, 10, 21)
 
 
-def promising_trend(
-    unit: Tensor, warps: Sequence[Warp], targets: Tensor, noise: Tensor, exact: bool
-) -> Trend | None:
-    """The trend that alone best predicts `k` targets with these noise variances, if it does so well.
+def promising_trends(
+    warps: Sequence[Warp], exact: bool, guessing: bool, unit: Tensor, targets: Tensor, noise: Tensor
+) -> list[Trend]:
+    """The polynomial that alone best predicts `k` targets with these noise variances, if it does so well.
 
-    Each is fitted by ridge regression, and judged by generalised cross-validation.
+    Each is fitted by ridge regression, and judged by generalised cross-validation. Without noise, facets that
+    do better still follow it. With `guessing`, those need not be settled by the sites so far.
     """
     weights = (noise + noise.median() + 1e-4 * targets.var(correction=0)).rsqrt()
     weights = weights / weights.square().mean().sqrt()
@@ -34,8 +36,23 @@ def promising_trend(
         torch.stack([centred.square().mean(), (weights.square() * noise).mean(), *errors])
     )
     best = int(np.argmin(found))
-    most = _MOST_WITHOUT_NOISE if exact else _MOST_UNEXPLAINED
-    return trends[best] if found[best] - chance < most * (total - chance) else None
+    most = chance + (_MOST_WITHOUT_NOISE if exact else _MOST_UNEXPLAINED) * (total - chance)
+    faceted = (
+        _faceted(trends[: len(scales)], unit, targets, min(found[best], most), guessing) if exact else []
+    )
+    return [trends[best]] * bool(found[best] < most) + faceted
+
+
+def _faceted(linear: list[Trend], unit: Tensor, targets: Tensor, most: float, guessing: bool) -> list[Trend]:
+    """With the least error, and with the fewest planes, as more may only trace a bend."""
+    found = [
+        (facets.error, trend.with_facets(like(planes, unit)))
+        for trend in linear
+        for facets in fit_facets(to_numpy(trend.basis()(unit)[:, 0]), to_numpy(targets))
+        if facets.error < most and len(planes := facets.planes[facets.settled | guessing]) > 1
+    ]
+    ranked = [trend for _, trend in sorted(found, key=lambda pair: pair[0])]
+    return list(dict.fromkeys([ranked[0], min(ranked, key=lambda trend: trend.parts)])) if ranked else []
 
 
 def _left_out_error(terms: Tensor, targets: Tensor) -> Tensor:
