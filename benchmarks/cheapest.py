@@ -155,6 +155,16 @@ def true_cheapest(problem, cost):
     return min(found)
 
 
+def oracle_excess(problem, cost):
+    """That of one who knows the truth, and wants a test with 40% of the budget to pass four times in five."""
+    points, rng = problem.points(14), np.random.default_rng(0)
+    means = problem.truth(points)
+    points, means = points[means >= problem.threshold], means[means >= problem.threshold]
+    sds = problem.sample(points.repeat(200, axis=0), means.repeat(200), rng).reshape(-1, 200).std(axis=1)
+    passes = means - problem.threshold >= 2.5 * sds / (0.4 * problem.budget) ** 0.5
+    return cost(points[passes]).min(initial=np.inf) - cost(points).min()
+
+
 def generated(_, index):
     """The cost is a random linear one, with an sd of 1."""
     problem, seed = small(index, range(1, 5))
@@ -174,7 +184,8 @@ def generated(_, index):
         vectorized=True,
         seed=seed,
     )
-    return judged(result, lambda x: problem.truth(x) >= problem.threshold, cost, least, unit=1)
+    found = judged(result, lambda x: problem.truth(x) >= problem.threshold, cost, least, unit=1)
+    return found | {"oracle": oracle_excess(problem, cost)}
 
 
 def ranges(_, index):
@@ -305,7 +316,16 @@ def main():
     for name in filter(TRIALS.get, options.parts):
         report(name, common.over_seeds(options, trial, name, TRIALS[name][-1]))
     if "family" in options.parts:
-        report("generated", common.over_seeds(options, generated, None, 100))
+        report("generated", runs := common.over_seeds(options, generated, None, 100))
+        picked = np.isfinite(runs["oracle"])
+        common.row(
+            "the same by an oracle",
+            len(picked),
+            picked.sum(),
+            *[""] * 5,
+            (runs["oracle"][picked] > 0.3).sum(),
+            "",
+        )
     if "corner" in options.parts:
         report("noise in a corner", common.over_seeds(options, noise_in_a_corner, None, 40))
     if "botorch" in options.parts:

@@ -171,6 +171,7 @@ def generated(first, seed):
         "hidden": hidden,
         "covered": volume.low - slack <= truth <= volume.high + slack,
         "width": volume.high - volume.low,
+        "unsafe": result.in_conservative_set(problem.designs[~problem.inside]).any(),
         "flagged": not result.check().ok,
         "noisy": bool(problem.noise),
         "seconds": seconds,
@@ -186,6 +187,7 @@ def family(options):
         "Error",
         "Expected",
         "Over that with the inputs hidden",
+        "Unsafe",
         "Flagged",
         "Seconds",
     )
@@ -199,6 +201,7 @@ def family(options):
             f"{runs['covered'][own].mean():.0%}",
             *figures,
             f"{ratio:.2f}",
+            runs["unsafe"][own].sum(),
             runs["flagged"][own].sum(),
             f"{runs['seconds'][own].mean():.0f}",
         )

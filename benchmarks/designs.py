@@ -166,10 +166,9 @@ class Generated:
         inside: The truth at each of the `designs`.
     """
 
-    def __init__(self, seed, controlled=None):
+    def __init__(self, seed):
         rng = np.random.default_rng([30, seed])
         self.set, self.random = int(rng.integers(1, 4)), int(rng.integers(1, 5))
-        self.set = controlled or self.set
         self.noise = str(rng.choice(list(NOISES))) if seed % 2 else None
         self.kind = str(rng.choice(["mean", "probability", "probability", "conditions"]))
         self.laws = [_LAWS[i] for i in rng.integers(len(_LAWS), size=self.random)]

@@ -144,7 +144,7 @@ def contest(shared, seed):
         np.mean(truth[chosen, np.arange(len(points))] - truth.min(axis=0))
         for chosen in ([names.index(name) for name in winners], np.argmin(predicted, axis=0))
     )
-    return {"regret": ours, "rival": theirs, "said": said, "seconds": seconds, "options": k}
+    return {"regret": ours, "rival": theirs, "said": said, "seconds": seconds, "options": k, "inputs": d}
 
 
 def winners(options):
@@ -155,19 +155,22 @@ def winners(options):
         "Over the rival's",
         "Worst run",
         "regret() within a factor of 2",
+        "The same in 2 or 3 inputs",
         "Median of it over the truth",
         "Seconds with 3 and 10 options",
     )
     for shared in (0.9, 0.0):
         runs = common.over_seeds(options, contest, shared, 16)
         regret, ratios = runs["regret"], runs["said"] / runs["regret"].clip(1e-12)
+        close, several = (ratios > 0.5) & (ratios < 2), runs["inputs"] > 1
         common.row(
             f"{shared:.0%}",
             len(regret),
             f"{regret.mean():.4f}",
             f"{regret.mean() / runs['rival'].mean():.2f}",
             f"{(regret / runs['rival'].clip(1e-12)).max():.1f}",
-            np.sum((ratios > 0.5) & (ratios < 2)),
+            close.sum(),
+            f"{close[several].sum()} of {several.sum()}",
             f"{np.median(ratios):.1f}",
             ", ".join(f"{runs['seconds'][runs['options'] == k].mean():.0f}" for k in (3, 10)),
         )

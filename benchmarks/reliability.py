@@ -226,13 +226,12 @@ def main():
     for part in options.parts:
         if part in tables:
             table(options, *tables[part])
-    for noise, count in ((0.0, 40), (0.1, 12)) if "systems" in options.parts else ():
-        runs = common.over_seeds(options, system, noise, count)
+    if "systems" in options.parts:  # Those without noise are in `honesty.py`.
+        runs = common.over_seeds(options, system, 0.1, 12)
         print(
-            f"\nSystems, {'noisy' if noise else 'no noise'}: coverage {runs['covered'].mean():.0%}; "
-            f"flagged {runs['flagged'].mean():.0%}; {(~runs['covered'] & ~runs['flagged']).sum()} of "
-            f"{len(runs['miss'])} miss with a quiet check; "
-            f"median miss {np.median(np.abs(runs['miss'])):.0%}, worst {max(runs['miss'], key=abs):+.0%}."
+            f"\nSystems with noise: coverage {runs['covered'].mean():.0%}; "
+            f"flagged {runs['flagged'].mean():.0%}; median miss {np.median(np.abs(runs['miss'])):.0%}, "
+            f"worst {max(runs['miss'], key=abs):+.0%}."
         )
     if "peer" in options.parts:
         runs = [common.over_seeds(options, ak_mcs, name, 2) for name in NAMES]

@@ -26,9 +26,15 @@ from adabatch.question.regions import Region
 
 _CHUNK = 2**14
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 Map = Callable[[Any], Any]
+
+
+def moments_over_normal(values_at: Callable[[Array], Array]) -> Array:
+    """The `n` means and sds of a function from `m` standard normal scores to `m x n` values."""
+    values, weights = values_at(_NODES), _WEIGHTS / _WEIGHTS.sum()
+    mean = weights @ values
+    return np.array([mean, np.sqrt(weights @ (values - mean) ** 2)])
 
 
 def _finite(z_scores: Array) -> Array:
@@ -150,12 +156,10 @@ class Posterior(Belief):
             sd = self._whole_sd(at)
             moments = model.output_moments(at.mean, at.sd)[0], model.output_moments(at.mean, sd)[1]
             found.append(torch.stack(moments))
-        moments_of_column = to_numpy(torch.cat(found, 1))
-        if self.maps is None:
-            return moments_of_column
-        values = self.maps[0](moments_of_column[0] + moments_of_column[1] * _NODES[:, None])
-        mean = _WEIGHTS @ values
-        return np.array([mean, np.sqrt(_WEIGHTS @ (values - mean) ** 2)])
+        own = to_numpy(torch.cat(found, 1))
+        if (maps := self.maps) is None:
+            return own
+        return moments_over_normal(lambda scores: maps[0](own[0] + own[1] * scores[:, None]))
 
     @torch.no_grad()
     def effect_sizes(self, points: Array, scores: Array) -> Array:

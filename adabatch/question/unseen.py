@@ -52,18 +52,12 @@ def reach(joint: Joint, measure: Measure, rng: np.random.Generator, without: Arr
     return Reach(directions, np.where(open_, distances, np.inf))
 
 
-def unseen_mass(joint: Joint, measure: Measure) -> float:
-    """The mass of a half-space, in the inputs' normal scores, that holds no site and is not on the set's
-    smaller side already. A failure mode is such a half-space, to first order. It is 0 without laws.
-    """
-    if not tailed_inputs(measure).any():
-        return 0.0
-    return float(np.quantile(ndtr(-reach(joint, measure, np.random.default_rng(0)).distances), 1 - _RISK))
+def unseen_masses(joint: Joint, measure: Measure, smaller: float = 1.0) -> Array:
+    """For each direction in the inputs' normal scores, the mass of the half-space that holds no site and is
+    not on the set's smaller side already. A failure mode is such a half-space, to first order.
 
-
-def unseen_masses(joint: Joint, measure: Measure, smaller: float) -> Array:
-    """Those of such half-spaces, one for each direction, for an interval. If the `smaller` side is rare, a
-    site on it rules out none unless the others explain it, as it may lie in one that the fit has only dented.
+    If the `smaller` side is rare, a site on it rules out none unless the others explain it, as it may lie in
+    one that the fit has only dented. Without laws there is none.
     """
     if not tailed_inputs(measure).any():
         return np.zeros(1)
@@ -74,11 +68,17 @@ def unseen_masses(joint: Joint, measure: Measure, smaller: float) -> Array:
     return ndtr(-reach(joint, measure, np.random.default_rng(0), np.concatenate(doubtful)).distances)
 
 
+def unseen_mass(joint: Joint, measure: Measure) -> float:
+    """One of the larger `unseen_masses`, for scouts and the check."""
+    return float(np.quantile(unseen_masses(joint, measure), 1 - _RISK))
+
+
 def surprises(belief: Belief, measure: Measure, smaller: float) -> tuple[Array, BoolArray]:
     """The sites of noise-free outputs that the others miss grossly, and whether toward the smaller side.
 
     In many inputs a few such sites may be all that shows of a failure mode. A fit passes through them with
-    dents of no mass, and stays sure of the rest. There are none unless the `smaller` side is rare.
+    dents of no mass, and stays sure of the rest. There are none unless the `smaller` side is rare, or the
+    fit has facets.
     """
     tailed, faceted = tailed_inputs(measure), belief.relevance.model.prior.has_facets
     if (smaller >= RARE_MASS and not faceted) or not are_many(int(tailed.sum())):

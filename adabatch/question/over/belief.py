@@ -7,7 +7,7 @@ misses, and the nodes' own error, which differs from anchor to anchor, count in 
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.surrogate import Prediction, Surrogate
 from adabatch.question.belief import Targets
 from adabatch.question.over.integrals import STRETCH, Average, Integral, Percentile, Summary
-from adabatch.question.posterior import CalibratedPosterior
+from adabatch.question.posterior import CalibratedPosterior, moments_over_normal
 from adabatch.question.regions import Region
 from adabatch.space.cube import Layout
 from adabatch.space.measure import Measure, sobol
@@ -45,8 +45,6 @@ _FEW_INPUTS = 5
 _VAGUENESS = 0.25
 # A chance is predicted by so many sets of so many nodes, whose spread counts in its sd.
 _REPLICATES, _PREDICTING_NODES = 4, 256
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 @dataclass(frozen=True)
@@ -212,9 +210,7 @@ class OverConditions(CalibratedPosterior):
         return np.clip((means - self.values[0]) / (self.values[1] - self.values[0]), 0, 1)
 
     def moments(self, points: Array) -> Array:
-        values = self._quantities(points, _NODES) if len(points) else np.empty((len(_NODES), 0))
-        mean = _WEIGHTS @ values
-        return np.array([mean, np.sqrt(_WEIGHTS @ (values - mean) ** 2)])
+        return moments_over_normal(partial(self._quantities, points)) if len(points) else np.empty((2, 0))
 
     def interval(self, point: Array, level: float) -> list[float]:
         """The estimand at one design: its median, and the ends of a credible interval."""
