@@ -65,16 +65,24 @@ class Fitted:
     @cached_property
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
-        posterior = self._corrected
-        if self.over_conditions or len(posterior.sites) <= sketch.LEAST_SITES:
+        if self.over_conditions or len(self.posterior.sites) <= sketch.LEAST_SITES:
             return self.belief
-        levels = [edge.threshold for edge in posterior.region.edges]
+        levels = [edge.threshold for edge in self._corrected.region.edges]
 
         def distance(mean: Tensor) -> Tensor:
             return (mean[:, None] - like(levels, mean)).abs().amin(1)
 
-        quick = sketch.Sketch.of(posterior.model, self.sample_inputs(), distance)
-        return self.goal.estimand.belief(posterior.sketched(quick))
+        return self.goal.estimand.belief(self._sketched(distance))
+
+    @property
+    def for_nodes(self) -> CalibratedPosterior:
+        """The posterior for integrals over the conditions, to which a node at any level may matter."""
+        large = len(self.posterior.sites) > 2 * sketch.LEAST_SITES
+        return self._sketched(torch.zeros_like) if large else self.posterior
+
+    def _sketched(self, distance: Callable[[Tensor], Tensor]) -> CalibratedPosterior:
+        quick = sketch.Sketch.of(self.posterior.model, self.sample_inputs(), distance)
+        return self._corrected.sketched(quick)
 
     def in_units(self, points: Array, values: Array) -> Array:
         """What the belief gives at `n` points, as the estimand. The two differ for a ratio."""

@@ -105,9 +105,12 @@ class Posterior(Belief):
     def _with_errors(self, points: Tensor, mean: Tensor, sd: Tensor) -> Marginals:
         return Marginals.of(self.model, Thresholds.of(self.region), points, mean, sd)
 
-    def _own(self, points: Array) -> Marginals:
-        tensor = self._tensor(points)
-        return self._with_errors(tensor, *self.model.marginals(tensor))
+    def _own_marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.model.marginals(points)
+
+    def _own(self, points: Array | Tensor) -> Marginals:
+        tensor = like(points, self.model.sites)
+        return self._with_errors(tensor, *self._own_marginals(tensor))
 
     @torch.no_grad()
     def mean(self, points: Array) -> Array:
@@ -135,8 +138,7 @@ class Posterior(Belief):
     def with_doubt(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The means, the sds by the whole account of the doubt, and the model's own sds."""
         found = []
-        for part in points.split(_CHUNK):
-            at = self._with_errors(part, *self.model.marginals(part))
+        for at in map(self._own, points.split(_CHUNK)):
             found.append(torch.stack([at.mean, self._whole_sd(at), at.sd]))
         mean, sd, own = torch.cat(found, 1)
         return mean, sd, own
@@ -214,9 +216,8 @@ class CalibratedPosterior(Posterior):
         vars(quick).update(error_model=self.error_model, left_out=self.left_out, relevance=self.relevance)
         return quick
 
-    def _own(self, points: Array) -> Marginals:
-        tensor = self._tensor(points)
-        return self._with_errors(tensor, *(self.sketch or self.model).marginals(tensor))
+    def _own_marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return (self.sketch or self.model).marginals(points)
 
     @torch.no_grad()
     def _mixture(self, points: Array) -> tuple[Array, Array]:

@@ -79,7 +79,7 @@ class ResultBuilder:
         rng = self.settings.rng(RESULT, Stream.NODES)
         with working("Integrating over the conditions"):
             over = over_conditions(
-                self.settings, part.goal, part.posterior, part.told.design, crashes, ANSWERING, rng
+                self.settings, part.goal, part.for_nodes, part.told.design, crashes, ANSWERING, rng
             )
         return replace(part, over_conditions=over)
 
