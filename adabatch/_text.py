@@ -6,6 +6,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 
 
 def print_in_utf8() -> None:
@@ -32,6 +33,7 @@ def digits_of_range(value: float, spread: float, digits: int = 4) -> str:
     return f"{float(f'{value:.{min(digits + extra, 15)}g}'):.15g}"
 
 
+@lru_cache(maxsize=1024)  # The search for a header asks about the same names on every row.
 def column_key(name: str) -> str:
     """What is left of a name without its case and its spacing."""
     folded = re.sub(r"(?<=\w)_(?=\w)", " ", unicodedata.normalize("NFKC", name).casefold())

@@ -99,9 +99,10 @@ def crossings(
     def shares(margins: Array) -> Array:
         """The share of each cell that is in the set."""
         left, right = margins[..., :-1], margins[..., 1:]
+        ends = ((left >= 0) * 1.0 + (right >= 0)) / 2
         if entry.size < np.inf:
-            return ((left >= 0) * 1.0 + (right >= 0)) / 2
-        return (left.clip(0) + right.clip(0) + 1e-300) / (np.abs(left) + np.abs(right) + 1e-300)
+            return ends
+        return np.divide(np.maximum(left, right), np.abs(left - right), out=ends, where=ends == 0.5)
 
     margin = joint.margin(points)
     draws = joint.draws(points, rng)

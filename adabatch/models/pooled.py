@@ -272,7 +272,7 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         return f"a mean on the outputs' own scale{self._trend_words()}"
 
     def _trend_words(self) -> str:
-        return "" if self.trend_module is None else f" that follows {self.trend_module.in_words()}"
+        return "" if self.trend_module is None else f", following {self.trend_module.in_words()}"
 
     def noise_variance(self, X: Tensor) -> Tensor:
         """The `... x n` variance of one replicate at `... x n x d` points."""

@@ -139,24 +139,20 @@ class Posterior(Belief):
         """The means, the sds by the whole account of the doubt, and the model's own sds."""
         found = []
         for at in map(self._own, points.split(_CHUNK)):
-            found.append(torch.stack([at.mean, self._whole_sd(at), at.sd]))
+            found.append(torch.stack([at.mean, self.error_model.whole_sd(at), at.sd]))
         mean, sd, own = torch.cat(found, 1)
         return mean, sd, own
-
-    def _whole_sd(self, at: Marginals) -> Tensor:
-        return (like(CHANCES, at.sd) @ self.error_model.sds(at).square()).sqrt()
 
     def scores(self, points: Array, count: int, rng: np.random.Generator) -> Tensor:
         """`count x n` joint deviations from the mean, in sds."""
         at = self._own(points)
-        return self.error_model.deviations(at, 2 * count, rng)[:count] / self._whole_sd(at)
+        return self.error_model.deviations(at, 2 * count, rng)[:count] / self.error_model.whole_sd(at)
 
     @torch.no_grad()
     def moments(self, points: Array) -> Array:
         model, found = self.model, []
         for at in map(self._own, np.array_split(points, 1 + len(points) // (_CHUNK // 2))):
-            sd = self._whole_sd(at)
-            moments = model.output_moments(at.mean, at.sd)[0], model.output_moments(at.mean, sd)[1]
+            moments = model.output_moments(at.mean, at.sd)[0], self.error_model.output_sd(model, at)
             found.append(torch.stack(moments))
         own = to_numpy(torch.cat(found, 1))
         if (maps := self.maps) is None:

@@ -137,6 +137,19 @@ def test_a_failure_mode_that_the_fit_has_only_dented_counts_in_the_interval():
     assert holds(case.solve(34), case.volume)
 
 
+def test_the_sd_on_a_floor_at_the_threshold_is_of_the_size_of_the_errors_there():
+    result = told(lambda x: 5 * np.maximum(x[:, 0] - 0.5, 0), points(64, 1), 0.05)
+    mean, sd = result.predict(np.linspace(0, 0.4, 9)[:, None])
+    assert "floor" in str(result)
+    assert np.abs(mean / sd).max() < 3
+    assert sd.max() < 0.05
+
+
+def test_a_crossing_that_may_lie_at_a_bound_reaches_that_very_bound():
+    result = told(lambda x: 5 * np.maximum(x[:, 0] - 0.5, 0), points(64, 1), 0.2)
+    assert result.crossings()[0].low == 0
+
+
 def test_an_edge_far_below_a_floor_leaves_the_floor_in_no_doubt():
     band = [adabatch.Above(-5), adabatch.Below(0.2)]
     result = told(lambda x: np.maximum(x[:, 0] - 0.5, 0), points(64, 1), 0.01, threshold=band)

@@ -1,6 +1,7 @@
 """The one account of the doubt: the fitted mean, and a list of terms about it."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from adabatch._device import like, to_numpy
 from adabatch.models.doubt.calibration import calibrate
 from adabatch.models.doubt.jumps import Jumps
 from adabatch.models.doubt.left_out import LeftOut
-from adabatch.models.doubt.plateau import plateaus
+from adabatch.models.doubt.plateau import Plateau, plateaus
 from adabatch.models.doubt.terms import CHANCES, SCORES, Bias, Detail, Marginals, Misses, ModelTerm, Term
 from adabatch.models.doubt.treads import tread_variances
 from adabatch.models.surrogate import Surrogate
@@ -57,6 +58,15 @@ class ErrorModel:
         """The `n` sds of each Gaussian, whose probabilities are `CHANCES`."""
         variances = torch.stack([term.sd(at) for term in self.terms]).square()
         return (self._factors(variances).square().mT @ variances).sqrt()
+
+    def whole_sd(self, at: Marginals) -> Tensor:
+        return (like(CHANCES, at.sd) @ self.sds(at).square()).sqrt()
+
+    def output_sd(self, model: Surrogate, at: Marginals) -> Tensor:
+        """In the outputs' units. A plateau's error lies outside the link, and the others inside."""
+        inside = ErrorModel(tuple(term for term in self.terms if not isinstance(term, Plateau)))
+        outside = (term.output_sd(at) for term in self.terms if isinstance(term, Plateau))
+        return reduce(torch.hypot, outside, model.output_moments(at.mean, inside.whole_sd(at))[1])
 
     def deviations(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         """`count x n` joint draws about the mean, in mirrored pairs."""
