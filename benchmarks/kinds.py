@@ -226,6 +226,18 @@ def wide_logs(seed):
     return Log(**vars(case) | {"budget": 100_000})
 
 
+def spikes(seed):
+    """Even noise, and a large output in one call of 30 to 150. Those carry much of the mean."""
+    case, rng = few(seed, noise="even", link="none"), np.random.default_rng(seed)
+    chance, truth = 1 / rng.uniform(30, 150), case.simulate.truth(case.points)
+    size = rng.choice([-0.2, 0.2]) * np.subtract(*np.quantile(truth, [0.84, 0.16])) / chance
+
+    def simulate(x, rng):
+        return case.simulate(x, rng) + size * ((rng.random(len(x)) < chance) - chance)
+
+    return replace(case, simulate=simulate)
+
+
 def idle(seed):
     """Two to four of 30 or 60 inputs matter."""
     case, inputs = of_family(seed, 2 + seed % 3), (30, 60)[seed // 3 % 2]
@@ -251,6 +263,7 @@ KINDS = {
     "systems": systems,
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),
     "penalties": penalties,
+    "spikes": spikes,
     "crashes": crashes,
     "saws": lambda seed: of_family(
         seed, 1 + seed % 2, surface="saws", link="none", noise=("even", "skewed")[seed // 2 % 2]

@@ -133,6 +133,10 @@ RULES = {
             ("penalties",),
             {"models.linked.without_dwarfs": to(lambda design, _: (design, np.zeros(len(design))))},
         ),
+        "spikes are skew": Rule(("spikes", "heavy"), {"outputs.tails.Tails._has_spikes": gives(False)}),
+        "a long tail is no varying noise": Rule(
+            ("spikes",), {"outputs.tails.Tails.spreads_differ": gives(True)}
+        ),
     },
     "Large logs": {
         "rows correct their cells": Rule(("wide logs",), {f"{_FITTING}.correction_by": gives(None)}),
@@ -173,6 +177,8 @@ GUARDS = {
         "unseen mass": "admit_tails",
         "plain noise models": "heavy_tails",
         "huge outputs give a side": "a_penalty",
+        "spikes are skew": "rare_spikes",
+        "a long tail is no varying noise": "noise_surface",
     },
     "study/test_many_inputs.py": {
         "outposts": "does_not_hide",

@@ -183,7 +183,7 @@ class LinkedGP(SiteGP):
         heard = loud(design.means, design.profile.varied * design.sum_squares / design.counts, self._level)
         chosen, dof = design.profile.varied & heard, design.counts - 1.0
         if dof[chosen].sum() >= _LEAST_DOF or len(design) < 5:
-            return design.means[chosen], design.sum_squares[chosen], dof[chosen]
+            return design.profile.tails.means_less_spikes()[chosen], design.sum_squares[chosen], dof[chosen]
         return _alike_sites(design.take(self.subset()), self.layout, self.bounds)
 
     def _noise(self) -> Noise:

@@ -13,7 +13,7 @@ import numpy as np
 from adabatch._checks import Array, BoolArray
 from adabatch.outputs.summaries import AnyDesign
 
-# These were set on the noises of `benchmarks/noise.py`.
+# These were set on the noises of `benchmarks/noise.py`, and on the spikes of `benchmarks/kinds.py`.
 _LEAST_REPLICATES = 3
 _LEAST_SITES = 3
 # Residuals are weighted by 1/(1 + (z/_REACH)²), in median absolute deviations: about a t with ν = 4.
@@ -24,10 +24,15 @@ _PRIOR_REPLICATES = 4
 _MOST_SKEW = 2.5
 # The same for skew whose direction differs between sites; its statistic has the longer tail.
 _MOST_MIXED_SKEW = 3.0
+# The level of the test of equal spreads, which skew makes too bold.
+_CHANCE = 1e-3
 # Under Gaussian noise the centres are about 0.9 times as precise as the means.
 _LEAST_GAIN = 1.05
 # A site is wild if its centre is this many times as precise as its mean.
 _WILD = 10.0
+# An output with less weight than the first is all but ignored. A few spikes cannot pass `_MOST_SKEW`. So if
+# the sum of such outputs keeps the second share of their size, it need only pass what two typos could give.
+_IGNORED, _ONE_SIDED, _PAST_TYPOS = 0.1, 0.8, 1.5
 
 
 class Tails(Generic[AnyDesign]):
@@ -35,7 +40,7 @@ class Tails(Generic[AnyDesign]):
 
     Attributes:
         skewed: Whether the means lie to one side of the medians, or too far from the robust centres on
-            either side.
+            either side; or the far outputs lie to one side.
     """
 
     def __init__(self, design: AnyDesign, varied: BoolArray) -> None:
@@ -52,14 +57,20 @@ class Tails(Generic[AnyDesign]):
         deviations = self._medians(np.abs(self._values - medians[self._site]))
         drift = (design.means[chosen] - medians) * np.sqrt(self._counts) / sds
         self.skewed = bool(abs(drift.sum()) > _MOST_SKEW * np.linalg.norm(drift))
-        if not self.skewed:
-            self._find_centers(medians, deviations)
-            self.skewed = self._mixed_skew() > _MOST_MIXED_SKEW
+        self._find_centers(medians, deviations)
+        self.skewed = self.skewed or self._has_spikes() or self._mixed_skew() > _MOST_MIXED_SKEW
 
     @property
     def symmetric(self) -> bool:
         """Whether enough replicates were seen, and show no skew."""
         return not self.skewed and self._chosen.sum() >= _LEAST_SITES
+
+    def spreads_differ(self) -> bool:
+        """By Fligner and Killeen's test on ranks. A long tail alone makes the sites' variances differ."""
+        from scipy.stats import fligner  # It loads slowly, and the commands that fit nothing do without it.
+
+        groups = np.split(self._values[np.argsort(self._site)], np.cumsum(self._counts[:-1], dtype=int))
+        return bool(fligner(*groups).pvalue < _CHANCE)
 
     def _find_centers(self, medians: Array, deviations: Array) -> None:
         """Each site's Student-t centre, by reweighting from its median."""
@@ -73,6 +84,25 @@ class Tails(Generic[AnyDesign]):
             self._weights = 1 / (1 + (self._residuals / self._reach[site]) ** 2)
             pull = np.bincount(site, self._weights * self._residuals) / np.bincount(site, self._weights)
             self._centers = self._centers + pull
+        self._far = self._residuals * (self._weights < _IGNORED)
+
+    def _has_spikes(self) -> bool:
+        """Whether the outputs that a centre ignores lie to one side. If rare, they move no median."""
+        least = _PAST_TYPOS if self._one_sided() else _MOST_SKEW
+        return bool(abs(self._far.sum()) > least * np.linalg.norm(self._far))
+
+    def _one_sided(self) -> bool:
+        return bool(abs(self._far.sum()) > _ONE_SIDED * np.abs(self._far).sum())
+
+    def means_less_spikes(self) -> Array:
+        """A spike raises both a site's mean and its variance, which would pass for a variance law.
+
+        If the spreads differ anyway there may well be one, so the means stay whole.
+        """
+        means = self._design.means.copy()
+        if self.skewed and self._one_sided() and not self.spreads_differ():
+            means[self._chosen] -= np.bincount(self._site, self._far) / self._counts
+        return means
 
     def _mixed_skew(self) -> float:
         """How far the squared gaps between means and centres pass what symmetry allows, in standard errors.

@@ -42,6 +42,32 @@ def test_heavy_tails_get_the_student_t_model():
     assert isinstance(run(lambda x, rng: bowl(x) + 0.1 * rng.standard_t(2.2, len(x)), 1500).model, StudentTGP)
 
 
+def told_on_a_line(noise, sites, replicates, seed=0):
+    """The mean is `x`, and the set's volume a half."""
+    x = np.linspace(0, 1, sites).repeat(replicates)
+    study = Study([(0, 1)], 0.5, len(x))
+    study.tell(x[:, None], x + noise(x, np.random.default_rng(seed)))
+    return study.result()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("size", [-15, 15])
+def test_rare_spikes_to_one_side_count_in_the_mean(size, seed):
+    def noise(x, rng):
+        return 0.2 * rng.normal(size=len(x)) + size * ((rng.random(len(x)) < 0.015) - 0.015)
+
+    result = told_on_a_line(noise, 100, 5, seed)
+    assert result.volume().low < 0.5 < result.volume().high
+
+
+@pytest.mark.parametrize("slope", [0, 2])
+def test_skewed_noise_gets_a_noise_surface_only_if_its_spread_varies(slope):
+    def noise(x, rng):
+        return 0.05 * np.exp(slope * np.cos(15 * x) / 2) * (rng.lognormal(size=len(x)) - np.exp(0.5))
+
+    assert ("noise that varies" in str(told_on_a_line(noise, 30, 40))) == bool(slope)
+
+
 @pytest.mark.parametrize("scheme", toys.SCHEMES)
 @pytest.mark.slow
 def test_every_scheme_plans_behind_a_link(scheme):

@@ -111,7 +111,9 @@ class Contest:
 
 def _plain_family(design: Design) -> str:
     """Student-t noise for heavy tails on both sides; a surface if the sites' variances may differ."""
-    if design.profile.tails.robust_summaries()[1] > 1:
+    if (tails := design.profile.tails).skewed:
+        return "hetgp" if tails.spreads_differ() else "gp"
+    if tails.robust_summaries()[1] > 1:
         return "tgp"
     chosen = design.profile.varied
     if (
