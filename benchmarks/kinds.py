@@ -238,6 +238,28 @@ def spikes(seed):
     return replace(case, simulate=simulate)
 
 
+class Summaries(Case):
+    """The calls are made at random sites, 20 to each, and told as summaries."""
+
+    def solve(self, seed):
+        rng, study = np.random.default_rng(seed), adabatch.Study(self.bounds, self.threshold, self.budget)
+        sites = rng.random((self.budget // 20, len(self.bounds)))
+        outputs = self.simulate(sites.repeat(20, axis=0), rng).reshape(-1, 20)
+        study.tell_summaries(sites, outputs.mean(axis=1), [20] * len(sites), outputs.std(axis=1, ddof=1))
+        return study.result()
+
+
+def skewed_summaries(seed):
+    case = few(seed, noise="even", link="none")
+    truth = case.simulate.truth
+    size = np.subtract(*np.quantile(truth(case.points), [0.84, 0.16])) / 3
+
+    def simulate(x, rng):
+        return truth(x) + size * (rng.lognormal(size=len(x)) - np.exp(0.5))
+
+    return Summaries(**vars(case) | {"simulate": simulate})
+
+
 def idle(seed):
     """Two to four of 30 or 60 inputs matter."""
     case, inputs = of_family(seed, 2 + seed % 3), (30, 60)[seed // 3 % 2]
@@ -264,6 +286,7 @@ KINDS = {
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),
     "penalties": penalties,
     "spikes": spikes,
+    "skewed summaries": skewed_summaries,
     "crashes": crashes,
     "saws": lambda seed: of_family(
         seed, 1 + seed % 2, surface="saws", link="none", noise=("even", "skewed")[seed // 2 % 2]

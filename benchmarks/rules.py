@@ -137,6 +137,9 @@ RULES = {
         "a long tail is no varying noise": Rule(
             ("spikes",), {"outputs.tails.Tails.spreads_differ": gives(True)}
         ),
+        "summaries show their skew": Rule(
+            ("skewed summaries",), {"models.selection.contest.Contest._skewed_summaries": gives(False)}
+        ),
     },
     "Large logs": {
         "rows correct their cells": Rule(("wide logs",), {f"{_FITTING}.correction_by": gives(None)}),
@@ -178,6 +181,7 @@ GUARDS = {
         "plain noise models": "heavy_tails",
         "huge outputs give a side": "a_penalty",
         "spikes are skew": "rare_spikes",
+        "summaries show their skew": "summaries_of_skewed",
         "a long tail is no varying noise": "noise_surface",
     },
     "study/test_many_inputs.py": {

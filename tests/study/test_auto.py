@@ -60,6 +60,14 @@ def test_rare_spikes_to_one_side_count_in_the_mean(size, seed):
     assert result.volume().low < 0.5 < result.volume().high
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_summaries_of_skewed_outputs_are_not_weighted_by_their_spreads(seed):
+    x, study = np.linspace(0, 1, 100)[:, None], Study([(0, 1)], 0, 2000)
+    y = 5 * np.sin(9 * x) + np.random.default_rng(seed).lognormal(size=(100, 20))
+    study.tell_summaries(x, y.mean(axis=1), np.full(100, 20), y.std(axis=1, ddof=1))
+    assert study.result().predict(x)[0].mean() == pytest.approx(y.mean(), abs=0.05)
+
+
 @pytest.mark.parametrize("slope", [0, 2])
 def test_skewed_noise_gets_a_noise_surface_only_if_its_spread_varies(slope):
     def noise(x, rng):

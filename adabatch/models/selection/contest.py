@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.means import ConstantMean
+from scipy.stats import kendalltau
 
 from adabatch._progress import working
 from adabatch.design import Design
 from adabatch.models.base import SiteGP
+from adabatch.models.doubt.left_out import left_out
 from adabatch.models.heteroskedastic import HeteroskedasticGP
 from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
 from adabatch.models.linked import LinkedGP
@@ -29,6 +31,9 @@ from adabatch.outputs.thresholds import Thresholds
 Factory = Callable[..., SiteGP]
 #: Makes an unfitted model of the design from a factory.
 Build = Callable[[Factory], Any]
+
+# A false sign of skew costs only a little precision.
+_BY_CHANCE = 0.05
 
 MODELS: dict[str, partial[SiteGP]] = {
     "gp": partial(ReplicatedGP, site_noise=True),
@@ -96,12 +101,21 @@ class Contest:
         )
         return model.adopt(trial)
 
+    def _skewed_summaries(self) -> bool:
+        """A summary hides its skew, except that its spread then says which way its mean is off."""
+        design = self.scorer.design
+        summaries = design.profile.varied & (np.bincount(design.raw_sites, minlength=len(design)) == 0)
+        if design.cells is not None or not self.scorer.learns_noise or len(set(design.sds[summaries])) < 3:
+            return False
+        misses = left_out(self._linked(self.trials[0]).fit().surrogate()).scores
+        return bool(kendalltau(misses[summaries], design.sds[summaries]).pvalue < _BY_CHANCE)
+
     def fit_winner(self) -> tuple[str, SiteGP]:
         """The best link and kernel, with a noise model to suit, fitted to the whole design; and its name."""
         best, scorer = self.trials[0], self.scorer
         # If the variance law leaves the sites' spreads unexplained, a plain model's noise does better.
         follows = not scorer.law.constant and scorer.prior_dof.item() >= NO_DISPERSION
-        if best.link.name != "identity" or follows or scorer.needs_own_likelihood:
+        if best.link.name != "identity" or follows or scorer.needs_own_likelihood or self._skewed_summaries():
             return f"{best.link.name}/{best.kernel}", self._linked(best).fit()
         name = f"{_plain_family(scorer.design) if scorer.learns_noise else 'gp'}/{best.kernel}"
         model = self.build(factory(name))
