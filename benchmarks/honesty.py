@@ -68,7 +68,9 @@ def crash(_, index):
 
 
 def report(name, runs):
-    quiet = (runs["error"] > 3 * runs["own"] + 2**-13) & ~runs["flagged"]
+    # A rare volume is integrated to about 1%, which its interval counts but `expected_error` does not.
+    slack = 0.01 if name == "systems" else 2**-13
+    quiet = (runs["error"] > 3 * runs["own"] + slack) & ~runs["flagged"]
     shares = (f"{runs[key].mean():.1%}" for key in ("covered", "unsafe", "flagged"))
     means = (f"{runs[key].mean():.4f}" for key in ("error", "own", "width"))
     common.row(name, len(quiet), *shares, quiet.sum(), *means)

@@ -275,3 +275,12 @@ def _bisect(past: Callable[[Array], np.ndarray], inner: Array, outer: Array) -> 
         beyond = past(np.sinh(middle) / 1e30)
         inner, outer = np.where(beyond, inner, middle), np.where(beyond, middle, outer)
     return np.sinh(outer) / 1e30
+
+
+def rank_correlations(draws: Array) -> list[float]:
+    """Of each pair of columns, rounded for storing. That with a constant column is 0."""
+    from scipy.stats import rankdata
+
+    ranks = rankdata(draws, axis=0) - (len(draws) + 1) / 2
+    ranks /= np.linalg.norm(ranks, axis=0).clip(1e-300)
+    return list((ranks.T @ ranks)[np.triu_indices(draws.shape[1], 1)].round(3).tolist())

@@ -5,13 +5,13 @@ from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc, rankdata
+from scipy.stats import qmc
 
 from adabatch._checks import Array, BoolArray
 from adabatch._warnings import warn
 from adabatch.design import row_keys
 from adabatch.space.domain import Domain
-from adabatch.space.laws import Law, is_law
+from adabatch.space.laws import Law, is_law, rank_correlations
 from adabatch.space.spacing import farthest_first
 from adabatch.space.warp import Warp
 
@@ -253,12 +253,10 @@ class SampledMeasure(Measure):
         """Code is not stored, so it is known by the moments and the rank correlations of seeded draws."""
         unit = self.domain.to_unit(self._trial)
         columns = np.column_stack([unit, unit.sum(axis=1)])
-        ranks = rankdata(unit, axis=0) - (len(unit) + 1) / 2
-        ranks /= np.linalg.norm(ranks, axis=0).clip(1e-300)
         return {
             "code": "sampler",
             "moments": np.array([columns.mean(axis=0), columns.std(axis=0)]).tolist(),
-            "correlations": (ranks.T @ ranks)[np.triu_indices(unit.shape[1], 1)].round(3).tolist(),
+            "correlations": rank_correlations(unit),
         }
 
 

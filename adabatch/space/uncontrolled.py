@@ -10,7 +10,7 @@ import numpy as np
 from adabatch._checks import Array, number
 from adabatch._frames import labelled_columns
 from adabatch.space.inputs import Choice, Fixed, Input, Real, parse_input, restore_input
-from adabatch.space.laws import Law, frozen_distribution, is_law
+from adabatch.space.laws import Law, frozen_distribution, is_law, rank_correlations
 from adabatch.space.warp import Warp
 
 #: A sampler stands for so many of its draws, or for fewer if they would pass the second number of values.
@@ -60,16 +60,12 @@ class Rows:
         if not self.drawn:
             pairs = zip(self.inputs, self.values.T, strict=True)
             return {"columns": [entry.decode(column).tolist() for entry, column in pairs]}
-        from scipy.stats import rankdata
-
         some = self.values[:_TRIAL_DRAWS]
-        ranks = rankdata(some, axis=0) - (len(some) + 1) / 2
-        ranks /= np.linalg.norm(ranks, axis=0).clip(1e-300)
         quartiles = np.quantile(some, [0.25, 0.5, 0.75], axis=0)
         return {
             "code": "sampler",
             "moments": [quartiles[1].tolist(), (quartiles[2] - quartiles[0] + some.std(axis=0)).tolist()],
-            "correlations": (ranks.T @ ranks)[np.triu_indices(some.shape[1], 1)].round(3).tolist(),
+            "correlations": rank_correlations(some),
         }
 
 
