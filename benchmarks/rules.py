@@ -81,7 +81,9 @@ RULES = {
         "shift": Rule(("family", "switches"), {f"{_DOUBT}._BY_SHIFT": to(0)}, afterward=True),
         "treads": Rule(("steps",), {f"{_DOUBT}._BY_TREAD": to(0)}, afterward=True),
         "detail": Rule(("family", "saws"), without_term("detail"), afterward=True),
-        "misses": Rule(("systems", "saws"), without_term("misses"), afterward=True),
+        "misses": Rule(
+            ("systems", "saws", "jumps without noise", "switches"), without_term("misses"), afterward=True
+        ),
         "jumps": Rule(("family", "saws"), without_term("jumps"), afterward=True),
         "plateau": Rule(("switches", "plateaus"), without_term("plateau"), afterward=True),
         "mixture": Rule(("family", "saws"), terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
