@@ -163,7 +163,8 @@ def test_an_option_is_priced_the_same_on_the_device():
     assert found.bracket == price().bracket
 
 
-@pytest.mark.parametrize(("model", "operations", "waits"), [("auto", 56_000, 1000), ("gp", 29_000, 700)])
+# The counts differ by about 6% between machines, as rounding changes a study's path.
+@pytest.mark.parametrize(("model", "operations", "waits"), [("auto", 56_000, 1100), ("gp", 29_000, 700)])
 @pytest.mark.slowest
 def test_a_run_on_hartman6_keeps_to_its_operations_and_waits(model, operations, waits):
     problem = problems.hartman6()

@@ -48,16 +48,16 @@ class Plateau(Term):
     def _flatness(self, at: Marginals) -> tuple[Tensor, Tensor]:
         return _flatness(self.model, at.mean, self.threshold, self.side, self.residual.scaling.scale)
 
-    def output_sd(self, at: Marginals) -> Tensor:
-        flatness = self._flatness(at)[0]
-        if len(on := flatness.nonzero()[:, 0]):
-            flatness[on] *= torch.hypot(*self.residual.marginals(at.points[on]))
-        return flatness
-
     def sd(self, at: Marginals) -> Tensor:
         """It holds only as far as the threshold. Beyond that the link is steeper, and would magnify it."""
-        slope = self._flatness(at)[1]
-        return torch.where(slope > 0, self.output_sd(at) / slope, 0.0)
+        flatness, slope = self._flatness(at)
+        sd, on = torch.zeros_like(slope), flatness.nonzero()[:, 0]
+        if len(on):
+            sd[on] = torch.hypot(*self.residual.marginals(at.points[on])) * flatness[on] / slope[on]
+        return sd
+
+    def output_sd(self, at: Marginals) -> Tensor:
+        return self.sd(at) * self._flatness(at)[1]
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         draws, on = at.sd.new_zeros(count, len(at.sd)), self._flatness(at)[0].nonzero()[:, 0]
