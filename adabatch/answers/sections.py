@@ -102,7 +102,7 @@ def crossings(
         ends = ((left >= 0) * 1.0 + (right >= 0)) / 2
         if entry.size < np.inf:
             return ends
-        return np.divide(np.maximum(left, right), np.abs(left - right), out=ends, where=ends == 0.5)
+        return np.divide(np.maximum(left, right), np.abs(left) + np.abs(right), out=ends, where=ends == 0.5)
 
     margin = joint.margin(points)
     draws = joint.draws(points, rng)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Generic
 
 import numpy as np
+from scipy.special import chdtri, ndtri
 
 from adabatch._checks import Array, BoolArray
 from adabatch.outputs.summaries import AnyDesign
@@ -66,11 +67,20 @@ class Tails(Generic[AnyDesign]):
         return not self.skewed and self._chosen.sum() >= _LEAST_SITES
 
     def spreads_differ(self) -> bool:
-        """By Fligner and Killeen's test on ranks. A long tail alone makes the sites' variances differ."""
-        from scipy.stats import fligner  # It loads slowly, and the commands that fit nothing do without it.
+        """Whether they may, by Fligner and Killeen's test. A long tail alone makes the variances differ.
 
-        groups = np.split(self._values[np.argsort(self._site)], np.cumsum(self._counts[:-1], dtype=int))
-        return bool(fligner(*groups).pvalue < _CHANCE)
+        A site's least deviation from its median is 0 or a twin of the next. It is left out, as with few
+        replicates it would decide the test. Three replicates then leave too little to judge by.
+        """
+        from scipy.stats import rankdata  # It loads slowly, and the commands that fit nothing do without it.
+
+        if np.median(self._counts) <= _LEAST_REPLICATES:
+            return True
+        deviations = np.abs(self._values - self._medians(self._values)[self._site])
+        kept = np.delete(np.lexsort((deviations, self._site)), np.cumsum(self._counts) - self._counts)
+        scores = ndtri(0.5 + rankdata(deviations[kept]) / (2 * len(kept) + 2))
+        totals = np.bincount(self._site[kept], scores - scores.mean())
+        return bool(totals**2 @ (1 / (self._counts - 1)) > scores.var() * chdtri(len(totals) - 1, _CHANCE))
 
     def _find_centers(self, medians: Array, deviations: Array) -> None:
         """Each site's Student-t centre, by reweighting from its median."""

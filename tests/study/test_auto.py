@@ -68,6 +68,14 @@ def test_summaries_of_skewed_outputs_are_not_weighted_by_their_spreads(seed):
     assert study.result().predict(x)[0].mean() == pytest.approx(y.mean(), abs=0.05)
 
 
+@pytest.mark.parametrize("replicates", [4, 5, 6, 7])
+@pytest.mark.parametrize("ratio", [1, 30])
+def test_unequal_spreads_are_told_from_a_long_tail_at_few_replicates(ratio, replicates):
+    x = np.linspace(0, 1, 150).repeat(replicates)[:, None]
+    y = ratio**x * np.random.default_rng(0).lognormal(size=x.shape)
+    assert LinkedGP(x, y).design.profile.tails.spreads_differ() == (ratio > 1)
+
+
 @pytest.mark.parametrize("slope", [0, 2])
 def test_skewed_noise_gets_a_noise_surface_only_if_its_spread_varies(slope):
     def noise(x, rng):
