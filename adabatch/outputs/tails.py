@@ -34,6 +34,8 @@ _WILD = 10.0
 # An output with less weight than the first is all but ignored. A few spikes cannot pass `_MOST_SKEW`. So if
 # the sum of such outputs keeps the second share of their size, it need only pass what two typos could give.
 _IGNORED, _ONE_SIDED, _PAST_TYPOS = 0.1, 0.8, 1.5
+# Spikes are rare if they are under this share of the outputs.
+_RARE = 0.05
 
 
 class Tails(Generic[AnyDesign]):
@@ -107,10 +109,12 @@ class Tails(Generic[AnyDesign]):
     def means_less_spikes(self) -> Array:
         """A spike raises both a site's mean and its variance, which would pass for a variance law.
 
-        If the spreads differ anyway there may well be one, so the means stay whole.
+        If the spreads differ anyway there may well be one, so the means stay whole. So they do if far
+        outputs are common, as each site then has its share of them.
         """
         means = self._design.means.copy()
-        if self.skewed and self._one_sided() and not self.spreads_differ():
+        rare = self.skewed and np.mean(self._far != 0) < _RARE
+        if rare and self._one_sided() and not self.spreads_differ():
             means[self._chosen] -= np.bincount(self._site, self._far) / self._counts
         return means
 
