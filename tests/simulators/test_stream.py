@@ -5,6 +5,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
+from scipy import stats
 
 from adabatch.simulators import Command
 from adabatch.simulators.runner import Runner
@@ -106,14 +107,25 @@ def test_an_executor_of_unknown_size_is_filled(asker, threads):
     assert runner.workers == 8
 
 
-@pytest.mark.parametrize(
-    ("call_seconds", "unfinished", "wanted"),
-    [(None, 0, 96), (0.8, 162, 0), (0.8, 161, 81), (3600, 65, 0), (3600, 64, 1), (1e-6, 0, 64 + 151 + 128)],
-)
-def test_the_backlog_covers_one_pause(call_seconds, unfinished, wanted):
+def backlog_after_a_pause(call_seconds):
+    """The pause took a second, and 100 tasks have ended."""
     backlog = Backlog(SimpleNamespace(seconds=call_seconds, tasks=100))
     backlog.paused(1.0)
-    assert backlog.wanted(64, unfinished) == wanted
+    return backlog
+
+
+@pytest.mark.parametrize("call_seconds", [0.8, 5, 3600])
+def test_the_backlog_covers_one_pause_and_little_more(call_seconds):
+    backlog, ending = backlog_after_a_pause(call_seconds), stats.poisson(64 / call_seconds)
+    queued = next(n for n in range(1000) if not backlog.wanted(64, 64 + n))
+    assert ending.isf(0.05) <= queued <= ending.isf(0.001)
+    # The workers go on while new tasks are planned, and the queue is then whole again.
+    assert backlog.wanted(64, 64) - ending.mean() == pytest.approx(queued, abs=1)
+
+
+@pytest.mark.parametrize("call_seconds", [None, 1e-6])
+def test_an_unknown_or_very_fast_pace_fills_the_workers_but_plans_little_ahead(call_seconds):
+    assert 64 < backlog_after_a_pause(call_seconds).wanted(64, 0) < 10 * 64
 
 
 def test_the_busy_share_counts_the_gaps_between_rounds(batch, monkeypatch):
