@@ -9,7 +9,6 @@ from scipy import stats
 
 import adabatch
 from adabatch import Above, Below, Choice, Integer, Real, Study
-from adabatch.answers.verdicts import risk_of
 from adabatch.cli import main
 from adabatch.question.optimum import Search
 from tests import toys
@@ -231,18 +230,19 @@ def test_one_setting_alone(mean, words, confirmed):
             ask()
 
 
-def test_a_larger_budget_carries_an_unsettled_test_on():
-    study, rng = Study({"x": 0}, Above(0), 50), np.random.default_rng(0)
-    noise = rng.normal(size=50)
-    study.tell(None, noise - noise.mean() + 0.15, ids=study.ask().ids)
+@pytest.mark.parametrize(("luck", "confirmed"), [(0.1, False), (0.3, True)])
+def test_a_larger_budget_carries_an_unsettled_test_on_and_settles_it_four_times_in_five(luck, confirmed):
+    def outputs(n, total):
+        return stats.norm.ppf((np.arange(n) + 0.5) / n) + total / n
+
+    study = Study({"x": 0}, Above(0), 50)
+    study.tell(None, outputs(50, 50 * 0.15), ids=study.ask().ids)
     assert "still in doubt" in str(study.result())
-    needed = (
-        50 * ((stats.norm.ppf(0.8) + stats.norm.isf(risk_of(1))) * noise.std(ddof=1) / 50**0.5 / 0.15) ** 2
-    )
-    assert int(re.search(r"About (\d+) more", str(study.result()))[1]) == pytest.approx(needed - 50, rel=0.15)
-    study.revise(budget=1000)
-    study.tell(None, rng.normal(0.15, 1, 950), ids=study.ask().ids)
-    assert "Confirmed by 1,000 fresh calls" in str(study.result())
+    more = int(re.search(r"About (\d+) more", str(study.result()))[1])
+    study.revise(budget=50 + more)
+    # Their sum is at this quantile of its law, if the mean is as it seemed.
+    study.tell(None, outputs(more, stats.norm.ppf(luck, 0.15 * more, more**0.5)), ids=study.ask().ids)
+    assert (f"Confirmed by {50 + more} fresh calls" in str(study.result())) is confirmed
 
 
 @pytest.mark.parametrize(
