@@ -9,7 +9,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from torch.testing import assert_close
 
 from adabatch import acquisition
@@ -55,7 +55,7 @@ def test_the_posterior_of_two_sites_matches_quadrature(link, outputs, noise, lik
     latent = model.adopt(Trial(link, "rbf", np.array([np.log(0.4), 0.5, 0.2]), 0.0, 1.0)).surrogate()
     covariance = np.exp(0.5) * np.exp(-0.5 * (0.3 / 0.4) ** 2 * (1 - np.eye(2)))
     grid = np.stack(np.meshgrid(*[np.linspace(-7, 7, 500)] * 2), -1).reshape(-1, 2)
-    means = link(torch.tensor(grid)).numpy()
+    means = link.scale * {"probit": special.ndtr, "log": np.exp, "logistic": special.expit}[link.name](grid)
     weights = stats.multivariate_normal([0.2, 0.2], covariance).pdf(grid)
     weights *= np.prod([likelihood(y, means[:, site]) for site in (0, 1) for y in outputs[site]], axis=0)
     for values, (mean, sd) in [

@@ -61,9 +61,11 @@ def test_the_mode_search_ends_at_a_maximum(seed, nu, spread):
     K = torch.exp(-((LINE - LINE.T) ** 2) / 0.05)
     terms = SiteTerms(torch.tensor(rng.standard_cauchy(25)), ones, 0 * ones, ones, spread * ones, nu)
     weights, f = find_mode(0 * ones, K, terms)
-    residual, _, bound, curvature = terms.at(f)
+    noise, at = torch.distributions.StudentT(nu * ones, 0, (spread / nu) ** 0.5), f.clone().requires_grad_()
+    (slope,) = torch.autograd.grad(noise.log_prob(terms.means - at).sum(), at, create_graph=True)
+    (curvature,) = torch.autograd.grad(-slope.sum(), at)
     assert (curvature < 0).any() or spread > 0.5
-    torch.testing.assert_close(K @ weights, K @ (bound * residual), atol=2e-2, rtol=0)
+    torch.testing.assert_close(K @ weights, K @ slope.detach(), atol=2e-2, rtol=0)
     assert torch.linalg.eigvals(torch.eye(25) + curvature[:, None] * K).real.min() > 0
 
 
