@@ -53,8 +53,9 @@ def test_global_generators_are_seeded_and_restored(run):
 def test_gpus_are_seeded_and_restored_whatever_the_device(run, monkeypatch):
     cuda = Mock(**{"device_count.return_value": 1, "get_rng_state_all.return_value": "before"})
     monkeypatch.setattr(torch, "cuda", cuda)
-    run(sum, 2, device="cpu")
-    assert [call.args for call in cuda.manual_seed_all.call_args_list] == [(2**31 + 100,), (2**31 + 101,)]
+    on_cpu = run(lambda x: torch.initial_seed(), 2, device="cpu").values.tolist()
+    assert [call.args[0] for call in cuda.manual_seed_all.call_args_list] == on_cpu
+    assert len({*on_cpu, 100, 101}) == 4  # NumPy has the calls' own seeds, and the same kind of generator.
     cuda.set_rng_state_all.assert_called_once_with("before")
 
 
@@ -72,7 +73,7 @@ def test_an_idle_gpu_is_seeded_only_for_the_call_that_starts_it(run, monkeypatch
         if x[0] == 3:  # This is what torch does as CUDA starts.
             for seed, _ in filter(None, tracker.get_calls()):
                 seed()
-            assert gpu.initial_seed() == 2**31 + 103
+            assert gpu.initial_seed() == torch.initial_seed()
         return tracker.queue_seed_all.call_count
 
     assert run(simulate).values.tolist() == ([1, 2, 3, 3] if seeds_itself else [1] * 4)

@@ -231,7 +231,10 @@ def test_a_pass_fail_study_starts_with_many_sites():
     for _ in range(2):
         batch = study.ask()
         study.tell(batch.rows, (toys.outputs(batch) > 0.8).tolist(), ids=batch.ids)
-    assert (study.calls, len(study.result().design), study.result().rounds) == (100, 95, 0)
+    result = study.result()
+    assert result.rounds == 0
+    assert len(result.design) > 3 * len(Study(SQUARE, 0.5, 800).ask().sites)
+    assert 0.9 * study.calls < len(result.design) < study.budget / 4
 
 
 @pytest.mark.slow

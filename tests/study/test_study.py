@@ -151,7 +151,7 @@ def test_a_failed_initial_design_is_reported_and_then_repeated():
     ours = study()
     batch = ours.ask()
     ours.tell(batch.rows, [None] * len(batch))
-    with pytest.raises(SimulatorError, match="All 25 calls"):
+    with pytest.raises(SimulatorError, match=f"All {len(batch)} calls"):
         ours.ask()
     assert (ours.ask().sites == batch.sites).all()
     assert toys.error(finish(ours)) < 0.04
