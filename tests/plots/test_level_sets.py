@@ -92,7 +92,7 @@ def test_sites_with_more_replicates_are_larger_and_drawn_first():
 def test_an_empty_or_full_set_is_stated(threshold, word):
     figure = plots.contour(surface(threshold=threshold, f=lambda x: 0 * x[:, 0]), np.empty((0, 2)), [])
     assert word in figure.axes[0].texts[0].get_text()
-    assert colours_at(figure, (0.5, 0.2))[0] != WHITE or word == "empty"
+    assert (colours_at(figure, (0.5, 0.2))[0] == WHITE) == (word == "empty")
 
 
 def test_names_stay_text_and_held_values_are_stated():
