@@ -19,10 +19,11 @@ from adabatch.answers.fitted import Fitted
 from adabatch.answers.pick import Pick, best, pick_at
 from adabatch.answers.ranges import ranges
 from adabatch.answers.streams import Stream
-from adabatch.answers.trade_off import Curve
+from adabatch.answers.trade_off import Curve, carried_over
 from adabatch.answers.verdicts import standing
 from adabatch.models import SiteGP
 from adabatch.question.cost import is_same_cost, parse_cost
+from adabatch.question.limits import sole_limit
 from adabatch.space.condition import Condition
 from adabatch.space.spacing import resample
 
@@ -230,7 +231,7 @@ class Result(Analysis):
     def trade_off(
         self, values: Sequence[float], minimize: Any = None, output: str | None = None, level: float = 0.95
     ) -> Curve:
-        """For each value of a limit, that value and its `best` pick. No calls are made, so none is confirmed.
+        """For each value of a limit, that value and its `best` pick. It makes no calls to confirm them.
 
         Args:
             minimize: A cost; by default the study's own.
@@ -244,14 +245,16 @@ class Result(Analysis):
             raise ValueError(f"Say whose limit moves: output must be one of {', '.join(map(repr, outputs))}.")
         if minimize is None and self.context.cost is None:
             raise ValueError('trade_off needs a cost, as in minimize="40 * servers + wall".')
-        numbers, pairs = real_array(values, "values"), []
+        numbers, question, output = real_array(values, "values"), self.context.question, output or outputs[0]
         if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
             raise ValueError(f"values is {values!r}: give a list of finite numbers.")
+        limit, picks = sole_limit(question.threshold, question.side, output), {}
         for value in numbers.tolist():
-            pairs.append(
-                (value, cast(Result, self.context.moved(output or outputs[0], value)).best(minimize, level))
-            )
-        return Curve(pairs, output or outputs[0], level)
+            result = self if value == limit.value else cast(Result, self.context.moved(output, value))
+            picks[value] = result.best(minimize, level)
+        picks = carried_over(picks, limit.sign)
+        pairs = [(value, picks[value]) for value in numbers.tolist()]
+        return Curve(pairs, output, limit, self.measure.domain, level)
 
     def winner(self, x: Any) -> np.ndarray:
         """In a study of `Lowest` or `Highest`, the name of the best option at each point."""

@@ -1,40 +1,80 @@
 """The cheapest setting's cost, against a limit's value."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from adabatch.answers.pick import Pick
+from adabatch.question.limits import Limit
+from adabatch.space.domain import Domain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# A picture names the picks' settings, if no more inputs vary than this and there are no more settings.
+_NAMED_INPUTS, _NAMED_PICKS = 3, 8
+
+
+def carried_over(picks: Mapping[float, Pick | None], sign: int) -> dict[float, Pick | None]:
+    """A setting that meets a limit meets any looser one, so it stands there too unless a cheaper is found."""
+    found, stricter = dict(picks), None
+    for value in sorted(picks, reverse=sign > 0):
+        own = picks[value]
+        if stricter and (own is None or (not own.confirmed and _cost(stricter) < _cost(own))):
+            bound = own and min(_cost(stricter), -np.inf if own.bound is None else own.bound)
+            found[value] = replace(stricter, bound=bound, confirmed=None, estimates={})
+        stricter = found[value]
+    return found
+
+
+def _cost(pick: Pick) -> float:
+    return np.nan if pick.cost is None else pick.cost
 
 
 class Curve(list[tuple[float, Pick | None]]):
     """Pairs of a limit's value and its pick, or `None` where no setting is likely enough to meet it."""
 
-    def __init__(self, pairs: list[tuple[float, Pick | None]], output: str, level: float) -> None:
+    def __init__(
+        self,
+        pairs: Sequence[tuple[float, Pick | None]],
+        output: str,
+        limit: Limit,
+        domain: Domain,
+        level: float,
+    ) -> None:
         super().__init__(pairs)
-        self._output, self._level = output, level
+        self._output, self._limit, self._domain, self._level = output, limit, domain, level
 
     def plot(self) -> "Figure":
         """Each pick's cost, and the bound below which no setting that meets the limits can cost."""
         from adabatch.plots import _style
 
-        rows = [(value, pick.cost, pick.bound) if pick else (value, np.nan, np.nan) for value, pick in self]
-        values, costs, bounds = np.array(sorted(rows), dtype=float).T
+        pairs, limit = sorted(self, key=lambda pair: pair[0]), self._limit
+        rows = [(value, pick.cost, pick.bound) if pick else (value, np.nan, np.nan) for value, pick in pairs]
+        values, costs, bounds = np.array(rows, dtype=float).T
         figure = _style.new_figure(None, 5.4, 3.8)
         axes = figure.add_subplot()
-        (line,) = axes.plot(values, costs, marker="o", color="#0B4F86")
+        # A pick holds until the next, toward the looser limits.
+        steps = "steps-pre" if limit.sign > 0 else "steps-post"
+        (line,) = axes.plot(values, costs, marker="o", color="#0B4F86", drawstyle=steps)
         gaps = axes.vlines(values, bounds, costs, color="#E6B422", linewidth=5, alpha=0.6, zorder=1)
         entries: list[_style.Entry] = [
-            (line, "Pick, by the model"),
+            (line, "Pick"),
             (gaps, f"The true cheapest, at {100 * self._level:g}%"),
         ]
         if (none := np.isnan(costs)).any():
             frame = axes.get_xaxis_transform()
             (marks,) = axes.plot(values[none], 0 * values[none] + 0.97, "x", color="#B00020", transform=frame)
             entries.append((marks, "No setting found"))
-        _style.label(axes, f"Limit on {self._output or 'the output'}", "Cost")
-        _style.legend(figure, entries, "")
+        if none.all():
+            axes.set_yticks([])
+        settings = {self._domain.in_words(pick.point): _cost(pick) for _, pick in pairs if pick}
+        named = self._domain.freedom <= _NAMED_INPUTS and len(settings) <= _NAMED_PICKS
+        note = " ".join(f"{cost:,.6g}: {words}.".replace(" ", "\xa0") for words, cost in settings.items())
+        share = limit.probability or limit.conditions
+        often = f", met with probability {share:g}" if share else ""
+        _style.label(axes, f"Limit on {self._output or 'the output'}{often}", "Cost", width=60)
+        _style.legend(figure, entries, f"Settings by cost. {note}" if named and note else "")
         return figure

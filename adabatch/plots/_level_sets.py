@@ -139,18 +139,18 @@ def _picture(
         axes = figure.add_subplot(rows, columns, index + 1)
         margin = Level(surface.threshold, SIGNS[surface.side]).margin(piece.mean)
         margin = margin if piece.margin is None else piece.margin
-        x = points[:, piece.axes[0]]
+        x, projected = points[:, piece.axes[0]], _projected(surface, piece, points)
         if surface.options:
             _winners.draw(axes, surface, piece, z)
         if curve:
             if not surface.options:
                 _draw_curve(axes, surface, piece, margin, z)
-            on_curve = means is not None and len(surface.names) == 1
+            on_curve = means is not None and not projected
             y = np.asarray(means, dtype=float) if on_curve else np.full_like(x, surface.threshold)
         else:
             _draw_plane(axes, surface, piece, margin, z)
             y = points[:, piece.axes[1]]
-        dots = _draw_design(axes, x, y, replicates, faint=bool(_not_shown(surface, piece)))
+        dots = _draw_design(axes, x, y, replicates, faint=projected)
         _draw_failures(axes, surface, piece)
         if len(surface.pick):
             axes.plot(*[*np.take(surface.pick, piece.axes), surface.threshold][:2], clip_on=False, **_PICK)
@@ -169,7 +169,7 @@ def _picture(
         bar.ax.tick_params(labelsize=9)
     others = _held_throughout(surface)
     note = f"The other {len(others)} inputs are held at {_held(surface, others)}" if others else ""
-    _style.legend(figure, _key(surface, replicates, level, names), (sample + note).strip())
+    _style.legend(figure, _key(surface, points, replicates, level, names), (sample + note).strip())
     return figure
 
 
@@ -336,6 +336,12 @@ def _not_shown(surface: Surface, piece: Slice) -> list[int]:
     return [index for index in range(len(surface.names)) if index not in shown]
 
 
+def _projected(surface: Surface, piece: Slice, sites: NDArray) -> bool:
+    """Whether any site lies off the slice. None does in an input that is fixed."""
+    held = _not_shown(surface, piece)
+    return bool((sites[:, held] != surface.anchor[held]).any())
+
+
 def _held_throughout(surface: Surface) -> list[int]:
     """The inputs that no panel varies, if there are too many to state over each."""
     varied = {index for piece in surface.slices for index in piece.axes}
@@ -369,7 +375,9 @@ def _band_over(ground: str) -> tuple[float, float, float]:
     return to_rgb(alpha * np.array(to_rgb(_BAND_COLOUR)) + (1 - alpha) * np.array(to_rgb(ground)))
 
 
-def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) -> list[_style.Entry]:
+def _key(
+    surface: Surface, sites: NDArray, counts: NDArray, level: float, names: Sequence[str]
+) -> list[_style.Entry]:
     first = surface.slices[0]
     curve = len(first.axes) == 1
     edges = [f"Edge set by {_pretty(limit)}" for limit in surface.limits] or [
@@ -407,7 +415,7 @@ def _key(surface: Surface, counts: NDArray, level: float, names: Sequence[str]) 
     if len(surface.failed):
         entries.append((Line2D([], [], **_FAILED), "Failed calls"))
     if counts.size:
-        text = "Sites, projected" if _not_shown(surface, first) else "Sites"
+        text = "Sites, projected" if _projected(surface, first, sites) else "Sites"
         text += f" (r = {counts[0]:g})" if np.ptp(counts) == 0 else ""
         colour = "#444444" if np.ptp(counts) == 0 else colormaps[_REPLICATES](0.5)
         entries.append((Line2D([], [], color=colour, marker="o", markersize=4, linestyle=""), text))

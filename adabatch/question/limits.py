@@ -159,6 +159,16 @@ class Below(Limit):
     sign = -1
 
 
+def sole_limit(threshold: Any, side: str, output: str) -> Limit:
+    """That of an output, for `trade_off` to move."""
+    if isinstance(threshold, float):
+        return (Above if SIGNS[side] > 0 else Below)(threshold)
+    limits = threshold[output] if isinstance(threshold, dict) else threshold
+    if not isinstance(limits, list) or len(limits) != 1 or not isinstance(limits[0], Limit):
+        raise ValueError(f"trade_off moves one Above or Below, but {output or 'the output'} has {limits!r}.")
+    return limits[0]
+
+
 def parse_threshold(threshold: Any, name: str) -> Any:
     """A number, a moving threshold, options, a list of limits, or a dict of such lists."""
     if isinstance(threshold, Options):

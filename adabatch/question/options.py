@@ -10,7 +10,7 @@ from adabatch.question.regions import Stored
 _MOST_OPTIONS = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Options(Stored):
     """Each call gives an output for every option.
 
@@ -21,12 +21,12 @@ class Options(Stored):
     names: Sequence[str]
     sign: ClassVar[int]
 
-    def __post_init__(self) -> None:
-        kind = type(self).__name__
-        listed = not isinstance(self.names, str | set | frozenset) and hasattr(self.names, "__iter__")
-        names = tuple(self.names) if listed else ()
+    def __init__(self, names: Sequence[str], *_stray: object) -> None:
+        kind, given = type(self).__name__, (names, *_stray) if _stray else names
+        listed = not _stray and not isinstance(names, str | set | frozenset) and hasattr(names, "__iter__")
+        names = tuple(names) if listed else ()
         if not listed or not all(isinstance(name, str) and name.strip() for name in names):
-            raise TypeError(f'{kind} got {self.names!r}: list the outputs\' names, as in {kind}(["a", "b"]).')
+            raise TypeError(f'{kind} got {given!r}: list the outputs\' names, as in {kind}(["a", "b"]).')
         if not 2 <= len(set(names)) == len(names) <= _MOST_OPTIONS:
             raise ValueError(f"{kind} got {list(names)}: give 2 to {_MOST_OPTIONS} names, each once.")
         object.__setattr__(self, "names", names)

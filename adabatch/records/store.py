@@ -13,7 +13,7 @@ from adabatch._warnings import warn
 from adabatch.batch import Batch
 from adabatch.outputs import items
 from adabatch.question.limits import Goal
-from adabatch.question.sources.formula import Combination, parse_formula
+from adabatch.question.sources.formula import Combination, looks_like_a_formula, parse_formula, spaced
 from adabatch.question.sources.items import ItemsMeeting
 from adabatch.records.admission import Admission, admit
 from adabatch.records.calls import Calls
@@ -180,7 +180,12 @@ class Records:
                     raise ValueError(f"{key!r} is none of the outputs, {names}. {error}.") from None
             if goal.source and (absent := [name for name in goal.outputs if name not in known]):
                 what = "is an option" if question.options else f"is in the formula {key!r}"
-                raise ValueError(f"{absent[0]!r} {what}, but is none of the outputs: {names}.")
+                advice = " An option cannot be a formula." * looks_like_a_formula(absent[0])
+                raise ValueError(f"{absent[0]!r} {what}, but is none of the outputs: {names}.{advice}")
+            if not goal.source and key not in known and (formula := spaced(key, known)):
+                raise ValueError(
+                    f"{key!r} is none of the outputs, {names}. For a formula, write {formula!r}."
+                )
         for goal, view in zip(self.question.modelled, self.views, strict=True):
             if (
                 not (goal.limited or goal.source)

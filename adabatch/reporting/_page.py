@@ -94,7 +94,12 @@ def _answer(problem: Problem) -> Iterator[str]:
     results = [run.result for group in problem.groups for run in group.runs]
     if len(results) == 1 and results[0].get("summary"):
         (result,), (first, *rest) = results, map(str, results[0]["summary"])
-        yield f"<p>Where does <b>{escape(str(result.get('question')))}</b> hold?</p>"
+        question = f"<b>{escape(str(result.get('question')))}</b>"
+        yield (
+            f"<p>At each setting, {question}?</p>"
+            if "shares" in result
+            else f"<p>Where does {question} hold?</p>"
+        )
         yield from (f'<p class="answer">{escape(first)}</p>', f"<p>{escape(' '.join(rest))}</p>")
         warnings = [
             f'<p class="warning">Check failed: {escape(str(text))}</p>' for text in result.get("check") or []

@@ -16,7 +16,7 @@ from adabatch.answers.verdicts import Verdict
 from adabatch.answers.winners import Winners
 from adabatch.design import MOST_RAW
 from adabatch.question.joint import Crash, bearing_on
-from adabatch.question.limits import Goal, Limit
+from adabatch.question.limits import Goal, sole_limit
 from adabatch.question.over.belief import ANSWERING
 from adabatch.question.posterior import CalibratedPosterior
 from adabatch.records.calls import Calls
@@ -97,7 +97,7 @@ class ResultBuilder:
     def _moved(self, parts: list[Fitted], output: str, value: float) -> Result:
         """Only the goal whose limit has moved is fitted anew."""
         before = self.settings
-        settings = before.changed(threshold=_with_value(before.threshold, output, value))
+        settings = before.changed(threshold=_with_value(before, output, value))
         results, found = replace(self, settings=settings), []
         for goal in settings.modelled:
             if goal in before.modelled:
@@ -109,13 +109,10 @@ class ResultBuilder:
         return results._result(found, [], None)  # noqa: SLF001
 
 
-def _with_value(threshold: Any, output: str, value: float) -> Any:
-    if isinstance(threshold, float):
+def _with_value(settings: Settings, output: str, value: float) -> Any:
+    if isinstance(threshold := settings.threshold, float):
         return value
-    limits = threshold[output] if isinstance(threshold, dict) else threshold
-    if not isinstance(limits, list) or len(limits) != 1 or not isinstance(limits[0], Limit):
-        raise ValueError(f"trade_off moves one Above or Below, but {output or 'the output'} has {limits!r}.")
-    moved = [replace(limits[0], value=value)]
+    moved = [replace(sole_limit(threshold, settings.side, output), value=value)]
     return threshold | {output: moved} if isinstance(threshold, dict) else moved
 
 

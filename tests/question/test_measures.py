@@ -13,6 +13,8 @@ from scipy import stats
 
 import adabatch
 from adabatch import Above, Below, Choice, Highest, Integer, Items, Lowest, Random, Study
+from adabatch.answers.pick import Pick
+from adabatch.answers.trade_off import carried_over
 from adabatch.cli import main
 from adabatch.outputs import items
 from adabatch.question.regions import Level
@@ -326,11 +328,47 @@ def test_the_extent_holds_a_set_and_the_curve_follows_its_limit():
     assert curve.plot().axes[0].get_ylabel() == "Cost"
 
 
+def test_a_curve_keeps_the_confirmed_pick_and_never_rises_as_its_limit_loosens():
+    def simulate(n, rng):
+        return 10 / n + rng.normal(size=len(n))
+
+    inputs, limits = {"n": Integer(1, 12)}, [2.7, 2.71, 2.72, 2.69, 5.2]
+    result = adabatch.estimate(simulate, inputs, Below(2.7), 600, minimize="n", vectorized=True)
+    curve = result.trade_off(limits)
+    assert curve[0] == (2.7, result.best())
+    assert [value for value, _ in curve] == limits
+    assert (np.diff([pick.cost for _, pick in sorted(curve)]) <= 0).all()
+    assert "n\xa0=\xa0" in curve.plot().legends[0].get_title().get_text()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_pick_for_a_stricter_limit_replaces_a_dearer_one_or_none(sign):
+    def pick(cost):
+        return cost and Pick({"n": cost}, cost, 0.95, cost - 1, None, {}, np.array([cost]))
+
+    picks = carried_over({-sign * i: pick(cost) for i, cost in enumerate([None, 7, 9, None, 5])}, sign)
+    assert [own and (own.cost, own.bound) for own in picks.values()] == [
+        None,
+        (7, 6),
+        (7, 7),
+        (7, None),
+        (5, 4),
+    ]
+
+
+def test_options_that_are_not_in_a_list_are_refused_with_the_form():
+    with pytest.raises(TypeError, match=r'as in Lowest\(\["a", "b"\]\)'):
+        Lowest("van", "truck")
+
+
 @pytest.mark.parametrize(
     ("limits", "outputs", "words"),
     [
         ({"a * b": Below(1)}, {"a": 1, "b": 2}, "may add, subtract and scale"),
         ({"a / (b": Below(1)}, {"a": 1, "b": 2}, "brackets that match"),
+        ({"a/b": Below(1)}, {"a": 1, "b": 2}, "For a formula, write 'a / b'"),
+        ({"100*(a+b) / b": Below(1)}, {"a": 1, "b": 2}, "is in the formula"),
+        (Lowest(["a / b", "b"]), {"a": 1, "b": 2}, "An option cannot be a formula"),
         ({"a / c": Below(1)}, {"a": 1, "b": 2}, "'c' is in the formula"),
         ({"a / b": Below(1)}, {"a": 1, "b": -2}, "has a mean of -2 at x ="),
         ({"a / b": Below(1)}, {"a": 1, "b": 0}, "must be positive"),

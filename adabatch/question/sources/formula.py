@@ -2,6 +2,8 @@
 
 import ast
 import re
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -57,6 +59,15 @@ class Combination(Source):
 
 def looks_like_a_formula(key: str) -> bool:
     return bool(_OPERATOR.search(key.strip()))
+
+
+def spaced(key: str, outputs: Collection[str]) -> str | None:
+    """The formula of these outputs that a key would be, had its operators spaces around them."""
+    formula = re.sub(r"(?<=[\w)])\s*([-+*/])\s*(?=[\w(.])", r" \1 ", key)
+    with suppress(ValueError):
+        if formula != key and set(parse_formula(formula).outputs) <= set(outputs):
+            return formula
+    return None
 
 
 @lru_cache(maxsize=256)
