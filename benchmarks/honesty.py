@@ -41,7 +41,7 @@ def solve(case, index):
 
 def of_kind(kind, index):
     case = kinds.KINDS[kind](seed := 1000 + index)
-    return case.score(result := case.solve(seed)) | {"flagged": not result.check().ok}
+    return case.score(result := case.solve(seed)) | {"flagged": not result.check().ok, "rare": case.rare}
 
 
 def crash(_, index):
@@ -69,7 +69,7 @@ def crash(_, index):
 
 def report(name, runs):
     # A rare volume is integrated to about 1%, which its interval counts but `expected_error` does not.
-    slack = 0.01 if name == "systems" else 2**-13
+    slack = np.where(runs.get("rare", False), 0.01, 2**-13)
     quiet = (runs["error"] > 3 * runs["own"] + slack) & ~runs["flagged"]
     shares = (f"{runs[key].mean():.1%}" for key in ("covered", "unsafe", "flagged"))
     means = (f"{runs[key].mean():.4f}" for key in ("error", "own", "width"))

@@ -57,10 +57,10 @@ class Tails(Generic[AnyDesign]):
         self._site, self._values = (np.cumsum(chosen) - 1)[design.raw_sites[rows]], design.raw_values[rows]
         self._counts, sds = design.counts[chosen], design.sds[chosen]
         medians = self._medians(self._values)
-        deviations = self._medians(np.abs(self._values - medians[self._site]))
+        self._deviations = np.abs(self._values - medians[self._site])
         drift = (design.means[chosen] - medians) * np.sqrt(self._counts) / sds
         self.skewed = bool(abs(drift.sum()) > _MOST_SKEW * np.linalg.norm(drift))
-        self._find_centers(medians, deviations)
+        self._find_centers(medians, self._medians(self._deviations))
         self.skewed = self.skewed or self._has_spikes() or self._mixed_skew() > _MOST_MIXED_SKEW
 
     @property
@@ -78,9 +78,8 @@ class Tails(Generic[AnyDesign]):
 
         if np.median(self._counts) <= _LEAST_REPLICATES:
             return True
-        deviations = np.abs(self._values - self._medians(self._values)[self._site])
-        kept = np.delete(np.lexsort((deviations, self._site)), np.cumsum(self._counts) - self._counts)
-        scores = ndtri(0.5 + rankdata(deviations[kept]) / (2 * len(kept) + 2))
+        kept = np.delete(np.lexsort((self._deviations, self._site)), np.cumsum(self._counts) - self._counts)
+        scores = ndtri(0.5 + rankdata(self._deviations[kept]) / (2 * len(kept) + 2))
         totals = np.bincount(self._site[kept], scores - scores.mean())
         return bool(totals**2 @ (1 / (self._counts - 1)) > scores.var() * chdtri(len(totals) - 1, _CHANCE))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -94,12 +94,15 @@ class Contest:
                 build, scorer, scorer.race(vectors, kernel, values, link, trends=True, guessing=guessing)
             )
 
-    def _linked(self, trial: Trial) -> LinkedGP:
+    @cached_property
+    def _linked(self) -> LinkedGP:
+        """The best trial, fitted to the whole design."""
+        trial = self.trials[0]
         model: LinkedGP = self.build(factory(f"{trial.link.name}/{trial.kernel}"))
         model.load_state_dict(
             {name: getattr(self.scorer, name) for name in ("noise_law", "prior_dof")}, strict=False
         )
-        return model.adopt(trial)
+        return model.adopt(trial).fit()
 
     def _skewed_summaries(self) -> bool:
         """A summary hides its skew, except that its spread then says which way its mean is off."""
@@ -107,7 +110,7 @@ class Contest:
         summaries = design.profile.varied & (np.bincount(design.raw_sites, minlength=len(design)) == 0)
         if design.cells is not None or not self.scorer.learns_noise or len(set(design.sds[summaries])) < 3:
             return False
-        misses = left_out(self._linked(self.trials[0]).fit().surrogate()).scores
+        misses = left_out(self._linked.surrogate()).scores
         return bool(kendalltau(misses[summaries], design.sds[summaries]).pvalue < _BY_CHANCE)
 
     def fit_winner(self) -> tuple[str, SiteGP]:
@@ -116,7 +119,7 @@ class Contest:
         # If the variance law leaves the sites' spreads unexplained, a plain model's noise does better.
         follows = not scorer.law.constant and scorer.prior_dof.item() >= NO_DISPERSION
         if best.link.name != "identity" or follows or scorer.needs_own_likelihood or self._skewed_summaries():
-            return f"{best.link.name}/{best.kernel}", self._linked(best).fit()
+            return f"{best.link.name}/{best.kernel}", self._linked
         name = f"{_plain_family(scorer.design) if scorer.learns_noise else 'gp'}/{best.kernel}"
         model = self.build(factory(name))
         model.start_from(best.values, best.trend)
