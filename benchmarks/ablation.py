@@ -23,7 +23,7 @@ from benchmarks.kinds import KINDS
 from benchmarks.rules import BY_NAME, GUARDS, RULES
 
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 1000))  # Develop on seeds from 0.
-SEEDS = defaultdict(lambda: 10, {"family": 16, "steps": 16, "idle inputs": 8})
+SEEDS = defaultdict(lambda: 10, {"family": 16, "steps": 16, "idle inputs": 8, "loud corners": 30})
 SEEDS |= dict.fromkeys(("hartman6", "picks", "wide logs"), 6)
 # The search for the conservative set would take most of the time, so it is made on a third of its points.
 _JOINT_POINTS = 700

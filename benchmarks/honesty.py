@@ -18,7 +18,15 @@ PARTS = {
     "tenfold": (1000, 40, 10),
 }
 # Kinds of problem on which the doubt is hardest to get right, and how many of each.
-HARD = {"steps": 60, "counts": 40, "saws": 30, "spikes": 40, "systems": 40, "hartman6": 10}
+HARD = {
+    "steps": 60,
+    "counts": 40,
+    "saws": 30,
+    "spikes": 40,
+    "loud corners": 40,
+    "systems": 40,
+    "hartman6": 10,
+}
 
 
 def solve(case, index):

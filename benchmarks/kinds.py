@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 from scipy import stats
+from scipy.special import expit
 
 import adabatch
 from benchmarks import cheapest, family, shapes
@@ -238,6 +239,33 @@ def spikes(seed):
     return replace(case, simulate=simulate)
 
 
+def loud_corners(seed):
+    """Toward one corner the noise grows 10 to 100 times, and the mean rises with it, as in a busy queue.
+
+    The set lies there. The noise is normal, or has a long tail on both sides, or on one.
+    """
+    rng, d = np.random.default_rng([35, seed]), 1 + seed % 3
+    base, own, lean = family.smooth(rng, d), family.smooth(rng, d), rng.dirichlet(np.full(d, 2.0))
+    growth, sd, share = 10 ** rng.uniform(1, 2), rng.uniform(0.3, 1), rng.uniform(0.15, 0.5)
+    tail, other = rng.uniform(0.5, 1.2), (None, 0.6, 0)[seed // 3 % 3]
+
+    def noise(x):
+        return sd * (1 + growth * expit(8 * (x @ lean - 0.8)) ** 2)
+
+    def truth(x):
+        return 0.5 * base(x) + share * noise(x) * (1 + 0.5 * own(x))
+
+    def simulate(x, rng):
+        z = rng.standard_normal((2, len(x)))
+        long = np.expm1(tail * z - tail**2 / 2) / np.expm1(tail**2) ** 0.5
+        return truth(x) + noise(x) * (z[0] if other is None else long[0] - other * long[1])
+
+    values = truth(points := stats.qmc.Sobol(d, rng=1).random_base2(17))
+    level = float(np.quantile(values, rng.uniform(0.8, 0.95)))
+    inside, budget = values >= level, int(rng.choice([150, 400])) * d
+    return Case(simulate, [(0, 1)] * d, level, budget, points[: 2**14], inside[: 2**14], inside.mean())
+
+
 class Summaries(Case):
     """The calls are made at random sites, 20 to each, and told as summaries."""
 
@@ -286,6 +314,7 @@ KINDS = {
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),
     "penalties": penalties,
     "spikes": spikes,
+    "loud corners": loud_corners,
     "skewed summaries": skewed_summaries,
     "crashes": crashes,
     "saws": lambda seed: of_family(

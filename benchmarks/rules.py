@@ -86,6 +86,8 @@ RULES = {
         ),
         "jumps": Rule(("family", "saws"), without_term("jumps"), afterward=True),
         "plateau": Rule(("switches", "plateaus"), without_term("plateau"), afterward=True),
+        "loud parts": Rule(("loud corners",), {f"{_DOUBT}.loud_parts": gives([])}),
+        "jumps lean one way": Rule(("steps",), {"models.doubt.jumps._SHARED": to(0)}, afterward=True),
         "mixture": Rule(("family", "saws"), terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
         "unseen mass": Rule(
             ("systems",),
@@ -112,6 +114,9 @@ RULES = {
         "trends": Rule(("loads",), {"models.linked.promising_trends": gives([])}),
         "facets": Rule(("systems", "small systems"), {"models.selection.facets._MOST_PLANES": to(1)}),
         "a gross miss calls a contest": Rule(("systems",), {f"{_FITTING}._GROSS_MISS": to(np.inf)}),
+        "a loud part gets a noise surface": Rule(
+            ("loud corners",), {"models.selection.contest.loud_parts": gives([])}
+        ),
         "plain noise models": Rule(("heavy",), {"models.selection.contest._plain_family": gives("gp")}),
     },
     "Links": {
@@ -138,6 +143,9 @@ RULES = {
         "spikes are skew": Rule(("spikes", "heavy"), {"outputs.tails.Tails._has_spikes": gives(False)}),
         "a long tail is no varying noise": Rule(
             ("spikes",), {"outputs.tails.Tails.spreads_differ": gives(True)}
+        ),
+        "spikes are no variance law": Rule(
+            ("spikes",), {"outputs.tails.Tails.means_less_spikes": to(lambda tails: tails._design.means)}
         ),
         "summaries show their skew": Rule(
             ("skewed summaries",), {"models.selection.contest.Contest._skewed_summaries": gives(False)}
@@ -183,6 +191,7 @@ GUARDS = {
         "plain noise models": "heavy_tails",
         "huge outputs give a side": "a_penalty",
         "spikes are skew": "rare_spikes",
+        "spikes are no variance law": "rare_spikes",
         "summaries show their skew": "summaries_of_skewed",
         "a long tail is no varying noise": "noise_surface",
     },
@@ -200,6 +209,9 @@ GUARDS = {
         "misses": "others_miss",
         "jumps": "teeth",
         "plateau": "plateau_that_slopes",
+        "loud parts": "loud_noise_hides",
+        "a loud part gets a noise surface": "loud_noise_hides",
+        "jumps lean one way": "jumps_of_a_staircase",
         "mixture": "near_points",
     },
     "models/test_linked.py": {

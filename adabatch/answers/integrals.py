@@ -104,9 +104,13 @@ class Integrals:
         # Weights sum to 1 only on average, so a large set is measured by its small complement.
         self.smaller_sign = 1 if self.weights @ ndtr(self.z_score) < 0.5 else -1
         block = np.repeat(np.arange(len(blocks)), [len(part[1]) for part in blocks])
-        totals = np.bincount(block, weights * ndtr(self.smaller_sign * self.z_score))
+        totals = np.bincount(block, masses := weights * ndtr(self.smaller_sign * self.z_score))
         self._smaller, self._blocks = float(totals.mean()), len(blocks)
-        self._sampling_error = totals.std(ddof=1) / np.sqrt(len(blocks)) if len(blocks) > 1 else 0.0
+        self._sampling_error = 0.0
+        if len(blocks) > 1:
+            # Blocks that are spread evenly may all agree, yet they resolve no less than one point's weight.
+            resolution = self.weights @ masses / (masses.sum() + 1e-300)
+            self._sampling_error = max(totals.std(ddof=1) / np.sqrt(len(blocks)), resolution)
 
     def expected_error(self) -> float:
         return float(self.weights @ self._doubt)

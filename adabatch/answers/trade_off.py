@@ -23,7 +23,7 @@ def carried_over(picks: Mapping[float, Pick | None], sign: int) -> dict[float, P
     for value in sorted(picks, reverse=sign > 0):
         own = picks[value]
         if stricter and (own is None or (not own.confirmed and _cost(stricter) < _cost(own))):
-            bound = own and min(_cost(stricter), -np.inf if own.bound is None else own.bound)
+            bound = None if own is None or own.bound is None else min(_cost(stricter), own.bound)
             found[value] = replace(stricter, bound=bound, confirmed=None, estimates={})
         stricter = found[value]
     return found

@@ -103,8 +103,8 @@ class Belief(ABC):
         """What calls must inform, to settle points that are in doubt by these weights."""
 
     @abstractmethod
-    def z_score_off_plateaus(self, at: Prediction) -> Array | None:
-        """If its plateaus need not be flat; `None` if it has none."""
+    def z_score_unassumed(self, at: Prediction) -> Array | None:
+        """If what it only assumes, such as a flat plateau, need not hold; `None` if there is none."""
 
     def trusted_sites(self, inputs: int) -> int:
         """For so many inputs that vary: with fewer, its account of its own error is not trusted."""

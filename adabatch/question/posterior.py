@@ -13,9 +13,8 @@ from torch import Tensor
 from adabatch._checks import Array
 from adabatch._device import like, to_numpy
 from adabatch.models.correction import LEFT_OVER, Correction
-from adabatch.models.doubt.error_model import ErrorModel
+from adabatch.models.doubt.error_model import ErrorModel, assumptions
 from adabatch.models.doubt.left_out import LeftOut, left_out
-from adabatch.models.doubt.plateau import plateaus
 from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm, Offset
 from adabatch.models.relevance import Relevance
 from adabatch.models.sketch import Sketch
@@ -172,8 +171,8 @@ class Posterior(Belief):
     def targets(self, at: Prediction, log_weights: Tensor) -> Targets:
         return Targets(self.model, at, log_weights)
 
-    def z_score_off_plateaus(self, at: Prediction) -> Array | None:
-        if not (terms := plateaus(self.model, Thresholds.of(self.region))):
+    def z_score_unassumed(self, at: Prediction) -> Array | None:
+        if not (terms := assumptions(self.model, Thresholds.of(self.region))):
             return None
         own = self._with_errors(at.points, at.mean, at.sd)
         sd = torch.stack([at.sd, *(term.sd(own) for term in terms)]).norm(dim=0)

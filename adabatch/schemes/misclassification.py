@@ -23,7 +23,7 @@ class MisclassificationWeights(NamedTuple):
         smaller: The mass of the set or of its complement, whichever is less.
         points: All the draws, also those where the simulator fails.
         at_edges: The mass misclassified at each through doubt about where it fails.
-        on_plateaus: That through doubt about whether a link's plateau is flat.
+        on_assumptions: That through doubt about what a fit only assumes, such as that a plateau is flat.
         on_contour: The sum of the targets' weights, to set those two against.
     """
 
@@ -32,7 +32,7 @@ class MisclassificationWeights(NamedTuple):
     smaller: float
     points: Tensor
     at_edges: Array
-    on_plateaus: Array
+    on_assumptions: Array
     on_contour: float
 
     @classmethod
@@ -65,16 +65,16 @@ class MisclassificationWeights(NamedTuple):
             smaller,
             pool.prediction.points,
             np.exp(logs[count:]).sum(axis=0),
-            weights * _plateau_doubt(joint, predictions, z_scores),
+            weights * _assumed_doubt(joint, predictions, z_scores),
             float(np.exp(logs[:count]).sum()),
         )
 
 
-def _plateau_doubt(joint: Joint, predictions: list[Prediction], z_scores: Array) -> Array:
-    """How much likelier each draw is to be misclassified, once plateaus need not be flat."""
+def _assumed_doubt(joint: Joint, predictions: list[Prediction], z_scores: Array) -> Array:
+    """How much likelier each draw is to be misclassified, once the fits' assumptions are in doubt too."""
     wider = z_scores.copy()
     for index, (belief, at) in enumerate(zip(joint.beliefs, predictions, strict=False)):
-        if (loosened := belief.z_score_off_plateaus(at)) is not None:
+        if (loosened := belief.z_score_unassumed(at)) is not None:
             wider[index] = loosened
     before, after = (ndtr(-np.abs(joint.combine(part, all_hold))) for part in (z_scores, wider))
     return np.maximum(after - before, 0)

@@ -85,14 +85,14 @@ class MSA(Scheme):
         units = min(size / unit, 5 * room)
         leads = follow(step, weights.smaller, units)
         scouts = torch.cat([leads, scout(step, weights.smaller, weights.error, units - len(leads))])
-        # A plateau needs replicates to show its slope; one call shows whether the simulator works.
-        total = weights.on_contour + weights.on_plateaus.sum() + weights.at_edges.sum()
-        plateau, edge = (
+        # A plateau or a loud part needs replicates; one call shows whether the simulator works.
+        total = weights.on_contour + weights.on_assumptions.sum() + weights.at_edges.sum()
+        assumed, edge = (
             probe(step, weights.points, w, total, size / unit)
-            for w in (weights.on_plateaus, weights.at_edges)
+            for w in (weights.on_assumptions, weights.at_edges)
         )
-        others = torch.cat([scouts, plateau, edge])[: min(room, (size - 1) // unit)]
-        counts = step.tensor([unit] * (len(scouts) + len(plateau)) + [1] * len(edge))[: len(others)]
+        others = torch.cat([scouts, assumed, edge])[: min(room, (size - 1) // unit)]
+        counts = step.tensor([unit] * (len(scouts) + len(assumed)) + [1] * len(edge))[: len(others)]
         rest = self.spread(step, weights.targets, size - int(counts.sum()), len(others))
         return Proposal(torch.cat([rest.sites, others]), torch.cat([rest.counts, counts]))
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import adabatch
 from adabatch import problems
@@ -32,14 +32,16 @@ def holds(result, volume):
 
 
 @given(st.integers(2, 30), st.integers(1, 3))
-def test_the_steps_to_a_points_neighbours_match_brute_force(sites, inputs):
+def test_the_step_to_a_points_neighbours_is_that_to_a_site_beside_it_and_never_past_the_largest(
+    sites, inputs
+):
     rng = np.random.default_rng(sites)
-    x, at, means = rng.random((sites, inputs)), rng.random(inputs), rng.normal(size=sites)
-    found = Neighbours(*map(torch.tensor, (x, means))).squares(torch.tensor(at[None]), torch.zeros(1))
-    distances = np.linalg.norm(x - at, axis=1)
-    weights = (1 / distances - 1 / np.sort(distances)[:7][-1]).clip(0)
-    expected = [np.average(part**2, weights=weights) for part in (means.clip(0), means.clip(max=0))]
-    assert found[:, 0].tolist() == pytest.approx(expected, rel=1e-6, abs=1e-9)
+    x, means = rng.random((sites, inputs)), rng.normal(size=sites)
+    at = torch.tensor(np.array([x[0] + 1e-8, rng.random(inputs)]))
+    beside, between = Neighbours(*map(torch.tensor, (x, means))).squares(at, torch.zeros(2)).T.tolist()
+    assert beside == pytest.approx([max(means[0], 0) ** 2, min(means[0], 0) ** 2], abs=0.01)
+    assert between[0] <= means.clip(0).max() ** 2 + 1e-9
+    assert between[1] <= means.clip(max=0).min() ** 2 + 1e-9
 
 
 @pytest.mark.slow
@@ -129,6 +131,43 @@ def test_a_plateau_that_slopes_through_the_threshold_is_not_taken_to_be_flat():
     result = told(throughput, points(128, 2), 0.3, threshold=1.9)
     assert result.probability([[0.8, 0.02]])[0] < 0.95
     assert holds(result, 0.45)
+
+
+def busy(seed, tail):
+    """A quiet, gentle mean, which crosses the threshold only where the noise is 100 times as loud."""
+    x, rng = points(64, 2).repeat(8, axis=0), np.random.default_rng(seed)
+
+    def loudness(x):
+        return 0.03 + 3 * special.expit(10 * (x.sum(axis=1) - 1.4))
+
+    def mean(x):
+        return 0.1 * np.sin(3 * x[:, 0]) - 0.5 + 0.3 * loudness(x)
+
+    study = adabatch.Study([(0, 1)] * 2, 0, len(x))
+    study.tell(x, mean(x) + loudness(x) * rng.standard_t(tail, len(x)))
+    return study.result(), np.mean(mean(points(2**14, 2)) > 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("tail", [4, 100])
+def test_a_set_that_loud_noise_hides_is_not_ruled_out_by_the_quiet_sites(seed, tail):
+    result, volume = busy(seed, tail)
+    assert result.volume().high > 0.8 * volume  # The set is nearly all of the loud part.
+    assert result.probability([[0.95, 0.95]])[0] > 0.15
+
+
+def test_the_volume_of_an_exact_fit_allows_for_the_spacing_of_its_points():
+    for cut in (0.4001, 0.5001, 0.25005):
+        assert holds(told(lambda x: x[:, 0], points(16, 1), 0, cut, 1, noise_variance=0), 1 - cut)
+
+
+def test_the_jumps_of_a_staircase_move_far_parts_of_the_contour_together():
+    def stairs(x):
+        return np.floor(6 * x.sum(axis=1)) + x.sum(axis=1) - 6.9
+
+    belief = told(stairs, points(128, 2), 0.1, model="gp").parts[0].belief
+    ends = belief.draws(np.array([[0.1, 0.9], [0.9, 0.1]]), np.random.default_rng(0), ["jumps"])
+    assert stats.spearmanr(ends).statistic > 0.2
 
 
 @pytest.mark.slow

@@ -13,7 +13,9 @@ from adabatch._device import like, to_numpy
 from adabatch.models.doubt.calibration import calibrate
 from adabatch.models.doubt.jumps import Jumps
 from adabatch.models.doubt.left_out import LeftOut
+from adabatch.models.doubt.loud import loud_parts
 from adabatch.models.doubt.plateau import Plateau, plateaus
+from adabatch.models.doubt.residual import Residual
 from adabatch.models.doubt.terms import CHANCES, SCORES, Bias, Detail, Marginals, Misses, ModelTerm, Term
 from adabatch.models.doubt.treads import tread_variances
 from adabatch.models.surrogate import Surrogate
@@ -48,7 +50,7 @@ class ErrorModel:
             *details,
             Jumps.of(model, left_out, thresholds, details[0].length),
         )
-        return cls((*terms, *plateaus(model, thresholds)))
+        return cls((*terms, *assumptions(model, thresholds)))
 
     def _factors(self, reference: Tensor) -> Tensor:
         """By term and by Gaussian of the mixture."""
@@ -79,6 +81,11 @@ class ErrorModel:
                 sizes = factors[torch.bucketize(term.draws(at, half, rng), cuts)]
             total.addcmul_(term.draws(at, half, rng) * sizes, term.sd(at))
         return torch.cat([total, -total])
+
+
+def assumptions(model: Surrogate, thresholds: Thresholds) -> list[Residual]:
+    """The terms for what a fit only takes for granted, and calls could test."""
+    return [*plateaus(model, thresholds), *loud_parts(model)]
 
 
 def _details(model: Surrogate, left_out: LeftOut) -> list[Detail]:

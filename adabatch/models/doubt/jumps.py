@@ -19,6 +19,8 @@ from adabatch.outputs.thresholds import Thresholds
 
 # These were set on seeds 0 to 199 of `benchmarks/kinds.py`. Few gaps hold a jump, so the size is very vague.
 _SHARES, _VAGUENESS = np.geomspace(1e-5, 0.4, 16), 1.0
+# This share of the variance is common to all points, as a fit rounds off each step of a staircase alike.
+_SHARED = 0.4
 _NEIGHBOURS, _MOST_SITES = 6, 512
 _LEAST_ODDS = 1e-4
 
@@ -75,8 +77,11 @@ class Jumps(Detail):
         variances = 1 + np.outer(_SHARES, np.exp(_VAGUENESS * SCORES))[..., None] ** 2 * ratios
         likelihoods = CHANCES @ (np.exp(-0.5 * left_out.scores**2 / variances) / np.sqrt(variances))
         chances = softmax(np.log(likelihoods + _LEAST_ODDS).sum(axis=1))
-        median = float(np.interp(0.5, np.cumsum(chances) - chances / 2, _SHARES))
-        return cls(_VAGUENESS, model, length, median, neighbours)
+        return cls(_VAGUENESS, model, length, float(chances @ _SHARES**2) ** 0.5, neighbours)
+
+    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
+        shared = like(rng.standard_normal((count, 1)), at.sd)
+        return super().draws(at, count, rng) * (1 - _SHARED) ** 0.5 + shared * _SHARED**0.5
 
     def sd(self, at: Marginals) -> Tensor:
         up, down = self.neighbours.squares(self.model.scaled(at.points), at.mean)

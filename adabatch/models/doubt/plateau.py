@@ -1,72 +1,47 @@
 """How far a link's plateau may be from flat.
 
 Far out on a plateau the latent GP is sure, whatever the outputs there do. So a second GP, outside the link,
-takes their residuals. It is as rough as they allow, and can carry the mean through a threshold nearby.
+takes their residuals. It can carry the mean through a threshold nearby.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._device import like
-from adabatch.models.data import Data
-from adabatch.models.doubt.terms import Marginals, Term, correlated_draws
+from adabatch.models.doubt.residual import MOST_SITES, Residual, residual_gp
+from adabatch.models.doubt.terms import Marginals
 from adabatch.models.latent import LatentSurrogate
-from adabatch.models.likelihoods.gaussian import Gaussian
-from adabatch.models.likelihoods.noise import KnownNoise, Noise
-from adabatch.models.priors.kernels import StationaryPrior
-from adabatch.models.solvers.dense import Solver
 from adabatch.models.surrogate import Scaling, Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
 # These were set on seeds 0 to 199 of `benchmarks/family.py`.
 # The plateau's own sd is any of these shares of that of the sites' means, until its outputs say otherwise.
 _HEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3)
-_MOST_SITES, _NUGGET = 300, 1e-3
 # A mean has reached a plateau within this share of that sd.
 _REACHED = 0.2
 
 
 @dataclass(frozen=True)
-class Plateau(Term):
-    """The floor (`side` -1) or the ceiling (1), beyond a latent `threshold`.
-
-    Attributes:
-        residual: The second GP, in the outputs' units.
-    """
+class Plateau(Residual):
+    """The floor (`side` -1) or the ceiling (1) beyond a latent `threshold`. Its GP is in output units."""
 
     model: LatentSurrogate
     threshold: float
     side: int
-    residual: Surrogate
 
     name = "plateau"
 
     def _flatness(self, at: Marginals) -> tuple[Tensor, Tensor]:
         return _flatness(self.model, at.mean, self.threshold, self.side, self.residual.scaling.scale)
 
-    def sd(self, at: Marginals) -> Tensor:
+    def reach(self, at: Marginals) -> Tensor:
         """It holds only as far as the threshold. Beyond that the link is steeper, and would magnify it."""
         flatness, slope = self._flatness(at)
-        sd, on = torch.zeros_like(slope), flatness.nonzero()[:, 0]
-        if len(on):
-            sd[on] = torch.hypot(*self.residual.marginals(at.points[on])) * flatness[on] / slope[on]
-        return sd
+        return torch.where(flatness > 0, flatness / slope, 0.0)
 
     def output_sd(self, at: Marginals) -> Tensor:
-        return self.sd(at) * self._flatness(at)[1]
-
-    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
-        draws, on = at.sd.new_zeros(count, len(at.sd)), self._flatness(at)[0].nonzero()[:, 0]
-        if len(on):
-            mean, sd = self.residual.marginals(points := at.points[on])
-            lean = like(rng.standard_normal((count, 1)), mean) * mean
-            rough = sd * correlated_draws(self.residual, points, count, rng)
-            draws[:, on] = (lean + rough) / torch.hypot(mean, sd)
-        return draws
+        return self.scaled_sd(at, self._flatness(at)[0])
 
 
 def _flatness(
@@ -97,35 +72,16 @@ def plateaus(model: Surrogate, thresholds: Thresholds) -> list[Plateau]:
     family, found = model.family, []
     scaling = Scaling(model.scaling.cube, 0.0, family.means.std(correction=0).item() or model.link.scale)
     # A posterior that counts on calls in flight has sites besides.
-    index = family.counts.argsort(descending=True, stable=True)[: 3 * _MOST_SITES]
+    index = family.counts.argsort(descending=True, stable=True)[: 3 * MOST_SITES]
     latent = model.mean(model.sites[index])
     for side, threshold, fitted in zip((-1, 1), thresholds, model.link.fits, strict=True):
         if not fitted:
             continue
         flatness = _flatness(model, latent, threshold, side, scaling.scale)[0] * (family.sides[index] == 0)
-        if len(on := (flatness > 0.5).nonzero()[:_MOST_SITES, 0]):
+        if len(on := (flatness > 0.5).nonzero()[:MOST_SITES, 0]):
             sites, own, scale = model.sites[index[on]], family[index[on]], scaling.scale * flatness[on]
             mean, spread = model.output_moments(*model.marginals(sites))
             noise = own.variance(mean) / own.weights + spread.square()
-            residual = _residual(sites, (own.means - mean) / scale, noise / scale**2, scaling)
-            found.append(Plateau(0.0, model, threshold, side, residual))
+            residual = residual_gp(sites, (own.means - mean) / scale, noise / scale**2, scaling, _HEIGHTS)
+            found.append(Plateau(0.0, residual, model, threshold, side))
     return found
-
-
-def _residual(sites: Tensor, residuals: Tensor, noise: Tensor, scaling: Scaling) -> Surrogate:
-    """A GP whose variance is its posterior mean over the `_HEIGHTS`, so the largest that fit count most."""
-    unit, ones = scaling.cube.unit(sites), torch.ones_like(noise)
-    lengthscale = torch.full_like(unit[0], 0.5 * math.sqrt(unit.shape[1]))
-    correlation = StationaryPrior(1.5, lengthscale, 1.0, 0.0).covariance(unit, unit) + _NUGGET * torch.diag(
-        ones
-    )
-    variances = like(_HEIGHTS, noise).square()
-    factors = torch.linalg.cholesky_ex(variances[:, None, None] * correlation + torch.diag(noise))[0]
-    whitened = torch.linalg.solve_triangular(factors, residuals[:, None], upper=False)
-    evidence = -0.5 * whitened.square().sum((1, 2)) - factors.diagonal(dim1=1, dim2=2).log().sum(1)
-    prior = StationaryPrior(1.5, lengthscale, (evidence.softmax(0) @ variances).item(), 0.0)
-    data, with_nugget = Data(sites, unit, ones, residuals, 0 * ones), noise + _NUGGET * prior.signal
-    solution = Gaussian(data, Noise(lambda _: with_nugget)).solve(prior, unit, Solver())
-    return Surrogate(
-        prior, scaling, sites, ones, replace(solution, replicate=Noise(KnownNoise(0.0))), Solver()
-    )

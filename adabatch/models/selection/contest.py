@@ -14,6 +14,7 @@ from adabatch._progress import working
 from adabatch.design import Design
 from adabatch.models.base import SiteGP
 from adabatch.models.doubt.left_out import left_out
+from adabatch.models.doubt.loud import loud_parts
 from adabatch.models.heteroskedastic import HeteroskedasticGP
 from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
 from adabatch.models.linked import LinkedGP
@@ -118,12 +119,25 @@ class Contest:
         best, scorer = self.trials[0], self.scorer
         # If the variance law leaves the sites' spreads unexplained, a plain model's noise does better.
         follows = not scorer.law.constant and scorer.prior_dof.item() >= NO_DISPERSION
-        if best.link.name != "identity" or follows or scorer.needs_own_likelihood or self._skewed_summaries():
-            return f"{best.link.name}/{best.kernel}", self._linked
-        name = f"{_plain_family(scorer.design) if scorer.learns_noise else 'gp'}/{best.kernel}"
-        model = self.build(factory(name))
-        model.start_from(best.values, best.trend)
+        if not (follows or scorer.needs_own_likelihood or self._skewed_summaries()):
+            family = _plain_family(scorer.design) if scorer.learns_noise else "gp"
+            if best.link.name == "identity":
+                return (family == "tgp" and self._with_loud_part()) or self._plain(family)
+            if family != "gp" and (loud := self._with_loud_part()):
+                return loud
+        return f"{best.link.name}/{best.kernel}", self._linked
+
+    def _plain(self, family: str) -> tuple[str, SiteGP]:
+        best = next((trial for trial in self.trials if trial.link.name == "identity"), None)
+        model = self.build(factory(name := f"{family}/{(best or self.trials[0]).kernel}"))
+        if best is not None:
+            model.start_from(best.values, best.trend)
         return name, model.fit()
+
+    def _with_loud_part(self) -> tuple[str, SiteGP] | None:
+        """A noise surface, if part of it is loud. Others take that for heavy tails, or a link's steep end."""
+        name, model = self._plain("hetgp")
+        return (name, model) if loud_parts(model.surrogate()) else None
 
 
 def _plain_family(design: Design) -> str:

@@ -254,7 +254,7 @@ class OverConditions(CalibratedPosterior):
         """No site measures a design's figure."""
         return usual[:0], np.empty(0), np.empty(0)
 
-    def z_score_off_plateaus(self, at: Prediction) -> None:
+    def z_score_unassumed(self, at: Prediction) -> None:
         return None
 
 

@@ -1,0 +1,56 @@
+"""What the mean may do where the noise is far louder than elsewhere.
+
+The quiet sites set the kernel's variance. But where the noise is larger the mean often swings further too, as
+in a queue near its capacity, and the sites there weigh too little to say so. So a second GP, whose sd follows
+that of the noise, takes their residuals.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adabatch.models.doubt.residual import MOST_SITES, Residual, residual_gp
+from adabatch.models.doubt.terms import Marginals
+from adabatch.models.latent import LatentSurrogate
+from adabatch.models.likelihoods.noise import KnownNoise
+from adabatch.models.surrogate import Scaling, Surrogate
+
+# These were set on the loud corners of `benchmarks/kinds.py`, seeds 0 to 53.
+# The second GP's sd is any of these shares of the noise's, until the outputs say otherwise.
+_HEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0)
+# Noise is loud past this many times its sd where the fit has its weight, or the fitted mean's sd if greater.
+_LOUD = 2.0
+
+
+@dataclass(frozen=True)
+class Loud(Residual):
+    """It follows the noise's variance beyond the `quiet` one."""
+
+    model: Surrogate
+    quiet: float
+
+    name = "loud"
+
+    def reach(self, at: Marginals) -> Tensor:
+        return (self.model.noise_variance(at.points) - self.quiet).clamp_min(0).sqrt()
+
+
+def loud_parts(model: Surrogate) -> list[Loud]:
+    """None behind a link, where the noise follows the mean, and the link gives each part its scale."""
+    scale = model.solution.replicate.scale
+    if isinstance(model, LatentSurrogate) or (isinstance(scale, KnownNoise) and not callable(scale.variance)):
+        return []
+    variances, means = model.noise_variance(model.sites), model.site_means()
+    usual = model.counts.sum() / (model.counts / variances.clamp_min(model.least_noise)).sum()
+    quiet = _LOUD**2 * torch.maximum(usual, means.var(correction=0))
+    excess = variances - quiet
+    on = (excess * model.counts).topk(min(MOST_SITES, int((excess > 0).sum()))).indices
+    if not len(on):
+        return []
+    residuals = model.site_targets()[on] * model.scaling.scale + model.scaling.center - means[on]
+    # A site's own spread does not count, or those that missed a long tail would outweigh the rest.
+    noise = (variances / excess / model.counts)[on]
+    scaling = Scaling(model.scaling.cube, 0.0, 1.0)
+    residual = residual_gp(model.sites[on], residuals / excess[on].sqrt(), noise, scaling, _HEIGHTS)
+    return [Loud(0.0, residual, model, float(quiet))]
