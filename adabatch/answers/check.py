@@ -20,6 +20,7 @@ from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals
 from adabatch.models import LinkedGP
 from adabatch.models.priors.links import LINKS
+from adabatch.models.selection.contest import Contest
 from adabatch.outputs.outliers import ordinary_range, out_of_place
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.unseen import surprises
@@ -302,7 +303,7 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
 def _rival(part: Fitted) -> Iterator[str]:
     if part.choice is not None or isinstance(part.model, LinkedGP) or part.told.design.profile.values:
         return
-    trials = part.contest.trials
+    trials = Contest.hold(part.build, challenge=True).trials
     plain = max((trial.score for trial in trials if trial.link.name == "identity"), default=-np.inf)
     if trials[0].score > plain + _FAR_BETTER:
         yield (

@@ -145,7 +145,3 @@ class Fitted:
     def noise_sds(self) -> Array:
         """Of one value of the column at each site, by the model."""
         return np.sqrt(to_numpy(self.model.noise_variance(like(self.told.design.sites, self.model.bounds))))
-
-    @cached_property
-    def contest(self) -> Contest:
-        return self.choice or Contest.hold(self.build)

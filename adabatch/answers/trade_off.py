@@ -72,9 +72,9 @@ class Curve(list[tuple[float, Pick | None]]):
             axes.set_yticks([])
         settings = {self._domain.in_words(pick.point): _cost(pick) for _, pick in pairs if pick}
         named = self._domain.freedom <= _NAMED_INPUTS and len(settings) <= _NAMED_PICKS
-        note = " ".join(f"{cost:,.6g}: {words}.".replace(" ", "\xa0") for words, cost in settings.items())
+        note = " ".join(f"For {cost:,.6g}: {words}.".replace(" ", "\xa0") for words, cost in settings.items())
         share = limit.probability or limit.conditions
         often = f", met with probability {share:g}" if share else ""
         _style.label(axes, f"Limit on {self._output or 'the output'}{often}", "Cost", width=60)
-        _style.legend(figure, entries, f"Settings by cost. {note}" if named and note else "")
+        _style.legend(figure, entries, note if named else "")
         return figure

@@ -222,6 +222,7 @@ class LinkedGP(SiteGP):
         incumbent: Link | None = None,
         trends: bool = False,
         guessing: bool = False,
+        challenge: bool = False,
     ) -> list[Trial]:
         """Every link that suits the data, fitted from one start and ranked by evidence.
 
@@ -229,6 +230,7 @@ class LinkedGP(SiteGP):
             incumbent: The link chosen last, from whose fit the `values` are.
             trends: Whether trends run too, for which the `vectors` must be of named kernels.
             guessing: Whether a trend may have facets that too few sites settle. Calls then go there.
+            challenge: Whether to stop as soon as the identity leads.
         """
         self.fit_noise()
         unit, family = self._data().unit, self._observe()
@@ -243,7 +245,9 @@ class LinkedGP(SiteGP):
         name = incumbent.name if incumbent else None
         most = (_FINALISTS_SITES if self._precise else _PLANNING_SITES) + self.solver.extra_sites(len(unit))
         screen = partial(promising_trends, self._warps, family.exact, guessing) if trends else None
-        trials = race(entries, vectors, unit, family, order, name, margin, most, screen) or entries[:1]
+        trials = (
+            race(entries, vectors, unit, family, order, name, margin, most, screen, challenge) or entries[:1]
+        )
         whole = trials[0].pseudo_observations is not None and len(trials[0].pseudo_observations[0]) == len(
             unit
         )

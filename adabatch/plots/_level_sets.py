@@ -166,6 +166,7 @@ def _picture(
         _style.log_ticks(bar.ax.yaxis, ratio)
         if ratio < 4:
             _style.whole_ticks(bar.ax.yaxis)
+        bar.minorticks_off()
         bar.ax.tick_params(labelsize=9)
     others = _held_throughout(surface)
     note = f"The other {len(others)} inputs are held at {_held(surface, others)}" if others else ""

@@ -66,9 +66,17 @@ class Contest:
     @classmethod
     @torch.no_grad()
     def hold(
-        cls, build: Build, incumbent: SiteGP | None = None, name: str | None = None, guessing: bool = False
+        cls,
+        build: Build,
+        incumbent: SiteGP | None = None,
+        name: str | None = None,
+        guessing: bool = False,
+        challenge: bool = False,
     ) -> "Contest":
-        """Rivals start from the lengthscales of the `incumbent`: the model chosen last, of this `name`."""
+        """Rivals start from the lengthscales of the `incumbent`: the model chosen last, of this `name`.
+
+        A `challenge` only asks whether a link far beats the identity, so it may leave the others unranked.
+        """
         scorer = build(LinkedGP)
         dimension = scorer.dimension
         # These only describe priors: a race keeps its values on the host.
@@ -91,9 +99,8 @@ class Contest:
             link = incumbent.link if isinstance(incumbent, LinkedGP) else Link("identity", 0.0, 1.0)
         # Inference mode trims each of the race's many small operations.
         with working("Choosing a model"), torch.inference_mode():
-            return cls(
-                build, scorer, scorer.race(vectors, kernel, values, link, trends=True, guessing=guessing)
-            )
+            trials = scorer.race(vectors, kernel, values, link, True, guessing, challenge)
+        return cls(build, scorer, trials)
 
     @cached_property
     def _linked(self) -> LinkedGP:

@@ -137,6 +137,7 @@ def race(
     margin: float,
     most: int,
     screen: Callable[[Tensor, Tensor, Tensor], list[Trend]] | None,
+    challenge: bool = False,
 ) -> list[Trial]:
     """Look at the entries as one batch, fit the best few, and try the best with other kernels and a trend.
 
@@ -148,6 +149,7 @@ def race(
         margin: A finalist is given up once it cannot come this close to the best.
         most: The sites that finalists are compared on, unless there are very many inputs.
         screen: From sites, targets and their noise variances, trends to race too.
+        challenge: Only a link that far beats the identity is of interest. One leads from the first look.
     """
 
     def attempt(trials: Sequence[Trial], steps: int, size: int, rivals: Sequence[Trial] = ()) -> list[Trial]:
@@ -171,6 +173,8 @@ def race(
     most = max(most, _LEAST_PER_INPUT * unit.shape[1])
     few = min(_FIRST_SITES + _SITES_PER_INPUT * unit.shape[1], most)
     looks = ranked(attempt(entries, 1 if incumbent else _FIRST_STEPS, few))
+    if challenge and not family.exact and looks and looks[0].link.name == "identity":
+        return looks[:1]
     close = looks[: _FINALISTS * (2 if margin == math.inf else 1)]
     seeded = {incumbent, *(_FINALISTS_WITHOUT_NOISE if family.exact else ())}
     close += [entry for entry in entries if entry.link.name in seeded - {trial.link.name for trial in close}]
