@@ -327,6 +327,7 @@ KINDS = {
     "kinks": lambda seed: of_family(seed, 2 + seed % 2, surface=("kinks", "rough")[seed // 2 % 2]),
     "heavy": partial(few, noise="heavy", link="none"),
     "rare counts, by hetgp": lambda seed: named(rare_counts(seed), "hetgp"),
+    "skewed, by hetgp": lambda seed: named(few(seed, noise="mostly zero"), "hetgp"),
     "quiet floors, by gp": lambda seed: named(shape("outbreak", "transition")(seed), "gp"),
     "steep": steep,
     "jumps without noise": lambda seed: of_family(

@@ -144,6 +144,9 @@ RULES = {
         "a long tail is no varying noise": Rule(
             ("spikes",), {"outputs.tails.Tails.spreads_differ": gives(True)}
         ),
+        "a noise surface allows for a long tail": Rule(
+            ("skewed, by hetgp",), {"models.heteroskedastic._overdispersion": gives(1.0)}
+        ),
         "spikes are no variance law": Rule(
             ("spikes",), {"outputs.tails.Tails.means_less_spikes": to(lambda tails: tails._design.means)}
         ),
@@ -192,6 +195,7 @@ GUARDS = {
         "huge outputs give a side": "a_penalty",
         "spikes are skew": "rare_spikes",
         "spikes are no variance law": "rare_spikes",
+        "a noise surface allows for a long tail": "surface_does_not_discount",
         "summaries show their skew": "summaries_of_skewed",
         "a long tail is no varying noise": "noise_surface",
     },

@@ -8,7 +8,7 @@ from scipy import stats
 
 import adabatch
 from adabatch import Study, problems
-from adabatch.models import LinkedGP, StudentTGP
+from adabatch.models import HeteroskedasticGP, LinkedGP, StudentTGP
 from adabatch.models.inference.propagation import Propagation
 from tests import toys
 from tests.toys import GRID, SQUARE, bowl, run
@@ -82,6 +82,15 @@ def test_skewed_noise_gets_a_noise_surface_only_if_its_spread_varies(slope):
         return 0.05 * np.exp(slope * np.cos(15 * x) / 2) * (rng.lognormal(size=len(x)) - np.exp(0.5))
 
     assert ("noise that varies" in str(told_on_a_line(noise, 30, 40))) == bool(slope)
+
+
+def test_a_noise_surface_does_not_discount_the_draws_from_a_long_tail():
+    x, misses = np.linspace(0, 1, 80).repeat(8)[:, None], []
+    for seed in range(4):
+        y = x + (1 + 2 * x) * np.random.default_rng(seed).lognormal(0, 1.5, x.shape)
+        fitted = HeteroskedasticGP(x, y).fit().posterior(torch.tensor(x[::8])).mean.mean().item()
+        misses.append(fitted / y.mean() - 1)
+    assert np.mean(misses) == pytest.approx(0, abs=0.08)
 
 
 @pytest.mark.parametrize("scheme", toys.SCHEMES)

@@ -35,6 +35,8 @@ Build = Callable[[Factory], Any]
 
 # A false sign of skew costs only a little precision.
 _BY_CHANCE = 0.05
+# A spike raises its site's mean and its variance, which passes for a variance law of this power or more.
+_STEEP = 3.0
 
 MODELS: dict[str, partial[SiteGP]] = {
     "gp": partial(ReplicatedGP, site_noise=True),
@@ -124,15 +126,25 @@ class Contest:
     def fit_winner(self) -> tuple[str, SiteGP]:
         """The best link and kernel, with a noise model to suit, fitted to the whole design; and its name."""
         best, scorer = self.trials[0], self.scorer
+        name, profile, law = f"{best.link.name}/{best.kernel}", scorer.design.profile, scorer.law
+        if (
+            (profile.values and scorer.learns_noise)
+            or scorer.needs_own_likelihood
+            or self._skewed_summaries()
+        ):
+            return name, self._linked
         # If the variance law leaves the sites' spreads unexplained, a plain model's noise does better.
-        follows = not scorer.law.constant and scorer.prior_dof.item() >= NO_DISPERSION
-        if not (follows or scorer.needs_own_likelihood or self._skewed_summaries()):
-            family = _plain_family(scorer.design) if scorer.learns_noise else "gp"
-            if best.link.name == "identity":
-                return (family == "tgp" and self._with_loud_part()) or self._plain(family)
-            if family != "gp" and (loud := self._with_loud_part()):
-                return loud
-        return f"{best.link.name}/{best.kernel}", self._linked
+        follows = not law.constant and scorer.prior_dof.item() >= NO_DISPERSION
+        if follows and not (law.rise + law.fall >= _STEEP and profile.tails.skewed):
+            return name, self._linked
+        family = _plain_family(scorer.design) if scorer.learns_noise else "gp"
+        plain = best.link.name == "identity" and not follows
+        if family == "tgp" or (family == "hetgp" and not plain):
+            # To the other models, a loud part looks like heavy tails, a steep law or a link's steep end.
+            surface = self._plain("hetgp")
+            if loud_parts(surface[1].surrogate()):
+                return surface
+        return self._plain(family) if plain else (name, self._linked)
 
     def _plain(self, family: str) -> tuple[str, SiteGP]:
         best = next((trial for trial in self.trials if trial.link.name == "identity"), None)
@@ -140,11 +152,6 @@ class Contest:
         if best is not None:
             model.start_from(best.values, best.trend)
         return name, model.fit()
-
-    def _with_loud_part(self) -> tuple[str, SiteGP] | None:
-        """A noise surface, if part of it is loud. Others take that for heavy tails, or a link's steep end."""
-        name, model = self._plain("hetgp")
-        return (name, model) if loud_parts(model.surrogate()) else None
 
 
 def _plain_family(design: Design) -> str:
