@@ -17,7 +17,7 @@ from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals, Volume
 from adabatch.answers.streams import Stream, Streams
-from adabatch.answers.verdicts import Outcome, Verdict, standing
+from adabatch.answers.verdicts import Verdict, against
 from adabatch.question.cost import Cost
 from adabatch.question.estimands.base import Estimand
 from adabatch.question.joint import Crash, Joint
@@ -143,12 +143,8 @@ class Analysis:
     @cached_property
     def ruled_out(self) -> Array:
         """The settings that fresh calls have spoken against."""
-        against = (
-            v for v in standing(self.context.verdicts) if v.outcome in (Outcome.DROPPED, Outcome.REFUTED)
-        )
-        return np.array([verdict.test.point for verdict in against]).reshape(
-            -1, self.measure.domain.dimension
-        )
+        points = [verdict.test.point for verdict in against(self.context.verdicts)]
+        return np.array(points).reshape(-1, self.measure.domain.dimension)
 
     @property
     def sole_level(self) -> Level | None:

@@ -16,13 +16,13 @@ from adabatch.answers import sections, summary
 from adabatch.answers.analysis import Analysis, checked_level
 from adabatch.answers.extent import extent
 from adabatch.answers.fitted import Fitted
-from adabatch.answers.pick import Pick, best, pick_at
+from adabatch.answers.pick import Pick, Picker, best, pick_at
 from adabatch.answers.ranges import ranges
 from adabatch.answers.streams import Stream
 from adabatch.answers.trade_off import Curve, carried_over
 from adabatch.answers.verdicts import standing
 from adabatch.models import SiteGP
-from adabatch.question.cost import is_same_cost, parse_cost
+from adabatch.question.cost import Cost, is_same_cost, parse_cost
 from adabatch.question.limits import sole_limit
 from adabatch.space.condition import Condition
 from adabatch.space.spacing import resample
@@ -177,14 +177,7 @@ class Result(Analysis):
         if not domain.freedom:
             chance = float(ndtr(self.z_score(domain.low[None]))[0]) if self.parts else None
             return pick_at(self, domain.low, next(iter(standing(context.verdicts)), None), None, chance, None)
-        if isinstance(minimize, str) or callable(minimize):
-            self.full.domain.refuse_random(
-                Condition(minimize) if isinstance(minimize, str) else minimize, "minimize"
-            )
-        outputs = list(dict.fromkeys(part.goal.estimand.output for part in self.parts or self.unlimited))
-        cost = context.cost if minimize is None else parse_cost(minimize, domain, outputs)
-        if cost is None:
-            raise ValueError('best needs a cost, as in best(minimize="40 * servers + wall").')
+        cost = self._cost(minimize)
         if minimize is not None and not is_same_cost(cost, context.cost):
             if doubt := self.measure.doubt_about_a_pick():
                 warn(doubt)
@@ -192,6 +185,17 @@ class Result(Analysis):
         if level not in self._picks:
             self._picks[level] = best(self, cost, level, context.verdicts)
         return self._picks[level]
+
+    def _cost(self, minimize: Any) -> Cost:
+        if isinstance(minimize, str) or callable(minimize):
+            self.full.domain.refuse_random(
+                Condition(minimize) if isinstance(minimize, str) else minimize, "minimize"
+            )
+        outputs = list(dict.fromkeys(part.goal.estimand.output for part in self.parts or self.unlimited))
+        cost = self.context.cost if minimize is None else parse_cost(minimize, self.measure.domain, outputs)
+        if cost is None:
+            raise ValueError('best needs a cost, as in best(minimize="40 * servers + wall").')
+        return cost
 
     @cached_property
     def _picks(self) -> dict[float, Pick | None]:
@@ -252,7 +256,8 @@ class Result(Analysis):
         for value in numbers.tolist():
             result = self if value == limit.value else cast(Result, self.context.moved(output, value))
             picks[value] = result.best(minimize, level)
-        picks = carried_over(picks, limit.sign)
+        if self.measure.domain.freedom:
+            picks = carried_over(picks, limit, Picker(self, self._cost(minimize)).costs)
         pairs = [(value, picks[value]) for value in numbers.tolist()]
         return Curve(pairs, output, limit, self.measure.domain, level)
 

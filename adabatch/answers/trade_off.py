@@ -1,11 +1,12 @@
 """The cheapest setting's cost, against a limit's value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from adabatch._checks import Array
 from adabatch.answers.pick import Pick
 from adabatch.question.limits import Limit
 from adabatch.space.domain import Domain
@@ -17,20 +18,26 @@ if TYPE_CHECKING:
 _NAMED_INPUTS, _NAMED_PICKS = 3, 8
 
 
-def carried_over(picks: Mapping[float, Pick | None], sign: int) -> dict[float, Pick | None]:
-    """A setting that meets a limit meets any looser one, so it stands there too unless a cheaper is found."""
+def carried_over(
+    picks: Mapping[float, Pick | None], limit: Limit, costs: Callable[[Array], Array]
+) -> dict[float, Pick | None]:
+    """A setting that meets a limit meets any looser one, so it stands there too unless a cheaper is found.
+
+    It keeps its probability, which can only be too low there. The pick for the study's own `limit` stays.
+
+    Args:
+        costs: Of points, by the model. A cost that fresh calls measured may be a lucky one.
+    """
     found, stricter = dict(picks), None
-    for value in sorted(picks, reverse=sign > 0):
+    for value in sorted(picks, reverse=limit.sign > 0):
         own = picks[value]
-        if stricter and (own is None or (not own.confirmed and _cost(stricter) < _cost(own))):
-            bound = None if own is None or own.bound is None else min(_cost(stricter), own.bound)
-            found[value] = replace(stricter, bound=bound, confirmed=None, estimates={})
-        stricter = found[value]
+        if stricter and value != limit.value:
+            cost, own_cost = costs(np.array([stricter.point, (own or stricter).point])).tolist()
+            if own is None or cost < own_cost:
+                bound = None if own is None or own.bound is None else min(cost, own.bound)
+                found[value] = replace(stricter, cost=cost, bound=bound, confirmed=None, estimates={})
+        stricter = found[value] or stricter
     return found
-
-
-def _cost(pick: Pick) -> float:
-    return np.nan if pick.cost is None else pick.cost
 
 
 class Curve(list[tuple[float, Pick | None]]):
@@ -70,7 +77,7 @@ class Curve(list[tuple[float, Pick | None]]):
             entries.append((marks, "No setting found"))
         if none.all():
             axes.set_yticks([])
-        settings = {self._domain.in_words(pick.point): _cost(pick) for _, pick in pairs if pick}
+        settings = {self._domain.in_words(pick.point): pick.cost or 0 for _, pick in pairs if pick}
         named = self._domain.freedom <= _NAMED_INPUTS and len(settings) <= _NAMED_PICKS
         note = " ".join(f"For {cost:,.6g}: {words}.".replace(" ", "\xa0") for words, cost in settings.items())
         share = limit.probability or limit.conditions

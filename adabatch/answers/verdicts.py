@@ -224,3 +224,8 @@ def standing(verdicts: list[Verdict]) -> list[Verdict]:
             verdict = before._replace(cost=verdict.cost)
         found[point] = verdict
     return list(found.values())
+
+
+def against(verdicts: list[Verdict]) -> list[Verdict]:
+    """Those that stand, and rule out their setting."""
+    return [v for v in standing(verdicts) if v.outcome in (Outcome.DROPPED, Outcome.REFUTED)]

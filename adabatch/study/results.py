@@ -12,7 +12,7 @@ from adabatch.answers.analysis import Context
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.result import Result
 from adabatch.answers.streams import Stream
-from adabatch.answers.verdicts import Verdict
+from adabatch.answers.verdicts import Verdict, against
 from adabatch.answers.winners import Winners
 from adabatch.design import MOST_RAW
 from adabatch.question.joint import Crash, bearing_on
@@ -88,15 +88,17 @@ class ResultBuilder:
         if settings.conditions is not None:
             found = crashes(parts)
             parts = [self._integrated(part, bearing_on(found, index)) for index, part in enumerate(parts)]
-        rng, moved = partial(settings.rng, RESULT), partial(self._moved, parts)
+        rng, moved = partial(settings.rng, RESULT), partial(self._moved, parts, verdicts)
         context = Context(
             settings.measure, rng, crashes, settings, settings.cost, verdicts, settings.conditions, moved
         )
         return (Winners if settings.options else Result)(parts, self.told, context, stopped_by)
 
-    def _moved(self, parts: list[Fitted], output: str, value: float) -> Result:
-        """Only the goal whose limit has moved is fitted anew."""
+    def _moved(self, parts: list[Fitted], verdicts: list[Verdict], output: str, value: float) -> Result:
+        """Only the goal whose limit has moved is fitted anew. A failed test counts for stricter limits."""
         before = self.settings
+        limit = sole_limit(before.threshold, before.side, output)
+        failed = against(verdicts) if limit.sign * (value - limit.value) >= 0 else []
         settings = before.changed(threshold=_with_value(before, output, value))
         results, found = replace(self, settings=settings), []
         for goal in settings.modelled:
@@ -106,7 +108,7 @@ class ResultBuilder:
             old = next(part for part in parts if part.goal.estimand.output == goal.estimand.output)
             told = self._column(goal) if goal.needs_each_output else old.told
             found.append(replace(results._fitted(goal, told), denominator=old.denominator))  # noqa: SLF001
-        return results._result(found, [], None)  # noqa: SLF001
+        return results._result(found, failed, None)  # noqa: SLF001
 
 
 def _with_value(settings: Settings, output: str, value: float) -> Any:

@@ -45,6 +45,19 @@ def legend(figure):
     return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
+@pytest.mark.parametrize(
+    ("others", "height", "words"), [((0.1, 0.1), 7, "Sites"), ((0.1, 0.9), 1, "projected")]
+)
+def test_sites_keep_their_heights_beside_an_input_that_is_fixed(others, height, words):
+    curve = plots.sample_surface(
+        lambda x: (plane(x), 0 * x[:, 0]), "ab", [0, 0], [1, 1], 1.0, "above", np.array([0, 0.1]), [0]
+    )
+    figure = plots.contour(curve, np.column_stack([[0.2, 0.6], others]), [2, 3], [7, 7])
+    (dots,) = (own for own in figure.axes[0].collections if isinstance(own, PathCollection))
+    assert dots.get_offsets()[:, 1].tolist() == [height] * 2
+    assert legend(figure)[-1].endswith(words)
+
+
 def test_slices_cover_each_pair_and_pass_through_the_anchor():
     slices = surface(6, truth=lambda x: x[:, 1]).slices
     assert [piece.axes for piece in slices] == [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3)]

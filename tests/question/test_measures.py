@@ -2,7 +2,9 @@
 
 import io
 import json
+import runpy
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -346,7 +348,8 @@ def test_a_pick_for_a_stricter_limit_replaces_a_dearer_one_or_none(sign):
     def pick(cost):
         return cost and Pick({"n": cost}, cost, 0.95, cost - 1, None, {}, np.array([cost]))
 
-    picks = carried_over({-sign * i: pick(cost) for i, cost in enumerate([None, 7, 9, None, 5])}, sign)
+    picks = {-sign * i: pick(cost) for i, cost in enumerate([None, 7, 9, None, 5])}
+    picks = carried_over(picks, (Above if sign > 0 else Below)(0), lambda points: points[:, 0])
     assert [own and (own.cost, own.bound) for own in picks.values()] == [
         None,
         (7, 6),
@@ -354,6 +357,31 @@ def test_a_pick_for_a_stricter_limit_replaces_a_dearer_one_or_none(sign):
         (7, None),
         (5, 4),
     ]
+
+
+def test_a_lucky_measured_cost_does_not_carry_a_pick_to_a_looser_limit():
+    lucky, cheaper = (Pick({}, cost, 0.95, 0, None, {}, np.array([x])) for x, cost in ((6, 1), (4, 4)))
+    assert carried_over({1: lucky, 2: cheaper}, Below(1), lambda points: points[:, 0])[2] is cheaper
+
+
+def test_a_setting_that_fresh_calls_ruled_out_is_not_picked_for_a_stricter_limit():
+    rng, old = np.random.default_rng(0), np.arange(1.0, 11).repeat(300)[:, None]
+    study = Study({"n": Integer(1, 10)}, Below(5.5), 3400, minimize="n", confirm=0.1)
+    study.tell(old, 10 - old[:, 0] + rng.normal(size=len(old)))
+    while not len((result := study.result()).ruled_out):
+        n = (batch := study.ask()).rows[:, 0]
+        study.tell(batch.rows, 10 - n + (n == 5) + rng.normal(size=len(n)))
+    assert [pick.setting["n"] for _, pick in result.trade_off([5.4, 5.5, 6.5])] == [6, 6, 4]
+
+
+@pytest.mark.slow
+def test_an_option_that_wins_only_where_the_queue_is_wild_is_found():
+    """By brute force, the express lane wins about a sixth of the settings, and by 0.98 at this one."""
+    policies = runpy.run_path(str(Path(__file__).parents[2] / "examples/queue_policies.py"))["policies"]
+    options = Lowest(["shared queue", "express lane", "one fast server"])
+    result = adabatch.estimate(policies, {"load": (0.2, 0.85), "spread": (0.3, 1.8)}, options, 1200, seed=4)
+    assert result["express lane"].volume().high > 0.13
+    assert result["express lane"].probability({"load": 0.8, "spread": 1.7})[0] > 0.3
 
 
 def test_options_that_are_not_in_a_list_are_refused_with_the_form():

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from adabatch.models.doubt.residual import MOST_SITES, Residual, residual_gp
 from adabatch.models.doubt.terms import Marginals
-from adabatch.models.latent import LatentSurrogate
 from adabatch.models.likelihoods.noise import KnownNoise
 from adabatch.models.surrogate import Scaling, Surrogate
 
@@ -25,7 +24,7 @@ _LOUD = 2.0
 
 @dataclass(frozen=True)
 class Loud(Residual):
-    """It follows the noise's variance beyond the `quiet` one."""
+    """Its variance follows that of the noise, as far as that exceeds the variance `quiet`."""
 
     model: Surrogate
     quiet: float
@@ -37,9 +36,8 @@ class Loud(Residual):
 
 
 def loud_parts(model: Surrogate) -> list[Loud]:
-    """None behind a link, where the noise follows the mean, and the link gives each part its scale."""
-    scale = model.solution.replicate.scale
-    if isinstance(model, LatentSurrogate) or (isinstance(scale, KnownNoise) and not callable(scale.variance)):
+    """Only of a learnt surface: a user's function may have no value at a point that is asked about."""
+    if isinstance(model.solution.replicate.scale, KnownNoise):
         return []
     variances, means = model.noise_variance(model.sites), model.site_means()
     usual = model.counts.sum() / (model.counts / variances.clamp_min(model.least_noise)).sum()

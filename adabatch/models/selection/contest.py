@@ -101,7 +101,9 @@ class Contest:
             link = incumbent.link if isinstance(incumbent, LinkedGP) else Link("identity", 0.0, 1.0)
         # Inference mode trims each of the race's many small operations.
         with working("Choosing a model"), torch.inference_mode():
-            trials = scorer.race(vectors, kernel, values, link, True, guessing, challenge)
+            trials = scorer.race(
+                vectors, kernel, values, link, trends=True, guessing=guessing, challenge=challenge
+            )
         return cls(build, scorer, trials)
 
     @cached_property

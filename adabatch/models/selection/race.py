@@ -149,7 +149,7 @@ def race(
         margin: A finalist is given up once it cannot come this close to the best.
         most: The sites that finalists are compared on, unless there are very many inputs.
         screen: From sites, targets and their noise variances, trends to race too.
-        challenge: Only a link that far beats the identity is of interest. One leads from the first look.
+        challenge: Stop if the identity leads at the first look, as no link will then beat it by far.
     """
 
     def attempt(trials: Sequence[Trial], steps: int, size: int, rivals: Sequence[Trial] = ()) -> list[Trial]:
