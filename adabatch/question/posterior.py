@@ -15,6 +15,7 @@ from adabatch._device import like, to_numpy
 from adabatch.models.correction import LEFT_OVER, Correction
 from adabatch.models.doubt.error_model import ErrorModel, assumptions
 from adabatch.models.doubt.left_out import LeftOut, left_out
+from adabatch.models.doubt.loud import Loud, loud_parts
 from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm, Offset
 from adabatch.models.relevance import Relevance
 from adabatch.models.sketch import Sketch
@@ -181,7 +182,7 @@ class Posterior(Belief):
 
 @dataclass(frozen=True)
 class CalibratedPosterior(Posterior):
-    """The same mean, with the whole account of the doubt about it. Every answer rests on this.
+    """The same mean, except in a loud part, with the whole account of the doubt. Every answer rests on this.
 
     Attributes:
         sketch: Stands in for the model's own marginals.
@@ -212,7 +213,20 @@ class CalibratedPosterior(Posterior):
         return quick
 
     def _own_marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return (self.sketch or self.model).marginals(points)
+        mean, sd = (self.sketch or self.model).marginals(points)
+        return self._shifted(points, mean), sd
+
+    @cached_property
+    @torch.no_grad()
+    def _loud(self) -> list[Loud]:
+        return loud_parts(self.model)
+
+    def _shifted(self, points: Tensor, mean: Tensor) -> Tensor:
+        return sum((part.shift(points) for part in self._loud), mean)
+
+    @torch.no_grad()
+    def mean(self, points: Array) -> Array:
+        return to_numpy(self._shifted(tensor := self._tensor(points), self.model.mean(tensor)))
 
     @torch.no_grad()
     def _mixture(self, points: Array) -> tuple[Array, Array]:

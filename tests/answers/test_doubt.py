@@ -154,6 +154,8 @@ def test_a_set_that_loud_noise_hides_is_not_ruled_out_by_the_quiet_sites(seed, t
     result, volume = busy(seed, tail)
     assert result.volume().high > 0.8 * volume  # The set is nearly all of the loud part.
     assert result.probability([[0.95, 0.95]])[0] > 0.15
+    mean, sd = result.predict([[0.95, 0.95]])
+    assert abs(mean[0] - 0.43) < 2 * sd[0]
 
 
 def test_the_volume_of_an_exact_fit_allows_for_the_spacing_of_its_points():

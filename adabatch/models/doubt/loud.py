@@ -2,7 +2,7 @@
 
 The quiet sites set the kernel's variance. But where the noise is larger the mean often swings further too, as
 in a queue near its capacity, and the sites there weigh too little to say so. So a second GP, whose sd follows
-that of the noise, takes their residuals.
+that of the noise, takes their residuals. Answers add its mean to the fit's.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,14 @@ class Loud(Residual):
     name = "loud"
 
     def reach(self, at: Marginals) -> Tensor:
-        return (self.model.noise_variance(at.points) - self.quiet).clamp_min(0).sqrt()
+        return self._excess(at.points)
+
+    def _excess(self, points: Tensor) -> Tensor:
+        return (self.model.noise_variance(points) - self.quiet).clamp_min(0).sqrt()
+
+    def shift(self, points: Tensor) -> Tensor:
+        """What the second GP adds to the fit's mean."""
+        return self._excess(points) * self.residual.mean(points)
 
 
 def loud_parts(model: Surrogate) -> list[Loud]:

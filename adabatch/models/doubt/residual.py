@@ -24,7 +24,7 @@ _NUGGET = 1e-3
 
 @dataclass(frozen=True)
 class Residual(Term):
-    """The second GP times its `reach`. Its mean counts as an error too, as the fit is not moved."""
+    """The second GP times its `reach`. The size of its mean counts as an error too."""
 
     residual: Surrogate
 
