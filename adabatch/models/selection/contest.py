@@ -141,8 +141,9 @@ class Contest:
             return name, self._linked
         family = _plain_family(scorer.design) if scorer.learns_noise else "gp"
         plain = best.link.name == "identity" and not follows
-        if family == "tgp" or (family == "hetgp" and not plain):
-            # To the other models, a loud part looks like heavy tails, a steep law or a link's steep end.
+        # To the other models, a loud part looks like heavy tails, a steep law or a link's steep end. A large
+        # log's cells have rows enough to tell those apart.
+        if scorer.design.cells is None and (family == "tgp" or (family == "hetgp" and not plain)):
             surface = self._plain("hetgp")
             if loud_parts(surface[1].surrogate()):
                 return surface
