@@ -117,7 +117,9 @@ RULES = {
         "a loud part gets a noise surface": Rule(
             ("loud corners",), {"models.selection.contest.loud_parts": gives([])}
         ),
-        "plain noise models": Rule(("heavy", "loud corners"), {"models.selection.contest._plain_family": gives("gp")}),
+        "plain noise models": Rule(
+            ("heavy", "loud corners"), {"models.selection.contest._plain_family": gives("gp")}
+        ),
     },
     "Links": {
         "log": Rule(("logs",), without_links("log")),
