@@ -199,10 +199,10 @@ GUARDS = {
         "spikes are no variance law": "rare_spikes",
         "a noise surface allows for a long tail": "surface_does_not_discount",
         "summaries show their skew": "summaries_of_skewed",
-        "a long tail is no varying noise": "noise_surface",
+        "a long tail is no varying noise": "rare_spikes",
     },
     "study/test_many_inputs.py": {
-        "outposts": "does_not_hide",
+        "outposts": "few_calls_in_five",
         "follow-ups": "followed_up",
         "trends": "quadratic_trend",
         "idle inputs are sought": "found_named",

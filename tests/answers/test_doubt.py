@@ -105,7 +105,8 @@ def test_ripples_that_the_fit_is_too_smooth_for_stay_out_of_the_conservative_set
 
 def test_near_points_may_differ_by_more_than_the_kernel_allows_and_at_times_by_far_more():
     belief = told(lambda x: x.sum(axis=1) - 1, points(128, 2), 0.1, model="gp").parts[0].belief
-    here, there = belief.draws(np.array([[0.5, 0.5], [0.58, 0.42]]), np.random.default_rng(0)).T
+    near, without_jumps = np.array([[0.5, 0.5], [0.58, 0.42]]), ["fit", "bias", "detail"]
+    here, there = belief.draws(near, np.random.default_rng(0), without_jumps).T
     assert np.corrcoef(here, there)[0, 1] < 0.97
     assert stats.kurtosis(here - there) > 2
 

@@ -58,7 +58,8 @@ def test_modes_of_unequal_slopes_are_both_traced_and_come_back_from_a_journal(tm
 def test_a_facet_that_few_sites_touch_is_sought_at_once_but_not_reported():
     x = np.random.default_rng(0).normal(size=(60, 8))
     study = told(x, more=200)
-    study.tell(rows := study.ask().rows, gentle(rows))
+    while not study.loop.records.state.fits:
+        study.tell(rows := study.ask().rows, gentle(rows))
     x[:4, :4] += 2.5
     study.tell(x[:4], system(x[:4]))
     study.ask()
