@@ -86,7 +86,9 @@ RULES = {
         ),
         "jumps": Rule(("family", "saws"), without_term("jumps"), afterward=True),
         "plateau": Rule(("switches", "plateaus"), without_term("plateau"), afterward=True),
-        "loud parts": Rule(("loud corners",), {f"{_DOUBT}.loud_parts": gives([])}),
+        "loud parts": Rule(
+            ("loud corners",), {f"{owner}.loud_parts": gives([]) for owner in (_DOUBT, "question.posterior")}
+        ),
         "jumps lean one way": Rule(("steps",), {"models.doubt.jumps._SHARED": to(0)}, afterward=True),
         "mixture": Rule(("family", "saws"), terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
         "unseen mass": Rule(
