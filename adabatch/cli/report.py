@@ -1,6 +1,5 @@
 """`adabatch report`."""
 
-import shutil
 from argparse import Namespace
 
 from adabatch.reporting import write_report
@@ -18,8 +17,4 @@ def report(arguments: Namespace) -> None:
     labels = study_labels(study, path)
     settings = {key: labels[key] for key in ("problem", "scheme", "model", "seed")}
     run = capture(study.result(), labels | {"settings": settings, "overrides": []}, {})
-    page = write_report(path.parent, [run], name=path.stem)
-    # Scripts may read the newest report under the plain names.
-    for name in ("report.html", "summary.csv"):
-        shutil.copyfile(path.parent / f"{path.stem}.{name}", path.parent / name)
-    print(page)
+    print(write_report(path.parent, [run], name=path.stem))

@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
@@ -14,6 +15,8 @@ from adabatch.reporting._groups import IDENTITY, Group, Problem, is_unfinished, 
 from adabatch.reporting._search import Failure
 from adabatch.reporting._summary import QUANTITIES
 
+#: How the page begins in every release.
+PAGE_OPENING = re.compile(r"<!DOCTYPE html>\n(<html.*\n)(<meta.*\n)*<title>adabatch report: ")
 _MOST_ILLUSTRATED = 8
 _SINGLE_RUNS = 18
 _DPI = 130

@@ -1,6 +1,7 @@
 """The table of means and standard errors, as a CSV file."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,6 +21,8 @@ QUANTITIES = {
     "upper_bound": "Upper bound",
     "failed": "Failed calls",
 }
+#: The header in every release. A table to which the user has added a column of figures does not match.
+SUMMARY_OPENING = re.compile(r"problem,scheme,model,(.*,)?n,failed_runs(,(\w+),\3_se)+\n")
 
 
 def write_summary(path: Path, problems: Sequence[Problem]) -> None:

@@ -59,9 +59,19 @@ def test_the_round_trip_through_a_european_spreadsheet_gives_what_estimate_gives
     save("b,a", "0.1,0.1", "0.9,0.9")
     assert [row["in_set"] for row in table(cli("predict s.jsonl t.csv"))] == ["0", "1"]
     cli("report s.jsonl")
-    with open("summary.csv", encoding="utf-8-sig") as file:
+    with open("s.summary.csv", encoding="utf-8-sig") as file:
         assert float(table(file.read())[0]["calls"]) == 150
     assert len(table(cli("ask s.jsonl --budget 160"))) == 10
+
+
+def test_a_report_of_a_journal_leaves_the_users_files(cli, tmp_path):
+    mine = "x,mean,count,sd\n" + "".join(f"{i / 8},{i / 8},10,0.1\n" for i in range(9))
+    (tmp_path / "summary.csv").write_text(mine)
+    cli("init s.jsonl --input x=0:1 --threshold 0.5 --budget 900 --model gp")
+    cli("tell s.jsonl summary.csv")
+    cli("report s.jsonl")
+    assert (tmp_path / "summary.csv").read_text() == mine
+    assert [path.name for path in tmp_path.glob("*.html")] == ["s.report.html"]
 
 
 def test_an_empty_y_stays_outstanding_and_a_word_is_a_failure(cli):

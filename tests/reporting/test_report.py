@@ -238,3 +238,16 @@ def test_a_sweep_says_which_setting_won_and_draws_no_key_that_is_ignored(make_ru
     assert "c_bt=10, at 0.011; clearly ahead of" in page
     assert "Against c_bt" in page
     assert "Against c_bt" not in write_report(tmp_path, runs(unused=["c_bt"])).read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "report.html"])
+def test_a_report_replaces_its_own_files_and_no_others(make_run, tmp_path, no_figures, name):
+    write_report(tmp_path, [make_run()])
+    assert "2 runs" in write_report(tmp_path, [make_run(seed=0), make_run(seed=1)]).read_text("utf-8")
+    with_notes = (tmp_path / "summary.csv").read_text("utf-8").replace("\n", ",note\n")
+    for mine in (b"x,mean\n1,2\n", b"", "<h1>Mine</h1>".encode("utf-16"), with_notes.encode()):
+        (tmp_path / name).write_bytes(mine)
+        before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+        with pytest.raises(ValueError, match=f"{name} is not a report as adabatch writes it"):
+            write_report(tmp_path, [make_run()])
+        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
