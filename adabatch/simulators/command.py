@@ -25,7 +25,7 @@ class Command:
             `{{` and `}}` are literal braces.
         timeout: Seconds after which the program and all that it started get SIGTERM, and later SIGKILL.
         cwd: The folder to run in, from which a relative path to the program starts too.
-        env: Variables to add to the environment.
+        env: Variables to add to the environment. Their values are masked in what a failed call keeps.
 
     Example:
         >>> Command(["./sim", "--load", "{load}", "--seed", "{seed}"], timeout=60)

@@ -109,3 +109,39 @@ def test_a_relative_program_starts_from_cwd(run, tmp_path):
 def test_bad_commands_are_refused_before_any_call(args, names, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Runner(Command(args), names=names)
+
+
+@pytest.mark.parametrize("inherited", [False, True])
+@pytest.mark.parametrize(
+    "script",
+    [
+        'echo "refused: $API_KEY" >&2; exit 1',
+        'echo "refused: $API_KEY"',
+        'printf "$API_KEY%01990d" 0 >&2; exit 1',
+        'printf "$API_KEY%0190d" 0',
+        'echo "{{\\"y\\": \\"$API_KEY\\"}}"',
+    ],
+)
+def test_a_secret_is_masked_in_all_that_a_failed_call_keeps(run, monkeypatch, script, inherited):
+    env = {"API_KEY": "made-up-key-456"}
+    if inherited:
+        monkeypatch.setenv(*env.popitem())
+    outputs = run(sh(script, env=env), 1)
+    assert "API_KEY}" in outputs.causes[10]
+    assert "456" not in repr(outputs)
+
+
+def test_masking_spares_outputs_and_short_values_but_no_line_of_a_secret(run):
+    env = {"SIZE": 1000, "THREADS": 1, "PEM": "first-line\nsecond-line"}
+    assert run(sh("echo $SIZE.5", env=env), 1).values.tolist() == [1000.5]
+    assert run(sh('echo "$PEM"', env=env), 1).causes[10].startswith("the program printed '${PEM}' last")
+    assert run(sh("echo 1 left >&2; exit 1", env=env), 1).causes[10].endswith("ends: 1 left")
+
+
+def test_a_secret_is_masked_in_a_caught_exception(run, monkeypatch):
+    monkeypatch.setenv("HUB_TOKEN", "made-up-token")
+
+    def refuse(x):
+        raise OSError("401 for ?token=made-up-token")
+
+    assert run(refuse, 1, catch=OSError).causes[10] == "OSError: 401 for ?token=${HUB_TOKEN}"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from adabatch._secrets import masked
 from adabatch.simulators.calls import modules
 from adabatch.simulators.calls.generators import holds_generator
 from adabatch.simulators.calls.inputs import Inputs
@@ -54,7 +55,7 @@ class Function:
                 returned = self._convention.call(self._simulate, arguments)
         except self._catch as error:
             if len(task) == 1:
-                return task.failed(f"{type(error).__name__}: {error}"[:_MAX_CAUSE_CHARACTERS])
+                return task.failed(masked(f"{type(error).__name__}: {error}")[:_MAX_CAUSE_CHARACTERS])
         else:
             return read(task, returned, self.vectorized)
         # Bisection finds the rows that raise, and keeps the others.

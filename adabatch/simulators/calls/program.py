@@ -12,6 +12,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from typing import IO, Any
 
+from adabatch._secrets import masked
 from adabatch.outputs.items import Items
 from adabatch.simulators.calls.inputs import Inputs
 from adabatch.simulators.calls.returns import read
@@ -19,8 +20,8 @@ from adabatch.simulators.calls.task import Outputs, Task
 from adabatch.simulators.command import Command, check, fill, locate
 from adabatch.simulators.pools.groups import ProcessGroups, describe_exit
 
-_STDOUT_BYTES = 1 << 20
-_STDERR_BYTES = 2000
+_KEPT_BYTES = 1 << 20
+_STDERR_CHARACTERS = 2000
 _MAX_NUMBER_CHARACTERS = 400
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?")
 
@@ -59,8 +60,8 @@ class Program:
         )
         groups.add(process.pid)
         try:
-            stdout = _Tail(process.stdout, _STDOUT_BYTES)
-            stderr = _Tail(process.stderr, _STDERR_BYTES)
+            stdout = _Tail(process.stdout, _KEPT_BYTES)
+            stderr = _Tail(process.stderr, _KEPT_BYTES)
             code = process.wait(command.timeout)
         except subprocess.TimeoutExpired:
             code = None
@@ -71,13 +72,16 @@ class Program:
                 # A child left in the background would hold the pipes open.
                 groups.release(process.pid)
             process.wait()
-        line, errors = (stdout.text().splitlines() or [""])[-1].strip(), stderr.text()
+        printed = (stdout.text().splitlines() or [""])[-1].strip()
+        # Masking comes before any cut, which could leave part of a secret.
+        line = masked(printed, command.env)
+        errors = masked(stderr.text(), command.env)[-_STDERR_CHARACTERS:]
         outputs = task.failed("")
         if code is None:
             cause = f"timed out after {command.timeout:g} s"
         elif code:
             cause = describe_exit(code)
-        elif not (outputs := read(task, _parse(line), vectorized=False)).causes:
+        elif not (outputs := read(task, _parse(printed, command.env), vectorized=False)).causes:
             return outputs
         elif line.startswith("{"):
             cause = f"printed {line[:200]!r} last, not a JSON object with a finite number"
@@ -131,11 +135,11 @@ class _Tail:
         return self._end.decode("utf-8-sig", "replace").strip()
 
 
-def _parse(line: str) -> float | dict[str, Any]:
+def _parse(line: str, env: dict[str, str]) -> float | dict[str, Any]:
     """The JSON object, truth value or number that is the whole line, Fortran's `1.5D+02` included, or NaN."""
     if line.startswith("{"):
         with suppress(ValueError, RecursionError):
-            return {name: _with_items(value) for name, value in json.loads(line, parse_int=float).items()}
+            return {name: _output(value, env) for name, value in json.loads(line, parse_int=float).items()}
     line = line.lower()
     if re.fullmatch(r"[+-]?inf(inity)?", line):
         return float(line)
@@ -145,7 +149,10 @@ def _parse(line: str) -> float | dict[str, Any]:
     return float(line.replace("d", "e")) if readable else math.nan
 
 
-def _with_items(value: Any) -> Any:
+def _output(value: Any, env: dict[str, str]) -> Any:
+    """A value of a JSON object. One that is no output may be quoted in an error."""
+    if isinstance(value, str):
+        return masked(value, env)
     if isinstance(value, dict) and list(value) == ["items"]:
         with suppress(TypeError):
             return Items(value["items"])
