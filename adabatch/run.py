@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO, cast
 
 import hydra
-from hydra.conf import ConfigSourceInfo
+from hydra.conf import ConfigSourceInfo, HydraConf
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
@@ -23,6 +23,7 @@ from adabatch._errors import UsageError, fail
 from adabatch._process import seldom_collecting
 from adabatch._text import print_in_utf8
 from adabatch.experiments.composing import composing_seldom, read_once
+from adabatch.experiments.labels import folder_name
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parent
@@ -30,8 +31,14 @@ _CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE
 _PATH_FLAGS = ("--config-path", "-cp")
 
 
-def _register_aliases() -> None:
-    """Let names be typed in another case. Files that differ only in case collide on macOS and Windows."""
+def _register() -> None:
+    """Tell Hydra what no file of ours can, as it must hold for a saved config too."""
+    OmegaConf.register_new_resolver("adabatch_folder", folder_name, replace=True)
+    # A job saves its config itself, once it knows that the folder is free.
+    ConfigStore.instance().store(
+        group="hydra", name="config", node=HydraConf(output_subdir=None), provider="hydra"
+    )
+    # Names may be typed in another case. Files that differ only in case collide on macOS and Windows.
     for file in (_CONFIGS / "scheme").glob("*.yaml"):
         for alias in {file.stem.lower(), file.stem.upper(), file.stem.title()} - {file.stem}:
             ConfigStore.instance().store(group="scheme", name=alias, node=OmegaConf.load(file))
@@ -72,8 +79,6 @@ def _recall_choices(config: DictConfig) -> None:
         )
         now.runtime.config_sources.extend([ConfigSourceInfo(**source) for source in folders])
         now.overrides.task = [*earlier("overrides.task"), *now.overrides.task]
-    if now.output_subdir is not None:  # So that this run can be repeated in turn.
-        OmegaConf.save({"hydra": now}, Path(now.runtime.output_dir, now.output_subdir, "hydra.yaml"))
 
 
 def _from_working_folder(words: list[str]) -> list[str]:
@@ -121,7 +126,7 @@ class _WithoutPreamble:
 @seldom_collecting()
 def _main() -> None:
     print_in_utf8()
-    _register_aliases()
+    _register()
     sys.argv[1:] = _from_working_folder(sys.argv[1:])
     # Hydra then raises its errors, rather than print them with advice about itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"

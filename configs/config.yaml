@@ -74,3 +74,4 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+    subdir: ${adabatch_folder:}  # named by the settings, so a sweep can be run again in its folder

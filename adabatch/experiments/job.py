@@ -18,13 +18,16 @@ from omegaconf import OmegaConf
 from adabatch import bermudan
 from adabatch._checks import flag, whole
 from adabatch._device import parse_device
-from adabatch._errors import mistakes
+from adabatch._errors import UsageError, mistakes
+from adabatch._secrets import masked
 from adabatch.answers.summary import decision, set_in_words
+from adabatch.experiments.folder import changes, finished_run, start, taken
+from adabatch.experiments.labels import GROUPS, labels_of, variables_in
 from adabatch.experiments.objects import build, check_keys, kind_of, level_set
 from adabatch.experiments.yaml_traps import traps
 from adabatch.problems import Problem
 from adabatch.records.journal import JournalError
-from adabatch.records.question import KEYWORDS
+from adabatch.records.question import KEYWORDS, LIMITS
 from adabatch.reporting.capture import capture, capture_option
 from adabatch.reporting.runs import FORMAT_VERSION, Run, write_run
 from adabatch.simulators import SimulatorError
@@ -32,14 +35,13 @@ from adabatch.simulators.runner import Runner
 from adabatch.study.driver import drive
 from adabatch.study.study import Study
 
-_GROUPS = ("scheme", "model", "acquisition", "optimizer")
 _SHARED = ("budget", "initial_sites", "initial_replicates", "refit_every", "seed", "device")
 _UNUSED = {
     "builder": {"pricing", "truth", "vectorized", "timeout"},
     "function": {"pricing", "timeout"},
     "command": {"pricing", "catch"},
     "option": {"workers", "journal", "known_noise", "truth", "vectorized", "catch", "timeout", "overlap"}
-    | set(KEYWORDS) - {*_SHARED, *_GROUPS},
+    | set(KEYWORDS) - {*_SHARED, *GROUPS},
 }
 _HISTORY_POINTS = 4096
 
@@ -51,57 +53,95 @@ def run_job(composed: Any, base: Any) -> None:
     # The user's own modules are in the working folder, or beside their configs.
     added = [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
     sys.path.extend(path for path in (hydra.runtime.cwd, *added) if path not in sys.path)
+    variables = variables_in(composed)
     try:
-        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-        labels = _labels(config, hydra)
-        started = {
-            "format_version": FORMAT_VERSION,
-            **{key: labels[key] for key in ("settings", "overrides")},
-        }
-        (folder / "started.json").write_text(json.dumps(started, indent=1), encoding="utf-8")
-        with mistakes(ValueError, TypeError):
-            check_keys(config, [*base, *_GROUPS])
-            for section in ("problem", "pricing"):
-                check_keys(config[section], base[section], f"{section}.")
-            check_keys(config["acquisition"], ("name", "rho"), "acquisition.")
-            check_keys(config["optimizer"], ("name", "candidates"), "optimizer.")
-            torch.set_num_threads(whole(config["threads"], "threads"))
-            keywords = {name: config[name] for name in _SHARED}
-            keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
-            labels["device"] = str(parse_device(config["device"]))
-            if config["progress"] is not None:
-                flag(config["progress"], "progress")
-            kind = kind_of(config["problem"])
-        for file in _config_files(hydra):
-            _warn_of_traps(file, file.stat().st_mtime_ns)
-        labels["unused"] = _unused(labels, keywords["scheme"], kind)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _warn(str(message))
-            run, headline = (_price if kind == "option" else _estimate)(config, keywords, labels, folder)
-        for stale in ("result.json", "error.txt"):
-            (folder / stale).unlink(missing_ok=True)
-        write_run(folder, run)
+        run, headline = _finish(composed, base, hydra, folder)
     except Exception as error:
+        message = masked(str(error), variables)
         # Hydra reports only a sweep's first failure, and only at its end.
         if hydra.mode == RunMode.MULTIRUN:
-            print(f"failed: {' '.join(str(error).split())}\n  files       {folder}", flush=True)
-        (folder / "error.txt").write_text(traceback.format_exc(), encoding="utf-8")
+            print(f"failed: {' '.join(message.split())}\n  files       {folder}", flush=True)
+        if isinstance(error, UsageError):
+            error.args = (message,)
         raise
     result = run.result
+    print(
+        f"{result['scheme']} with {result['model']} on {result['problem']}, seed {result['seed']}",
+        *headline,
+        f"files       {folder}",
+        sep="\n  ",
+        flush=True,
+    )
+
+
+def _finish(composed: Any, base: Any, hydra: Any, folder: Path) -> tuple[Run, list[str]]:
+    """The folder's run, made now unless it was finished before, and what to say of it."""
+    labels = labels_of(composed, hydra)
+    config: Any = OmegaConf.to_container(composed, resolve=True)
+    if (earlier := finished_run(folder)) is not None:
+        if not (differences := changes(earlier, labels)):
+            return earlier, [
+                "skipped     it finished earlier, and is kept. To run it anew, delete its folder."
+            ]
+        # With its journal a run may go further, which loses nothing of it.
+        limits = {key.rpartition(".")[2] for key in differences} <= set(LIMITS)
+        if not (limits and config["journal"] and Path(config["journal"]).exists()):
+            raise taken(folder, differences)
+    else:
+        start(folder, labels, composed, hydra)
+    variables = variables_in(composed)
+    try:
+        keywords, kind = _checked(config, base, labels, hydra)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+            if kind == "option":
+                run, headline = _price(config, keywords, labels, folder)
+            else:
+                run, headline = _estimate(config, keywords, labels, folder, variables, earlier)
+        (folder / "error.txt").unlink(missing_ok=True)
+        if earlier is not None:
+            start(folder, labels, composed, hydra)
+        write_run(folder, run)
+    except Exception:
+        if earlier is None:
+            (folder / "error.txt").write_text(masked(traceback.format_exc(), variables), encoding="utf-8")
+        raise
+    return run, [*headline, *_spent(run.result, kind)]
+
+
+def _checked(
+    config: dict[str, Any], base: Any, labels: dict[str, Any], hydra: Any
+) -> tuple[dict[str, Any], str]:
+    """The keywords that a study and an option share, and the problem's kind. It completes the labels."""
+    with mistakes(ValueError, TypeError):
+        check_keys(config, [*base, *GROUPS])
+        for section in ("problem", "pricing"):
+            check_keys(config[section], base[section], f"{section}.")
+        check_keys(config["acquisition"], ("name", "rho"), "acquisition.")
+        check_keys(config["optimizer"], ("name", "candidates"), "optimizer.")
+        torch.set_num_threads(whole(config["threads"], "threads"))
+        keywords = {name: config[name] for name in _SHARED}
+        keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
+        labels["device"] = str(parse_device(config["device"]))
+        if config["progress"] is not None:
+            flag(config["progress"], "progress")
+        kind = kind_of(config["problem"])
+    for file in _config_files(hydra):
+        _warn_of_traps(file, file.stat().st_mtime_ns)
+    labels["unused"] = _unused(labels, keywords["scheme"], kind)
+    return keywords, kind
+
+
+def _spent(result: dict[str, Any], kind: str) -> list[str]:
     each = " a date" if kind == "option" else ""
     timing = "unknown, as the run was resumed from its journal"
     if result["seconds"] is not None:
         outside = result["seconds"] - result["simulator_seconds"]
         timing = f"{result['simulator_seconds']:.2f} s in the simulator, {outside:.2f} s outside it"
-    print(
-        f"{result['scheme']} with {result['model']} on {result['problem']}, seed {result['seed']}",
-        *headline,
+    return [
         "spent       {calls:,.0f} calls, {sites:,.0f} sites, {rounds:,.0f} rounds".format(**result) + each,
         f"time        {timing}",
-        f"files       {folder}",
-        sep="\n  ",
-        flush=True,
-    )
+    ]
 
 
 def _config_files(hydra: Any) -> list[Path]:
@@ -112,26 +152,6 @@ def _config_files(hydra: Any) -> list[Path]:
         for name in names
     }
     return sorted(filter(Path.is_file, files))
-
-
-def _labels(config: dict[str, Any], hydra: Any) -> dict[str, Any]:
-    """What ran: the names, the flattened settings, and which of them the user set."""
-    choices = hydra.runtime.choices
-    names = {group: choices[group] for group in ("problem", *_GROUPS)}
-    names["scheme"] = str(config["scheme"].get("_target_", choices["scheme"])).rpartition(".")[2]
-
-    def flatten(node: Any, key: str) -> dict[str, Any]:
-        if not isinstance(node, dict):
-            return {key.lstrip("."): node}
-        return {k: v for name, child in node.items() for k, v in flatten(child, f"{key}.{name}").items()}
-
-    incidental = ("journal", "progress", "workers")
-    settings = {
-        k: v for k, v in flatten(config, "").items() if k not in incidental and not k.endswith("_partial_")
-    }
-    overrides = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
-    what = {name: names[name] for name in ("problem", "scheme", "model")}
-    return what | {"seed": config["seed"], "settings": settings | names, "overrides": overrides}
 
 
 @cache
@@ -182,26 +202,34 @@ class _History:
 
 
 def _estimate(
-    config: dict[str, Any], keywords: dict[str, Any], labels: dict[str, Any], folder: Path
+    config: dict[str, Any],
+    keywords: dict[str, Any],
+    labels: dict[str, Any],
+    folder: Path,
+    variables: dict[str, str],
+    earlier: Run | None,
 ) -> tuple[Run, list[str]]:
+    """`earlier` is the finished run that this one extends."""
     with mistakes(ValueError, TypeError, OSError):
-        running, defining, known = level_set(config["problem"])
+        running, defining, known = level_set(config["problem"], variables)
         study = Study(**defining, **keywords, tolerance=config["tolerance"], journal=config["journal"])
         domain, overlap = study.loop.settings.domain, flag(config.get("overlap", False), "overlap")
         kinds = [entry.kind for entry in domain.inputs]
         runner = Runner(
             **running, names=domain.names, kinds=kinds, workers=config["workers"], device=labels["device"]
         )
-        history, resumed = _History(known), study.calls > 0
+        history, resumed_at = _History(known), study.calls
+    if earlier is not None and resumed_at < earlier.result["calls"]:
+        study.close()
+        raise taken(folder, changes(earlier, labels))
     with mistakes(SimulatorError, JournalError), runner:
         result, in_simulator = drive(study, runner, config["progress"], history, overlap)
     seconds = history.seconds
     error_rate = known.scorer().error_rate(result.contains) if known and result.parts else None
     history.rows[result.rounds] = seconds, np.nan if error_rate is None else error_rate
     figures = {"error_rate": error_rate, "seconds": seconds, "simulator_seconds": in_simulator}
-    if resumed:  # The earlier part's time is not known, and the rest alone would mislead a comparison.
-        figures |= {"seconds": None, "simulator_seconds": None}
-        history.rows = {index: (np.nan, error) for index, (_, error) in history.rows.items()}
+    if resumed_at:
+        figures, history.rows = _after(earlier, resumed_at, figures, history.rows)
     run = capture(result, labels | figures, history.rows, known.truth if known else None)
     if not result.has_model:
         messages = result.check().messages if result.parts else []
@@ -222,6 +250,23 @@ def _estimate(
             f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
         ]
     return run, [*headline, *(f"check       {message}" for message in result.check().messages)]
+
+
+def _after(
+    earlier: Run | None, calls: int, figures: dict[str, Any], rows: dict[int, tuple[float, float]]
+) -> tuple[dict[str, Any], dict[int, tuple[float, float]]]:
+    """The figures and the history of a run that was resumed at so many calls, with those of its earlier part.
+
+    If that part's time is not known there is none, as the rest alone would mislead a comparison.
+    """
+    before = earlier.result if earlier and earlier.result["calls"] == calls else {}
+    spent = {key: before.get(key) or np.nan for key in ("seconds", "simulator_seconds")}
+    rows = {index: (seconds + spent["seconds"], error) for index, (seconds, error) in rows.items()}
+    if earlier is not None:
+        columns = (earlier.history[key].tolist() for key in ("round", "seconds", "error_rate"))
+        rows |= {index: (seconds, error) for index, seconds, error in zip(*columns, strict=True)}
+    totals = {key: None if np.isnan(seconds) else figures[key] + seconds for key, seconds in spent.items()}
+    return figures | totals, rows
 
 
 def _price(

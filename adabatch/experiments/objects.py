@@ -155,8 +155,14 @@ def kind_of(problem: dict[str, Any]) -> str:
     return given[0]
 
 
-def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Problem | None]:
-    """The keywords of the runner and of the study and, where the truth is known, the problem to score on."""
+def level_set(
+    problem: dict[str, Any], variables: dict[str, str] | None = None
+) -> tuple[dict[str, Any], dict[str, Any], Problem | None]:
+    """The keywords of the runner and of the study and, where the truth is known, the problem to score on.
+
+    Args:
+        variables: Those of the environment that the config reads, which a command then masks.
+    """
     bounds = problem["bounds"]
     if isinstance(bounds, dict):
         bounds = dict(_input(name, entry) for name, entry in bounds.items())
@@ -185,7 +191,9 @@ def level_set(problem: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], 
             if isinstance(words, list) and any(isinstance(word, dict) for word in words):
                 raise ValueError('problem.command: put quotes around each placeholder, as in "{load}".')
             simulate = Command(
-                [str(word) for word in words] if isinstance(words, list) else words, problem["timeout"]
+                [str(word) for word in words] if isinstance(words, list) else words,
+                problem["timeout"],
+                env=variables,
             )
         if problem["truth"] is not None and not unlimited:
             known = Problem(locate(problem["truth"], "problem.truth"), **given)

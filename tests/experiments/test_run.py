@@ -15,6 +15,7 @@ import adabatch
 from adabatch.experiments.objects import build, level_set
 from adabatch.reporting import read_run, write_report
 from adabatch.run import _main
+from tests import toys
 
 ROOT = Path(__file__).parents[2]
 
@@ -92,10 +93,11 @@ def test_a_parallel_sweep_equals_a_serial_one(run, tmp_path, launcher):
         *f"{sweep} hydra/launcher={launcher} hydra.sweep.dir=par".split(),
     ]
     subprocess.run(words, check=True, capture_output=True)
-    for job in "01":
-        assert (tmp_path / "out" / job / "design.csv").read_text() == (
-            tmp_path / "par" / job / "design.csv"
-        ).read_text()
+    serial, parallel = (
+        {path.parent.name: path.read_text() for path in (tmp_path / folder).glob("*/design.csv")}
+        for folder in ("out", "par")
+    )
+    assert (len(serial), serial) == (2, parallel)
 
 
 def test_an_option_stores_its_policy(run, tmp_path):
@@ -194,20 +196,84 @@ def test_an_experiment_sweeps_and_takes_overrides(run, tmp_path):
     assert len({r["settings"]["problem.noise_variance"] for r in results(tmp_path / "out")}) == 5
 
 
-def test_a_mistyped_rerun_keeps_the_finished_result(run, tmp_path):
-    assert "branin does not use problem.timeout" in run("budget=50 problem.timeout=1").err
-    run("budget=abc", fails=True)
-    assert read_run(tmp_path / "out").result["calls"] == 50
-    assert "budget must be a number" in write_report(tmp_path / "out").read_text("utf-8")
+def contents(folder):
+    own = (path for path in folder.rglob("*") if path.is_file() and path.name != "multirun.yaml")
+    return {path: path.read_bytes() for path in own}
 
 
-def test_a_resumed_run_claims_no_time(run, tmp_path):
+def test_a_finished_run_is_skipped_or_refused_but_never_touched(run, tmp_path):
+    assert "branin does not use problem.timeout" in run("budget=50 problem.timeout=1 journal=j.jsonl").err
+    before = contents(tmp_path / "out")
+    assert "skipped" in run("problem.timeout=1 budget=50 journal=j.jsonl").out
+    adabatch.Study(toys.SQUARE, 0, 9, journal=tmp_path / "other.jsonl").close()
+    for line, message in {
+        "budget=50 seed=5": "finished run with seed=0, not 5",
+        "budget=60": "finished run with budget=50, not 60",
+        "budget=60 journal=new.jsonl": "finished run with budget=50, not 60",
+        "budget=60 journal=other.jsonl": "other settings",
+        "budget=abc journal=j.jsonl": "budget must be a number",
+    }.items():
+        assert message in run(f"{line} problem.timeout=1", fails=True).err
+    assert contents(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize("name", ["design.csv", "result.json", "started.json", ".hydra/config.yaml"])
+def test_a_run_replaces_no_file_of_the_users(run, tmp_path, name):
+    mine = tmp_path / "out" / name
+    mine.parent.mkdir(parents=True)
+    mine.write_text("{}")
+    assert "left as it is" in run("budget=50", fails=True).err
+    assert {path: text for path, text in contents(tmp_path / "out").items() if text} == {mine: b"{}"}
+
+
+def test_a_sweep_in_its_folder_again_runs_only_what_is_missing(run, tmp_path):
+    run("-m budget=50 seed=0,1")
+    next((tmp_path / "out").glob("budget=50,seed=1,*/result.json")).unlink()
+    first = next((tmp_path / "out").glob("budget=50,seed=0,*"))
+    before = contents(first)
+    assert run("-m seed=5,1,0 scheme=msa budget=50").out.count("skipped") == 1
+    assert contents(first) == before
+    assert sorted(result["seed"] for result in results(tmp_path / "out")) == [0, 1, 5]
+
+
+def test_a_run_that_goes_further_keeps_its_curve_and_its_seconds(run, tmp_path):
     run("budget=300 journal=j.jsonl")
+    first = read_run(tmp_path / "out")
+    run("budget=400 journal=j.jsonl")
+    second = read_run(tmp_path / "out")
+    for key, column in first.history.items():
+        np.testing.assert_array_equal(second.history[key][: len(column)], column)
+    assert second.result["calls"] == 400
+    assert second.result["seconds"] == second.history["seconds"][-1] > first.result["seconds"]
+
+
+def test_a_run_resumed_from_its_journal_alone_claims_no_time(run, tmp_path):
+    run("budget=300 journal=j.jsonl")
+    (tmp_path / "out/result.json").unlink()
     assert "resumed" in run("budget=400 journal=j.jsonl").out
     stored = read_run(tmp_path / "out")
     assert (stored.result["calls"], stored.result["seconds"]) == (400, None)
     assert np.isnan(stored.history["seconds"]).all()
     assert write_report(tmp_path / "out").exists()
+
+
+def test_no_value_of_the_environment_is_stored(run, tmp_path, monkeypatch):
+    script = 'test $2 -lt $3 || echo "usage: $1" >&2; test $2 -lt $3 && echo $0'
+    (tmp_path / "mine/problem").mkdir(parents=True)
+    (tmp_path / "mine/problem/rig.yaml").write_text(
+        f"command: [sh, -c, '{script}', '{{load}}', '--pass=${{oc.env:RIG}}', '{{id}}', '${{seed}}']\n"
+        "bounds: {load: [0, 1]}\nthreshold: 0.5\nbudget: 20\n"
+    )
+    for secret in ("made-up-789", "made-up-790"):
+        monkeypatch.setenv("RIG", secret)
+        line = "--config-dir mine -m problem=rig seed=0,17 journal=out/${oc.env:RIG}${seed}"
+        printed = run(line, fails=True)
+        assert "usage: --pass=${RIG}" in printed.out
+        assert "made-up" not in printed.out + printed.err
+    assert "Swept: environment" in write_report(tmp_path / "out").read_text("utf-8")
+    kept = [text for path, text in contents(tmp_path / "out").items()]
+    assert not any(b"made-up" in text for text in kept)
+    assert "--pass=${oc.env:RIG}" in results(tmp_path / "out")[0]["settings"]["problem.command"]
 
 
 def test_a_sweep_of_the_threshold_shows_the_volume(run, tmp_path):

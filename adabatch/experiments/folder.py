@@ -1,0 +1,77 @@
+"""Taking a folder for a job, without harm to what it holds."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from adabatch._errors import UsageError
+from adabatch.reporting.runs import FORMAT_VERSION, Run, read_run
+
+_ADVICE = "Name another folder, or delete this one."
+# All that a job may write.
+_FILES = (
+    "started.json",
+    "result.json",
+    "error.txt",
+    "design.csv",
+    "allocations.csv",
+    "history.csv",
+    "hyperparameters.json",
+    "policy.json",
+    "surface.json",
+    "contour.png",
+    ".hydra/config.yaml",
+)
+
+
+def finished_run(folder: Path) -> Run | None:
+    """The run that the folder holds, if any.
+
+    Raises:
+        UsageError: If it holds a file that a job would replace, and that no job wrote.
+    """
+    if (folder / "result.json").exists():
+        try:
+            return read_run(folder)
+        except ValueError as error:
+            raise UsageError(f"{error} It is left as it is. {_ADVICE}") from None
+    present = [name for name in _FILES if (folder / name).exists()]
+    if present and not _was_started(folder):
+        raise UsageError(
+            f"{folder / present[0]} is not from a run, so it is left as it is. Name another folder."
+        )
+    return None
+
+
+def _was_started(folder: Path) -> bool:
+    try:
+        return "format_version" in json.loads((folder / "started.json").read_text("utf-8"))
+    except (OSError, ValueError, TypeError):
+        return False
+
+
+def changes(earlier: Run, labels: dict[str, Any]) -> dict[str, str]:
+    """For each setting in which a job differs from an earlier run, that difference in words."""
+    old, new = earlier.result.get("settings") or {}, labels["settings"]
+    keys = sorted(old.keys() | new.keys(), key=lambda key: (key.count("."), key))
+    return {key: f"{key}={old.get(key)}, not {new.get(key)}" for key in keys if old.get(key) != new.get(key)}
+
+
+def taken(folder: Path, differences: dict[str, str]) -> UsageError:
+    return UsageError(f"{folder} holds a finished run with {next(iter(differences.values()))}. {_ADVICE}")
+
+
+def start(folder: Path, labels: dict[str, Any], config: Any, hydra: Any) -> None:
+    """Say what is about to run, also in the files from which Hydra repeats a run.
+
+    Hydra itself would write those before the job could look at the folder.
+    """
+    started = {"format_version": FORMAT_VERSION} | {key: labels[key] for key in ("settings", "overrides")}
+    (folder / "started.json").write_text(json.dumps(started, indent=1), encoding="utf-8")
+    saved = folder / ".hydra"
+    saved.mkdir(exist_ok=True)
+    OmegaConf.save(config, saved / "config.yaml")
+    OmegaConf.save({"hydra": hydra}, saved / "hydra.yaml")
+    OmegaConf.save(hydra.overrides.task, saved / "overrides.yaml")

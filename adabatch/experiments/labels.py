@@ -1,0 +1,99 @@
+"""What a job says that it ran, and the name that a sweep gives its folder. It loads no torch."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+GROUPS = ("scheme", "model", "acquisition", "optimizer")
+# These change how a job runs, but not what it finds.
+_INCIDENTAL = ("journal", "progress", "workers")
+_VARIABLE = re.compile(r"oc\.env:\s*['\"]?(\w+)")
+_PLAIN_OVERRIDE = re.compile(r"[\w.]+=[\w.+-]{1,24}", re.ASCII)
+_LONGEST_NAME = 100
+
+
+def variables_in(config: Any) -> dict[str, str]:
+    """The environment variables that a composed config reads."""
+    names = _VARIABLE.findall(str(OmegaConf.to_container(config)))
+    return {name: os.environ[name] for name in sorted(names) if os.environ.get(name)}
+
+
+def labels_of(config: Any, hydra: Any) -> dict[str, Any]:
+    """The names of what ran, the flattened `settings`, and which of them the user set as `overrides`."""
+    choices = hydra.runtime.choices
+    names = {group: choices[group] for group in ("problem", *GROUPS)}
+    names["scheme"] = str(config.scheme.get("_target_", choices["scheme"])).rpartition(".")[2]
+    return {
+        "problem": names["problem"],
+        "scheme": names["scheme"],
+        "model": names["model"],
+        "seed": config.seed,
+        "settings": _settings(config) | names,
+        "overrides": [override.partition("=")[0].lstrip("+~") for override in _overrides(hydra)],
+    }
+
+
+def folder_name(*, _root_: Any) -> str:
+    """The resolver for `hydra.sweep.subdir`: a job's overrides, and then a digest of all its settings.
+
+    Equal settings get the folder that they had before, however they were spelt.
+    """
+    hydra = _root_.hydra
+    config = OmegaConf.masked_copy(_root_, [key for key in _root_ if key != "hydra"])
+    digest = _digest(labels_of(config, hydra)["settings"])
+    if earlier := sorted(Path(hydra.sweep.dir).glob(f"*{digest}")):
+        return earlier[0].name
+    words = [override.lstrip("+") for override in _overrides(hydra)]
+    shown = [word for word in words if _PLAIN_OVERRIDE.fullmatch(word) and not word.startswith(_INCIDENTAL)]
+    return ",".join([*sorted(shown), ""])[:_LONGEST_NAME] + digest
+
+
+def _overrides(hydra: Any) -> list[str]:
+    """As they were typed. Reading them from the config would resolve them."""
+    typed: Any = OmegaConf.to_container(hydra.overrides.task)
+    return list(typed)
+
+
+def _settings(config: Any) -> dict[str, Any]:
+    """A command, and any text that comes from the environment, stay as they were written.
+
+    A digest of that environment then tells apart the runs that differ only in it.
+    """
+    written = dict(_leaves(OmegaConf.to_container(config)))
+    resolved = dict(_leaves(OmegaConf.to_container(config, resolve=True, throw_on_missing=True)))
+    kept = [key for key in resolved if key not in _INCIDENTAL and not key.endswith("_partial_")]
+    variables = variables_in(config)
+    settings = {}
+    for key in kept:
+        value = resolved[key]
+        private = any(secret in text for text in _texts(value) for secret in variables.values())
+        settings[key] = written.get(key) if private or key == "problem.command" else value
+    if used := {name: value for name, value in variables.items() if name in _VARIABLE.findall(str(settings))}:
+        settings["environment"] = _digest(used)
+    return settings
+
+
+def _leaves(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if not isinstance(node, dict):
+        yield key.lstrip("."), node
+        return
+    for name, child in node.items():
+        yield from _leaves(child, f"{key}.{name}")
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _texts(part)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]
