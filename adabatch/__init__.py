@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from adabatch.question.moving import NearOptimum, Quantile
     from adabatch.question.options import Highest, Lowest
     from adabatch.records.journal import JournalError
+    from adabatch.seeds.many import estimate_many
     from adabatch.space.inputs import Choice, Integer, Real
     from adabatch.space.uncontrolled import Random
     from adabatch.study.driver import estimate
@@ -40,6 +41,7 @@ __all__ = [
     "acquisition",
     "bermudan",
     "estimate",
+    "estimate_many",
     "models",
     "plots",
     "problems",
@@ -60,6 +62,7 @@ _HOMES = {
     "Result": "answers.result",
     "Study": "study.study",
     "estimate": "study.driver",
+    "estimate_many": "seeds.many",
 }
 
 

@@ -1,14 +1,12 @@
-"""Choosing a device, and moving arrays to and from it."""
+"""Choosing a device, and calling a user's function there."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adabatch._checks import Array
-
-# A CPU is quickest within its cache, and a GPU with few, large operations.
-_CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**23
+from adabatch.core.tensors import like
 
 
 def parse_device(device: Any) -> torch.device:
@@ -27,15 +25,10 @@ def parse_device(device: Any) -> torch.device:
     return parsed
 
 
-def like(values: Any, reference: Tensor) -> Tensor:
-    """`values` as a tensor with the dtype and device of `reference`."""
-    return torch.as_tensor(values, dtype=reference.dtype, device=reference.device)
-
-
-def to_numpy(tensor: Tensor) -> Array:
-    return (tensor.detach() if tensor.requires_grad else tensor).cpu().numpy()
-
-
-def chunk_entries(reference: Tensor) -> int:
-    """The most entries of a matrix to work on at once, on that tensor's device."""
-    return _CPU_CHUNK if reference.device.type == "cpu" else _DEVICE_CHUNK
+def called(function: Callable[[Any], Any], points: Tensor) -> Tensor:
+    """A user's function of a copy of the points, as a tensor like them."""
+    try:
+        return like(function(points.clone()), points)
+    except (RuntimeError, TypeError):
+        # One written with NumPy takes neither gradients nor a GPU's tensors.
+        return like(function(points.detach().cpu().clone()), points)

@@ -54,6 +54,29 @@ def hashes(points: Array) -> np.ndarray:
     return reduce(mixed, (column + 0.0 for column in points.T), np.zeros(len(points), dtype=np.uint64))
 
 
+#: The counts, the means and the sums of squares of some groups of outputs.
+Moments = tuple[IntArray, Array, Array]
+
+
+def summarize(values: Array, counts: IntArray, sum_squares: Array, starts: IntArray) -> Moments:
+    """Of each run of rows from one of the `starts` to the next. A row is an output, or a summary of several."""
+    lengths = np.diff(starts, append=len(values))
+    totals = np.add.reduceat(counts, starts)
+    # Measuring from a run's first value keeps a large offset from costing precision.
+    shifted = values - values[starts].repeat(lengths)
+    shifts = np.add.reduceat(counts * shifted, starts) / totals
+    squares = np.add.reduceat(sum_squares + counts * (shifted - shifts.repeat(lengths)) ** 2, starts)
+    return totals, values[starts] + shifts, squares
+
+
+def combine(first: Moments, second: Moments) -> Moments:
+    """Of each of the first groups together with its fellow among the second."""
+    (count, mean, squares), (added, other_mean, other_squares) = first, second
+    gap = other_mean - mean
+    share = added / (count + added)
+    return count + added, mean + gap * share, squares + (other_squares + gap**2 * count * share)
+
+
 class Cells(NamedTuple):
     """Where the calls were made that the first `c` sites of a design pool.
 
@@ -103,15 +126,11 @@ class Design(Summaries):
         points, values, counts = points[order], values[order], counts[order]
         opens = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
         starts, site = np.flatnonzero(opens), np.cumsum(opens) - 1
-        totals = np.add.reduceat(counts, starts)
-        # Measuring from a site's first value keeps a large offset from costing precision.
-        shifted = values - values[starts][site]
-        shifts = np.add.reduceat(counts * shifted, starts) / totals
-        squares = np.add.reduceat(sum_squares[order] + counts * (shifted - shifts[site]) ** 2, starts)
+        summaries = summarize(values, counts, sum_squares[order], starts)
         single = counts == 1
         raw = site[single], values[single]
         ids = None if ids is None else ids[order][single]
-        return cls(points[starts], totals, values[starts] + shifts, squares, *raw, raw_ids=ids)
+        return cls(points[starts], *summaries, *raw, raw_ids=ids)
 
     @cached_property
     def profile(self) -> "Profile[Design]":
@@ -147,11 +166,11 @@ class Design(Summaries):
         counts = np.concatenate([self.counts, other.counts[new]])
         means = np.concatenate([self.means, other.means[new]])
         squares = np.concatenate([self.sum_squares, other.sum_squares[new]])
-        old, added = index[~new], other.counts[~new]
-        gap, share = other.means[~new] - means[old], added / (counts[old] + added)
-        squares[old] += other.sum_squares[~new] + gap**2 * counts[old] * share
-        means[old] += gap * share
-        counts[old] += added
+        old = index[~new]
+        counts[old], means[old], squares[old] = combine(
+            (counts[old], means[old], squares[old]),
+            (other.counts[~new], other.means[~new], other.sum_squares[~new]),
+        )
         index[new] = np.arange(len(self), len(counts))
         kept = slice(max(MOST_RAW - len(self.raw_values), 0))
         raw_sites = np.concatenate([self.raw_sites, index[other.raw_sites[kept]]])

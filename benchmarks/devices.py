@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import adabatch
 from adabatch import _device
+from adabatch.core import tensors
 from benchmarks import common
 from tests.device import simulated_device
 
@@ -65,7 +66,7 @@ def counts(options):
     )
     for name, (solve, size) in CASES.items():
         start = time.perf_counter()
-        with mock.patch.object(_device, "_CPU_CHUNK", _device._DEVICE_CHUNK), LargeOperations() as large:
+        with mock.patch.object(tensors, "_CPU_CHUNK", tensors._DEVICE_CHUNK), LargeOperations() as large:
             str(solve(size, "cpu"))
         seconds = time.perf_counter() - start
         with simulated_device() as device:

@@ -1,8 +1,10 @@
 """A simulated GPU. Its tensors live on the CPU, but obey the rules of `"cuda"`, and their use is counted."""
 
 import contextlib
+from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import _device
@@ -12,14 +14,16 @@ CUDA = torch.device("cuda", 0)
 # The host must wait for these: they read a value, or their shape or their error depends on one.
 _WAITS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose", "nonzero"}
 _WAITS |= {"unique", "masked_select", "linalg_cholesky", "linalg_solve", "linalg_eigh", "linalg_eigvalsh"}
-_WAITS |= {"cholesky_inverse", "linalg_svd", "linalg_inv", "bincount", "repeat_interleave"}
+_WAITS |= {"cholesky_inverse", "linalg_svd", "linalg_inv", "bincount", "repeat_interleave", "cholesky_solve"}
+# On CUDA their sums run in an order that varies, so a seed would not repeat its result.
+_UNREPEATABLE = {"index_add", "index_add_", "scatter_add", "scatter_add_"}
 _INDEXING = {"__getitem__", "__setitem__"}
 _MAY_MIX = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "view_as", "expand_as"}
 _COPIES = {"as_tensor", "tensor", "new_tensor"}
 
 
 class DeviceError(RuntimeError):
-    """What CUDA would refuse."""
+    """CUDA's refusal to mix tensors of the host and of the device."""
 
 
 def _tensors(value):
@@ -41,10 +45,20 @@ class SimulatedDevice(TorchFunctionMode):
 
     Attributes:
         operations: Those that gave a tensor on the device.
-        waits: Reads of its values by the host.
+        waits: Transfers, for which the host must stop: reads of the device's values, and uploads.
+        uploads: Those alone.
+        unrepeatable: The names of the operations whose results could differ between runs on CUDA.
     """
 
-    operations = waits = 0
+    operations = waits = uploads = 0
+
+    def __init__(self):
+        super().__init__()
+        self.unrepeatable = set()
+
+    def _transfer(self, up):
+        self.waits += 1
+        self.uploads += up
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
@@ -59,8 +73,8 @@ class SimulatedDevice(TorchFunctionMode):
         if kwargs.get("device") is not None:
             wanted = torch.device(kwargs["device"]).type == "cuda"
             result = func(*args, **kwargs | {"device": "cpu"})
-            if name in _COPIES and wanted != there:
-                self.waits += there
+            if name in _COPIES and wanted != any(map(_on_device, _tensors(args[name == "new_tensor" :]))):
+                self._transfer(up=wanted)
                 result = result.clone()
             return self._counted(result) if wanted else result
         if not there:
@@ -71,9 +85,19 @@ class SimulatedDevice(TorchFunctionMode):
 
     def _check(self, name, args, tensors):
         if name in ("numpy", "__array__"):
-            raise DeviceError("A device tensor cannot become an array: copy it to the host first.")
+            raise TypeError("A device tensor cannot become an array: copy it to the host first.")
+        if name == "new_tensor" or (name == "copy_" and _on_device(args[0]) != _on_device(args[1])):
+            self._transfer(up=_on_device(args[0]))
+        if name in _UNREPEATABLE and args[2].numel() > len(args[2].unique()):
+            self.unrepeatable.add(name)
+        if name == "cumsum" and args[0].is_floating_point() and args[0].numel() == args[0].shape[args[1]]:
+            self.unrepeatable.add(name)
         if name in _INDEXING:
             self.waits += any(index.dtype == torch.bool for index in _tensors(args[1]))
+            for index in args[1] if isinstance(args[1], tuple) else args[1:2]:
+                on_host = torch.is_tensor(index) and index.ndim and not _on_device(index)
+                if on_host or isinstance(index, list | np.ndarray):
+                    self._transfer(up=True)
             tensors = [args[0], *_tensors(args[2:])]  # The indices of a device tensor may be anywhere.
         if name not in _MAY_MIX | _COPIES and any(t.ndim and not _on_device(t) for t in tensors):
             raise DeviceError(f"{name} mixes tensors of the host and of the device.")
@@ -87,7 +111,8 @@ class SimulatedDevice(TorchFunctionMode):
             device = CUDA if _on_device(args[0]) else device
         there = _on_device(tensor)
         wanted = there if device is None else device.type == "cuda"
-        self.waits += there and not wanted
+        if there != wanted:
+            self._transfer(up=wanted)
         result = tensor.to(dtype or tensor.dtype, copy=wanted != there)
         return self._counted(result) if wanted else result
 
@@ -103,10 +128,14 @@ def simulated_device():
 
     def parse_to(*args, **kwargs):  # `Module.to` reads a tensor's device with this, out of a mode's sight.
         device, *rest = parse(*args, **kwargs)
-        return args[0].device if args and isinstance(args[0], torch.Tensor) else device, *rest
+        given = args[0] if args else kwargs.get("device")
+        if isinstance(given, torch.Tensor):
+            return given.device, *rest
+        return torch.device(given) if isinstance(given, str | torch.device) else device, *rest
 
     with (
         mock.patch("torch.cuda.device_count", return_value=1),
+        mock.patch("torch.cuda.get_device_properties", return_value=SimpleNamespace(total_memory=80 * 2**30)),
         mock.patch("torch.Generator", side_effect=lambda device="cpu": generator()),
         mock.patch("torch._C._nn._parse_to", parse_to),
         SimulatedDevice() as device,

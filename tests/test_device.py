@@ -10,8 +10,9 @@ import torch
 from scipy import stats
 
 import adabatch
-from adabatch import Above, Below, _device, acquisition, bermudan, models, problems, schemes
-from adabatch.models.solvers.cholesky import invert
+from adabatch import Above, Below, acquisition, bermudan, models, problems, schemes
+from adabatch.core import tensors
+from adabatch.core.linalg import invert
 from adabatch.models.surrogate import Surrogate
 from benchmarks import devices
 from tests import toys
@@ -22,7 +23,7 @@ from tests.toys import GRID, bowl, noisy
 @pytest.fixture(autouse=True)
 def _one_way(monkeypatch):
     """The CPU's own ways to invert and to cut up work round otherwise, so here it takes the device's."""
-    monkeypatch.setattr(_device, "_CPU_CHUNK", _device._DEVICE_CHUNK)
+    monkeypatch.setattr(tensors, "_CPU_CHUNK", tensors._DEVICE_CHUNK)
     monkeypatch.setattr(
         torch, "cholesky_inverse", lambda L: torch.cholesky_solve(torch.eye(L.shape[-1]).to(L), L)
     )
@@ -214,9 +215,9 @@ def test_the_two_ways_to_invert_a_factor_agree(monkeypatch):
 
 
 def test_the_device_catches_an_array_that_is_taken_without_a_copy(monkeypatch):
-    monkeypatch.setattr(_device.to_numpy, "__code__", (lambda tensor: tensor.detach().numpy()).__code__)
+    monkeypatch.setattr(tensors.to_numpy, "__code__", (lambda tensor: tensor.detach().numpy()).__code__)
     study("cpu", model="gp")
-    with simulated_device(), pytest.raises(DeviceError, match="copy it to the host"):
+    with simulated_device(), pytest.raises(TypeError, match="copy it to the host"):
         study("cuda", model="gp")
 
 

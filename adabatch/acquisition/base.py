@@ -14,20 +14,15 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from adabatch._checks import number
-from adabatch._device import like
+from adabatch._device import called
+from adabatch.core.posterior import condition
 from adabatch.models.base import SiteGP
 from adabatch.models.interop.model import GaussianModel
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.linked import LinkedGP
-from adabatch.models.solvers.cholesky import factorize_posterior
 from adabatch.models.surrogate import Surrogate
 
 Weight = Callable[[Tensor], Any] | None
-
-
-def look_ahead_sd(sd: Tensor, noise_variance: Tensor, replicates: Tensor | float) -> Tensor:
-    """Posterior standard deviation at a site once it has `replicates` more outputs."""
-    return sd * torch.rsqrt(1 + replicates * sd.square() / noise_variance)
 
 
 def from_log(log_value: Tensor) -> Tensor:
@@ -135,15 +130,17 @@ class LevelSetAcquisition(AcquisitionFunction):
             if not hasattr(posterior, "distribution"):
                 raise UnsupportedError("Pending points need a Gaussian posterior, so no Log transform.")
             mean, covariance = posterior.mean[..., 0], posterior.distribution.covariance_matrix
-        # The last entry of the Cholesky factor is the sd given all the points before it.
-        jitter = torch.finfo(mean.dtype).eps ** 0.5 * covariance.diagonal(dim1=-2, dim2=-1)
-        return mean[..., -1], factorize_posterior(covariance, jitter)[..., -1, -1]
+        variances = covariance.diagonal(dim1=-2, dim2=-1)
+        jitter = torch.finfo(mean.dtype).eps ** 0.5 * variances
+        gain = condition(covariance[..., :-1, :-1], jitter[..., :-1], covariance[..., :-1, -1:])
+        left = (variances[..., -1] - gain.square().sum((-2, -1))).clamp_min(0)
+        return mean[..., -1], (left + jitter[..., -1]).sqrt()
 
     def density(self, X: Tensor) -> Tensor:
         """`μ` at `batch x d` points, kept just above zero."""
         if self.weight is None:
             return X.new_ones(X.shape[:-1])
-        values = like(self.weight(X.reshape(-1, X.shape[-1]).clone()), X).reshape(X.shape[:-1])
+        values = called(self.weight, X.reshape(-1, X.shape[-1])).reshape(X.shape[:-1])
         return values.clamp_min(torch.finfo(X.dtype).tiny ** 0.5)
 
 
@@ -155,6 +152,10 @@ class PointwiseAcquisition(LevelSetAcquisition):
         """The criterion at `batch x d` points, or its logarithm if `logarithmic`."""
 
     logarithmic = True
+
+    def gap(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+        """`|m|`, with its corner rounded as far as the precision of `X` needs: line searches fail on it."""
+        return torch.hypot(mean - self.level, 10 * torch.finfo(X.dtype).eps ** 0.5 * sd)
 
     def forward(self, X: Tensor) -> Tensor:
         """The `batch` values at `batch x 1 x d` points."""

@@ -8,7 +8,6 @@ from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model
 from torch import Tensor
 
-from adabatch._device import like
 from adabatch.acquisition.base import Weight
 from adabatch.acquisition.integrated import IntegratedSUR, TargetedIMSE
 from adabatch.acquisition.pointwise import (
@@ -18,6 +17,7 @@ from adabatch.acquisition.pointwise import (
     MisclassificationProbability,
 )
 from adabatch.acquisition.sur import AdaptiveBatchSUR, GradientSUR
+from adabatch.core.tensors import like
 from adabatch.models.interop.ax import register_acquisitions
 from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.space.measure import sobol

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
@@ -12,13 +11,12 @@ from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_tr
 from torch import Tensor
 
 from adabatch._checks import number, real_array
-from adabatch._device import like
 from adabatch.acquisition.base import LevelSetAcquisition, Weight, as_surrogate, from_log, replicate_noise
+from adabatch.core import criteria
+from adabatch.core.posterior import condition
 from adabatch.models.likelihoods.noise import NoiseVariance
-from adabatch.models.solvers.cholesky import factorize_posterior
 
 _POINTS_PER_POSTERIOR = 256
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class IntegratedAcquisition(LevelSetAcquisition):
@@ -62,7 +60,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
     def _covariances(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For `b x q x d`: the references' means and variances, then `b x q x q` and `b x q x m`."""
         (b, q, _), references = X.shape, self.reference_points.to(X)
-        if (surrogate := as_surrogate(self.model)) is not None:
+        if (surrogate := as_surrogate(self.model)) is not None and not surrogate.batch_shape:
             targets, sources = (surrogate.predict(x.to(surrogate.sites)) for x in (references, X))
             within = surrogate.covariance(sources, sources)
             return targets.mean, targets.variance, within, surrogate.covariance(sources, targets)
@@ -79,8 +77,7 @@ class IntegratedAcquisition(LevelSetAcquisition):
 
     def _log_values(self, X: Tensor) -> Tensor:
         mean, variance, within, across = self._covariances(X)
-        factor = factorize_posterior(within, self.noise(X) / self.replicates)
-        drop = torch.linalg.solve_triangular(factor, across, upper=False).square().sum(-2)
+        drop = condition(within, self.noise(X) / self.replicates, across).square().sum(-2)
         drop = drop.clamp_min(torch.finfo(drop.dtype).tiny ** 0.5)
         gains = self.log_gain(mean - self.level, variance, drop)
         density = self.density(self.reference_points.to(gains))
@@ -98,17 +95,11 @@ class TargetedIMSE(IntegratedAcquisition):
     """The fall in variance, weighted by the posterior density of `f` at the threshold (Picheny)."""
 
     def log_gain(self, gap: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
-        return drop.log() - 0.5 * (gap.square() / variance + torch.log(2 * math.pi * variance))
+        return criteria.log_timse(gap, variance, drop)
 
 
 class IntegratedSUR(IntegratedAcquisition):
     """The expected fall in `p(1 - p)`, where `p` is the probability of being in the set."""
 
     def log_gain(self, gap: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
-        # The fall is the variance of the next p: a bivariate normal probability, by Plackett's integral.
-        angle = torch.asin((drop / variance).clamp_max(1 - 1e-7))
-        sines = torch.sin(angle[..., None] * like((_NODES + 1) / 2, drop))
-        terms = like(np.log(_NODE_WEIGHTS / (4 * math.pi)), drop) - (gap.square() / variance)[:, None] / (
-            1 + sines
-        )
-        return angle.log() + torch.logsumexp(terms, -1)
+        return criteria.log_isur(gap, variance, drop)

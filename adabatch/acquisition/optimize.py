@@ -1,44 +1,20 @@
-"""Gradient search: over a site, and over a site and its replicates together."""
+"""The search over a site and its replicates together."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from adabatch._checks import real_array, whole
-from adabatch._device import like, to_numpy
 from adabatch.acquisition.base import from_log
 from adabatch.acquisition.sur import AdaptiveBatchSUR
-from adabatch.space.cube import Cube
+from adabatch.core.climb import climb
+from adabatch.core.tensors import like
 from adabatch.space.measure import sobol
 
-_GRID = 12
-
-
-def climb(objective: Callable[[Tensor], Tensor], starts: Tensor, bounds: Tensor, steps: int = 100) -> Tensor:
-    """Improve each of `n x d` starts within `2 x d` bounds; `objective` maps them to `n` values of order 1.
-
-    The search runs on the unit cube, so the inputs' units do not matter. No point ends worse than it began.
-    """
-    cube = Cube.of(bounds)
-
-    @torch.enable_grad()
-    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        unit = like(flat, starts).requires_grad_()
-        total = -objective(cube.point(unit.view(starts.shape))).sum()
-        both = to_numpy(torch.cat([total[None], torch.autograd.grad(total, unit)[0]])).astype(np.float64)
-        return both[0], np.nan_to_num(both[1:])
-
-    first = to_numpy(cube.unit(starts).nan_to_num()).astype(np.float64).ravel().clip(0, 1)
-    options = {"maxiter": steps, "maxfun": 3 * steps, "ftol": 1e-7}
-    found = minimize(loss, first, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * len(first), options=options)
-    with torch.no_grad():
-        ends = torch.minimum(cube.point(like(found.x, starts).view(starts.shape)), bounds[1])
-        return torch.where((objective(ends) > objective(starts))[:, None], ends, starts)
+_GRID, _STEPS = 12, 200
 
 
 def optimize_site_and_replicates(
@@ -78,50 +54,44 @@ def optimize_site_and_replicates(
     unit = sobol(whole(raw_samples, "raw_samples"), box.shape[1], np.random.default_rng(seed))
     reference = next(acquisition.model.parameters(), torch.as_tensor(bounds).double())
     candidates = like(box[0] + unit * (box[1] - box[0]), reference)
-    with torch.no_grad():
-        screened = (candidates, *acquisition.marginals(candidates))
-    restarts = whole(num_restarts, "num_restarts")
     limits = like(box, reference)
-    site, count = search(acquisition, screened, limits, (least, most), restarts, steps=200)
+    site, count = _relaxed(
+        acquisition, candidates, limits, (least, most), whole(num_restarts, "num_restarts")
+    )
     # The best site for a whole number of replicates is not quite the best for the relaxed one.
     counts = like([count - 1, count, count + 1], site).clamp(least, most)
 
     def objective(x: Tensor) -> Tensor:
         return acquisition.log_value(x, *acquisition.marginals(x), counts)
 
-    sites = climb(objective, site.repeat(3, 1), limits)
+    sites = climb(objective, site.repeat(3, 1), limits, _STEPS)
     value, best = objective(sites).detach().max(0)
     return sites[best][None], int(counts[best]), from_log(value)
 
 
 @torch.no_grad()
-def search(
+def _relaxed(
     acquisition: AdaptiveBatchSUR,
-    screened: tuple[Tensor, Tensor, Tensor],
-    bounds: Tensor | None,
+    sites: Tensor,
+    bounds: Tensor,
     replicate_bounds: tuple[int, int],
     restarts: int,
-    steps: int,
 ) -> tuple[Tensor, int]:
-    """The joint search from candidates with their means and sds. Without `bounds` only `r` moves."""
-    sites, mean, sd = screened
+    """The best of some searches from the candidate `sites`, in which `r` is continuous until the end."""
+    mean, sd = acquisition.marginals(sites)
     ends = [math.log(r) for r in replicate_bounds]
     grid = like(np.linspace(ends[0], ends[1], _GRID), sites)
     values, levels = acquisition.log_value(sites, mean, sd, grid.exp()[:, None]).max(0)
     best = values.topk(min(restarts, len(sites))).indices
-    sites, mean, sd = sites[best], mean[best], sd[best]
-    log_r, r_bounds = grid[levels[best], None], like(ends, sites)[:, None]
-    if bounds is None:
-        log_r = climb(lambda r: acquisition.log_value(sites, mean, sd, r[:, 0].exp()), log_r, r_bounds, steps)
-    else:
 
-        def objective(joint: Tensor) -> Tensor:
-            x = joint[:, :-1]
-            return acquisition.log_value(x, *acquisition.marginals(x), joint[:, -1].exp())
+    def objective(joint: Tensor) -> Tensor:
+        x = joint[..., :-1]
+        return acquisition.log_value(x, *acquisition.marginals(x), joint[..., -1].exp())
 
-        joint = climb(objective, torch.cat([sites, log_r], 1), torch.cat([bounds, r_bounds], 1), steps)
-        sites, log_r = joint[:, :-1], joint[:, -1:]
-        mean, sd = acquisition.marginals(sites)
+    starts = torch.cat([sites[best], grid[levels[best], None]], 1)
+    joint = climb(objective, starts, torch.cat([bounds, like(ends, sites)[:, None]], 1), _STEPS)
+    sites, log_r = joint[:, :-1], joint[:, -1:]
+    mean, sd = acquisition.marginals(sites)
     relaxed = log_r[:, 0].exp()
     whole_r = torch.stack([relaxed.floor(), relaxed.ceil()]).clamp(*replicate_bounds)
     values = acquisition.log_value(sites, mean, sd, whole_r)

@@ -1,20 +1,12 @@
 """Criteria of the posterior at one point as it is now. Each takes `batch x 1 x d`."""
 
-import math
-
 import torch
-from botorch.acquisition.analytic import _log_ei_helper
 from botorch.models.model import Model
 from torch import Tensor
-from torch.special import log_ndtr
 
 from adabatch._checks import number
 from adabatch.acquisition.base import PointwiseAcquisition, Weight
-
-
-def _gap(X: Tensor, m: Tensor, sd: Tensor) -> Tensor:
-    """`|m|`, with its corner rounded as far as the precision of `X` needs: line searches fail on it."""
-    return torch.hypot(m, 10 * torch.finfo(X.dtype).eps ** 0.5 * sd)
+from adabatch.core import criteria
 
 
 class ContourUCB(PointwiseAcquisition):
@@ -37,7 +29,7 @@ class ContourUCB(PointwiseAcquisition):
         self.rho = number(rho, "rho", at_least=0)
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        value = self.rho * sd - _gap(X, mean - self.level, sd)
+        value = criteria.cucb(self.gap(X, mean, sd), sd, self.rho)
         if self.weight is None:
             return value
         density = self.density(X)
@@ -48,17 +40,14 @@ class MisclassificationProbability(PointwiseAcquisition):
     """`Φ(-|m|/s)`: the chance that the point is on the other side of the contour."""
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        return log_ndtr(-_gap(X, mean - self.level, sd) / sd) + self.density(X).log()
+        return criteria.log_misclassification(self.gap(X, mean, sd), sd) + self.density(X).log()
 
 
 class ContourEntropy(PointwiseAcquisition):
     """The entropy, in nats, of whether the point is in the set."""
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        log_p = log_ndtr(-_gap(X, mean - self.level, sd) / sd)
-        # -(1 - p)·log(1 - p)/p tends to 1, and is 1 to rounding below the clamp.
-        p = log_p.clamp_min(-40).exp()
-        return log_p + torch.log(-log_p - (1 - p) * torch.log1p(-p) / p) + self.density(X).log()
+        return criteria.log_entropy(self.gap(X, mean, sd), sd) + self.density(X).log()
 
 
 class ExpectedFeasibility(PointwiseAcquisition):
@@ -76,8 +65,4 @@ class ExpectedFeasibility(PointwiseAcquisition):
         self.width = number(width, "width", above=0)
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        # The tent is a second difference of expected improvements.
-        z = (-_gap(X, mean - self.level, sd) / sd).clamp_min(-1e8)
-        near, middle, far = (_log_ei_helper(z + shift) for shift in (self.width, 0.0, -self.width))
-        rest = torch.log1p((far - near).exp() - (middle - near + math.log(2)).exp())
-        return sd.log() + near + rest + self.density(X).log()
+        return criteria.log_feasibility(self.gap(X, mean, sd), sd, self.width) + self.density(X).log()

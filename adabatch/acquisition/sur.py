@@ -1,9 +1,7 @@
 """Criteria of how far replicates at a point would cut its own chance of being misclassified."""
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
-from torch.special import log_ndtr
 
 from adabatch._checks import number
 from adabatch.acquisition.base import (
@@ -14,17 +12,8 @@ from adabatch.acquisition.base import (
     replicate_noise,
     single_points,
 )
+from adabatch.core.criteria import log_absur, log_gsur
 from adabatch.models.likelihoods.noise import NoiseVariance
-
-
-def _log_gain(gap: Tensor, sd: Tensor, noise: Tensor, replicates: Tensor | float) -> Tensor:
-    """`log(Φ(-|m|/s) - Φ(-|m|/s'))`, for the look-ahead standard deviation `s'`."""
-    eps = torch.finfo(sd.dtype).eps
-    z = (gap.abs() / sd).clamp_min(eps)
-    variance = sd.square()
-    now = log_ndtr(-z)
-    later = log_ndtr(-z * torch.sqrt(1 + replicates * variance / torch.maximum(noise, eps * variance)))
-    return now + torch.log(-torch.expm1((later - now).clamp_max(-eps * eps)))
 
 
 class GradientSUR(PointwiseAcquisition):
@@ -46,7 +35,7 @@ class GradientSUR(PointwiseAcquisition):
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
         noise = self.noise(X.unsqueeze(-2)).squeeze(-1)
-        return _log_gain(mean - self.level, sd, noise, self.replicates) + self.density(X).log()
+        return log_gsur(mean - self.level, sd, noise, self.replicates) + self.density(X).log()
 
 
 class AdaptiveBatchSUR(LevelSetAcquisition):
@@ -75,8 +64,8 @@ class AdaptiveBatchSUR(LevelSetAcquisition):
 
     def log_value(self, X: Tensor, mean: Tensor, sd: Tensor, replicates: Tensor) -> Tensor:
         """The logarithm at `batch x d` points with these marginals. `replicates` broadcasts with `batch`."""
-        gain = _log_gain(mean - self.level, sd, self.noise(X.unsqueeze(-2)).squeeze(-1), replicates)
-        value = gain - torch.log(replicates * self.simulation_cost + self.overhead)
+        noise = self.noise(X.unsqueeze(-2)).squeeze(-1)
+        value = log_absur(mean - self.level, sd, noise, replicates, self.simulation_cost, self.overhead)
         return value if self.weight is None else value + self.density(X).log()
 
     def forward(self, X: Tensor) -> Tensor:

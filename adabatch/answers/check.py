@@ -10,7 +10,6 @@ from scipy.spatial import KDTree
 from scipy.special import chdtrc
 
 from adabatch._checks import Array, BoolArray
-from adabatch._device import to_numpy
 from adabatch._text import counted
 from adabatch._warnings import default_errors
 from adabatch.answers.call_checks import biased_failures, changes_over_time
@@ -18,6 +17,7 @@ from adabatch.answers.condition_checks import of_conditions
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals
+from adabatch.core.tensors import to_numpy
 from adabatch.models import LinkedGP
 from adabatch.models.priors.links import LINKS
 from adabatch.models.selection.contest import Contest

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models import SiteGP, sketch
 from adabatch.models.correction import Correction
 from adabatch.models.likelihoods.presence import Presence

@@ -9,7 +9,6 @@ import torch
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, real_array
-from adabatch._device import like, to_numpy
 from adabatch._text import counted
 from adabatch._warnings import default_errors, warn
 from adabatch.answers import sections, summary
@@ -21,6 +20,7 @@ from adabatch.answers.ranges import ranges
 from adabatch.answers.streams import Stream
 from adabatch.answers.trade_off import Curve, carried_over
 from adabatch.answers.verdicts import standing
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models import SiteGP
 from adabatch.question.cost import Cost, is_same_cost, parse_cost
 from adabatch.question.limits import sole_limit

@@ -8,10 +8,10 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from adabatch._checks import real_array
-from adabatch._device import like
 from adabatch.bermudan.option import Option
 from adabatch.bermudan.payoffs import mean_gradient, pay
 from adabatch.bermudan.policy import Policy
+from adabatch.core.tensors import like
 from adabatch.space.measure import sobol
 
 CHUNK = 2**14

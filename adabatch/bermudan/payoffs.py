@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import number
-from adabatch._device import like
+from adabatch._device import called
 
 Payoff = Callable[[Tensor], Tensor]
 
@@ -53,8 +53,7 @@ def pay(payoff: Payoff, prices: Tensor) -> Tensor:
     """The `n` payoffs at `n x d` prices. The holder may walk away, so none is negative."""
     if type(payoff) in (BasketPut, MaxCall):
         return payoff(prices)
-    # The user's function may change its argument.
-    values = like(payoff(prices.clone()), prices)
+    values = called(payoff, prices)
     if values.shape not in ((len(prices),), (len(prices), 1)):
         raise ValueError(f"payoff returned shape {tuple(values.shape)}: expected ({len(prices)},).")
     values = values.reshape(-1).clamp_min(0)

@@ -12,10 +12,11 @@ from torch import Tensor
 from adabatch._checks import BoolArray, whole
 from adabatch._device import parse_device
 from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
+from adabatch.core.kernels import SMOOTHNESS, Prior, StationaryPrior
+from adabatch.core.posterior import Scaling
 from adabatch.models import ReplicatedGP
-from adabatch.models.priors.kernels import SMOOTHNESS, Prior, StationaryPrior
 from adabatch.models.priors.trends import TrendPrior
-from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.space.cube import Cube
 from adabatch.space.domain import as_points
 
@@ -79,8 +80,8 @@ class Rule:
         tensors |= {"unit_sites": self.unit_sites, "weights": self.weights}
         tensors |= {} if self.trend is None else {"trend": self.trend}
         numbers = {
-            "signal": prior.signal,
-            "constant": prior.constant,
+            "signal": float(prior.signal),
+            "constant": float(prior.constant),
             "center": scaling.center,
             "scale": scaling.scale,
         }

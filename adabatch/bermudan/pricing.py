@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array, flag, whole
-from adabatch._device import like, parse_device, to_numpy
+from adabatch._device import parse_device
 from adabatch._progress import progress_bar
 from adabatch._warnings import default_errors
 from adabatch.answers.result import Result
@@ -21,6 +21,7 @@ from adabatch.bermudan.option import Option
 from adabatch.bermudan.paths import Paths, generator
 from adabatch.bermudan.payoffs import pay
 from adabatch.bermudan.policy import Policy, Rule
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models import SiteGP
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Runner

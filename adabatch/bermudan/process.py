@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import MAX_INPUTS, Array, number, real_array
-from adabatch._device import like
+from adabatch.core.tensors import Constant
 
 
 class Process(ABC):
@@ -68,8 +68,8 @@ class GeometricBrownian(Process):
                 f"correlation is not positive semi-definite (its least eigenvalue is {values[0]:.3g}), "
                 "so no assets can have it."
             )
-        self._mixing = (vectors * np.sqrt(values.clip(0))) @ vectors.T * self.volatility
-        self._drift = self.rate - self.dividend - self.volatility**2 / 2
+        self._mixing = Constant((vectors * np.sqrt(values.clip(0))) @ vectors.T * self.volatility)
+        self._drift = Constant(self.rate - self.dividend - self.volatility**2 / 2)
         pairs = self.correlation[np.triu_indices(len(self.spot), 1)]
         self.exchangeable = all(len(set(values)) <= 1 for values in (self.volatility, self.dividend, pairs))
 
@@ -80,7 +80,7 @@ class GeometricBrownian(Process):
         return np.array([number(value, name, **limits) for value in np.broadcast_to(array, self.spot.shape)])
 
     def growth(self, normal: Tensor, years: float) -> Tensor:
-        drift, mixing = like(self._drift, normal), like(self._mixing, normal)
+        drift, mixing = self._drift.like(normal), self._mixing.like(normal)
         return torch.addmm(drift, normal, mixing, beta=years, alpha=math.sqrt(years)).exp_()
 
     def step(self, prices: Tensor, years: float, generator: torch.Generator) -> Tensor:

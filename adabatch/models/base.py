@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
@@ -12,12 +13,13 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray, real_array
-from adabatch._device import to_numpy
+from adabatch.core.linalg import NOISE_FLOOR
+from adabatch.core.tensors import to_numpy
 from adabatch.design import Design, locate
-from adabatch.models.data import pool_rows
+from adabatch.designs import members_of, stacked
+from adabatch.models.data import by_member, pool_rows
 from adabatch.models.interop.transform import OutputUnits
 from adabatch.models.pooled import PooledGP
-from adabatch.models.solvers.cholesky import NOISE_FLOOR
 from adabatch.space.domain import as_points
 
 
@@ -48,6 +50,10 @@ class SiteGP(PooledGP, FantasizeMixin):
         A row of `train_inputs` and `train_targets` stands for all the replicates of its site. It still does
         with another point or another target. Any other row is one replicate.
         """
+        if self.batch_shape:
+            raise UnsupportedError(
+                "A batch's data cannot be replaced: build a new model, and load_state_dict."
+            )
         design, model = self.design, self.surrogate()
         old_points, old_targets = (
             to_numpy(old.double()) for old in (self.train_inputs[0], self.train_targets)
@@ -92,10 +98,14 @@ class SiteGP(PooledGP, FantasizeMixin):
         Plain rows join the design of a copy. Batches, gradients or given `noise` variances, in the
         outputs' units, make it a Gaussian update instead, which cannot be refitted.
         """
-        if noise is None and X.ndim == Y.ndim == 2 and not (X.requires_grad or Y.requires_grad):
-            return copy.deepcopy(self).set_design(
-                self.design.merge(pool_rows(X, Y, self.design.sites.shape[1]))
+        plain = X.shape[:-2] == Y.shape[:-2] == self.batch_shape and X.ndim == Y.ndim >= 2
+        if noise is None and plain and not (X.requires_grad or Y.requires_grad):
+            added = (
+                pool_rows(*rows, self.design.sites.shape[-1])
+                for rows in by_member(real_array(X, "X"), Y, "Y")
             )
+            merged = [old.merge(new) for old, new in zip(members_of(self.design), added, strict=True)]
+            return copy.deepcopy(self).set_design(stacked(merged, self._batch))
         noise = None if noise is None else noise.to(self.bounds)
         return (
             self.surrogate()

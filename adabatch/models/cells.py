@@ -17,7 +17,7 @@ from torch import Tensor
 
 from adabatch import _progress
 from adabatch._checks import MAX_SITES, Array, IntArray
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import add_rows, like, to_numpy
 from adabatch.design import Cells, Design
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.replicated import ReplicatedGP
@@ -187,7 +187,7 @@ class Pooling:
         centres = self.reference.new_zeros(len(counts), self._unit(sites[:1]).shape[1])
         for part in self._chunks():
             weighted = self._unit(log.sites[part]) * like(log.counts[part, None], centres)
-            centres.index_add_(0, torch.as_tensor(cell[part], device=centres.device), weighted)
+            add_rows(centres, torch.as_tensor(cell[part], device=centres.device), weighted)
         cells = Cells(log.sites[_rows_of(cell, log.counts, _ROWS_EACH)], to_numpy(centres) / counts[:, None])
         raw = cell[log.raw_sites], log.raw_values
         design = Design(

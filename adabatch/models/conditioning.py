@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray
-from adabatch._device import like, to_numpy
+from adabatch.core.linalg import NOISE_FLOOR
+from adabatch.core.tensors import like, to_numpy
 from adabatch.design import locate
-from adabatch.models.solvers.cholesky import NOISE_FLOOR
 from adabatch.models.solvers.dense import Solver
 from adabatch.models.surrogate import Surrogate
 

@@ -13,7 +13,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtr
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, to_numpy
 from adabatch.design import Design
 from adabatch.models.surrogate import Surrogate
 

@@ -1,16 +1,14 @@
 """What a model is given: rows pooled into sites, and the inputs' box."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, Array, real_array
-from adabatch._device import like
 from adabatch.design import Design, locate
-from adabatch.models.likelihoods.noise import NoiseVariance
+from adabatch.designs import stacked
+from adabatch.models.likelihoods.noise import Nearest, NoiseVariance
 from adabatch.space.domain import as_points
 
 
@@ -36,41 +34,49 @@ def pool_rows(X: Any, Y: Any, dimension: int) -> Design:
     return design
 
 
-def weigh_rows(X: Any, Y: Any, Yvar: Any, dimension: int) -> tuple[Design, NoiseVariance]:
-    """The design of rows that each have their own variance, and a noise that gives it the same posterior."""
-    design, variances = pool_rows(X, Y, dimension), real_array(Yvar, "train_Yvar").ravel()
-    if len(variances) != design.counts.sum() or not (np.isfinite(variances) & (variances >= 0)).all():
+def by_member(X: Array, column: Any, name: str) -> list[tuple[Array, Array]]:
+    """Each member's points and column, from `... x n x d` points and a column of `... x n x 1`."""
+    values = real_array(column, name)
+    if X.ndim == 2:
+        return [(X, values)]
+    if values.shape not in ((*X.shape[:-1], 1), X.shape[:-1]):
+        raise ValueError(f"{name} has shape {values.shape}: expected {(*X.shape[:-1], 1)}.")
+    return list(zip(X.reshape(-1, *X.shape[-2:]), values.reshape(-1, X.shape[-2]), strict=True))
+
+
+def training_design(X: Array, Y: Any, Yvar: Any) -> tuple[Any, NoiseVariance]:
+    """The design of `... x n x d` rows. If each has a variance, also a noise that gives it their posterior."""
+    batch, rows = X.shape[:-2], by_member(X, Y, "train_Y")
+    designs = [pool_rows(*own, X.shape[-1]) for own in rows]
+    if Yvar is None:
+        return stacked(designs, batch), None
+    variances = [own.ravel() for _, own in by_member(X, Yvar, "train_Yvar")]
+    if any(len(own) != X.shape[-2] or not (np.isfinite(own) & (own >= 0)).all() for own in variances):
         raise ValueError("train_Yvar must have a finite variance, not below zero, for each row of train_Y.")
-    if not variances.any():
-        return design, 0.0
-    site = locate(design.sites, as_points(X, dimension, "train_X"))
-    precisions = 1 / np.maximum(variances, 1e-12 * variances.max())
+    if not np.any(variances):
+        return stacked(designs, batch), 0.0
+    designs, noises = zip(*map(_weighed, designs, rows, variances), strict=True)  # type: ignore[assignment]
+    design = stacked(designs, batch)
+    padded = [np.append(own, np.full(len(design) - len(own), own[0])) for own in noises]
+    return design, Nearest(design.sites, np.reshape(padded, design.counts.shape))
+
+
+def _weighed(design: Design, rows: tuple[Array, Array], variances: Array) -> tuple[Design, Array]:
+    """With precision-weighted means, and the variance that a row then has at each site."""
+    site = locate(design.sites, rows[0])
+    precisions = 1 / np.maximum(variances, 1e-12 * variances.max() or 1e-100)
     totals = np.bincount(site, precisions)
-    means = np.bincount(site, precisions * real_array(Y, "train_Y").ravel()) / totals
-    return Design.from_rows(design.sites[site], means[site]), _Nearest(design.sites, design.counts / totals)
-
-
-@dataclass(frozen=True, eq=False)
-class _Nearest:
-    """A value for each site, as a function of points: that of the nearest."""
-
-    sites: Array
-    values: Array
-
-    def __call__(self, points: Tensor) -> Tensor:
-        widths = like(np.where(np.ptp(self.sites, axis=0) > 0, np.ptp(self.sites, axis=0), 1), points)
-        mode = "donot_use_mm_for_euclid_dist"
-        distances = torch.cdist(
-            points.detach() / widths, like(self.sites, points) / widths, compute_mode=mode
-        )
-        return like(self.values, points)[distances.argmin(1)]
+    means = np.bincount(site, precisions * rows[1].ravel()) / totals
+    return Design.from_rows(design.sites[site], means[site]), design.counts / totals
 
 
 def input_box(bounds: Any, sites: Array) -> Array:
+    """`2 x d` or, where each member has its own, `... x 2 x d`."""
     if bounds is None:
-        low, high = sites.min(axis=0), sites.max(axis=0)
-        return np.stack([low, np.where(high > low, high, low + np.maximum(abs(low), 1))])
-    box = real_array(bounds, "bounds")
-    if box.shape != (2, sites.shape[1]) or not (box[0] < box[1]).all() or not np.isfinite(box).all():
-        raise ValueError(f"bounds must be 2 x {sites.shape[1]}: finite low ends, then higher high ends.")
+        low, high = sites.min(axis=-2), sites.max(axis=-2)
+        return np.stack([low, np.where(high > low, high, low + np.maximum(abs(low), 1))], -2)
+    box, d = real_array(bounds, "bounds"), sites.shape[-1]
+    shaped = box.shape in ((2, d), (*sites.shape[:-2], 2, d))
+    if not shaped or not (box[..., 0, :] < box[..., 1, :]).all() or not np.isfinite(box).all():
+        raise ValueError(f"bounds must be 2 x {d}: finite low ends, then higher high ends.")
     return box

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
-from adabatch._device import like, to_numpy
+from adabatch.core.kernels import Prior
+from adabatch.core.linalg import NOISE_FLOOR, factorize, solve
+from adabatch.core.posterior import Scaling
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
 from adabatch.models.inference.optimizer import fit
 from adabatch.models.likelihoods.gaussian import Gaussian
 from adabatch.models.likelihoods.noise import NO_DISPERSION, Noise, fit_dispersion
 from adabatch.models.priors.hyperparameters import StationaryVector, stationary_kernel
-from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.lengthscales import Independent
 from adabatch.models.replicated import ReplicatedGP
-from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, solve
-from adabatch.models.surrogate import Scaling
 
 # The log evidence by which a varying surface must beat a constant.
 _LEAST_GAIN = 2.0
@@ -41,6 +42,7 @@ class HeteroskedasticGP(ReplicatedGP):
     the arguments of `ReplicatedGP`; `noise_variance(X)` gives the surface.
     """
 
+    takes_batches = False
     noise_weights: Tensor
     _per_site = ("noise_weights",)
 
@@ -63,7 +65,7 @@ class HeteroskedasticGP(ReplicatedGP):
         varies = f"{SiteGP.in_words(self)}, with noise that varies over the inputs"
         return varies if len(self.noise_weights) else super().in_words()
 
-    def _varying(self) -> bool:
+    def _varying(self) -> Any:
         return bool(len(self.noise_weights)) or super()._varying()
 
     def _noise_scale(self) -> Callable[[Tensor], Tensor]:
@@ -74,7 +76,7 @@ class HeteroskedasticGP(ReplicatedGP):
         fitted = self.noise_weights != 0
         return _Surface(self._noise_vector.prior(), scaling, anchors[fitted], self.noise_weights[fitted])
 
-    def _fit(self, data: Data, fresh: bool) -> None:
+    def _fit(self, data: Data, fresh: Any) -> None:
         if not self.likelihood.raw_noise.requires_grad:
             return super()._fit(data, fresh)
         varying = bool(len(self.noise_weights))
@@ -116,7 +118,7 @@ class HeteroskedasticGP(ReplicatedGP):
             # Start from each site's own log variance, less its bias, and smooth that.
             half = dof.clamp_min(1) / 2
             surface, prior_dof = (squares / dof).log() + half.log() - half.digamma(), NO_DISPERSION
-            values = vector.fresh()[0]
+            values = vector.fresh()
             values[-1] = ((surface * dof).sum() / dof.sum()).item()
 
         for turn in range(1 if warm else 3):
@@ -124,7 +126,7 @@ class HeteroskedasticGP(ReplicatedGP):
             if not warm and turn == 0:
                 targets, noise = surface, torch.polygamma(1, half) + 0.1
             likelihood = _LogVariances(data, targets, noise)
-            values, _, evidence = fit(vector, data.unit, likelihood, [values], self.fit_tolerance)
+            values, _, evidence = fit(vector, data.unit, likelihood, values, self.fit_tolerance)
             level = (targets / noise).sum() / noise.reciprocal().sum()
             constant = -0.5 * ((targets - level).square() / noise + noise.log()).sum().item()
             prior = vector.linearize(values, data.unit)
@@ -162,7 +164,7 @@ class _LogVariances(Gaussian):
     def __init__(self, data: Data, targets: Tensor, noise: Tensor) -> None:
         super().__init__(data._replace(counts=torch.ones_like(noise), means=targets), Noise(lambda _: noise))
 
-    def signal_range(self, sites: int) -> tuple[float, float]:
+    def signal_range(self, sites: Any) -> tuple[Any, float]:
         return 0.01, super().signal_range(sites)[1]
 
 

@@ -7,16 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._device import like, to_numpy
+from adabatch.core.posterior import Prediction
+from adabatch.core.tensors import Constant, like, to_numpy
 from adabatch.models.interop.model import GaussianModel
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.priors.links import Link
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.models.surrogate import Surrogate
 
 # An even grid, unlike Gauss-Hermite, also suits a link that is nearly a step.
-_NODES = np.linspace(-7, 7, 113)
-_WEIGHTS = np.exp(-0.5 * _NODES**2) / np.exp(-0.5 * _NODES**2).sum()
-_FEW_NODES, _FEW_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+_GRID = np.linspace(-7, 7, 113)
+_NODES = Constant(_GRID)
+_WEIGHTS = Constant(np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum())
+_HERMITE = np.polynomial.hermite_e.hermegauss(12)
+_FEW_NODES = Constant(_HERMITE[0])
+_SLOPE_WEIGHTS = Constant(_HERMITE[0] * _HERMITE[1] / _HERMITE[1].sum())
 
 
 class LatentSurrogate(Surrogate):
@@ -41,11 +45,11 @@ class LatentSurrogate(Surrogate):
     def unlinked(self, mean: Tensor) -> Tensor:
         return self.link.latent(mean)
 
-    def _spread(self, mean: Tensor, sd: Tensor, nodes: np.ndarray) -> Tensor:
-        return self.link(mean[..., None] + sd[..., None] * like(nodes, mean))
+    def _spread(self, mean: Tensor, sd: Tensor, nodes: Constant) -> Tensor:
+        return self.link(mean[..., None] + sd[..., None] * nodes.like(mean))
 
     def output_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
-        values, weights = self._spread(mean, sd, _NODES), like(_WEIGHTS, mean)
+        values, weights = self._spread(mean, sd, _NODES), _WEIGHTS.like(mean)
         average = values @ weights
         return average, ((values - average[..., None]).square() @ weights).clamp_min(1e-300).sqrt()
 
@@ -56,11 +60,7 @@ class LatentSurrogate(Surrogate):
     def noise_at(self, at: Prediction) -> Tensor:
         # By Stein's lemma this is the expected slope of the stabilised mean, however wide the posterior.
         sd = at.sd.clamp_min(1e-6 * self.scaling.scale)
-        slope = (
-            self.family.stabilized(self._spread(at.mean, sd, _FEW_NODES))
-            @ like(_FEW_NODES * _FEW_WEIGHTS / _FEW_WEIGHTS.sum(), sd)
-            / sd
-        )
+        slope = self.family.stabilized(self._spread(at.mean, sd, _FEW_NODES)) @ _SLOPE_WEIGHTS.like(sd) / sd
         return (self.family.noise.variance(at.points) / slope.square().clamp_min(1e-100)).clamp_min(
             self.least_noise
         )

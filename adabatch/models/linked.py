@@ -12,7 +12,8 @@ from scipy.stats import rankdata
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray, choice, number
-from adabatch._device import like, to_numpy
+from adabatch.core.kernels import Prior
+from adabatch.core.tensors import like, to_numpy
 from adabatch.design import Design, locate
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
@@ -26,7 +27,6 @@ from adabatch.models.likelihoods.presence import noise_presence
 from adabatch.models.likelihoods.quasi import Integrated, Quasi
 from adabatch.models.likelihoods.variance_law import VarianceLaw, fit_law, loud, variance_near
 from adabatch.models.priors.hyperparameters import Vector
-from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import BY_CODE, LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.selection.race import Trial, improve, race

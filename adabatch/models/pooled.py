@@ -4,7 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -15,11 +15,14 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from adabatch._checks import MAX_INPUTS, Array, IntArray, choice, flag, number, real_array
-from adabatch._device import like, to_numpy
 from adabatch._progress import working
 from adabatch._warnings import warn
+from adabatch.core.kernels import SMOOTHNESS, Prior
+from adabatch.core.posterior import Scaling
+from adabatch.core.tensors import like, to_numpy, upload
 from adabatch.design import Design, locate
-from adabatch.models.data import Data, input_box, pool_rows, weigh_rows
+from adabatch.designs import Designs, members_of, stacked
+from adabatch.models.data import Data, input_box, training_design
 from adabatch.models.inference.optimizer import fit
 from adabatch.models.interop.likelihood import SiteLikelihood
 from adabatch.models.interop.parameters import Honouring, LogParameter
@@ -31,14 +34,13 @@ from adabatch.models.priors.hyperparameters import (
     Vector,
     stationary_kernel,
 )
-from adabatch.models.priors.kernels import SMOOTHNESS, Prior
 from adabatch.models.priors.lengthscales import Independent
 from adabatch.models.priors.trends import Trend, TrendVector
 from adabatch.models.solvers.dense import Solver
 from adabatch.models.solvers.inducing import InducingSolver
 from adabatch.models.solvers.subset import solver_for
 from adabatch.models.state import FittedState
-from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.space.cube import Cube, Layout, columns_of
 
 _MEANS = {"constant": ConstantMean, "zero": ZeroMean}
@@ -54,6 +56,14 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
     likelihood: SiteLikelihood
     #: A fit ends once a step promises less log evidence than this.
     fit_tolerance = 0.01
+    #: Or after so many evaluations of it.
+    fit_evaluations = 1000
+    #: Whether a fit to a small design also searches from the default values.
+    fits_afresh = True
+    #: Whether the training data may have batch dimensions.
+    takes_batches = False
+    #: That of a batch.
+    batch_solver = Solver()
 
     def __init__(
         self,
@@ -70,52 +80,59 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         """Pool the rows into sites. Call `fit` next.
 
         Args:
-            train_X: `n x d` points; equal rows are replicates.
-            train_Y: `n x 1` outputs.
+            train_X: `batch x n x d` points; equal rows are replicates. Each member of a batch is scaled and
+                fitted by itself.
+            train_Y: `batch x n x 1` outputs.
             noise_variance: Of one replicate: `None` to learn it, a number, or a function of an
                 `n x d` tensor.
             bounds: `2 x d` box that is scaled to the unit cube; by default the data's range.
             kernel: `"rbf"`, `"matern52"`, `"matern32"`, or a GPyTorch kernel on the unit cube.
             mean: `"constant"`, `"zero"` (in the outputs' own units) or a GPyTorch mean.
             prior: Whether a named kernel's lengthscales get BoTorch's log-normal prior.
-            train_Yvar: `n x 1` known variances of the rows, in place of `noise_variance`.
+            train_Yvar: `batch x n x 1` known variances of the rows, in place of `noise_variance`.
         """
-        shape = real_array(train_X, "train_X").shape
-        if len(shape) != 2 or not shape[0] or not 0 < shape[1] <= MAX_INPUTS:
+        points = real_array(train_X, "train_X")
+        shape, batch = points.shape, points.shape[:-2]
+        if len(shape) < 2 or not points.size or shape[-1] > MAX_INPUTS:
             raise ValueError(f"train_X has shape {shape}: expected (n, d), with at most {MAX_INPUTS} inputs.")
-        design = pool_rows(train_X, train_Y, shape[1])
-        if train_Yvar is not None:
-            if noise_variance is not None:
-                raise ValueError("noise_variance and train_Yvar both give the noise: leave one out.")
-            design, noise_variance = weigh_rows(train_X, train_Y, train_Yvar, shape[1])
+        if batch and not self.takes_batches:
+            raise ValueError(
+                f"train_X has shape {shape}, but a {type(self).__name__} takes no batch dimensions: fit one "
+                "for each, or use a ReplicatedGP or a StudentTGP."
+            )
+        if train_Yvar is not None and noise_variance is not None:
+            raise ValueError("noise_variance and train_Yvar both give the noise: leave one out.")
+        design, of_rows = training_design(points, train_Y, train_Yvar)
+        noise_variance = noise_variance if of_rows is None else of_rows
         if noise_variance is not None and not callable(noise_variance):
             noise_variance = number(noise_variance, "noise_variance", at_least=0)
         bounds, warps = bounds if isinstance(bounds, Layout) else (bounds, ())
         device = train_X.device if isinstance(train_X, Tensor) else torch.device("cpu")
         # GPyTorch's modules read their own values as they are made, which is quick only on the host.
         with torch.device("cpu"):
-            super().__init__(None, None, SiteLikelihood())
+            super().__init__(None, None, SiteLikelihood(batch))
+            self._batch = batch
             self.register_buffer(
                 "bounds", torch.as_tensor(bounds if warps else input_box(bounds, design.sites))
             )
             self._warps, self._on_host = warps, dict[str, Any]()
-            self.register_buffer("output_scaling", torch.zeros(2, dtype=torch.float64))
+            self.register_buffer("output_scaling", torch.zeros(*batch, 2, dtype=torch.float64))
             if isinstance(mean, Mean):
                 self.mean_module = copy.deepcopy(mean)
             else:
-                self.mean_module = _MEANS[choice(mean, "mean", _MEANS)]()
+                self.mean_module = _MEANS[choice(mean, "mean", _MEANS)](batch_shape=torch.Size(batch))
             if isinstance(kernel, Kernel):
                 self.covar_module = copy.deepcopy(kernel)
             else:
                 smoothness = SMOOTHNESS[choice(kernel, "kernel", SMOOTHNESS)]
                 if not isinstance(prior, type):
                     prior = flag(prior, "prior") and Independent
-                self.covar_module = stationary_kernel(smoothness, self.dimension, prior or None)
+                self.covar_module = stationary_kernel(smoothness, self.dimension, prior or None, batch)
         self.register_module("trend_module", None)
         self.to(device, torch.float64)
         closed_form = isinstance(kernel, str) and isinstance(mean, str)
         self._view: Vector = (StationaryVector if closed_form else ModuleVector)(
-            self.mean_module, self.covar_module
+            self.mean_module, self.covar_module, batch
         )
         self._known_noise = noise_variance
         self._cache: tuple[Tensor, Surrogate] | None = None
@@ -132,15 +149,21 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         """Register what the noise model learns, and give it a starting value."""
 
     @abstractmethod
-    def _fit(self, data: Data, fresh: bool) -> None:
-        """Fit the hyperparameters, from their values now and, if `fresh`, from the defaults too."""
+    def _fit(self, data: Data, fresh: Any) -> None:
+        """Fit the hyperparameters, from their values now and, where `fresh` holds, from the defaults too."""
 
     @abstractmethod
     def _likelihood(self, data: Data) -> Likelihood:
         """Under the hyperparameters as they stand."""
 
     @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size(self._batch)
+
+    @property
     def solver(self) -> Solver:
+        if self._batch:
+            return self.batch_solver
         if (cells := self.design.cells) is None:
             return solver_for(len(self.design))
         rows = self._scaling().cube.unit(like(cells.rows, self.bounds))
@@ -155,7 +178,9 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
                 f"A {type(self).__name__} scales its data itself, and takes no {assigned.pop()}."
             )
         if not self._view.views(self.mean_module, self.covar_module):
-            self._view = ModuleVector(self.mean_module.to(self.bounds), self.covar_module.to(self.bounds))
+            self._view = ModuleVector(
+                self.mean_module.to(self.bounds), self.covar_module.to(self.bounds), self._batch
+            )
             self._cache = None
             if self.trend_module is not None:
                 warn("The model's kernel or mean was changed, so it has lost the trend that went with them.")
@@ -172,7 +197,7 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
     @property
     def dimension(self) -> int:
         """The columns that the kernel sees."""
-        return columns_of(self._warps) or int(self.bounds.shape[1])
+        return columns_of(self._warps) or int(self.bounds.shape[-1])
 
     @property
     def layout(self) -> Layout:
@@ -188,12 +213,25 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         credit = design.profile.tie_squares * (design.counts - 1) / design.counts
         return replace(design, sum_squares=np.where(design.profile.varied, design.sum_squares, credit))
 
-    def set_design(self, design: Design) -> Self:
+    def _summarize_all(self, design: Any) -> Any:
+        return stacked([self._summarize(member) for member in members_of(design)], self._batch)
+
+    def set_design(self, design: Design | Designs) -> Self:
         """Replace the data by a design that extends it, and keep the hyperparameters."""
-        self.design, self._summaries = design, self._summarize(design)
+        self.design, self._summaries = cast(Design, design), self._summarize_all(design)
         self._cache, self.prediction_strategy = None, None
-        self.train_inputs = (like(design.sites, self.bounds),)
+        self._upload()
         return self
+
+    def _upload(self) -> None:
+        design = self._summaries
+        self._columns = upload([design.sites, design.counts, design.means, design.sum_squares], self.bounds)
+        self.train_inputs = (self._columns[0],)
+
+    @property
+    def _sizes(self) -> IntArray:
+        """How many sites each member has."""
+        return np.count_nonzero(self.design.counts, axis=-1)
 
     def _replace_design(self, design: Design) -> Self:
         for name in self._per_site:
@@ -211,12 +249,9 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
 
     def reduced(self) -> Self:
         """This model or, if its design is large, a copy that holds only the `subset`."""
-        subset = self.subset()
-        return (
-            self
-            if len(subset) == len(self.design)
-            else self._copy()._replace_design(self.design.take(subset))
-        )
+        if self._batch or len(subset := self.subset()) == len(self.design):
+            return self
+        return self._copy()._replace_design(self.design.take(subset))
 
     def fit(self) -> Self:
         """Maximise the marginal likelihood, times the prior if there is one."""
@@ -224,7 +259,8 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         worker = worker if worker.bounds.dtype == torch.float64 else worker._copy()
         worker._standardize()
         with torch.no_grad(), working(f"Fitting {len(self.design):,} sites"):
-            worker._fit(worker._data(), len(worker.design) < _FRESH_START_SITES_PER_INPUT * self.dimension)
+            small = worker._sizes < _FRESH_START_SITES_PER_INPUT * self.dimension
+            worker._fit(worker._data(), small & self.fits_afresh)
         if worker is not self:
             self.load_state_dict(
                 worker.state_dict() | {name: self._widened(worker, name) for name in self._per_site}
@@ -283,7 +319,7 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         self._cache, self._on_host = None, {}
         torch.nn.Module._apply(self, fn)
         if self.train_inputs is not None:
-            self.train_inputs = (like(self.design.sites, self.bounds),)
+            self._upload()
         return self
 
     def load_state_dict(  # type: ignore[override]
@@ -296,29 +332,41 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         return {**vars(self), "_cache": None, "prediction_strategy": None}
 
     def _scaling(self) -> Scaling:
+        cube = Cube.of(self.bounds, self._warps)
+        if self._batch:
+            return Scaling(cube, *self.output_scaling.clone().split(1, -1))
         center, scale = self._read("output_scaling")
-        return Scaling(Cube.of(self.bounds, self._warps), center, scale or 1.0)
+        return Scaling(cube, center, scale or 1.0)
+
+    @property
+    def _variance_unit(self) -> Any:
+        """That of the standardised outputs, for each member, on the host."""
+        return np.square(np.array(self._read("output_scaling"))[..., 1])
 
     def _standardize(self) -> None:
         """Centre and scale the outputs afresh."""
         design = self._summaries
+
+        def average(values: Array) -> Array:
+            return values.mean(-1, where=design.counts > 0, keepdims=True)
+
         # Measuring from the first mean makes the centre of constant outputs exact.
-        center = design.means[0] + np.mean(design.means - design.means[0])
+        first = design.means[..., :1]
+        center = first + average(design.means - first)
         if isinstance(self.mean_module, ZeroMean):
-            center = 0.0
-        spread = np.mean((design.means - center) ** 2) or design.sum_squares.sum() / design.counts.sum()
-        scale = np.sqrt(spread) or abs(center) or 1.0
-        self._write("output_scaling", [center, scale])
+            center = np.zeros_like(center)
+        between = average((design.means - center) ** 2)
+        within = average(design.sum_squares) / average(design.counts)
+        scale = np.ones_like(center)
+        for better in (abs(center), np.sqrt(within), np.sqrt(between)):
+            scale = np.where(better > 0, better, scale)
+        self._write("output_scaling", np.concatenate([center, scale], -1))
 
     def _data(self) -> Data:
-        design, scaling = self._summaries, self._scaling()
-        columns = [
-            design.counts,
-            (design.means - scaling.center) / scaling.scale,
-            design.sum_squares / scaling.scale**2,
-        ]
-        sites = like(design.sites, self.bounds)
-        return Data(sites, scaling.cube.unit(sites), *like(np.array(columns), self.bounds))
+        scaling = self._scaling()
+        sites, counts, means, squares = self._columns
+        standardized = (means - scaling.center) / scaling.scale
+        return Data(sites, scaling.cube.unit(sites), counts, standardized, squares / scaling.scale**2)
 
     def _known(self) -> KnownNoise | None:
         """The user's noise variance, in standardised units."""
@@ -327,13 +375,20 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         )
 
     def _maximize(
-        self, data: Data, likelihood: Likelihood, fresh: bool, own: Sequence[LogParameter] = ()
+        self, data: Data, likelihood: Likelihood, fresh: Any, own: Sequence[LogParameter] = ()
     ) -> None:
         """Fit the prior's hyperparameters with the likelihood's, which are stored as its `own` parameters."""
         vector = self._vector
-        starts = [vector.read()]
-        starts += [other for other in vector.fresh() if fresh and not np.array_equal(other, starts[0])]
-        values, logs, _ = fit(vector, data.unit, Honouring(likelihood, own), starts, self.fit_tolerance)
+        values, logs, _ = fit(
+            vector,
+            data.unit,
+            Honouring(likelihood, own),
+            vector.read(),
+            self.fit_tolerance,
+            fresh,
+            self._sizes,
+            evaluations=self.fit_evaluations,
+        )
         vector.write(values)
-        for parameter, log in zip(own, logs, strict=True):
-            parameter.write(log)
+        for place, parameter in enumerate(own):
+            parameter.write(logs[..., place])

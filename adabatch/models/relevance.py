@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from adabatch._checks import Array, BoolArray
-from adabatch._device import to_numpy
+from adabatch.core.tensors import to_numpy
 from adabatch.models.priors.trends import TrendPrior
 from adabatch.models.surrogate import Surrogate
 from adabatch.space.dimension import are_many, sites_to_trust

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models.conditioning import restricted
 from adabatch.models.surrogate import Surrogate
 from adabatch.space.spacing import farthest_first

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._device import like, to_numpy
+from adabatch._checks import Array
+from adabatch.core.tensors import download, like, upload
 from adabatch.design import Design
 from adabatch.models.priors.trends import Trend
 from adabatch.space.warp import Warp
@@ -35,15 +36,14 @@ class FittedState(torch.nn.Module):
         parts = {name: part.to(self.bounds) for name, part in (state or {}).items()}
         self.trend_module, self._cache = Trend(self._warps, **parts) if parts else None, None
 
-    def saved(self) -> dict[str, Any]:
-        """All that fitting changes, as plain lists."""
+    def fitted_arrays(self) -> dict[str, Array]:
+        """All that fitting changes, on the host."""
         tensors = self._hyperparameters()
-        flat = to_numpy(torch.cat([tensor.detach().flatten() for tensor in tensors.values()]))
-        parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors.values()])[:-1])
-        return {
-            name: part.reshape(tensors[name].shape).tolist()
-            for name, part in zip(tensors, parts, strict=True)
-        }
+        return dict(zip(tensors, download([*tensors.values()]), strict=True))
+
+    def saved(self) -> dict[str, Any]:
+        """The same as plain lists."""
+        return {name: array.tolist() for name, array in self.fitted_arrays().items()}
 
     def without_sites(self, saved: dict[str, Any]) -> dict[str, Any]:
         """What was `saved`, for a model of other sites."""
@@ -52,12 +52,13 @@ class FittedState(torch.nn.Module):
     def restore(self, saved: dict[str, Any]) -> None:
         """Undo `saved`, exactly. Values that are not this model's are refused."""
         try:
-            values = {name: like(value, self.bounds) for name, value in saved.items()}
+            arrays = [np.array(value, dtype=np.float64) for value in saved.values()]
+            values = dict(zip(saved, upload(arrays, self.bounds), strict=True))
             self._set_trend(_within(values, _TREND))
             self.load_state_dict(
                 self.state_dict() | {name: values.pop(name) for name in self._hyperparameters()}
             )
-        except (KeyError, RuntimeError, TypeError) as error:
+        except (KeyError, RuntimeError, TypeError, ValueError) as error:
             raise ValueError(f"The stored fit is not of a {type(self).__name__} like this: {error}") from None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

@@ -9,11 +9,12 @@ import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.likelihoods import StudentTLikelihood
 
-from adabatch._checks import choice, number
+from adabatch._checks import Array, choice, number
+from adabatch.core.linalg import NOISE_FLOOR
 from adabatch.design import Design
+from adabatch.designs import for_each, members_of, stacked
 from adabatch.models.base import SiteGP
 from adabatch.models.data import Data
-from adabatch.models.inference.evidence import NOISE_FLOOR
 from adabatch.models.interop.parameters import LogParameter
 from adabatch.models.likelihoods.gaussian import LOG_NOISE_RANGE
 from adabatch.models.likelihoods.noise import LEAST_NOISE_SHARE, NoiseVariance
@@ -33,6 +34,8 @@ class StudentTGP(SiteGP):
     or constraint on it.
     """
 
+    takes_batches = True
+
     def __init__(
         self,
         train_X: Any,
@@ -46,8 +49,8 @@ class StudentTGP(SiteGP):
         """Pool the rows into sites. Call `fit` next.
 
         Args:
-            train_X: `n x d` points; equal rows are replicates.
-            train_Y: `n x 1` outputs.
+            train_X: `batch x n x d` points; equal rows are replicates.
+            train_Y: `batch x n x 1` outputs.
             noise_variance: Of one replicate (a variance, not the scale): `None` to learn it, a number,
                 or a function of an `n x d` tensor.
             degrees_of_freedom: `ν`, above 2; `None` fits it.
@@ -65,30 +68,43 @@ class StudentTGP(SiteGP):
     def _add_parameters(self) -> None:
         above_two = GreaterThan(2, transform=torch.exp, inv_transform=torch.log)
         self.student_t = StudentTLikelihood(
-            deg_free_constraint=above_two, noise_constraint=log_scale()
+            torch.Size(self._batch), deg_free_constraint=above_two, noise_constraint=log_scale()
         ).double()
         self.student_t.raw_deg_free.data.fill_(LOG_EXCESS_PRIOR[0])
-        self.student_t.raw_noise.data.fill_(self._typical_log_scale())
+        self.student_t.raw_noise.data.copy_(torch.as_tensor(self._typical_log_scale())[..., None])
         self.student_t.raw_noise.requires_grad_(self._known_noise is None)
         self.likelihood.raw_noise.requires_grad_(False)
 
-    def _summarize(self, design: Design) -> Design:
-        tails = design.profile.tails if self.fit_to == "replicates" and self._may_be_heavy else None
-        self._uses_spread = tails is not None and not tails.skewed
-        summaries, self._tail_factor = (design, 1.0) if tails is None else tails.robust_summaries()
-        if not self._uses_spread:
-            return summaries
-        summaries = super()._summarize(summaries)
+    def _summarize_all(self, design: Any) -> Any:
+        summaries, spreads, factors = zip(*map(self._robust, members_of(design)), strict=True)
+        self._uses_spread = np.reshape(spreads, self._batch)
+        self._tail_factor = np.reshape(factors, self._batch)
+        return stacked(summaries, self._batch)
+
+    def _robust(self, design: Design) -> tuple[Design, bool, float]:
+        """A member's summaries, whether its sites' scales follow their spreads, and its tail factor."""
+        if self.fit_to == "means" or not self._may_be_heavy:
+            return design, False, 1.0
+        tails = design.profile.tails
+        summaries, factor = tails.robust_summaries()
+        if tails.skewed:
+            return summaries, False, factor
+        summaries = self._summarize(summaries)
         least = LEAST_NOISE_SHARE * summaries.profile.loud_variance * (summaries.counts - 1)
-        return replace(summaries, sum_squares=np.maximum(summaries.sum_squares, least))
+        return replace(summaries, sum_squares=np.maximum(summaries.sum_squares, least)), True, factor
 
     def in_words(self) -> str:
         return f"{super().in_words()}, with heavy-tailed noise"
 
-    def _typical_log_scale(self) -> float:
+    def _typical_log_scale(self) -> Array:
         """A start for `log τ²` that one outlier cannot move."""
-        sds = self.design.sds[self.design.counts > 1] / self._scaling().scale
-        return math.log(max(float(np.median(sds)) ** 2, 1e-4) if len(sds) else 0.05)
+
+        def typical_sd(design: Design) -> float:
+            sds = design.sds[design.counts > 1]
+            return float(np.median(sds)) if len(sds) else math.nan
+
+        variances = for_each(self.design, typical_sd) ** 2 / self._variance_unit
+        return np.log(np.where(np.isnan(variances), 0.05, np.maximum(variances, 1e-4)))
 
     @property
     def _own(self) -> tuple[LogParameter, LogParameter]:
@@ -100,19 +116,20 @@ class StudentTGP(SiteGP):
         return LogParameter(held, "noise"), LogParameter(held, "deg_free", 2.0)
 
     def _likelihood(self, data: Data) -> StudentT:
-        own = np.array([parameter.read() for parameter in self._own])
+        own = np.stack([parameter.read() for parameter in self._own], -1)
         return StudentT(data, own, self._known(), self._uses_spread, self._tail_factor)
 
-    def _fit(self, data: Data, fresh: bool) -> None:
+    def _fit(self, data: Data, fresh: Any) -> None:
         likelihood = self._likelihood(data)
-        start, likelihood.weak_prior = likelihood.start, not self._own[1].priors
-        limits = likelihood.limits = np.array([LOG_NOISE_RANGE, _LOG_EXCESS_RANGE])
-        if (self.design.counts > 1).any():
-            start[0] = self._typical_log_scale()
+        likelihood.weak_prior = not self._own[1].priors
+        start = likelihood.start
+        start[..., 0] = np.where((self.design.counts > 1).any(-1), self._typical_log_scale(), start[..., 0])
+        limits = likelihood.limits = np.tile([LOG_NOISE_RANGE, _LOG_EXCESS_RANGE], (*self._batch, 1, 1))
         if self.fit_to == "replicates" and self._may_be_heavy:
-            least = self._summaries.profile.loud_variance * LEAST_NOISE_SHARE / self._scaling().scale ** 2
-            limits[0, 0] = math.log(max(least, NOISE_FLOOR))
-            if not self._uses_spread:
-                # Under skewed noise the far outputs belong to the mean, so the tails must stay light.
-                limits[:, 0] = math.log(max(8 * least, NOISE_FLOOR)), math.log(_LIGHT_EXCESS)
+            loud = for_each(self._summaries, lambda own: own.profile.loud_variance)
+            least = loud * LEAST_NOISE_SHARE / self._variance_unit
+            # Under skewed noise the far outputs belong to the mean, so the tails must stay light.
+            skewed = ~self._uses_spread
+            limits[..., 0, 0] = np.log(np.maximum(np.where(skewed, 8 * least, least), NOISE_FLOOR))
+            limits[..., 1, 0] = np.where(skewed, math.log(_LIGHT_EXCESS), _LOG_EXCESS_RANGE[0])
         self._maximize(data, likelihood, fresh, self._own)

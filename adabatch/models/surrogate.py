@@ -1,7 +1,6 @@
 """A posterior with its hyperparameters fixed: all that a scheme sees of a model."""
 
 import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,61 +8,19 @@ import torch
 from torch import Tensor
 
 from adabatch import _progress
-from adabatch._checks import Array
-from adabatch._device import chunk_entries, to_numpy
+from adabatch.core.kernels import Prior
+from adabatch.core.linalg import NOISE_FLOOR, noise_of_means
+from adabatch.core.posterior import Factor, Posterior, Prediction, Scaling
+from adabatch.core.tensors import chunk_entries, row_times
 from adabatch.models.interop.model import GaussianModel
 from adabatch.models.likelihoods.base import Solution
-from adabatch.models.priors.kernels import Prior
-from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize_posterior
 from adabatch.models.solvers.dense import Solver
-from adabatch.space.cube import Cube
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """A model's units: the `cube` of its inputs, and the centre and scale of its standardised outputs."""
-
-    cube: Cube
-    center: float
-    scale: float
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The posterior at `... x n x d` points, with the features and the solve that covariances reuse."""
-
-    points: Tensor
-    mean: Tensor
-    variance: Tensor
-    features: Tensor
-    whitened: Tensor
-
-    @property
-    def sd(self) -> Tensor:
-        return self.variance.sqrt()
-
-    def marginals(self) -> Array:
-        """The means and the sds, on the host."""
-        return to_numpy(torch.stack([self.mean, self.sd]))
-
-    def __len__(self) -> int:
-        return len(self.mean)
-
-    def __getitem__(self, index: Tensor | slice) -> "Prediction":
-        return Prediction(*(part[index] for part in vars(self).values()))
-
-    def join(self, other: "Prediction") -> "Prediction":
-        return Prediction(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
-
-
-class Surrogate(GaussianModel):
-    """Marginals, covariances, noise and look-ahead, from one cached factor.
+class Surrogate(Posterior, GaussianModel):
+    """The core's posterior with a model's noise, as a BoTorch model.
 
     Points are in the user's units. So are values, unless the model has a link: see `latent`.
-
-    Attributes:
-        sites: `k x d` points of the design.
-        counts: `k` replicates at each.
     """
 
     def __init__(
@@ -80,59 +37,30 @@ class Surrogate(GaussianModel):
         vars(self).update(prior=prior, scaling=scaling, sites=sites, counts=counts, solution=solution)
         vars(self).update(solver=solver)
 
-    prior: Prior
-    scaling: Scaling
-    sites: Tensor
-    counts: Tensor
     solution: Solution
     solver: Solver
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.Size()
+        return self.counts.shape[:-1]
 
-    def _cross(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """`n x d` points on the unit cube, their features, their covariance with the basis, and the mean."""
-        unit = self.scaling.cube.unit(X)
-        features = self.prior.features(unit)
-        cross = self.prior.kernel(features, self.solution.factor.basis)
-        mean = torch.addmv(self.prior.mean(unit), cross, self.solution.coefficients)
-        return unit, features, cross, mean * self.scaling.scale + self.scaling.center
+    @property
+    def factor(self) -> Factor:
+        return self.solution.factor
+
+    @property
+    def coefficients(self) -> Tensor:
+        return self.solution.coefficients
 
     def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
-        return X.split(max(1024, chunk_entries(X) // len(self.solution.factor.basis)))
-
-    def predict(self, X: Tensor) -> Prediction:
-        """The posterior at `... x n x d` points."""
-        if X.ndim < 2 or X.shape[-1] != self.sites.shape[1]:
-            raise ValueError(f"X has shape {tuple(X.shape)}: expected (..., n, {self.sites.shape[1]}).")
-        if X.ndim > 2:
-            flat = vars(self.predict(X.flatten(0, -2))).values()
-            return Prediction(*(part.unflatten(0, X.shape[:-1]) for part in flat))
-        unit, features, cross, mean = self._cross(X)
-        whitened = self.solution.factor.whiten(cross)
-        explained = torch.linalg.vector_norm(whitened, dim=-1).square()
-        variance = (self.prior.variance(unit) - explained).clamp_min(1e-4 * NOISE_FLOOR)
-        return Prediction(X, mean, variance * self.scaling.scale**2, features, whitened)
+        return X.split(max(1024, chunk_entries(X) // len(self.factor.basis)))
 
     def rough_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """At `n x d` points, the mean, and a cheap upper bound on the sd: that from a fifth of the basis."""
-        first, parts = max(len(self.solution.factor.basis) // 5, 64), []
-        for unit, _, cross, mean in map(self._cross, self._chunks(X)):
-            whitened = self.solution.factor.whiten(cross, first)
-            parts.append(
-                (mean, self.prior.variance(unit) - torch.linalg.vector_norm(whitened, dim=1).square())
-            )
-        mean, variance = map(torch.cat, zip(*parts, strict=True))
-        return mean, variance.clamp_min(1e-4 * NOISE_FLOOR).sqrt() * self.scaling.scale
-
-    def mean(self, X: Tensor) -> Tensor:
-        """The posterior mean at any number of `n x d` points."""
-        result, start = self.sites.new_empty(len(X)), 0
-        for part in X.split(max(16, chunk_entries(X) // len(self.solution.factor.basis))):
-            result[start : start + len(part)] = self._cross(part)[-1]
-            start += len(part)
-        return result
+        first = max(len(self.factor.basis) // 5, 64)
+        predictions = (self.predict(part, first) for part in self._chunks(X))
+        mean, variance = torch.cat([torch.stack([at.mean, at.variance]) for at in predictions], 1)
+        return mean, variance.sqrt()
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and standard deviation at any number of `n x d` points."""
@@ -146,14 +74,6 @@ class Surrogate(GaussianModel):
             prediction = self.predict(part)
             out[:, 0], out[:, 1] = prediction.mean, prediction.sd
         return result[:, 0], result[:, 1]
-
-    def covariance(self, a: Prediction, b: Prediction) -> Tensor:
-        """The `... x n x m` posterior covariance of `f` between two sets of points."""
-        prior = self.prior.kernel(a.features, b.features)
-        square = self.scaling.scale**2
-        if a.whitened.ndim == b.whitened.ndim == 2:
-            return torch.addmm(prior, a.whitened, b.whitened.mT, beta=square, alpha=-square)
-        return (prior - a.whitened @ b.whitened.mT) * square
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         prediction = self.predict(X)
@@ -218,11 +138,13 @@ class Surrogate(GaussianModel):
         targets = self.site_targets()[index, None] * self.scaling.scale + self.scaling.center
         return -0.5 * ((targets - values.clamp(threshold - errors, threshold + errors)) / errors).square()
 
-    def variance_drop(self, targets: Prediction, sources: Prediction, noise: Tensor) -> Tensor:
-        """How far the variance at each target falls on seeing the sources with these noise variances."""
-        factor = factorize_posterior(self.covariance(sources, sources), noise)
-        gain = torch.linalg.solve_triangular(factor, self.covariance(sources, targets), upper=False)
-        return gain.square().sum(0)
+    def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
+        """Unless the likelihood is Gaussian, a site counts with the noise that further calls would have."""
+        if self.solution.gaussian:
+            return super().influence(targets, weights)
+        noise = noise_of_means(self.solution.replicate_noise, self.counts)
+        expected = self.solver.factorize(self.prior, self.scaling.cube.unit(self.sites), noise)
+        return expected.solve(self.factor.unwhiten(row_times(weights, targets.whitened)))
 
     def site_targets(self) -> Tensor:
         """`k` standardised outputs that, with Gaussian noise `solution.noise`, give this posterior."""

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array, BoolArray
+from adabatch.core.posterior import Prediction
 from adabatch.models.doubt.left_out import LeftOut
 from adabatch.models.relevance import Relevance
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.question.regions import Anywhere, Region
 
 #: Joint draws of a belief.

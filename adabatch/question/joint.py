@@ -141,9 +141,7 @@ class Joint:
         """Weighted draws from the contour's smaller side and its band; `None` if the `m x n` z-scores of
         plain draws show that those are not rare.
         """
-        least = self.combine(z_scores)
-        turn = 1 if np.average(least > 0, weights=weights) < 0.5 else -1
-        if np.average(turn * least > -_BAND, weights=weights) >= RARE_MASS:
+        if not (turn := int(rare_side(self.combine(z_scores), weights))):
             return None
         # A crash that leaves the set out counts against it.
         signs = [turn] * len(self.beliefs) + [turn if crash.holds else -turn for crash in self.crashes]
@@ -160,6 +158,12 @@ class Joint:
             [belief.sites for belief in self.members[:1] + self.members[len(self.beliefs) :]]
         )
         return focus(measure, score, rng, effort=effort, hints=hints)
+
+
+def rare_side(z_scores: Array, weights: Array | None) -> np.ndarray:
+    """From `... x n` draws: 1 where the set and its band are rare, -1 where its complement's are, else 0."""
+    turn = np.where(np.average(z_scores > 0, -1, weights) < 0.5, 1, -1)
+    return turn * (np.average(turn[..., None] * z_scores > -_BAND, -1, weights) < RARE_MASS)
 
 
 def all_hold(z_scores: Array) -> Array:

@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from adabatch._checks import Array, number
-from adabatch._device import like, to_numpy
-from adabatch.acquisition.optimize import climb
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.core.climb import climb
+from adabatch.core.posterior import Prediction
+from adabatch.core.tensors import like, to_numpy
+from adabatch.models.surrogate import Surrogate
 from adabatch.question.belief import Belief
 from adabatch.question.regions import Stored
 from adabatch.space.measure import Measure, sobol

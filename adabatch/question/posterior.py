@@ -11,7 +11,8 @@ from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch.core.posterior import Prediction
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models.correction import LEFT_OVER, Correction
 from adabatch.models.doubt.error_model import ErrorModel, assumptions
 from adabatch.models.doubt.left_out import LeftOut, left_out
@@ -19,7 +20,7 @@ from adabatch.models.doubt.loud import Loud, loud_parts
 from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm, Offset
 from adabatch.models.relevance import Relevance
 from adabatch.models.sketch import Sketch
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import DRAWS, Belief, Targets
 from adabatch.question.regions import Region

@@ -30,6 +30,19 @@ _UPGRADE = "a newer format follows: upgrade adabatch"
 _FORMULAS = 4
 
 
+def seed_keys(question: Question) -> IntArray:
+    return question.rng(CALLS).integers(2**31, size=3)
+
+
+def call_seeds(ids: IntArray, keys: IntArray) -> IntArray:
+    """A keyed permutation of the 31-bit numbers, so that no two calls of a study share a seed."""
+    seeds = ids
+    for key in keys:
+        seeds = ((seeds ^ key) * 0x2C1B3C6D) & 0x7FFFFFFF
+        seeds ^= seeds >> 15
+    return seeds
+
+
 class Records:
     """What a study has asked and been told. The journal comes first: what it could not take is not kept.
 
@@ -48,7 +61,7 @@ class Records:
         self._old_keys: list[str] = []  # Older formats have no formulas.
         self._mark: dict[str, Any] | None = None
         self.names, self._earlier = OutputNames(), Earlier(self.calls, 0)
-        self._seed_keys = question.rng(CALLS).integers(2**31, size=3).tolist()
+        self._seed_keys = seed_keys(question)
         self._put(question)
 
     @classmethod
@@ -146,12 +159,8 @@ class Records:
         if len(ids) and ids[-1] >= self.given:
             self.write({"type": "given", "below": int(ids[-1]) + 1})
             self.given = int(ids[-1]) + 1
-        rows, seeds = self.calls.points_of(ids), ids
+        rows, seeds = self.calls.points_of(ids), call_seeds(ids, self._seed_keys)
         starts = np.flatnonzero(np.diff(rows, axis=0, prepend=np.nan).any(axis=1))
-        # A keyed permutation of the 31-bit numbers, so that no two calls share a seed.
-        for key in self._seed_keys:
-            seeds = ((seeds ^ key) * 0x2C1B3C6D) & 0x7FFFFFFF
-            seeds ^= seeds >> 15
         return Batch(rows[starts], np.diff(starts, append=len(ids)), ids, seeds, self.question.domain)
 
     def admit(self, told: Told) -> Admission:

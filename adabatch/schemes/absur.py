@@ -8,12 +8,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from adabatch._checks import Array, choice, number, real_array, whole
-from adabatch.acquisition.optimize import search
-from adabatch.acquisition.sur import AdaptiveBatchSUR
-from adabatch.schemes.base import Proposal, Scheme, one_site
+from adabatch.core import rules
+from adabatch.core.rules import Move
+from adabatch.core.tensors import Each
 from adabatch.schemes.levels import site_cap
-from adabatch.schemes.new_site import OPTIMIZERS
-from adabatch.schemes.round import Round
+from adabatch.schemes.ruled import OPTIMIZERS, Position, RuledScheme
 
 _PAPER_OVERHEAD = np.array([0.137, 8.15e-4, 1.99e-6])
 _DEFAULT_COST = 0.01
@@ -29,7 +28,7 @@ def _coefficients(overhead: Sequence[float], name: str) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
-class ABSUR(Scheme):
+class ABSUR(RuledScheme):
     """Adaptively batched stepwise uncertainty reduction.
 
     Attributes:
@@ -39,8 +38,8 @@ class ABSUR(Scheme):
             default the paper's, times `3d`.
         min_replicates: The fewest for a site.
         max_replicates: The most; by default 5% of the budget.
-        optimizer: `"gradient"` refines the site with its replicates, if the measure is uniform;
-            `"candidates"` refines only the replicates.
+        optimizer: `"gradient"` polishes the best draw, if the measure is uniform; `"candidates"` takes
+            it as it is.
         candidates: Draws from the measure to screen in each round.
     """
 
@@ -70,28 +69,29 @@ class ABSUR(Scheme):
     def least_sites(self, sites: int, calls: int, budget: int, dimension: int) -> int:
         return sites + math.ceil((budget - calls) / self._rounded(self._most(budget)))
 
-    def costs(self, step: Round) -> tuple[float, float]:
-        """The cost of one call, and the overhead of this round."""
-        powers = float(len(step.model.sites)) ** np.arange(3)
-        theta = np.array(self.overhead) if self.overhead else 3 * step.dimension * _PAPER_OVERHEAD
-        if not isinstance(self.T_sim, str):
-            return self.T_sim, float(theta @ powers)
-        cost, fitted = _fit_costs(step, powers) or (_DEFAULT_COST, theta)
-        return cost, float((theta if self.overhead else fitted) @ powers)
+    @property
+    def needs_own_study(self) -> str | None:
+        return 'T_sim="auto" follows each run\'s own timings' if isinstance(self.T_sim, str) else None
 
-    def propose(self, step: Round) -> Proposal:
-        criterion = AdaptiveBatchSUR(step.model, *self.costs(step), threshold=step.threshold)
-        draws = step.pool(self.candidates).prediction
-        most = min(self._most(step.budget), step.remaining)
-        limits, screened = (min(self.min_replicates, most), most), (draws.points, draws.mean, draws.sd)
-        bounds = step.search_bounds if self.optimizer == "gradient" else None
-        site, count = search(criterion, screened, bounds, limits, restarts=1, steps=15)
-        if step.usable is not None and not step.usable(site).all():
-            site, count = search(criterion, screened, None, limits, restarts=1, steps=15)
-        return one_site(site, self.batch_size(count, step))
+    def costs(self, position: Position) -> tuple[float, Each]:
+        """The cost of one call, and the overhead `θ₀ + θ₁k + θ₂k²` of this round."""
+        k = position.turn.sites
+        theta = np.array(self.overhead) if self.overhead else 3 * position.dimension * _PAPER_OVERHEAD
+        if isinstance(cost := self.T_sim, str):
+            cost, fitted = _fit_costs(position, k.item() ** np.arange(3.0)) or (_DEFAULT_COST, theta)
+            theta = theta if self.overhead else fitted
+        constant, linear, square = theta.tolist()
+        return cost, constant + k * (linear + k * square)
+
+    def move(self, position: Position) -> Move:
+        box = position.box() if self.optimizer == "gradient" else None
+        limits = self.min_replicates, self._most(position.budget)
+        return rules.absur(
+            position.turn, position.draw(self.candidates, True), box, limits, *self.costs(position)
+        )
 
 
-def _fit_costs(step: Round, powers: Array) -> tuple[float, Array] | None:
+def _fit_costs(step: Position, powers: Array) -> tuple[float, Array] | None:
     """Least squares on all rounds so far, kept in the state as the sums that it needs."""
     sums = np.array(step.state.get("timings", np.zeros((5, 5))))
     if step.timing is not None:

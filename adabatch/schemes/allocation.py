@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from adabatch._checks import Array, IntArray
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, to_numpy
 from adabatch.schemes.lookahead import Lookahead, Shortlist
 
 _SHORTLIST = 64

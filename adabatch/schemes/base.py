@@ -1,6 +1,5 @@
 """What a scheme is, and what it returns."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from adabatch._checks import whole
-from adabatch.schemes.round import Pool, Round, Timing  # noqa: F401  (released import paths)
+from adabatch.core.rules import rounded
+from adabatch.schemes.round import Round
 from adabatch.space.dimension import SITES_PER_INPUT
 
 
@@ -66,7 +66,7 @@ class Scheme(ABC):
         return min(self._rounded(size), step.remaining)
 
     def _rounded(self, size: float) -> int:
-        return self.multiple_of * max(1, math.floor(size / self.multiple_of + 0.5))
+        return int(rounded(size, self.multiple_of))
 
     def _check(
         self, name: str, check: Callable[..., Any], *args: Any, optional: bool = False, **limits: Any
@@ -74,8 +74,3 @@ class Scheme(ABC):
         """Replace a field by its checked form."""
         if not (optional and getattr(self, name) is None):
             object.__setattr__(self, name, check(getattr(self, name), name, *args, **limits))
-
-
-def one_site(site: Tensor, count: int) -> Proposal:
-    """All of a batch at one `1 x d` site."""
-    return Proposal(site, site.new_full((1,), count))

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import whole
-from adabatch.schemes.base import Proposal, one_site
+from adabatch.schemes.base import Proposal
 from adabatch.schemes.lookahead import Lookahead
-from adabatch.schemes.new_site import NewSiteScheme, scores
+from adabatch.schemes.new_site import NewSiteScheme
 from adabatch.schemes.round import Round
+from adabatch.schemes.ruled import Position
 
 _TARGETS = 200
 # A few calls barely reorder the candidates, so a plan's new site is among the best of them now.
@@ -30,13 +31,15 @@ class cIMSPE(NewSiteScheme):
         self._check("horizon", whole, at_least=0, at_most=50)
 
     def propose(self, step: Round) -> Proposal:
+        position = Position.of(step, self.multiple_of)
         pool = step.pool(self.candidates)
         size = self.batch_size(1, step)
+        calls = position.turn.size(1)
         old = len(step.model.sites)
-        criterion, draws = self.criterion(step, pool, size), pool.prediction
-        new = draws[scores(criterion, draws).topk(min(_SHORTLIST, len(draws))).indices]
+        scores, draws = self.criterion(position, pool, calls), pool.prediction
+        new = draws[scores(draws).topk(min(_SHORTLIST, len(draws))).indices]
         if self.optimizer == "gradient":
-            new = self.new_site(step, pool, size).join(new)
+            new = self.new_site(position, calls, pool).join(new)
         weights, nearest = pool.log_contour_weights().softmax(0).topk(min(_TARGETS, len(draws)))
         trunk = Lookahead(step.model, new, draws[nearest], weights, self.horizon + 1)
         is_old = torch.arange(old + len(new), device=weights.device) < old
@@ -49,7 +52,7 @@ class cIMSPE(NewSiteScheme):
         totals, firsts, shared = [], [], weights.new_zeros(1)
         for wait in range(self.horizon + 1):
             plan = trunk.fork()
-            site = old + scores(criterion, replace(new, variance=plan.variance[old:])).argmax()[None]
+            site = old + scores(replace(new, variance=plan.variance[old:])).argmax()[None]
             total = shared + plan.gains(size)[site]
             plan.observe(site, size)
             for _ in range(self.horizon - wait):
@@ -63,4 +66,4 @@ class cIMSPE(NewSiteScheme):
                 firsts.append(index)
         # Plans with the same calls in another order tie, and then replicating keeps the design small.
         opens = self.horizon == 0 or bool(totals[0] > torch.cat(totals[1:]).max() * (1 + 1e-9))
-        return one_site(trunk.candidates.points[firsts[0 if opens else 1]], size)
+        return Proposal(trunk.candidates.points[firsts[0 if opens else 1]], calls)

@@ -1,16 +1,19 @@
 """Schemes that pick a site first, and then its replicates from fixed levels."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import lru_cache, partial
+from typing import Any, ClassVar
+
+import numpy as np
 
 from adabatch._checks import number, real_array, whole
-from adabatch.acquisition.base import look_ahead_sd
-from adabatch.schemes.base import Proposal, one_site
+from adabatch.core import rules
+from adabatch.core.rules import Move, Rung
+from adabatch.core.tensors import Constant, upload
 from adabatch.schemes.new_site import NewSiteScheme
-from adabatch.schemes.round import Round
+from adabatch.schemes.ruled import Position, RuledScheme
 
 _LADDER = (5, 10, 15, 20, 30, 40, 50, 60, 80, 100, 140, 180, 240, 300)
 
@@ -21,7 +24,7 @@ def site_cap(budget: int) -> int:
 
 
 @dataclass(frozen=True)
-class FB(NewSiteScheme):
+class FB(NewSiteScheme, RuledScheme):
     """Fixed batching: every round opens a site with the same number of `replicates`."""
 
     replicates: int = 10
@@ -37,9 +40,11 @@ class FB(NewSiteScheme):
     def least_sites(self, sites: int, calls: int, budget: int, dimension: int) -> int:
         return sites + math.ceil((budget - calls) / self._rounded(self.replicates))
 
-    def propose(self, step: Round) -> Proposal:
-        count = self.batch_size(self.replicates, step)
-        return one_site(self.new_site(step, step.pool(self.candidates), count).points, count)
+    def move(self, position: Position) -> Move:
+        return rules.fb(position.turn, partial(self.new_site, position), self.replicates)
+
+
+_constant = lru_cache(maxsize=32)(Constant)
 
 
 def _levels(levels: Sequence[int], name: str) -> tuple[int, ...]:
@@ -50,7 +55,7 @@ def _levels(levels: Sequence[int], name: str) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
-class _Ladder(NewSiteScheme):
+class _Ladder(NewSiteScheme, RuledScheme):
     """Gives a new site the most replicates that leave its sd above a target `γ`, which falls over time.
 
     Attributes:
@@ -61,14 +66,12 @@ class _Ladder(NewSiteScheme):
     levels: Sequence[int] | None = None
     eta: float = 0.5
 
+    _rule: ClassVar[Any]
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check("levels", _levels, optional=True)
         self._check("eta", number, above=0, below=1)
-
-    @abstractmethod
-    def _choices(self, levels: Sequence[int], last: int) -> Sequence[int]:
-        """The levels open to this round, rising, when the last round used `last`."""
 
     def _ladder(self, budget: int) -> Sequence[int]:
         return self.levels or [level for level in _LADDER if level <= site_cap(budget)] or [site_cap(budget)]
@@ -76,27 +79,23 @@ class _Ladder(NewSiteScheme):
     def least_sites(self, sites: int, calls: int, budget: int, dimension: int) -> int:
         return sites + math.ceil((budget - calls) / self._rounded(self._ladder(budget)[-1]))
 
-    def propose(self, step: Round) -> Proposal:
-        model, state, levels = step.model, step.state, self._ladder(step.budget)
-        if not state:
-            typical = model.counts.median().item()
-            state["gamma"] = model.predict(model.sites).sd.mean().item()
-            state["level"] = max([level for level in levels if level <= typical], default=levels[0])
-        site = self.new_site(step, step.pool(self.candidates), state["level"])
-        choices = self._choices(levels, state["level"])
-        sds = look_ahead_sd(site.sd, model.look_ahead_noise(site.points), step.tensor(choices)).tolist()
-        while sds[0] < state["gamma"]:
-            state["gamma"] *= self.eta
-        state["level"] = max(level for level, sd in zip(choices, sds, strict=True) if sd >= state["gamma"])
-        return one_site(site.points, self.batch_size(state["level"], step))
+    def move(self, position: Position) -> Move:
+        turn, state = position.turn, position.state
+        levels = _constant(tuple(self._ladder(position.budget))).like(turn.remaining)
+        if state:
+            rung = Rung(*upload([np.atleast_1d(state[name]) for name in Rung._fields], levels))
+        else:
+            rung = rules.first_rung(turn.posterior, levels)
+        move, rung = self._rule(turn, partial(self.new_site, position), rung, levels, self.eta)
+        state.update(rung._asdict())
+        return move
 
 
 @dataclass(frozen=True)
 class MLB(_Ladder):
     """Multi-level batching: any level may follow any other."""
 
-    def _choices(self, levels: Sequence[int], last: int) -> Sequence[int]:
-        return levels
+    _rule = staticmethod(rules.mlb)
 
 
 @dataclass(frozen=True)
@@ -105,5 +104,4 @@ class RB(_Ladder):
 
     eta: float = 0.8
 
-    def _choices(self, levels: Sequence[int], last: int) -> Sequence[int]:
-        return [last, *[level for level in levels if level > last][:1]]
+    _rule = staticmethod(rules.rb)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch.models.solvers.cholesky import factorize_posterior
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.core.posterior import Prediction, condition
+from adabatch.models.surrogate import Surrogate
 
 
 @dataclass
@@ -110,8 +110,8 @@ class Lookahead:
         most = torch.outer(self.variance[indices], self.variance).sqrt_()
         columns.clamp_(-most, most)
         within = columns.index_select(1, indices).diagonal_scatter(self.variance[indices])
-        factor = factorize_posterior(within, self._noise[indices] / replicates)
-        a, b = (torch.linalg.solve_triangular(factor, rows, upper=False) for rows in (columns, cross))
+        gains = condition(within, self._noise[indices] / replicates, torch.cat([columns, cross], 1))
+        a, b = gains.split_with_sizes([len(self.candidates), cross.shape[1]], 1)
         overlap = (b @ self._cross.mT).addmm_(b @ right.mT, left, alpha=-1)
         self._squares = self._squares + torch.linalg.vecdot(a, overlap.addmm_(b @ b.mT, a, beta=-2), dim=0)
         self.variance = (self.variance - torch.linalg.vecdot(a, a, dim=0)).clamp_min_(0)

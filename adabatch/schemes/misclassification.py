@@ -7,8 +7,8 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import to_numpy
-from adabatch.models.surrogate import Prediction
+from adabatch.core.posterior import Prediction
+from adabatch.core.tensors import to_numpy
 from adabatch.question.belief import Targets
 from adabatch.question.joint import Joint, all_hold
 from adabatch.schemes.aim import TESTABLE

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, number, whole
-from adabatch._device import to_numpy
+from adabatch.core.posterior import Prediction
+from adabatch.core.tensors import to_numpy
 from adabatch.design import locate
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Targets
 from adabatch.schemes.allocation import Allocation

@@ -10,31 +10,13 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from adabatch import acquisition
 from adabatch._checks import choice, number, whole
 from adabatch.acquisition.base import PointwiseAcquisition
-from adabatch.acquisition.optimize import climb
-from adabatch.models.surrogate import Prediction
+from adabatch.core.pool import Pool
+from adabatch.core.posterior import Prediction
+from adabatch.core.sites import CRITERIA, Outlook, best_site
 from adabatch.schemes.base import Scheme
-from adabatch.schemes.round import Pool, Round
-
-CRITERIA: dict[str, Callable[..., AcquisitionFunction]] = {
-    "cucb": acquisition.ContourUCB,
-    "gsur": acquisition.GradientSUR,
-    "misclassification": acquisition.MisclassificationProbability,
-    "entropy": acquisition.ContourEntropy,
-    "feasibility": acquisition.ExpectedFeasibility,
-    "timse": acquisition.TargetedIMSE,
-    "isur": acquisition.IntegratedSUR,
-}
-OPTIMIZERS = ("candidates", "gradient")
-_REFERENCE_POINTS = 256
-
-
-def adaptive_rho(prediction: Prediction) -> float:
-    """`IQR(m) / (3·mean s)`, which keeps cUCB's two terms of like size."""
-    ordered, n = prediction.mean.sort().values, len(prediction)
-    return ((ordered[3 * n // 4] - ordered[n // 4]) / (3 * prediction.sd.mean())).item()
+from adabatch.schemes.ruled import OPTIMIZERS, Position
 
 
 @lru_cache(maxsize=32)
@@ -49,7 +31,7 @@ class NewSiteScheme(Scheme):
     """A scheme that opens sites one at a time.
 
     Attributes:
-        acquisition: A name in `CRITERIA`, or what builds a BoTorch acquisition function from the model.
+        acquisition: A name such as `"cucb"`, or what builds a BoTorch acquisition function from the model.
             It is also given `threshold`, `replicates`, `rho` and `reference_points`, if it takes them.
         rho: cUCB's weight on uncertainty; `None` adapts it each round.
         optimizer: `"candidates"` takes the best draw; `"gradient"` then polishes it, if the measure is
@@ -76,43 +58,41 @@ class NewSiteScheme(Scheme):
         self._check("optimizer", choice, OPTIMIZERS)
         self._check("candidates", whole, at_most=100_000)
 
-    def criterion(self, step: Round, pool: Pool, replicates: int) -> AcquisitionFunction:
-        """This round's acquisition function, for a site that will get about `replicates` calls."""
-        build = CRITERIA[self.acquisition] if isinstance(self.acquisition, str) else self.acquisition
+    @property
+    def needs_own_study(self) -> str | None:
+        return None if isinstance(self.acquisition, str) else "its criterion is a BoTorch class, not a name"
 
-        def reference_points() -> Tensor:
-            # The other draws would add almost nothing to an integral near the contour.
-            weights = pool.log_contour_weights()
-            return pool.prediction.points[weights.topk(min(_REFERENCE_POINTS, len(weights))).indices]
+    def draws(self, position: Position) -> Pool:
+        """The candidates. A criterion of the user's own may value those far from the contour."""
+        return position.draw(self.candidates, isinstance(self.acquisition, str))
 
-        offers = {
-            "threshold": lambda: step.threshold,
-            "replicates": lambda: replicates,
-            "rho": lambda: (
-                max(adaptive_rho(pool.prediction), self._least_rho) if self.rho is None else self.rho
-            ),
-            "reference_points": reference_points,
+    def criterion(self, position: Position, pool: Pool, replicates: Tensor) -> Callable[[Prediction], Tensor]:
+        """This round's, for a site that will get about `replicates` calls."""
+        outlook = Outlook(position.turn.posterior, pool, replicates, self.rho, self._least_rho)
+        if isinstance(self.acquisition, str):
+            return partial(CRITERIA[self.acquisition], outlook)
+        offers: dict[str, Callable[[], Any]] = {
+            "threshold": lambda: pool.threshold,
+            "replicates": lambda: int(replicates),
+            "rho": lambda: float(outlook.rho),
+            "reference_points": lambda: outlook.references.points,
         }
-        wanted = _open_parameters(build)
-        return build(step.model, **{name: offer() for name, offer in offers.items() if name in wanted})
+        wanted = _open_parameters(self.acquisition)
+        given = {name: offer() for name, offer in offers.items() if name in wanted}
+        return partial(_scores, self.acquisition(outlook.posterior, **given))
 
-    def new_site(self, step: Round, pool: Pool, replicates: int) -> Prediction:
-        """The posterior at the one site that the criterion picks."""
-        criterion, draws = self.criterion(step, pool, replicates), pool.prediction[: self.candidates]
-        values = scores(criterion, draws)
-        best = draws[values.argmax()[None]]
-        if self.optimizer == "candidates" or (bounds := step.search_bounds) is None:
-            return best
-        spread = values.std().nan_to_num(1.0).clamp_min(1e-300)
-        site = climb(
-            lambda x: scores(criterion, step.model.predict(x)) / spread, best.points, bounds, steps=30
+    def new_site(self, position: Position, replicates: Tensor, pool: Pool | None = None) -> Prediction:
+        """The posterior at the one site that the criterion picks from the pool, or from fresh draws."""
+        pool = self.draws(position) if pool is None else pool
+        box = position.box() if self.optimizer == "gradient" else None
+        return best_site(
+            position.turn.posterior, pool.prediction, self.criterion(position, pool, replicates), box
         )
-        return step.model.predict(site) if step.usable is None or step.usable(site).all() else best
 
 
-def scores(criterion: AcquisitionFunction, at: Prediction) -> Tensor:
-    """Values that rank `n` points as the criterion does."""
+def _scores(criterion: AcquisitionFunction, at: Prediction) -> Tensor:
+    """Values that rank `... x n` points as a BoTorch criterion does."""
     if isinstance(criterion, PointwiseAcquisition):
         return criterion.utility(at.points, at.mean, at.sd)
     with torch.device(at.points.device):
-        return criterion(at.points.unsqueeze(-2))
+        return criterion(at.points.reshape(-1, 1, at.points.shape[-1])).view(at.mean.shape)

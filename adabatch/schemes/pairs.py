@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from adabatch._device import to_numpy
+from adabatch.core.tensors import to_numpy
 from adabatch.question.belief import Targets
 from adabatch.question.over.belief import OverConditions
 from adabatch.schemes.misclassification import MisclassificationWeights

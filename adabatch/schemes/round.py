@@ -7,14 +7,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import special
 from torch import Tensor
-from torch.special import log_ndtr
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.core.pool import Pool, screened
+from adabatch.core.posterior import Prediction
+from adabatch.core.tensors import like, to_numpy
+from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.profile import Kind
 from adabatch.question.belief import Belief
 from adabatch.question.joint import Crash, Joint
@@ -38,31 +38,6 @@ class Timing(NamedTuple):
     calls: int
     simulator: float
     overhead: float
-
-
-@dataclass(frozen=True)
-class Pool:
-    """Draws from the measure with the posterior at each. Weights are equal unless the set is rare."""
-
-    prediction: Prediction
-    weights: Tensor
-    threshold: float
-
-    def log_contour_weights(self) -> Tensor:
-        """`log ω`, where `ω = Φ(-|m|/s)` times a draw's weight."""
-        z_score = Level(self.threshold).depth(self.prediction.mean, self.prediction.sd)
-        return log_ndtr(-z_score.abs()) + self.weights.log()
-
-    def __getitem__(self, index: Tensor | slice) -> "Pool":
-        return Pool(self.prediction[index], self.weights[index], self.threshold)
-
-    def join(self, other: "Pool") -> "Pool":
-        return Pool(
-            self.prediction.join(other.prediction), torch.cat([self.weights, other.weights]), self.threshold
-        )
-
-    def head(self, n: int) -> "Pool":
-        return self[:n]
 
 
 @dataclass(frozen=True)
@@ -149,13 +124,23 @@ class Round:
         pool = self.whole_pool(n, thin)
         return pool[self.usable_of(pool)]
 
+    def candidates(self, n: int, screen: bool) -> Pool:
+        """A `pool` that may be screened. It is not if some of it would be lost to crashes."""
+        if not screen or self.usable is not None:
+            return self.pool(n)
+        points = self.tensor(self.measure.draw(n, self.rng))
+        return self._focused(screened(self.model, points, self.threshold), n, thin=False)
+
     def usable_of(self, pool: Pool) -> Tensor | slice:
         flags = None if self.usable is None else self.usable(pool.prediction.points)
         return flags if flags is not None and flags.any() else slice(None)
 
     def whole_pool(self, n: int, thin: bool) -> Pool:
         """Also where the simulator always fails."""
-        pool = self.pool_at(self.measure.draw(n, self.rng), np.full(n, 1 / n), thin)
+        return self._focused(self.pool_at(self.measure.draw(n, self.rng), np.full(n, 1 / n), thin), n, thin)
+
+    def _focused(self, pool: Pool, n: int, thin: bool) -> Pool:
+        """These plain draws or, if they show that the set is rare, `n` that crowd into it."""
         sampler = self.joint.sampler(self.measure, self.read(pool)[1], self.rng, 16, to_numpy(pool.weights))
         return self.pool_at(*sampler(n, self.rng), thin) if sampler else pool
 

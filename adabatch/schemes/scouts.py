@@ -6,7 +6,7 @@ from scipy.special import chdtri, ndtr, ndtri
 from torch import Tensor
 
 from adabatch._checks import Array, BoolArray
-from adabatch._device import to_numpy
+from adabatch.core.tensors import to_numpy
 from adabatch.outputs.profile import Kind
 from adabatch.question.unseen import reach, surprises, tailed_inputs, unseen_mass
 from adabatch.schemes.round import Round

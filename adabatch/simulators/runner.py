@@ -3,9 +3,9 @@
 import numbers
 import sys
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -126,7 +126,11 @@ class Runner:
             batch: The calls to make.
             record: Called in this thread as soon as a call, or a vectorised chunk, finishes.
         """
-        tasks = self._tasks(batch)
+        self.run_each([_calls(batch)], record)
+
+    def run_each(self, groups: Iterable[Task], record: Record) -> None:
+        """`run` for several studies' calls. No chunk mixes two groups."""
+        tasks = chain.from_iterable(map(self._tasks, groups))
         self._fly(lambda count: list(islice(tasks, count)), record, overlap=False)
 
     def stream(self, ask: Callable[[int], Batch], record: Record) -> None:
@@ -140,10 +144,11 @@ class Runner:
                 called once another output is recorded.
             record: As for `run`.
         """
-        self._fly(lambda count: list(self._tasks(ask(count * self._chunk_size))), record, overlap=True)
+        self._fly(
+            lambda count: list(self._tasks(_calls(ask(count * self._chunk_size)))), record, overlap=True
+        )
 
-    def _tasks(self, batch: Batch) -> Iterator[Task]:
-        calls = Task(np.asarray(batch.rows, dtype=np.float64), batch.ids, batch.seeds)
+    def _tasks(self, calls: Task) -> Iterator[Task]:
         return (calls[start : start + self._chunk_size] for start in range(0, len(calls), self._chunk_size))
 
     def _fly(self, supply: Supply, record: Record, overlap: bool) -> None:
@@ -158,6 +163,10 @@ class Runner:
             # Only now, as the pool's threads wait for the programs that `supervised` ends.
             self.close()
             raise
+
+
+def _calls(batch: Batch) -> Task:
+    return Task(np.asarray(batch.rows, dtype=np.float64), batch.ids, batch.seeds)
 
 
 def _make_pool(evaluate: Function | Program, workers: Any) -> Pool | None:

@@ -16,7 +16,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, running_sum, to_numpy
 from adabatch.space.domain import Domain
 from adabatch.space.inputs import Distributed, Input
 from adabatch.space.laws import REACH
@@ -156,10 +156,15 @@ class _Rows(_Part):
         logs -= (logs + weights.log().mT).logsumexp(2, keepdim=True)
         # A rare row may carry much of a mean, and no slope leads to it. So untilted draws favour the rarest.
         rarity = scores.square().sum(1).argsort(descending=True, stable=True)
-        favour = torch.empty_like(weights).index_copy_(0, rarity, 1 / weights[rarity].cumsum(0)).mT
+        favour = (
+            torch.empty_like(weights).index_copy_(0, rarity, 1 / running_sum(weights[rarity, 0])[:, None]).mT
+        )
         favour = (1 + self.rare_share * (favour / (favour @ weights) - 1)).log()
         logs = torch.where((shifts == 0).all(2, keepdim=True), favour, logs)
-        ends, marks = logs.exp().mul_(weights.mT).cumsum_(2), torch.special.ndtr(normal[..., 0]).contiguous()
+        ends, marks = (
+            running_sum(logs.exp().mul_(weights.mT)),
+            torch.special.ndtr(normal[..., 0]).contiguous(),
+        )
         rows = torch.searchsorted(ends, marks).clamp_max(len(values) - 1).flatten(1)
         return values[rows], logs.take_along_dim(rows[:, None], 2)
 

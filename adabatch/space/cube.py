@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like
+from adabatch.core.tensors import like
 from adabatch.space.warp import Warp
 
 
@@ -94,7 +94,9 @@ class Cube:
 
     @classmethod
     def of(cls, bounds: Tensor, warps: Sequence[Warp] = ()) -> "Cube":
-        return cls(bounds[0].clone(), bounds[1] - bounds[0], warps)
+        """From `2 x d` bounds, or `... x 2 x d` for a batch."""
+        low, high = bounds if bounds.ndim == 2 else bounds.split(1, -2)
+        return cls(low.clone(), high - low, warps)
 
     @cached_property
     def _on_device(self) -> Warps:
@@ -102,7 +104,3 @@ class Cube:
 
     def unit(self, x: Tensor) -> Tensor:
         return self._on_device.unit(x) if self.warps else (x - self.low) / self.width
-
-    def point(self, unit: Tensor) -> Tensor:
-        """Undo a linear map."""
-        return torch.addcmul(self.low, unit, self.width)

@@ -77,21 +77,23 @@ def estimate(
         catch: Exception types that count as a failed call. Any other stops the run.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
-    settings = keywords_among(locals())
-    overlap, domain = flag(overlap, "overlap"), Domain.parse(bounds)
-    runner = Runner(
-        simulate,
+    given = dict(locals())
+    overlap = flag(overlap, "overlap")
+    with runner_for(given) as runner:  # The workers start while the study is set up.
+        study = Study(**keywords_among(given), journal=journal)
+        return drive(study, runner, progress, overlap=overlap)[0]
+
+
+def runner_for(given: Mapping[str, Any]) -> Runner:
+    """From the arguments of `estimate`."""
+    domain = Domain.parse(given["bounds"])
+    return Runner(
+        given["simulate"],
         names=domain.names,
         kinds=[entry.kind for entry in domain.inputs],
-        vectorized=vectorized,
-        chunk_size=chunk_size,
-        workers=workers,
-        catch=catch,
-        device=str(parse_device(device)),
+        device=str(parse_device(given["device"])),
+        **{name: given[name] for name in ("vectorized", "chunk_size", "workers", "catch")},
     )
-    with runner:  # The workers start while the study is set up.
-        study = Study(**settings, journal=journal)
-        return drive(study, runner, progress, overlap=overlap)[0]
 
 
 def drive(
@@ -109,7 +111,7 @@ def drive(
     with study, progress_bar(study.budget, "call", progress, study.calls) as bar:
 
         def record(outputs: Outputs) -> None:
-            new = loop.tell(_named(outputs, loop.records)).entry
+            new = loop.tell(as_told(outputs, loop.records)).entry
             bar.update(len(new.ids))
             names = loop.settings.outputs
             if watch is not None and len(new.ids) and study.calls < study.budget:
@@ -151,7 +153,7 @@ def drive(
     return result, seconds
 
 
-def _named(outputs: Outputs, records: Records) -> Told:
+def as_told(outputs: Outputs, records: Records) -> Told:
     """A simulator's outputs by name. A plain number serves a study of one output."""
     limited = records.question.seeing(outputs.named).outputs
     records.names.refuse_other_units(outputs.units)

@@ -41,6 +41,7 @@ _GROWTH_BETWEEN_CHOICES = 2.0
 _LAST_CHOICE = 0.7
 # In log evidence. Hyperparameters are in doubt by several times as much.
 _PLANNING_TOLERANCE = 0.5
+_FIRST_EVALUATIONS, _WARM_EVALUATIONS, _AFRESH = 8, 2, False
 # These were set on the systems of `benchmarks/kinds.py`, seeds 0 to 59.
 # In sds, of a site without noise that is left out.
 _GROSS_MISS = 5.0
@@ -99,8 +100,7 @@ class Fitter:
     def _refit_due(self, fit: SavedFit) -> bool:
         settings, calls = self._settings, self._calls
         if not settings.scheme.multi_site:
-            due = calls.rounds - fit.rounds >= settings.refit_every
-            return due and calls.spent >= _GROWTH_BETWEEN_FITS * fit.calls
+            return refit_due(settings, calls.rounds, fit.rounds)
         growth = _GROWTH_WITH_MANY_SITES if len(self._view.design()) > _MANY_SITES else _GROWTH_BETWEEN_FITS
         return calls.rounds > fit.rounds and calls.spent >= growth * fit.calls
 
@@ -144,9 +144,14 @@ class Fitter:
             chosen_at = round(calls * _GROWTH_BETWEEN_CHOICES) if _confirms(fit, name, kind, model) else calls
             fit = SavedFit(model.saved(), rounds, calls, name, chosen_at, kind)
         elif fit is None:
-            fit = SavedFit(model.fit().saved(), rounds, calls)
+            fit = SavedFit(planning_fit(self._settings, model, rounds).saved(), rounds, calls)
         elif self._refit_due(fit):
-            fit = replace(fit, hyperparameters=model.fit().saved(), rounds=rounds, calls=calls)
+            fit = replace(
+                fit,
+                hyperparameters=planning_fit(self._settings, model, rounds).saved(),
+                rounds=rounds,
+                calls=calls,
+            )
         if pooled and fit is not state.fits.get(self.key):
             fit = replace(fit, hyperparameters=model.without_sites(fit.hyperparameters))
         self._held = fit, model
@@ -160,6 +165,20 @@ class Fitter:
         return _posterior(self._settings, self.goal, self.design, model, draws, rng)
 
 
+def refit_due(settings: Settings, rounds: int, fitted_at: int) -> bool:
+    """Under a scheme that opens one site at a time. It goes by the rounds alone, so seeds refit together."""
+    return rounds >= max(fitted_at + settings.refit_every, _GROWTH_BETWEEN_FITS * fitted_at)
+
+
+def planning_fit(settings: Settings, model: SiteGP, rounds: int) -> SiteGP:
+    """A rough fit. One that another soon follows takes a single step, and the next goes on from there."""
+    model.fit_tolerance = _PLANNING_TOLERANCE
+    if model.takes_batches and settings.model is not None and not settings.scheme.multi_site:
+        model.fit_evaluations = _WARM_EVALUATIONS if rounds else _FIRST_EVALUATIONS
+        model.fits_afresh = _AFRESH or not rounds
+    return model.fit()
+
+
 def _restored(settings: Settings, build: Build, fit: SavedFit | None, pooled: bool) -> SiteGP | None:
     """A model under the last fit; `None` if it is yet to be chosen. A `pooled` log's cells may be new."""
     made = settings.model or (factory(fit.model) if fit and fit.model else None)
@@ -169,8 +188,10 @@ def _restored(settings: Settings, build: Build, fit: SavedFit | None, pooled: bo
     return model
 
 
-def fit_for_result(settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit | None) -> Fitted:
-    """A model of its own, fitted to all that was told, from the last `fit`."""
+def fit_for_result(
+    settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit | None, final: bool = False
+) -> Fitted:
+    """A model of its own, fitted to all that was told, from the last `fit` unless that is `final`."""
     (goal, rows), contest = settings.training_data(goal, told.design), None
     if rows is not told.design:  # Only passes and fails are left, of which the timeline has none.
         told = told._replace(design=rows, timeline=Timeline._make(part[:0] for part in told.timeline))
@@ -187,7 +208,7 @@ def fit_for_result(settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit
         if model is None or settings.model is None:
             contest = Contest.hold(build, model, fit.model if fit else None)
             model = contest.fit_winner()[1]
-        else:
+        elif not final:
             model.fit()
         posterior = _posterior(
             settings, goal, design, model.surrogate(), 2**16, settings.rng(RESULT, Stream.THRESHOLD)

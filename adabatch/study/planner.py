@@ -25,6 +25,8 @@ from adabatch.study.stopping import Tolerance
 class Planner:
     def __init__(self, settings: Settings, records: Records) -> None:
         self._settings, self._records = settings, records
+        #: Whether the last fits in the records need no more work.
+        self.fits_are_final = False
         self._fitters = [
             Fitter(settings, goal, records.calls, view)
             for goal, view in zip(settings.modelled, records.views, strict=True)
@@ -65,6 +67,7 @@ class Planner:
             records.state,
             told,
             records.calls.read(records.views[0].rows(), reads) if kept else None,
+            self.fits_are_final,
         )
         below = {goal: view.snapshot() for goal, view in self._denominators.items() if goal.is_ratio}
         return results.of(columns, below, self._confirmation.verdicts(), stopped_by)

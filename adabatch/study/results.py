@@ -35,12 +35,14 @@ class ResultBuilder:
 
     Attributes:
         rows: The calls, if a moved limit may need another column, and they are not too many to copy.
+        final: Whether the state's fits are the result's own, and not those of the last round's plan.
     """
 
     settings: Settings
     state: State
     told: Snapshot
     rows: Rows | None
+    final: bool = False
 
     def of(
         self,
@@ -57,7 +59,7 @@ class ResultBuilder:
         return self._result(parts, verdicts, stopped_by)
 
     def _fitted(self, goal: Goal, told: Snapshot) -> Fitted:
-        return fit_for_result(self.settings, goal, told, self.state.fits.get(goal.key))
+        return fit_for_result(self.settings, goal, told, self.state.fits.get(goal.key), self.final)
 
     def _denominator(self, goal: Goal, told: Snapshot | None) -> Fitted | float | None:
         if told is None:
@@ -100,7 +102,7 @@ class ResultBuilder:
         limit = sole_limit(before.threshold, before.side, output)
         failed = against(verdicts) if limit.sign * (value - limit.value) >= 0 else []
         settings = before.changed(threshold=_with_value(before, output, value))
-        results, found = replace(self, settings=settings), []
+        results, found = replace(self, settings=settings, final=False), []
         for goal in settings.modelled:
             if goal in before.modelled:
                 found.append(parts[before.modelled.index(goal)])

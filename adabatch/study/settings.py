@@ -12,9 +12,11 @@ from torch import Tensor
 
 from adabatch import schemes
 from adabatch._checks import MAX_SITES, choice, number
-from adabatch._device import like, parse_device, to_numpy
+from adabatch._device import parse_device
 from adabatch._warnings import warn
+from adabatch.core.tensors import like, to_numpy
 from adabatch.design import Design
+from adabatch.designs import Designs
 from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.likelihoods.presence import Presence, noise_presence
@@ -178,7 +180,7 @@ class Settings(Question):
             design = share.as_pass_or_fail(design)
         return goal.seeing(design.profile.values), design
 
-    def build_model(self, goal: Goal, design: Design, factory: Factory) -> SiteGP:
+    def build_model(self, goal: Goal, design: Design | Designs, factory: Factory) -> SiteGP:
         """An unfitted model of the design."""
         sites, warps = torch.as_tensor(design.sites, device=self.device), self.exploring.warps
         bounds = (
@@ -193,9 +195,8 @@ class Settings(Question):
                 factory, threshold=own if len(goal.region.edges) > 1 or own is None else own.low
             )
         # A factory takes plain rows, so it gets the sites' means, and the model then gets the whole design.
-        first = slice(MAX_SITES)
-        means = like(design.means[first], sites)[:, None]
-        model = factory(sites[first], means, noise_variance=self.noise_of(goal), bounds=bounds)
+        means = like(design.means[..., :MAX_SITES, None], sites)
+        model = factory(sites[..., :MAX_SITES, :], means, noise_variance=self.noise_of(goal), bounds=bounds)
         if not isinstance(model, SiteGP):
             raise TypeError(f"model must build an adabatch.models.SiteGP, not a {type(model).__name__}.")
         if isinstance(model, LinkedGP) and self.conditions is not None:

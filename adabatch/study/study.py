@@ -118,6 +118,13 @@ class Study:
             self.loop.attach(book, records)
 
     @classmethod
+    def of(cls, settings: Settings) -> Self:
+        """For a driver that has checked the settings already. It cannot be revised."""
+        study = cls.__new__(cls)
+        study.loop = Loop(settings)
+        return study
+
+    @classmethod
     def load(cls, journal: str | os.PathLike[str], **keywords: Any) -> Self:
         """Resume from a journal. Reading one that is in use is safe; asking or telling claims it.
 

@@ -287,7 +287,7 @@ def test_the_pick_leads_the_status_and_the_report(inputs, tmp_path, capsys):
     main(["status", path, "--json"])
     assert json.loads(capsys.readouterr().out)["pick"]["setting"] == study.result().best().setting
     assert main(["report", path]) == 0
-    assert first.replace(">", "&gt;") in (tmp_path / "report.html").read_text()
+    assert first.replace(">", "&gt;") in (tmp_path / "s.report.html").read_text()
 
 
 def test_ranges_are_safe_and_large():

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from adabatch import Study, _progress
+from adabatch.core.linalg import inverse_diagonal, solve
 from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP, sketch
 from adabatch.models.solvers import subset
-from adabatch.models.solvers.cholesky import inverse_diagonal, solve
 from tests import toys
 
 SMALL = 150

@@ -222,7 +222,7 @@ def test_rivals_in_a_batch_get_what_each_gets_alone():
     model = LinkedGP(X, np.maximum(3 * X.sum(axis=1) - 3, 0) + 0.2 * rng.normal(size=len(X)), threshold=1.0)
     model.fit_noise()
     family, vector, unit = model._observe(), model._vector, model._data().unit
-    trials = [Trial(link, "rbf", vector.fresh()[0]) for link in family.links(np.arange(20)).values()]
+    trials = [Trial(link, "rbf", vector.fresh()) for link in family.links(np.arange(20)).values()]
     assert len(trials) > 4
     for trial, together in zip(trials, improve(trials, vector, unit, family, 3, 0.3, -np.inf), strict=True):
         (alone,) = improve([trial], vector, unit, family, 3, 0.3, -np.inf)

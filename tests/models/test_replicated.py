@@ -9,8 +9,8 @@ from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scal
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
+from adabatch.core.evidence import gaussian_evidence
 from adabatch.models import ReplicatedGP
-from adabatch.models.inference.evidence import gaussian_evidence
 
 KERNELS = [
     "rbf",

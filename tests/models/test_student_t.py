@@ -8,9 +8,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
+from adabatch.core.laplace import SiteTerms, find_mode
 from adabatch.models import ReplicatedGP, StudentTGP
-from adabatch.models.inference.laplace import SiteTerms, find_mode
-from adabatch.schemes.stepwise import influence
 
 LINE = torch.linspace(0, 1, 25).double()[:, None]
 
@@ -96,7 +95,7 @@ def test_the_variance_and_the_look_ahead_follow_from_the_scale(rows, probes):
     noise = torch.diag(surrogate.site_noise / surrogate.counts) / surrogate.scaling.scale**2
     expected = torch.linalg.solve(K + noise, cross @ weights)
     torch.testing.assert_close(
-        influence(surrogate, surrogate.predict(probes), weights), expected, atol=1e-4, rtol=0
+        surrogate.influence(surrogate.predict(probes), weights), expected, atol=1e-4, rtol=0
     )
 
 

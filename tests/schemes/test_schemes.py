@@ -4,19 +4,17 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import PosteriorStandardDeviation
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from torch.testing import assert_close
 
 import adabatch
 from adabatch import acquisition, problems, schemes
+from adabatch.core.sites import CRITERIA
 from adabatch.models import ReplicatedGP
 from adabatch.schemes.allocation import Allocation
-from adabatch.schemes.base import Round, Timing
 from adabatch.schemes.lookahead import Lookahead, Shortlist
-from adabatch.schemes.new_site import CRITERIA
-from adabatch.schemes.stepwise import peg
+from adabatch.schemes.round import Round, Timing
+from adabatch.schemes.ruled import Position
 from adabatch.space.spacing import farthest_first
 from tests import toys
 
@@ -98,9 +96,8 @@ def test_absur_recovers_costs_from_timings():
     for k in range(20, 200, 20):
         model = ReplicatedGP(np.random.default_rng(0).random((k, 2)), np.zeros(k)).surrogate()
         overhead = 0.2 + 1e-3 * k + 1e-5 * k**2
-        costs = scheme.costs(
-            Round(model, 0.0, measure, 0, 1, None, state, timing=Timing(k, 0.03 * k, overhead))
-        )
+        step = Round(model, 0.0, measure, 0, 1, None, state, timing=Timing(k, 0.03 * k, overhead))
+        costs = tuple(map(float, scheme.costs(Position.of(step, 1))))
     assert costs == pytest.approx((0.03, overhead), rel=1e-3)
     assert toys.error(toys.run(scheme=scheme)) < 0.04
 
@@ -135,20 +132,6 @@ def test_every_scheme_keeps_to_the_measure(scheme):
     measure = [stats.norm(0.3, 0.03), stats.norm(0.7, 0.06)]
     result = toys.run(budget=90 if scheme == "cIMSPE" else 400, scheme=scheme, measure=measure)
     assert (np.abs(result.design.sites - [0.3, 0.7]) < [0.15, 0.3]).all()
-
-
-@given(st.lists(st.tuples(st.floats(0, 10), st.integers(1, 50)), min_size=1), st.integers(1, 500))
-def test_pegging_spends_the_round_as_water_filling_would(sites, size):
-    shares, counts = np.array(sites, dtype=float).T
-    shares = np.round(shares, 3) if shares.max() > 1e-3 else np.ones_like(shares)
-    low, high = 0.0, 1e9
-    for _ in range(100):
-        level = (low + high) / 2
-        low, high = (level, high) if np.maximum(level * shares - counts, 0).sum() < size else (low, level)
-    added = peg(shares, counts, size)
-    assert added.sum() == size
-    assert added.min() >= 0
-    assert np.abs(added - np.maximum(level * shares - counts, 0)).max() < 1 + 1e-6
 
 
 def test_look_aheads_equal_the_refitted_variance(rows, probes):

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from adabatch import Above, Below, Choice, Integer, Study
+from adabatch.core.kernels import StationaryPrior
 from adabatch.design import locate
 from adabatch.models import LinkedGP, cells
-from adabatch.models.priors.kernels import StationaryPrior
 from adabatch.models.solvers.inducing import InducingSolver
 from adabatch.models.solvers.partition import Partition
 from tests import toys

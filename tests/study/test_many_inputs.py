@@ -12,8 +12,8 @@ from scipy import stats
 
 import adabatch
 from adabatch import Below
+from adabatch.core.evidence import gaussian_evidence
 from adabatch.models import LinkedGP, ReplicatedGP
-from adabatch.models.inference.evidence import gaussian_evidence
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.priors.trends import Trend
 from adabatch.problems import Problem

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models.doubt.left_out import LeftOut
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds

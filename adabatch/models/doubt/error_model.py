@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 from torch import Tensor
 
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import Constant, like, to_numpy
 from adabatch.models.doubt.calibration import calibrate
 from adabatch.models.doubt.jumps import Jumps
 from adabatch.models.doubt.left_out import LeftOut
@@ -29,6 +29,8 @@ _DETAIL, _DETAIL_VAGUENESS, _FINENESS, _NEIGHBOUR = 0.25, 0.7, 0.3, 4
 # A site that is missed by between these many sds adds this share of its excess square to the detail there.
 _MISSED, _FAR_MISSED, _EXCESS_SHARE = 2.5, 6.0, 0.1
 _MISSES_VAGUENESS, _MOST_MISSED = 0.4, 200
+
+_CHANCES = Constant(CHANCES)
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class ErrorModel:
         return (self._factors(variances).square().mT @ variances).sqrt()
 
     def whole_sd(self, at: Marginals) -> Tensor:
-        return (like(CHANCES, at.sd) @ self.sds(at).square()).sqrt()
+        return (_CHANCES.like(at.sd) @ self.sds(at).square()).sqrt()
 
     def output_sd(self, model: Surrogate, at: Marginals) -> Tensor:
         """In the outputs' units. A plateau's error lies outside the link, and the others inside."""

@@ -11,7 +11,7 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from adabatch._device import chunk_entries, like, to_numpy
+from adabatch.core.tensors import chunk_entries, like, to_numpy
 from adabatch.models.doubt.left_out import LeftOut
 from adabatch.models.doubt.terms import CHANCES, SCORES, Detail, Marginals
 from adabatch.models.surrogate import Surrogate

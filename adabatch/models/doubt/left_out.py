@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 
 from adabatch._checks import Array
-from adabatch._device import to_numpy
-from adabatch.models.solvers.cholesky import NOISE_FLOOR
+from adabatch.core.linalg import NOISE_FLOOR
+from adabatch.core.tensors import to_numpy
 from adabatch.models.surrogate import Surrogate
 
 

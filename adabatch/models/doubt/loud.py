@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adabatch.core.posterior import Scaling
 from adabatch.models.doubt.residual import MOST_SITES, Residual, residual_gp
 from adabatch.models.doubt.terms import Marginals
 from adabatch.models.likelihoods.noise import KnownNoise
-from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.models.surrogate import Surrogate
 
 # These were set on the loud corners of `benchmarks/kinds.py`, seeds 0 to 53.
 # The second GP's sd is any of these shares of the noise's, until the outputs say otherwise.

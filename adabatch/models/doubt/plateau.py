@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adabatch.core.posterior import Scaling
 from adabatch.models.doubt.residual import MOST_SITES, Residual, residual_gp
 from adabatch.models.doubt.terms import Marginals
 from adabatch.models.latent import LatentSurrogate
-from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 
 # These were set on seeds 0 to 199 of `benchmarks/family.py`.

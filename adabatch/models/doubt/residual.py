@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._device import like
+from adabatch.core.kernels import StationaryPrior
+from adabatch.core.posterior import Scaling
+from adabatch.core.tensors import like
 from adabatch.models.data import Data
 from adabatch.models.doubt.terms import Marginals, Term, correlated_draws
 from adabatch.models.likelihoods.gaussian import Gaussian
 from adabatch.models.likelihoods.noise import KnownNoise, Noise
-from adabatch.models.priors.kernels import StationaryPrior
 from adabatch.models.solvers.dense import Solver
-from adabatch.models.surrogate import Scaling, Surrogate
+from adabatch.models.surrogate import Surrogate
 
 MOST_SITES = 300
 _NUGGET = 1e-3

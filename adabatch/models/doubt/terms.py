@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from adabatch._device import like
-from adabatch.models.solvers.cholesky import factorize_posterior
+from adabatch.core.linalg import factorize_posterior
+from adabatch.core.tensors import like
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 

@@ -16,21 +16,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from adabatch import _progress
 from adabatch._checks import Array, BoolArray
-from adabatch._device import like, to_numpy
+from adabatch.core.linalg import NOISE_FLOOR, factorize, factorize_unchecked, invert
+from adabatch.core.tensors import Constant, like, to_numpy
 from adabatch.models.inference.ends import newton_step
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.priors.links import Link
-from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, factorize_unchecked, invert
 
 #: Targets and variances of Gaussian observations that stand for some sites.
 StandIns = tuple[Tensor, Tensor]
 
 # In standard deviations: dense near the centre, and reaching 5.4.
-_NODES = 1.1 * np.sinh(np.linspace(-2.3, 2.3, 21))
+_NODES = Constant(1.1 * np.sinh(np.linspace(-2.3, 2.3, 21)))
 # Takes three sorted sets of those to their trapezoid weights, times the normal density's constant.
-_WIDTHS = (np.eye(63, k=-1) - np.eye(63, k=1) + np.diag([-1, *[0] * 61, 1])) / (2 * math.sqrt(2 * math.pi))
-_EVEN_NODES = np.linspace(-4, 4, 17)
+_WIDTHS = Constant(
+    (np.eye(63, k=-1) - np.eye(63, k=1) + np.diag([-1, *[0] * 61, 1])) / (2 * math.sqrt(2 * math.pi))
+)
+_EVEN_NODES = Constant(np.linspace(-4, 4, 17))
+_HALF_ERRORS = Constant([0, -0.5, 0.5])
 _CLEAR = 4.0
 # The log likelihood of a pinned site falls by this much within those standard errors; a Gaussian's by 8.
 _LEAST_FALL = 4.0
@@ -74,7 +78,7 @@ class Propagation:
         )
         clear, start, step, own = self._placed()
 
-        nodes = torch.addcmul(start, step, like(_EVEN_NODES, start))
+        nodes = torch.addcmul(start, step, _EVEN_NODES.like(start))
         logs = family.log_likelihood(self._each(Link.__call__, nodes, self._sizes))
         log_mass, mean, variance = _moments(nodes, logs)
         # Where the noise grows with the mean, a site of zeros looks precise, yet rules out little.
@@ -112,8 +116,8 @@ class Propagation:
         ]
         edge = (errors / 2).clamp(least, most)
         inside = means.where(clear, means.clamp(floor + edge, ceiling - edge))
-        about = torch.addcmul(inside, errors.where(clear, edge), like([0, -0.5, 0.5], means))
-        marks = torch.cat([about, torch.addcmul(means, errors, like(_NODES, means))], 1)
+        about = torch.addcmul(inside, errors.where(clear, edge), _HALF_ERRORS.like(means))
+        marks = torch.cat([about, torch.addcmul(means, errors, _NODES.like(means))], 1)
         start, below, above, own = self._each(Link.latent, marks, self._sizes).split(
             [1, 1, 1, len(_NODES)], 1
         )
@@ -155,6 +159,7 @@ class Propagation:
 
     def _cavities(self, mean: Tensor, covariance: Tensor, checked: bool = True) -> tuple[Tensor, Tensor]:
         """Each site's latent mean and variance given the others."""
+        _progress.step()
         factor = (factorize if checked else factorize_unchecked)(
             covariance, self.noise.view_as(mean) + NOISE_FLOOR
         )
@@ -172,7 +177,7 @@ class Propagation:
 
         The nodes lie about the cavity, the likelihood and their product.
         """
-        steps, left = like(_NODES, sd), noise / torch.addcmul(noise, sd, sd)
+        steps, left = _NODES.like(sd), noise / torch.addcmul(noise, sd, sd)
         center = (1 - left) * (targets - cavity) / sd
         own = ((part.own - cavity) / sd).clamp(center - 12, center + 12)
         nodes = (
@@ -180,7 +185,7 @@ class Propagation:
             .sort(1)
             .values
         )
-        prior = (nodes @ like(_WIDTHS, sd)).clamp_min_(0).log_().addcmul_(nodes, nodes, value=-0.5)
+        prior = (nodes @ _WIDTHS.like(sd)).clamp_min_(0).log_().addcmul_(nodes, nodes, value=-0.5)
         latent = torch.addcmul(torch.addcmul(part.center, cavity, part.scale), nodes, sd * part.scale)
         fitted = self._each(Link.__call__, latent, part.sizes)
         return nodes, prior, fitted, part.family.log_likelihood(fitted)

@@ -13,8 +13,8 @@ from adabatch.models.priors.hyperparameters import log_scale
 class SiteLikelihood(GaussianLikelihood):
     """Gaussian noise: each site's own for the means of the design, one replicate's elsewhere."""
 
-    def __init__(self) -> None:
-        super().__init__(noise_constraint=log_scale())
+    def __init__(self, batch: tuple[int, ...] = ()) -> None:
+        super().__init__(batch_shape=torch.Size(batch), noise_constraint=log_scale())
         self._sites: tuple[Tensor, Tensor] | None = None
 
     def describe_sites(self, sites: Tensor, noise: Tensor) -> None:
@@ -22,7 +22,7 @@ class SiteLikelihood(GaussianLikelihood):
         self._sites = (sites, noise / self.noise.detach())
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
-        if self._sites is not None and base_shape[-1] == len(self._sites[0]):
+        if self._sites is not None and base_shape[-1] == self._sites[0].shape[-2]:
             points = (
                 params[0][0] if params and isinstance(params[0], list | tuple) else next(iter(params), None)
             )

@@ -11,6 +11,8 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from adabatch.core.posterior import condition
+
 
 class Normal(MultivariateNormal):
     """Without GPyTorch's floor on the variance, which takes no account of the outputs' units."""
@@ -96,10 +98,11 @@ class _Conditioned(GaussianModel):
         batch = torch.broadcast_shapes(X.shape[:-2], self.X.shape[:-2])
         joint = torch.cat([points.expand(*batch, *points.shape[-2:]) for points in (self.X, X)], -2)
         mean, covariance = self.parent.moments(joint)
-        seen = covariance[..., :n, :n] + torch.diag_embed(self.noise.expand(*self.noise.shape[:-1], n))
-        gain = torch.linalg.solve(seen, covariance[..., :n, n:])
-        shift = ((self.Y - mean[..., :n]).unsqueeze(-2) @ gain).squeeze(-2)
-        return mean[..., n:] + shift, covariance[..., n:, n:] - covariance[..., n:, :n] @ gain
+        within, noise = covariance[..., :n, :n], self.noise.expand(*self.noise.shape[:-1], n)
+        within = within.expand(*torch.broadcast_shapes(within.shape[:-1], noise.shape), n)
+        gain = condition(within, noise, covariance[..., :n, n:])
+        surprise = condition(within, noise, (self.Y - mean[..., :n])[..., None])
+        return mean[..., n:] + (surprise.mT @ gain)[..., 0, :], covariance[..., n:, n:] - gain.mT @ gain
 
     def noise_variance(self, X: Tensor) -> Tensor:
         return self.parent.noise_variance(X)

@@ -15,8 +15,8 @@ from botorch.settings import validate_input_scaling
 from gpytorch.kernels import AdditiveKernel
 from torch import Tensor
 
+from adabatch.core.linalg import NOISE_FLOOR
 from adabatch.models.base import SiteGP
-from adabatch.models.solvers.cholesky import NOISE_FLOOR
 
 
 class _WithTrend(AdditiveKernel):
@@ -53,8 +53,8 @@ def _paths(draw: Any, model: SiteGP, **options: Any) -> Any:
     with validate_input_scaling(False):
         stock = SingleTaskGP(
             cube.unit(surrogate.sites),
-            surrogate.site_targets()[:, None],
-            (surrogate.solution.noise + NOISE_FLOOR)[:, None],
+            surrogate.site_targets()[..., None],
+            (surrogate.solution.noise + NOISE_FLOOR)[..., None],
             covar_module=copy.deepcopy(kernel),
             mean_module=copy.deepcopy(model.mean_module),
             outcome_transform=None,

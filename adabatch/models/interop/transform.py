@@ -8,6 +8,7 @@ from botorch.posteriors import GPyTorchPosterior
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from adabatch.core.tensors import for_matrices
 from adabatch.models.interop.model import Normal
 from adabatch.models.surrogate import Surrogate
 
@@ -32,8 +33,9 @@ class OutputUnits(OutcomeTransform):
         self, Y: Tensor, Yvar: Tensor | None = None, X: Any = None
     ) -> tuple[Tensor, Tensor | None]:
         model, scaling = self._surrogate, self._surrogate.scaling
-        latent = Y * scaling.scale + scaling.center
-        sd = None if Yvar is None else model.output_moments(latent, Yvar.sqrt() * scaling.scale)[1]
+        scale = for_matrices(scaling.scale)
+        latent = Y * scale + for_matrices(scaling.center)
+        sd = None if Yvar is None else model.output_moments(latent, Yvar.sqrt() * scale)[1]
         return model.linked(latent), None if sd is None else sd.square()
 
     def untransform_posterior(self, posterior: Any, X: Any = None) -> GPyTorchPosterior:

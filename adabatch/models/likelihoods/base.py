@@ -3,16 +3,16 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch.models.inference.evidence import Evidence
+from adabatch.core.evidence import Evidence, Linearization
+from adabatch.core.kernels import Prior
+from adabatch.core.posterior import Factor
 from adabatch.models.likelihoods.noise import Noise
-from adabatch.models.priors.hyperparameters import Linearization
-from adabatch.models.priors.kernels import Prior
-from adabatch.models.solvers.base import Factor
 from adabatch.models.solvers.dense import Solver
 
 
@@ -46,20 +46,23 @@ class Likelihood(ABC):
     """What the outputs at `k` sites say of the GP's standardised values there.
 
     Attributes:
-        start: Its own `m` hyperparameters, from which a fit starts.
-        limits: Their `m x 2` bounds.
+        start: Its own `... x m` hyperparameters, from which a fit starts.
+        limits: Their `... x m x 2` bounds.
     """
 
     start: Array = np.empty(0)
     limits: Array = np.empty((0, 2))
 
-    def signal_range(self, sites: int) -> tuple[float, float]:
+    def signal_range(self, sites: Any) -> tuple[Any, float]:
         """Bounds on the prior's variance.
 
         Noisy means cannot rule out a signal of about the lower one. A fit that did would be flat and
         certain, and no scheme would then look for what the noise hid.
         """
         return 2 / np.sqrt(sites), 1e4
+
+    def restart(self) -> None:  # noqa: B027
+        """A search begins. In a batch, the one before went on for as long as any member needed."""
 
     @abstractmethod
     def evidence(self, prior: Linearization, own: Array) -> Evidence:

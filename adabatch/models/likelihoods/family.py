@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array, IntArray
-from adabatch._device import to_numpy
+from adabatch.core.tensors import to_numpy
 from adabatch.models.likelihoods.noise import Noise
 from adabatch.models.priors.links import LINKS, Link
 from adabatch.outputs.thresholds import Thresholds

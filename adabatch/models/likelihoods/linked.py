@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch.models.inference.evidence import Evidence, gaussian_evidence
+from adabatch.core.evidence import Evidence, Linearization, gaussian_evidence
+from adabatch.core.kernels import Prior
 from adabatch.models.inference.propagation import Propagation, StandIns
 from adabatch.models.likelihoods.base import Likelihood, Solution
 from adabatch.models.likelihoods.family import Family
-from adabatch.models.priors.hyperparameters import Linearization
-from adabatch.models.priors.kernels import Prior
 from adabatch.models.priors.links import Link
 from adabatch.models.solvers.dense import Solver
 
@@ -49,7 +49,7 @@ class Linked(Likelihood):
     def sites(self) -> Propagation:
         return Propagation(self.family, self.links, self._warm, self._scaling)
 
-    def signal_range(self, sites: int) -> tuple[float, float]:
+    def signal_range(self, sites: Any) -> tuple[Any, float]:
         return super().signal_range(sites)[0], _MOST_SIGNAL
 
     def evidence(self, prior: Linearization, own: Array) -> Evidence:

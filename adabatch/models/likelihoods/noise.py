@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import gammaln
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like
+from adabatch._device import called
+from adabatch.core.tensors import Each, choose, like
 
 NoiseVariance = float | Callable[[Any], Any] | None
 
@@ -28,22 +30,38 @@ _PRIOR_DOF = np.array([3, 4, 5.5, 8, 12, 18, 28, 45, 80, 150, 400, NO_DISPERSION
 _LEAST_GAIN = 4.8
 
 
+@dataclass(frozen=True, eq=False)
+class Nearest:
+    """A value for each of `... x k x d` sites, as a function of points: that of the nearest."""
+
+    sites: Array
+    values: Array
+
+    def __call__(self, points: Tensor) -> Tensor:
+        spans = np.ptp(self.sites, axis=-2, keepdims=True)
+        widths = like(np.where(spans > 0, spans, 1), points)
+        mode = "donot_use_mm_for_euclid_dist"
+        distances = torch.cdist(
+            points.detach() / widths, like(self.sites, points) / widths, compute_mode=mode
+        )
+        nearest = distances.argmin(-1)
+        return like(self.values, points).expand(*nearest.shape[:-1], -1).gather(-1, nearest)
+
+
 @dataclass(frozen=True)
 class KnownNoise:
-    """The user's variance of one replicate, a number or a function of `n x d` points, over `unit`."""
+    """The variance of one replicate, a number or the user's function of `n x d` points, over `unit`."""
 
-    variance: float | Callable[[Any], Any]
-    unit: float = 1.0
+    variance: Each | Callable[[Any], Any]
+    unit: Each = 1.0
 
     def __call__(self, X: Tensor) -> Tensor:
         if not callable(self.variance):
-            return X.new_full(X.shape[:-1], self.variance / self.unit)
+            return X.new_zeros(X.shape[:-1]) + self.variance / self.unit
+        if isinstance(self.variance, Nearest):
+            return self.variance(X) / self.unit
         points = X.reshape(-1, X.shape[-1])
-        try:
-            values = like(self.variance(points.clone()), X)
-        except (RuntimeError, TypeError):
-            # One written with NumPy takes neither gradients nor a GPU's tensors.
-            values = like(self.variance(points.detach().cpu().clone()), X)
+        values = called(self.variance, points)
         if values.numel() not in (1, len(points)):
             raise ValueError(
                 f"noise_variance returned shape {tuple(values.shape)}: expected ({len(points)},)."
@@ -65,16 +83,17 @@ class Noise:
     """
 
     scale: Callable[[Tensor], Tensor]
-    prior_dof: float = NO_DISPERSION
-    least: float = 0.0
-    inflation: float = 1.0
-    tail_factor: float = 1.0
+    prior_dof: Each = NO_DISPERSION
+    least: Each = 0.0
+    inflation: Each = 1.0
+    tail_factor: Each = 1.0
 
     def at_sites(self, sites: Tensor, counts: Tensor, sum_squares: Tensor) -> Tensor:
         """The look-ahead variance at each site: its own spread, shrunk toward the scale."""
         variance = self.scale(sites)
-        if self.prior_dof < NO_DISPERSION:
-            variance = (self.prior_dof * variance + sum_squares) / (self.prior_dof + counts - 1)
+        if (varies := self.prior_dof < NO_DISPERSION) is not False:
+            shrunk = (self.prior_dof * variance + sum_squares) / (self.prior_dof + counts - 1)
+            variance = choose(varies, shrunk, variance)
         return (variance * self.inflation).clamp_min(self.least)
 
     def look_ahead(self, X: Tensor) -> Tensor:
@@ -83,7 +102,7 @@ class Noise:
 
     def variance(self, X: Tensor) -> Tensor:
         """The true variance at new points. An inverse-gamma's mean exceeds its scale."""
-        excess = 1 / (1 - 2 / self.prior_dof) if self.prior_dof < NO_DISPERSION else 1.0
+        excess = choose(self.prior_dof < NO_DISPERSION, 1 / (1 - 2 / self.prior_dof), 1.0)
         return self.scale(X) * (excess * self.tail_factor)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from adabatch._device import like
+from adabatch.core.tensors import like
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.likelihoods.variance_law import VarianceLaw
 

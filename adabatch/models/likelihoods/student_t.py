@@ -2,21 +2,23 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from adabatch._checks import Array
+from adabatch.core.evidence import Evidence, Linearization
+from adabatch.core.kernels import Prior
+from adabatch.core.laplace import SiteTerms, find_mode, laplace_evidence
+from adabatch.core.linalg import NOISE_FLOOR
+from adabatch.core.posterior import Cholesky
+from adabatch.core.tensors import choose, each_like
 from adabatch.models.data import Data
-from adabatch.models.inference.evidence import Evidence
-from adabatch.models.inference.laplace import SiteTerms, find_mode, laplace_evidence
 from adabatch.models.likelihoods.base import Likelihood, Solution
 from adabatch.models.likelihoods.noise import KnownNoise, Noise
-from adabatch.models.priors.hyperparameters import Linearization
-from adabatch.models.priors.kernels import Prior
-from adabatch.models.solvers.cholesky import NOISE_FLOOR
-from adabatch.models.solvers.dense import Cholesky, Solver
+from adabatch.models.solvers.dense import Solver
 
 #: A weak Gaussian prior on log(ν - 2). A few dozen sites say little about the tails.
 LOG_EXCESS_PRIOR = (math.log(4.0), 1.5)
@@ -26,52 +28,63 @@ class StudentT(Likelihood):
     """Its hyperparameters are `log τ²` and `log(ν - 2)`. A `known` variance takes the place of the first.
 
     Args:
-        uses_spread: Whether a site's scale also follows the spread of its own replicates.
+        uses_spread: For each member, whether a site's scale also follows the spread of its own replicates.
     """
 
     #: Whether `LOG_EXCESS_PRIOR` counts.
     weak_prior = True
 
     def __init__(
-        self, data: Data, start: Array, known: KnownNoise | None, uses_spread: bool, tail_factor: float
+        self, data: Data, start: Array, known: KnownNoise | None, uses_spread: Any, tail_factor: Any
     ) -> None:
-        self.start, self._data, self._known, self._tail_factor = start, data, known, tail_factor
-        self._squares = data.sum_squares if uses_spread else torch.zeros_like(data.means)
-        self._dof = data.counts if uses_spread else torch.ones_like(data.means)
-        self._mode: list[Tensor] = []
+        self.start, self._data, self._known = start, data, known
+        spread, self._tail_factor = each_like([uses_spread, tail_factor], data.counts)
+        self._squares = data.sum_squares * spread
+        self._dof = choose(spread > 0, data.counts, data.counts.clamp_max(1))
+        self._mode: Tensor | None = None
+
+    def restart(self) -> None:
+        self._mode = None
 
     def _noise(self, own: Array) -> Noise:
         """A Student-t is a Gaussian whose variance is inverse-gamma."""
-        nu = 2 + math.exp(own[1])
+        scale, excess = each_like(np.moveaxis(np.exp(own), -1, 0), self._data.counts)
+        nu = 2 + excess
         inflation = (nu + 1) / (nu - 1)
         if self._known is None:
-            return Noise(KnownNoise(math.exp(own[0])), nu, 0.0, inflation, self._tail_factor)
+            return Noise(KnownNoise(scale), nu, 0.0, inflation, self._tail_factor)
         return Noise(replace(self._known, unit=self._known.unit * nu / (nu - 2)), nu, 0.0, inflation)
 
     def _terms(self, noise: Noise) -> SiteTerms:
         data, nu = self._data, noise.prior_dof
-        spread = nu * (noise.scale(data.sites) + NOISE_FLOOR * data.counts)
+        spread = nu * (noise.scale(data.sites) + NOISE_FLOOR * data.counts.clamp_min(1))
         return SiteTerms(data.means, data.counts, self._squares, self._dof, spread, nu)
 
     def evidence(self, prior: Linearization, own: Array) -> Evidence:
         terms = self._terms(self._noise(own))
-        value, gradient, curvature = laplace_evidence(prior, terms, self._mode)
+        (value, gradient, curvature), self._mode = laplace_evidence(prior, terms, self._mode)
         # From (log ντ², ν) to (log τ², log(ν - 2)). With a known variance, ντ² is proportional to ν - 2.
-        excess, jacobian = terms.nu - 2, np.eye(len(gradient))
-        jacobian[-2:, -2:] = np.array([[0, 1] if self._known else [1, excess / terms.nu], [0, excess]])
-        gradient, curvature = gradient @ jacobian, jacobian.T @ curvature @ jacobian
+        log_excess = own[..., 1]
+        excess = np.exp(log_excess)
+        jacobian = np.zeros_like(curvature) + np.eye(gradient.shape[-1])
+        jacobian[..., -2, -2] = 0 if self._known else 1
+        jacobian[..., -2, -1] = 1 if self._known else excess / (2 + excess)
+        jacobian[..., -1, -1] = excess
+        gradient = (gradient[..., None, :] @ jacobian)[..., 0, :]
+        curvature = jacobian.mT @ curvature @ jacobian
         center, sd = LOG_EXCESS_PRIOR if self.weak_prior else (0.0, math.inf)
-        gradient[-1] -= (own[1] - center) / sd**2
-        curvature[-1, -1] += 1 / sd**2
-        return Evidence(value - 0.5 * ((own[1] - center) / sd) ** 2, gradient, curvature)
+        gradient[..., -1] -= (log_excess - center) / sd**2
+        curvature[..., -1, -1] += 1 / sd**2
+        return Evidence(value - 0.5 * ((log_excess - center) / sd) ** 2, gradient, curvature)
 
     def solve(self, prior: Prior, unit: Tensor, solver: Solver) -> Solution:
         replicate, mean = self._noise(self.start), prior.mean(unit)
         terms, parts = self._terms(replicate), solver.parts(unit)
         weights, fitted = torch.empty_like(mean), torch.empty_like(mean)
         for part in parts:
-            within = unit[part]
-            weights[part], fitted[part] = find_mode(mean[part], prior.covariance(within, within), terms[part])
+            within = unit[..., part, :]
+            covariance = prior.covariance(within, within)
+            weights[..., part], fitted[..., part] = find_mode(mean[..., part], covariance, terms[part])
         noise = terms.equivalent_noise(fitted)
         factor = solver.factorize(prior, unit, noise)
         if len(parts) > 1 or not isinstance(factor, Cholesky):

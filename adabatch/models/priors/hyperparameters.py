@@ -4,8 +4,9 @@ import copy
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,17 +16,10 @@ from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
-from adabatch.models.priors.kernels import (
-    ModulePrior,
-    Prior,
-    StationaryPrior,
-    covariance_and_slope,
-    scaled_features,
-)
-from adabatch.models.priors.lengthscales import RANGE, Independent, Penalty, usual_log_lengthscale
-
-_FLAT = Penalty(0.0, np.empty(0), np.empty((0, 0)))
+from adabatch.core.evidence import FLAT, Evidence, Linearization, linearize
+from adabatch.core.kernels import Prior, StationaryPrior
+from adabatch.core.tensors import download, like, to_numpy
+from adabatch.models.priors.lengthscales import RANGE, Independent, usual_log_lengthscale
 
 
 def log_scale() -> Positive:
@@ -33,7 +27,7 @@ def log_scale() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
-class _UnbatchedScaleKernel(ScaleKernel):
+class _QuickScaleKernel(ScaleKernel):
     """The stock `batch_shape` broadcasts, for which torch imports SymPy: longer than a small study takes."""
 
     @property
@@ -45,36 +39,42 @@ class _UnbatchedScaleKernel(ScaleKernel):
         self._batch_shape = shape
 
 
-def stationary_kernel(smoothness: float, dimension: int, prior: type[Independent] | None) -> ScaleKernel:
+def stationary_kernel(
+    smoothness: float, dimension: int, prior: type[Independent] | None, batch: tuple[int, ...] = ()
+) -> ScaleKernel:
     """The stock GPyTorch kernel that stores what `StationaryVector` fits."""
     options = {
         "ard_num_dims": dimension,
+        "batch_shape": torch.Size(batch),
         "lengthscale_constraint": log_scale(),
         "lengthscale_prior": prior.of(dimension) if prior else None,
     }
     base = RBFKernel(**options) if smoothness == math.inf else MaternKernel(smoothness, **options)
-    kernel = _UnbatchedScaleKernel(base, outputscale_constraint=log_scale()).double()
+    kernel = _QuickScaleKernel(
+        base, outputscale_constraint=log_scale(), batch_shape=torch.Size(batch)
+    ).double()
     base.raw_lengthscale.data.fill_(usual_log_lengthscale(dimension))
     return kernel
 
 
 @dataclass(frozen=True)
-class Linearization:
-    """A prior at `k` sites, with its derivatives in the `p` hyperparameters, which have these `values`.
+class ModulePrior(Prior):
+    """Any GPyTorch mean and kernel."""
 
-    Attributes:
-        pull_back: From an objective's derivatives in `covariance` (symmetric; overwritten) and in
-            `mean`, to its `p` derivatives.
-        directions: From `k x 1` weights `a`, to the `k x p` derivatives of `covariance @ a + mean`; zero
-            where they have no closed form.
-    """
+    mean_module: Mean
+    covar_module: Kernel
 
-    values: Array
-    mean: Tensor
-    covariance: Tensor
-    pull_back: Callable[[Tensor, Tensor], Tensor]
-    directions: Callable[[Tensor], Tensor]
-    penalty: Penalty
+    def mean(self, x: Tensor) -> Tensor:
+        with torch.device(x.device):
+            return self.mean_module(x)
+
+    def variance(self, x: Tensor) -> Tensor:
+        with torch.device(x.device):
+            return self.covar_module(x, diag=True)
+
+    def kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        with torch.device(a.device):
+            return self.covar_module(a, b).to_dense()
 
 
 def _parts(mean_module: Mean, covar_module: Kernel) -> list[torch.nn.Module]:
@@ -83,9 +83,10 @@ def _parts(mean_module: Mean, covar_module: Kernel) -> list[torch.nn.Module]:
 
 
 class Vector(ABC):
-    """A flat view of a mean's and a kernel's hyperparameters."""
+    """A flat view of a mean's and a kernel's hyperparameters: `p` for each member of the `batch`."""
 
-    def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
+    def __init__(self, mean_module: Mean, covar_module: Kernel, batch: tuple[int, ...] = ()) -> None:
+        self.batch = batch
         self.mean_module, self.covar_module = mean_module, covar_module
         self._made_for = _parts(mean_module, covar_module)
 
@@ -99,12 +100,12 @@ class Vector(ABC):
     def parameters(self) -> list[Tensor]: ...
 
     @abstractmethod
-    def limits(self, least_signal: float, most_signal: float) -> Array:
-        """`p x 2` bounds. A named kernel's variance lies between the two given."""
+    def limits(self, least_signal: Any, most_signal: float) -> Array:
+        """`... x p x 2` bounds. A named kernel's variance lies between the two given."""
 
     @abstractmethod
-    def fresh(self) -> list[Array]:
-        """Starting points that owe nothing to earlier fits."""
+    def fresh(self) -> Array:
+        """A starting point that owes nothing to earlier fits."""
 
     @abstractmethod
     def prior(self) -> Prior:
@@ -113,17 +114,22 @@ class Vector(ABC):
     @abstractmethod
     def linearize(self, values: Array, x: Tensor) -> Linearization: ...
 
+    def _flat(self, parts: Sequence[Tensor]) -> Tensor:
+        """`... x p`, from a tensor for each parameter."""
+        return torch.cat([part.reshape(*self.batch, -1) for part in parts], -1)
+
     def read(self) -> Array:
-        parts = [parameter.detach().flatten() for parameter in self.parameters]
-        return to_numpy(torch.cat(parts)).astype(np.float64) if parts else np.empty(0)
+        if not self.parameters:
+            return np.empty((*self.batch, 0))
+        return to_numpy(self._flat(self.parameters)).astype(np.float64)
 
     def write(self, values: Array) -> None:
-        start = 0
-        for parameter in self.parameters:
-            parameter.data.copy_(
-                like(values[start : start + parameter.numel()], parameter).view_as(parameter)
-            )
-            start += parameter.numel()
+        if not (parameters := self.parameters):
+            return
+        sizes = [parameter.numel() // math.prod(self.batch) for parameter in parameters]
+        parts = like(np.ascontiguousarray(values), parameters[0]).split_with_sizes(sizes, -1)
+        for parameter, part in zip(parameters, parts, strict=True):
+            parameter.data.copy_(part.reshape(parameter.shape))
 
 
 class StationaryVector(Vector):
@@ -139,71 +145,51 @@ class StationaryVector(Vector):
     def _dimension(self) -> int:
         return int(self.covar_module.base_kernel.ard_num_dims)
 
-    def limits(self, least_signal: float, most_signal: float) -> Array:
-        logs = np.log([RANGE] * self._dimension + [(least_signal, most_signal)])
-        limits = np.vstack([logs, *[(-np.inf, np.inf)] * (len(self.parameters) - 2)])
-        held = np.array([not p.requires_grad for p in self.parameters for _ in range(p.numel())])
-        return np.where(held[:, None], self.read()[:, None], limits) if held.any() else limits
+    def limits(self, least_signal: Any, most_signal: float) -> Array:
+        d, parameters = self._dimension, self.parameters
+        limits = np.tile([-np.inf, np.inf], (*np.shape(least_signal), d + len(parameters) - 1, 1))
+        limits[..., :d, :] = np.log(RANGE)
+        limits[..., d, 0] = np.log(least_signal)
+        limits[..., d, 1] = np.log(most_signal)
+        held = np.repeat([not part.requires_grad for part in parameters], [d, 1, 1][: len(parameters)])
+        return np.where(held[:, None], self.read()[..., None], limits) if held.any() else limits
 
-    def fresh(self) -> list[Array]:
+    def fresh(self) -> Array:
         start = np.zeros(self._dimension + len(self.parameters) - 1)
         start[: self._dimension] = usual_log_lengthscale(self._dimension)
-        return [start]
+        return start
 
     @property
     def _smoothness(self) -> float:
         return getattr(self.covar_module.base_kernel, "nu", math.inf)
 
     def prior(self) -> StationaryPrior:
-        values, d = self.read(), self._dimension
-        constant = float(values[d + 1]) if len(values) > d + 1 else 0.0
-        lengthscale = like(np.exp(values[:d]), self.covar_module.raw_outputscale)
-        return StationaryPrior(self._smoothness, lengthscale, math.exp(values[d]), constant)
+        return self._at(self._flat(self.parameters).detach())
+
+    def _at(self, values: Tensor) -> StationaryPrior:
+        d = self._dimension
+        scales = values[..., : d + 1].exp()
+        lengthscale = scales[..., None, :d] if values.ndim > 1 else scales[:d]
+        constant = values[..., d + 1 :] if values.shape[-1] > d + 1 else 0.0
+        return StationaryPrior(self._smoothness, lengthscale, scales[..., d:], constant)
 
     def linearize(self, values: Array, x: Tensor) -> Linearization:
-        """`values` may be a batch."""
-        d, size = self._dimension, values.shape[-1]
-        features = scaled_features(x, like(np.exp(values[..., None, :d]), x))
-        covariance, slope = covariance_and_slope(self._smoothness, features, np.exp(values[..., d]))
-        z, ones = features[..., :d], features[..., -1:]
-        powers = torch.cat([ones, z, squares := z.square()], -1)
-        # Both expand (z_i - z_j)², which spares a k x k x d array.
-
-        def by_lengthscale(moments: Tensor) -> Tensor:
-            total, first, second = moments.split_with_sizes([1, d, d], -1)
-            return second.addcmul(squares, total).addcmul_(z, first, value=-2)
-
-        def pull_back(by_covariance: Tensor, by_mean: Tensor) -> Tensor:
-            signal = torch.linalg.vecdot(by_covariance.flatten(-2), covariance.flatten(-2))
-            lengths = by_lengthscale(by_covariance.mul_(slope) @ powers).sum(-2)
-            return torch.cat([lengths, torch.stack([signal, by_mean.sum(-1)], -1)], -1)[..., :size]
-
-        def directions(weights: Tensor) -> Tensor:
-            return torch.cat([by_lengthscale(slope @ (weights * powers)), covariance @ weights, ones], -1)[
-                ..., :size
-            ]
-
-        constant = values[..., d + 1 :] if size > d + 1 else 0 * values[..., :1]
-        mean = like(constant.repeat(len(x), -1), x)
-        return Linearization(values, mean, covariance, pull_back, directions, self._penalty(values))
-
-    def _penalty(self, values: Array) -> Penalty:
+        """`values` may have more leading dimensions than the sites."""
         prior = getattr(self.covar_module.base_kernel, "lengthscale_prior", None)
-        if not isinstance(prior, Independent):
-            return _FLAT
-        logs = values[..., : self._dimension]
-        return (
-            prior.penalty(logs)
-            if logs.ndim == 1
-            else Penalty(*map(np.array, zip(*map(prior.penalty, logs), strict=True)))
-        )
+        penalty = prior.penalty(values[..., : self._dimension]) if isinstance(prior, Independent) else FLAT
+        return linearize(self._at(like(values, x)), x, values, penalty)
 
 
 class ModuleVector(Vector):
     """The raw parameters of any GPyTorch mean and kernel, differentiated by autograd."""
 
-    def __init__(self, mean_module: Mean, covar_module: Kernel) -> None:
-        super().__init__(mean_module, covar_module)
+    def __init__(self, mean_module: Mean, covar_module: Kernel, batch: tuple[int, ...] = ()) -> None:
+        super().__init__(mean_module, covar_module, batch)
+        if any(parameter.shape[: len(batch)] != batch for parameter in self.parameters):
+            raise ValueError(
+                f"Each model of a batch is fitted by itself, so give the kernel, its parts and the mean "
+                f"batch_shape=torch.Size({list(batch)})."
+            )
         self._initial = self.read()
 
     @property
@@ -211,25 +197,24 @@ class ModuleVector(Vector):
         modules = (self.covar_module, self.mean_module)
         return [p for module in modules for p in module.parameters() if p.requires_grad]
 
-    def limits(self, least_signal: float, most_signal: float) -> Array:
+    def limits(self, least_signal: Any, most_signal: float) -> Array:
         # A constraint without a transform, as BoTorch's kernels have, is left to the optimizer.
         ends = {
-            id(parameter): [
-                to_numpy(end.expand_as(parameter)).ravel()
-                for end in (constraint.lower_bound, constraint.upper_bound)
-            ]
+            id(parameter): torch.stack(
+                [constraint.lower_bound.expand_as(parameter), constraint.upper_bound.expand_as(parameter)], -1
+            )
             for module in (self.covar_module, self.mean_module)
             for _, parameter, constraint in module.named_parameters_and_constraints()
             if constraint is not None and not constraint.enforced
         }
-        rows = [
-            np.transpose(ends[id(p)]) if id(p) in ends else [(-np.inf, np.inf)] * p.numel()
-            for p in self.parameters
-        ]
-        return np.concatenate([np.empty((0, 2)), *rows])
+        rows = [np.empty((*self.batch, 0, 2))]
+        for parameter in self.parameters:
+            own = to_numpy(ends[id(parameter)]) if id(parameter) in ends else (-np.inf, np.inf)
+            rows.append(np.broadcast_to(own, (*parameter.shape, 2)).reshape(*self.batch, -1, 2))
+        return np.concatenate(rows, -2)
 
-    def fresh(self) -> list[Array]:
-        return [self._initial]
+    def fresh(self) -> Array:
+        return self._initial
 
     def prior(self) -> ModulePrior:
         return ModulePrior(
@@ -240,25 +225,28 @@ class ModuleVector(Vector):
         self.write(values)
         prior = ModulePrior(self.mean_module, self.covar_module)
 
-        def gradient(scalar: Tensor) -> Tensor:
-            if not scalar.requires_grad:
-                return x.new_zeros(len(values))
-            parts = torch.autograd.grad(scalar, self.parameters, materialize_grads=True)
-            return torch.cat([part.reshape(-1) for part in parts])
+        def gradient(heights: Tensor) -> Tensor:
+            """No two members share a parameter, so that of the sum serves."""
+            if not heights.requires_grad:
+                return x.new_zeros(values.shape)
+            return self._flat(torch.autograd.grad(heights.sum(), self.parameters, materialize_grads=True))
 
         with torch.enable_grad(), torch.device(x.device):
             mean, covariance = prior.mean(x), prior.covariance(x, x)
-            log_prior = x.new_zeros(())
+            log_prior = x.new_zeros(self.batch)
             for module in (self.mean_module, self.covar_module):
                 for _, owner, hyperprior, closure, _ in module.named_priors():
-                    log_prior = log_prior + hyperprior.log_prob(closure(owner)).sum()
-            penalty = Penalty(log_prior.item(), to_numpy(gradient(log_prior)), np.zeros((len(values),) * 2))
+                    log_prior = log_prior + hyperprior.log_prob(closure(owner)).reshape(*self.batch, -1).sum(
+                        -1
+                    )
+            height, slope = download([log_prior, gradient(log_prior)])
+            penalty = Evidence(height, slope, np.zeros((values.shape[-1],) * 2))
 
         @torch.enable_grad()
         def pull_back(by_covariance: Tensor, by_mean: Tensor) -> Tensor:
-            return gradient((by_covariance * covariance).sum() + by_mean @ mean)
+            return gradient((by_covariance * covariance).sum(-1) + by_mean * mean)
 
         def directions(weights: Tensor) -> Tensor:
-            return x.new_zeros(len(x), len(values))
+            return x.new_zeros(*x.shape[:-1], values.shape[-1])
 
         return Linearization(values, mean.detach(), covariance.detach(), pull_back, directions, penalty)

@@ -1,13 +1,13 @@
 """Priors on the log lengthscales. Each gives its log density, gradient and curvature, on the host."""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.priors import LogNormalPrior
 
 from adabatch._checks import Array
+from adabatch.core.evidence import Evidence
 from adabatch.space.dimension import are_many
 
 RANGE = (0.025, 1e3)
@@ -19,21 +19,6 @@ _SHARED_CHANCE, _SCATTER = 0.5, 0.5
 # idle inputs about as much effect as the outputs cannot rule out, where the likeliest would often be none.
 _FALL = 2.0
 _SHARED_GRID = np.arange(-1.0, math.log(RANGE[1]), 0.05)
-
-
-class Penalty(NamedTuple):
-    """A log hyperprior, its gradient, and a positive estimate of minus its Hessian."""
-
-    value: Any
-    gradient: Array
-    curvature: Array
-
-    def padded(self, size: int) -> "Penalty":
-        """With further hyperparameters, whose prior is flat."""
-        *batch, own = self.gradient.shape
-        gradient, curvature = np.zeros((*batch, size)), np.zeros((*batch, size, size))
-        gradient[..., :own], curvature[..., :own, :own] = self.gradient, self.curvature
-        return Penalty(self.value, gradient, curvature)
 
 
 def usual_log_lengthscale(dimension: int) -> float:
@@ -49,9 +34,11 @@ class Independent(LogNormalPrior):
         location = math.sqrt(2) + 0.5 * math.log(dimension)
         return cls(*torch.tensor([location, _VARIANCE**0.5], dtype=torch.float64), validate_args=False)
 
-    def penalty(self, logs: Array) -> Penalty:
-        gap, curvature = logs - usual_log_lengthscale(len(logs)), 1 / _VARIANCE
-        return Penalty(-0.5 * float(gap @ gap) / _VARIANCE, -gap * curvature, curvature * np.eye(len(logs)))
+    def penalty(self, logs: Array) -> Evidence:
+        """Of `... x d` log lengthscales."""
+        d = logs.shape[-1]
+        gap = logs - usual_log_lengthscale(d)
+        return Evidence(-0.5 * np.square(gap).sum(-1) / _VARIANCE, -gap / _VARIANCE, np.eye(d) / _VARIANCE)
 
 
 class Shared(Independent):
@@ -62,10 +49,12 @@ class Shared(Independent):
     first shortens the shared lengthscale, and then leaves it. GPyTorch's own tools see only the first part.
     """
 
-    def penalty(self, logs: Array) -> Penalty:
-        mode = usual_log_lengthscale(len(logs))
-        if not are_many(len(logs)):
+    def penalty(self, logs: Array) -> Evidence:
+        if not are_many(logs.shape[-1]):
             return super().penalty(logs)
+        if logs.ndim > 1:
+            return Evidence(*map(np.array, zip(*map(self.penalty, logs), strict=True)))
+        mode = usual_log_lengthscale(len(logs))
         # Indexed by the shared value, which is summed out, and by input.
         gaps, own_gap = logs - _SHARED_GRID[:, None], logs - mode
         own = math.log(1 - _SHARED_CHANCE) - 0.5 * own_gap**2 / _VARIANCE
@@ -78,4 +67,4 @@ class Shared(Independent):
         free = (1 - chances.sum(axis=0)) / _VARIANCE
         gradient = -(chances * gaps).sum(axis=0) / _SCATTER**2 - free * own_gap
         curvature = np.diag(tied + free) - np.outer(tied, tied) / (tied.sum() + 1 / _VARIANCE)
-        return Penalty(float(value), gradient, curvature)
+        return Evidence(float(value), gradient, curvature)

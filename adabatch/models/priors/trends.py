@@ -14,9 +14,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import like
-from adabatch.models.priors.hyperparameters import Linearization, StationaryVector, Vector
-from adabatch.models.priors.kernels import Prior, StationaryPrior
+from adabatch.core.evidence import Linearization
+from adabatch.core.kernels import Prior, StationaryPrior
+from adabatch.core.tensors import like
+from adabatch.models.priors.hyperparameters import StationaryVector, Vector
 from adabatch.space.cube import Warps
 from adabatch.space.warp import Warp
 
@@ -167,13 +168,13 @@ class TrendVector(Vector):
     def parameters(self) -> list[Tensor]:
         return [*self._rest.parameters, self._trend.raw_variances]
 
-    def limits(self, least_signal: float, most_signal: float) -> Array:
+    def limits(self, least_signal: Any, most_signal: float) -> Array:
         return np.vstack(
             [self._rest.limits(least_signal, most_signal), [_LOG_VARIANCE_RANGE] * self._trend.degree]
         )
 
-    def fresh(self) -> list[Array]:
-        return [np.append(start, np.zeros(self._trend.degree)) for start in self._rest.fresh()]
+    def fresh(self) -> Array:
+        return np.append(self._rest.fresh(), np.zeros(self._trend.degree))
 
     def prior(self) -> TrendPrior:
         sds = (self._trend.raw_variances.detach() / 2).exp()

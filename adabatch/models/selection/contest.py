@@ -11,6 +11,7 @@ from gpytorch.means import ConstantMean
 from scipy.stats import kendalltau
 
 from adabatch._progress import working
+from adabatch.core.kernels import SMOOTHNESS
 from adabatch.design import Design
 from adabatch.models.base import SiteGP
 from adabatch.models.doubt.left_out import left_out
@@ -19,7 +20,6 @@ from adabatch.models.heteroskedastic import HeteroskedasticGP
 from adabatch.models.likelihoods.noise import NO_DISPERSION, fit_dispersion
 from adabatch.models.linked import LinkedGP
 from adabatch.models.priors.hyperparameters import StationaryVector, Vector, stationary_kernel
-from adabatch.models.priors.kernels import SMOOTHNESS
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.priors.links import LINKS, Link
 from adabatch.models.replicated import ReplicatedGP
@@ -89,7 +89,7 @@ class Contest:
                 )
                 for kernel, smoothness in SMOOTHNESS.items()
             }
-        kernel, values = "matern52", vectors["rbf"].fresh()[0]
+        kernel, values = "matern52", vectors["rbf"].fresh()
         if incumbent is not None and name is not None:
             kernel = name.partition("/")[2]
             # Beside a trend, the lengthscales are those of what it leaves.

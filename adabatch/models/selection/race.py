@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch.models.inference.optimizer import fit_each
+from adabatch.models.inference.optimizer import fit
 from adabatch.models.inference.propagation import StandIns
 from adabatch.models.likelihoods.family import Family
 from adabatch.models.likelihoods.linked import Linked
@@ -87,7 +87,7 @@ def improve(
     """Trials of one kernel after up to `steps` steps in their hyperparameters, and one in their links' ends.
 
     Several are fitted as one batch, without their pseudo-observations. `tolerance` and, in a race, the
-    evidence `needed` end the search early, as for `fit_each`.
+    evidence `needed` end the search early, as for `maximize`.
     """
     links, warm = (
         [trial.link for trial in trials],
@@ -96,8 +96,8 @@ def improve(
     likelihood = Linked(family, links, warm, _MISMATCH * (2 if steps == 1 else 1))
     tolerance = max(tolerance, 0.02 if likelihood.sites.all_pinned else _ROUGHLY)
     least = -math.inf if needed is None else needed
-    ends = fit_each(vector, unit, likelihood, [trial.values for trial in trials], tolerance, steps, least)
-    values, none = np.array(ends) if len(ends) > 1 else ends[0], np.empty(0)
+    starts = np.array([trial.values for trial in trials]) if len(trials) > 1 else trials[0].values
+    values, none, _ = fit(vector, unit, likelihood, starts, tolerance, steps=steps, needed=least)
     if not np.array_equal(likelihood.last[0].values, values):
         likelihood.evidence(vector.linearize(values, unit), none)
     if (
@@ -115,7 +115,7 @@ def improve(
     found = zip(
         trials,
         sites.links,
-        ends,
+        np.atleast_2d(values),
         *sites.scaling[..., 0].tolist(),
         pseudo_observations,
         likelihood.last[1],
@@ -196,7 +196,7 @@ def race(
             assert trial.pseudo_observations is not None
             sites = unit[order[:most].sort().values]
             for trend in screen(sites, *trial.pseudo_observations):
-                values = np.append(vectors[trial.kernel].fresh()[0], np.zeros(trend.degree))
+                values = np.append(vectors[trial.kernel].fresh(), np.zeros(trend.degree))
                 trials = ranked(trials + attempt([replace(trial, values=values, trend=trend)], _STEPS, most))
     return trials
 

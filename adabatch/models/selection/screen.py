@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, to_numpy
 from adabatch.models.priors.trends import Trend
 from adabatch.models.selection.facets import fit_facets
 from adabatch.space.warp import Warp

@@ -1,16 +1,15 @@
 """The solver that does everything on every site. Another one overrides what it does otherwise."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from adabatch import _progress
 from adabatch._checks import Array, IntArray
-from adabatch._device import to_numpy
-from adabatch.models.priors.kernels import Prior
-from adabatch.models.solvers.base import Factor
-from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, inverse_diagonal, solve
+from adabatch.core.kernels import Prior
+from adabatch.core.linalg import NOISE_FLOOR, factorize, factorize_unchecked
+from adabatch.core.posterior import Cholesky, Factor
+from adabatch.core.tensors import to_numpy
 from adabatch.space.spacing import most_telling
 
 
@@ -19,11 +18,13 @@ class Solver:
 
     #: How far its approximation may shift the whole contour, in the model's sds.
     bias = 0.0
+    _cholesky = staticmethod(factorize)
 
     def factorize(self, prior: Prior, unit: Tensor, noise: Tensor) -> Factor:
         """`noise` has the variances of the sites' means."""
+        _progress.step()
         basis = prior.features(unit)
-        return Cholesky(basis, factorize(prior.between(basis, basis), noise + NOISE_FLOOR))
+        return Cholesky(basis, self._cholesky(prior.between(basis, basis), noise + NOISE_FLOOR))
 
     def subset(self, unit: Tensor, counts: IntArray, means: Array) -> IntArray:
         """The rising indices of the sites that hyperparameters are fitted to."""
@@ -39,36 +40,10 @@ class Solver:
 
     def parts(self, unit: Tensor) -> list[Tensor]:
         """The indices of the sites, in groups that an iterative inference takes one at a time."""
-        return [torch.arange(len(unit), device=unit.device)]
+        return [torch.arange(unit.shape[-2], device=unit.device)]
 
 
-@dataclass(frozen=True)
-class Cholesky(Factor):
-    """Exact, by the `lower` triangular root."""
+class UncheckedSolver(Solver):
+    """It never waits for the device. A member that would need jitter gets a posterior of NaNs."""
 
-    basis: Tensor
-    lower: Tensor
-
-    def solve(self, vector: Tensor) -> Tensor:
-        return solve(self.lower, vector)
-
-    def times(self, vector: Tensor) -> Tensor:
-        return self.lower @ (self.lower.mT @ vector)
-
-    def inverse_diagonal(self) -> Tensor:
-        return inverse_diagonal(self.lower)
-
-    def coefficients(self, weights: Tensor) -> Tensor:
-        return weights
-
-    def whiten(self, cross: Tensor, first: int | None = None) -> Tensor:
-        lower = self.lower
-        if first is not None and first < len(lower):
-            lower, cross = lower[:first, :first].contiguous(), cross[:, :first]
-        return torch.linalg.solve_triangular(lower.mT, cross, upper=True, left=False)
-
-    def unwhiten(self, whitened: Tensor) -> Tensor:
-        return self.lower @ whitened
-
-    def solve_whitened(self, whitened: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.lower.mT, whitened[:, None], upper=True)[:, 0]
+    _cholesky = staticmethod(factorize_unchecked)

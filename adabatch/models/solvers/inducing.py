@@ -13,10 +13,10 @@ from torch import Tensor
 
 from adabatch import _progress
 from adabatch._checks import IntArray
-from adabatch._device import chunk_entries
-from adabatch.models.priors.kernels import Prior
-from adabatch.models.solvers.base import Factor
-from adabatch.models.solvers.cholesky import NOISE_FLOOR, factorize, invert, solve
+from adabatch.core.kernels import Prior
+from adabatch.core.linalg import NOISE_FLOOR, factorize, invert, solve
+from adabatch.core.posterior import Factor
+from adabatch.core.tensors import chunk_entries
 from adabatch.models.solvers.subset import SubsetSolver
 
 # So many cells have an inducing point, or one in so many if that is more. So do the latest other sites.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch._device import like
+from adabatch.core.tensors import add_rows, like
 
 # Each level cuts this share of the cells, those that most need it.
 _CUT_SHARE = 0.5
@@ -36,8 +36,8 @@ class Partition:
         )
         cell, size, d = torch.zeros_like(weights, dtype=torch.int64), 1, points.shape[1]
         while size < cells:
-            mass, sums, squares = (
-                moments.new_zeros(size, 1 + 2 * d).index_add_(0, cell, moments).split([1, d, d], 1)
+            mass, sums, squares = add_rows(moments.new_zeros(size, 1 + 2 * d), cell, moments).split(
+                [1, d, d], 1
             )
             means = sums / mass.clamp_min(1e-300)
             variance, column = (squares / mass.clamp_min(1e-300) - means.square()).max(1)

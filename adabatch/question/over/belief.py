@@ -16,12 +16,13 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch._device import chunk_entries, like, to_numpy
+from adabatch.core.posterior import Prediction
+from adabatch.core.tensors import chunk_entries, like, to_numpy
 from adabatch.models import ReplicatedGP
 from adabatch.models.doubt.error_model import ErrorModel
 from adabatch.models.doubt.terms import Common, Detail, Marginals, ModelTerm, Term
 from adabatch.models.priors.lengthscales import Shared
-from adabatch.models.surrogate import Prediction, Surrogate
+from adabatch.models.surrogate import Surrogate
 from adabatch.question.belief import Targets
 from adabatch.question.over.integrals import STRETCH, Average, Integral, Percentile, Summary
 from adabatch.question.posterior import CalibratedPosterior, moments_over_normal

@@ -17,7 +17,7 @@ from torch.nn.functional import normalize
 
 from adabatch import _progress
 from adabatch._checks import Array
-from adabatch._device import chunk_entries, like
+from adabatch.core.tensors import chunk_entries, like, running_sum
 from adabatch.question.joint import Crash
 from adabatch.question.over.noise import NoiseLaw
 from adabatch.question.posterior import Posterior
@@ -202,7 +202,7 @@ class Integral(ABC):
             self._influence(nodes, figure, spread) + 1e-200 * shares, p=1, dim=1, eps=1e-300
         )
         marks = like((np.arange(PAIRS) + rng.random((len(figure), 1))) / PAIRS, figure)
-        chosen = torch.searchsorted(influence.cumsum(1), marks).clamp_max(influence.shape[1] - 1)
+        chosen = torch.searchsorted(running_sum(influence), marks).clamp_max(influence.shape[1] - 1)
         pairs = nodes.points.take_along_dim(chosen[..., None], 1)
         at = model.predict(pairs)
         correlation = (model.covariance(at, at) / at.sd[:, None] / at.sd[..., None]).clamp(-1, 1)
@@ -260,7 +260,7 @@ class Percentile(Integral):
         turn, tail = (1, 1 - self.chance) if self.chance >= 0.5 else (-1, self.chance)
         margins, order = (turn * self._margins(nodes, latent, move)).sort(1)
         # A chance that is met exactly, as by 95 rows of 100, counts as met.
-        mass = nodes.weights.gather(1, order).cumsum(1)
+        mass = running_sum(nodes.weights.gather(1, order))
         place = (mass <= tail * (1 + turn * _ROUNDING)).sum(1, keepdim=True).clamp_max(mass.shape[1] - 1)
         margin = turn * margins.gather(1, place)[:, 0]
         return float(self.latent(self.level.threshold)) + self.level.sign * margin

@@ -7,7 +7,7 @@ import torch
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from adabatch._checks import Array
-from adabatch._device import like, to_numpy
+from adabatch.core.tensors import like, to_numpy
 from adabatch.design import Design
 from adabatch.models.surrogate import Surrogate
 from adabatch.space.conditions import SCORES, Conditions

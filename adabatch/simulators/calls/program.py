@@ -16,7 +16,7 @@ from adabatch._secrets import masked
 from adabatch.outputs.items import Items
 from adabatch.simulators.calls.inputs import Inputs
 from adabatch.simulators.calls.returns import read
-from adabatch.simulators.calls.task import Outputs, Task
+from adabatch.simulators.calls.task import STUDY_SPAN, Outputs, Task
 from adabatch.simulators.command import Command, check, fill, locate
 from adabatch.simulators.pools.groups import ProcessGroups, describe_exit
 
@@ -56,7 +56,7 @@ class Program:
         command = self._command
         values = self._inputs.values(task.rows[0])
         process = _launch(
-            command, fill(command, values | {"seed": int(task.seeds[0]), "id": int(task.ids[0])})
+            command, fill(command, values | {"seed": int(task.seeds[0]), "id": int(task.ids[0]) % STUDY_SPAN})
         )
         groups.add(process.pid)
         try:

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from adabatch.outputs.items import Items
 
+#: Where several studies share a run, the ids of each start at their own multiple of this.
+STUDY_SPAN = 2**32
+
 
 class SimulatorError(RuntimeError):
     """The simulator gave no usable output, so the study cannot start."""

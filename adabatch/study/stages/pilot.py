@@ -6,8 +6,9 @@ from adabatch._checks import MAX_SITES, Array
 from adabatch.design import locate
 from adabatch.outputs.profile import Kind
 from adabatch.records.plans import PILOT, Plan, State
-from adabatch.records.question import INITIAL
+from adabatch.records.question import INITIAL, Question
 from adabatch.schemes.round import Timing
+from adabatch.space.measure import Measure
 from adabatch.study.stages.base import Stage, pool_and_cut
 
 # The first round runs this many of its sites twice.
@@ -18,6 +19,10 @@ _MOST_SITES = 2000
 _PASS_FAIL_SHARE, _MOST_PASS_FAIL_SITES = 1 / 8, 300
 # One input is covered by far fewer.
 _MOST_ON_A_LINE = 50
+
+
+def first_sites(measure: Measure, question: Question, n: int) -> Array:
+    return measure.spread(n, question.rng(INITIAL))
 
 
 class Pilot(Stage):
@@ -34,7 +39,7 @@ class Pilot(Stage):
             return self._more_sites(wanted, state)
         # If it all failed the same sites are tried again, so that a mended simulator clears their name.
         if not known or (not calls.asked and known < sites):
-            points = settings.exploring.spread(sites - known, settings.rng(INITIAL))
+            points = first_sites(settings.exploring, settings, sites - known)
             unsure = settings.initial_replicates is None and settings.noise_variance is None
             if not (unsure and settings.scheme.starts_in_stages and replicates > 1):
                 return self._round(points, np.full(len(points), replicates), state)

@@ -12,7 +12,7 @@ from scipy.cluster.vq import vq
 from torch import Tensor
 
 from adabatch._checks import MAX_SITES, Array, IntArray
-from adabatch._device import to_numpy
+from adabatch.core.tensors import to_numpy
 from adabatch.design import locate
 from adabatch.models import SiteGP
 from adabatch.models.conditioning import expecting
@@ -90,6 +90,7 @@ class Search(Stage):
         proposal, state = self._propose(step, state)
         exact = step.outputs is Kind.NOISE_FREE
         points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
+        points, counts = points[counts > 0], counts[counts > 0]
         if not settings.domain.inside(points).all() or not (exact or counts.any()):
             raise ValueError(f"scheme {settings.scheme} proposed no calls, or a site outside the bounds.")
         room = min(self.room, LARGEST_ROUND)

@@ -1,0 +1,1 @@
+"""One study under many seeds, which advance together where they can."""

@@ -1,0 +1,192 @@
+"""`estimate_many`: one study under many seeds."""
+
+import inspect
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, overload
+
+import numpy as np
+
+from adabatch._checks import flag, whole
+from adabatch._progress import progress_bar
+from adabatch._text import counted
+from adabatch._warnings import warn
+from adabatch.answers.result import Result
+from adabatch.records.question import keywords_among
+from adabatch.seeds.batching import batch_size, why_alone
+from adabatch.seeds.lockstep import Judge, Lockstep
+from adabatch.seeds.trace import Trace
+from adabatch.simulators import SimulatorError
+from adabatch.simulators.runner import Runner
+from adabatch.study.driver import drive, estimate, runner_for
+from adabatch.study.settings import Settings
+from adabatch.study.study import Study
+
+MOST_SEEDS = 100_000
+# A simulator is given up once it has never worked, under so many seeds.
+_TRIAL_SEEDS = 2
+
+
+def parse_seeds(seeds: Any) -> list[int]:
+    """A count from 0, or the seeds themselves."""
+    if isinstance(seeds, Real) or not hasattr(seeds, "__len__") or isinstance(seeds, str):
+        return list(range(whole(seeds, "seeds", at_most=MOST_SEEDS)))
+    if not 0 < len(seeds) <= MOST_SEEDS:
+        raise ValueError(
+            f"seeds has {len(seeds):,} entries: give a count, or from 1 to {MOST_SEEDS:,} seeds."
+        )
+    found = [whole(seed, "A seed", at_least=0) for seed in seeds]
+    if len(set(found)) < len(found):
+        raise ValueError(
+            f"seeds has {Counter(found).most_common(1)[0][0]} twice, which would count one run twice."
+        )
+    return found
+
+
+@dataclass
+class Outcome:
+    """A seed's run: its `trace` in a batch, and what became of it `alone` if it did not end there."""
+
+    settings: Settings
+    trace: Trace
+    alone: Result | SimulatorError | None = None
+
+    @cached_property
+    def result(self) -> Result:
+        if isinstance(self.alone, SimulatorError):
+            raise self.alone
+        return self.trace.study(self.settings).result() if self.alone is None else self.alone
+
+
+class Results(Sequence[Result]):
+    """A `Result` for each of the `seeds`, built when it is first read."""
+
+    def __init__(self, outcomes: Sequence[Outcome]) -> None:
+        self._outcomes = outcomes
+
+    @property
+    def seeds(self) -> list[int]:
+        return [outcome.trace.seed for outcome in self._outcomes]
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Results": ...
+
+    def __getitem__(self, index: int | slice) -> "Result | Results":
+        if isinstance(index, slice):
+            return Results(self._outcomes[index])
+        return self._outcomes[index].result
+
+    def __repr__(self) -> str:
+        return f"Results({counted(len(self), 'seed')})"
+
+
+def estimate_many(
+    simulate: Callable[..., Any], bounds: Any, threshold: Any, budget: int, *, seeds: Any, **keywords: Any
+) -> Results:
+    """`estimate` under many seeds, each of which gets the design that `estimate` gives it.
+
+    The paper's schemes with `model="gp"` or `"tgp"` advance together, as one tensor program. Whatever cannot
+    runs alone, and a line on standard error says why.
+
+    Args:
+        seeds: A count from 0, or a list.
+        keywords: Those of `estimate`, but for `seed` and `journal`.
+
+    Returns:
+        A sequence with each seed's `Result`. Reading a seed under which every call failed raises its
+        `SimulatorError`.
+    """
+    for name, advice in {"seed": "give seeds=[...]", "journal": "call estimate for each seed"}.items():
+        if name in keywords:
+            raise TypeError(f"estimate_many takes no {name}: {advice}.")
+    wanted = parse_seeds(seeds)
+    arguments = inspect.signature(estimate).bind(simulate, bounds, threshold, budget, **keywords)
+    arguments.apply_defaults()
+    given = arguments.arguments
+    overlap = flag(given["overlap"], "overlap")
+    with runner_for(given) as runner:
+        settings = Settings.parse(keywords_among(given) | {"seed": wanted[0]})
+        batches = run_seeds(settings, wanted, runner, overlap, given["progress"])
+        return Results([outcome for batch in batches for outcome in batch])
+
+
+#: From a seed's trace, to what looks at its study before each round that it runs alone.
+Watch = Callable[[Trace], Callable[[Study], None]]
+
+
+def run_seeds(
+    settings: Settings,
+    seeds: Sequence[int],
+    runner: Runner,
+    overlap: bool,
+    progress: bool | None,
+    judge: Judge | None = None,
+    watch: Watch | None = None,
+) -> Iterator[list[Outcome]]:
+    """The outcomes, a batch at a time."""
+    told: set[str] = set()
+    with progress_bar(settings.budget * len(seeds), "call", progress) as bar:
+
+        def say(line: str) -> None:
+            if line not in told:
+                bar.write(f"note: {line}", file=sys.stderr)
+                told.add(line)
+
+        if why := why_alone(settings, overlap):
+            say(f"The seeds run one by one, as {why}.")
+        size = 1 if why else batch_size(settings, len(seeds))
+        unproven = 0
+        for start in range(0, len(seeds), size):
+            own = seeds[start : start + size]
+            traces = [Trace(own[0])] if why else Lockstep(settings, own, runner, judge).run(bar.update)
+            outcomes = [Outcome(settings, trace) for trace in traces]
+            for reason in dict.fromkeys(filter(None, (trace.alone_because for trace in traces))):
+                left = [str(trace.seed) for trace in traces if trace.alone_because == reason]
+                say(f"{counted(len(left), 'seed')} will go on alone, as {reason}: {', '.join(left)}.")
+            for place, outcome in enumerate(outcomes, start):
+                if why or outcome.trace.alone_because:
+                    _finish_alone(outcome, runner, overlap, bar.update, watch)
+                if isinstance(outcome.alone, SimulatorError):
+                    unproven += 1
+                    if unproven == place + 1 == min(_TRIAL_SEEDS, len(seeds)):
+                        raise outcome.alone
+                    warn(f"Seed {outcome.trace.seed} has no result. {outcome.alone}")
+            yield outcomes
+
+
+def _finish_alone(
+    outcome: Outcome, runner: Runner, overlap: bool, advanced: Callable[[int], Any], watch: Watch | None
+) -> None:
+    trace = outcome.trace
+    start = time.perf_counter()
+    study = trace.study(outcome.settings)
+    look, counted_so_far = watch and watch(trace), study.calls
+
+    def before_round(study: Study) -> None:
+        nonlocal counted_so_far, start
+        advanced(study.calls - counted_so_far)
+        counted_so_far = study.calls
+        if look:
+            now = time.perf_counter()
+            trace.seconds += now - start
+            look(study)
+            start = time.perf_counter()
+
+    try:
+        outcome.alone, seconds = drive(study, runner, False, before_round, overlap)
+    except SimulatorError as error:
+        outcome.alone, seconds = error, np.nan
+    advanced(outcome.settings.budget - counted_so_far)
+    trace.seconds += time.perf_counter() - start
+    trace.simulator_seconds += seconds
