@@ -19,6 +19,10 @@ def unprotect(text: str) -> str:
 
 def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a table: floats in full, `None` as an empty cell, strings protected."""
+    write_rows(file, [header])
+    write_rows(file, rows)
+
+
+def write_rows(file: TextIO, rows: Iterable[Sequence[object]]) -> None:
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([protect(name) for name in header])
     writer.writerows([protect(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)

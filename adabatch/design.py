@@ -59,7 +59,7 @@ Moments = tuple[IntArray, Array, Array]
 
 
 def summarize(values: Array, counts: IntArray, sum_squares: Array, starts: IntArray) -> Moments:
-    """Of each run of rows from one of the `starts` to the next. A row is an output, or a summary of several."""
+    """Of each run of rows from one of the `starts` to the next. A row is an output or a summary."""
     lengths = np.diff(starts, append=len(values))
     totals = np.add.reduceat(counts, starts)
     # Measuring from a run's first value keeps a large offset from costing precision.

@@ -12,7 +12,7 @@ from adabatch.design import Design
 
 @dataclass(frozen=True, eq=False)
 class Designs:
-    """A `Design`'s arrays under leading dimensions. Past its own sites, a member repeats its first with no calls.
+    """A `Design`'s arrays under leading dimensions. A member is padded with its first site, with no calls.
 
     Attributes:
         members: Each one's own design, in the order of the flattened dimensions.

@@ -22,7 +22,6 @@ from yaml import YAMLError
 from adabatch._errors import UsageError, fail
 from adabatch._process import seldom_collecting
 from adabatch._text import print_in_utf8
-from adabatch.experiments.composing import composing_seldom, read_once
 from adabatch.experiments.labels import folder_name
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
@@ -49,7 +48,7 @@ def _job(config: DictConfig) -> None:
     from adabatch.experiments.job import run_job
 
     _recall_choices(config)
-    run_job(config, read_once(_CONFIGS / "config.yaml"))
+    run_job(config, _CONFIGS / "config.yaml")
 
 
 def _recall_choices(config: DictConfig) -> None:
@@ -131,7 +130,7 @@ def _main() -> None:
     # Hydra then raises its errors, rather than print them with advice about itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with redirect_stderr(cast(TextIO, _WithoutPreamble())), _help_as_text(), composing_seldom():
+        with redirect_stderr(cast(TextIO, _WithoutPreamble())), _help_as_text():
             _job()
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")

@@ -52,6 +52,35 @@ def solve(overrides, seed):
     return result, problem, time.perf_counter() - start
 
 
+def solve_many(overrides, seeds):
+    """The results of `estimate_many` for these overrides, and its seconds for each seed."""
+    running, defining, _ = level_set(config(overrides)["problem"])
+    options = keywords(overrides)
+    start = time.perf_counter()
+    results = adabatch.estimate_many(**running, **defining, **options, seeds=seeds, progress=False)
+    return results, (time.perf_counter() - start) / len(results)
+
+
+def problem_of(overrides):
+    return level_set(config(overrides)["problem"])[2]
+
+
+def _score_many(overrides, seeds):
+    results, seconds = solve_many(overrides, seeds)
+    scorer = problem_of(overrides).scorer()
+    return [(scorer.error_rate(own.contains), len(own.design), own.rounds, seconds) for own in results]
+
+
+def score_many(options, overrides, seeds):
+    """What `over_seeds` gives for `score`, from seeds that advance together where they can."""
+    seeds = np.arange(min(seeds, options.seeds or seeds))
+    parts = [part.tolist() for part in np.array_split(seeds, options.jobs) if len(part)]
+    rows = [
+        row for part in processes(options.jobs).map(partial(_score_many, overrides), parts) for row in part
+    ]
+    return dict(zip(("error", "sites", "rounds", "seconds"), np.transpose(rows), strict=True))
+
+
 def score(overrides, seed):
     result, problem, seconds = solve(overrides, seed)
     error = problem.scorer().error_rate(result.contains)

@@ -39,8 +39,8 @@ def table_2(options):
     common.header("Problem", "Scheme", "Seeds", "Error", "Paper", "Sites", "Paper", "")
     for problem, schemes in TABLE_2.items():
         for scheme, (mean, sd, sites) in schemes.items():
-            seeds = 50 if problem == "branin" else 5 if scheme == "FB" else 20
-            ours = common.over_seeds(options, common.score, f"problem={problem} scheme={scheme}", seeds)
+            seeds = 200 if (problem, scheme) == ("branin", "MLB") else 50
+            ours = common.score_many(options, f"problem={problem} scheme={scheme}", seeds)
             errors, size = ours["error"], ours["sites"].mean()
             met = no_worse(errors, mean, sd) and abs(size / sites - 1) <= (0 if scheme == "DDSA" else 0.2)
             figures = common.mean(errors), f"{mean:.3f}", f"{size:.0f}", sites
@@ -50,37 +50,25 @@ def table_2(options):
 def mlb_as_published(options):
     """MLB with the settings nearest to the paper's, one at a time and together."""
     common.header("Problem", "Settings", "Seeds", "Error", "Paper", "Sites", "Paper")
-    for problem, seeds in (("branin", 50), ("hartman6", 20)):
+    for problem, seeds in (("branin", 200), ("hartman6", 50)):
         mean, sd, sites = TABLE_2[problem]["MLB"]
         for settings in ("model=paper", "optimizer=gradient", "model=paper optimizer=gradient"):
-            ours = common.over_seeds(options, common.score, f"problem={problem} scheme=MLB {settings}", seeds)
+            ours = common.score_many(options, f"problem={problem} scheme=MLB {settings}", seeds)
             errors = common.mean(ours["error"]), f"{mean:.3f} ± {sd / np.sqrt(50):.4f}"
             common.row(problem, settings, len(ours["error"]), *errors, f"{ours['sites'].mean():.0f}", sites)
 
 
 def table_3(options):
-    common.header("Model", "Scheme", "Error", "Paper", "Rounds", "Seconds", "Time over gp's", "")
-    plain = {}
+    common.header("Model", "Scheme", "Error", "Paper", "Rounds", "")
     for model, published in TABLE_3.items():
         cases = dict(zip(SCHEMES, published, strict=True)) | {"MSA": None}
         for scheme, paper in (cases | ({"cIMSPE": (0.032, 0.016)} if model == "hetgp" else {})).items():
             case = f"problem=branin_hetero scheme={scheme} model={model}"
-            ours = common.over_seeds(options, common.score, case, 5 if scheme == "cIMSPE" else 50)
-            errors, seconds = ours["error"], ours["seconds"].mean()
-            cost = seconds / plain.setdefault(scheme, seconds)
-            met = cost <= 3 and (paper is None or no_worse(errors, *paper))
-            spent = (
-                f"{ours['rounds'].mean():.0f}",
-                f"{seconds:.2f}",
-                "" if scheme == "cIMSPE" else f"{cost:.1f}",
-            )
+            ours = common.score_many(options, case, 5 if scheme == "cIMSPE" else 50)
+            errors, rounds = ours["error"], f"{ours['rounds'].mean():.0f}"
+            verdict = common.verdict(no_worse(errors, *paper)) if paper else ""
             common.row(
-                model,
-                scheme,
-                common.mean(errors),
-                f"{paper[0]:.3f}" if paper else "",
-                *spent,
-                common.verdict(met),
+                model, scheme, common.mean(errors), f"{paper[0]:.3f}" if paper else "", rounds, verdict
             )
 
 

@@ -30,14 +30,14 @@ def _loop(problem, budget, replicates, seed, surrogate):
         outputs.append(problem(np.tile(sites[-1], (min(replicates, left), 1)), rng))
 
 
-def botorch_loop(problem, budget, replicates, seed, device="cpu"):
+def botorch_loop(problem, budget, replicates, seed):
     """A `SingleTaskGP` on the means, told the noise, with warm refits."""
     fitted = {}
 
     def surrogate(sites, outputs, refit):
         columns = [[np.mean(y), problem.noise_variance / len(y)] for y in outputs]
-        means, noise = torch.tensor(columns, dtype=torch.float64, device=device).split(1, dim=1)
-        model = SingleTaskGP(torch.as_tensor(sites, device=device), means, noise)
+        means, noise = torch.tensor(columns, dtype=torch.float64).split(1, dim=1)
+        model = SingleTaskGP(torch.as_tensor(sites), means, noise)
         for name, parameter in model.named_parameters():
             parameter.data.copy_(fitted.get(name, parameter.data))
         if refit:
@@ -47,8 +47,8 @@ def botorch_loop(problem, budget, replicates, seed, device="cpu"):
         @torch.no_grad()
         def predict(x):
             # One joint posterior is quicker here than a batch of single points.
-            posterior = model.posterior(torch.as_tensor(x, device=device))
-            return posterior.mean[:, 0].cpu().numpy(), posterior.variance[:, 0].sqrt().cpu().numpy()
+            posterior = model.posterior(torch.as_tensor(x))
+            return posterior.mean[:, 0].numpy(), posterior.variance[:, 0].sqrt().numpy()
 
         return predict
 
@@ -80,6 +80,31 @@ def hetgpy_loop(problem, budget, replicates, seed):
 
     with warnings.catch_warnings(action="ignore"):
         return _loop(problem, budget, replicates, seed, surrogate)
+
+
+def gpflash_loop(problem, budget, replicates, seed):
+    """`gpflash`'s GP on the means. It takes one noise variance for all sites, so it is told their mean."""
+    import gpflash
+
+    options = gpflash.OptzOptions()
+    options.model_options.kernel_id = gpflash.KernelId.SqExp
+    model = gpflash.GaussianProcess(options)
+
+    def surrogate(sites, outputs, refit):
+        means = np.array([y.mean() for y in outputs])
+        noise = np.mean([problem.noise_variance / len(y) for y in outputs])
+        if refit:
+            model.fit(sites, means, sig2_f_val=noise)
+        else:
+            model.make_posterior(sites, means, model.hp_val_struct(), sig2_f_val=noise)
+
+        def predict(x):
+            prediction = model.predict(x)
+            return prediction.mean_post_vec, np.sqrt(prediction.var_post_vec.clip(0))
+
+        return predict
+
+    return _loop(problem, budget, replicates, seed, surrogate)
 
 
 def longstaff_schwartz(option, paths, degree, seed):

@@ -1,7 +1,4 @@
-"""Error, rounds, seconds and peak memory beside a plain BoTorch loop and `hetgpy`, on the same seeds.
-
-With `--device cuda` it sets that GPU against the CPU instead, for results and for time.
-"""
+"""Error, rounds, seconds and peak memory beside a plain BoTorch loop, `hetgpy` and `gpflash`."""
 
 import subprocess
 import sys
@@ -17,12 +14,18 @@ from adabatch import problems
 from benchmarks import common, devices, peers
 
 BUDGETS = {"branin": 2000, "hartman6": 6000}
+PEERS = {"BoTorch": peers.botorch_loop, "hetgpy": peers.hetgpy_loop, "gpflash": peers.gpflash_loop}
+TOGETHER = 50
 # Ours, the peer, the least speed-up, and whether the error must match. The model is `gp` unless named.
 TARGETS = [
     ("hartman6", "MSA", "BoTorch 10", 50, True),
     ("hartman6", "MSA, auto", "BoTorch 10", 45, True),
     ("hartman6", "MSA, auto, printed", "BoTorch 10", 35, True),
-    ("hartman6", "ADSA", "BoTorch 48", 4, True),
+    ("hartman6", "ADSA", "BoTorch 48", 5, True),
+    ("hartman6", "ADSA in step", "BoTorch 48", 7, True),
+    ("hartman6", "ADSA in step", "gpflash 48", 1, True),
+    ("branin", "ADSA in step", "BoTorch 50", 40, False),
+    ("branin", "ADSA in a sweep", "BoTorch 50", 25, False),
     ("hartman6", "ADSA", "hetgpy 48", 1, True),
     ("hartman6", "FB", "BoTorch 10", 5, False),
     *[("branin", scheme, "BoTorch 50", 3, False) for scheme in ("ABSUR", "RB", "MLB", "ADSA", "DDSA")],
@@ -34,17 +37,13 @@ def overrides(name, who, budget):
     return f"problem={name} scheme={scheme} model={model or 'gp'} budget={budget}"
 
 
-def run(name, who, seed, device, budget):
+def run(name, who, seed, budget):
     problem, start = getattr(problems, name)(), time.perf_counter()
-    if who.startswith(("BoTorch", "hetgpy")):
-        peer, replicates = who.split()
-        arguments = (problem, budget, int(replicates), seed)
-        contains, rounds = (
-            peers.botorch_loop(*arguments, device) if peer == "BoTorch" else peers.hetgpy_loop(*arguments)
-        )
+    if (peer := PEERS.get(who.split()[0])) is not None:
+        contains, rounds = peer(problem, budget, int(who.split()[1]), seed)
         seconds = time.perf_counter() - start
     else:
-        result, _, seconds = common.solve(overrides(name, who, budget) + f" device={device}", seed)
+        result, _, seconds = common.solve(overrides(name, who, budget), seed)
         contains, rounds, start = result.contains, result.rounds, time.perf_counter()
         if who.endswith("printed"):
             str(result)
@@ -52,13 +51,31 @@ def run(name, who, seed, device, budget):
     return problem.scorer().error_rate(contains), rounds, seconds
 
 
-def measure(name, who, seeds, device, threads):
+def in_step(name, who, budget):
+    """The time includes each seed's final fit, but not the building of its `Result`."""
+    results, seconds = common.solve_many(overrides(name, who.split()[0], budget), TOGETHER)
+    scorer = getattr(problems, name)().scorer()
+    return [(scorer.error_rate(result.contains), result.rounds, seconds) for result in results]
+
+
+def in_a_sweep(name, who, budget):
+    """The whole command's time for each seed past the first batch's, with its scoring and its files."""
+    words = ["-m", "adabatch.run", *overrides(name, who.split()[0], budget).split()]
+    few, more = (start_up(*words, f"seeds={n}", repeats=3) for n in (TOGETHER, 9 * TOGETHER))
+    return [(np.nan, np.nan, (more - few) / (8 * TOGETHER))]
+
+
+def measure(name, who, seeds, threads):
     """In a process of its own, after a short run that pays for the imports."""
     torch.set_num_threads(threads)
-    run(name, who, 0, device, 700 * len(getattr(problems, name)().bounds) // 6 + 100)
+    scheme, _, how = who.partition(" in ")
+    run(name, scheme, 0, 700 * len(getattr(problems, name)().bounds) // 6 + 100)
     with threadpool_limits(threads):
-        figures = np.array([run(name, who, seed, device, BUDGETS[name]) for seed in range(seeds)])
-    return *figures.T, common.peak_megabytes()
+        if how:
+            figures = (in_step if how == "step" else in_a_sweep)(name, who, BUDGETS[name])
+        else:
+            figures = [run(name, who, seed, BUDGETS[name]) for seed in range(seeds)]
+    return *np.transpose(figures), common.peak_megabytes()
 
 
 def start_up(*words, repeats=5):
@@ -72,28 +89,26 @@ def start_up(*words, repeats=5):
 
 
 def beside_peers(options):
-    contenders = {(name, who): None for name, *pair, _, _ in TARGETS for who in pair} | {
-        ("branin", "hetgpy 50"): None
-    }
+    targets = [target for target in TARGETS if options.only in target[1]]
+    contenders = {(name, who): None for name, *pair, _, _ in targets for who in pair}
+    contenders["branin", "hetgpy 50"] = contenders["branin", "gpflash 50"] = None
     common.header("Problem", "Loop, replicates", "Seeds", "Error", "Rounds", "Seconds", "Peak MB")
     for name, who in sorted(contenders):
         seeds = 20 if name == "branin" else 5 if who in ("FB", "BoTorch 10") else 10
         seeds = min(seeds, options.seeds or seeds)
-        errors, rounds, seconds, memory = common.alone(
-            measure, name, who, seeds, options.device, options.threads
-        )
+        errors, rounds, seconds, memory = common.alone(measure, name, who, seeds, options.threads)
         contenders[name, who] = errors, seconds.mean()
         common.row(
             name,
             who,
-            seeds,
+            len(errors),
             common.mean(errors),
             f"{rounds.mean():.0f}",
-            f"{seconds.mean():.2f}",
+            f"{seconds.mean():.3g}",
             f"{memory:.0f}",
         )
     common.header("Problem", "Ours", "Peer", "Speed-up", "Target", "")
-    for name, ours, peer, target, same_error in TARGETS:
+    for name, ours, peer, target, same_error in targets:
         (errors, seconds), (peer_errors, peer_seconds) = contenders[name, ours], contenders[name, peer]
         slack = 2 * np.hypot(*map(common.standard_error, (errors, peer_errors))) if "MSA" in ours else 0
         met = peer_seconds / seconds >= target and not (
@@ -110,16 +125,18 @@ def commands(_):
     print(f"ADSA on hartman6 by Hydra: {whole:.1f} s, or {whole / imports:.2f} times importing what it needs")
 
 
-def _study_alone(seeds):
-    return np.median([common.solve("scheme=ADSA", seed)[2] for seed in range(seeds)])
+def _thousand(name):
+    results, seconds = common.solve_many(f"problem={name} scheme=ADSA", 1000)
+    start = time.perf_counter()
+    list(results[:20])
+    return seconds * 1000, common.peak_megabytes(), (time.perf_counter() - start) / 20
 
 
-def sweep(_):
-    times = [
-        start_up("-m", "adabatch.run", "-m", "scheme=ADSA", f"seed=range({n})", repeats=2) for n in (2, 22)
-    ]
-    each, study = (times[1] - times[0]) / 20, common.alone(_study_alone, 21)
-    print(f"\nA further run of ADSA on branin: {each:.2f} s, or {each / study:.1f} times its study alone")
+def thousand(_):
+    common.header("1,000 seeds of ADSA", "Seconds", "Peak MB", "Seconds to read one result")
+    for name in BUDGETS:
+        seconds, memory, reading = common.alone(_thousand, name)
+        common.row(name, f"{seconds:.0f}", f"{memory:.0f}", f"{reading:.3f}")
 
 
 def chance_limit(options):
@@ -150,21 +167,20 @@ def _chance_limit(_, seed):
 PARTS = {
     "peers": beside_peers,
     "commands": commands,
-    "sweep": sweep,
+    "thousand": thousand,
     "chance": chance_limit,
     "counts": devices.counts,
+    "seeds": devices.seeds_in_step,
 }
 
 
 def main():
     options = common.arguments(
         __doc__,
-        device={"default": "cpu"},
+        only={"default": "", "help": "of our loops beside the peers, those with this in their names"},
         threads={"type": int, "default": 1},
         parts={"nargs": "*", "default": list(PARTS), "choices": list(PARTS)},
     )
-    if options.device != "cpu":
-        sys.exit(0 if devices.against_cpu(options.device, options.threads, options.seeds or 3) else 1)
     for part in options.parts:
         PARTS[part](options)
 

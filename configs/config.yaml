@@ -8,6 +8,7 @@ defaults:
   - experiment: null
 
 seed: 0
+seeds: null  # a count from 0, or a list: one job then runs them all, unless you also give a seed
 device: cpu
 budget: ${problem.budget}
 tolerance: null

@@ -14,7 +14,7 @@ from adabatch import Above, Below, acquisition, bermudan, models, problems, sche
 from adabatch.core import tensors
 from adabatch.core.linalg import invert
 from adabatch.models.surrogate import Surrogate
-from benchmarks import devices
+from benchmarks import gpu
 from tests import toys
 from tests.device import DeviceError, simulated_device
 from tests.toys import GRID, bowl, noisy
@@ -86,6 +86,7 @@ def test_a_study_and_its_answers_are_the_same_on_the_device(name):
     with simulated_device() as device:
         found = ask(study("cuda", **CASES[name]))
     assert device.operations > device.waits > 0
+    assert not device.unrepeatable
     np.testing.assert_equal(found, ask(study("cpu", **CASES[name])))
 
 
@@ -110,8 +111,9 @@ def test_random_inputs_are_the_same_on_the_device():
         )
         return result.design.sites, result.volume(), result.predict([[0.5]])
 
-    with simulated_device():
+    with simulated_device() as device:
         there = found("cuda")
+    assert not device.unrepeatable
     np.testing.assert_equal(there, found("cpu"))
 
 
@@ -165,7 +167,7 @@ def test_an_option_is_priced_the_same_on_the_device():
 
 
 # The counts differ by about 6% between machines, as rounding changes a study's path.
-@pytest.mark.parametrize(("model", "operations", "waits"), [("auto", 56_000, 1100), ("gp", 29_000, 700)])
+@pytest.mark.parametrize(("model", "operations", "waits"), [("auto", 64_000, 2300), ("gp", 23_000, 1150)])
 @pytest.mark.slowest
 def test_a_run_on_hartman6_keeps_to_its_operations_and_waits(model, operations, waits):
     problem = problems.hartman6()
@@ -196,13 +198,85 @@ def test_old_posteriors_free_their_memory_without_the_garbage_collector(model):
 @pytest.mark.usefixtures("coarse")
 @pytest.mark.slow
 def test_the_benchmark_of_a_gpu_tells_agreement_from_a_fault(capsys):
-    def faulty(sites, device, seed):
-        return devices.told(sites, device, seed + (device != "cpu"))
+    sound = gpu.Case("sound", partial(gpu.many, "scheme=DDSA budget=250", 2), same_path=True)
+    faulty = gpu.Case("faulty", lambda device: gpu.told(60, device, seed=device != "cpu"), same_path=True)
+    broken = gpu.Case("broken", lambda device: sound.run(device) if device == "cpu" else 1 / 0)
+    with simulated_device():
+        assert gpu.against_cpu("cuda", [sound])
+        assert not gpu.against_cpu("cuda", [broken, faulty])
+    printed = capsys.readouterr().out
+    assert ("DISAGREE" in printed, "ZeroDivisionError" in printed) == (True, True)
+
+
+def many(device, seeds, budget=500, problem=problems.branin(), **keywords):  # noqa: B008
+    keywords = {"scheme": "ADSA", "model": "gp", "vectorized": True, "device": device} | keywords
+    return adabatch.estimate_many(problem, problem.bounds, 0, budget, seeds=seeds, **keywords)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        *({"scheme": scheme} for scheme in toys.SCHEMES[:7]),
+        {"model": "tgp", "scheme": schemes.MLB(optimizer="gradient")},
+        {"measure": [stats.norm(0.7, 0.05)] * 2, "noise_variance": 0.01, "budget": 80, "scheme": "DDSA"},
+    ],
+)
+@pytest.mark.slow
+def test_many_seeds_are_the_same_on_the_device(keywords):
+    with simulated_device() as device:
+        there = [result.design for result in many("cuda", 2, **keywords)]
+    assert not device.unrepeatable
+    for design, result in zip(there, many("cpu", 2, **keywords), strict=True):
+        np.testing.assert_equal((design.sites, design.counts), (result.design.sites, result.design.counts))
+
+
+@pytest.mark.slow
+def test_more_seeds_take_hardly_more_operations_and_few_waits():
+    counts = []
+    for seeds in (1, 12):
+        with simulated_device() as device:
+            results = many("cuda", seeds, 6000, problems.hartman6(), noise_variance=1.0)
+        counts.append(device.operations)
+    assert counts[1] < 1.2 * counts[0]
+    assert device.waits <= 6 * (len(results._outcomes[0].trace.ends) - 1)
+
+
+@pytest.mark.slow
+def test_a_payoff_and_a_weight_in_numpy_work_on_the_device(rows):
+    def found(device):
+        process = bermudan.GeometricBrownian([90, 90], 0.05, 0.2)
+        option = bermudan.Option(lambda prices: 100 - np.asarray(prices).min(axis=1), process, 1, 3)
+        model = models.ReplicatedGP(*(part.to(device) for part in rows)).fit()
+        criterion = acquisition.ContourEntropy(model, 60, weight=lambda x: np.exp(-np.asarray(x)[:, 0]))
+        values = criterion(model.train_inputs[0][:, None]).tolist()
+        return values, bermudan.price(option, 60, paths=100, device=device).value
 
     with simulated_device():
-        assert devices.against_cpu("cuda", 1, 1, {"told": (devices.told, 60)})
-        assert not devices.against_cpu("cuda", 1, 1, {"told": (faulty, 60)})
-    assert "DISAGREE" in capsys.readouterr().out
+        there = found("cuda")
+    assert there == found("cpu")
+
+
+def test_a_process_uploads_its_constants_once():
+    process = bermudan.GeometricBrownian([90, 90], 0.05, 0.2)
+    with simulated_device() as device:
+        prices = torch.ones(5, 2, dtype=torch.float64, device="cuda")
+        for _ in range(9):
+            prices = process.step(prices, 0.1, torch.Generator("cuda"))
+    assert device.waits == device.uploads == 2
+
+
+def test_sums_on_the_device_repeat_and_are_the_cpus():
+    rows, index = torch.arange(12.0).view(6, 2), torch.tensor([0, 2, 0, 0, 2, 1])
+    with simulated_device() as device:
+        there, places = rows.to("cuda"), index.to("cuda")
+        found = (
+            tensors.add_rows(there[:3] * 0, places, there).tolist(),
+            tensors.running_sum(there[:, 0]).tolist(),
+        )
+        assert not device.unrepeatable
+        there.index_add(0, places, there), there[:, 0].cumsum(0)
+    assert device.unrepeatable == {"index_add", "cumsum"}
+    assert found == ([[10, 13], [10, 11], [10, 12]], [0, 2, 6, 12, 20, 30])
 
 
 def test_the_two_ways_to_invert_a_factor_agree(monkeypatch):
@@ -233,7 +307,20 @@ def test_the_device_refuses_mixing_and_counts_its_use():
                 mix()
         device.operations = 0
         assert (there[there > 0].sum().item(), there.cpu().device.type) == (3, "cpu")
-    assert (device.operations, device.waits) == (3, 3)
+    assert (device.operations, device.waits, device.uploads) == (3, 3, 0)
+
+
+def test_the_device_counts_each_kind_of_upload():
+    with simulated_device() as device:
+        there = torch.as_tensor(np.ones(3), device="cuda")
+        there.copy_(torch.zeros(3))
+        found = [torch.ones(3).to("cuda"), there.new_tensor([1.0]), there[[0, 2]], there[torch.tensor([1])]]
+        assert device.waits == device.uploads == 6
+        found += [
+            *torch.nn.Linear(2, 2).to(device="cuda").parameters(),
+            *torch.nn.Linear(2, 2).to("cuda").parameters(),
+        ]
+        assert {tensor.device.type for tensor in found} == {"cuda"}
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

@@ -30,3 +30,10 @@ def imports(path):
 def test_no_files_import_each_other_in_a_circle():
     graph = {module: set(imports(path)) & FILES.keys() for module, path in FILES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
+
+
+def test_the_core_imports_nothing_of_the_product():
+    used = {
+        name for module, path in FILES.items() if module.startswith("adabatch.core") for name in imports(path)
+    }
+    assert {name.split(".")[1] for name in used if name.startswith("adabatch")} == {"core"}

@@ -40,8 +40,7 @@ def climb(
     first, slope = (part[0] for part in evaluate(x[None].clone()))
     value, live = first, torch.ones_like(first, dtype=torch.bool)
     lengths = _LENGTHS.like(x).view(-1, *[1] * x.ndim)
-    steepest = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
-    inverse = torch.diag_embed((_FIRST_STEP / steepest).expand_as(x))
+    inverse, fresh = _steepest(slope), live
     for _ in range(steps):
         free = ~((x <= 0) & (slope < 0) | (x >= 1) & (slope > 0))
         trials = (x + lengths * row_times(slope * free, inverse) * free).clamp(0, 1)
@@ -49,14 +48,23 @@ def climb(
         new_value, best = values.max(0)
         best = best[None, ..., None].expand(1, *x.shape)
         new_x, new_slope = trials.detach().gather(0, best)[0], slopes.gather(0, best)[0]
-        live = live & (new_value - value > tolerance * (new_value - first).abs())
+        gained = live & (new_value - value > tolerance * (new_value - first).abs())
+        # A bound can block BFGS's direction but not the slope's, so that is tried before stopping.
+        live, fresh = gained | (live & ~fresh), ~gained
         if not live.any():
             break
-        inverse = _updated(inverse, new_x - x, (slope - new_slope) * free)
-        x = torch.where(live[..., None], new_x, x)
-        slope = torch.where(live[..., None], new_slope, slope)
-        value = torch.where(live, new_value, value)
+        updated = _updated(inverse, new_x - x, (slope - new_slope) * free)
+        inverse = torch.where(gained[..., None, None], updated, _steepest(slope * free))
+        x = torch.where(gained[..., None], new_x, x)
+        slope = torch.where(gained[..., None], new_slope, slope)
+        value = torch.where(gained, new_value, value)
     return torch.where((value > first)[..., None], point(x), starts)
+
+
+def _steepest(slope: Tensor) -> Tensor:
+    """An inverse curvature under which the next step goes a set way up the slope."""
+    largest = slope.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(slope.dtype).tiny ** 0.5)
+    return torch.diag_embed((_FIRST_STEP / largest).expand_as(slope))
 
 
 def _updated(inverse: Tensor, move: Tensor, change: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The one search for hyperparameters: Newton steps from the evidence's own curvature, corrected by BFGS.
 
 A warm start then needs two or three evaluations, and one if little has changed. All members are evaluated at
-once, on their device. The search itself has only `p` numbers for each, so it runs on the host, and each member
+once, on their device. The search itself has only `p` numbers for each, so it runs on the host. Each member
 steps, backs off and stops by its own evidence alone.
 """
 

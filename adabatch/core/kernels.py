@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch.core.tensors import Constant, Each, chunk_entries, for_matrices, like
+from adabatch.core.tensors import Constant, Each, at_each, chunk_entries, for_matrices, like
 
 #: Each named kernel's Matérn smoothness.
 SMOOTHNESS = {"rbf": math.inf, "matern52": 2.5, "matern32": 1.5}
@@ -73,16 +73,17 @@ class StationaryPrior(Prior):
     constant: Each
 
     def mean(self, x: Tensor) -> Tensor:
-        return x.new_zeros(x.shape[:-1]) + self.constant
+        return at_each(self.constant, x)
 
     def variance(self, x: Tensor) -> Tensor:
-        return x.new_zeros(x.shape[:-1]) + self.signal
+        return at_each(self.signal, x)
 
     def features(self, x: Tensor) -> Tensor:
         """`(z, |z|², 1)` for the scaled points `z`: a squared distance is bilinear in these."""
-        z = (x - 0.5) / self.lengthscale
-        norm = (z * z).sum(-1, keepdim=True)
-        return torch.cat([z, norm, torch.ones_like(norm)], -1)
+        # They are laid out by input, as arithmetic along a short last dimension is several times as slow.
+        z = ((x.mT.contiguous() - 0.5).mT / self.lengthscale).mT
+        norm = (z * z).sum(-2, keepdim=True)
+        return torch.cat([z, norm, torch.ones_like(norm)], -2).mT
 
     @cached_property
     def _log2_signal(self) -> Tensor:
@@ -97,8 +98,8 @@ class StationaryPrior(Prior):
         return 2 * self.smoothness * distance
 
     def _bilinear(self, a: Tensor, b: Tensor) -> Tensor:
-        if a.numel() > b.numel():
-            return a @ (b @ self._form).mT
+        if a.shape[-2] > b.shape[-2]:
+            return a @ (self._form @ b.mT)
         return (a @ self._form) @ b.mT
 
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from adabatch.core.posterior import Posterior, Prediction
 from adabatch.core.tensors import take_rows
 
 # Screening keeps these shares of the draws: the first as they come, and then those nearest to the contour.
-_PLAIN, _NEAR = 1 / 8, 1 / 4
+_PLAIN, _NEAR = 0.064, 0.16
 # Fewer are not worth screening.
 _FEW = 512
 
@@ -62,7 +62,7 @@ def screened(posterior: Posterior, points: Tensor, threshold: float) -> Pool:
     plain = int(_PLAIN * n)
     gaps = (posterior.mean(points) - threshold).abs()
     nearest, index = gaps[..., plain:].topk(int(_NEAR * n), largest=False, sorted=False)
-    kept = torch.cat([points[..., :plain, :], take_rows(points, index + plain)], -2)
+    kept = torch.cat([points[..., :plain, :].mT, take_rows(points, index + plain).mT], -1).mT
     far = gaps[..., :plain] > nearest.amax(-1, keepdim=True)
     weights = kept.new_full(kept.shape[:-1], 1 / n)
     weights[..., :plain].masked_fill_(far, 1 / plain)

@@ -117,7 +117,8 @@ class Cholesky(Factor):
         if first is not None and first < lower.shape[-1]:
             lower = lower[..., :first, :first].contiguous()
             cross = cross[..., :first]
-        return torch.linalg.solve_triangular(lower.mT, cross, upper=True, left=False)
+        # Solving from the left leaves each point's row in one piece, on which its norm is far quicker.
+        return torch.linalg.solve_triangular(lower, cross.mT, upper=False).mT
 
     def unwhiten(self, whitened: Tensor) -> Tensor:
         return row_times(whitened, self.lower.mT)
@@ -265,7 +266,7 @@ class Posterior(ABC):
         unit = self._variance_unit
         if a.whitened.ndim == b.whitened.ndim == 2 and not isinstance(unit, Tensor):
             return torch.addmm(prior, a.whitened, b.whitened.mT, beta=unit, alpha=-unit)
-        return (prior - a.whitened @ b.whitened.mT) * for_matrices(unit)
+        return (a.whitened @ b.whitened.mT).sub_(prior).mul_(-for_matrices(unit))
 
     def variance_drop(
         self,
@@ -276,8 +277,8 @@ class Posterior(ABC):
     ) -> Tensor:
         """How far `s²` falls at `... x n` targets on seeing `... x q` sources with these noise variances."""
         within = sources.variance[..., None] if len(sources) == 1 else self.covariance(sources, sources)
-        gain = condition(within, noise, self.covariance(sources, targets), factorize)
-        return gain.square().sum(-2)
+        gain = condition(within, noise, self.covariance(targets, sources).mT, factorize)
+        return torch.linalg.vector_norm(gain, dim=-2).square()
 
     def influence(self, targets: Prediction, weights: Tensor) -> Tensor:
         """`U = C⁻¹ K(sites, targets) ω`: the `... x k` weights that the sites' means have in `Σ ω·m`."""

@@ -35,8 +35,9 @@ class Move(NamedTuple):
 
 def rounded(size: Any, multiple: int) -> Any:
     """A number or a tensor as the nearest whole multiple, but not 0."""
-    steps = (size / multiple + 0.5) // 1
-    return multiple * (steps + (steps < 1))
+    if isinstance(size, Tensor):
+        return (size / multiple).add_(0.5).floor_().clamp_min_(1).mul_(multiple)
+    return multiple * max(math.floor(size / multiple + 0.5), 1)
 
 
 @dataclass(frozen=True)
@@ -182,7 +183,7 @@ def ddsa(turn: Turn, pick: Pick, tests: Callable[[], Pool], c_bt: float, opens: 
 
 
 def adsa(turn: Turn, pick: Pick, tests: Pool, c_bt: float) -> Move:
-    """Adaptive design with stepwise allocation: a new site or an allocation, whichever leaves less `Σ ω·s²`."""
+    """Adaptive design with stepwise allocation: a new site or old ones, whichever leaves less `Σ ω·s²`."""
     posterior, targets = turn.posterior, tests.prediction
     size = round_size(turn, c_bt)
     omega = tests.log_contour_weights().softmax(-1)
@@ -193,7 +194,7 @@ def adsa(turn: Turn, pick: Pick, tests: Pool, c_bt: float) -> Move:
     added = allocate(posterior, tests, omega, size)
     # No more sites get calls than there are calls.
     k = added.shape[-1]
-    calls, chosen = added.topk(min(k, int(rounded(c_bt * math.sqrt(k), turn.multiple))), sorted=False)
+    calls, chosen = added.topk(min(k, rounded(c_bt * math.sqrt(k), turn.multiple)), sorted=False)
     old = posterior.predict(take_rows(posterior.sites, chosen))
     noise = noise_of_means(posterior.site_noise.gather(-1, chosen), calls)
     by_old = posterior.variance_drop(targets, old, noise, factorize_unchecked)

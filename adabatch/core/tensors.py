@@ -42,7 +42,7 @@ def upload(parts: Sequence[NDArray[Any]], reference: Tensor) -> list[Tensor]:
 
 
 def each_like(figures: Any, reference: Tensor) -> list[Each]:
-    """Several figures of each member, from the host. Without leading dimensions they stay there, as floats."""
+    """Several figures of each member, from the host. With no leading dimension they stay there, as floats."""
     array = np.array(figures, dtype=np.float64)
     return array.tolist() if array.ndim == 1 else list(like(array[..., None], reference))
 
@@ -79,6 +79,13 @@ def for_matrices(each: Each) -> Each:
     return each[..., None] if isinstance(each, Tensor) else each
 
 
+def at_each(each: Each, points: Tensor) -> Tensor:
+    """The number at each of `... x n x d` points. It may be a view, so it must not be changed in place."""
+    if isinstance(each, Tensor):
+        return torch.broadcast_tensors(each, points[..., 0])[0]
+    return points.new_full(points.shape[:-1], each)
+
+
 def choose(condition: bool | Tensor, yes: Any, no: Any) -> Any:
     """`torch.where`, also for a condition that all members share."""
     if isinstance(condition, Tensor):
@@ -90,6 +97,8 @@ def take_rows(rows: Tensor, index: Tensor) -> Tensor:
     """From `... x n x d` rows, each member's `... x m` chosen ones."""
     if rows.ndim == 2:
         return rows.index_select(0, index)
+    if not rows.is_contiguous():
+        return rows.mT.gather(-1, index[..., None, :].expand(*rows.shape[:-2], rows.shape[-1], -1)).mT
     # This copies whole rows, which is several times as fast as a `gather` of their entries.
     n, d = rows.shape[-2:]
     starts = torch.arange(0, rows.shape[:-1].numel(), n, device=rows.device).view(*rows.shape[:-2], 1)

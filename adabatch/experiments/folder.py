@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from adabatch._errors import UsageError
-from adabatch.reporting.runs import FORMAT_VERSION, Run, read_run
+from adabatch.reporting.runs import FORMAT_VERSION, read_result
 
 _ADVICE = "Name another folder, or delete this one."
 # All that a job may write.
@@ -18,6 +18,9 @@ _FILES = (
     "design.csv",
     "allocations.csv",
     "history.csv",
+    "runs.csv",
+    "fits.jsonl",
+    "policies",
     "hyperparameters.json",
     "policy.json",
     "surface.json",
@@ -26,15 +29,15 @@ _FILES = (
 )
 
 
-def finished_run(folder: Path) -> Run | None:
-    """The run that the folder holds, if any.
+def finished_result(folder: Path) -> dict[str, Any] | None:
+    """The `result.json` of the run that the folder holds, if any.
 
     Raises:
         UsageError: If it holds a file that a job would replace, and that no job wrote.
     """
     if (folder / "result.json").exists():
         try:
-            return read_run(folder)
+            return read_result(folder)
         except ValueError as error:
             raise UsageError(f"{error} It is left as it is. {_ADVICE}") from None
     present = [name for name in _FILES if (folder / name).exists()]
@@ -52,9 +55,9 @@ def _was_started(folder: Path) -> bool:
         return False
 
 
-def changes(earlier: Run, labels: dict[str, Any]) -> dict[str, str]:
+def changes(earlier: dict[str, Any], labels: dict[str, Any]) -> dict[str, str]:
     """For each setting in which a job differs from an earlier run, that difference in words."""
-    old, new = earlier.result.get("settings") or {}, labels["settings"]
+    old, new = earlier.get("settings") or {}, labels["settings"]
     keys = sorted(old.keys() | new.keys(), key=lambda key: (key.count("."), key))
     return {key: f"{key}={old.get(key)}, not {new.get(key)}" for key in keys if old.get(key) != new.get(key)}
 

@@ -11,8 +11,8 @@ from typing import Any
 from omegaconf import OmegaConf
 
 GROUPS = ("scheme", "model", "acquisition", "optimizer")
-# These change how a job runs, but not what it finds.
-_INCIDENTAL = ("journal", "progress", "workers")
+# These change how a job runs, but not what it finds for a seed.
+_INCIDENTAL = ("journal", "progress", "workers", "seeds")
 _VARIABLE = re.compile(r"oc\.env:\s*['\"]?(\w+)")
 _PLAIN_OVERRIDE = re.compile(r"[\w.]+=[\w.+-]{1,24}", re.ASCII)
 _LONGEST_NAME = 100
@@ -24,18 +24,26 @@ def variables_in(config: Any) -> dict[str, str]:
     return {name: os.environ[name] for name in sorted(names) if os.environ.get(name)}
 
 
+def has_many_seeds(config: Any, hydra: Any) -> bool:
+    """A `seed` that is typed narrows a config that has `seeds`."""
+    return config.get("seeds") is not None and "seed" not in _overridden(hydra)
+
+
 def labels_of(config: Any, hydra: Any) -> dict[str, Any]:
     """The names of what ran, the flattened `settings`, and which of them the user set as `overrides`."""
     choices = hydra.runtime.choices
     names = {group: choices[group] for group in ("problem", *GROUPS)}
     names["scheme"] = str(config.scheme.get("_target_", choices["scheme"])).rpartition(".")[2]
+    settings = _settings(config) | names
+    if has_many_seeds(config, hydra):
+        del settings["seed"]
     return {
         "problem": names["problem"],
         "scheme": names["scheme"],
         "model": names["model"],
-        "seed": config.seed,
-        "settings": _settings(config) | names,
-        "overrides": [override.partition("=")[0].lstrip("+~") for override in _overrides(hydra)],
+        "seed": settings.get("seed"),
+        "settings": settings,
+        "overrides": _overridden(hydra),
     }
 
 
@@ -58,6 +66,10 @@ def _overrides(hydra: Any) -> list[str]:
     """As they were typed. Reading them from the config would resolve them."""
     typed: Any = OmegaConf.to_container(hydra.overrides.task)
     return list(typed)
+
+
+def _overridden(hydra: Any) -> list[str]:
+    return [override.partition("=")[0].lstrip("+~") for override in _overrides(hydra)]
 
 
 def _settings(config: Any) -> dict[str, Any]:

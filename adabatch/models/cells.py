@@ -19,6 +19,7 @@ from adabatch import _progress
 from adabatch._checks import MAX_SITES, Array, IntArray
 from adabatch.core.tensors import add_rows, like, to_numpy
 from adabatch.design import Cells, Design
+from adabatch.models.inference.optimizer import ROUGH
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.replicated import ReplicatedGP
 from adabatch.models.solvers.partition import Partition
@@ -118,7 +119,7 @@ class Pooling:
         means, sites = self._average(cell, self.log.means), self._centres(cell)
         scores = ndtri(rankdata(means) / (len(means) + 1))
         pilot = ReplicatedGP(like(sites, unit), scores, bounds=self.layout, prior=Shared)
-        pilot.fit_tolerance = 0.5
+        pilot.patience = ROUGH
         return pilot.fit().surrogate()
 
     def _cells(self, widths: Tensor, scores: Array, cells: int) -> IntArray:

@@ -45,7 +45,7 @@ def by_member(X: Array, column: Any, name: str) -> list[tuple[Array, Array]]:
 
 
 def training_design(X: Array, Y: Any, Yvar: Any) -> tuple[Any, NoiseVariance]:
-    """The design of `... x n x d` rows. If each has a variance, also a noise that gives it their posterior."""
+    """The design of `... x n x d` rows. If each has a variance, also a noise that gives their posterior."""
     batch, rows = X.shape[:-2], by_member(X, Y, "train_Y")
     designs = [pool_rows(*own, X.shape[-1]) for own in rows]
     if Yvar is None:

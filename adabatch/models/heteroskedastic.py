@@ -126,7 +126,7 @@ class HeteroskedasticGP(ReplicatedGP):
             if not warm and turn == 0:
                 targets, noise = surface, torch.polygamma(1, half) + 0.1
             likelihood = _LogVariances(data, targets, noise)
-            values, _, evidence = fit(vector, data.unit, likelihood, values, self.fit_tolerance)
+            values, _, evidence = fit(vector, data.unit, likelihood, values, self.patience.tolerance)
             level = (targets / noise).sum() / noise.reciprocal().sum()
             constant = -0.5 * ((targets - level).square() / noise + noise.log()).sum().item()
             prior = vector.linearize(values, data.unit)

@@ -112,7 +112,7 @@ class LinkedGP(SiteGP):
 
     @property
     def _precise(self) -> bool:
-        return self.fit_tolerance <= SiteGP.fit_tolerance
+        return self.patience.tolerance <= SiteGP.patience.tolerance
 
     @property
     def law(self) -> VarianceLaw:
@@ -282,7 +282,9 @@ class LinkedGP(SiteGP):
             trial = replace(trial, trend=self.trend_module)
         else:
             self.fit_noise()
-        (better,) = improve([trial], self._vector, data.unit, self._observe(), tolerance=self.fit_tolerance)
+        (better,) = improve(
+            [trial], self._vector, data.unit, self._observe(), tolerance=self.patience.tolerance
+        )
         self._just_fitted = better.evidence > -np.inf
         self.adopt(better if self._just_fitted else trial)
 

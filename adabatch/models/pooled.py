@@ -23,7 +23,7 @@ from adabatch.core.tensors import like, to_numpy, upload
 from adabatch.design import Design, locate
 from adabatch.designs import Designs, members_of, stacked
 from adabatch.models.data import Data, input_box, training_design
-from adabatch.models.inference.optimizer import fit
+from adabatch.models.inference.optimizer import PRECISE, fit
 from adabatch.models.interop.likelihood import SiteLikelihood
 from adabatch.models.interop.parameters import Honouring, LogParameter
 from adabatch.models.likelihoods.base import Likelihood
@@ -54,12 +54,7 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
     bounds: Tensor
     output_scaling: Tensor
     likelihood: SiteLikelihood
-    #: A fit ends once a step promises less log evidence than this.
-    fit_tolerance = 0.01
-    #: Or after so many evaluations of it.
-    fit_evaluations = 1000
-    #: Whether a fit to a small design also searches from the default values.
-    fits_afresh = True
+    patience = PRECISE
     #: Whether the training data may have batch dimensions.
     takes_batches = False
     #: That of a batch.
@@ -260,7 +255,7 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         worker._standardize()
         with torch.no_grad(), working(f"Fitting {len(self.design):,} sites"):
             small = worker._sizes < _FRESH_START_SITES_PER_INPUT * self.dimension
-            worker._fit(worker._data(), small & self.fits_afresh)
+            worker._fit(worker._data(), small & self.patience.afresh)
         if worker is not self:
             self.load_state_dict(
                 worker.state_dict() | {name: self._widened(worker, name) for name in self._per_site}
@@ -384,10 +379,10 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
             data.unit,
             Honouring(likelihood, own),
             vector.read(),
-            self.fit_tolerance,
+            self.patience.tolerance,
             fresh,
             self._sizes,
-            evaluations=self.fit_evaluations,
+            evaluations=self.patience.evaluations,
         )
         vector.write(values)
         for place, parameter in enumerate(own):

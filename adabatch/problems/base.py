@@ -12,7 +12,7 @@ from adabatch.space.domain import Domain
 from adabatch.space.measure import parse_measure
 from adabatch.space.rare import RARE_MASS, focus
 
-_SCORING_SEED = 2003_08579
+SCORING_SEED = 2003_08579
 
 
 def _gaussian(x: Array, rng: np.random.Generator) -> Array:
@@ -46,7 +46,7 @@ class Problem:
     def scorer(self, n: int = 2**16) -> "Scorer":
         """Scores estimates on `n` quasi-random draws from the measure, weighted if the set is rare."""
         measure = parse_measure(self.measure, Domain.parse(self.bounds))
-        rng, level = np.random.default_rng(_SCORING_SEED), Level(self.threshold, SIGNS[self.side])
+        rng, level = np.random.default_rng(SCORING_SEED), Level(self.threshold, SIGNS[self.side])
         points, weights = measure.draw(n, rng), np.full(n, 1 / n)
         expected = f"truth must map (n, {points.shape[1]}) points, as the bounds give, to n values"
         try:
@@ -75,9 +75,24 @@ class Scorer:
 
     @property
     def volume(self) -> float:
-        mass = float(self.weights @ self.inside)
-        return mass if mass < 0.5 else 1 - float(self.weights @ ~self.inside)
+        return float(self.mass_of(self.inside))
 
     def error_rate(self, contains: Callable[[Array], BoolArray]) -> float:
         """The mass that `contains`, such as a result's, misclassifies."""
-        return float(self.weights @ (contains(self.points) != self.inside))
+        return float(self.error_of(contains(self.points)))
+
+    # These take `... x n` flags for the points that are said to be in the set.
+
+    def mass_of(self, said: BoolArray) -> Array:
+        """The weights are precise only on the smaller side."""
+        mass = said @ self.weights
+        return np.where(mass < 0.5, mass, 1 - ~said @ self.weights)
+
+    def error_of(self, said: BoolArray) -> Array:
+        return (said != self.inside) @ self.weights
+
+    def f1_of(self, said: BoolArray) -> Array:
+        """The harmonic mean of precision and recall; 1 if both sets are empty."""
+        twice = 2 * self.mass_of(said & self.inside)
+        total = twice + self.error_of(said)
+        return np.divide(twice, total, out=np.ones_like(total), where=total > 0)

@@ -162,8 +162,10 @@ class Joint:
 
 def rare_side(z_scores: Array, weights: Array | None) -> np.ndarray:
     """From `... x n` draws: 1 where the set and its band are rare, -1 where its complement's are, else 0."""
-    turn = np.where(np.average(z_scores > 0, -1, weights) < 0.5, 1, -1)
-    return turn * (np.average(turn[..., None] * z_scores > -_BAND, -1, weights) < RARE_MASS)
+    weights = np.ones_like(z_scores) if weights is None else weights
+    total = weights.sum(-1)
+    turn = np.where(np.vecdot(z_scores > 0, weights) < 0.5 * total, 1, -1)
+    return turn * (np.vecdot(turn[..., None] * z_scores > -_BAND, weights) < RARE_MASS * total)
 
 
 def all_hold(z_scores: Array) -> Array:

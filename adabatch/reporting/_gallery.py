@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
 from adabatch import plots
-from adabatch.reporting._groups import IDENTITY, Group, Problem, hold, rank, split_by, varies
+from adabatch.reporting._groups import IDENTITY, SHARED_SECONDS, Group, Problem, hold, rank, split_by, varies
 from adabatch.reporting._summary import QUANTITIES
 from adabatch.reporting.runs import Run, at_date, picture
 
@@ -37,6 +37,11 @@ class _View:
         fixed = [key for key in keys if key not in self.varying]
         held = {key: group.text(key) for key in fixed for group in groups if key in group.settings}
         self.held = f" At {', '.join(f'{key}={value}' for key, value in held.items())}." if held else ""
+        self._shared = f" {SHARED_SECONDS}" * any(group.shares_seconds for group in groups)
+
+    def remarks(self, quantity: str) -> str:
+        """What a caption ends with, for a figure of this quantity."""
+        return self.held + self._shared * (quantity == "seconds")
 
     def series(self, group: Group, *points: ArrayLike) -> plots.Series:
         """A group's x, y and their errors, named by what sets it apart here."""
@@ -86,7 +91,7 @@ def exhibits(problem: Problem, room: int) -> Iterator[Exhibit]:
         section = f"Progress with {part[0].text('model')}" if len(parts) > 1 else "Comparison"
         yield from _progress(_View(part[: 2 * _MOST_LINES], keys), section)
     for key in problem.keys[: _MOST_KEYS if room >= 6 else 2]:
-        answer = ["volume"] * key.startswith("problem.threshold")
+        answer = ["volume", "inside"] * key.startswith("problem.threshold")
         yield from _sweep(groups, key, keys, [*answer, *known[:1], "sites", "seconds"])
     if len(central) > room:
         central = hold(central, problem.keys)
@@ -105,7 +110,11 @@ def _tradeoff(view: _View, quantity: str) -> Iterator[Exhibit]:
     if len(series) > 1:
         name, labels = QUANTITIES[quantity], f" Labels give {', '.join(keys)}." if keys else ""
         figure = plots.error_against_time(series, quantity=name, maximize=quantity == "value")
-        yield Exhibit("Comparison", f"{name} against time, with the Pareto front.{labels}{view.held}", figure)
+        yield Exhibit(
+            "Comparison",
+            f"{name} against time, with the Pareto front.{labels}{view.remarks('seconds')}",
+            figure,
+        )
 
 
 def _progress(view: _View, section: str) -> Iterator[Exhibit]:
@@ -117,7 +126,9 @@ def _progress(view: _View, section: str) -> Iterator[Exhibit]:
     for against, name in (("calls", "simulator calls"), ("seconds", "time")):
         if series := curves(against, "error_rate"):
             yield Exhibit(
-                section, f"Error rate against {name}.{view.held}", plots.error_curves(series, against)
+                section,
+                f"Error rate against {name}.{view.remarks(against)}",
+                plots.error_curves(series, against),
             )
     if series := curves("calls", "sites"):
         caption = f"Sites against simulator calls{'' if date is None else f', at date {date}'}.{view.held}"
@@ -169,7 +180,7 @@ def _sweep(
         if series:
             name = QUANTITIES[quantity]
             figure = plots.against_key(series, key, name)
-            yield Exhibit(f"Against {key}", f"{name} against {key}.{view.held}", figure)
+            yield Exhibit(f"Against {key}", f"{name} against {key}.{view.remarks(quantity)}", figure)
 
 
 def _single_runs(groups: Sequence[Group], keys: Sequence[str], room: float) -> Iterator[Exhibit]:

@@ -13,6 +13,9 @@ from adabatch.reporting._search import Failure
 from adabatch.reporting.runs import Run
 
 IDENTITY = ("problem", "scheme", "model")
+SHARED_SECONDS = (
+    "The seconds of seeds that advanced together are each one's share of its batch: less than it takes alone."
+)
 _T = TypeVar("_T")
 
 
@@ -31,6 +34,11 @@ class Group:
     overrides: list[str] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
     failed: int = 0
+
+    @property
+    def shares_seconds(self) -> bool:
+        """Whether some run's seconds are its share of a batch's."""
+        return any(run.result.get("batched") for run in self.runs)
 
     def text(self, key: str) -> str:
         """A setting as it is shown; empty if this group has no such key."""
@@ -76,7 +84,7 @@ def organize(runs: Sequence[Run], failures: Sequence[Failure]) -> list[Problem]:
         group_of(run.result).runs.append(run)
     for failure in failures:
         if failure.started:
-            group_of(failure.started).failed += 1
+            group_of(failure.started).failed += failure.runs
     problems = []
     for members in split(groups.values(), lambda group: group.text("problem")):
         keys = _swept(members)

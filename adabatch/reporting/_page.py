@@ -11,7 +11,16 @@ from itertools import groupby
 
 from adabatch._text import counted
 from adabatch.reporting._gallery import Exhibit, exhibits
-from adabatch.reporting._groups import IDENTITY, Group, Problem, is_unfinished, levels, split_by, varies
+from adabatch.reporting._groups import (
+    IDENTITY,
+    SHARED_SECONDS,
+    Group,
+    Problem,
+    is_unfinished,
+    levels,
+    split_by,
+    varies,
+)
 from adabatch.reporting._search import Failure
 from adabatch.reporting._summary import QUANTITIES
 
@@ -173,6 +182,8 @@ def _results(problem: Problem) -> Iterator[str]:
         notes.append(f"Fixed: {', '.join(f'{key}={value}' for key, value in fixed.items())}.")
     if any(len(group.runs) > 1 for group in groups):
         notes.append("Means over n seeds; ±, bars and bands around curves are one standard error.")
+    if any(group.shares_seconds for group in groups):
+        notes.append(SHARED_SECONDS)
     if "value" in shown:
         notes.append("Sites, rounds and calls are means over the dates.")
     elif "expected_error" in shown:

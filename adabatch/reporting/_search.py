@@ -1,14 +1,17 @@
-"""Finding the runs under a folder, and why some have no result."""
+"""Reading the runs in and under a folder, and why some have no result."""
 
 import json
 import os
+import reprlib
 from collections.abc import Set
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
-from adabatch.reporting.runs import Run, read_run
+from adabatch._text import counted
+from adabatch.reporting.runs import Run, read_result, read_single
+from adabatch.reporting.seeds import read_seeds
 
 _SIGNS = {"result.json", "started.json", "error.txt", ".hydra"}
 
@@ -22,12 +25,35 @@ class Failure:
         status: "failed", "unfinished" or "unreadable".
         cause: What is known of why.
         started: Its `settings` and `overrides`, if it recorded them.
+        runs: How many seeds it stands for.
     """
 
     folder: str
     status: str
     cause: str
     started: dict[str, Any]
+    runs: int = 1
+
+
+def read_run(folder: Path | str, seed: int | None = None) -> Run:
+    """Load a run's folder or, from a folder of many seeds, one seed's run.
+
+    Raises:
+        ValueError: If a file is missing or damaged, a newer version of adabatch wrote the folder, or it does
+            not hold that seed.
+    """
+    runs = _runs_in(Path(folder), read_result(Path(folder)))
+    found = [run for run in runs if seed is None or run.result.get("seed") == seed]
+    if len(found) != 1:
+        seeds = reprlib.repr([run.result.get("seed") for run in runs])
+        raise ValueError(
+            f"{folder} holds the seeds {seeds}: name one of them, as in read_run(folder, seed=0)."
+        )
+    return found[0]
+
+
+def _runs_in(folder: Path, result: dict[str, Any]) -> list[Run]:
+    return read_seeds(folder, result) if "seeds" in result else [read_single(folder, result)]
 
 
 def find_runs(root: Path) -> tuple[list[Run], list[Failure]]:
@@ -37,14 +63,18 @@ def find_runs(root: Path) -> tuple[list[Run], list[Failure]]:
         folder, present = Path(name), _SIGNS.intersection(folders + files)
         # Sorting by length first puts Hydra's job 2 before its job 10.
         folders.sort(key=lambda child: (len(child), child))
-        trouble = _trouble(folder, present)
+        trouble, lacking = _trouble(folder, present), 0
         if "result.json" in present:
             try:
-                runs.append(read_run(folder))
+                result = read_result(folder)
+                runs += (found := _runs_in(folder, result))
+                if (lacking := len(result.get("seeds", [0])) - len(found)) > 0:
+                    trouble = trouble or ("unfinished", f"No result yet for {counted(lacking, 'seed')}.")
             except ValueError as error:
                 trouble = "unreadable", str(error).removeprefix(f"{folder}{os.sep}")
         if trouble is not None:
-            failures.append(Failure(folder.relative_to(root).as_posix(), *trouble, _started(folder)))
+            place = folder.relative_to(root).as_posix()
+            failures.append(Failure(place, *trouble, _started(folder), max(lacking, 1)))
     return runs, failures
 
 

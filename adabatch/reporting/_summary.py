@@ -20,6 +20,9 @@ QUANTITIES = {
     "std_error": "Monte Carlo s.e.",
     "upper_bound": "Upper bound",
     "failed": "Failed calls",
+    "f1": "F1",
+    "inside": "Share inside",
+    "cost": "Cost of the pick",
 }
 #: The header in every release. A table to which the user has added a column of figures does not match.
 SUMMARY_OPENING = re.compile(r"problem,scheme,model,(.*,)?n,failed_runs(,(\w+),\3_se)+\n")

@@ -3,24 +3,23 @@
 import csv
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adabatch import plots
-from adabatch._csv import unprotect, write_csv
+from adabatch._csv import write_csv
 from adabatch.plots.surface import Slice, Surface
+from adabatch.reporting.tables import TABLES, from_rows, read_file, strict, to_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["FORMAT_VERSION", "Run", "read_run", "write_run"]
-
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # What a slice and a surface hold beyond format 1.
 _LAYERS = ("margin", "depth", "low", "high", "binding", "crash", "cost")
 _LABELS = (
@@ -38,15 +37,8 @@ _LABELS = (
     "options",
 )
 
-_COLUMNS = {
-    "allocations": ("round", "site", "count"),
-    "history": ("round", "calls", "sites", "seconds", "error_rate"),
-}
-_STATISTICS = ("count", "mean", "sd")
-_WHOLE = {"date", "round", "site", "count", "calls", "sites"}
 _NUMBERS = ("calls", "sites", "rounds", "failed", "error_rate", "seconds", "expected_error", "threshold")
 _OPTION_NUMBERS = ("value", "std_error", "upper_bound", "date")
-_T = TypeVar("_T")
 
 
 @dataclass
@@ -73,22 +65,31 @@ def write_run(folder: Path | str, run: Run) -> None:
     """Store a run. `result.json` comes last and at once, so a folder that has it is complete."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    result = {"format_version": FORMAT_VERSION} | _strict(run.result) | {"format_version": FORMAT_VERSION}
-    text = json.dumps(result, indent=2, allow_nan=False)
+    text = result_text(run.result)
     for stale in ("result.json", "surface.json", "contour.png"):
         (folder / stale).unlink(missing_ok=True)
-    _write_table(folder / "design.csv", _design_columns(run))
-    for name, keys in _COLUMNS.items():
-        table = getattr(run, name)
-        columns = [(key, _cells(table[key], key in _WHOLE)) for key in _dated(table, keys)]
-        _write_table(folder / f"{name}.csv", columns)
+    for name in TABLES:
+        header, columns = zip(*to_columns(name, getattr(run, name), run.result), strict=True)
+        with (folder / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+            write_csv(file, header, zip(*columns, strict=True))
     if run.surface is not None:
-        surface = json.dumps(_encode_surface(run.surface), separators=(",", ":"), allow_nan=False)
+        surface = json.dumps(encode_surface(run.surface), separators=(",", ":"), allow_nan=False)
         (folder / "surface.json").write_text(surface, encoding="utf-8")
         title = " on ".join(str(run.result[key]) for key in ("scheme", "problem") if run.result.get(key))
         _save(picture(run, title), folder / "contour.png")
-    (folder / "result.json.tmp").write_text(text + "\n", encoding="utf-8")
-    (folder / "result.json.tmp").replace(folder / "result.json")
+    replace_file(folder / "result.json", text)
+
+
+def result_text(result: dict[str, Any]) -> str:
+    stored = {"format_version": FORMAT_VERSION} | strict(result) | {"format_version": FORMAT_VERSION}
+    return json.dumps(stored, indent=2, allow_nan=False) + "\n"
+
+
+def replace_file(path: Path, text: str) -> None:
+    """At once, so that a kill leaves the old text or the new."""
+    draft = path.with_name(f"{path.name}.tmp")
+    draft.write_text(text, encoding="utf-8", newline="")
+    draft.replace(path)
 
 
 def _save(figure: "Figure", path: Path) -> None:
@@ -99,26 +100,28 @@ def _save(figure: "Figure", path: Path) -> None:
     FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 1})
 
 
-def read_run(folder: Path | str) -> Run:
-    """Load what `write_run` stored.
-
-    Raises:
-        ValueError: If a file is missing or damaged, or a newer version of adabatch wrote the folder.
-    """
-    folder = Path(folder)
-    result = _read(folder / "result.json", _parse_result)
+def read_result(folder: Path) -> dict[str, Any]:
+    """The contents of `result.json`. In a folder of many seeds, it lists them under `seeds`."""
+    result = read_file(folder / "result.json", _parse_result)
     if result["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"{folder / 'result.json'} has format {result['format_version']}, and this version of adabatch "
             f"reads up to {FORMAT_VERSION}: upgrade adabatch."
         )
-    run = Run(
-        result,
-        _read(folder / "design.csv", lambda lines: _parse_design(lines, result)),
-        _read(folder / "allocations.csv", lambda lines: _parse_table(lines, _COLUMNS["allocations"])),
-        _read(folder / "history.csv", lambda lines: _parse_table(lines, _COLUMNS["history"])),
-        _read(folder / "surface.json", _parse_surface) if (folder / "surface.json").exists() else None,
-    )
+    return result
+
+
+def read_single(folder: Path, result: dict[str, Any]) -> Run:
+    """Load what `write_run` stored."""
+
+    def table(name: str) -> dict[str, NDArray]:
+        return read_file(folder / f"{name}.csv", lambda lines: from_rows(name, csv.reader(lines), result))
+
+    run = Run(result, *map(table, TABLES))  # type: ignore[arg-type]
+    if (folder / "surface.json").exists():
+        run.surface = read_file(
+            folder / "surface.json", lambda lines: decode_surface(json.loads("".join(lines)))
+        )
     found = run.design["sites"].shape[1]
     if run.surface is not None and found != len(
         result["inputs"] if result.get("conditions") else run.surface.names
@@ -149,83 +152,24 @@ def picture(run: Run, title: str) -> "Figure":
     return plots.contour(run.surface, sites, counts, design["mean"] if at_sites else None, title=title)
 
 
-def _strict(value: Any) -> Any:
-    """Plain values that any JSON parser accepts: NaN and infinities become null."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
-        cells = value.astype(object)
-        cells[~np.isfinite(value)] = None
-        return cells.tolist()
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _dated(present: Iterable[str], keys: Sequence[str]) -> Sequence[str]:
-    return ("date", *keys) if "date" in present else keys
-
-
-def _cells(column: NDArray, whole: bool = False) -> list[Any]:
-    return _strict(np.asarray(column, dtype=int if whole else float))
-
-
-def _design_columns(run: Run) -> list[tuple[str, list[Any]]]:
-    design = run.design
-    sites = np.asarray(design["sites"])
-    names = run.result.get("inputs") or [f"x{i + 1}" for i in range(sites.shape[1])]
-    choices = run.result.get("choices") or {}
-    dates = np.asarray(design.get("date", np.zeros(len(sites))))
-    index = {"date": dates, "site": np.zeros(len(sites))}
-    for date in np.unique(dates):
-        index["site"][dates == date] = np.arange(np.sum(dates == date))
-    return [
-        *((key, _cells(index[key], whole=True)) for key in _dated(design, ["site"])),
-        *(
-            (name, [choices[name][round(x)] for x in column] if name in choices else _cells(column))
-            for name, column in zip(names, sites.T, strict=True)
-        ),
-        *((key, _cells(design[key], key in _WHOLE)) for key in _STATISTICS),
-    ]
-
-
-def _write_table(path: Path, columns: Sequence[tuple[str, list[Any]]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        write_csv(file, [name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))
-
-
-def _encode_surface(surface: Surface) -> dict[str, Any]:
+def encode_surface(surface: Surface) -> dict[str, Any]:
     def short(values: NDArray | None) -> Any:
         # Digits count from the spread, not from the size, as f may sit on a large offset.
         if values is None:
             return None
         known = values[np.isfinite(values)]
         spread = np.ptp(np.quantile(known, [0.1, 0.6])) if known.size else 0
-        return _strict(values.round(6 - math.ceil(math.log10(spread))) if spread > 1e-290 else values)
+        return strict(values.round(6 - math.ceil(math.log10(spread))) if spread > 1e-290 else values)
 
     slices = [
-        {"axes": _strict(piece.axes), "grids": _strict(piece.grids)}
+        {"axes": strict(piece.axes), "grids": strict(piece.grids)}
         | {key: short(getattr(piece, key)) for key in ("mean", "sd", "truth", *_LAYERS)}
         for piece in surface.slices
     ]
     header = {
-        key: _strict(getattr(surface, key)) for key in ("names", "threshold", "side", "anchor", *_LABELS)
+        key: strict(getattr(surface, key)) for key in ("names", "threshold", "side", "anchor", *_LABELS)
     }
     return header | {"slices": slices}
-
-
-def _read(path: Path, parse: Callable[[Iterable[str]], _T]) -> _T:
-    try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            return parse(file)
-    except OSError as error:
-        raise ValueError(f"{path} cannot be read: {error.strerror}.") from error
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}.") from error
-    except (ValueError, TypeError, csv.Error) as error:
-        raise ValueError(f"{path} is damaged: {error}.") from error
 
 
 def _parse_result(lines: Iterable[str]) -> dict[str, Any]:
@@ -243,64 +187,19 @@ def _parse_result(lines: Iterable[str]) -> dict[str, Any]:
                 "importance": dict,
                 "choices": dict,
                 "summary": list,
+                "seeds": list,
                 "check": list,
             }
         ).items():
             if result.get(key) is not None and not isinstance(result[key], kind):
                 raise ValueError(f"{key} is {result[key]!r}")
-        if missing := [key for key in ("scheme", "calls", "sites", "rounds") if key not in result]:
+        needed = ("scheme",) if "seeds" in result else ("scheme", "calls", "sites", "rounds")
+        if missing := [key for key in needed if key not in result]:
             raise KeyError(missing[0])
     return result
 
 
-def _parse_numbers(
-    lines: Iterable[str], choices: dict[int, list[Any]] | None = None
-) -> tuple[list[str], NDArray]:
-    """A column that has `choices` is read as their indices."""
-    header, *rows = [row for row in csv.reader(lines) if row] or [[]]
-    if any(len(row) != len(header) for row in rows):
-        raise ValueError(f"not every row has {len(header)} cells")
-    for i, values in (choices or {}).items():
-        places = {str(value): str(place) for place, value in enumerate(values)}
-        for row in rows:
-            text = unprotect("".join(row[i : i + 1]))
-            # A spreadsheet that saved the file has written True as TRUE, and 2.0 as 2.
-            if not (found := [places[key] for key in (text, text.title(), f"{text}.0") if key in places]):
-                raise ValueError(f"{text!r} is none of its input's choices")
-            row[i] = found[0]
-    cells = [float(cell or "nan") for row in rows for cell in row]
-    return header, np.array(cells).reshape(len(rows), len(header))
-
-
-def _typed(key: str, column: NDArray) -> NDArray:
-    if key in _WHOLE and not np.all(np.isfinite(column) & (column >= 0) & (column == column.round())):
-        raise ValueError(f"the column {key} must hold whole numbers")
-    return column.astype(int if key in _WHOLE else float)
-
-
-def _parse_table(lines: Iterable[str], keys: Sequence[str]) -> dict[str, NDArray]:
-    header, cells = _parse_numbers(lines)
-    columns = dict(zip(header, cells.T, strict=True))
-    return {key: _typed(key, columns[key]) for key in _dated(header, keys)}
-
-
-def _parse_design(lines: Iterable[str], result: dict[str, Any]) -> dict[str, NDArray]:
-    # Columns are found by position, as an input may be called "date" or "count".
-    choices = (result.get("choices") or {}).items()
-    header, cells = _parse_numbers(
-        lines, {1 + result["inputs"].index(name): values for name, values in choices}
-    )
-    first = 2 if header[:1] == ["date"] else 1
-    if len(header) < first + 4 or header[first - 1] != "site" or tuple(header[-3:]) != _STATISTICS:
-        raise ValueError("its columns must be site, the inputs, count, mean and sd")
-    columns = dict(zip(_STATISTICS, cells.T[-3:], strict=True)) | (
-        {"date": cells[:, 0]} if first == 2 else {}
-    )
-    return {"sites": cells[:, first:-3].copy()} | {key: _typed(key, cells) for key, cells in columns.items()}
-
-
-def _parse_surface(lines: Iterable[str]) -> Surface:
-    stored = json.loads("".join(lines))
+def decode_surface(stored: dict[str, Any]) -> Surface:
     names = tuple(map(str, stored["names"]))
 
     def parse(piece: dict[str, Any]) -> Slice:

@@ -128,7 +128,7 @@ class Round:
         """A `pool` that may be screened. It is not if some of it would be lost to crashes."""
         if not screen or self.usable is not None:
             return self.pool(n)
-        points = self.tensor(self.measure.draw(n, self.rng))
+        points = self.tensor(self.measure.draw_each(n, [self.rng])[0])
         return self._focused(screened(self.model, points, self.threshold), n, thin=False)
 
     def usable_of(self, pool: Pool) -> Tensor | slice:

@@ -18,7 +18,7 @@ _RULED = (schemes.FB, schemes.MLB, schemes.RB, schemes.ABSUR, schemes.ADSA, sche
 # A seed works on about so many arrays of its draws, or of its sites, by its sites.
 _ARRAYS = 4
 # On a CPU a batch gains nothing once its arrays have left the cache. Set on branin and hartman6.
-_CPU_BYTES = 2**26
+_CPU_BYTES = 2**27
 _SHARE_OF_A_GPU = 0.5
 
 

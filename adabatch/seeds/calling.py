@@ -10,6 +10,11 @@ from adabatch.records.store import call_seeds
 from adabatch.seeds.table import Calls
 from adabatch.simulators.calls.task import STUDY_SPAN, Outputs, Task, join
 from adabatch.simulators.runner import Runner
+from adabatch.study.outage import trial_calls
+
+
+class NoCallWorked(Exception):
+    """The first calls of a batch's first seed all failed, so the others' were not made."""
 
 
 def simulate(
@@ -25,12 +30,24 @@ def simulate(
     Returns:
         The values, which are not finite where a call failed; and for each seed whose outputs were more than
         those values, all of them.
+
+    Raises:
+        NoCallWorked: In the initial design.
     """
     ids = calls.members * STUDY_SPAN + calls.ids
     every = Task(rows, ids, call_seeds(calls.ids, keys[:, calls.members]))
     ends = (np.flatnonzero(np.diff(calls.members, append=-1)) + 1).tolist()
     parts: list[Outputs] = []
-    runner.run_each([every[start:end] for start, end in zip([0, *ends], ends, strict=False)], parts.append)
+    groups = [every[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    if calls.ids[0] == 0:
+        # A simulator that never works is found out as early as in one study. A chunk must stay whole.
+        lengths = np.diff(calls.starts[calls.starts < ends[0]], append=ends[0])
+        tried = trial_calls(lengths)[0] | runner.vectorized
+        runner.run_each([groups[0][tried]], parts.append)
+        if not any(np.isfinite(_values(part, output)).any() for part in parts):
+            raise NoCallWorked
+        groups[0] = groups[0][~tried]
+    runner.run_each(groups, parts.append)
     parts.sort(key=lambda part: part.ids[0])
     values = np.concatenate([_values(part, output) for part in parts])
     odd = {int(part.ids[0]) // STUDY_SPAN: list[Outputs]() for part in parts if not _is_plain(part)}

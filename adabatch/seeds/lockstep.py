@@ -15,8 +15,8 @@ from adabatch.core.pool import Pool
 from adabatch.core.rules import Turn
 from adabatch.core.sites import Box
 from adabatch.core.tensors import download, like
-from adabatch.models import SiteGP
-from adabatch.models.solvers.dense import UncheckedSolver
+from adabatch.models.inference.optimizer import PRECISE
+from adabatch.models.solvers.dense import Solver, UncheckedSolver
 from adabatch.models.solvers.subset import LARGE
 from adabatch.models.surrogate import Surrogate
 from adabatch.question.joint import rare_side
@@ -33,6 +33,7 @@ from adabatch.study.fitting import planning_fit, refit_due
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import pool_and_cut
 from adabatch.study.stages.pilot import first_sites
+from adabatch.study.study import Study
 
 _GROWTH_BETWEEN_CHECKPOINTS = 1.25
 
@@ -46,11 +47,14 @@ def is_checkpoint(rounds: int) -> bool:
 class Judge(Protocol):
     """Scores a batch of `b` posteriors against the truth."""
 
-    def quickly(self, posterior: Surrogate) -> Array:
+    def curve_errors(self, posterior: Surrogate) -> Array:
         """`b` rough error rates."""
 
-    def finally_(self, posterior: Surrogate) -> dict[str, Array]:
+    def final_metrics(self, posterior: Surrogate) -> dict[str, Array]:
         """`b` values of each metric."""
+
+    def error_so_far(self, study: Study) -> float:
+        """The rough error rate of a seed that runs alone, by the fit behind its last plan."""
 
 
 class Lockstep:
@@ -148,7 +152,7 @@ class Lockstep:
         if self._rounds:
             model.set_design(self._table.designs())
         if not self._rounds or refit_due(settings, self._rounds, self._fitted_at):
-            planning_fit(settings, model, self._rounds)
+            planning_fit(settings, model, self._rounds, self._fitted_at)
             self._fitted_at = self._rounds
             self._keep_fits(self._live)
         posterior = model.surrogate()
@@ -171,20 +175,12 @@ class Lockstep:
         those whose factor needs jitter.
         """
         settings, threshold = self._settings, self._level.threshold
-        live = np.flatnonzero(self._live)
-        rngs = [self._own[member].rng(PLANNING, self._rounds) for member in live]
+        rngs = [own.rng(PLANNING, self._rounds) for own in self._own]
         drawn: list[Pool] = []
 
         def draw(n: int, screen: bool) -> Pool:
-            points = np.empty((len(self._live), n, settings.domain.dimension))
-            for member, rng in zip(live, rngs, strict=True):
-                points[member] = settings.measure.draw(n, rng)
-            points[~self._live] = points[live[0]]
-            drawn.append(
-                (pools.screened if screen else pools.whole)(
-                    posterior, like(points, posterior.sites), threshold
-                )
-            )
+            points = like(settings.measure.draw_each(n, rngs), posterior.sites)
+            drawn.append((pools.screened if screen else pools.whole)(posterior, points, threshold))
             return drawn[-1]
 
         def box() -> Box | None:
@@ -233,7 +229,7 @@ class Lockstep:
 
     def _score(self, judge: Judge, posterior: Surrogate) -> None:
         seconds, start = self._share, time.perf_counter()
-        errors = judge.quickly(posterior)
+        errors = judge.curve_errors(posterior)
         for member in np.flatnonzero(self._live).tolist():
             self._traces[member].curve[self._rounds] = seconds, float(errors[member])
         self._start += time.perf_counter() - start
@@ -245,17 +241,15 @@ class Lockstep:
         ended = np.array([trace.alone_because is None for trace in self._traces])
         scores: dict[str, Array] = {}
         if ended.any():
-            assert self._settings.model is not None
-            model: SiteGP = self._settings.build_model(
-                self._goal, self._table.designs(), self._settings.model
-            )
+            model = self._model.set_design(self._table.designs())
+            model.batch_solver, model.patience = Solver(), PRECISE
             if self._fits:
                 model.restore(self._fits)
-            self._model = model.fit()
+            model.fit()
             self._keep_fits(ended)
         seconds = self._share
         if ended.any() and self._judge is not None:
-            scores = self._judge.finally_(self._model.surrogate())
+            scores = self._judge.final_metrics(self._model.surrogate())
         for member, trace in enumerate(self._traces):
             trace.design = self._table.design(member)
             trace.seconds, trace.simulator_seconds = seconds, self._simulating / len(self._traces)

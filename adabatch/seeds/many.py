@@ -1,6 +1,5 @@
 """`estimate_many`: one study under many seeds."""
 
-import inspect
 import sys
 import time
 from collections import Counter
@@ -19,11 +18,12 @@ from adabatch._warnings import warn
 from adabatch.answers.result import Result
 from adabatch.records.question import keywords_among
 from adabatch.seeds.batching import batch_size, why_alone
-from adabatch.seeds.lockstep import Judge, Lockstep
+from adabatch.seeds.calling import NoCallWorked
+from adabatch.seeds.lockstep import Judge, Lockstep, is_checkpoint
 from adabatch.seeds.trace import Trace
 from adabatch.simulators import SimulatorError
 from adabatch.simulators.runner import Runner
-from adabatch.study.driver import drive, estimate, runner_for
+from adabatch.study.driver import arguments_of_estimate, drive, runner_for
 from adabatch.study.settings import Settings
 from adabatch.study.study import Study
 
@@ -111,18 +111,12 @@ def estimate_many(
         if name in keywords:
             raise TypeError(f"estimate_many takes no {name}: {advice}.")
     wanted = parse_seeds(seeds)
-    arguments = inspect.signature(estimate).bind(simulate, bounds, threshold, budget, **keywords)
-    arguments.apply_defaults()
-    given = arguments.arguments
+    given = arguments_of_estimate(simulate, bounds, threshold, budget, **keywords)
     overlap = flag(given["overlap"], "overlap")
     with runner_for(given) as runner:
         settings = Settings.parse(keywords_among(given) | {"seed": wanted[0]})
         batches = run_seeds(settings, wanted, runner, overlap, given["progress"])
         return Results([outcome for batch in batches for outcome in batch])
-
-
-#: From a seed's trace, to what looks at its study before each round that it runs alone.
-Watch = Callable[[Trace], Callable[[Study], None]]
 
 
 def run_seeds(
@@ -132,7 +126,6 @@ def run_seeds(
     overlap: bool,
     progress: bool | None,
     judge: Judge | None = None,
-    watch: Watch | None = None,
 ) -> Iterator[list[Outcome]]:
     """The outcomes, a batch at a time."""
     told: set[str] = set()
@@ -146,41 +139,46 @@ def run_seeds(
         if why := why_alone(settings, overlap):
             say(f"The seeds run one by one, as {why}.")
         size = 1 if why else batch_size(settings, len(seeds))
-        unproven = 0
-        for start in range(0, len(seeds), size):
-            own = seeds[start : start + size]
-            traces = [Trace(own[0])] if why else Lockstep(settings, own, runner, judge).run(bar.update)
+        done = failed = 0
+        while done < len(seeds):
+            traces = [Trace(seeds[done], alone_because=why)]
+            if not why:
+                try:
+                    traces = Lockstep(settings, seeds[done : done + size], runner, judge).run(bar.update)
+                except NoCallWorked:
+                    traces[0].alone_because = "its first calls gave no plain number"
+                for reason in dict.fromkeys(filter(None, (trace.alone_because for trace in traces))):
+                    left = [str(trace.seed) for trace in traces if trace.alone_because == reason]
+                    say(f"{'Seeds' if left[1:] else 'Seed'} {', '.join(left)} will go on alone, as {reason}.")
             outcomes = [Outcome(settings, trace) for trace in traces]
-            for reason in dict.fromkeys(filter(None, (trace.alone_because for trace in traces))):
-                left = [str(trace.seed) for trace in traces if trace.alone_because == reason]
-                say(f"{counted(len(left), 'seed')} will go on alone, as {reason}: {', '.join(left)}.")
-            for place, outcome in enumerate(outcomes, start):
-                if why or outcome.trace.alone_because:
-                    _finish_alone(outcome, runner, overlap, bar.update, watch)
+            for outcome in outcomes:
+                done += 1
+                if outcome.trace.alone_because:
+                    _finish_alone(outcome, runner, overlap, bar.update, judge)
                 if isinstance(outcome.alone, SimulatorError):
-                    unproven += 1
-                    if unproven == place + 1 == min(_TRIAL_SEEDS, len(seeds)):
+                    failed += 1
+                    if failed == done == min(_TRIAL_SEEDS, len(seeds)):
                         raise outcome.alone
                     warn(f"Seed {outcome.trace.seed} has no result. {outcome.alone}")
             yield outcomes
 
 
 def _finish_alone(
-    outcome: Outcome, runner: Runner, overlap: bool, advanced: Callable[[int], Any], watch: Watch | None
+    outcome: Outcome, runner: Runner, overlap: bool, advanced: Callable[[int], Any], judge: Judge | None
 ) -> None:
     trace = outcome.trace
     start = time.perf_counter()
     study = trace.study(outcome.settings)
-    look, counted_so_far = watch and watch(trace), study.calls
+    counted_so_far = study.calls
 
     def before_round(study: Study) -> None:
         nonlocal counted_so_far, start
         advanced(study.calls - counted_so_far)
         counted_so_far = study.calls
-        if look:
-            now = time.perf_counter()
-            trace.seconds += now - start
-            look(study)
+        rounds = study.loop.calls.rounds - 1
+        if judge is not None and study.loop.planner.search.latest and is_checkpoint(rounds):
+            trace.seconds += time.perf_counter() - start
+            trace.curve[rounds] = trace.seconds, judge.error_so_far(study)
             start = time.perf_counter()
 
     try:

@@ -29,16 +29,23 @@ _SETTINGS, _MOST_VALUES = 2**17, 2**22
 @lru_cache(maxsize=8)
 def _sobol_digits(dimension: int, log_size: int) -> np.ndarray:
     points = qmc.Sobol(dimension, bits=_BITS, rng=np.random.default_rng(0)).random_base2(log_size)
-    return (points * 2**_BITS).astype(np.int32)
+    return np.ascontiguousarray((points.T * 2**_BITS).astype(np.int32))
 
 
-def sobol(n: int, dimension: int, rng: np.random.Generator) -> Array:
-    """`n x d` fresh Sobol points in the open unit cube.
+def sobol_each(n: int, dimension: int, rngs: Sequence[np.random.Generator]) -> Array:
+    """`b x n x d` fresh Sobol points in the open unit cube, from `b` generators. They are laid out by input.
 
     A random digital shift of a stored net is as uniform as a new scramble, and far cheaper.
     """
-    digits = _sobol_digits(dimension, (n - 1).bit_length())[:n]
-    return ((digits ^ rng.integers(2**_BITS, size=dimension, dtype=np.int32)) + 0.5) / 2**_BITS
+    digits = _sobol_digits(dimension, (n - 1).bit_length())[:, :n]
+    shifts = np.array([rng.integers(2**_BITS, size=(dimension, 1), dtype=np.int32) for rng in rngs])
+    points = (digits ^ shifts) + 0.5
+    points *= 2.0**-_BITS
+    return points.mT
+
+
+def sobol(n: int, dimension: int, rng: np.random.Generator) -> Array:
+    return np.ascontiguousarray(sobol_each(n, dimension, [rng])[0])
 
 
 class Measure:
@@ -109,7 +116,9 @@ class Measure:
     def from_unit(self, unit: Array) -> Array:
         """Map uniform points of the unit cube to draws, feasible or not."""
         if self.uniform:
-            return np.minimum(self.domain.low + unit * self.domain.width, self.domain.high)
+            points = unit * self.domain.width
+            points += self.domain.low
+            return np.minimum(points, self.domain.high, out=points)
         columns = [
             law.quantile(unit[:, i]) if law else self._even(i).value(unit[:, i])
             for i, law in enumerate(self.laws)
@@ -188,6 +197,12 @@ class Measure:
         while (missing := n - sum(map(len, parts))) > 0:
             parts.append(self._accepted(min(int(1.1 * missing / self.mass) + 8, 2**20), rng))
         return np.concatenate(parts)[:n]
+
+    def draw_each(self, n: int, rngs: Sequence[np.random.Generator]) -> Array:
+        """`b x n x d`: what `draw` gives each of `b` generators."""
+        if self.uniform:
+            return self.from_unit(sobol_each(n, self.domain.dimension, rngs))
+        return np.array([self.draw(n, rng) for rng in rngs])
 
     def spread(self, n: int, rng: np.random.Generator) -> Array:
         """Up to `n` distinct sites to start from: a Latin hypercube, or else the draws farthest apart."""

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from adabatch._checks import Array, BoolArray
 from adabatch.design import Design, locate
 from adabatch.models import LinkedGP, SiteGP
+from adabatch.models.inference.optimizer import ROUGH
 from adabatch.outputs.failures import Failures
 from adabatch.question.estimands.mean import Mean
 from adabatch.question.joint import Crash
@@ -108,7 +109,7 @@ class CrashFitter:
         sites, dead = np.array(seen["sites"]), np.array(seen["dead"], dtype=float)
         design = Design.from_rows(sites, dead, np.full(len(sites), _SURE))
         model = self._settings.build_model(_GOAL, design, _MODEL)
-        model.fit_tolerance = 0.5
+        model.patience = ROUGH
         if saved:
             model.restore(saved)
         return model

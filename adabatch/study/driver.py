@@ -1,5 +1,6 @@
 """Running a study against a simulator."""
 
+import inspect
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -26,7 +27,7 @@ from adabatch.records.views import first_cause
 from adabatch.schemes import Scheme
 from adabatch.simulators.runner import Outputs, Runner
 from adabatch.space.domain import Domain
-from adabatch.study.outage import TRIAL_CALLS, OutageWatch
+from adabatch.study.outage import TRIAL_CALLS, OutageWatch, trial_calls
 from adabatch.study.study import AUTO, Study
 
 # Overlap is suggested once workers have been idle for this share of a run of at least these seconds.
@@ -82,6 +83,13 @@ def estimate(
     with runner_for(given) as runner:  # The workers start while the study is set up.
         study = Study(**keywords_among(given), journal=journal)
         return drive(study, runner, progress, overlap=overlap)[0]
+
+
+def arguments_of_estimate(*given: Any, **keywords: Any) -> dict[str, Any]:
+    """All of them by name, with the defaults."""
+    bound = inspect.signature(estimate).bind(*given, **keywords)
+    bound.apply_defaults()
+    return bound.arguments
 
 
 def runner_for(given: Mapping[str, Any]) -> Runner:
@@ -200,7 +208,5 @@ def _resuming(records: Records, ask: Callable[[int], Batch]) -> Callable[[int], 
 
 def _trial(batch: Batch) -> Batch:
     """A few calls from every site, so that a simulator which never works is found out early."""
-    counts = np.minimum(batch.counts, -(-TRIAL_CALLS // len(batch.sites)))
-    place = np.arange(len(batch)) - np.repeat(np.cumsum(batch.counts) - batch.counts, batch.counts)
-    kept = place < np.repeat(counts, batch.counts)
+    kept, counts = trial_calls(batch.counts)
     return Batch(batch.sites, counts, batch.ids[kept], batch.seeds[kept])

@@ -14,6 +14,7 @@ from adabatch.design import Design, locate
 from adabatch.models import SiteGP
 from adabatch.models.cells import LARGE_LOG
 from adabatch.models.doubt.left_out import left_out
+from adabatch.models.inference.optimizer import ROUGH, Patience
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.failures import Failures
@@ -39,9 +40,8 @@ _MANY_SITES, _GROWTH_WITH_MANY_SITES = 250, 1.3
 _GROWTH_BETWEEN_CHOICES = 2.0
 # Past this share of the budget, the choice for the result is near enough.
 _LAST_CHOICE = 0.7
-# In log evidence. Hyperparameters are in doubt by several times as much.
-_PLANNING_TOLERANCE = 0.5
-_FIRST_EVALUATIONS, _WARM_EVALUATIONS, _AFRESH = 8, 2, False
+# Of the evidence, in each search of a fit that soon has another. Set on cliff, and with `model=paper`.
+_EVALUATIONS, _EVALUATIONS_AFRESH = 3, 4
 # These were set on the systems of `benchmarks/kinds.py`, seeds 0 to 59.
 # In sds, of a site without noise that is left out.
 _GROSS_MISS = 5.0
@@ -92,7 +92,7 @@ class Fitter:
 
         def build(made: Factory) -> SiteGP:
             model = self._settings.build_model(self.goal, design, made)
-            model.fit_tolerance = _PLANNING_TOLERANCE
+            model.patience = ROUGH
             return model
 
         return build
@@ -148,7 +148,7 @@ class Fitter:
         elif self._refit_due(fit):
             fit = replace(
                 fit,
-                hyperparameters=planning_fit(self._settings, model, rounds).saved(),
+                hyperparameters=planning_fit(self._settings, model, rounds, fit.rounds).saved(),
                 rounds=rounds,
                 calls=calls,
             )
@@ -170,12 +170,15 @@ def refit_due(settings: Settings, rounds: int, fitted_at: int) -> bool:
     return rounds >= max(fitted_at + settings.refit_every, _GROWTH_BETWEEN_FITS * fitted_at)
 
 
-def planning_fit(settings: Settings, model: SiteGP, rounds: int) -> SiteGP:
-    """A rough fit. One that another soon follows takes a single step, and the next goes on from there."""
-    model.fit_tolerance = _PLANNING_TOLERANCE
+def planning_fit(settings: Settings, model: SiteGP, rounds: int, fitted_at: int = 0) -> SiteGP:
+    """A rough fit. Where another soon follows it takes a few steps, and the next goes on from there.
+
+    Each time that the rounds have doubled it also starts afresh, lest an early mistake last.
+    """
+    model.patience = ROUGH
     if model.takes_batches and settings.model is not None and not settings.scheme.multi_site:
-        model.fit_evaluations = _WARM_EVALUATIONS if rounds else _FIRST_EVALUATIONS
-        model.fits_afresh = _AFRESH or not rounds
+        afresh = not rounds or rounds.bit_length() > fitted_at.bit_length()
+        model.patience = Patience(ROUGH.tolerance, _EVALUATIONS_AFRESH if afresh else _EVALUATIONS, afresh)
     return model.fit()
 
 

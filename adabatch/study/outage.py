@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import betaln
 
-from adabatch._checks import Array, IntArray
+from adabatch._checks import Array, BoolArray, IntArray
 from adabatch.design import locate
 from adabatch.records.store import Records
 from adabatch.records.views import Failure, first_cause
@@ -16,6 +16,13 @@ TRIAL_CALLS = 32
 # A run of failures is judged at each multiple of this length, and is an outage if it is this unlikely.
 _STREAK = 32
 _OUTAGE_CHANCE = 1e-12
+
+
+def trial_calls(counts: IntArray) -> tuple[BoolArray, IntArray]:
+    """Of a round with so many calls at each site: flags for the first few at each, and how many those are."""
+    few = np.minimum(counts, -(-TRIAL_CALLS // len(counts)))
+    place = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return place < np.repeat(few, counts), few
 
 
 class OutageWatch:

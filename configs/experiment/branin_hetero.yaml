@@ -1,5 +1,6 @@
 # @package _global_
 # Table 3: schemes and models under heavy-tailed, varying noise.
+seeds: 50
 hydra:
   mode: MULTIRUN
   sweeper:
@@ -7,4 +8,3 @@ hydra:
       problem: branin_hetero
       scheme: FB,ABSUR,RB,MLB,ADSA,DDSA,MSA
       model: gp,tgp,hetgp
-      seed: range(50)

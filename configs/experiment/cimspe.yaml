@@ -1,5 +1,6 @@
 # @package _global_
 # Table 3: the one-call-a-round comparator.
+seeds: 5
 hydra:
   mode: MULTIRUN
   sweeper:
@@ -7,4 +8,3 @@ hydra:
       problem: branin_hetero
       scheme: cIMSPE
       model: hetgp
-      seed: range(5)

@@ -1,5 +1,6 @@
 # @package _global_
 # Table 2: the schemes on Hartman with 30,000 calls.
+seeds: 10
 hydra:
   mode: MULTIRUN
   sweeper:
@@ -9,4 +10,3 @@ hydra:
       initial_replicates: 50
       problem.replicates: 50
       scheme: FB,ABSUR,RB,MLB,ADSA,DDSA,MSA
-      seed: range(10)

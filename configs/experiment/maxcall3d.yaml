@@ -1,5 +1,6 @@
 # @package _global_
 # Table 4: the max-call, by the paper's method.
+seeds: 20
 hydra:
   mode: MULTIRUN
   sweeper:
@@ -8,4 +9,3 @@ hydra:
       pricing.control_variate: false
       pricing.symmetry: false
       scheme: FB,ABSUR,RB,MLB,ADSA,DDSA
-      seed: range(20)

@@ -1,5 +1,6 @@
 # @package _global_
 # Table 4: the basket put, by the paper's method.
+seeds: 20
 hydra:
   mode: MULTIRUN
   sweeper:
@@ -9,4 +10,3 @@ hydra:
       pricing.symmetry: false
       scheme: FB,ABSUR,RB,MLB,ADSA,DDSA
       model: gp,tgp
-      seed: range(20)

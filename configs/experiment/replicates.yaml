@@ -1,5 +1,6 @@
 # @package _global_
 # FB's replicates, at three budgets.
+seeds: 5
 hydra:
   mode: MULTIRUN
   sweeper:
@@ -8,4 +9,3 @@ hydra:
       scheme: FB
       scheme.replicates: 10,20,50,100,200
       budget: 6000,20000,50000
-      seed: range(5)

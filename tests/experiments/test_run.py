@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -139,6 +140,9 @@ def test_a_problem_of_ones_own(run, tmp_path):
         ("problem=put2d problem.option.process.correlation=2", "correlation"),
         ("device=cuda:99", "CUDA GPU"),
         ("seed=1,2", "multirun"),
+        ("seeds=0", "seeds is 0"),
+        ("seeds=2 journal=j.jsonl", "A journal holds one study"),
+        ("seeds=2 problem.threshold=${seed}", "the same for all the seeds"),
         ("-m budget=0,-1", "budget is 0"),
         ("scheme=[", "["),
     ],
@@ -187,7 +191,7 @@ def test_configs_have_the_librarys_defaults():
 def test_every_experiment_builds(name):
     swept = composed(f"experiment={name}").hydra.sweeper.params
     for end in (0, -1):
-        picks = [f"{key}={str(values).split(',')[end]}" for key, values in swept.items() if key != "seed"]
+        picks = [f"{key}={str(values).split(',')[end]}" for key, values in swept.items()]
         assert start(composed(*picks)) > 0
 
 
@@ -286,3 +290,97 @@ def test_a_sweep_names_each_failure_and_goes_on(run, tmp_path):
     assert "failed: replicates is 0" in printed
     assert "failed: replicates is -1" in printed
     assert len(results(tmp_path / "out")) == 1
+
+
+def table(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    "setting", ["scheme=ADSA", "scheme=RB model=tgp problem=branin_hetero", "scheme=MSA"]
+)
+def test_many_seeds_store_what_each_stores_alone(run, tmp_path, setting):
+    printed = run(f"{setting} budget=400 seeds=[5,2]")
+    assert ("2 seeds" in printed.out, "one by one" in printed.err) == (True, "MSA" in setting)
+    folder = (tmp_path / "out").rename(tmp_path / "many")
+    rows = table(folder / "runs.csv")
+    assert list(rows[0]) == ["seed", "calls", "sites", "rounds", "seconds", "error_rate", "f1", "inside"]
+    run(f"{setting} budget=400 seed=2")
+    together, alone = read_run(folder, seed=2), read_run(tmp_path / "out")
+    for key in ("calls", "sites", "rounds", "error_rate", "threshold", "side", "inputs", "failed"):
+        assert together.result[key] == alone.result[key]
+    np.testing.assert_equal((together.design, together.allocations), (alone.design, alone.allocations))
+    scored = np.isfinite(together.history["error_rate"])
+    assert scored[[0, 1, -1]].all()
+    for key in ("round", "calls", "sites", "error_rate"):
+        np.testing.assert_array_equal(together.history[key][scored], alone.history[key][scored])
+    np.testing.assert_allclose(together.surface.slices[0].mean, alone.surface.slices[0].mean, atol=1e-5)
+    fitted = json.loads((tmp_path / "out/hyperparameters.json").read_text())["hyperparameters"]
+    for name, values in fitted.items():
+        np.testing.assert_allclose(together.result["hyperparameters"][name], values, atol=1e-7)
+    # What is misclassified is what lies in just one of the two sets.
+    inside, error = (together.result[key] for key in ("inside", "error_rate"))
+    assert together.result["f1"] == pytest.approx(
+        1 - error / (inside + adabatch.problems.branin().scorer().volume)
+    )
+    with pytest.raises(ValueError, match=r"holds the seeds \[2, 5\]"):
+        read_run(folder)
+
+
+def test_many_seeds_need_no_volume_or_check_and_are_reported(run, tmp_path, monkeypatch):
+    for name in ("volume", "check", "importance"):
+        monkeypatch.setattr(adabatch.Result, name, None)
+    run("-m scheme=DDSA,MSA budget=300 seeds=3")
+    assert not list(tmp_path.rglob("*.png"))
+    page = write_report(tmp_path / "out").read_text("utf-8")
+    assert "6 runs of 2 settings" in page
+    assert page.count("Contour and design: ") == 4  # Each caption is its picture's text too.
+    assert "Pareto front. The seconds of seeds that advanced together" in page
+
+
+def test_more_seeds_join_a_folder_even_after_a_kill(run, tmp_path):
+    def stored(folder):
+        runs = (read_run(tmp_path / folder, seed) for seed in (1, 2, 17))
+        return [(own.design, own.allocations, own.result["error_rate"]) for own in runs]
+
+    run("scheme=ADSA budget=300 seeds=[1,2,17]")
+    whole = (tmp_path / "out").rename(tmp_path / "whole")
+    shutil.copytree(whole, tmp_path / "out")
+    for name, end in {"design.csv": "\n17,3,", "history.csv": "\n17,3,", "fits.jsonl": '"seed":17'}.items():
+        text = (whole / name).read_text()
+        (tmp_path / "out" / name).write_text(text[: text.index(end) + 2])
+    (tmp_path / "out/runs.csv").write_text("".join((whole / "runs.csv").read_text().splitlines(True)[:3]))
+    assert "No result yet for 1 seed." in write_report(tmp_path / "out").read_text("utf-8")
+    before = table(tmp_path / "out/runs.csv")
+    assert "skipped     1 seed " in run("scheme=ADSA budget=300 seeds=[17,2]").out
+    assert table(tmp_path / "out/runs.csv")[:2] == before
+    np.testing.assert_equal(stored("out"), stored("whole"))
+    assert "finished run with seed=None, not 3" in run("scheme=ADSA budget=300 seed=3", fails=True).err
+
+
+def test_many_seeds_of_an_option_a_decision_and_a_problem_without_a_truth(run, tmp_path):
+    (tmp_path / "mine/problem").mkdir(parents=True)
+    (tmp_path / "mine/seeded_ramp.py").write_text(
+        "def ramp(load, kind, rng):\n    return load + rng.normal(0, 0.1)\n"
+    )
+    text = "function: seeded_ramp.ramp\nbounds: {load: [0, 1], kind: {choice: ['=a', b]}}\nthreshold: 0.25\n"
+    (tmp_path / "mine/problem/ramp.yaml").write_text(text)
+    (tmp_path / "mine/problem/cheap.yaml").write_text(text + "minimize: load\n")
+    run("-m problem=maxcall2d budget=200 problem.option.dates=3 pricing.paths=2000 seeds=2")
+    run("--config-dir mine -m problem=ramp,cheap budget=200 seeds=2")
+    cheap, option, ramp = (
+        next((tmp_path / "out").glob(f"*problem={name},*")) for name in ("cheap", "maxcall2d", "ramp")
+    )
+    assert adabatch.bermudan.Policy.load(option / "policies/1.json").dates == 3
+    assert set(read_run(option, 1).design["date"]) == {1, 2}
+    assert [float(row["inside"]) for row in table(ramp / "runs.csv")] == pytest.approx([0.75] * 2, abs=0.05)
+    assert {row["kind"] for row in table(ramp / "design.csv")} == {"'=a", "b"}
+    assert 0.25 < read_run(cheap, 1).result["cost"] < 0.45
+    page = write_report(tmp_path / "out").read_text("utf-8")
+    assert all(words in page for words in ("Exercise boundary", "Option value", "Cost of the pick"))
+
+
+def test_a_preset_runs_its_seeds_in_one_job_for_each_setting(run, tmp_path):
+    run("experiment=noise scheme=RB problem.noise_variance=1,4 budget=100")
+    assert [len(table(path)) for path in tmp_path.glob("out/*/runs.csv")] == [20, 20]

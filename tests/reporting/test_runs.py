@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adabatch.reporting.runs import picture, read_run, write_run
+from adabatch.reporting import read_run
+from adabatch.reporting.runs import picture, write_run
 
 SAMPLE = Path(__file__).parent / "samples" / "v1"
 

@@ -14,6 +14,24 @@ from adabatch.models.likelihoods.base import Likelihood
 from adabatch.models.priors.hyperparameters import Vector
 
 
+class Patience(NamedTuple):
+    """How far a model's fit goes.
+
+    Attributes:
+        tolerance: A search ends once a step promises less log evidence than this,
+        evaluations: or after so many evaluations of it.
+        afresh: Whether a fit to a small design also searches from the default values.
+    """
+
+    tolerance: float
+    evaluations: int = 1000
+    afresh: bool = True
+
+
+#: For answers; and for plans, where hyperparameters are in doubt by several times as much.
+PRECISE, ROUGH = Patience(0.01), Patience(0.5)
+
+
 class Optimum(NamedTuple):
     """The prior's hyperparameters, the likelihood's own, and their log evidence."""
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch._device import called
-from adabatch.core.tensors import Each, choose, like
+from adabatch.core.tensors import Each, at_each, choose, like
 
 NoiseVariance = float | Callable[[Any], Any] | None
 
@@ -57,7 +57,7 @@ class KnownNoise:
 
     def __call__(self, X: Tensor) -> Tensor:
         if not callable(self.variance):
-            return X.new_zeros(X.shape[:-1]) + self.variance / self.unit
+            return at_each(self.variance / self.unit, X)
         if isinstance(self.variance, Nearest):
             return self.variance(X) / self.unit
         points = X.reshape(-1, X.shape[-1])

@@ -21,6 +21,7 @@ from adabatch.core.tensors import chunk_entries, like, to_numpy
 from adabatch.models import ReplicatedGP
 from adabatch.models.doubt.error_model import ErrorModel
 from adabatch.models.doubt.terms import Common, Detail, Marginals, ModelTerm, Term
+from adabatch.models.inference.optimizer import ROUGH
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.surrogate import Surrogate
 from adabatch.question.belief import Targets
@@ -289,7 +290,7 @@ def _emulator(
         warps[0] = Warp.between(anchors[0, 0] - 1, anchors[0, 0] + 1)  # A kernel needs some column.
     sites, layout = like(anchors, reference), Layout(measure.domain.box, warps)
     model = ReplicatedGP(sites, like(values, sites)[:, None], bounds=layout, kernel="matern52", prior=Shared)
-    model.fit_tolerance = 0.5
+    model.patience = ROUGH
     if earlier is not None:
         model.restore(earlier.saved())
     return model.fit()

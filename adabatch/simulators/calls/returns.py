@@ -21,7 +21,10 @@ def read(task: Task, returned: Any, vectorized: bool) -> Outputs:
     """The outputs in a number, an array, a mapping or a data frame. Anything else raises."""
     if type(returned) in (float, np.float64) and not vectorized and math.isfinite(returned):
         return Outputs(task.ids, np.array([returned]), {})
-    if returned is None:
+    if type(returned) is np.ndarray and returned.shape == task.ids.shape and returned.dtype == np.float64:
+        if np.isfinite(returned).all():
+            return Outputs(task.ids, returned.copy(), {})
+    elif returned is None:
         return task.failed("the simulator returned None")
     if (split := without_items(returned))[1]:
         return replace(read(task, split[0], vectorized), items=split[1])

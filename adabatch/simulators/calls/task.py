@@ -75,7 +75,7 @@ class Task:
     ids: NDArray[np.int64]
     seeds: NDArray[np.int64]
 
-    def __getitem__(self, part: slice) -> "Task":
+    def __getitem__(self, part: slice | NDArray[np.bool_]) -> "Task":
         return Task(self.rows[part], self.ids[part], self.seeds[part])
 
     def __len__(self) -> int:

@@ -34,6 +34,10 @@ class Stage(ABC):
 
 def pool_and_cut(points: Array, counts: np.ndarray, limit: int) -> tuple[Array, IntArray]:
     """Distinct sites with positive counts that sum to at most `limit`."""
-    counts = np.diff(np.minimum(np.cumsum(counts.astype(np.int64)), limit), prepend=0)
+    counts = counts.astype(np.int64)
+    if counts.sum() > limit:
+        counts = np.diff(np.minimum(np.cumsum(counts), limit), prepend=0)
+    if len(counts) == 1 and counts[0] > 0:
+        return points, counts
     pooled = Design.from_rows(points[counts > 0], np.zeros(np.count_nonzero(counts > 0)), counts[counts > 0])
     return pooled.sites, pooled.counts

@@ -1,0 +1,119 @@
+"""A job of one seed, whose folder gets all its answers and its picture."""
+
+import json
+import time
+from typing import Any
+
+import numpy as np
+
+from adabatch._checks import flag
+from adabatch._errors import mistakes
+from adabatch.answers.summary import decision, set_in_words
+from adabatch.experiments.folder import changes, taken
+from adabatch.experiments.scoring import Scoring
+from adabatch.experiments.setup import Setup, fits_of
+from adabatch.records.journal import JournalError
+from adabatch.reporting.capture import capture, capture_option
+from adabatch.reporting.runs import FORMAT_VERSION, Run
+from adabatch.simulators import SimulatorError
+from adabatch.study.driver import drive
+from adabatch.study.study import Study
+
+
+def run_single(setup: Setup, earlier: Run | None) -> tuple[Run, list[str]]:
+    """The run, and what to say of it. `earlier` is the finished run that it extends."""
+    run, headline = _price(setup) if setup.kind == "option" else _estimate(setup, earlier)
+    return run, [*headline, *_spent(run.result, setup.kind)]
+
+
+def _spent(result: dict[str, Any], kind: str) -> list[str]:
+    each = " a date" if kind == "option" else ""
+    timing = "unknown, as the run was resumed from its journal"
+    if result["seconds"] is not None:
+        outside = result["seconds"] - result["simulator_seconds"]
+        timing = f"{result['simulator_seconds']:.2f} s in the simulator, {outside:.2f} s outside it"
+    return [
+        "spent       {calls:,.0f} calls, {sites:,.0f} sites, {rounds:,.0f} rounds".format(**result) + each,
+        f"time        {timing}",
+    ]
+
+
+class _History:
+    """The seconds and the error rate at the end of each round, without the time that scoring takes."""
+
+    def __init__(self, scoring: Scoring) -> None:
+        self._scoring = scoring
+        self.rows: dict[int, tuple[float, float]] = {}
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def __call__(self, study: Study) -> None:
+        if study.loop.planner.search.latest is None:
+            return
+        seconds = self.seconds
+        self.rows[study.loop.calls.rounds - 1] = seconds, self._scoring.error_so_far(study)
+        self._start = time.perf_counter() - seconds
+
+
+def _estimate(setup: Setup, earlier: Run | None) -> tuple[Run, list[str]]:
+    config, labels, folder = setup.config, setup.labels, setup.folder
+    with mistakes(ValueError, TypeError, OSError):
+        runner, keywords, known = setup.level_set()
+        study = Study(**keywords, journal=config["journal"])
+        overlap = flag(config.get("overlap", False), "overlap")
+        history, resumed_at = _History(Scoring(study.loop.settings, known)), study.calls
+    if earlier is not None and resumed_at < earlier.result["calls"]:
+        study.close()
+        raise taken(folder, changes(earlier.result, labels))
+    with mistakes(SimulatorError, JournalError), runner:
+        result, in_simulator = drive(study, runner, config["progress"], history, overlap)
+    seconds = history.seconds
+    error_rate = known.scorer().error_rate(result.contains) if known and result.parts else None
+    history.rows[result.rounds] = seconds, np.nan if error_rate is None else error_rate
+    figures = {"error_rate": error_rate, "seconds": seconds, "simulator_seconds": in_simulator}
+    if resumed_at:
+        figures, history.rows = _after(earlier, resumed_at, figures, history.rows)
+    run = capture(result, labels | figures, history.rows, known.truth if known else None)
+    if not result.has_model:
+        messages = result.check().messages if result.parts else []
+        lines = result.own_findings() or decision(result, result.own_pick)
+        return run, [*lines, *(f"check       {message}" for message in messages)]
+    fitted = {"format_version": FORMAT_VERSION} | fits_of(result, study.loop.settings)
+    (folder / "hyperparameters.json").write_text(json.dumps(fitted), encoding="utf-8")
+    measured = "unknown" if error_rate is None else f"{error_rate:.3g}"
+    headline = decision(result, result.own_pick)
+    if result.parts:
+        headline += [
+            set_in_words(result),
+            f"error rate  {measured} (its own estimate: {result.expected_error():.2g})",
+        ]
+    return run, [*headline, *(f"check       {message}" for message in result.check().messages)]
+
+
+def _after(
+    earlier: Run | None, calls: int, figures: dict[str, Any], rows: dict[int, tuple[float, float]]
+) -> tuple[dict[str, Any], dict[int, tuple[float, float]]]:
+    """The figures and the history of a run that was resumed at so many calls, with those of its earlier part.
+
+    If that part's time is not known there is none, as the rest alone would mislead a comparison.
+    """
+    before = earlier.result if earlier and earlier.result["calls"] == calls else {}
+    spent = {key: before.get(key) or np.nan for key in ("seconds", "simulator_seconds")}
+    rows = {index: (seconds + spent["seconds"], error) for index, (seconds, error) in rows.items()}
+    if earlier is not None:
+        columns = (earlier.history[key].tolist() for key in ("round", "seconds", "error_rate"))
+        rows |= {index: (seconds, error) for index, seconds, error in zip(*columns, strict=True)}
+    totals = {key: None if np.isnan(seconds) else figures[key] + seconds for key, seconds in spent.items()}
+    return figures | totals, rows
+
+
+def _price(setup: Setup) -> tuple[Run, list[str]]:
+    priced = setup.price(setup.config["seed"], setup.config["progress"])
+    priced.policy.save(setup.folder / "policy.json")
+    headline = [f"value       {priced.value:.4f} (standard error {priced.std_error:.4f})"]
+    if priced.upper_bound is not None:
+        headline.append("bracket     {:.4f} to {:.4f}".format(*priced.bracket))
+    return capture_option(priced, setup.labels), headline
