@@ -16,7 +16,7 @@ from adabatch.core.linalg import factorize_unchecked, noise_of_means
 from adabatch.core.pool import Pool
 from adabatch.core.posterior import Posterior, Prediction
 from adabatch.core.sites import Box, best_site
-from adabatch.core.tensors import Each, for_matrices, take_rows
+from adabatch.core.tensors import Each, for_matrices, largest, take_rows
 
 #: From the calls that a new site is to get, to the posterior at that site.
 Pick = Callable[[Tensor], Prediction]
@@ -194,7 +194,8 @@ def adsa(turn: Turn, pick: Pick, tests: Pool, c_bt: float) -> Move:
     added = allocate(posterior, tests, omega, size)
     # No more sites get calls than there are calls.
     k = added.shape[-1]
-    calls, chosen = added.topk(min(k, rounded(c_bt * math.sqrt(k), turn.multiple)), sorted=False)
+    most = largest((added > 0).sum(-1), min(k, rounded(c_bt * math.sqrt(k), turn.multiple)))
+    calls, chosen = added.topk(most, sorted=False)
     old = posterior.predict(take_rows(posterior.sites, chosen))
     noise = noise_of_means(posterior.site_noise.gather(-1, chosen), calls)
     by_old = posterior.variance_drop(targets, old, noise, factorize_unchecked)

@@ -74,6 +74,11 @@ def chunk_entries(reference: Tensor) -> int:
     return _CPU_CHUNK if reference.device.type == "cpu" else _DEVICE_CHUNK
 
 
+def largest(counts: Tensor, bound: int) -> int:
+    """The largest of the members' counts, on a CPU. Elsewhere a bound on them, which needs no wait."""
+    return int(counts.max()) if counts.device.type == "cpu" else bound
+
+
 def for_matrices(each: Each) -> Each:
     """In a shape that broadcasts with `... x n x m`."""
     return each[..., None] if isinstance(each, Tensor) else each
