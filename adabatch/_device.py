@@ -32,3 +32,12 @@ def called(function: Callable[[Any], Any], points: Tensor) -> Tensor:
     except (RuntimeError, TypeError):
         # One written with NumPy takes neither gradients nor a GPU's tensors.
         return like(function(points.detach().cpu().clone()), points)
+
+
+def expect_large_arrays() -> None:
+    """Make and drop one array, which is never touched.
+
+    glibc hands freed memory back to the system in step with the largest block that it has freed, up to 32 MB.
+    Until it has seen one that large, every round must fault its arrays' pages in anew.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")

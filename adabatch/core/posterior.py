@@ -24,8 +24,6 @@ from adabatch.core.linalg import NOISE_FLOOR, factorize_posterior, inverse_diago
 from adabatch.core.tensors import Each, chunk_entries, for_matrices, row_times, take_rows, to_numpy
 
 _LEAST_VARIANCE = 1e-4 * NOISE_FLOOR
-# A batch takes up to so many chunks at once. With smaller ones glibc returns its memory after every round.
-_BATCH_CHUNKS = 4
 
 
 def condition(
@@ -228,8 +226,7 @@ class Posterior(ABC):
         """`m` at any number of points. It costs `k` for each, where a variance costs `k²`."""
         result = self.sites.new_empty(*self.counts.shape[:-1], X.shape[-2])
         least = 16 if X.device.type == "cpu" else 1024
-        chunks = min(self.counts.shape[:-1].numel(), _BATCH_CHUNKS)
-        width = max(least, chunks * chunk_entries(X) // self.factor.basis.shape[:-1].numel())
+        width = max(least, chunk_entries(X) // self.factor.basis.shape[:-1].numel())
         for start in range(0, X.shape[-2], width):
             unit = self.scaling.cube.unit(X[..., start : start + width, :])
             cross = self.prior.kernel(self.factor.basis, self.prior.features(unit))

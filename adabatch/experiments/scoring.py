@@ -59,5 +59,5 @@ class Scoring:
     @torch.no_grad()
     def _said(self, posterior: Surrogate, scorer: Scorer) -> BoolArray:
         level = self._settings.goals[0].region.edges[0]
-        mean = posterior.mean(like(scorer.points, posterior.sites))
+        mean = posterior.mean(like(np.asfortranarray(scorer.points), posterior.sites))
         return to_numpy(level.margin(mean) >= 0).astype(bool, copy=False)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from adabatch._checks import Array, BoolArray, IntArray
+from adabatch._device import expect_large_arrays
 from adabatch._warnings import default_errors
 from adabatch.core import pool as pools
 from adabatch.core.pool import Pool
@@ -78,6 +79,7 @@ class Lockstep:
 
     def run(self, advanced: Callable[[int], Any]) -> list[Trace]:
         """`advanced` is told of each round's calls."""
+        expect_large_arrays()
         counts = self._initial_design()
         while True:
             self._simulate(counts)

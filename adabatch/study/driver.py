@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import flag
-from adabatch._device import parse_device
+from adabatch._device import expect_large_arrays, parse_device
 from adabatch._progress import progress_bar
 from adabatch._warnings import warn
 from adabatch.answers.result import Result
@@ -112,6 +112,7 @@ def drive(
     overlap: bool = False,
 ) -> tuple[Result, float]:
     """Run the study to its end. Returns the result, and the seconds spent in the simulator."""
+    expect_large_arrays()
     loop, seconds = study.loop, 0.0
     calls = loop.calls
     # Without a journal, stopping would throw away the calls that worked.
