@@ -59,7 +59,10 @@ def changes(earlier: dict[str, Any], labels: dict[str, Any]) -> dict[str, str]:
     """For each setting in which a job differs from an earlier run, that difference in words."""
     old, new = earlier.get("settings") or {}, labels["settings"]
     keys = sorted(old.keys() | new.keys(), key=lambda key: (key.count("."), key))
-    return {key: f"{key}={old.get(key)}, not {new.get(key)}" for key in keys if old.get(key) != new.get(key)}
+    found = {key: f"{key}={old.get(key)}, not {new.get(key)}" for key in keys if old.get(key) != new.get(key)}
+    if "seed" in found and None in (old.get("seed"), new.get("seed")):
+        found["seed"] = "seeds=, not one seed" if "seeds" in earlier else "one seed, not seeds="
+    return found
 
 
 def taken(folder: Path, differences: dict[str, str]) -> UsageError:

@@ -20,34 +20,51 @@ _COUNTS = ("seed", "calls", "sites", "rounds")
 FIGURES = (*_COUNTS, "seconds", "error_rate", "f1", "cost", "value", "std_error", "upper_bound", "inside")
 
 
+def _seed(cell: str) -> int:
+    """A float could not hold a large seed."""
+    return int(cell.strip().removesuffix(".0"))
+
+
 def read_figures(folder: Path) -> dict[int, dict[str, Any]]:
     """The rows of `runs.csv` by seed; none if there is no such file yet."""
 
     def number(key: str, cell: str) -> float | None:
         value = float(cell) if cell else None
-        return int(cell) if key in _COUNTS and cell.isdigit() else value
+        return int(value) if key in _COUNTS and value is not None and value.is_integer() else value
 
     def parse(lines: Iterable[str]) -> dict[int, dict[str, Any]]:
-        rows = [{key: number(key, cell) for key, cell in row.items()} for row in csv.DictReader(lines)]
-        return {int(row["seed"]): {key: row[key] for key in _COUNTS} | row for row in rows}  # type: ignore[arg-type]
+        header, *rows = [row for row in csv.reader(lines) if "".join(row).strip()] or [[]]
+        if foreign := [name for name in header if name not in FIGURES]:
+            raise ValueError(f"no run wrote its column {foreign[0]!r}")
+        if missing := [name for name in _COUNTS if name not in header]:
+            raise KeyError(missing[0])
+        if any(len(row) != len(header) for row in rows):
+            raise ValueError(f"not every row has {len(header)} cells")
+        found = {_seed(row[header.index("seed")]): dict(zip(header, row, strict=True)) for row in rows}
+        return {
+            seed: {key: number(key, cell) for key, cell in row.items()} | {"seed": seed}
+            for seed, row in found.items()
+        }
 
     return read_file(folder / "runs.csv", parse) if (folder / "runs.csv").exists() else {}
 
 
 def _rows_by_seed(
-    lines: Iterable[str], seeds: Collection[int]
+    lines: Iterable[str], figures: dict[int, dict[str, Any]]
 ) -> tuple[list[str], dict[int, list[list[str]]]]:
-    """A table's header, and these seeds' rows, without their first column."""
+    """A table's header, and the rows of the seeds that have figures, without their first column."""
     reader = csv.reader(lines)
     header = next(reader, [])
     if header[:1] != ["seed"]:
-        raise KeyError("seed")
-    found: dict[str, list[list[str]]] = {str(seed): [] for seed in seeds}
+        raise ValueError("its first column must be seed")
+    found: dict[int, list[list[str]]] = {seed: [] for seed in figures}
     for row in reader:
         # A row that was cut off within its seed has no other cell.
-        if len(row) > 1 and row[0] in found:
-            found[row[0]].append(row[1:])
-    return header[1:], {int(seed): rows for seed, rows in found.items()}
+        if "".join(row[1:]) and (seed := _seed(row[0])) in found:
+            found[seed].append(row[1:])
+    if lost := [seed for seed, rows in found.items() if not rows and figures[seed]["sites"]]:
+        raise ValueError(f"it has no rows of seed {lost[0]}, which runs.csv lists")
+    return header[1:], found
 
 
 def _records(lines: Iterable[str], seeds: Collection[int]) -> dict[int, dict[str, Any]]:

@@ -356,7 +356,7 @@ def test_more_seeds_join_a_folder_even_after_a_kill(run, tmp_path):
     assert "skipped     1 seed " in run("scheme=ADSA budget=300 seeds=[17,2]").out
     assert table(tmp_path / "out/runs.csv")[:2] == before
     np.testing.assert_equal(stored("out"), stored("whole"))
-    assert "finished run with seed=None, not 3" in run("scheme=ADSA budget=300 seed=3", fails=True).err
+    assert "finished run with seeds=, not one seed" in run("scheme=ADSA budget=300 seed=3", fails=True).err
 
 
 def test_many_seeds_of_an_option_a_decision_and_a_problem_without_a_truth(run, tmp_path):

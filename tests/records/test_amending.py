@@ -181,6 +181,18 @@ def test_format_4_opens_whole(tmp_path):
     assert "Measured by 10 fresh calls" in str(study.result())
 
 
+@pytest.mark.parametrize(("scheme", "told", "outstanding"), [("MLB", 160, 10), ("DDSA", 295, 69)])
+def test_a_scheme_of_format_4_resumes_with_its_notes(scheme, told, outstanding, tmp_path):
+    path = shutil.copy(SAMPLES / f"journal-v4-{scheme}-7bfc1df.jsonl", tmp_path / "j")
+    rng = np.random.default_rng(0)
+    with Study.load(path) as study:
+        assert (study.calls, len(study.ask())) == (told, outstanding)
+        while not study.done:
+            batch = study.ask()
+            study.tell(None, rng.normal(2 * batch.rows[:, 0], 0.3), ids=batch.ids)
+        assert study.result().crossings()[0].estimate == pytest.approx(0.5, abs=0.04)
+
+
 @pytest.mark.parametrize("sample", ["v1", "v2", "v3"])
 def test_an_older_release_meets_the_mark_before_a_revision(sample, tmp_path):
     path = shutil.copy(SAMPLES / f"journal-{sample}.jsonl", tmp_path / "j")

@@ -1,4 +1,6 @@
+import csv
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -6,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adabatch.reporting import read_run
+from adabatch.reporting import read_run, write_report
 from adabatch.reporting.runs import picture, write_run
 
 SAMPLE = Path(__file__).parent / "samples" / "v1"
@@ -22,7 +24,7 @@ def test_a_run_comes_back_as_it_was_written(make_run, tmp_path, option):
     run = make_run("MLB", option=option, surface=True)
     write_run(tmp_path, run)
     back = read_run(tmp_path)
-    assert back.result == run.result | {"format_version": 4}
+    assert back.result == run.result | {"format_version": 5}
     for table in ("design", "allocations", "history"):
         np.testing.assert_equal(getattr(back, table), getattr(run, table))
     np.testing.assert_allclose(back.surface.slices[0].mean, run.surface.slices[0].mean, atol=1e-6)
@@ -75,7 +77,7 @@ def test_format_1_is_read_even_after_a_spreadsheet_saved_it(folder, resaved):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("result.json", '{"format_version": 5}', "has format 5.*upgrade"),
+        ("result.json", '{"format_version": 6}', "has format 6.*upgrade"),
         ("result.json", '{"format_ver', "result.json is damaged"),
         ("result.json", "[]", "must be an object"),
         ("result.json", '{"format_version": 2}', "lacks 'scheme'"),
@@ -131,3 +133,53 @@ def test_the_sample_of_format_4_opens_whole():
     assert [corner[0] for corner in run.surface.corners] == [0, 1, 2]
     assert np.nanmax(run.surface.slices[0].cost) == pytest.approx(3)
     assert len(picture(run, "").axes[0].texts) > 3
+
+
+@pytest.mark.parametrize("sample", ["v4-7bfc1df", "v5"])
+def test_a_hydra_run_of_format_4_or_5_opens_whole(sample):
+    run = read_run(SAMPLE.with_name(sample))
+    assert run.result["volume"]["estimate"] == pytest.approx(0.5215, abs=1e-4)
+    assert run.design["count"].sum() == run.allocations["count"].sum() == run.history["calls"][-1] == 160
+    assert run.surface.slices[0].truth[[0, -1]].tolist() == [0, 2]
+
+
+@pytest.fixture
+def many(tmp_path):
+    return shutil.copytree(SAMPLE.with_name("v5-seeds"), tmp_path / "many")
+
+
+@pytest.mark.parametrize("resaved", [False, True])
+def test_many_seeds_of_format_5_open_whole(many, resaved):
+    for path in many.glob("*.csv") if resaved else ():
+        text = re.sub(r"^(\d+),", r"\1.0,", path.read_text(), flags=re.M)
+        path.write_text(text + ",,,\n", encoding="utf-8-sig", newline="\r\n")
+    first, second = (read_run(many, seed) for seed in (1, 4))
+    assert (first.result["error_rate"], second.result["f1"]) == pytest.approx((0.017014, 0.994368), abs=1e-6)
+    assert (len(first.design["sites"]), len(second.design["sites"])) == (12, 11)
+    assert second.design["count"].sum() == second.allocations["count"].sum() == 160
+    assert (first.surface.names, second.surface) == (("load",), None)
+    assert second.result["hyperparameters"]
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("runs.csv", "error_rate", "Error rate", "no run wrote its column 'Error rate'"),
+        ("runs.csv", ",", ";", "no run wrote its column 'seed;calls"),
+        ("runs.csv", "\n4,160", "\n4", "not every row has 8 cells"),
+        ("design.csv", "\n4,", "\n5,", "no rows of seed 4"),
+        ("history.csv", "seed", "run", "first column must be seed"),
+    ],
+)
+def test_an_edited_table_of_many_seeds_is_named(many, name, old, new, message):
+    (many / name).write_text((many / name).read_text().replace(old, new))
+    with pytest.raises(ValueError, match=f"{name} is damaged: .*{message}"):
+        read_run(many, 1)
+
+
+def test_a_report_averages_one_setting_over_formats(tmp_path):
+    for sample in ("v4-7bfc1df", "v5-seeds"):
+        shutil.copytree(SAMPLE.with_name(sample), tmp_path / sample)
+    write_report(tmp_path)
+    (row,) = csv.DictReader((tmp_path / "summary.csv").read_text("utf-8-sig").splitlines())
+    assert row["n"] == "3"
