@@ -13,7 +13,7 @@ import traceback
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from itertools import combinations, product
+from itertools import combinations, cycle, product
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +48,7 @@ FEATURES = {
 # These are slow, so a study has one only where that covers a new pair.
 _SLOW = {"uncontrolled": "none"}
 _LOG = 12_000
+_RULED = ("FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA")
 # What nobody controls moves the level by one of these, each equally likely; or by anything between.
 _MOVES = np.linspace(-0.045, 0.045, 90)
 # Features that cannot go together, and the words with which they are refused.
@@ -82,6 +83,17 @@ def cases():
         *_covering(without, _pairs_of(without)),
         *_covering(FEATURES, _pairs_of(FEATURES) - _pairs_of(without)),
     ]
+
+
+@cache
+def cases_in_step():
+    """Every pair of the features that seeds can have in step; and then each other feature, once."""
+    plain = {"limit": "number", "cost": "none", "telling": "estimate", "uncontrolled": "none"}
+    features = FEATURES | {name: (value,) for name, value in plain.items()} | {"inputs": (1, 2, 4, 12)}
+    found = _covering(features, _pairs_of(features))
+    others = [(name, value) for name in ("limit", "cost", "uncontrolled") for value in FEATURES[name][1:]]
+    small = [case for case in found if case["inputs"] < 4]
+    return [*found, *(case | {name: value} for case, (name, value) in zip(cycle(small), others))]
 
 
 def _pairs_of(features):
@@ -464,16 +476,47 @@ def judge(case, seed):
     return ("objects" if objections else "right") + (", confirmed" if pick and pick.confirmed else ""), faults
 
 
-def _judged(first_seed, index):
-    outcome, faults = judge(cases()[index], first_seed + index)
+def judge_in_step(case, seed):
+    """Under one of the paper's schemes, `estimate_many` must give what `estimate` does, or refuse alike."""
+    problem, rng = Problem(case, seed), np.random.default_rng(seed)
+    keywords = problem.keywords | {"scheme": str(rng.choice(_RULED)), "model": str(rng.choice(["gp", "tgp"]))}
+    del keywords["seed"]
+
+    def designs(results):
+        try:
+            return [(own.design.sites, own.design.counts) for own in results()]
+        except ValueError as error:
+            return str(error)
+
+    with contextlib.redirect_stderr(notes := io.StringIO()), warnings.catch_warnings(action="ignore"):
+        together = designs(lambda: adabatch.estimate_many(problem, **keywords, seeds=2))
+        alone = designs(lambda: [adabatch.estimate(problem, **keywords, seed=own) for own in range(2)])
+    if isinstance(alone, str) or isinstance(together, str):
+        return "refused", [] if str(alone) == str(together) else [f"they differ: {alone} and {together}"]
+    same = all(
+        np.array_equal(counts, own_counts) and np.allclose(sites, own_sites, atol=1e-9)
+        for (sites, counts), (own_sites, own_counts) in zip(together, alone, strict=True)
+    )
+    return "alone" if "note:" in notes.getvalue() else "in step", [] if same else ["the designs differ"]
+
+
+def _judged(how, index):
+    first_seed, many = how
+    case = (cases_in_step() if many else cases())[index]
+    outcome, faults = (judge_in_step if many else judge)(case, first_seed + index)
     if faults:
-        print(index, cases()[index], outcome, *faults, sep="\n  ", flush=True)
+        print(index, case, outcome, *faults, sep="\n  ", flush=True)
     return {"outcome": "faulty" if faults else outcome}
 
 
 def main():
-    options = common.arguments(__doc__, first={"type": int, "default": 0, "help": "the first study's seed"})
-    outcomes = common.over_seeds(options, _judged, options.first, len(cases()))["outcome"]
+    options = common.arguments(
+        __doc__,
+        first={"type": int, "default": 0, "help": "the first study's seed"},
+        many={"action": "store_true", "help": "set estimate_many against estimate instead"},
+    )
+    count = len(cases_in_step() if options.many else cases())
+    outcomes = common.over_seeds(options, _judged, (options.first, options.many), count)["outcome"]
     common.header("Outcome", "Studies")
     for outcome, count in zip(*np.unique(outcomes, return_counts=True), strict=True):
         common.row(outcome, count)

@@ -16,6 +16,7 @@ from adabatch import Below, Choice, Integer, acquisition, models, problems, sche
 from adabatch.core import linalg
 from adabatch.seeds import batching
 from adabatch.simulators import Command, SimulatorError
+from benchmarks import features
 from tests import toys
 from tests.toys import bowl, noisy
 
@@ -91,6 +92,11 @@ IN_STEP = {
 @pytest.mark.parametrize("name", IN_STEP)
 def test_other_features_advance_in_step(agree, name):
     assert not agree(**IN_STEP[name])[1]
+
+
+@pytest.mark.parametrize("index", [0, 9, 15])
+def test_studies_of_the_matrix_advance_in_step(index):
+    assert features.judge_in_step(features.cases_in_step()[index], index) == ("in step", [])
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the program is an sh script")
