@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import traceback
 from collections.abc import Iterator
@@ -90,6 +91,13 @@ def _from_working_folder(words: list[str]) -> list[str]:
     return words
 
 
+def _refuse_a_sweep_of_counts(words: list[str]) -> None:
+    """Hydra would take `seeds=3,7` for a job of three seeds and one of seven."""
+    for word in words:
+        if re.match(r"\+*seeds=\s*(\d+\s*,|range\()", word):
+            raise UsageError(f"{word} is a sweep over counts. Give one count, or a list as in 'seeds=[3,7]'.")
+
+
 @contextmanager
 def _help_as_text() -> Iterator[None]:
     """From Python 3.14, argparse refuses the lazy object that Hydra 1.3 gives as an option's help."""
@@ -130,8 +138,14 @@ def _main() -> None:
     # Hydra then raises its errors, rather than print them with advice about itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
+        _refuse_a_sweep_of_counts(sys.argv[1:])
         with redirect_stderr(cast(TextIO, _WithoutPreamble())), _help_as_text():
             _job()
+    except KeyboardInterrupt:
+        print(
+            "\nStopped. What had finished is stored, and a job in the same folder skips it.", file=sys.stderr
+        )
+        sys.exit(130)
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if not error.options:

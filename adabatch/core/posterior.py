@@ -42,6 +42,8 @@ def condition(
         noise: `... x q` variances of their outputs.
         across: `... x q x n` covariances of the points with the targets.
     """
+    if not within.shape[-1]:
+        return across
     if within.shape[-1] == 1:
         total = within.clamp_min(0) + noise[..., None]
         return across * total.clamp_min(torch.finfo(total.dtype).tiny).rsqrt()

@@ -1,6 +1,7 @@
 """The paper's rules for a round's calls. No branch turns on a member's values, so all advance together.
 
 A number of calls is a `... x 1` tensor of whole numbers. `s₊(r)` is a site's sd after `r` calls there.
+`docs/paper.md` gives the reason for each departure from the paper's print.
 """
 
 import math
@@ -138,7 +139,7 @@ def absur(
 
 
 def round_size(turn: Turn, c_bt: float) -> Tensor:
-    """`c_bt·√k`."""
+    """`c_bt·√k`, where the paper prints the root of the rounds."""
     return turn.size(c_bt * turn.sites.sqrt())
 
 
@@ -156,13 +157,16 @@ def peg(shares: Tensor, counts: Tensor, size: Tensor) -> Tensor:
     level = ((size + held) / shared).amin(-1, keepdim=True)
     ideal = (level * shares - counts).clamp_min(0)
     added = ideal.floor()
-    # The calls that rounding down leaves go to the largest remainders.
+    # The calls that rounding down leaves go to the largest remainders; the paper rounds each site alone.
     rank = (added - ideal).argsort(dim=-1, stable=True).argsort(-1)
     return added + (rank < size - added.sum(-1, keepdim=True))
 
 
 def allocate(posterior: Posterior, tests: Pool, omega: Tensor, size: Tensor) -> Tensor:
-    """Calls for the old sites. Totals in proportion to `τ·|U|` minimise the variance of `Σ ω·m`."""
+    """Calls for the old sites. Totals in proportion to `τ·|U|` minimise the variance of `Σ ω·m`.
+
+    The paper has one noise level, and so only `U`.
+    """
     shares = posterior.influence(tests.prediction, omega).abs() * posterior.site_noise.sqrt()
     return peg(shares, posterior.counts, size)
 
@@ -183,7 +187,10 @@ def ddsa(turn: Turn, pick: Pick, tests: Callable[[], Pool], c_bt: float, opens: 
 
 
 def adsa(turn: Turn, pick: Pick, tests: Pool, c_bt: float) -> Move:
-    """Adaptive design with stepwise allocation: a new site or old ones, whichever leaves less `Σ ω·s²`."""
+    """Adaptive design with stepwise allocation: a new site or old ones, whichever leaves less `Σ ω·s²`.
+
+    Both falls are exact. The paper takes that by the old sites to first order.
+    """
     posterior, targets = turn.posterior, tests.prediction
     size = round_size(turn, c_bt)
     omega = tests.log_contour_weights().softmax(-1)

@@ -29,7 +29,7 @@ _FILES = (
 )
 
 
-def finished_result(folder: Path) -> dict[str, Any] | None:
+def finished_result(folder: Path, hydra: Any) -> dict[str, Any] | None:
     """The `result.json` of the run that the folder holds, if any.
 
     Raises:
@@ -40,7 +40,10 @@ def finished_result(folder: Path) -> dict[str, Any] | None:
             return read_result(folder)
         except ValueError as error:
             raise UsageError(f"{error} It is left as it is. {_ADVICE}") from None
-    present = [name for name in _FILES if (folder / name).exists()]
+    # If asked to, Hydra has just written its own files.
+    present = [
+        name for name in _FILES if (folder / name).exists() and Path(name).parts[0] != hydra.output_subdir
+    ]
     if present and not _was_started(folder):
         raise UsageError(
             f"{folder / present[0]} is not from a run, so it is left as it is. Name another folder."

@@ -66,7 +66,7 @@ def _finish(composed: Any, base: Path, hydra: Any, folder: Path) -> list[str]:
     config: Any = OmegaConf.to_container(composed, resolve=True)
     title = "{scheme} with {model} on {problem}".format(**labels)
     many = has_many_seeds(composed, hydra)
-    earlier = finished_result(folder)
+    earlier = finished_result(folder, hydra)
     if earlier is None:
         start(folder, labels, composed, hydra)
     elif differences := changes(earlier, labels):
@@ -82,9 +82,12 @@ def _finish(composed: Any, base: Path, hydra: Any, folder: Path) -> list[str]:
         keywords, kind = _checked(config, _keys_in(base), labels, hydra)
         setup = Setup(config, keywords, labels, kind, folder, variables)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+            warnings.showwarning = lambda message, *_, **__: _warn(masked(str(message), variables))
             if many:
                 seeds = _seeds_of(composed)
+                if earlier is not None:  # So that Hydra repeats them all.
+                    every = sorted({*seeds, *earlier["seeds"]})
+                    start(folder, labels, OmegaConf.merge(composed, {"seeds": every}), hydra)
                 lines = [f"{title}, {counted(len(seeds), 'seed')}", *run_many(setup, seeds)]
             else:
                 run, lines = run_single(setup, earlier and read_run(folder))  # type: ignore[arg-type]

@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,9 @@ def _settings(config: Any) -> dict[str, Any]:
     A digest of that environment then tells apart the runs that differ only in it.
     """
     written = dict(_leaves(OmegaConf.to_container(config)))
-    resolved = dict(_leaves(OmegaConf.to_container(config, resolve=True, throw_on_missing=True)))
+    # A journal's path may be made from the folder's name, which is made from the settings.
+    lasting = OmegaConf.merge(config, {"journal": None})
+    resolved = dict(_leaves(OmegaConf.to_container(lasting, resolve=True, throw_on_missing=True)))
     kept = [key for key in resolved if key not in _INCIDENTAL and not key.endswith("_partial_")]
     variables = variables_in(config)
     settings = {}
@@ -87,7 +90,7 @@ def _settings(config: Any) -> dict[str, Any]:
         private = any(secret in text for text in _texts(value) for secret in variables.values())
         settings[key] = written.get(key) if private or key == "problem.command" else value
     if used := {name: value for name, value in variables.items() if name in _VARIABLE.findall(str(settings))}:
-        settings["environment"] = _digest(used)
+        settings["environment"] = _slow_digest(json.dumps(used))
     return settings
 
 
@@ -107,5 +110,17 @@ def _texts(value: Any) -> Iterator[str]:
             yield from _texts(part)
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]
+def _digest(settings: dict[str, Any]) -> str:
+    # Read back so, 10 and 10.0 are one value.
+    alike = json.loads(json.dumps(settings), parse_float=lambda text: _whole_if_so(float(text)))
+    return hashlib.sha256(json.dumps(alike, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def _whole_if_so(number: float) -> float:
+    return int(number) if number.is_integer() else number
+
+
+@cache
+def _slow_digest(secrets: str) -> str:
+    """One that makes guessing a password from a shared folder dear."""
+    return hashlib.scrypt(secrets.encode(), salt=b"adabatch", n=2**14, r=8, p=1, dklen=5).hex()

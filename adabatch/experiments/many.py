@@ -38,16 +38,24 @@ def run_many(setup: Setup, seeds: Sequence[int]) -> list[str]:
         shared = shared | {"seeds": sorted({*seeds, *shared.get("seeds", ())})}
         missing = sorted(set(seeds) - writer.figures.keys())
         if missing:
+            with mistakes(ValueError):
+                writer.drop_unfinished()
             batches = _price if setup.kind == "option" else _estimate
             for described, runs in batches(setup, missing, min(writer.figures, default=np.inf)):
                 writer.add(shared := shared | described, runs)
     if failed := [seed for seed in missing if seed not in writer.figures]:
         raise UsageError(
-            f"No call worked under the seeds {', '.join(map(str, failed))}. The others are stored."
+            f"The seeds {failed} have no result, as the warnings say; the others are stored. "
+            "To count an exception as a failed call, name it in problem.catch."
         )
     skipped = len(seeds) - len(missing)
     lines = [f"skipped     {counted(skipped, 'seed')} that had finished earlier"] if skipped else []
-    return [*lines, *_averages([writer.figures[seed] for seed in seeds], setup.kind)]
+    lines += _averages([writer.figures[seed] for seed in seeds], setup.kind)
+    with mistakes(ValueError):
+        failures = [count for count in writer.failed_calls(seeds) if count]
+    if failures:
+        lines.append(f"failed      {counted(sum(failures), 'call')}, under {counted(len(failures), 'seed')}")
+    return lines
 
 
 def _averages(rows: Sequence[dict[str, Any]], kind: str) -> Iterator[str]:
@@ -76,7 +84,7 @@ def _estimate(setup: Setup, seeds: Sequence[int], lowest: float) -> Iterator[Sto
         scoring = Scoring(settings, known)
     with mistakes(SimulatorError), runner:
         for outcomes in run_seeds(settings, seeds, runner, overlap, setup.config["progress"], scoring):
-            outcomes = [own for own in outcomes if not isinstance(own.alone, SimulatorError)]
+            outcomes = [own for own in outcomes if own.error is None]
             if not outcomes:
                 continue
             runs = [

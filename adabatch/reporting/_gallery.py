@@ -159,11 +159,7 @@ def _sweep(
     groups: Sequence[Group], key: str, keys: Sequence[str], quantities: Sequence[str]
 ) -> Iterator[Exhibit]:
     others = [other for other in keys if other != key]
-    groups = [
-        group
-        for group in groups
-        if key in group.settings and key not in group.runs[0].result.get("unused", ())
-    ]
+    groups = [group for group in groups if key in group.settings and key not in group.unused]
     if len(split_by(groups, [*IDENTITY, *others])) > _MOST_LINES:
         groups = hold(groups, [other for other in others if other != "model"])
     lines = split_by(groups, [*IDENTITY, *others])[: 2 * _MOST_LINES]

@@ -28,17 +28,24 @@ class Group:
         overrides: The keys that were set by hand or swept.
         runs: Those with a result, by seed.
         failed: How many have none.
+        repeats: How many were left out, as another has the same seed.
     """
 
     settings: dict[str, float | str]
     overrides: list[str] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
     failed: int = 0
+    repeats: int = 0
 
     @property
     def shares_seconds(self) -> bool:
         """Whether some run's seconds are its share of a batch's."""
         return any(run.result.get("batched") for run in self.runs)
+
+    @property
+    def unused(self) -> Sequence[str]:
+        """The keys that were set, but that change nothing here."""
+        return self.runs[0].result.get("unused") or () if self.runs else ()
 
     def text(self, key: str) -> str:
         """A setting as it is shown; empty if this group has no such key."""
@@ -80,8 +87,15 @@ def organize(runs: Sequence[Run], failures: Sequence[Failure]) -> list[Problem]:
         group.overrides += [key for key in overrides if key not in group.overrides]
         return group
 
-    for run in sorted(runs, key=lambda run: rank(_plain(run.result.get("seed")))):
-        group_of(run.result).runs.append(run)
+    # Of the runs of one seed, that of a job of many comes first, so that its figures are like the others'.
+    for run in sorted(
+        runs, key=lambda run: (rank(_plain(run.result.get("seed"))), "batched" not in run.result)
+    ):
+        group, seed = group_of(run.result), run.result.get("seed")
+        if seed is not None and group.runs and group.runs[-1].result.get("seed") == seed:
+            group.repeats += 1
+        else:
+            group.runs.append(run)
     for failure in failures:
         if failure.started:
             group_of(failure.started).failed += failure.runs

@@ -18,6 +18,7 @@ from adabatch.reporting._groups import (
     Problem,
     is_unfinished,
     levels,
+    split,
     split_by,
     varies,
 )
@@ -142,14 +143,20 @@ def _winner(groups: Sequence[Group], keys: Sequence[str]) -> Iterator[str]:
         (name for name in ("error_rate", "value") if any(g.values(name) for g in groups)), "expected_error"
     )
     sign = -1 if quantity == "value" else 1
+
+    def name(group: Group) -> str:
+        used = [key for key in keys if key in group.settings and key not in group.unused]
+        return ", ".join(
+            [group.text("scheme"), group.text("model"), *(f"{key}={group.text(key)}" for key in used)]
+        )
+
     ranked = sorted((g for g in groups if g.values(quantity)), key=lambda g: sign * g.estimate(quantity)[0])
-    if len(ranked) < 2:
+    # Groups that differ only in keys that they ignore are one rival.
+    rivals = [same[0] for same in split(ranked, name)][:2]
+    if len(rivals) < 2:
         return
-    (best, best_error), (second, second_error) = (group.estimate(quantity) for group in ranked[:2])
-    first, next_ = (
-        ", ".join([g.text("scheme"), g.text("model"), *(f"{k}={g.text(k)}" for k in keys if k in g.settings)])
-        for g in ranked[:2]
-    )
+    (best, best_error), (second, second_error) = (group.estimate(quantity) for group in rivals)
+    first, next_ = map(name, rivals)
     margin = (
         "clearly ahead of"
         if abs(best - second) > 2 * math.hypot(best_error, second_error)
@@ -193,8 +200,9 @@ def _results(problem: Problem) -> Iterator[str]:
     yield f'<p class="note">{escape(" ".join(notes))}</p>'
     if any(is_unfinished(run.result) for group in groups for run in group.runs):
         yield '<p class="warning">A study here is unfinished: this is its state so far.</p>'
-    if any(len({str(run.result.get("seed")) for run in group.runs}) < len(group.runs) for group in groups):
-        yield '<p class="warning">Some runs repeat a setting and a seed: standard errors are too small.</p>'
+    if repeats := sum(group.repeats for group in groups):
+        left_out = f"Left out: {counted(repeats, 'run')} with the setting and the seed of another."
+        yield f'<p class="warning">{left_out}</p>'
 
 
 def _describe_set(groups: Sequence[Group]) -> list[str]:

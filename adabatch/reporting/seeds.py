@@ -113,13 +113,10 @@ class SeedsWriter:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self.figures = read_figures(folder)
-        self._tidy = False
 
     def add(self, shared: dict[str, Any], runs: Sequence[Run]) -> None:
         """`shared` goes to `result.json`. What a run's own result has besides its `FIGURES` is kept too."""
         folder = self._folder
-        if not self._tidy:
-            self._drop_unfinished()
         replace_file(folder / "result.json", result_text(shared))
         for name in TABLES:
             with (folder / f"{name}.csv").open("a", encoding="utf-8", newline="") as file:
@@ -142,9 +139,13 @@ class SeedsWriter:
         )
         replace_file(folder / "runs.csv", text.getvalue())
 
-    def _drop_unfinished(self) -> None:
+    def failed_calls(self, seeds: Collection[int]) -> list[int]:
+        records = read_file(self._folder / "fits.jsonl", lambda lines: _records(lines, seeds))
+        return [record.get("failed") or 0 for record in records.values()]
+
+    def drop_unfinished(self) -> None:
+        """What a kill left. It must go before anything is added."""
         folder, seeds = self._folder, self.figures
-        self._tidy = True
         if not seeds:
             for name in (*(f"{name}.csv" for name in TABLES), "fits.jsonl"):
                 (folder / name).unlink(missing_ok=True)

@@ -20,6 +20,8 @@ _ARRAYS = 4
 # On a CPU a batch gains nothing once its arrays have left the cache. Set on branin and hartman6.
 _CPU_BYTES = 2**27
 _SHARE_OF_A_GPU = 0.5
+# A kill loses the batch that is under way, and a slow simulator gains nothing from one.
+_SECONDS_OF_CALLS = 120.0
 
 
 def why_alone(settings: Settings, overlap: bool) -> str | None:
@@ -54,8 +56,8 @@ def why_alone(settings: Settings, overlap: bool) -> str | None:
     return None
 
 
-def batch_size(settings: Settings, seeds: int) -> int:
-    """So that the batches are of like size, and each fits its device."""
+def batch_size(settings: Settings, seeds: int, seconds_a_call: float) -> int:
+    """So that the batches are of like size, and each fits its device and is soon done."""
     scheme, (first, replicates) = settings.scheme, settings.initial_design()
     least = scheme.least_sites(first, first * replicates, settings.budget, settings.domain.freedom)
     # Rounds grow with the calls, so an adaptive design has about the root of the budget times a constant.
@@ -65,4 +67,5 @@ def batch_size(settings: Settings, seeds: int) -> int:
     room = _CPU_BYTES
     if settings.device.type != "cpu":
         room = int(_SHARE_OF_A_GPU * torch.cuda.get_device_properties(settings.device).total_memory)
-    return math.ceil(seeds / math.ceil(seeds / max(room // each, 1)))
+    most = min(room / each, _SECONDS_OF_CALLS / max(seconds_a_call * settings.budget, 1e-9))
+    return math.ceil(seeds / math.ceil(seeds / max(int(most), 1)))

@@ -1,62 +1,82 @@
 """Running a round's calls for all the seeds of a batch."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from adabatch._checks import Array, IntArray
+from adabatch._secrets import masked
+from adabatch._warnings import warn
 from adabatch.records.intake import usable
 from adabatch.records.store import call_seeds
 from adabatch.seeds.table import Calls
 from adabatch.simulators.calls.task import STUDY_SPAN, Outputs, Task, join
 from adabatch.simulators.runner import Runner
-from adabatch.study.outage import trial_calls
 
 
-class NoCallWorked(Exception):
-    """The first calls of a batch's first seed all failed, so the others' were not made."""
+class Simulated(NamedTuple):
+    """
+    Attributes:
+        values: Each call's, which is not finite if it failed.
+        unusual: By member, all its outputs if those were more than their values.
+        raised: By member, what its simulator raised.
+    """
+
+    values: Array
+    unusual: dict[int, Outputs]
+    raised: dict[int, Exception]
 
 
 def simulate(
-    runner: Runner, calls: Calls, rows: np.ndarray, keys: IntArray, output: str
-) -> tuple[Array, dict[int, Outputs]]:
+    runner: Runner, calls: Calls, rows: np.ndarray, keys: IntArray, output: str, known: Sequence[Outputs]
+) -> Simulated:
     """Each call's value, just as its own study would get it.
 
     Args:
         rows: The point of each call.
         keys: `3 x b`, from which each seed's calls get their own seeds.
         output: The name of the one that is modelled.
-
-    Returns:
-        The values, which are not finite where a call failed; and for each seed whose outputs were more than
-        those values, all of them.
-
-    Raises:
-        NoCallWorked: In the initial design.
+        known: The first member's calls that have been made already.
     """
     ids = calls.members * STUDY_SPAN + calls.ids
     every = Task(rows, ids, call_seeds(calls.ids, keys[:, calls.members]))
-    ends = (np.flatnonzero(np.diff(calls.members, append=-1)) + 1).tolist()
-    parts: list[Outputs] = []
-    groups = [every[start:end] for start, end in zip([0, *ends], ends, strict=False)]
-    if calls.ids[0] == 0:
-        # A simulator that never works is found out as early as in one study. A chunk must stay whole.
-        lengths = np.diff(calls.starts[calls.starts < ends[0]], append=ends[0])
-        tried = trial_calls(lengths)[0] | runner.vectorized
-        runner.run_each([groups[0][tried]], parts.append)
-        if not any(np.isfinite(_values(part, output)).any() for part in parts):
-            raise NoCallWorked
-        groups[0] = groups[0][~tried]
-    runner.run_each(groups, parts.append)
-    parts.sort(key=lambda part: part.ids[0])
-    values = np.concatenate([_values(part, output) for part in parts])
+    parts, raised = list(known), {}
+    try:
+        runner.run_each(_still_to_make(every, parts).values(), parts.append)
+    except Exception as error:
+        # Only by running each seed's calls apart can one tell whose it was.
+        for member, task in _still_to_make(every, parts).items():
+            try:
+                runner.run_each([task], parts.append)
+            except Exception as own:
+                raised[member] = own
+        if not raised:
+            warn(masked(f"A call raised {error!r}. It worked when it was made again."))
+    values = np.full(len(ids), np.nan)
+    if parts:
+        made = np.searchsorted(ids, np.concatenate([part.ids for part in parts]))
+        values[made] = np.concatenate([values_of(part, output) for part in parts])
     odd = {int(part.ids[0]) // STUDY_SPAN: list[Outputs]() for part in parts if not _is_plain(part)}
-    for part in parts if odd else ():
+    for part in sorted(parts, key=lambda part: part.ids[0]) if odd else ():
         odd.get(int(part.ids[0]) // STUDY_SPAN, []).append(part)
-    return usable(values), {member: _with_own_ids(join(own)) for member, own in odd.items()}
+    return Simulated(
+        usable(values), {member: _with_own_ids(join(own)) for member, own in odd.items()}, raised
+    )
 
 
-def _values(outputs: Outputs, name: str) -> Array:
+def _still_to_make(calls: Task, made: Sequence[Outputs]) -> dict[int, Task]:
+    """By member."""
+    if made:
+        calls = calls[~np.isin(calls.ids, np.concatenate([part.ids for part in made]))]
+    members = calls.ids // STUDY_SPAN
+    starts = np.flatnonzero(np.diff(members, prepend=-1)).tolist()
+    return {int(members[start]): calls[start:end] for start, end in pairwise([*starts, len(calls)])}
+
+
+def values_of(outputs: Outputs, name: str) -> Array:
     """Items change what a study models, so they count as failed here, and the seed goes on alone."""
     if outputs.items:
         return np.full(len(outputs.ids), np.nan)

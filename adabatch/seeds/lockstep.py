@@ -12,6 +12,7 @@ from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import expect_large_arrays
 from adabatch._warnings import default_errors
 from adabatch.core import pool as pools
+from adabatch.core.linalg import NOISE_FLOOR
 from adabatch.core.pool import Pool
 from adabatch.core.rules import Turn
 from adabatch.core.sites import Box
@@ -29,7 +30,7 @@ from adabatch.schemes.ruled import Position, RuledScheme
 from adabatch.seeds.calling import simulate
 from adabatch.seeds.table import Calls, Table
 from adabatch.seeds.trace import Trace
-from adabatch.simulators.runner import Runner
+from adabatch.simulators.runner import Outputs, Runner
 from adabatch.study.fitting import planning_fit, refit_due
 from adabatch.study.settings import Settings
 from adabatch.study.stages.base import pool_and_cut
@@ -37,12 +38,20 @@ from adabatch.study.stages.pilot import first_sites
 from adabatch.study.study import Study
 
 _GROWTH_BETWEEN_CHECKPOINTS = 1.25
+# A batch rounds otherwise than one study. On a bowl with little noise, that changed 2 in 24 near 1e11.
+_WORST_CONDITION = 1e9
 
 
 def is_checkpoint(rounds: int) -> bool:
     """Whether the error is scored after so many rounds: about 20 of 150 are."""
     steps = [math.floor(math.log(n + 1, _GROWTH_BETWEEN_CHECKPOINTS)) for n in (rounds, rounds + 1)]
     return steps[0] < steps[1]
+
+
+def _condition_number(posterior: Surrogate) -> torch.Tensor:
+    """About the most that it can be: the sites' prior variances over those of their means, summed."""
+    prior = posterior.prior.variance(posterior.scaling.cube.unit(posterior.sites))
+    return (prior / (posterior.solution.noise + NOISE_FLOOR)).sum(-1)
 
 
 class Judge(Protocol):
@@ -77,19 +86,17 @@ class Lockstep:
         self._start = time.perf_counter()
         self._simulating = 0.0
 
-    def run(self, advanced: Callable[[int], Any]) -> list[Trace]:
-        """`advanced` is told of each round's calls."""
+    def run(self, tried: Sequence[Outputs], advanced: Callable[[int], Any]) -> list[Trace]:
+        """`tried` has the first seed's calls so far. `advanced` is told of each round's."""
         expect_large_arrays()
-        counts = self._initial_design()
-        while True:
-            self._simulate(counts)
-            advanced(int(counts.sum()))
-            if not self._rounds:
-                self._build_model()
-            if not self._live.any():
-                return self._finish()
+        advanced(self._simulate(self._initial_design(), tried))
+        self._build_model()
+        while self._live.any():
             counts = self._plan()
             self._rounds += 1
+            if counts.any():
+                advanced(self._simulate(counts))
+        return self._finish()
 
     @default_errors
     def _initial_design(self) -> IntArray:
@@ -100,31 +107,31 @@ class Lockstep:
         self._table = Table(first, settings.budget)
         return replicates * (np.arange(self._table.sizes.max()) < self._table.sizes[:, None])
 
-    def _simulate(self, counts: IntArray) -> None:
+    def _simulate(self, counts: IntArray, known: Sequence[Outputs] = ()) -> int:
         table, start = self._table, time.perf_counter()
         calls: Calls = table.ask(counts)
         rows = table.sites[calls.members, calls.sites]
-        values, unusual = simulate(self._runner, calls, rows, self._keys, self._goal.estimand.output)
+        output = self._goal.estimand.output
+        values, unusual, raised = simulate(self._runner, calls, rows, self._keys, output, known)
         self._simulating += time.perf_counter() - start
         failed = table.tell(calls, values)
         for member, outputs in unusual.items():
             self._traces[member].unusual[self._rounds] = outputs
+        for member, error in raised.items():
+            self._traces[member].error = error
         for member in np.flatnonzero(self._live).tolist():
             self._traces[member].ends.append(int(table.spent[member]))
-        self._leave(failed, "a call failed, or gave items")
+        self._leave(failed, "a call gave no number")
         self._leave(table.sizes > LARGE, f"the design passed {LARGE:,} sites")
         self._live &= table.spent < self._settings.budget
+        return len(values)
 
     def _leave(self, members: BoolArray, why: str) -> None:
         for member in np.flatnonzero(members & self._live).tolist():
-            trace = self._traces[member]
-            trace.alone_because = why
-            trace.state = State(self._fit_of(member), self._notes_of(member))
+            self._traces[member].alone_because = why
         self._live &= ~members
 
     def _fit_of(self, member: int) -> dict[str, SavedFit]:
-        if not self._fits:
-            return {}
         # All share the bounds.
         own = {name: (fit if name == "bounds" else fit[member]).tolist() for name, fit in self._fits.items()}
         return {self._goal.key: SavedFit(own, self._fitted_at, int(self._fit_calls[member]))}
@@ -160,7 +167,8 @@ class Lockstep:
         posterior = model.surrogate()
         if self._judge is not None and is_checkpoint(self._rounds):
             self._score(self._judge, posterior)
-        points, calls, added, notes, doubtful = self._move(posterior)
+        points, calls, added, notes, doubtful, sharp = self._move(posterior)
+        self._leave(sharp, "the noise is so small that rounding could change the design")
         for member in np.flatnonzero(doubtful & self._live).tolist():
             points[member], calls[member], added[member], own = self._move_alone(member, added.shape[1])
             for name in (name for name, note in notes.items() if np.ndim(note)):
@@ -170,11 +178,11 @@ class Lockstep:
         points = settings.domain.snap(np.where(calls[:, None] > 0, points, self._table.sites[:, 0]))
         return self._table.with_new_sites(added.astype(np.int64), points, calls.astype(np.int64))
 
-    def _move(self, posterior: Surrogate) -> tuple[Array, Array, Array, dict[str, Any], BoolArray]:
+    def _move(self, posterior: Surrogate) -> tuple[Array, Array, Array, dict[str, Any], BoolArray, BoolArray]:
         """The rule's sites, calls, added calls and notes, for one wait.
 
-        The last flags the seeds for which they do not hold: those whose set is too rare for plain draws, and
-        those whose factor needs jitter.
+        Then flags for the seeds for which they do not hold: those whose set is too rare for plain draws, and
+        those whose factor needs jitter. The last flags those whose factor is too near to singular.
         """
         settings, threshold = self._settings, self._level.threshold
         rngs = [own.rng(PLANNING, self._rounds) for own in self._own]
@@ -196,12 +204,13 @@ class Lockstep:
             torch.stack([self._level.depth(own.prediction.mean, own.prediction.sd), own.weights])
             for own in drawn
         ]
-        points, calls, added, *rest = download([*move, *(notes[name] for name in names), *depths])
+        wanted = [*move, _condition_number(posterior), *(notes[name] for name in names), *depths]
+        points, calls, added, condition, *rest = download(wanted)
         notes.update(zip(names, rest, strict=False))
         doubtful = np.zeros_like(self._live)
         for z_scores, weights in rest[len(names) :]:
             doubtful |= np.isnan(z_scores).any(-1) | (rare_side(z_scores, weights) != 0)
-        return points[:, 0], calls[:, 0], added, notes, doubtful
+        return points[:, 0], calls[:, 0], added, notes, doubtful, condition > _WORST_CONDITION
 
     def _move_alone(self, member: int, width: int) -> tuple[Array, float, Array, dict[str, Any]]:
         """One seed's move, as its own study makes it."""

@@ -13,15 +13,15 @@ import numpy as np
 
 from adabatch._checks import flag, whole
 from adabatch._progress import progress_bar
+from adabatch._secrets import masked
 from adabatch._text import counted
 from adabatch._warnings import warn
 from adabatch.answers.result import Result
 from adabatch.records.question import keywords_among
 from adabatch.seeds.batching import batch_size, why_alone
-from adabatch.seeds.calling import NoCallWorked
 from adabatch.seeds.lockstep import Judge, Lockstep, is_checkpoint
 from adabatch.seeds.trace import Trace
-from adabatch.simulators import SimulatorError
+from adabatch.seeds.trial import Trial
 from adabatch.simulators.runner import Runner
 from adabatch.study.driver import arguments_of_estimate, drive, runner_for
 from adabatch.study.settings import Settings
@@ -54,12 +54,17 @@ class Outcome:
 
     settings: Settings
     trace: Trace
-    alone: Result | SimulatorError | None = None
+    alone: Result | None = None
+
+    @property
+    def error(self) -> Exception | None:
+        """What `estimate` would have raised."""
+        return self.trace.error
 
     @cached_property
     def result(self) -> Result:
-        if isinstance(self.alone, SimulatorError):
-            raise self.alone
+        if self.error is not None:
+            raise self.error
         return self.trace.study(self.settings).result() if self.alone is None else self.alone
 
 
@@ -104,8 +109,8 @@ def estimate_many(
         keywords: Those of `estimate`, but for `seed` and `journal`.
 
     Returns:
-        A sequence with each seed's `Result`. Reading a seed under which every call failed raises its
-        `SimulatorError`.
+        A sequence with each seed's `Result`. A seed under which `estimate` would raise stops no other, and
+        raises that when it is read.
     """
     for name, advice in {"seed": "give seeds=[...]", "journal": "call estimate for each seed"}.items():
         if name in keywords:
@@ -138,29 +143,49 @@ def run_seeds(
 
         if why := why_alone(settings, overlap):
             say(f"The seeds run one by one, as {why}.")
-        size = 1 if why else batch_size(settings, len(seeds))
         done = failed = 0
         while done < len(seeds):
             traces = [Trace(seeds[done], alone_because=why)]
             if not why:
-                try:
-                    traces = Lockstep(settings, seeds[done : done + size], runner, judge).run(bar.update)
-                except NoCallWorked:
-                    traces[0].alone_because = "its first calls gave no plain number"
-                for reason in dict.fromkeys(filter(None, (trace.alone_because for trace in traces))):
-                    left = [str(trace.seed) for trace in traces if trace.alone_because == reason]
+                traces = _next_batch(settings, seeds[done:], runner, judge, bar.update)
+                reasons = [None if trace.error else trace.alone_because for trace in traces]
+                for reason in dict.fromkeys(filter(None, reasons)):
+                    left = [
+                        str(trace.seed) for trace, own in zip(traces, reasons, strict=True) if own == reason
+                    ]
                     say(f"{'Seeds' if left[1:] else 'Seed'} {', '.join(left)} will go on alone, as {reason}.")
             outcomes = [Outcome(settings, trace) for trace in traces]
             for outcome in outcomes:
-                done += 1
-                if outcome.trace.alone_because:
+                if outcome.trace.alone_because and outcome.error is None:
                     _finish_alone(outcome, runner, overlap, bar.update, judge)
-                if isinstance(outcome.alone, SimulatorError):
-                    failed += 1
-                    if failed == done == min(_TRIAL_SEEDS, len(seeds)):
-                        raise outcome.alone
-                    warn(f"Seed {outcome.trace.seed} has no result. {outcome.alone}")
+            errors = {trace.seed: trace.error for trace in traces if trace.error}
+            done, failed = done + len(traces), failed + len(errors)
+            if failed == done >= min(_TRIAL_SEEDS, len(seeds)):
+                raise errors[traces[0].seed]
+            for seed, error in errors.items():
+                warn(masked(f"Seed {seed} has no result. {type(error).__name__}: {error}"))
             yield outcomes
+
+
+def _next_batch(
+    settings: Settings,
+    seeds: Sequence[int],
+    runner: Runner,
+    judge: Judge | None,
+    advanced: Callable[[int], Any],
+) -> list[Trace]:
+    """Of the first few of these seeds."""
+    trial = Trial.run(settings.changed(seed=seeds[0]), runner)
+    if trial.gave_numbers:
+        size = batch_size(settings, len(seeds), trial.seconds_a_call)
+        traces = Lockstep(settings, seeds[:size], runner, judge).run(trial.outputs, advanced)
+    else:
+        why = "its first calls gave no plain number"
+        traces = [Trace(seeds[0], alone_because=why, tried=trial.outputs, error=trial.error)]
+    for trace in traces:
+        trace.seconds += trial.seconds / len(traces)
+        trace.simulator_seconds += trial.seconds / len(traces)
+    return traces
 
 
 def _finish_alone(
@@ -168,8 +193,7 @@ def _finish_alone(
 ) -> None:
     trace = outcome.trace
     start = time.perf_counter()
-    study = trace.study(outcome.settings)
-    counted_so_far = study.calls
+    counted_so_far = trace.ends[-1] if trace.ends else 0
 
     def before_round(study: Study) -> None:
         nonlocal counted_so_far, start
@@ -182,9 +206,9 @@ def _finish_alone(
             start = time.perf_counter()
 
     try:
-        outcome.alone, seconds = drive(study, runner, False, before_round, overlap)
-    except SimulatorError as error:
-        outcome.alone, seconds = error, np.nan
+        outcome.alone, seconds = drive(trace.study(outcome.settings), runner, False, before_round, overlap)
+    except Exception as error:
+        trace.error, seconds = error, np.nan
     advanced(outcome.settings.budget - counted_so_far)
     trace.seconds += time.perf_counter() - start
     trace.simulator_seconds += seconds

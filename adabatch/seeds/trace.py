@@ -1,6 +1,7 @@
 """What one seed did in a batch, from which its study can be rebuilt."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from adabatch.design import Design
 from adabatch.records.plans import PILOT, SEARCH, Plan, State
 from adabatch.simulators.calls.task import Outputs
 from adabatch.study.driver import as_told
+from adabatch.study.outage import TRIAL_CALLS
 from adabatch.study.settings import Settings
 from adabatch.study.study import Study
 
@@ -19,9 +21,11 @@ class Trace:
     Attributes:
         design: Its sites and their summaries. Those leave out a round in which a call failed.
         ends: The calls spent at the end of each round, from the initial design on.
-        state: The planner's. Its fit is the final one, unless the seed has to go on alone.
+        state: Holds its final fit, if it ended in the batch.
         unusual: By round, the outputs that were not just a finite number for each call.
         alone_because: Why it left the batch before its end, if it did.
+        tried: Its first calls, if it made those and then never joined a batch.
+        error: What its simulator raised, which ends it.
         curve: At some rounds, its seconds so far and its error rate.
         scores: What the batch's judge made of its final fit.
     """
@@ -32,6 +36,8 @@ class Trace:
     state: State = field(default_factory=State)
     unusual: dict[int, Outputs] = field(default_factory=dict)
     alone_because: str | None = None
+    tried: list[Outputs] = field(default_factory=list)
+    error: Exception | None = None
     seconds: float = 0.0
     simulator_seconds: float = 0.0
     curve: dict[int, tuple[float, float]] = field(default_factory=dict)
@@ -45,15 +51,26 @@ class Trace:
         return rounds[starts], sites[starts], np.diff(starts, append=len(sites))
 
     def study(self, settings: Settings) -> Study:
-        """As `estimate` would have left it after these rounds."""
+        """As `estimate` would have left it after these rounds.
+
+        One that goes on alone makes its fits again, as the batch's were rounded otherwise.
+        """
         study = Study.of(settings.changed(seed=self.seed))
+        loop = study.loop
+        if self.tried:
+            loop.ask()
+            for outputs in self.tried:
+                loop.tell(as_told(outputs, loop.records))
+            loop.check_outputs(min(TRIAL_CALLS, study.budget))
         if not self.ends:
             return study
-        loop, (rounds, sites, counts) = study.loop, self.runs()
+        rounds, sites, counts = self.runs()
         values: np.ndarray = self.design.raw_values
-        for index, (start, end) in enumerate(zip([0, *self.ends], self.ends, strict=False)):
-            own = rounds == index
-            plan = Plan(self.design.sites[sites[own]], counts[own], SEARCH if index else PILOT, self.state)
+        for index, (start, end) in enumerate(pairwise([0, *self.ends])):
+            own, state = rounds == index, self.state
+            if self.alone_because and isinstance(planned := loop.planner.plan(None), Plan):
+                state = planned.state
+            plan = Plan(self.design.sites[sites[own]], counts[own], SEARCH if index else PILOT, state)
             loop.records.open(plan, held=False)
             outputs = self.unusual.get(index) or Outputs(np.arange(start, end), values[start:end], {})
             loop.tell(as_told(outputs, loop.records))

@@ -138,7 +138,7 @@ def drive(
             if batch is None:
                 runner.stream(_resuming(loop.records, ask), record)
             else:
-                runner.run(_trial(batch) if unproven and not runner.vectorized else batch, record)
+                runner.run(first_calls(batch, runner) if unproven else batch, record)
             seconds += time.perf_counter() - start
             loop.check_outputs(min(TRIAL_CALLS, study.budget))
         result = study.result()
@@ -207,7 +207,9 @@ def _resuming(records: Records, ask: Callable[[int], Batch]) -> Callable[[int], 
     return resumed
 
 
-def _trial(batch: Batch) -> Batch:
-    """A few calls from every site, so that a simulator which never works is found out early."""
+def first_calls(batch: Batch, runner: Runner) -> Batch:
+    """A few from every site, so that a simulator which never works is found out early. Chunks stay whole."""
+    if runner.vectorized:
+        return batch
     kept, counts = trial_calls(batch.counts)
     return Batch(batch.sites, counts, batch.ids[kept], batch.seeds[kept])

@@ -173,7 +173,7 @@ def refit_due(settings: Settings, rounds: int, fitted_at: int) -> bool:
 def planning_fit(settings: Settings, model: SiteGP, rounds: int, fitted_at: int = 0) -> SiteGP:
     """A rough fit. Where another soon follows it takes a few steps, and the next goes on from there.
 
-    Each time that the rounds have doubled it also starts afresh, lest an early mistake last.
+    Each time that the rounds have doubled a small design also starts afresh, lest an early mistake last.
     """
     model.patience = ROUGH
     if model.takes_batches and settings.model is not None and not settings.scheme.multi_site:

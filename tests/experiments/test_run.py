@@ -140,6 +140,7 @@ def test_a_problem_of_ones_own(run, tmp_path):
         ("problem=put2d problem.option.process.correlation=2", "correlation"),
         ("device=cuda:99", "CUDA GPU"),
         ("seed=1,2", "multirun"),
+        ("-m seeds=3,7", "a sweep over counts"),
         ("seeds=0", "seeds is 0"),
         ("seeds=2 journal=j.jsonl", "A journal holds one study"),
         ("seeds=2 problem.threshold=${seed}", "the same for all the seeds"),
@@ -356,7 +357,42 @@ def test_more_seeds_join_a_folder_even_after_a_kill(run, tmp_path):
     assert "skipped     1 seed " in run("scheme=ADSA budget=300 seeds=[17,2]").out
     assert table(tmp_path / "out/runs.csv")[:2] == before
     np.testing.assert_equal(stored("out"), stored("whole"))
+    assert OmegaConf.load(tmp_path / "out/.hydra/config.yaml").seeds == [1, 2, 17]
     assert "finished run with seeds=, not one seed" in run("scheme=ADSA budget=300 seed=3", fails=True).err
+
+
+def test_a_setting_is_one_job_and_one_rival_however_it_is_spelt(run, tmp_path):
+    run("-m scheme=FB budget=220 c_bt=2,10 seeds=2")
+    assert "skipped     2 seeds" in run("-m scheme=FB budget=220 c_bt=10.0 seeds=2").out
+    run("-m scheme=RB,FB budget=220 c_bt=2 seed=1 journal=${hydra:sweep.dir}/${hydra:sweep.subdir}/j.jsonl")
+    page = write_report(tmp_path / "out").read_text("utf-8")
+    headline = page.partition("Best error rate")[2].partition("</p>")[0]
+    assert ("FB, gp, at" in headline, "RB, gp, at" in headline, "Left out: 1 run" in page) == (True,) * 3
+    assert len(list(tmp_path.glob("out/*/j.jsonl"))) == 2
+
+
+def test_a_job_keeps_the_seeds_that_do_not_raise_and_counts_failed_calls(run, tmp_path):
+    (tmp_path / "mine/problem").mkdir(parents=True)
+    (tmp_path / "mine/shaky.py").write_text(
+        "def f(x, rng):\n    u = rng.random()\n    if u < 0.004: raise OSError('diverged')\n"
+        "    return None if u < 0.01 else x[0] + 0.1 * rng.normal()"
+    )
+    (tmp_path / "mine/problem/shaky.yaml").write_text(
+        "{function: shaky.f, bounds: [[0, 1]], threshold: 0.5, budget: 150}"
+    )
+    said = run(
+        "--config-dir mine problem=shaky scheme=ADSA seeds=6 hydra.output_subdir=.hydra", fails=True
+    ).err
+    kept = [int(row["seed"]) for row in table(tmp_path / "out/runs.csv")]
+    assert 0 < len(kept) < 6
+    assert all(
+        (f"Seed {seed} has no result. OSError: diverged" in said) != (seed in kept) for seed in range(6)
+    )
+    failed = sum(read_run(tmp_path / "out", seed).result["failed"] for seed in kept)
+    assert (
+        f"failed      {failed} call"
+        in run(f"--config-dir mine problem=shaky scheme=ADSA seeds={kept}".replace(", ", ",")).out
+    )
 
 
 def test_many_seeds_of_an_option_a_decision_and_a_problem_without_a_truth(run, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 import torch
 from botorch import fit_gpytorch_mll
 from botorch.acquisition import LogExpectedImprovement
-from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
+from botorch.cross_validation import batch_cross_validation, efficient_loo_cv, gen_loo_cv_folds
 from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
@@ -143,6 +143,19 @@ def test_gpytorchs_own_inference_sees_each_members_posterior(data):
     assert_close(model(POINTS).mean * scale + center, model.posterior(POINTS).mean[..., 0], rtol=1e-5, atol=0)
 
 
+def test_padding_does_not_pull_at_gpytorchs_likelihood(data):
+    def slope(model):
+        """Of the log likelihood in the noise, which GPyTorch divides by the sites."""
+        value = ExactMarginalLogLikelihood(model.likelihood, model.train())(
+            model(*model.train_inputs), model.train_targets
+        )
+        (found,) = torch.autograd.grad(value.sum(), model.likelihood.raw_noise)
+        return found.flatten()[0] * model.train_targets.shape[-1]
+
+    X, Y = data
+    assert_close(slope(ReplicatedGP(X, Y)), slope(ReplicatedGP(X[0, 0], Y[0, 0])))
+
+
 def test_batched_cross_validation(data):
     X, Y = (part[0, 0, :16] for part in data)
     found = batch_cross_validation(ReplicatedGP, ExactMarginalLogLikelihood, gen_loo_cv_folds(X, Y))
@@ -152,6 +165,7 @@ def test_batched_cross_validation(data):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
+        (lambda X, Y: efficient_loo_cv(ReplicatedGP(X, Y)), "a model of each member"),
         (HeteroskedasticGP, "takes no batch dimensions"),
         (LinkedGP, "takes no batch dimensions"),
         (lambda X, Y: ReplicatedGP(X, Y[0]), r"train_Y has shape \(2, 120, 1\): expected \(2, 2, 120, 1\)"),

@@ -110,10 +110,10 @@ def test_a_sweep_in_which_all_failed_has_a_report_and_an_empty_folder_has_none(t
     assert "It broke" in write_report(tmp_path).read_text(encoding="utf-8")
 
 
-def test_repeated_seeds_are_pointed_out(make_run, tmp_path, no_figures):
-    assert "repeat a setting and a seed" in write_report(tmp_path, [make_run()] * 2).read_text(
-        encoding="utf-8"
-    )
+def test_a_repeated_seed_counts_once(make_run, tmp_path, no_figures):
+    page = write_report(tmp_path, [make_run(seed=0), make_run(seed=1), make_run(seed=0)]).read_text("utf-8")
+    assert "Left out: 1 run with the setting and the seed of another." in page
+    assert next(csv.DictReader((tmp_path / "summary.csv").read_text("utf-8-sig").splitlines()))["n"] == "2"
 
 
 def test_a_large_sweep_is_compared_at_one_noise_level_and_says_which(make_run):

@@ -188,6 +188,7 @@ def test_planning_survives_a_posterior_that_rounding_has_swamped():
     assert allocation.counts[len(X) :].tolist() == [1] * 100
     assert ahead.gains(1).isfinite().all()
     assert now.variance_drop(targets, new, now.noise_at(new)).isfinite().all()
+    assert not now.variance_drop(targets, new[:0], now.noise_at(new[:0])).any()
     assert acquisition.TargetedIMSE(model, points[100:], 1.0)(points[None, :100]).isfinite().all()
 
 

@@ -117,6 +117,7 @@ ALONE = {
     "not on the mean": {"threshold": Below(0.8, probability=0.7)},
     "without noise": {"simulate": bowl, "noise_variance": 0, "budget": 15},
     "a tolerance": {"tolerance": 0.2},
+    "noise is so small": {"simulate": lambda x, rng: rng.normal(bowl(x), 1e-4), "budget": 1500},
     "no plain number": {
         "simulate": lambda x, rng: adabatch.Items(bowl(x) + rng.normal(size=3)),
         "vectorized": False,
@@ -143,7 +144,7 @@ def failing_at(points, calls):
 def test_a_seed_with_a_failed_call_goes_on_alone_and_no_call_is_repeated(agree, scheme, site):
     before, calls = adabatch.estimate_many(**USUAL | {"scheme": scheme}, seeds=[4, 0, 7]), []
     results, notes = agree(scheme=scheme, simulate=failing_at(before[1].design.sites[[site]], calls))
-    assert notes == "note: Seed 0 will go on alone, as a call failed, or gave items.\n"
+    assert notes == "note: Seed 0 will go on alone, as a call gave no number.\n"
     assert ([result.failed > 0 for result in results], sum(calls)) == ([False, True, False], 2 * 3 * 330)
     assert_same(results[0], before[0])
 
@@ -158,6 +159,41 @@ def test_a_seed_under_which_nothing_works_leaves_the_others_their_results(seed):
     assert_same(results[2], before[2])
     with pytest.raises(SimulatorError, match="returned nan"):
         results[seed]
+
+
+def raising_at(point):
+    def simulate(x, rng):
+        if (x == point).all(1).any():
+            raise OSError("diverged")
+        return noisy(x, rng)
+
+    return simulate
+
+
+@pytest.mark.parametrize(
+    ("seed", "site", "workers"), [(0, 0, 1), (1, 0, 1), (0, -1, ThreadPoolExecutor(2)), (1, -1, 2)]
+)
+def test_a_seed_that_raises_leaves_the_others_in_step(seed, site, workers, capsys):
+    before = adabatch.estimate_many(**USUAL, seeds=3)
+    simulate = raising_at(before[seed].design.sites[site])
+    with pytest.warns(UserWarning, match=f"Seed {seed} has no result. OSError: diverged"):
+        results = adabatch.estimate_many(**USUAL | {"simulate": simulate}, workers=workers, seeds=3)
+    assert not capsys.readouterr().err
+    assert_same(results[1 - seed], before[1 - seed])
+    assert_same(results[2], before[2])
+    with pytest.raises(OSError, match="diverged"):
+        results[seed]
+
+
+def test_the_first_calls_count_also_if_the_seed_then_runs_alone():
+    calls = []
+
+    def simulate(x, rng):
+        calls.append(x)
+        return adabatch.Items(bowl(x) + rng.normal(size=3))
+
+    adabatch.estimate_many(**USUAL | {"simulate": simulate, "vectorized": False, "budget": 120}, seeds=2)
+    assert len(calls) == 240
 
 
 @pytest.mark.filterwarnings("ignore:Seed 0 has no result")
@@ -193,7 +229,8 @@ def test_a_seed_that_needs_jitter_leaves_the_others_as_they_were(agree, monkeypa
 def test_the_size_of_a_batch_changes_nothing(agree, monkeypatch):
     monkeypatch.setattr(batching, "_CPU_BYTES", 2_000_000)
     results, _ = agree(seeds=range(5))
-    assert batching.batch_size(results[0].context.question, 5) == 2
+    assert batching.batch_size(results[0].context.question, 5, 0.0) == 2
+    assert batching.batch_size(results[0].context.question, 5, 1.0) == 1
 
 
 def test_results_are_a_sequence_that_is_built_as_it_is_read(monkeypatch):

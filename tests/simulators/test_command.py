@@ -1,4 +1,6 @@
+import json
 import sys
+import urllib.parse
 
 import numpy as np
 import pytest
@@ -136,6 +138,15 @@ def test_masking_spares_outputs_and_short_values_but_no_line_of_a_secret(run):
     assert run(sh("echo $SIZE.5", env=env), 1).values.tolist() == [1000.5]
     assert run(sh('echo "$PEM"', env=env), 1).causes[10].startswith("the program printed '${PEM}' last")
     assert run(sh("echo 1 left >&2; exit 1", env=env), 1).causes[10].endswith("ends: 1 left")
+
+
+@pytest.mark.parametrize("quoted", [str, repr, json.dumps, urllib.parse.quote_plus, OSError])
+def test_a_secret_is_masked_in_what_a_function_returns_however_it_is_quoted(run, monkeypatch, quoted):
+    monkeypatch.setenv("HUB_TOKEN", secret := 'ma"de\\up-é-a-rather-long-token-456')
+    monkeypatch.setenv("TOKENIZERS_PARALLELISM", "false")
+    outputs = run(lambda x: {"y": None, "why": quoted(secret), "done": "false"}, 1)
+    assert ("${HUB_TOKEN}" in outputs.causes[10], "456" in repr(outputs)) == (True, False)
+    assert outputs.unread["done"] == "'false'"
 
 
 def test_a_secret_is_masked_in_a_caught_exception(run, monkeypatch):

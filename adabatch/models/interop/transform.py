@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
 from linear_operator.operators import DenseLinearOperator
@@ -39,6 +40,11 @@ class OutputUnits(OutcomeTransform):
         return model.linked(latent), None if sd is None else sd.square()
 
     def untransform_posterior(self, posterior: Any, X: Any = None) -> GPyTorchPosterior:
+        if self._surrogate.batch_shape:
+            raise UnsupportedError(
+                "A batched model's posterior is in the outputs' units already. To cross-validate, build a "
+                "model of each member."
+            )
         scaling, normal = self._surrogate.scaling, posterior.distribution
         sd = normal.variance.clamp_min(torch.finfo(normal.mean.dtype).tiny).sqrt()
         mean, stretched = self._surrogate.output_moments(

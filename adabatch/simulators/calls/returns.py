@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import reprlib
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adabatch._frames import units_of
+from adabatch._secrets import shown
 from adabatch.outputs.items import without_items
 from adabatch.simulators.calls.task import Outputs, Task
 
@@ -44,7 +44,7 @@ def read(task: Task, returned: Any, vectorized: bool) -> Outputs:
 def _single(task: Task, returned: Any, vectorized: bool) -> Outputs:
     values = _real_array(returned)
     if values is None:
-        raise TypeError(f"simulate returned {reprlib.repr(returned)}: {_expected(task, vectorized)}.")
+        raise TypeError(f"simulate returned {shown(returned)}: {_expected(task, vectorized)}.")
     if not _one_per_call(values, task):
         what = "a tuple of shape" if isinstance(returned, tuple) else "shape"
         hint = "" if vectorized or isinstance(returned, tuple) else " (vectorized=True passes many at once)"
@@ -65,10 +65,10 @@ def _named(task: Task, entries: Mapping[Any, Any], vectorized: bool) -> Outputs:
     failed = ~np.isfinite(list(named.values())).reshape(len(named), len(task)).any(axis=0)
     causes = {}
     if failed.any():
-        shown = reprlib.repr(list(entries) if vectorized else dict(entries))
-        causes = dict.fromkeys(task.ids[failed].tolist(), f"the simulator returned no finite number: {shown}")
+        text = shown(list(entries) if vectorized else dict(entries))
+        causes = dict.fromkeys(task.ids[failed].tolist(), f"the simulator returned no finite number: {text}")
     unread = {
-        str(name): reprlib.repr(entry)
+        str(name): shown(entry)
         for name, entry in entries.items()
         if str(name) not in named and entry is not None
     }
