@@ -1,8 +1,10 @@
 """Our error and design size beside the paper's Tables 2 and 3."""
 
 import numpy as np
+from scipy.stats import qmc
 
-from benchmarks import common
+from adabatch import problems
+from benchmarks import common, plain_mlb
 
 # Mean error, its standard deviation over the paper's 50 runs, and the mean number of sites.
 TABLE_2 = {
@@ -58,6 +60,35 @@ def mlb_as_published(options):
             common.row(problem, settings, len(ours["error"]), *errors, f"{ours['sites'].mean():.0f}", sites)
 
 
+def _plain_mlb(_, seed):
+    problem = problems.branin()
+    contains, sites = plain_mlb.run(problem, 2000, seed)
+    return {"error": problem.scorer().error_rate(contains), "sites": sites}
+
+
+def mlb_and_luck(options):
+    """Whether the paper's lowest figure for branin could be luck, as it scores 50 runs on 500 points."""
+    plain = common.over_seeds(options, _plain_mlb, None, 200)
+    print(f"\nMLB in plain NumPy: {common.mean(plain['error'])}, with {plain['sites'].mean():.0f} sites")
+    rng, sets, seeds = np.random.default_rng(0), 20, options.seeds or 400
+    points = np.vstack([qmc.LatinHypercube(2, seed=rng).random(500) for _ in range(sets)])
+    inside, tables = problems.branin().truth(points) >= 0, {}
+    for scheme in SCHEMES[1:]:
+        results, _ = common.solve_many(f"problem=branin scheme={scheme}", seeds)
+        errors = np.array([(own.contains(points) != inside).reshape(sets, -1).mean(1) for own in results])
+        # Each of 5,000 tables has 50 runs, with a set of test points for each.
+        tables[scheme] = errors[
+            rng.integers(seeds, size=(5000, 50)), rng.integers(sets, size=(5000, 50))
+        ].mean(1)
+        shift = errors.mean(0).std()
+        print(f"{scheme}: {errors.mean():.4f}; one fixed set of test points shifts it by {shift:.4f}")
+    low = {scheme: means < 0.0185 for scheme, means in tables.items()}
+    some = np.any([*low.values()], 0)
+    print(
+        f"Tables with 0.018 or less: {low['MLB'].mean():.0%} for MLB, and {some.mean():.0%} for some scheme"
+    )
+
+
 def table_3(options):
     common.header("Model", "Scheme", "Error", "Paper", "Rounds", "")
     for model, published in TABLE_3.items():
@@ -74,6 +105,6 @@ def table_3(options):
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, table={"type": int, "choices": [2, 3], "help": "only this one"})
-    for number, table in ((2, table_2), (2, mlb_as_published), (3, table_3)):
+    for number, table in ((2, table_2), (2, mlb_as_published), (2, mlb_and_luck), (3, table_3)):
         if options.table in (None, number):
             table(options)
