@@ -17,8 +17,9 @@ from adabatch import Above, Below, Study
 from adabatch.cli import main
 from adabatch.experiments.objects import _declared
 from adabatch.experiments.yaml_traps import traps
+from adabatch.reporting import read_run
 from adabatch.reporting.capture import capture
-from adabatch.reporting.runs import read_run, write_run
+from adabatch.reporting.runs import write_run
 from tests import toys
 from tests.toys import command
 
