@@ -28,6 +28,15 @@ def labelled_columns(value: Any) -> dict[Any, Any] | None:
     return None
 
 
+def are_booleans(value: Any) -> bool:
+    """Whether it is one, or an array, a tensor, a column or a list of them, of which some may be missing."""
+    kind = str(getattr(value, "dtype", getattr(value, "type", type(value).__name__))).lower()
+    if isinstance(value, list | tuple) or (kind == "object" and np.ndim(value) > 0):
+        present = (item for item in value if item is not None and not (type(item) is float and item != item))
+        return are_booleans(next(present, None))
+    return "bool" in kind
+
+
 def units_of(value: Any) -> set[str]:
     """Those that a quantity or a list of them carries, as pint, astropy and unyt have them."""
     if isinstance(value, list | tuple):

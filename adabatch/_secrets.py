@@ -1,10 +1,12 @@
 """Keeping the values of environment variables out of text that is stored or shown."""
 
+import hashlib
 import json
 import os
 import re
 import reprlib
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 from urllib.parse import quote, quote_plus
 
@@ -57,3 +59,9 @@ class _Masking(reprlib.Repr):
 
 #: A short `repr` that is masked.
 shown = _Masking().repr
+
+
+@cache
+def slow_digest(secrets: str) -> str:
+    """One that makes guessing a password from a shared file dear."""
+    return hashlib.scrypt(secrets.encode(), salt=b"adabatch", n=2**14, r=8, p=1, dklen=5).hex()

@@ -23,11 +23,8 @@ from yaml import YAMLError
 from adabatch._errors import UsageError, fail
 from adabatch._process import seldom_collecting
 from adabatch._text import print_in_utf8
-from adabatch.experiments.labels import folder_name
+from adabatch.experiments.labels import CONFIGS, PACKAGE, folder_name
 
-# A wheel carries the configs inside the package; a checkout has them beside it.
-_PACKAGE = Path(__file__).resolve().parent
-_CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _PATH_FLAGS = ("--config-path", "-cp")
 
 
@@ -39,23 +36,23 @@ def _register() -> None:
         group="hydra", name="config", node=HydraConf(output_subdir=None), provider="hydra"
     )
     # Names may be typed in another case. Files that differ only in case collide on macOS and Windows.
-    for file in (_CONFIGS / "scheme").glob("*.yaml"):
+    for file in (CONFIGS / "scheme").glob("*.yaml"):
         for alias in {file.stem.lower(), file.stem.upper(), file.stem.title()} - {file.stem}:
             ConfigStore.instance().store(group="scheme", name=alias, node=OmegaConf.load(file))
 
 
-@hydra.main(config_path=str(_CONFIGS), config_name="config", version_base="1.3")
+@hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
 def _job(config: DictConfig) -> None:
     from adabatch.experiments.job import run_job
 
     _recall_choices(config)
-    run_job(config, _CONFIGS / "config.yaml")
+    run_job(config, CONFIGS / "config.yaml")
 
 
 def _recall_choices(config: DictConfig) -> None:
     """A saved config has no defaults list, so take the names of its groups from the run that saved it."""
     now: Any = HydraConfig.get()
-    groups = [folder.name for folder in sorted(_CONFIGS.iterdir()) if folder.is_dir()]
+    groups = [folder.name for folder in sorted(CONFIGS.iterdir()) if folder.is_dir()]
     if any(group in now.runtime.choices for group in groups):
         return
     for group in groups:
@@ -86,7 +83,7 @@ def _from_working_folder(words: list[str]) -> list[str]:
     words = list(words)
     for index, (before, word) in enumerate(pairwise(["", *words])):
         flag, _, path = (f"{before}={word}" if before in _PATH_FLAGS else word).partition("=")
-        if flag in _PATH_FLAGS and os.path.isdir(path) and not (_PACKAGE / path).is_dir():
+        if flag in _PATH_FLAGS and os.path.isdir(path) and not (PACKAGE / path).is_dir():
             words[index] = word.removesuffix(path) + os.path.abspath(path)
     return words
 
@@ -150,7 +147,7 @@ def _main() -> None:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if not error.options:
             sys.exit(fail(error))
-        own = {file.stem.lower(): file.stem for file in (_CONFIGS / group).glob("*.yaml")}
+        own = {file.stem.lower(): file.stem for file in (CONFIGS / group).glob("*.yaml")}
         choices = sorted({own.get(option.lower(), option) for option in error.options}, key=str.lower)
         sys.exit(fail(UsageError(f"{group} is {name!r}: choose from {', '.join(choices)}.")))
     except (UsageError, HydraException, OmegaConfBaseException, YAMLError) as error:

@@ -2,7 +2,7 @@ defaults:
   - _self_
   - problem: branin
   - scheme: MSA
-  - model: gp
+  - model: default
   - acquisition: cucb
   - optimizer: candidates
   - experiment: null
@@ -20,6 +20,7 @@ refit_every: ${problem.refit_every}
 workers: 1
 overlap: false
 journal: null  # a path; the same command then resumes from it
+same_simulator: false  # whether the simulator is the journal's, under another name or path
 threads: 1  # torch's; a fixed number makes results the same in any sweep
 progress: null  # a bar: true, false, or null for one only on a terminal
 
@@ -37,6 +38,7 @@ problem:
   measure: null
   feasible: null  # a condition such as wall < servers, or module.name of a function
   crashes: null  # where the simulator always fails: unknown, outside or inside the set
+  failed: null  # suspect, or ignore if failures have nothing to do with the outputs
   minimize: null  # a formula of the inputs, an output's name, or module.name of a function
   confirm: null
   noise_variance: null

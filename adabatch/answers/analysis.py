@@ -73,7 +73,9 @@ class Analysis:
         crashes, conditions = self.on_all_inputs.crashes, self.context.conditions
         if conditions is not None:
             integrator = Integrator(conditions, PLANNING)
-            crashes = tuple(integrator.crash(crash, self._streams(Stream.NODES)) for crash in crashes)
+            crashes = integrator.crashes(
+                crashes, [part.goal for part in self.parts], self._streams(Stream.NODES)
+            )
         return Joint.of([part.belief for part in self.parts + self.unlimited], len(self.parts), crashes)
 
     @cached_property
@@ -158,7 +160,10 @@ class Analysis:
         return len(self.failures)
 
     def z_score(self, points: Array) -> Array:
-        return np.where(self.measure.domain.allows(points), self.joint.z_score(points), -np.inf)
+        """No call is made beyond the bounds, so a point there is as likely to be in the set as not."""
+        domain = self.measure.domain
+        z_scores = np.where(domain.beyond(points), 0.0, self.joint.z_score(points))
+        return np.where(domain.allows(points), z_scores, -np.inf)
 
     @cached_property
     def integrals(self) -> Integrals:
@@ -174,7 +179,9 @@ class Analysis:
             if region.unknown and self.context.conditions is None:
                 mass, _, most = region.integrals.volume(level)
                 high = min(1.0, estimate + mass + math.hypot(high - estimate, most - mass))
-        return Volume(estimate, low, high)
+        # What the bounds cut off could lie on either side.
+        cut = self.measure.cut_off
+        return Volume(estimate, low * (1 - cut), high + cut * (1 - high))
 
     def expected_error(self) -> float:
         """The mass that `contains` is expected to misclassify."""
@@ -193,8 +200,7 @@ class Analysis:
     def _check(self) -> Check:
         with working("Checking the fit"):
             found = check(self.parts or self.unlimited, self.integrals, self.crashes, self.full)
-        doubt = self.measure.doubt_about_a_pick() if self.context.cost else None
-        return replace(found, messages=[doubt, *found.messages]) if doubt else found
+        return replace(found, messages=[*self.context.question.faults(), *found.messages])
 
     def check(self) -> Check:
         """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""

@@ -140,7 +140,7 @@ def check(
             "beyond every site. The interval allows for it. More calls by MSA would look there."
         )
     if over:
-        messages += of_conditions(parts, crashes, domain)
+        messages += of_conditions(parts, crashes)
     for region in crashes:
         if not over and region.unknown and region.mass >= min(_UNSEEN_SHARE * smaller, _CRASH_MASS):
             cause = f"Nothing is known of a mass of {region.mass:.2g}, as calls always fail {region.place}."

@@ -41,6 +41,8 @@ class CrashRegion:
             points = belief.sites
             points = points[[belief.mean(points).argmax()]]
             weights = np.ones(1)
+        if draws.inside.all():
+            return "everywhere"
         everywhere = self._measure.draw(4096, np.random.default_rng(0))
         parts = [self._range(i, points[:, i], weights, everywhere[:, i]) for i in range(domain.dimension)]
         if any(parts):

@@ -11,7 +11,7 @@ from adabatch.answers.verdicts import Outcome, Verdict, risk_of, standing
 from adabatch.question.estimands.share import Share
 from adabatch.question.over.belief import OverConditions
 
-_ONE_SETTING = {Outcome.CONFIRMED: "are met", Outcome.REFUTED: "are missed"}
+_ONE_SETTING = {Outcome.PASSED: "are met", Outcome.REFUTED: "are missed"}
 _ON_THE_MODEL = "That rests on the model, as no fresh calls have tested it."
 
 
@@ -50,7 +50,9 @@ def _fresh(result: Analysis, verdict: Verdict) -> str:
     calls += f" ({verdict.failed:,} failed)" if verdict.failed else ""
     assumed = dict.fromkeys(estimate.assumes for estimate in verdict.estimates if estimate.assumes)
     assumes = f" That assumes {', and '.join(assumed)}." if assumed else ""
-    if verdict.outcome is Outcome.CONFIRMED:
+    if verdict.outcome is Outcome.PASSED and verdict.silent:
+        return f"Not confirmed, though in {calls} {shown}. {_no_noise(result, verdict.silent)}"
+    if verdict.outcome is Outcome.PASSED:
         if all(np.isnan(estimate.mean) for estimate in verdict.estimates):
             return f"Confirmed by {calls}, as a crash counts as inside the set."
         return f"Confirmed by {calls}: {shown}.{assumes}"
@@ -62,8 +64,28 @@ def _fresh(result: Analysis, verdict: Verdict) -> str:
         return f"Refuted by {calls}: {shown}."
     if verdict.outcome is Outcome.DROPPED and result.has_model:
         return f"Given up after {calls}: {shown}."
-    advice = " All were equal: if there is no noise, say noise_variance=0." if "equal" in assumes else ""
-    return f"Not confirmed, as {calls} settled nothing: {shown}.{advice or ' ' + _more(result, verdict)}"
+    if verdict.but_for_failures:
+        advice = (
+            "The failed calls count against it, as those may be the worst, like waits that time out. If "
+            'failures have nothing to do with the outputs, say failed="ignore", which would confirm it.'
+        )
+    elif "equal" in assumes:
+        advice = (
+            "All were equal, but a rare output could lie far off. Return booleans for pass or fail; if there "
+            "is no noise, say noise_variance=0."
+        )
+    else:
+        advice = _more(result, verdict)
+    return f"Not confirmed, as {calls} settled nothing: {shown}. {advice}"
+
+
+def _no_noise(result: Analysis, outputs: tuple[str, ...]) -> str:
+    every = set(outputs) == set(result.context.question.outputs)
+    subject, value = ("The simulator", 0) if every else (" and ".join(outputs), dict.fromkeys(outputs, 0))
+    return (
+        f"{subject} has shown no noise, as when a seed is fixed, and one run says little of a mean. If there "
+        f"is none, say noise_variance={value}. Otherwise draw from rng, or pass {{seed}} to the program."
+    )
 
 
 def _by_the_model(result: Analysis, pick: Pick) -> list[str]:
@@ -101,7 +123,8 @@ def one_setting(result: Analysis, pick: Pick | None, question: str) -> list[str]
         result.measure.domain.in_words(result.measure.domain.low, 6),
         standing(result.context.verdicts),
     )
-    state = _ONE_SETTING.get(tested[-1].outcome if tested else Outcome.OPEN, "are still in doubt")
+    outcome = tested[-1].outcome if tested and not tested[-1].silent else Outcome.OPEN
+    state = _ONE_SETTING.get(outcome, "are still in doubt")
     return [f"At {setting} the limits {{{question}}} {state}.", *(_fresh(result, v) for v in tested)]
 
 
@@ -111,7 +134,7 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     for verdict in standing(result.context.verdicts):
         if pick is not None and pick.estimates and verdict.test.point == pick.point.tolist():
             own.append(_fresh(result, verdict))
-        elif verdict.outcome not in (Outcome.CONFIRMED, Outcome.MEASURED):
+        elif verdict.outcome not in (Outcome.PASSED, Outcome.MEASURED):
             others.append(
                 f"Also tried: {domain.in_words(np.array(verdict.test.point), 6)}. {_fresh(result, verdict)}"
             )

@@ -1,12 +1,16 @@
 """What calls at one setting are evidence of, by one rule.
 
-A call speaks of a limit only through a value that it gave. One that failed, lacks the output or was withdrawn
-is left out, and so is an infinite output that would speak for the setting. Only if *every* call ends in the
-same such way is that itself the finding: an infinity lies on its side, and a crash where the user says.
+What a call did not show counts against the setting. So a call that failed, or lacks the output, stands for an
+output beyond the worst seen, an infinite output leaves no bound on its side, and outputs that are all equal
+allow for a rare other one. Only the user's word excuses that: `failed="ignore"`, `crashes="inside"`, a
+withdrawal, booleans, or `noise_variance=0`. If *every* call ends in the same infinity, or crashes, that is
+itself the finding.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +22,8 @@ from adabatch.question.estimands.chance import Chance
 from adabatch.question.limits import Goal
 from adabatch.question.sources.items import ItemsMeeting
 from adabatch.records.store import Records
+from adabatch.records.views import View
 
-#: Noise that is merely unseen is taken to be absent after so many equal outputs, or all of a smaller test.
-REPEATS = 60
 #: No test has fewer calls, unless the user says that there is no noise.
 LEAST_CALLS = 10
 
@@ -35,6 +38,18 @@ class Estimate(NamedTuple):
     error: float = np.inf
 
 
+class Noise(NamedTuple):
+    """What is known of a modelled goal's.
+
+    Attributes:
+        presence: In its column.
+        denied: Whether the user says that its outputs have none.
+    """
+
+    presence: Presence
+    denied: bool
+
+
 class Reading:
     """One estimand's column in some rows of the table, all at one setting."""
 
@@ -43,80 +58,112 @@ class Reading:
         records: Records,
         index: int,
         rows: IntArray,
-        noise: Presence,
+        noise: Noise,
         two_values: Sequence[float] | None,
+        suspect: bool,
     ) -> None:
-        """`index` is among the modelled goals, and `two_values` are the only ones seen at other settings."""
+        """
+        Args:
+            index: Among the modelled goals.
+            two_values: The only ones seen at other settings.
+            suspect: Whether failed calls count.
+        """
         self.goal: Goal = records.question.modelled[index].tested
-        goal, estimand = self.goal, self.goal.estimand
-        told, design = records.calls.read(rows, goal.reads), records.views[index].design()
+        goal, calls = self.goal, records.calls
+        told, design = calls.read(rows, goal.reads), records.views[index].design()
+        self._records, self._told, self._noise = records, told, noise
         with np.errstate(all="ignore"):
-            self.column, self._noise = goal.column(told.values), noise
+            self.column = column = goal.column(told.values)
             below = (
                 goal.source.denominator(told.values)
                 if goal.source and records.question.modelled[index].is_ratio
                 else None
             )
-        usable = np.isfinite(self.column)
+        usable = np.isfinite(column)
         self._denominator = None if below is None else float(below[usable].sum() / max(usable.sum(), 1))
         whole = [] if isinstance(goal.source, ItemsMeeting) else [told.values[name] for name in goal.outputs]
-        self._infinite = np.isinf([self.column, *whole]).any(axis=0)
+        self._infinite = np.isinf([column, *whole]).any(axis=0)
+        # Under a chance limit an infinity has a value, which may be a miss but never speaks for the setting.
+        shown = usable & ~(self._infinite & goal.column_region.contains(column))
+        counted = ~shown & suspect
+        counted[counted] = ~calls.withdrawn(rows[counted], goal.outputs)
+        if records.question.crashes == "inside":
+            counted &= ~np.isnan([calls.values(name, rows) for name in records.question.outputs]).all(axis=0)
         others = (
             design.take(np.flatnonzero((design.sites != told.points[:1]).any(axis=1)))
             if len(rows)
             else design
         )
-        # A simulator looks free of noise only if it has given several values, and never two at one setting.
-        self._quiet = noise is not Presence.PRESENT and len(np.unique(others.means)) > 2
         self._extremes = design.extremes
-        self._sample = Sample(
-            self.column,
+        if goal.source is None and goal.estimand.plain and goal.outputs[0] in records.booleans:
+            two_values = (0.0, 1.0) if np.isin(design.extremes, (0, 1)).all() else None
+        elif design.extremes[0] == design.extremes[1]:
+            two_values = None
+        sample = Sample(
+            column,
             told.counts,
             told.sum_squares[goal.outputs[0]],
-            tuple(edge.threshold for edge in self.goal.column_region.edges if self.goal.limited),
-            estimand.two_values or ((two_values[0], two_values[1]) if two_values else None),
+            tuple(edge.threshold for edge in goal.column_region.edges if goal.limited),
+            goal.estimand.two_values or ((two_values[0], two_values[1]) if two_values else None),
             others.extremes if len(others) else None,
             goal.source.ends(told.values) if goal.source else None,
+            int(told.counts[counted].sum()),
         )
+        self._sample = sample[shown]
+
+    @cached_property
+    def _steady_values(self) -> int:
+        """How many values its outputs have taken, if they are numbers that have shown no noise anywhere.
+
+        So a simulator with a fixed seed looks. Outputs that are all 0, or all 1, look more like a rare event.
+        """
+        records, found = self._records, 0
+        if self._noise.denied or records.question.domain.designs is not None or not self._sample.size:
+            return 0
+        for name in self.goal.outputs:
+            here = self._told.values[name][np.isfinite(self._told.values[name])]
+            if name in records.booleans or not len(here) or not Sample.of(here).ties:
+                return 0
+            design = View(records.calls, [name], itemgetter(name)).design()
+            if design.profile.varied.any():
+                return 0
+            values = np.unique(design.means).tolist()
+            found = max(found, len(values) * (values not in ([0], [1])))
+        return found
+
+    @property
+    def silent(self) -> bool:
+        """Whether its calls only repeat one run, which confirms nothing unless there is no noise."""
+        return self._steady_values > 0 and self._noise.presence is not Presence.DENIED
 
     def estimate(self, risk: float, last: bool) -> Estimate:
         """Of the column's mean. `last` says that no more calls are to come."""
-        column, finite = self.column, np.isfinite(self.column)
-        if len(column) and self._infinite.all() and (column == column[0]).all() and not finite[0]:
-            end = float(column[0])
-            enough = self._noise is Presence.DENIED or self._sample.size >= LEAST_CALLS
-            return Estimate(end, end, end) if enough else Estimate(end, -np.inf, np.inf)
-        found = self._of(self._sample[finite], risk, last)
-        if not self._infinite.any() or (self._infinite & finite).all():
-            return found
-        without = self._of(self._sample[~self._infinite & finite], risk, last)
-        ends = [*found[1:3], *without[1:3], *column[np.isinf(column)].tolist()]
-        return found._replace(low=min(ends), high=max(ends))
-
-    def _of(self, sample: Sample, risk: float, last: bool) -> Estimate:
+        column, sample, denied = self.column, self._sample, self._noise.presence is Presence.DENIED
+        if len(column) and self._infinite.all() and (column == column[0]).all():
+            sample = replace(
+                sample, values=column, counts=self._told.counts, sum_squares=np.zeros(len(column)), failed=0
+            )
+            if np.isinf(end := float(column[0])):
+                enough = denied or sample.size >= LEAST_CALLS
+                return Estimate(end, end, end) if enough else Estimate(end, -np.inf, np.inf)
         if not sample.size:
             return Estimate(np.nan, -np.inf, np.inf)
-        mean = sample.mean
-        if sample.ties and self._noise is Presence.DENIED:
-            return Estimate(mean, mean, mean)
-        if sample.ties and self._quiet:
-            # One output that misses a limit is reason enough to move on.
-            misses = not self.goal.limited or not self.goal.column_region.contains(np.array(mean))
-            if misses or sample.size >= (LEAST_CALLS if last else REPEATS):
-                rarest = round(-1 / np.expm1(np.log(0.05) / sample.size))
-                words = (
-                    f"that there is no noise, as all were equal; they could miss an event of 1 in {rarest}"
-                )
-                return Estimate(mean, mean, mean, "" if misses else words)
-            return Estimate(mean, -np.inf, np.inf)
-        return Estimate(mean, *self.goal.estimand.bounds(sample, risk), sample.sd / sample.size**0.5)
+        mean, infinities = sample.mean, column[np.isinf(column)].tolist()
+        meets = self.goal.limited and bool(self.goal.column_region.contains(np.array(mean)))
+        # More calls would only repeat it, once other settings have shown several values without noise.
+        settled = self.silent and (self._steady_values > 2 or (last and meets))
+        if sample.ties and (denied or settled):
+            found = Estimate(mean, mean, mean)
+        else:
+            found = Estimate(mean, *self.goal.estimand.bounds(sample, risk), sample.sd / sample.size**0.5)
+        return found._replace(low=min([found.low, *infinities]), high=max([found.high, *infinities]))
 
     @property
     def enough(self) -> bool:
-        """Whether so many calls gave a value that their bounds may confirm."""
-        usable = int(self._sample.counts[~np.isnan(self.column)].sum())
+        """Whether so many calls gave a value that their bounds may count."""
+        usable = int(self._told.counts[~np.isnan(self.column)].sum())
         defined = self._denominator is None or self._denominator > 0
-        return defined and (usable >= LEAST_CALLS or self._noise is Presence.DENIED)
+        return defined and (usable >= LEAST_CALLS or self._noise.presence is Presence.DENIED or self.silent)
 
     def side(self, estimate: Estimate) -> int:
         """1 if every mean between its bounds meets the goal, -1 if none does, and otherwise 0."""
@@ -152,13 +199,14 @@ class Evidence:
         self,
         records: Records,
         rows: IntArray,
-        noise: Sequence[Presence],
+        noise: Sequence[Noise],
         values: Sequence[Sequence[float] | None],
+        suspect: bool,
     ) -> None:
         question, self._records, self._rows = records.question, records, rows
         self._readings = [
-            Reading(records, index, rows, presence, values[index] if index < len(values) else None)
-            for index, presence in enumerate(noise)
+            Reading(records, index, rows, own, values[index] if index < len(values) else None, suspect)
+            for index, own in enumerate(noise)
         ]
         self.limits = self._readings[: len(question.goals)]
         self.cost = None if question.cost_index is None else self._readings[question.cost_index]
@@ -186,6 +234,14 @@ class Evidence:
 
     def sides(self, risk: float, last: bool) -> list[int]:
         return [reading.side(reading.estimate(risk, last)) for reading in self.limits]
+
+    def passes(self, risk: float, last: bool) -> bool:
+        return min(self.sides(risk, last)) > 0 and all(reading.enough for reading in self.limits)
+
+    @property
+    def silent(self) -> tuple[str, ...]:
+        """The outputs with a limit that have shown no noise."""
+        return tuple(dict.fromkeys(name for own in self.limits if own.silent for name in own.goal.outputs))
 
     def leans_against(self) -> bool:
         """Whether some mean is on the wrong side, however slightly."""

@@ -92,7 +92,9 @@ class Picker:
 
         It meets the limits with the probability `level`, or comes nearest to that.
         """
-        powers = [Power(part, calls, risk, self._rng) for part in self._result.parts]
+        question = self._result.context.question
+        suspect = question.failed == "suspect" and question.crashes != "inside"
+        powers = [Power(part, calls, risk, self._rng, suspect) for part in self._result.parts]
         usual = self.costs(self._result.measure.draw(1024, self._rng))
 
         def price(points: Array) -> Array:
@@ -147,7 +149,7 @@ def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict]) ->
     hopeful = [
         v for v in tried[Outcome.UNSETTLED] + tried[Outcome.OPEN] if _z_score(result, v) >= ndtri(level)
     ]
-    confirmed = [v for v in tried[Outcome.CONFIRMED] if level <= 0.95 or _z_score(result, v) >= ndtri(level)]
+    confirmed = [v for v in tried[Outcome.PASSED] if level <= 0.95 or _z_score(result, v) >= ndtri(level)]
     if candidates := confirmed or hopeful or tried[Outcome.MEASURED]:
         # To choose by a noisy cost's own fresh calls would be to choose the luckiest.
         costs = picker.costs(np.array([verdict.test.point for verdict in candidates]))
@@ -183,7 +185,7 @@ def pick_at(result: Analysis, point: Array, verdict: Verdict | None, *figures: f
         each.output or "y" if each.plain or outputs.count(each.output) == 1 else each.name: estimate[:3]
         for each, estimate in found.items()
     }
-    confirmed = verdict.outcome is Outcome.CONFIRMED if verdict.estimates else None
+    confirmed = verdict.confirms if verdict.estimates else None
     return Pick(setting, cost, probability, bound, confirmed, estimates, point)
 
 

@@ -108,7 +108,7 @@ def surface(
         within = ~((wanted > domain.high + 1e-9 * domain.width) & domain.shares).any(axis=1) | (not corners)
         hidden = np.where(domain.allows(points) & within, 0, np.nan)
         values = layers(points) if layers else _layers(result, points, level, len(axes) == 1)
-        if crashes := result.joint.crashes:
+        if crashes := [crash for crash in result.joint.crashes if not crash.is_plateau]:
             values["crash"] = np.max([crash.belief.mean(points) for crash in crashes], axis=0)
         if result.context.cost and len(axes) == 2:
             # A formula need have no value where a setting is not feasible.

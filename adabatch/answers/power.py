@@ -1,5 +1,7 @@
 """The chance, by the model, that a test would confirm a setting."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -17,19 +19,30 @@ _LEAST_RESIDUALS = 30
 class Power:
     """For one estimand. A long tail widens the test's bounds, so it is tried on the fit's residuals."""
 
-    def __init__(self, part: Fitted, calls: int, risk: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, part: Fitted, calls: int, risk: float, rng: np.random.Generator, suspect: bool
+    ) -> None:
+        """`suspect` says that failed calls count against a test."""
+        failing = part.failures.rate * suspect
         self._part, self._calls = part, calls
         # How far a test's bound lies past the true mean, in standard errors: on average, and give or take.
         self._reach, self._spread = -float(ndtri(risk)), 1.0
-        if part.goal.estimand.tested.two_values or part.told.design.profile.values:
+        if values := part.goal.estimand.tested.two_values or part.told.design.profile.values:
             self._reach += 1.2 / calls**0.5  # An exact bound's continuity correction.
+            # A failed call is a miss, which lies `√(p / (1 - p))` sds out where a share `p` of calls pass.
+            edge = part.goal.tested.column_region.edges[0]
+            misses, meets = values[:: edge.sign]
+            passing = np.clip((edge.threshold - misses) / (meets - misses), 1e-6, 1 - 1e-6)
+            self._reach += failing * (calls * passing / (1 - passing)) ** 0.5
         elif (
             not (part.exact or part.over_conditions)
             and len(residuals := _residuals(part)) >= _LEAST_RESIDUALS
         ):
             n, estimand = min(calls, _MOST_CALLS), part.goal.estimand
-            samples = rng.choice(residuals, (_TRIALS, n))
-            bounds = np.array([estimand.bounds(Sample.of(sample), risk)[:2] for sample in samples])
+            samples, failed = rng.choice(residuals, (_TRIALS, n)), round(failing * n)
+            bounds = np.array(
+                [estimand.bounds(replace(Sample.of(own), failed=failed), risk)[:2] for own in samples]
+            )
             sides = {edge.sign for edge in part.column_region.edges}
             widths = np.max(
                 [sign * (samples.mean(axis=1) - bounds[:, int(sign < 0)]) for sign in sides], axis=0

@@ -23,7 +23,9 @@ from adabatch.answers.verdicts import standing
 from adabatch.core.tensors import like, to_numpy
 from adabatch.models import SiteGP
 from adabatch.question.cost import Cost, is_same_cost, parse_cost
+from adabatch.question.joint import Joint
 from adabatch.question.limits import sole_limit
+from adabatch.question.unanswerable import chosen_laws
 from adabatch.space.condition import Condition
 from adabatch.space.spacing import resample
 
@@ -105,7 +107,9 @@ class Result(Analysis):
 
     def _points(self, x: Any, full: bool = False) -> Array:
         domain = (self.full if full else self.measure).domain
-        points = domain.points(x, "x", mind_choices=isinstance(x, list | tuple))
+        if isinstance(x, list | tuple) and (doubt := domain.doubt_about_indices(x, "x")):
+            raise ValueError(doubt)
+        points = domain.points(x, "x")
         for i, entry in enumerate(domain.inputs):
             if entry.warp.levels > 1 and (entry.snap(points[:, i]) != points[:, i]).any():
                 raise ValueError(
@@ -118,9 +122,7 @@ class Result(Analysis):
                     f"An equality in feasible fails at {counted(int((off > 0).sum()), 'point')}, by up to "
                     f"{off.max():.2g}. Such a point is never in the set: work out one share from the others."
                 )
-        unit = domain.to_unit(points)
-        beyond = ~domain.inside(points) & ((unit < -1e-6) | (unit > 1 + 1e-6) | (domain.width == 0))
-        if outside := int(beyond.any(axis=1).sum()):
+        if outside := int(domain.beyond(points).sum()):
             warn(f"The model only guesses at {counted(outside, 'point')} outside the bounds.")
         return points
 
@@ -179,8 +181,8 @@ class Result(Analysis):
             return pick_at(self, domain.low, next(iter(standing(context.verdicts)), None), None, chance, None)
         cost = self._cost(minimize)
         if minimize is not None and not is_same_cost(cost, context.cost):
-            if doubt := self.measure.doubt_about_a_pick():
-                warn(doubt)
+            if fault := next(chosen_laws(context.question.with_laws), None):
+                raise ValueError(fault)
             return best(self, cost, level, [])
         if level not in self._picks:
             self._picks[level] = best(self, cost, level, context.verdicts)
@@ -272,7 +274,8 @@ class Result(Analysis):
     def tail_mean(self) -> float:
         """The mean of `f` over the estimated set, under the measure; NaN if that is empty."""
         draws = self.integrals
-        inside = draws.inside & self.joint.works(draws.points)
+        failing = Joint((), tuple(crash for crash in self.joint.crashes if not crash.is_plateau))
+        inside = draws.inside & failing.works(draws.points)
         if not inside.any():
             return float("nan")
         points, weights = draws.points[inside], draws.weights[inside]

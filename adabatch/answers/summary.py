@@ -22,6 +22,13 @@ _ENDINGS = {
 _WEAK = 0.2
 # An interval's ends are widened for rounding.
 _FULL = 1 - 1e-11
+# Mass that the bounds cut off is named once it is this share of the interval's width, and more than rounding.
+_MATTERS, _ROUNDING = 0.1, 1e-11
+_INFINITY_ADVICE = (
+    "To allow a few such calls, give the limit a probability. If they are only failures, return NaN for "
+    "them, or "
+    'say failed="ignore"'
+)
 _NAMED_INPUTS, _IMPORTANT = 12, 0.01
 
 
@@ -61,13 +68,26 @@ def meaning(result: Analysis) -> str:
     measure = result.measure
     feasible = "" if measure.domain.feasible is None else "feasible "
     if any(measure.laws) or measure.is_law:
-        return f"The volume is the probability of the set, for {feasible}inputs drawn from their law."
+        words = f"The volume is the probability of the set, for {feasible}inputs drawn from their law."
+        return words + _cut_off(result)
     if measure.listed is not None and len(measure.listed[0]) == 1:
         return f"There is only one {feasible}setting, so the volume is 0 or 1."
     if measure.listed is not None:
         return f"The volume is the set's share of all {len(measure.listed[0]):,} {feasible}settings."
     logs = ", with log inputs on their log scale" if any(warp.log for warp in measure.warps) else ""
     return f"The volume is the set's share of all {feasible}settings within the bounds{logs}."
+
+
+def _cut_off(result: Analysis) -> str:
+    cut = result.measure.cut_off
+    volume = result.volume() if cut > _ROUNDING and result.has_model else None
+    if cut <= _ROUNDING or cut < _MATTERS * (volume.high - volume.low if volume else _MATTERS):
+        return ""
+    return (
+        f" The bounds cut off {cut:.2g} of that law, where no call is made. The estimate is for the rest, "
+        f"and the interval allows for either side there. Widen the bounds or, if those inputs cannot occur, "
+        "truncate the law."
+    )
 
 
 def _crossings(result: Analysis) -> list[str]:
@@ -112,8 +132,12 @@ def _crash(result: Analysis, region: CrashRegion) -> str:
             "is unknown" if region.unknown else f"counts as {'inside' if crash.holds else 'outside'} the set"
         )
     else:
-        what = f"{result.parts[crash.estimand].goal.estimand.output or 'The output'} is {crash.output}"
+        part = result.parts[crash.estimand]
+        what = f"{part.goal.estimand.output or 'The output'} is {crash.output:g}"
         verdict = f"{'meets' if crash.holds else 'misses'} its limit"
+        if part.failures.sometimes_infinite and not crash.is_plateau:
+            what += " now and then, and so is its mean,"
+            verdict += f". {_INFINITY_ADVICE}"
     if result.context.conditions is not None:
         return (
             f"{what} {region.place}. That is {region.mass:.2g} of the calls that the inputs' laws would give."

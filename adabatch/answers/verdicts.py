@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, IntArray
-from adabatch.answers.evidence import LEAST_CALLS, Estimate, Evidence
+from adabatch.answers.evidence import LEAST_CALLS, Estimate, Evidence, Noise
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.records.requests import NONE
 from adabatch.records.store import Records
@@ -95,7 +95,7 @@ class Test:
 class Outcome(Enum):
     """`MEASURED` ends a test that has a cost to estimate, and no limit."""
 
-    OPEN, CONFIRMED, UNSETTLED, DROPPED, REFUTED, MEASURED = range(6)
+    OPEN, PASSED, UNSETTLED, DROPPED, REFUTED, MEASURED = range(6)
 
 
 class Verdict(NamedTuple):
@@ -104,7 +104,9 @@ class Verdict(NamedTuple):
     Attributes:
         estimates: One for each estimand with a limit.
         cost: That of a cost which is an output.
-        spent: The tests up to this one that did not confirm.
+        spent: The tests up to this one that did not pass.
+        silent: The outputs that have shown no noise, though the user has not said that they have none.
+        but_for_failures: Whether it would have passed, had the failed calls been left out.
     """
 
     test: Test
@@ -114,6 +116,12 @@ class Verdict(NamedTuple):
     cost: Estimate | None = None
     failed: int = 0
     spent: int = 0
+    silent: tuple[str, ...] = ()
+    but_for_failures: bool = False
+
+    @property
+    def confirms(self) -> bool:
+        return self.outcome is Outcome.PASSED and not self.silent
 
 
 @dataclass(frozen=True)
@@ -125,7 +133,7 @@ class Judge:
     """
 
     records: Records
-    noise: Sequence[Presence]
+    noise: Sequence[Noise]
 
     def on_tests(self, tests: Iterable[Test]) -> list[Verdict]:
         found: list[Verdict] = []
@@ -141,7 +149,7 @@ class Judge:
                     verdict = self._look(test, spent, asked / test.calls, rows)
                 if verdict.outcome is not Outcome.OPEN:
                     break
-            spent += verdict.outcome is not Outcome.CONFIRMED
+            spent += verdict.outcome is not Outcome.PASSED
             found.append(self._with_later_calls(verdict, rows)._replace(spent=spent))
         return found
 
@@ -150,7 +158,7 @@ class Judge:
         found, spent, point = [], 0, self.records.question.domain.low.tolist()
         for size in self.records.ends:
             verdict = self._look(Test(point, size), spent, 1.0, np.arange(size))
-            spent += verdict.outcome is not Outcome.CONFIRMED
+            spent += verdict.outcome is not Outcome.PASSED
             found.append(verdict._replace(spent=spent))
         return [self._with_later_calls(verdict, np.arange(verdict.test.calls)) for verdict in found[-1:]]
 
@@ -166,32 +174,40 @@ class Judge:
         return np.unique(rows[calls["site"][rows] == calls.requests.site_of(ids)])
 
     def _evidence(self, test: Test, rows: IntArray) -> Evidence:
-        return Evidence(self.records, rows, self.noise, test.values)
+        return Evidence(
+            self.records, rows, self.noise, test.values, self.records.question.failed == "suspect"
+        )
 
     def _look(self, test: Test, spent: int, share: float, rows: IntArray) -> Verdict:
         evidence, last = self._evidence(test, rows), share >= 1
         risk = risk_of(spent, last)
         hopeless = ndtr((1 - share) ** 0.5 * ndtri(_HOPELESS) - share**0.5 * ndtri(risk_of(0)))
         if evidence.crashed and self.records.question.crashes == "inside":
-            enough = evidence.calls >= LEAST_CALLS or all(noise is Presence.DENIED for noise in self.noise)
-            outcome = Outcome.OPEN if not last else Outcome.CONFIRMED if enough else Outcome.UNSETTLED
+            enough = evidence.calls >= LEAST_CALLS or all(
+                noise.presence is Presence.DENIED for noise in self.noise
+            )
+            outcome = Outcome.OPEN if not last else Outcome.PASSED if enough else Outcome.UNSETTLED
         elif -1 in evidence.sides(_REFUTING_RISK, last):
             outcome, risk = Outcome.REFUTED, _REFUTING_RISK
         elif evidence.calls and evidence.lacks_an_output:
             outcome = Outcome.DROPPED
         elif not evidence.limits:
             outcome = Outcome.MEASURED
-        elif min(evidence.sides(risk, last)) > 0 and all(reading.enough for reading in evidence.limits):
-            outcome = Outcome.CONFIRMED
+        elif evidence.passes(risk, last):
+            outcome = Outcome.PASSED
         elif -1 in evidence.sides(min(0.5, hopeless), last):
             outcome = Outcome.DROPPED
         else:
             outcome = Outcome.UNSETTLED if last else Outcome.OPEN
-        return _verdict(test, outcome, evidence, risk, last)
+        verdict = _verdict(test, outcome, evidence, risk, last)
+        if outcome is Outcome.UNSETTLED and evidence.failed and evidence.limits:
+            lenient = Evidence(self.records, rows, self.noise, test.values, suspect=False)
+            return verdict._replace(but_for_failures=lenient.passes(risk, last))
+        return verdict
 
     def _with_later_calls(self, verdict: Verdict, rows: IntArray) -> Verdict:
         """They can withdraw a confirmation, but never give one. Aimed calls are no draws of random inputs."""
-        if verdict.outcome is not Outcome.CONFIRMED or self.records.question.domain.designs is not None:
+        if verdict.outcome is not Outcome.PASSED or self.records.question.domain.designs is not None:
             return verdict
         test, since = verdict.test, np.arange(rows.min(), len(self.records.calls))
         since = self._at(np.array(test.point), since)
@@ -209,7 +225,7 @@ class Judge:
 def _verdict(test: Test, outcome: Outcome, evidence: Evidence, risk: float, last: bool) -> Verdict:
     estimates = [reading.shown(reading.estimate(risk, last)) for reading in evidence.limits]
     cost = evidence.cost.shown(evidence.cost.estimate(_REFUTING_RISK, True)) if evidence.cost else None
-    return Verdict(test, outcome, evidence.calls, estimates, cost, evidence.failed)
+    return Verdict(test, outcome, evidence.calls, estimates, cost, evidence.failed, silent=evidence.silent)
 
 
 def standing(verdicts: list[Verdict]) -> list[Verdict]:
@@ -220,7 +236,7 @@ def standing(verdicts: list[Verdict]) -> list[Verdict]:
     found: dict[tuple[float, ...], Verdict] = {}
     for verdict in (verdict for verdict in verdicts if verdict.estimates or verdict.cost):
         before = found.pop(point := tuple(verdict.test.point), None)
-        if before and before.outcome is Outcome.CONFIRMED and verdict.outcome is not Outcome.CONFIRMED:
+        if before and before.outcome is Outcome.PASSED and verdict.outcome is not Outcome.PASSED:
             verdict = before._replace(cost=verdict.cost)
         found[point] = verdict
     return list(found.values())

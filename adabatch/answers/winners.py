@@ -145,7 +145,7 @@ class Winners(Result):
     def _odd_outputs(self) -> Iterator[str]:
         names, lacking = self.options.names, np.zeros(len(self._sets), dtype=int)
         for part, pair in zip(self.parts, self.options.pairs, strict=True):
-            lost = self.options.sign * part.told.crashed.values
+            lost = self.options.sign * part.told.crashed.values[~part.told.crashed.infinite]
             lacking[list(pair)] = np.maximum(lacking[list(pair)], [np.sum(lost < 0), np.sum(lost > 0)])
             if not (part.told.design.means.any() or part.told.design.sum_squares.any()):
                 yield f"{names[pair[0]]} and {names[pair[1]]} are equal in every call: leave one out."
@@ -153,9 +153,21 @@ class Winners(Result):
             if count:
                 yield (
                     f"{name} has no finite value in {count:,} of {counted(self.calls, 'call')}. It loses "
-                    "where it never has one. Elsewhere those calls are left out, so it may be worse than it "
-                    "looks."
+                    f"where it never has one. Elsewhere those calls are left out, so it may be worse than it "
+                    f"looks."
                 )
+
+    def _ties_and_infinities(self) -> Iterator[str]:
+        names = self.options.names
+        for region in self.crashes:
+            if region.crash.is_plateau and region.crash.estimand is not None:
+                first, second = (names[index] for index in self.options.pairs[region.crash.estimand])
+                yield f"{first} and {second} tie {region.place}. Those {region.mass:.1%} count for both."
+        if any(part.failures.sometimes_infinite for part in self.parts):
+            yield (
+                "Where an option is infinite now and then, so is its mean. If such calls are only failures, "
+                'return NaN for them, or say failed="ignore".'
+            )
 
     def own_findings(self) -> list[str]:
         shares = {name: own.volume() for name, own in zip(self.options.names, self._sets, strict=True)}
@@ -166,6 +178,7 @@ class Winners(Result):
         ]
         return [
             *lines,
+            *self._ties_and_infinities(),
             summary.meaning(self).replace("The volume", "Each figure").replace("the set", "an option"),
             f"The winner is expected to be wrong in {self.error:.1%}, "
             f"which costs {self.regret():.2g} on average.",

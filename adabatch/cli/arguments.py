@@ -86,6 +86,9 @@ def _parser() -> argparse.ArgumentParser:
             "--crashes", help="where calls always fail: unknown (default), outside or inside the set"
         )
         sub.add_argument(
+            "--failed", help="suspect (default), or ignore if failures have nothing to do with the outputs"
+        )
+        sub.add_argument(
             "--minimize",
             metavar="COST",
             help="such as '40 * servers + wall', or an output's name, which needs no limit",
@@ -117,6 +120,11 @@ def _parser() -> argparse.ArgumentParser:
         "--run", metavar="COLUMN", help="rows that share this and their inputs are one call, with their mean"
     )
     tell.add_argument("--last", action="store_true", help="with --run, a call's output is its last row's")
+    tell.add_argument(
+        "--as-is",
+        action="store_true",
+        help="every row is one finished, independent call, whatever else the log shows",
+    )
     settings(command("revise", "change a study's settings, and keep its outputs"), new=False)
     command("export", "print every call with its outputs, as CSV")
     command("status", "say how a study stands").add_argument("--json", action="store_true", help="print JSON")

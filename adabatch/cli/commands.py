@@ -33,7 +33,7 @@ def _with_round_size(given: dict[str, Any], arguments: Namespace) -> dict[str, A
 
 
 def init(arguments: Namespace) -> None:
-    if arguments.journal.exists() and arguments.journal.stat().st_size:
+    if Journal(arguments.journal).is_begun:
         raise ValueError(
             f"{arguments.journal} exists already. Use it with `adabatch ask`, or choose another name."
         )
@@ -48,6 +48,7 @@ def init(arguments: Namespace) -> None:
     unset = dict.fromkeys(("tolerance", "initial_sites", "initial_replicates"))
     question = Question(**Question.read(unset | DEFAULTS | {"refit_every": 5} | given))
     check_names(question)
+    question.refuse_faults()
     if given["scheme"].upper() != "MSA" or given.keys() & _CHECKED_BY_STUDY:
         adabatch.Study(**_with_round_size(given, arguments), journal=arguments.journal).close()
     else:
@@ -138,7 +139,9 @@ def tell(arguments: Namespace) -> None:
     options = _reading(arguments) | {"where": where, "run": arguments.run}
     records = _records(arguments)
     try:
-        print(tell_table(records, arguments.table, options, arguments.correct, arguments.last))
+        print(
+            tell_table(records, arguments.table, options, arguments.correct, arguments.last, arguments.as_is)
+        )
     finally:
         records.close()
     print(_progress(records))

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from adabatch._checks import Array, IntArray
-from adabatch._logs import groups
 from adabatch.cli.columns import heading
+from adabatch.logs.log import groups
 from adabatch.outputs.items import Items, are_items
 from adabatch.records.question import Question
 from adabatch.tables.reader import Table

@@ -9,13 +9,14 @@ from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch.cli.columns import heading
 from adabatch.cli.correcting import changes, corrections
-from adabatch.cli.logs import warn_of_log
 from adabatch.cli.outputs import outputs_of, read_outputs_table
 from adabatch.cli.runs import by_run
+from adabatch.logs.log import Log
 from adabatch.outputs.items import own_columns
 from adabatch.records import intake
 from adabatch.records.admission import Admission
 from adabatch.records.requests import NONE
+from adabatch.records.screening import Sheet, refuse_faults
 from adabatch.records.store import Records
 from adabatch.records.told import NO_IDS, Entry, Rows, Told
 from adabatch.tables.reader import Table
@@ -28,12 +29,15 @@ def _within(table: Table, chosen: BoolArray) -> intake.Where:
     return lambda index, column: table.where(int(np.flatnonzero(chosen)[index]), column)
 
 
-def tell_table(records: Records, path: str, options: dict[str, Any], correct: bool, last: bool) -> str:
+def tell_table(
+    records: Records, path: str, options: dict[str, Any], correct: bool, last: bool, as_is: bool
+) -> str:
     """Tell all of a file or none of it, and say what it held.
 
     Args:
         correct: Whether an output that differs from the one kept for its id replaces it.
         last: Whether a run's output is its last row's, where the `options` name a column of runs.
+        as_is: Whether the user says that every row is one finished, independent call.
     """
     domain, calls = records.question.domain, records.calls
     table, points = read_outputs_table(records, path, options, correct)
@@ -90,6 +94,24 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
     if not found.keys() >= set(limited) and (kept != NONE).all():
         told = Told(NO_IDS, dict.fromkeys(limited, np.empty(0)))
     admission = records.admit(told)
+    if not as_is:
+        outputs = {
+            name: np.where(found[name].filled, found[name].values, np.nan)
+            for name in limited
+            if name in found
+        }
+        # An export gives each call an id of its own.
+        single = own & ~summary & np.isnan(table.columns.get("id", np.nan))
+        sheet = Sheet(
+            Log(points, outputs, table.labels),
+            single,
+            table.source,
+            options["where"] or "",
+            run_column is not None,
+        )
+        refuse_faults(sheet, admission, records)
+    if admission.entry:
+        records.note_booleans(name for name in found if heading(name) in table.booleans)
 
     taken = np.isin(ids, told.ids[admission.new])
     old = np.flatnonzero((kept != NONE) & ~taken)
@@ -134,9 +156,6 @@ def tell_table(records: Records, path: str, options: dict[str, Any], correct: bo
         )
     if (asides[_UNASKED] or admission.repeated) and len(records.outstanding()):
         lines.append("If those rows were meant to answer outstanding calls, keep the id column next time.")
-    if recorded:
-        usable = np.any([np.isfinite(part.values) for name, part in found.items() if name in limited], axis=0)
-        warn_of_log(table, points, own & ~summary, usable, options)
     return "\n".join(lines)
 
 

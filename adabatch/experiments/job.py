@@ -18,7 +18,14 @@ from adabatch._errors import UsageError, mistakes
 from adabatch._secrets import masked
 from adabatch._text import counted
 from adabatch.experiments.folder import changes, finished_result, start, taken
-from adabatch.experiments.labels import GROUPS, has_many_seeds, labels_of, variables_in
+from adabatch.experiments.labels import (
+    GROUPS,
+    has_many_seeds,
+    labels_of,
+    names_no_model,
+    variables_in,
+    with_its_model,
+)
 from adabatch.experiments.many import run_many
 from adabatch.experiments.objects import build, check_keys, kind_of
 from adabatch.experiments.setup import Setup
@@ -62,6 +69,7 @@ def run_job(composed: Any, base: Path) -> None:
 
 def _finish(composed: Any, base: Path, hydra: Any, folder: Path) -> list[str]:
     """Run what the folder lacks, and say what it holds."""
+    composed = with_its_model(composed, hydra)
     labels = labels_of(composed, hydra)
     config: Any = OmegaConf.to_container(composed, resolve=True)
     title = "{scheme} with {model} on {problem}".format(**labels)
@@ -80,6 +88,8 @@ def _finish(composed: Any, base: Path, hydra: Any, folder: Path) -> list[str]:
     variables = variables_in(composed)
     try:
         keywords, kind = _checked(config, _keys_in(base), labels, hydra)
+        if names_no_model(hydra) and keywords["model"] == "auto":
+            del keywords["model"]  # So a journal keeps its own.
         setup = Setup(config, keywords, labels, kind, folder, variables)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(masked(str(message), variables))
@@ -137,8 +147,8 @@ def _checked(
         if config["progress"] is not None:
             flag(config["progress"], "progress")
         kind = kind_of(config["problem"])
-    for file in _config_files(hydra):
-        _warn_of_traps(file, file.stat().st_mtime_ns)
+        for file in _config_files(hydra):
+            _refuse_traps(file, file.stat().st_mtime_ns)
     labels["unused"] = _unused(labels, keywords["scheme"], kind)
     return keywords, kind
 
@@ -159,9 +169,9 @@ def _warn(message: str) -> None:
 
 
 @cache
-def _warn_of_traps(file: Path, _changed: int) -> None:
-    for trap in traps(file):
-        _warn(trap)
+def _refuse_traps(file: Path, _changed: int) -> None:
+    if found := list(traps(file)):
+        raise ValueError(" ".join(found))
 
 
 def _unused(labels: dict[str, Any], scheme: Any, kind: str) -> list[str]:

@@ -1,22 +1,28 @@
 """What a job says that it ran, and the name that a sweep gives its folder. It loads no torch."""
 
+import copy
 import hashlib
 import json
 import os
 import re
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from omegaconf import OmegaConf
 
+from adabatch._secrets import slow_digest
+
+# A wheel carries the configs inside the package; a checkout has them beside it.
+PACKAGE = Path(__file__).resolve().parents[1]
+CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 GROUPS = ("scheme", "model", "acquisition", "optimizer")
 # These change how a job runs, but not what it finds for a seed.
-_INCIDENTAL = ("journal", "progress", "workers", "seeds")
+_INCIDENTAL = ("journal", "progress", "same_simulator", "workers", "seeds")
 _VARIABLE = re.compile(r"oc\.env:\s*['\"]?(\w+)")
 _PLAIN_OVERRIDE = re.compile(r"[\w.]+=[\w.+-]{1,24}", re.ASCII)
 _LONGEST_NAME = 100
+_DEFAULT = "default"
 
 
 def variables_in(config: Any) -> dict[str, str]:
@@ -30,11 +36,34 @@ def has_many_seeds(config: Any, hydra: Any) -> bool:
     return config.get("seeds") is not None and "seed" not in _overridden(hydra)
 
 
+def with_its_model(config: Any, hydra: Any) -> Any:
+    """The default model is `auto` for a user's own simulator, as in `estimate`. Test problems keep `gp`."""
+    problem = OmegaConf.to_container(config.problem)
+    own = isinstance(problem, dict) and (problem.get("function") or problem.get("command"))
+    if not own or not names_no_model(hydra) or config.model != _model_file("gp"):
+        return config
+    if any(key.startswith("model.") for key in _overridden(hydra)):
+        return config
+    config = copy.deepcopy(config)
+    config.model = _model_file("auto")
+    return config
+
+
+def _model_file(name: str) -> Any:
+    return OmegaConf.load(CONFIGS / "model" / f"{name}.yaml")
+
+
+def names_no_model(hydra: Any) -> bool:
+    return bool(hydra.runtime.choices["model"] == _DEFAULT)
+
+
 def labels_of(config: Any, hydra: Any) -> dict[str, Any]:
     """The names of what ran, the flattened `settings`, and which of them the user set as `overrides`."""
     choices = hydra.runtime.choices
     names = {group: choices[group] for group in ("problem", *GROUPS)}
     names["scheme"] = str(config.scheme.get("_target_", choices["scheme"])).rpartition(".")[2]
+    if names_no_model(hydra):
+        names["model"] = config.model.get("name", "gp")
     settings = _settings(config) | names
     if has_many_seeds(config, hydra):
         del settings["seed"]
@@ -55,7 +84,7 @@ def folder_name(*, _root_: Any) -> str:
     """
     hydra = _root_.hydra
     config = OmegaConf.masked_copy(_root_, [key for key in _root_ if key != "hydra"])
-    digest = _digest(labels_of(config, hydra)["settings"])
+    digest = _digest(labels_of(with_its_model(config, hydra), hydra)["settings"])
     if earlier := sorted(Path(hydra.sweep.dir).glob(f"*{digest}")):
         return earlier[0].name
     words = [override.lstrip("+") for override in _overrides(hydra)]
@@ -90,7 +119,7 @@ def _settings(config: Any) -> dict[str, Any]:
         private = any(secret in text for text in _texts(value) for secret in variables.values())
         settings[key] = written.get(key) if private or key == "problem.command" else value
     if used := {name: value for name, value in variables.items() if name in _VARIABLE.findall(str(settings))}:
-        settings["environment"] = _slow_digest(json.dumps(used))
+        settings["environment"] = slow_digest(json.dumps(used))
     return settings
 
 
@@ -118,9 +147,3 @@ def _digest(settings: dict[str, Any]) -> str:
 
 def _whole_if_so(number: float) -> float:
     return int(number) if number.is_integer() else number
-
-
-@cache
-def _slow_digest(secrets: str) -> str:
-    """One that makes guessing a password from a shared folder dear."""
-    return hashlib.scrypt(secrets.encode(), salt=b"adabatch", n=2**14, r=8, p=1, dklen=5).hex()

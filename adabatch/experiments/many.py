@@ -14,6 +14,7 @@ from adabatch._text import counted
 from adabatch.answers.winners import Winners
 from adabatch.experiments.scoring import Scoring
 from adabatch.experiments.setup import Setup, fits_of
+from adabatch.records.question import keywords_among
 from adabatch.reporting.capture import capture_option, drawing, layout, outline, tables, tables_of
 from adabatch.reporting.runs import Run, read_result
 from adabatch.reporting.seeds import SeedsWriter
@@ -78,8 +79,9 @@ def _averages(rows: Sequence[dict[str, Any]], kind: str) -> Iterator[str]:
 def _estimate(setup: Setup, seeds: Sequence[int], lowest: float) -> Iterator[Stored]:
     """The report draws a folder's `lowest` seed, so only that one's fit is also stored on a grid."""
     with mistakes(ValueError, TypeError, OSError):
-        runner, keywords, known = setup.level_set()
-        settings = Settings.parse(keywords)
+        runner, given, known = setup.level_set()
+        settings = Settings.parse(keywords_among(given))
+        settings.refuse_faults()
         overlap = flag(setup.config.get("overlap", False), "overlap")
         scoring = Scoring(settings, known)
     with mistakes(SimulatorError), runner:

@@ -10,7 +10,6 @@ from adabatch._errors import mistakes
 from adabatch.answers.result import Result
 from adabatch.experiments.objects import build, level_set
 from adabatch.problems import Problem
-from adabatch.records.question import keywords_among
 from adabatch.simulators.runner import Runner
 from adabatch.study.driver import arguments_of_estimate, runner_for
 from adabatch.study.settings import Settings
@@ -34,11 +33,12 @@ class Setup:
     variables: dict[str, str]
 
     def level_set(self) -> tuple[Runner, dict[str, Any], Problem | None]:
-        """The runner, all the settings of a study and, where the truth is known, the problem to score on."""
+        """The runner, the arguments of `estimate` and, if the truth is known, the problem to score on."""
         running, defining, known = level_set(self.config["problem"], self.variables)
-        own = {name: self.config[name] for name in ("tolerance", "workers")}
+        own = {name: self.config[name] for name in ("tolerance", "workers", "journal")}
+        own["same_simulator"] = self.config.get("same_simulator", False)
         given = arguments_of_estimate(**running, **defining, **self.keywords, **own)
-        return runner_for(given), keywords_among(given), known
+        return runner_for(given), given, known
 
     def price(self, seed: int, progress: bool | None) -> bermudan.Priced:
         keywords: dict[str, Any] = self.keywords | {"seed": seed}

@@ -16,7 +16,7 @@ from adabatch.records.journal import JournalError
 from adabatch.reporting.capture import capture, capture_option
 from adabatch.reporting.runs import FORMAT_VERSION, Run
 from adabatch.simulators import SimulatorError
-from adabatch.study.driver import drive
+from adabatch.study.driver import drive, study_for
 from adabatch.study.study import Study
 
 
@@ -61,8 +61,8 @@ class _History:
 def _estimate(setup: Setup, earlier: Run | None) -> tuple[Run, list[str]]:
     config, labels, folder = setup.config, setup.labels, setup.folder
     with mistakes(ValueError, TypeError, OSError):
-        runner, keywords, known = setup.level_set()
-        study = Study(**keywords, journal=config["journal"])
+        runner, given, known = setup.level_set()
+        study = study_for(given)
         overlap = flag(config.get("overlap", False), "overlap")
         history, resumed_at = _History(Scoring(study.loop.settings, known)), study.calls
     if earlier is not None and resumed_at < earlier.result["calls"]:

@@ -10,7 +10,7 @@ _SIXTIES_OR_EIGHTS = re.compile(r"[-+]?(?:\d[\d_]*(?::[0-5]?\d)+(?:\.\d*)?|0\d+)
 
 
 def traps(path: Path) -> Iterator[str]:
-    """A warning for each. A choice should be written as it prints, and no number in base 60 or 8."""
+    """Each in words. A choice should be written as it prints, and no number in base 60 or 8."""
 
     def search(node: yaml.Node | None, choice: bool) -> Iterator[str]:
         if isinstance(node, yaml.MappingNode):
@@ -29,7 +29,7 @@ def traps(path: Path) -> Iterator[str]:
             if word or _SIXTIES_OR_EIGHTS.fullmatch(text):
                 yield (
                     f"{path}, line {node.start_mark.line + 1}: YAML reads {text} as {value}. "
-                    f'To keep it as typed, write "{text}".'
+                    f'To keep it as typed, write "{text}", and otherwise {value}.'
                 )
 
     yield from search(yaml.compose(path.read_text("utf-8"), yaml.SafeLoader), False)

@@ -2,7 +2,7 @@
 
 No such bound holds for every law, as a rare output may be of any size. So each assumes how far out one more
 output could lie, and is that of a Bayesian bootstrap with this output added. For outputs of two values that
-is Clopper and Pearson's exact bound.
+is Clopper and Pearson's exact bound. A call that failed is such an output too: one that nobody saw.
 """
 
 import math
@@ -24,6 +24,8 @@ _UNSEEN = 100
 # Summaries hide their skew, so their bounds are wider by this over the root of their count. That is enough
 # for a log-normal law with a σ of 1.5.
 _HIDDEN_SKEW = 10.0
+# Beside them, a failed call lies so many sds out.
+_HIDDEN_REACH = 6.0
 _PASS_FAIL = (0.0, 1.0), (0.0, 100.0)
 
 
@@ -36,6 +38,7 @@ class Sample:
         two_values: The only ones that they can take, if that is known.
         extremes: The least and the greatest output at other sites, if there are any.
         ends: How far out one more could lie, where that is known and the outputs do not show it.
+        failed: The calls besides that gave no value, and may have hidden the worst.
     """
 
     values: Array
@@ -45,6 +48,7 @@ class Sample:
     two_values: tuple[float, float] | None = None
     extremes: tuple[float, float] | None = None
     ends: tuple[float, float] | None = None
+    failed: int = 0
 
     @classmethod
     def of(cls, values: Array) -> "Sample":
@@ -87,6 +91,7 @@ def mean_bounds(sample: Sample, risk: float) -> Bounds:
     student = -float(stdtrit(max(n - 1, 1), risk)) * sample.sd / n**0.5
     if (outputs := _outputs(sample)) is None:
         width = student * (1 + _HIDDEN_SKEW / n**0.5)
+        width += _HIDDEN_REACH * sample.sd * sample.failed / (n + sample.failed)
         return Bounds(
             mean - width, mean + width, "no more skew than the bounds leave room for, which summaries hide"
         )
@@ -113,7 +118,10 @@ def mean_bounds(sample: Sample, risk: float) -> Bounds:
     ):
         # Two values say as little as one of how far a third could lie, and other sites have shown some.
         ends = min(ends[0], _unseen(sample, -1)), max(ends[1], _unseen(sample, 1))
-    low, high = -_upper(-values[::-1], counts[::-1], -ends[0], risk), _upper(values, counts, ends[1], risk)
+    failed, continuous = sample.failed, len(values) > 2 and not sample.ends
+    sides = (-values[::-1], counts[::-1], -ends[0]), (values, counts, ends[1])
+    low, high = (_upper(*_with_failed(*side, failed, continuous), risk) for side in sides)
+    low = -low
     if len(values) > 2 or (len(values) == 2 and ends != tuple(values)):
         # A few outputs can lie close together by chance.
         low, high = min(low, mean - student), max(high, mean + student)
@@ -151,13 +159,31 @@ def _unseen(sample: Sample, side: int) -> float:
     if gap is None:
         return value + side * (abs(value) or 1.0)  # No limit lies that way.
     far = _UNSEEN * gap or abs(value) or 1.0
-    if sample.extremes:
-        return value + side * min(
-            [far, *(step for end in sample.extremes if (step := side * (end - value)) > gap)]
-        )
-    # The other of two values is usually 0, or 1 beside 0.
-    step = side * (float(value == 0) - value)
-    return value + side * (step if step > gap else far)
+    seen = [step for end in sample.extremes or () if (step := side * (end - value)) > gap]
+    return value + side * min([far, *seen])
+
+
+def _with_failed(
+    values: Array, counts: IntArray, more: float, failed: int, continuous: bool
+) -> tuple[Array, IntArray, float]:
+    """Rising values with a stand-in for the failed calls, their counts, and where one `more` could lie."""
+    if not failed:
+        return values, counts, more
+    stand_in = censored_mean(values, counts, failed) if continuous else more
+    return np.append(values, stand_in), np.append(counts, failed), max(more, stand_in)
+
+
+def censored_mean(values: Array, counts: IntArray, failed: int) -> float:
+    """That of outputs which were cut off at the largest of these rising values, if the tail is exponential.
+
+    Its scale is the total by which the top `k` and the failed pass the next, over `k`, plus a standard error.
+    """
+    from_top = np.cumsum(counts[::-1])
+    first = int(np.searchsorted(from_top, min(max(_TOP, 2 * failed), from_top[-1] / 2)))
+    top = slice(len(values) - min(first + 1, len(values) - 1), None)
+    base, k = values[top.start - 1], counts[top].sum()
+    scale = (counts[top] @ (values[top] - base) + failed * (values[-1] - base)) / k
+    return float(values[-1] + scale * (1 + k**-0.5))
 
 
 def _one_more(values: Array, counts: IntArray) -> float:

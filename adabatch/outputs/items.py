@@ -24,7 +24,8 @@ class Items:
     """The values of one output for each item of a call, such as each customer's wait. There may be none.
 
     A limit on it is on all the items of all calls together: on their mean or, with a `probability`, on the
-    share of them that meet it. A NaN among them makes the call fail for that output.
+    share of them that meet it. A NaN among them makes the call fail for that output, and masked ones are left
+    out.
     """
 
     def __init__(self, values: Any) -> None:
@@ -32,10 +33,14 @@ class Items:
         try:
             if isinstance(given, str | bytes | Mapping):
                 raise TypeError
-            array = np.asarray(given if hasattr(given, "__array__") else list(given))
+            array = np.asanyarray(given if hasattr(given, "__array__") else _unmasked(given))
             if array.dtype.kind not in "biufO" or array.squeeze().ndim > 1:
                 raise TypeError
-            self.values: Array = array.astype(float).ravel()
+            self.values: Array = (
+                np.ma.compressed(array).astype(float)
+                if np.ma.isMaskedArray(array)
+                else np.array(array, float).ravel()
+            )
         except (TypeError, ValueError):
             raise TypeError(f"Items got {reprlib.repr(values)}: give a flat sequence of numbers.") from None
 
@@ -47,6 +52,10 @@ class Items:
         """With no items it is 0, which has no weight."""
         with np.errstate(all="ignore"):
             return float(self.values.sum() / max(len(self.values), 1))
+
+
+def _unmasked(items: Iterable[Any]) -> list[Any]:
+    return [item for item in items if item is not np.ma.masked]
 
 
 def _items_in(entry: Any) -> list[Items | None] | None:

@@ -1,11 +1,11 @@
 """A design's plain arrays."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from adabatch._checks import Array, IntArray
+from adabatch._checks import Array, BoolArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +46,15 @@ class Summaries:
 
 
 AnyDesign = TypeVar("AnyDesign", bound=Summaries)
+
+
+class Crashed(NamedTuple):
+    """The calls that the simulator failed, each with its NaN or its infinity.
+
+    Attributes:
+        infinite: Flags for those whose infinity is the simulator's own, and stands for no missing value.
+    """
+
+    points: Array
+    values: Array
+    infinite: BoolArray

@@ -31,6 +31,11 @@ class Crash:
     estimand: int | None = None
     output: float = np.nan
 
+    @property
+    def is_plateau(self) -> bool:
+        """Whether the output is no failure, but equals its limit."""
+        return bool(np.isfinite(self.output))
+
 
 @dataclass(frozen=True)
 class Joint:

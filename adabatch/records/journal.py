@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, NoReturn
 
 from adabatch.records.locks import LOCKS
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _OPENING = b'{"format":"adabatch-journal",'
 _CHECK = b',"check":"%08x"}'
 _CHECK_SIZE = len(_CHECK % 0)
@@ -80,6 +80,10 @@ class Journal:
         self._unsynced = False
         self._timer: threading.Timer | None = None
         self._syncing = threading.Lock()
+
+    @property
+    def is_begun(self) -> bool:
+        return self.path.is_file() and self.path.stat().st_size > 0
 
     def read(self) -> Iterator[dict[str, Any]]:
         """The header, then each record. A torn last line is left out."""

@@ -25,6 +25,7 @@ from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Level
 from adabatch.question.sources.formula import looks_like_a_formula
 from adabatch.question.sources.goals import with_sources
+from adabatch.question.unanswerable import chosen_laws, risks_beyond_the_data
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 from adabatch.space.uncontrolled import restore_entry
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 # Separate streams of one seed. Schemes share the first, so their runs are paired.
 INITIAL, PLANNING, CALLS, RESULT = range(4)
 #: Of the settings that older journals, and older configs, lack.
-DEFAULTS = {"crashes": "unknown", "minimize": None, "confirm": 0.4}
+DEFAULTS = {"crashes": "unknown", "minimize": None, "confirm": 0.4, "failed": "suspect"}
 #: These may differ each time that a journal is opened.
 LIMITS = ("budget", "tolerance")
 
@@ -65,6 +66,7 @@ class Question:
     confirm: float = setting(number, at_least=0, below=1)
     minimize: Any = setting(lambda value, _: value)
     crashes: str = setting(choice, ("unknown", "outside", "inside"))
+    failed: str = setting(choice, ("suspect", "ignore"))
     #: Those of the table's columns that say what an output is: items, or no formula.
     told: frozenset[str] = field(default=frozenset(), kw_only=True)
 
@@ -147,6 +149,30 @@ class Question:
         if not (freedom := self.domain.controlled.freedom) or self.crashes == "inside":
             cause = 'crashes="inside" has no meaning' if freedom else "some input must vary"
             raise ValueError(f"With no limit, {cause}.")
+
+    def faults(self) -> list[str]:
+        """Why its answer would be wrong, each with the way out."""
+        found = [
+            *risks_beyond_the_data(self.domain, self.goals),
+            *chosen_laws(self.with_laws if self.cost else ()),
+        ]
+        for name, text in (("feasible", self.domain.controlled.feasible), ("minimize", self.minimize)):
+            if isinstance(text, str | Condition):
+                found += (Condition(text) if isinstance(text, str) else text).ambiguities(
+                    self.domain.names, name
+                )
+        return found
+
+    def refuse_faults(self) -> None:
+        """For a new study. One that is stored goes on."""
+        if found := self.faults():
+            raise ValueError(found[0])
+
+    @property
+    def with_laws(self) -> list[str]:
+        """The controlled inputs that have one."""
+        domain = self.domain.controlled
+        return [name for name, entry in zip(domain.names, domain.inputs, strict=True) if entry.law()]
 
     @property
     def moving(self) -> "MovingThreshold | None":

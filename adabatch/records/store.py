@@ -1,7 +1,7 @@
 """The table of calls and its journal, kept in step: the one way in for rounds, outputs and corrections."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,13 @@ from adabatch._warnings import warn
 from adabatch.batch import Batch
 from adabatch.outputs import items
 from adabatch.question.limits import Goal
-from adabatch.question.sources.formula import Combination, looks_like_a_formula, parse_formula, spaced
+from adabatch.question.sources.formula import (
+    Combination,
+    calls_a_function_of,
+    looks_like_a_formula,
+    parse_formula,
+    spaced,
+)
 from adabatch.question.sources.items import ItemsMeeting
 from adabatch.records.admission import Admission, admit
 from adabatch.records.calls import Calls
@@ -52,12 +58,18 @@ class Records:
         overall: A view in which a call fails only if it gave none of the outputs that are modelled.
         given: The ids below this have been handed out.
         ends: The rows of the table each time that the budget was spent, with no call still out.
+        booleans: The outputs that have come as booleans, and so can take no third value.
+        simulator: What the journal knows of the one that gave its outputs.
+        said_exact: Whether the user says that there is no noise.
     """
 
     def __init__(self, question: Question) -> None:
         self.state, self.given, self.calls = State(), 0, Calls(question.domain.dimension)
         self.journal: Journal | None = None
         self.ends: list[int] = []
+        self.booleans: set[str] = set()
+        self.simulator: dict[str, str] | None = None
+        self.said_exact = False
         self._old_keys: list[str] = []  # Older formats have no formulas.
         self._mark: dict[str, Any] | None = None
         self.names, self._earlier = OutputNames(), Earlier(self.calls, 0)
@@ -75,6 +87,10 @@ class Records:
             )
         given = stored | {name: read(stored.get(name)) for name, read in READERS.items()} | limits
         own = cls(Question(**Question.read(given)))
+        noise = stored["noise_variance"]
+        own.said_exact = all(
+            each == 0 for each in (dict(noise).values() if isinstance(noise, list) else [noise])
+        )
         own.replay(journal, records)
         return own
 
@@ -114,6 +130,10 @@ class Records:
                 self._told(None, Entry.from_json(record))
             elif record["type"] == "given":
                 self.given = record["below"]
+            elif record["type"] == "booleans":
+                self.booleans.update(record["outputs"])
+            elif record["type"] == "simulator":
+                self.simulator = record["simulator"]
             elif record["type"] == "revised":
                 self.state = State(notes=self.state.notes)
             self._mind_end(budget)
@@ -126,6 +146,16 @@ class Records:
                 self.journal.append(self._mark)
                 self._mark = None
             self.journal.append(record)
+
+    def note_booleans(self, outputs: Iterable[str]) -> None:
+        if new := sorted(set(outputs) - self.booleans):
+            self.write({"type": "booleans", "outputs": new})
+            self.booleans.update(new)
+
+    def note_simulator(self, simulator: dict[str, str]) -> None:
+        if simulator != self.simulator:
+            self.write({"type": "simulator", "simulator": simulator})
+            self.simulator = simulator
 
     def open(self, plan: Plan, held: bool) -> None:
         """Ask for a round. A `held` one is handed out bit by bit."""
@@ -182,7 +212,15 @@ class Records:
         known = {*told.values, *self.calls.outputs, *self._old_keys}
         names = ", ".join(map(repr, items.own_columns(told.values)))
         for goal in question.goals:
-            if (key := goal.estimand.output) in question.formulas and not goal.source and key not in known:
+            key = goal.estimand.output
+            if not goal.source and key not in known and calls_a_function_of(key, known):
+                raise ValueError(
+                    f"{key!r} is none of the outputs, {names}, and a formula of them may only add, subtract, "
+                    "scale and divide. For min or max, give each output a limit of its own: the set is then "
+                    "where both limits hold, and the rest is where either fails. Or let the simulator return "
+                    "it as an output."
+                )
+            if key in question.formulas and not goal.source and key not in known:
                 try:
                     parse_formula(key)
                 except ValueError as error:

@@ -68,6 +68,7 @@ class Told:
         causes: Why calls failed, by id.
         rows: Those that came without ids. They have the same outputs.
         points: Where the calls with ids were run, if that was said.
+        booleans: The outputs that came as booleans.
     """
 
     ids: IntArray
@@ -75,6 +76,7 @@ class Told:
     causes: dict[int, str] = field(default_factory=dict)
     rows: Rows | None = None
     points: Array | None = None
+    booleans: frozenset[str] = frozenset()
 
     @classmethod
     def without_ids(cls, rows: Rows) -> "Told":

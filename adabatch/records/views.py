@@ -10,6 +10,7 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray
 from adabatch.design import MOST_RAW, Design, locate
+from adabatch.outputs.summaries import Crashed
 from adabatch.records.calls import Calls
 from adabatch.records.plans import CONFIRMATION, PILOT
 from adabatch.records.told import NO_IDS
@@ -34,13 +35,6 @@ class Failure(NamedTuple):
 def first_cause(failures: Sequence[Failure]) -> str:
     first = min(failures, key=lambda failure: failure.id or 0)
     return f"The first, at {first.point.tolist()}: {first.cause}"
-
-
-class Crashed(NamedTuple):
-    """The calls that the simulator failed, each with its NaN or its infinity."""
-
-    points: Array
-    values: Array
 
 
 class Timeline(NamedTuple):
@@ -187,7 +181,8 @@ class View:
     def crashed(self) -> Crashed:
         calls, rows = self._calls, self._latest().failed
         rows = rows[~calls.withdrawn(rows, self._outputs)]
-        return Crashed(calls.sites[calls["site"][rows]], self.values(rows))
+        infinite = np.logical_or.reduce([np.isinf(calls.values(name, rows)) for name in self._outputs])
+        return Crashed(calls.sites[calls["site"][rows]], self.values(rows), infinite)
 
     def snapshot(self) -> Snapshot:
         latest = self._latest()

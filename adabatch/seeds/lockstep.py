@@ -21,6 +21,7 @@ from adabatch.models.inference.optimizer import PRECISE
 from adabatch.models.solvers.dense import Solver, UncheckedSolver
 from adabatch.models.solvers.subset import LARGE
 from adabatch.models.surrogate import Surrogate
+from adabatch.outputs.failures import FLAT_SITES
 from adabatch.question.joint import rare_side
 from adabatch.records.plans import SavedFit, State
 from adabatch.records.question import PLANNING
@@ -122,6 +123,12 @@ class Lockstep:
         for member in np.flatnonzero(self._live).tolist():
             self._traces[member].ends.append(int(table.spent[member]))
         self._leave(failed, "a call gave no number")
+        if (values == self._level.threshold).any():
+            designs = table.designs()
+            flat = (
+                (designs.means == self._level.threshold) & (designs.sum_squares == 0) & (designs.counts > 0)
+            )
+            self._leave(flat.sum(axis=1) >= FLAT_SITES, "the outputs at some sites all equal the threshold")
         self._leave(table.sizes > LARGE, f"the design passed {LARGE:,} sites")
         self._live &= table.spent < self._settings.budget
         return len(values)

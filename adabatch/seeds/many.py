@@ -120,6 +120,7 @@ def estimate_many(
     overlap = flag(given["overlap"], "overlap")
     with runner_for(given) as runner:
         settings = Settings.parse(keywords_among(given) | {"seed": wanted[0]})
+        settings.refuse_faults()
         batches = run_seeds(settings, wanted, runner, overlap, given["progress"])
         return Results([outcome for batch in batches for outcome in batch])
 

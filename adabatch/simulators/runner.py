@@ -45,6 +45,7 @@ class Runner:
         workers: A process count, a `concurrent.futures.Executor` or a Dask client.
         catch: The exception type or types that count as a failed call.
         device: Where a module runs.
+        resumed: Whether a journal holds earlier calls. Its function then gets the inputs as it did in those.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Runner:
         workers: Any = 1,
         catch: type[BaseException] | Sequence[type[BaseException]] = (),
         device: str = "cpu",
+        resumed: bool = False,
     ) -> None:
         inputs = Inputs(names, kinds)
         vectorized = flag(vectorized, "vectorized")
@@ -76,6 +78,10 @@ class Runner:
             )
         self._chunk_size = chunk_size if self._evaluate.vectorized else 1
         self._usage = Usage()
+        if isinstance(self._evaluate, Function) and (doubt := self._evaluate.doubt):
+            if not resumed:
+                raise ValueError(doubt)
+            warn(doubt)
         self._pool = _make_pool(self._evaluate, workers)
         if self._pool is not None:
             # Python waits for its child processes at exit, and open workers would wait for Python.
@@ -85,9 +91,9 @@ class Runner:
                 and isinstance(self._evaluate, Function)
                 and self._evaluate.draws_on_its_own
             ):
-                warn(
-                    "simulate keeps its own random generator, so each worker gets a copy and draws the same "
-                    "numbers. Give it a parameter named rng, and draw from that."
+                raise ValueError(
+                    "simulate keeps its own random generator, so each worker would get a copy and draw the "
+                    "same numbers. Give it a parameter named rng and draw from that, or give workers=1."
                 )
 
     @property

@@ -63,16 +63,18 @@ class Condition:
             if not self.stored:
                 raise ValueError(f"{setting} {fault}")
             warn(f"{setting} {fault} Mend that with revise.")
-        if not self.stored:
-            self._warn_of_other_readings(kinds, setting)
-
-    def _warn_of_other_readings(self, names: Collection[str], setting: str) -> None:
-        bare = unquoted(self.text)
-        if "^" in bare and not any("^" in name for name in names):
+        if not self.stored and "^" in unquoted(self.text) and not any("^" in name for name in kinds):
             warn(f"{setting} has ^, which is read as a power. Write ** for that, and != for exclusive or.")
-        for name in set(shadowed(names)) - self.inputs(names):
-            if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
-                warn(f"{setting} has {name}, which is not read as that input. For the input, write `{name}`.")
+
+    def ambiguities(self, names: Collection[str], setting: str) -> Iterator[str]:
+        """Where it spells an input's name that means something else too."""
+        for name in shadowed(names):
+            spelt = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted(self.text))
+            if spelt and name not in self.inputs(names):
+                yield (
+                    f"{setting} has {name}, which is an input's name but also a formula. For the input, "
+                    f"write `{name}`; for the formula, spell it otherwise, as with spaces."
+                )
 
 
 def _futile_tests(tree: ast.expr, kinds: Mapping[str, Any]) -> Iterator[str]:

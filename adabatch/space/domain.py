@@ -215,6 +215,13 @@ class Domain:
         """`n x d` flags: which coordinates lie within their bounds."""
         return (points >= self.low) & (points <= self.high)
 
+    def beyond(self, points: Array) -> BoolArray:
+        """`n` flags for the points that lie outside the bounds by more than rounding."""
+        if (inside := self.inside(points)).all():
+            return np.zeros(len(points), dtype=bool)
+        far = np.abs(self.to_unit(points) - 0.5) > 0.5 + 1e-6
+        return (~inside & (far | (self.width == 0))).any(axis=1)
+
     def columns(self, points: Array) -> dict[str, np.ndarray]:
         """Each input's values by name, as a vectorised simulator gets them."""
         return {
@@ -255,12 +262,11 @@ class Domain:
             if own not in found and entry.size > 1
         ]
         if missing and len(absent) == self.dimension and not isinstance(given, Mapping | list | tuple):
-            self.warn_once(
-                "labels",
-                f"{name} has the labels {', '.join(map(repr, columns))}, so it is read by position, as "
-                f"{', '.join(self.names)}. Label it with those names, or pass a plain array.",
+            raise ValueError(
+                f"{name} has the labels {', '.join(map(repr, columns))}, but the inputs are "
+                f"{', '.join(self.names)}. Label it with those names or, to have it read by position, pass a "
+                "plain array."
             )
-            return None
         for own in self.names:
             if own not in found and not missing and (slip := near_miss(own, found.keys() & spare)):
                 self.warn_once(
@@ -268,22 +274,22 @@ class Domain:
                 )
         return found
 
-    def points(self, given: Any, name: str, mind_choices: bool = False) -> Array:
-        """`n x d` points from an array, or by name from a dict (broadcast), records or a data frame.
+    def doubt_about_indices(self, given: Any, name: str) -> str | None:
+        """In words, if these points are an array, in which a choice's index could pass for its value."""
+        hidden = [(own, kind) for own, kind in self.kinds.items() if hides_numbers(kind)]
+        if not hidden or labelled_columns(given) is not None or _holds_text(given):
+            return None
+        own, kind = hidden[0]
+        return (
+            f"In an array, {own} is the index of its choice: 0 stands for {kind[0]!r}, and so on. "
+            f"For the values themselves give {name} by name, as batch.records() does."
+        )
 
-        Args:
-            mind_choices: Whether to warn that an array holds a choice of numbers by its index.
-        """
+    def points(self, given: Any, name: str) -> Array:
+        """`n x d` points from an array, or by name from a dict (broadcast), records or a data frame."""
         if (columns := self._by_name(given, name)) is None:
             rows = np.array(given, dtype=object, ndmin=2) if _holds_text(given) else None
             if rows is None or rows.shape[1:] != (self.dimension,):
-                for own, kind in self.kinds.items() if mind_choices else ():
-                    if hides_numbers(kind):
-                        self.warn_once(
-                            "indices",
-                            f"In an array, {own} is the index of its choice: 0 stands for {kind[0]!r}, and "
-                            f"so on. For the values themselves give {name} by name, as batch.records() does.",
-                        )
                 return as_points(given, self.dimension, name)
             columns = dict(zip(self.names, rows.T, strict=True))
         parts = []

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.stats import qmc
 
 from adabatch._checks import Array, BoolArray
-from adabatch._warnings import warn
 from adabatch.design import row_keys
 from adabatch.space.domain import Domain
 from adabatch.space.laws import Law, is_law, rank_correlations
@@ -16,7 +15,6 @@ from adabatch.space.spacing import farthest_first
 from adabatch.space.warp import Warp
 
 _BITS = 30
-_LEAST_MASS_WITHOUT_WARNING = 0.99
 _LEAST_MASS_TO_SAMPLE = 1e-3
 #: A discrete space of up to this many points is listed, and summed over exactly.
 MOST_LISTED = 2**16
@@ -24,6 +22,8 @@ MOST_LISTED = 2**16
 _TAIL = 0.0052
 # Under a sampler it is one of so many draws, or of fewer if they would pass the second number of values.
 _SETTINGS, _MOST_VALUES = 2**17, 2**22
+# A sampler is tried on so many draws. Unless the bounds cut off the second number, its tails take the third.
+_TRIAL, _TELLING_DRAWS, _TAIL_DRAWS = 20_000, 100, 2**20
 
 
 @lru_cache(maxsize=8)
@@ -67,9 +67,13 @@ class Measure:
         self.domain = domain
         self.given = [self._kept_to_input(i, law) for i, law in enumerate(distributions)]
         self.laws = [law or entry.law() for law, entry in zip(self.given, domain.inputs, strict=True)]
-        _report_mass(float(np.prod([law.mass for law in self.given if law])))
         # The share of the draws that is kept.
         self.mass = 1.0 if domain.feasible is None else self._kept_share()
+
+    @cached_property
+    def cut_off(self) -> float:
+        """The share of the laws' mass that lies beyond the bounds."""
+        return 1 - float(np.prod([law.mass for law in self.given if law]))
 
     def _kept_to_input(self, index: int, law: Any) -> Law | None:
         if law is None:
@@ -81,15 +85,19 @@ class Measure:
         except (TypeError, ValueError) as error:
             raise type(error)(f"measure[{index}], of {self.domain.names[index]}, {error}") from None
 
-    def _kept_share(self) -> float:
+    @cached_property
+    def _drawn_share(self) -> float:
         trial = 2**17
-        share = len(self._accepted(trial, np.random.default_rng(0))) / trial
-        if share < _LEAST_MASS_TO_SAMPLE:
+        return len(self._accepted(trial, np.random.default_rng(0))) / trial
+
+    def _kept_share(self) -> float:
+        if (share := self._drawn_share) < _LEAST_MASS_TO_SAMPLE:
             raise ValueError(
                 f"feasible holds at {share:.2%} of the draws of {', '.join(self.domain.names)}: "
                 f"it must hold at {_LEAST_MASS_TO_SAMPLE:.1%} or more. "
                 "Narrow the bounds, or check the condition. A total of shares may be as thin as you like, if "
-                'it is text such as "a + b + c == 1" and they are plain ranges, with no law or log scale.'
+                'it is text such as "a + b + c == 1" and they are plain ranges, with no law or log scale. '
+                "Where some shares must be exactly 0, give each a step, as in Real(0, 1, step=0.05)."
             )
         return share
 
@@ -140,28 +148,19 @@ class Measure:
         if self.domain.size > MOST_LISTED or self.is_law:
             return None
         grids = [entry.grid() for entry in self.domain.inputs]
-        shares = [
-            np.diff(self._share_below(i, (g[1:] + g[:-1]) / 2), prepend=0, append=1)
-            for i, g in enumerate(grids)
-        ]
         sizes = np.array([len(grid) for grid in grids])
         places = np.arange(sizes.prod()) // (sizes.prod() // sizes.cumprod())[:, None] % sizes[:, None]
-        points, parts = (
-            np.column_stack([axis[place] for axis, place in zip(axes, places, strict=True)])
-            for axes in (grids, shares)
-        )
-        weights = parts.prod(axis=1) * self.domain.allows(points)
-        return points[weights > 0], weights[weights > 0] / weights.sum()
+        points = np.column_stack([grid[place] for grid, place in zip(grids, places, strict=True)])
+        return self._weighted(points[self.domain.allows(points)])
 
-    def doubt_about_a_pick(self) -> str | None:
-        """In words, if some input has a law. Nobody may be able to set such an input."""
-        if not (names := [name for name, law in zip(self.domain.names, self.laws, strict=True) if law]):
-            return None
-        return (
-            f"The pick chooses a value of {', '.join(names)}, though that has a law, and it holds only at "
-            "that value. If nobody can set it, wrap its law in Random, as in adabatch.Random(law), and give "
-            "the limit a probability. If you can set it, give it a plain range."
-        )
+    def _weighted(self, points: Array) -> tuple[Array, Array]:
+        """Those of a discrete space's feasible points that have mass, and their probabilities."""
+        weights = np.ones(len(points))
+        for index, entry in enumerate(self.domain.inputs):
+            grid = entry.grid()
+            shares = np.diff(self._share_below(index, (grid[1:] + grid[:-1]) / 2), prepend=0, append=1)
+            weights *= shares[np.searchsorted(grid, points[:, index])]
+        return points[weights > 0], weights[weights > 0] / weights.sum()
 
     @cached_property
     def central_box(self) -> Array:
@@ -230,11 +229,18 @@ class SampledMeasure(Measure):
     def __init__(self, domain: Domain, sampler: Callable[[int, np.random.Generator], Any]) -> None:
         self._sampler = sampler
         super().__init__(domain)
-        self._trial = self._within(20_000, np.random.default_rng(0))
-        if len(self._trial) < _LEAST_MASS_TO_SAMPLE * 20_000:
+        self._trial = self._within(_TRIAL, np.random.default_rng(0))
+        if len(self._trial) < _LEAST_MASS_TO_SAMPLE * _TRIAL:
             raise ValueError("measure: almost none of the sampler's draws lie within the bounds.")
-        _report_mass(len(self._trial) / 20_000)
-        self.mass = min(self.mass, len(self._trial) / 20_000)
+        self.mass = min(self.mass, len(self._trial) / _TRIAL)
+
+    @cached_property
+    def cut_off(self) -> float:
+        """A tail that the trial hardly shows takes more draws."""
+        if (missing := _TRIAL - len(self._trial)) > _TELLING_DRAWS:
+            return missing / _TRIAL
+        draws = min(_TAIL_DRAWS, _MOST_VALUES // self.domain.dimension)
+        return 1 - len(self._within(draws, np.random.default_rng(2))) / draws
 
     def _within(self, n: int, rng: np.random.Generator) -> Array:
         points = self.domain.points(self._sampler(n, rng), "measure(n, rng)")
@@ -273,14 +279,6 @@ class SampledMeasure(Measure):
             "moments": np.array([columns.mean(axis=0), columns.std(axis=0)]).tolist(),
             "correlations": rank_correlations(unit),
         }
-
-
-def _report_mass(mass: float) -> None:
-    if mass < _LEAST_MASS_WITHOUT_WARNING:
-        warn(
-            f"The bounds cut off {1 - mass:.1%} of the measure's mass. Volumes and errors are "
-            "conditional on the bounds; widen them to count the rest."
-        )
 
 
 def parse_measure(measure: Any, domain: Domain, independent: Callable[..., Measure] = Measure) -> Measure:

@@ -7,6 +7,7 @@ That is exact, and unlike a Markov chain gives independent, quasi-random draws.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from scipy.optimize import linprog, minimize
 
 from adabatch._checks import Array
 from adabatch.space.domain import Domain
+from adabatch.space.lattice import lattice
 from adabatch.space.measure import MOST_LISTED, Measure, sobol
 from adabatch.space.polytope import Polytope
 
 #: A region is thin if it has under this share of the box.
 THIN = 0.01
 _TRIALS = 2**14
+# Where under this share of the draws is kept, the points are listed instead.
+_SELDOM = 0.05
 
 
 def measure_on(domain: Domain, distributions: Sequence[Any] | None) -> Measure:
@@ -71,6 +75,28 @@ class Mixture(Measure):
         self._offset, self._slopes = inverse @ totals, inverse @ matrix
         self._slopes[:, self._solved] = 0
         super().__init__(domain, distributions)
+
+    @cached_property
+    def _recipes(self) -> tuple[Array, Array] | None:
+        """Every feasible point and its probability, if draws are seldom feasible and those can be counted."""
+        if self.domain.size == np.inf or self._drawn_share >= _SELDOM:
+            return None
+        points = lattice(self.domain, self._polytope)
+        return self._weighted(points) if points is not None and len(points) else None
+
+    @cached_property
+    def listed(self) -> tuple[Array, Array] | None:
+        few = self._recipes is not None and len(self._recipes[0]) <= MOST_LISTED
+        return self._recipes if few else super().listed
+
+    def _kept_share(self) -> float:
+        return super()._kept_share() if self._recipes is None else 1.0
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        if self._recipes is None:
+            return super().draw(n, rng)
+        points, weights = self._recipes
+        return points[rng.choice(len(points), n, p=weights)]
 
     def _accepted(self, n: int, rng: np.random.Generator) -> Array:
         d, tied, solved = self.domain.dimension, self._tied, self._solved

@@ -35,7 +35,7 @@ class Polytope:
         """From the comparisons of sums among those that a formula joins with `and`."""
         box = np.array([(entry.low, entry.high) for entry in inputs.values()]).T
         fixed, found = box[0] == box[1], dict[bytes, list[Any]]()
-        for op, left, right in _comparisons(tree):
+        for op, left, right in comparisons(tree):
             terms = [_linear(side, inputs) for side in (left, right)]
             if terms[0] is None or terms[1] is None or not (both := terms[0] - terms[1])[:-1][~fixed].any():
                 continue
@@ -143,10 +143,10 @@ class Polytope:
         return points
 
 
-def _comparisons(tree: ast.expr) -> Iterator[tuple[ast.cmpop, ast.expr, ast.expr]]:
+def comparisons(tree: ast.expr) -> Iterator[tuple[ast.cmpop, ast.expr, ast.expr]]:
     if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And):
         for part in tree.values:
-            yield from _comparisons(part)
+            yield from comparisons(part)
     elif isinstance(tree, ast.Compare):
         links = zip(tree.ops, [tree.left, *tree.comparators], tree.comparators, strict=False)
         yield from (

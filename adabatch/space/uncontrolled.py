@@ -253,14 +253,15 @@ def _draws(law: Any, width: int) -> Any:
 
 
 def _rows(given: Any, names: tuple[str, ...], drawn: bool) -> Rows:
-    labelled = None if getattr(given, "ndim", 2) == 1 and not given.dtype.names else labelled_columns(given)
+    flat = getattr(given, "ndim", 2) == 1 and not getattr(given.dtype, "names", None)
+    labelled = None if flat else labelled_columns(given)
     if labelled is not None and (len(labelled) > 1 or len(names) > 1):
         if missing := [name for name in names if name not in labelled]:
             raise ValueError(f"its data has no {missing[0]!r}: it has {', '.join(map(repr, labelled))}.")
         columns = [labelled[name] for name in names]
     else:
         given = given if labelled is None else next(iter(labelled.values()))
-        table = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
+        table = _array(given)
         if table.ndim == 0 or (table.shape[1:] or (1,)) != (len(names),):
             raise ValueError(
                 f"its values have the shape {table.shape}: give a law, or rows with {len(names)} "
@@ -273,15 +274,30 @@ def _rows(given: Any, names: tuple[str, ...], drawn: bool) -> Rows:
     return Rows(np.column_stack(values), inputs, drawn)
 
 
+def _array(given: Any) -> np.ndarray:
+    """Observed values. NumPy alone would drop a mask, and count times in nanoseconds."""
+    if np.ma.isMaskedArray(given) and np.ma.is_masked(given):
+        raise ValueError("some of its values are masked: drop or fill those, as with compressed().")
+    given = given.detach().cpu() if hasattr(given, "detach") else given
+    values = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
+    if values.dtype.kind in "mM":
+        raise TypeError("its values are times: give plain numbers, in the unit that the simulator takes.")
+    return values
+
+
 def _column(given: Any, name: str) -> tuple[Input, Array]:
     """The input that some observed values belong to, and those as numbers."""
-    values = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
+    values = _array(given)
     if values.dtype.kind not in "iuf":
         items = values.tolist()
         if all(isinstance(item, str | bool) for item in items):
             entry = parse_input(Choice(sorted(set(items), key=str)), name)
             return entry, entry.encode(items, name)
-        if odd := [row for row, item in enumerate(items) if not isinstance(item, Number)]:
+        if odd := [
+            row
+            for row, item in enumerate(items)
+            if not isinstance(item, Number) or isinstance(item, np.timedelta64)
+        ]:
             raise ValueError(f"{name} is {items[odd[0]]!r} in row {odd[0]}: give all numbers, or all text.")
         values = np.array(items)
     whole, values = values.dtype.kind in "iu", values.astype(float)

@@ -1,6 +1,6 @@
-"""Models of where the simulator always fails, and what the set is there."""
+"""Models of where the simulator always fails or ties at a limit, and what the set is there."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,6 +13,7 @@ from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.inference.optimizer import ROUGH
 from adabatch.outputs.failures import Failures
 from adabatch.question.estimands.mean import Mean
+from adabatch.question.estimands.share import Share
 from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
 from adabatch.question.posterior import Posterior
@@ -24,7 +25,7 @@ from adabatch.study.settings import Settings
 
 @dataclass(frozen=True)
 class _Failed(Mean):
-    """Whether the simulator always gives this, `given`, at a site, in place of a finite output."""
+    """Whether the simulator always gives this, `given`, at a site: NaN, an infinity, or a limit itself."""
 
     given: float = np.nan
 
@@ -46,7 +47,7 @@ _DEAD_GROWTH, _GROWTH = 1.05, 1.2
 
 
 class CrashFitter:
-    """Whether a call fails is a pass/fail column, with a model for NaN and one for each infinity.
+    """Whether a call fails is a pass/fail column, with a model for NaN, each infinity and each limit.
 
     A stored fit holds the sites that it saw, so between fits it costs nothing and resumes exactly.
     """
@@ -62,10 +63,36 @@ class CrashFitter:
 
         `fits` is brought up to date.
         """
-        if not any(found.dead.any() for found in failures):
-            return ()
-        crashes, inside = [], self._settings.crashes == "inside"
         goals = self._settings.modelled if goals is None else goals
+        return *self._failing(failures, fits, goals), *self._plateaus(failures, fits, goals)
+
+    def _plateaus(
+        self, failures: Sequence[Failures], fits: dict[str, SavedFit], goals: Sequence[Goal]
+    ) -> Iterator[Crash]:
+        """An output that equals its limit meets it, which a smooth model would leave to chance."""
+        for index, (goal, found) in enumerate(zip(goals, failures, strict=True)):
+            levels = self._levels(goal, found.design)
+            exact = bool(levels) and self._settings.noise_in(goal, found.design).exact
+            for level, flat, others in found.plateaus(levels, exact):
+                key = _Failed(goal.estimand.output, level).key
+                yield Crash(self._belief(key, flat, others, fits), True, index, level)
+
+    def _levels(self, goal: Goal, design: Design) -> list[float]:
+        """The limits that some site's mean equals. A mean over the conditions is not flat for that."""
+        if isinstance(share := goal.estimand, Share):
+            levels = [] if share.of_calls and design.profile.values else [share.level.threshold]
+        elif self._settings.conditions is None and goal.thresholds:
+            levels = [edge.threshold for edge in goal.column_region.edges]
+        else:
+            levels = []
+        return [level for level in levels if (design.means == level).any()]
+
+    def _failing(
+        self, failures: Sequence[Failures], fits: dict[str, SavedFit], goals: Sequence[Goal]
+    ) -> list[Crash]:
+        if not any(found.dead.any() for found in failures):
+            return []
+        crashes, inside = [], self._settings.crashes == "inside"
         dead = [found.sites[found.dead & np.isnan(found.outputs)] for found in failures]
         # A cost that is infinite rules a setting out, but it has no limit whose side that could settle.
         dead += [
@@ -86,7 +113,7 @@ class CrashFitter:
                     key = _Failed(goal.estimand.output, output).key
                     belief = self._belief(key, points, found.sites[(found.worked > 0) | found.dead], fits)
                     crashes.append(Crash(belief, goal.holds_at(output), index, output))
-        return tuple(crashes)
+        return crashes
 
     def _belief(self, key: str, dead: Array, others: Array, fits: dict[str, SavedFit]) -> Posterior:
         sites, fit = np.concatenate([dead, others[locate(dead, others) < 0]]), fits.get(key)

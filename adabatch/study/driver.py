@@ -20,11 +20,13 @@ from adabatch.models import SiteGP
 from adabatch.models.likelihoods.noise import NoiseVariance
 from adabatch.question.estimands.base import UNNAMED
 from adabatch.records.intake import check_names, usable
+from adabatch.records.journal import Journal
 from adabatch.records.question import keywords_among
 from adabatch.records.store import Records
 from adabatch.records.told import Told
 from adabatch.records.views import first_cause
 from adabatch.schemes import Scheme
+from adabatch.simulators.identity import identity
 from adabatch.simulators.runner import Outputs, Runner
 from adabatch.space.domain import Domain
 from adabatch.study.outage import TRIAL_CALLS, OutageWatch, trial_calls
@@ -47,6 +49,7 @@ def estimate(
     measure: Any = None,
     feasible: Any = None,
     crashes: str = "unknown",
+    failed: str = "suspect",
     minimize: Any = None,
     confirm: float = 0.4,
     tolerance: float | None = None,
@@ -59,6 +62,7 @@ def estimate(
     overlap: bool = False,
     catch: Any = (),
     journal: str | os.PathLike[str] | None = None,
+    same_simulator: bool = False,
     seed: int = 0,
     device: Any = "cpu",
     progress: bool | None = None,
@@ -76,13 +80,21 @@ def estimate(
         workers: A process count, a `concurrent.futures.Executor` or a Dask client.
         overlap: Whether a free worker gets a call at once. The design then depends on timing.
         catch: Exception types that count as a failed call. Any other stops the run.
+        same_simulator: Says that `simulate` is the journal's, though under another name or path.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
     given = dict(locals())
     overlap = flag(overlap, "overlap")
     with runner_for(given) as runner:  # The workers start while the study is set up.
-        study = Study(**keywords_among(given), journal=journal)
-        return drive(study, runner, progress, overlap=overlap)[0]
+        return drive(study_for(given), runner, progress, overlap=overlap)[0]
+
+
+def study_for(given: Mapping[str, Any]) -> Study:
+    """From the arguments of `estimate`."""
+    same = flag(given["same_simulator"], "same_simulator")
+    if given["journal"] is None:
+        return Study(**keywords_among(given))
+    return Study._of_simulator(keywords_among(given), given["journal"], identity(given["simulate"]), same)  # noqa: SLF001
 
 
 def arguments_of_estimate(*given: Any, **keywords: Any) -> dict[str, Any]:
@@ -99,6 +111,7 @@ def runner_for(given: Mapping[str, Any]) -> Runner:
         given["simulate"],
         names=domain.names,
         kinds=[entry.kind for entry in domain.inputs],
+        resumed=given["journal"] is not None and Journal(given["journal"]).is_begun,
         device=str(parse_device(given["device"])),
         **{name: given[name] for name in ("vectorized", "chunk_size", "workers", "catch")},
     )
@@ -191,7 +204,9 @@ def as_told(outputs: Outputs, records: Records) -> Told:
         columns = records.question.with_items(
             columns, {name or limited[0]: own for name, own in outputs.items.items()}
         )
-    return Told(outputs.ids, {name: usable(values) for name, values in columns.items()}, outputs.causes)
+    booleans = frozenset(name or limited[0] for name in outputs.booleans).intersection(columns)
+    values = {name: usable(values) for name, values in columns.items()}
+    return Told(outputs.ids, values, outputs.causes, booleans=booleans)
 
 
 def _resuming(records: Records, ask: Callable[[int], Batch]) -> Callable[[int], Batch]:

@@ -18,6 +18,7 @@ from adabatch.models.inference.optimizer import ROUGH, Patience
 from adabatch.models.selection.contest import Build, Contest, Factory, factory, traits
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.failures import Failures
+from adabatch.outputs.summaries import Crashed
 from adabatch.question.belief import Belief
 from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
@@ -158,11 +159,14 @@ class Fitter:
         return self._held
 
     def failures(self) -> Failures:
-        crashed = self._view.crashed()
-        return Failures(self._view.design(), crashed.points, crashed.values, self._settings.domain.to_unit)
+        return _failures(self._settings, self._view.design(), self._view.crashed())
 
     def posterior(self, model: Surrogate, draws: int, rng: np.random.Generator) -> Posterior:
         return _posterior(self._settings, self.goal, self.design, model, draws, rng)
+
+
+def _failures(settings: Settings, design: Design, crashed: Crashed) -> Failures:
+    return Failures(design, crashed, settings.domain.to_unit, suspect=settings.failed == "suspect")
 
 
 def refit_due(settings: Settings, rounds: int, fitted_at: int) -> bool:
@@ -198,7 +202,7 @@ def fit_for_result(
     (goal, rows), contest = settings.training_data(goal, told.design), None
     if rows is not told.design:  # Only passes and fails are left, of which the timeline has none.
         told = told._replace(design=rows, timeline=Timeline._make(part[:0] for part in told.timeline))
-    failures = Failures(rows, told.crashed.points, told.crashed.values, settings.domain.to_unit)
+    failures = _failures(settings, rows, told.crashed)
     with working(f"Fitting {len(rows):,} sites"):
         design, places = with_unasked_rows_pooled(settings, goal, rows, told.asked)
         if places is not None:

@@ -4,21 +4,19 @@ import time
 from functools import cached_property
 from typing import Any, cast
 
-import numpy as np
-
-from adabatch._warnings import default_errors, warn
+from adabatch._warnings import default_errors
 from adabatch.answers.result import Result
 from adabatch.batch import Batch
-from adabatch.design import Design
-from adabatch.outputs.profile import Kind
 from adabatch.records.admission import Admission
 from adabatch.records.journal import Journal, JournalError
 from adabatch.records.plans import PILOT, Plan
 from adabatch.records.question import last_stored
+from adabatch.records.screening import Sheet, refuse_faults
 from adabatch.records.store import Records
 from adabatch.records.told import Entry, Told
 from adabatch.schemes.msa import LARGEST_ROUND
 from adabatch.schemes.round import Timing
+from adabatch.simulators.identity import difference
 from adabatch.study import stored
 from adabatch.study.outage import TRIAL_CALLS, nothing_succeeded
 from adabatch.study.planner import Planner
@@ -39,6 +37,7 @@ class Loop:
     def _rebuilt(self) -> None:
         self.settings = cast(Settings, self.records.question)
         self.calls, self.planner = self.records.calls, Planner(self.settings, self.records)
+        self.records.said_exact = self.settings.noise_free
         self._stopped_by: str | None = None
         self._changed()
 
@@ -46,8 +45,10 @@ class Loop:
         for cached in ("_next_plan", "result"):
             vars(self).pop(cached, None)
 
-    def attach(self, journal: Journal, lines: list[dict[str, Any]]) -> None:
-        """Start the journal, or resume from its records."""
+    def attach(
+        self, journal: Journal, lines: list[dict[str, Any]], simulator: dict[str, str] | None = None
+    ) -> None:
+        """Start the journal, or resume from its records, which must be of the `simulator` if any."""
         limits = before = self.settings.limits
         if lines:
             description, before = last_stored(lines)
@@ -64,6 +65,12 @@ class Loop:
                 )
         self.records.replay(journal, lines)
         self._rebuilt()
+        other = simulator and self.records.simulator and difference(self.records.simulator, simulator)
+        if other and self.calls.spent > self.records.overall.failed:
+            raise JournalError(
+                f"{journal.path} holds the outputs of {other}. For another simulator, start a new journal. "
+                f"If this is the same one under another name or path, say same_simulator=True."
+            )
         if not lines:
             journal.begin({"settings": stored.describe(self.settings), **limits})
         elif before != limits:
@@ -120,9 +127,12 @@ class Loop:
                 else (time.perf_counter(), self._planning_seconds, self.calls.spent)
             )
 
-    def tell(self, told: Told) -> Admission:
-        """Keep what is new of checked outputs."""
+    def tell(self, told: Told, sheet: Sheet | None = None) -> Admission:
+        """Keep what is new of checked outputs, unless the `sheet` that they came from shows a fault."""
         if (admission := self.records.admit(told)).entry:
+            if sheet is not None:
+                refuse_faults(sheet, admission, self.records)
+            self.records.note_booleans(told.booleans)
             self.records.keep(admission.entry)
             self._was_told = True
             if self.records.question is not self.settings:
@@ -145,36 +155,21 @@ class Loop:
             raise ValueError(
                 f"revise keeps the seed, and needs a budget of the {self.calls.spent:,} calls spent."
             )
+        if new := [fault for fault in settings.faults() if fault not in self.settings.faults()]:
+            raise ValueError(new[0])
         self.records.revise(settings, stored.describe(settings))
         self._rebuilt()
 
     @cached_property
     def result(self) -> Result:
-        for goal, view in zip(self.settings.modelled, self.records.views, strict=True):
+        for view in self.records.views:
             if not len(view.design()) and (self.settings.domain.freedom or not self.calls.spent):
                 raise (
                     nothing_succeeded(view.failures())
                     if view.failed
                     else ValueError("No output has been told yet.")
                 )
-            for edge in (
-                ()
-                if goal.is_ratio
-                else self.settings.training_data(goal, view.design())[0].column_region.edges
-            ):
-                _warn_of_plateau(view.design(), edge.threshold)
         early = self.records.remaining > 0 and self.done
         return self.planner.result(
             "budget" if self.records.remaining <= 0 else str(self._next_plan) if early else None
-        )
-
-
-def _warn_of_plateau(design: Design, threshold: float) -> None:
-    flat = (design.means == threshold) & (design.sum_squares == 0)
-    level = np.count_nonzero(flat)
-    sure = design.counts[flat].sum() > 2 * level or design.profile.kind is Kind.NOISE_FREE
-    if 3 <= level < len(design) and sure:
-        warn(
-            f"Every output at {level} sites equals the threshold. A smooth model cannot tell which side "
-            "such a plateau is on: move the threshold a little off it."
         )

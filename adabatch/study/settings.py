@@ -13,7 +13,6 @@ from torch import Tensor
 from adabatch import schemes
 from adabatch._checks import MAX_SITES, choice, number
 from adabatch._device import parse_device
-from adabatch._warnings import warn
 from adabatch.core.tensors import like, to_numpy
 from adabatch.design import Design
 from adabatch.designs import Designs
@@ -85,8 +84,6 @@ class Settings(Question):
             raise ValueError(
                 f"scheme {name} maps the whole set, and cannot aim at a cost to minimize: use MSA."
             )
-        if self.cost and (doubt := self.measure.doubt_about_a_pick()):
-            warn(doubt)
         if sites * replicates > self.budget:
             raise ValueError(
                 f"initial_sites and initial_replicates ask for {sites} x {replicates} calls, "
@@ -115,6 +112,10 @@ class Settings(Question):
             with torch.no_grad():
                 self.build_model(self.modelled[0], design, self.model).surrogate()
 
+    @property
+    def with_laws(self) -> list[str]:
+        return [name for name, law in zip(self.measure.domain.names, self.measure.laws, strict=True) if law]
+
     @cached_property
     def conditions(self) -> Conditions | None:
         return None if self.domain.designs is None else Conditions(self.domain, self.measure, self.device)
@@ -134,11 +135,12 @@ class Settings(Question):
         if goal.source is None:
             return noise if goal.estimand.plain else None
         # Of the variance of a formula, the outputs' own say only whether it is 0.
-        known = [
-            self.noise_variance.get(name) if isinstance(self.noise_variance, dict) else self.noise_variance
-            for name in goal.outputs
-        ]
-        return 0.0 if goal.estimand.plain and all(own == 0 for own in known) else None
+        return 0.0 if goal.estimand.plain and self.denies_noise(goal) else None
+
+    def denies_noise(self, goal: Goal) -> bool:
+        """Whether the user says that none of its outputs has any."""
+        noise = self.noise_variance
+        return all((noise.get(name) if isinstance(noise, dict) else noise) == 0 for name in goal.outputs)
 
     def noise_in(self, goal: Goal, design: Design) -> Presence:
         return noise_presence(self.noise_of(goal), torch.as_tensor(design.sites, device=self.device), design)

@@ -1,14 +1,15 @@
 """Ask and tell, as users call them."""
 
+import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from adabatch._checks import Array, IntArray, choice, real_array, whole
-from adabatch._frames import aligned, labelled_columns, units_of
+from adabatch._checks import Array, IntArray, choice, flag, real_array, whole
+from adabatch._frames import aligned, are_booleans, labelled_columns, units_of
 from adabatch._text import counted
 from adabatch._warnings import default_errors, warn
 from adabatch.answers.result import Result
@@ -19,8 +20,7 @@ from adabatch.outputs.items import Items, are_items, without_items
 from adabatch.question.limits import Above, Below, Goal, Limit
 from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Region
-from adabatch.records import intake
-from adabatch.records.frames import warn_of_log
+from adabatch.records import intake, screening
 from adabatch.records.journal import Journal
 from adabatch.records.question import keywords_among, last_stored
 from adabatch.records.store import read_records
@@ -63,6 +63,7 @@ class Study:
         measure: Any = None,
         feasible: Any = None,
         crashes: str = "unknown",
+        failed: str = "suspect",
         minimize: Any = None,
         confirm: float = 0.4,
         tolerance: float | None = None,
@@ -91,6 +92,8 @@ class Study:
             feasible: From the inputs' columns by name to booleans, or text such as `"wall < servers"`.
             crashes: What a region where the simulator always fails is: `"unknown"`, `"outside"` the set or
                 `"inside"` it.
+            failed: `"suspect"` counts failed calls against a pick. `"ignore"` says that failures have nothing
+                to do with the outputs, so that they may be left out.
             minimize: A cost, as a formula in text, a function like `feasible`, or an output's name. The study
                 then seeks the cheapest setting that meets the limits: see `Result.best`.
             confirm: The most of the budget that goes to fresh calls at that setting.
@@ -102,20 +105,41 @@ class Study:
             seed: Of all randomness.
             device: `"cpu"`, `"cuda"`, `"cuda:1"` and so on, or `"auto"`.
         """
-        given = keywords_among(locals())
+        self._start(keywords_among(locals()), journal)
+
+    def _start(self, given: dict[str, Any], journal: Any, simulator: dict[str, str] | None = None) -> None:
         book = None if journal is None else Journal(journal)
-        self._open(given, book, list(book.read()) if book and book.path.exists() else [])
+        self._open(given, book, list(book.read()) if book and book.path.exists() else [], simulator)
         if book is not None and self.loop.records.remaining > 0:
             book.claim()
 
-    def _open(self, given: dict[str, Any], book: Journal | None, records: list[dict[str, Any]]) -> None:
+    def _open(
+        self,
+        given: dict[str, Any],
+        book: Journal | None,
+        records: list[dict[str, Any]],
+        simulator: dict[str, str] | None = None,
+    ) -> None:
         if records and given["model"] is AUTO:
             given |= stored.restore({"model": last_stored(records)[0]["model"]}, {})
         if records and (text := last_stored(records)[0].get("feasible")) == given["feasible"]:
             given |= stored.restore({"feasible": text}, {})
         self._given, self.loop = given, Loop(Settings.parse(given))
+        if not records:
+            self.loop.settings.refuse_faults()
         if book is not None:
-            self.loop.attach(book, records)
+            self.loop.attach(book, records, simulator)
+
+    @classmethod
+    def _of_simulator(
+        cls, given: dict[str, Any], journal: Any, simulator: dict[str, str], same: bool
+    ) -> Self:
+        """For a driver. The journal must be this simulator's, unless the user says that it is the `same`."""
+        study = cls.__new__(cls)
+        study._start(given, journal, None if same else simulator)  # noqa: SLF001
+        if same or study.loop.records.remaining > 0:
+            study.loop.records.note_simulator(simulator)
+        return study
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -134,8 +158,10 @@ class Study:
         """
         book = Journal(journal)
         description, limits = last_stored(records := read_records(book))
-        study = cls(**stored.restore(description, limits | keywords))
-        study.loop.attach(book, records)
+        given = inspect.signature(Study).bind(**stored.restore(description, limits | keywords))
+        given.apply_defaults()
+        study = cls.__new__(cls)
+        study._open(keywords_among(given.arguments), book, records)  # noqa: SLF001
         return study
 
     @property
@@ -164,7 +190,7 @@ class Study:
         """
         return self.loop.ask(None if n is None else whole(n, "n"))
 
-    def tell(self, rows: Any, outputs: Any, ids: Any = None) -> None:
+    def tell(self, rows: Any, outputs: Any, ids: Any = None, *, as_is: bool = False) -> None:
         """Report outputs: all of them are kept or, on an error, none.
 
         Args:
@@ -174,21 +200,39 @@ class Study:
                 failed call.
             ids: `n` ids from `ask`. A call told twice then counts once, with its first output; but an
                 output replaces a failure.
+            as_is: Says that every row is one finished, independent call. Without it, a log that shows
+                otherwise is refused.
         """
         domain, where = self.loop.settings.domain, intake.in_arguments
-        points = None if rows is None and ids is not None else domain.points(rows, "rows", mind_choices=True)
+        points = None if rows is None and ids is not None else domain.points(rows, "rows")
         if ids is not None:
             ids, values = self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows)
-            warn_of_log(rows, outputs, None, values, self.loop.settings)
-            self._tell(Told(ids, values, points=intake.run_at(ids, points, self.loop.calls, domain, where)))
+            told = Told(ids, values, points=intake.run_at(ids, points, self.loop.calls, domain, where))
         elif points is not None:
+            self._mind_indices(rows, points, "rows")
             values = {name: intake.usable(y) for name, y in self._columns(outputs, rows, len(points)).items()}
-            warn_of_log(rows, outputs, points, values, self.loop.settings)
-            self._tell(Told.without_ids(Rows.single(intake.checked_points(points, domain, where), values)))
+            told = Told.without_ids(Rows.single(intake.checked_points(points, domain, where), values))
+        if ids is not None and rows is not None and (doubt := domain.doubt_about_indices(rows, "rows")):
+            domain.warn_once("indices", doubt)
+        sheet = None
+        if not flag(as_is, "as_is"):
+            sheet = screening.in_python(
+                rows, outputs, points if ids is None else None, values, self.loop.settings
+            )
+        self._tell(replace(told, booleans=_booleans_among(outputs, values)), sheet)
 
-    def _tell(self, told: Told) -> None:
+    def _mind_indices(self, given: Any, points: Array, name: str) -> None:
+        """An array holds a choice by its index. Only in rows that were asked for is that surely meant."""
+        domain = self.loop.settings.domain
+        if (doubt := domain.doubt_about_indices(given, name)) is None:
+            return
+        if not self.loop.calls.visits(points).all():
+            raise ValueError(doubt)
+        domain.warn_once("indices", doubt)
+
+    def _tell(self, told: Told, sheet: screening.Sheet | None = None) -> None:
         """Keep what is new, and say what is not, but for an id that comes again with the same output."""
-        admission = self.loop.tell(told)
+        admission = self.loop.tell(told, sheet)
         if len(admission.differing):
             self.loop.settings.domain.warn_once(
                 "repeats",
@@ -243,7 +287,8 @@ class Study:
     def tell_summaries(self, sites: Any, means: Any, counts: Any, sds: Any) -> None:
         """Report `k x d` sites by their outputs' means, counts and sample standard deviations."""
         domain = self.loop.settings.domain
-        points = domain.points(sites, "sites", mind_choices=True)
+        points = domain.points(sites, "sites")
+        self._mind_indices(sites, points, "sites")
         count = intake.column(aligned(counts, sites), len(points), "counts")
         mean, sd = (self._columns(values, sites, len(points)) for values in (means, sds))
         if mean.keys() != sd.keys():
@@ -287,6 +332,15 @@ class Study:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _booleans_among(outputs: Any, names: Collection[str]) -> frozenset[str]:
+    """The outputs of these names that were told as booleans."""
+    flat = getattr(outputs, "ndim", 2) == 1 and not getattr(outputs.dtype, "names", None)
+    columns = None if flat else labelled_columns(outputs)
+    if columns is None or len(columns) == len(names) == 1:
+        return frozenset(names if are_booleans(next(iter(columns.values())) if columns else outputs) else ())
+    return frozenset(name for name in names if are_booleans(columns.get(name)))
 
 
 def _moved_limit(goals: tuple[Goal, ...], limits: Any, changes: dict[str, Any]) -> dict[str, Any]:

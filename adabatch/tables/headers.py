@@ -138,7 +138,11 @@ class Header:
 
     def aliases(self) -> dict[str, int]:
         """The position for each name that a user may call a column by. None stands for two columns."""
-        found = {name: places[0] for name, places in self.positions.items()}
+        return self.own_aliases() | {name: places[0] for name, places in self.positions.items()}
+
+    def own_aliases(self) -> dict[str, int]:
+        """Those that the file itself gives."""
+        found: dict[str, int] = {}
         # NetLogo's "[step]" is all brackets.
         bare = [_COMMENT.sub("", _UNIT.sub("", cell[:_MAX_NAME_LENGTH])) or cell[1:-1] for cell in self.cells]
         for texts in (self.cells, bare):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from adabatch._csv import unprotect
+from adabatch.logs.log import SAMPLE
 from adabatch.tables.numerals import Cell
 
 
@@ -12,7 +13,7 @@ class LabelColumn:
     """A column's text, gathered piece by piece.
 
     Args:
-        most: The most labels that it may have. With more, `extend` raises a `ValueError`.
+        most: With more labels than this, it stops once it has the rows that the tests of a log take first.
     """
 
     def __init__(self, most: float = np.inf) -> None:
@@ -22,10 +23,9 @@ class LabelColumn:
 
     def extend(self, cells: Sequence[Cell]) -> None:
         """Read the next cells."""
-        self._known |= {cell: label(cell) for cell in set(cells).difference(self._known)}
-        if len(self._known) > self._most:
-            raise ValueError("too many labels")
-        self._labels += map(self._known.__getitem__, cells)
+        if len(self._known) <= self._most or len(self._labels) < SAMPLE:
+            self._known |= {cell: label(cell) for cell in set(cells).difference(self._known)}
+            self._labels += map(self._known.__getitem__, cells)
 
     def finish(self) -> np.ndarray:
         return np.array(self._labels, dtype=object)

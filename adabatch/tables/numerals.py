@@ -60,12 +60,14 @@ class Column:
 
     Attributes:
         marks: The decimal marks seen in cells that can be read only one way.
+        has_truths: Whether some cell is `TRUE` or `FALSE`.
     """
 
     def __init__(
         self, output: bool, decimal: str | None, na: str | None, where: Callable[[int], str]
     ) -> None:
         self.marks: set[str] = set()
+        self.has_truths = False
         self._output = output
         self._decimal = decimal
         self._na = na
@@ -129,6 +131,7 @@ class Column:
             if isinstance(cell, Unreadable):
                 raise ValueError(f"{self._where(self._length + index)}: the cell is {cell.reason}.")
             if not isinstance(cell, str):
+                self.has_truths |= isinstance(cell, bool)
                 values[index], blank[index] = self._finite(float(cell), cell, index), False
                 continue
             text = plain_spelling(cell)
@@ -157,6 +160,7 @@ class Column:
             return -math.inf if text.startswith("-") else math.inf
         if _FAILED.fullmatch(text) or (self._na == "failed" and text in NOT_AVAILABLE):
             return math.nan
+        self.has_truths |= text in TRUTHS
         return TRUTHS.get(text) if self._output else None
 
     def _finite(self, value: float | None, cell: Cell, index: int) -> float:

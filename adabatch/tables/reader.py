@@ -13,7 +13,8 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from adabatch._logs import MOST_STATES, is_telling
+from adabatch.logs.log import MOST_STATES
+from adabatch.logs.names import is_telling
 from adabatch.tables.choices import ChoiceColumn
 from adabatch.tables.delimited import cells_up_to, read_delimited
 from adabatch.tables.headers import Header, Wanted
@@ -41,7 +42,9 @@ class Table:
         blank: `n` flags by name: whether the cell is empty.
         rename: The file's header for the names that it calls something else.
         passed_over: The other columns, if those were wanted, that hold anything but numbers.
-        labels: `n` texts by header, for the columns that nobody asked for and that may say what a row is.
+        labels: By header, the texts of each column that nobody asked for: `n`, or fewer if it has many
+            values.
+        booleans: The columns that hold `TRUE` or `FALSE`.
         runs: The `n` texts of the column that numbers the runs, if one was named.
         left_out: The rows that did not meet the condition, in words, if any.
     """
@@ -53,6 +56,7 @@ class Table:
     rename: Mapping[str, str] = field(default_factory=dict)
     passed_over: list[str] = field(default_factory=list)
     labels: dict[str, np.ndarray] = field(default_factory=dict)
+    booleans: set[str] = field(default_factory=set)
     runs: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=object))
     left_out: str = ""
 
@@ -63,7 +67,7 @@ class Table:
             row_numbers=np.asarray(self.row_numbers)[rows].tolist(),
             columns={name: column[rows] for name, column in self.columns.items()},
             blank={name: column[rows] for name, column in self.blank.items()},
-            labels={name: column[rows] for name, column in self.labels.items()},
+            labels={name: column[rows] for name, column in self.labels.items() if len(column) == len(self)},
             runs=self.runs[rows],
         )
 
@@ -136,7 +140,9 @@ def read_table(
         usual_marks, left_out = {"."} if delimiter in (",", " ", "") else set(), ""
         if where is not None:
             try:
-                flags, left_out = Selection(where, header).choose(find_rows()[2], source, mark, usual_marks)
+                flags, left_out = Selection(where, header, outputs).choose(
+                    find_rows()[2], source, mark, usual_marks
+                )
             except ValueError as error:
                 raise ValueError(f"--where: {str(error).removesuffix('.')}.") from None
             rows = compress(rows, flags)
@@ -166,9 +172,9 @@ def read_table(
             for name in list(columns):
                 with _dropped_if_unfit(name in names, columns, name):
                     columns[name].extend([cells[positions[name]] for _, cells in chunk])
-            for i in list(labels):
-                with _dropped_if_unfit(False, labels, i):
-                    labels[i].extend([cells[i] for _, cells in chunk])
+            for i, texts in labels.items():
+                texts.extend([cells[i] for _, cells in chunk])
+    table.booleans.update(name for name, own in columns.items() if isinstance(own, Column) and own.has_truths)
     marks = set().union(*(column.marks for name, column in columns.items() if name in names)) or usual_marks
     for name in list(columns):
         with _dropped_if_unfit(name in names, columns, name):
@@ -179,8 +185,8 @@ def read_table(
 
 
 @contextmanager
-def _dropped_if_unfit(asked: bool, columns: dict[Any, Any], key: object) -> Iterator[None]:
-    """A column that nobody asked for is dropped if it holds anything but numbers, or too many labels."""
+def _dropped_if_unfit(asked: bool, columns: dict[str, Any], key: str) -> Iterator[None]:
+    """A column that nobody asked for is dropped if it holds anything but numbers."""
     try:
         yield
     except ValueError:

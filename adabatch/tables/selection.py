@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from adabatch._text import column_key, some_of
+from adabatch._text import column_key, same_name, some_of
 from adabatch._warnings import warn
 from adabatch.formulas.syntax import equated, levels, names_in, parse
 from adabatch.formulas.values import evaluate
@@ -20,9 +20,17 @@ from adabatch.tables.numerals import CHUNK_ROWS, TRUTHS, Cell, Column, parse_num
 class Selection:
     """A word in the formula that names no column is text. Text matches in any case or spacing."""
 
-    def __init__(self, text: str, header: Header) -> None:
+    def __init__(self, text: str, header: Header, outputs: Collection[str]) -> None:
         self._places = header.aliases()
         self._tree = parse(text, tuple(self._places))
+        # An output's name that the file lacks is text, where a column is compared with it.
+        borrowed = {name for name in outputs if not same_name(name, header.own_aliases())}
+        for word, other in equated(self._tree):
+            if (
+                getattr(word, "id", None) in borrowed
+                and getattr(other, "id", None) in self._places.keys() - borrowed
+            ):
+                self._places.pop(word.id, None)  # type: ignore[attr-defined]
         self._refuse_strangers([cell for cell in header.cells if cell])
         self._words = {
             word: TRUTHS.get(word.lower(), word) for word in names_in(self._tree) - self._places.keys()

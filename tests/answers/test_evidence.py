@@ -70,19 +70,21 @@ def test_a_setting_that_misses_by_a_hair_is_seldom_confirmed(name):
     assert np.sum(runs, axis=0).max() <= stats.binom.ppf(0.99, 100, 0.05)
 
 
-@pytest.mark.parametrize(("size", "limit", "expected"), [(1, 0.99, False), (100, 99, False), (100, 90, True)])
-def test_outputs_that_tie_leave_room_for_one_that_was_not_seen(size, limit, expected):
-    result = alone(Above(limit), [size] * 60).result()
-    assert result.best().confirmed is expected
-    assert result.best().estimates["y"][1] == pytest.approx(size * risk_of(0) ** (1 / 60))
-    assert "equal" in str(result)
+@pytest.mark.parametrize(("limit", "expected"), [(0.99, False), (0.9, True)])
+@pytest.mark.parametrize("outputs", [[True] * 60, np.ones(60, dtype=bool)])
+def test_equal_booleans_get_the_binomial_bound(outputs, limit, expected):
+    pick = alone(Above(limit), outputs).result().best()
+    assert pick.confirmed is expected
+    assert pick.estimates["y"][1] == pytest.approx(risk_of(0) ** (1 / 60))
 
 
-def test_outputs_that_are_all_zero_are_taken_for_pass_or_fail_and_that_is_said():
-    assert "That assumes that any rare other output lies between -1 and 1" in str(
-        alone(Below(0.1), [0] * 60).result()
-    )
-    assert not confirmed(alone(Below(2), [0] * 60))
+@pytest.mark.parametrize("limit", [0.001, 0.1, 2, 500])
+def test_amounts_that_are_all_zero_allow_for_a_rare_other_whatever_their_unit(limit):
+    few, many = (alone(Below(limit), [0] * calls) for calls in (60, 400))
+    assert (confirmed(few), confirmed(many)) == (False, True)
+    assert "Return booleans" in str(few.result())
+    assert f"and {100 * limit:.4g}, as all were equal" in str(many.result())
+    assert confirmed(alone(Below(limit, probability=0.9), [0] * 60))
 
 
 def test_a_pass_or_fail_summary_is_recognised_within_rounding():
@@ -178,8 +180,8 @@ def test_one_call_confirms_only_by_the_users_word():
         )
 
     assert "Confirmed by 1 fresh call:" in seek(noise_variance=0, model="gp")
-    assert "Confirmed by 60 fresh calls" in (unseen := seek(model="gp"))
-    assert "That assumes that there is no noise" in unseen
+    assert "Not confirmed, though in 1 fresh call" in (unseen := seek(model="gp"))
+    assert "say noise_variance=0." in unseen
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])

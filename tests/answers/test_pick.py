@@ -312,7 +312,7 @@ def test_ranges_of_whole_numbers_and_choices_keep_to_what_is_feasible():
 
 
 def test_late_outputs_and_a_new_limit_change_one_settings_verdict():
-    study, rng = Study({"x": 1.0}, Below(5), 60), np.random.default_rng(0)
+    study, rng = Study({"x": 1.0}, Below(5), 60, failed="ignore"), np.random.default_rng(0)
     study.tell(None, [*rng.normal(3, 1, 30), *[None] * 30], ids=study.ask().ids)
     assert "Confirmed by 60 fresh calls (30 failed)" in str(study.result())
     study.tell(None, rng.normal(10, 1, 30), ids=np.arange(30, 60))

@@ -182,9 +182,20 @@ def test_few_sites_claim_no_certainty():
 
 
 @pytest.mark.slow
-def test_a_plateau_at_the_threshold_is_pointed_out():
-    with pytest.warns(UserWarning, match="plateau"):
-        adabatch.estimate(lambda x: max(x[0] - 0.5, 0), SQUARE, 0, 300, side="below")
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda x: max(x[0] - 0.5, 0),
+        lambda x, rng: max(x[0] + x[1] - 1, 0) * rng.gamma(5, 0.2),
+        lambda x: int(4 * x[0]) - 1,
+    ],
+)
+def test_a_plateau_at_the_threshold_meets_it(simulate):
+    result = adabatch.estimate(simulate, SQUARE, 0, 300, side="below")
+    estimate, low, high = result.volume()
+    assert low <= 0.5 <= high
+    assert estimate == pytest.approx(0.5, abs=0.03)
+    assert result.contains([[0.4, 0.4], [0.6, 0.6]]).tolist() == [True, False]
 
 
 @pytest.mark.usefixtures("coarse")

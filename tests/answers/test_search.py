@@ -53,18 +53,20 @@ def test_among_forty_inputs_the_pick_and_the_ranges_are_as_with_few():
 
 
 @pytest.mark.slow
-def test_an_input_with_a_law_is_named_and_kept_out_of_its_tails():
-    wind = stats.lognorm(0.25, scale=20)
-    with pytest.warns(UserWarning, match="value of wind, though that has a law.*wrap its law in Random"):
-        result = adabatch.estimate(
-            lambda wall, wind, rng: rng.normal(10 * wind / wall),
-            {"wall": (1, 10), "wind": wind},
-            Below(40),
-            300,
-            minimize="wall",
-        )
-    assert 0.005 <= wind.cdf(result.best().setting["wind"]) < 0.02
-    assert "value of wind" in result.check().messages[0]
+def test_no_pick_chooses_an_input_that_has_a_law(tmp_path):
+    def stress(wall, wind, rng):
+        return rng.normal(10 * wind / wall)
+
+    wind, words = stats.lognorm(0.25, scale=20), "value of wind, though that has a law.*Random.*plain range"
+    for bounds, measure in ((wind, None), ((5, 60), {"wind": wind})):
+        inputs = {"wall": (1, 10), "wind": bounds}
+        with pytest.raises(ValueError, match=words):
+            adabatch.Study(inputs, Below(40), 300, measure=measure, minimize="wall", journal=tmp_path / "j")
+    assert not (tmp_path / "j").exists()
+    with pytest.raises(ValueError, match=words):
+        adabatch.Study(inputs, Below(40), 300, measure=measure).revise(minimize="wall")
+    with pytest.raises(ValueError, match=words):
+        adabatch.estimate(stress, inputs, Below(40), 60, measure=measure).best(minimize="wall")
 
 
 @pytest.mark.slow

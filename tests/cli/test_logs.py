@@ -1,10 +1,11 @@
 """Other tools' files, each in its writer's layout."""
 
+import contextlib
 import csv
 import io
+import re
 import shlex
 import sys
-import warnings
 
 import numpy as np
 import openpyxl
@@ -116,9 +117,10 @@ def test_cells_that_could_be_out_of_place_are_refused(tell, text, message):
     assert message in said
 
 
-def test_a_log_of_steps_gets_a_warning_that_names_the_flag(tell):
+def test_a_log_of_steps_is_refused_with_the_flag_to_add(tell):
     calls, said = tell(NETLOGO, study=CLINIC)
-    assert len(calls) == 9
+    assert calls == []
+    assert len(tell(NETLOGO, "--as-is", CLINIC)[0]) == 9
     assert '"[run number]" shows only 3 runs in 9 rows' in said
     assert "--run '[run number]'" in said
 
@@ -163,11 +165,14 @@ def test_the_flags_serve_a_workbook(tell):
     assert tell(file.getvalue(), "--run run --where 'ok == TRUE'") == (ROWS[:1], "")
 
 
-def test_pruned_trials_get_a_warning_whose_flag_leaves_them_out(tell):
+def test_pruned_trials_are_refused_with_the_flag_that_leaves_them_out(tell):
     calls, said = tell(OPTUNA, "--column y=value")
-    assert len(calls) == 3
+    assert calls == []
     assert "'PRUNED' in 1 row with an output (it has 'COMPLETE', 'PRUNED' and 'FAIL')" in said
-    assert tell(OPTUNA, "--column y=value " + said[said.index("--where") :].rstrip(".\n")) == (ROWS, "")
+    assert tell(OPTUNA, "--column y=value " + said[said.index("--where") : said.index(". If every")]) == (
+        ROWS,
+        "",
+    )
 
 
 @pytest.mark.parametrize(
@@ -245,15 +250,16 @@ def test_a_summary_is_no_part_of_a_run(tell):
     ids=str,
 )
 @pytest.mark.slow
-def test_files_and_frames_get_the_same_warnings_and_no_false_ones(tell, columns, sign):
+def test_files_and_frames_get_the_same_refusals_and_no_false_ones(tell, columns, sign):
     columns = {"a": [1] * 6 + [2] * 6, "b": [1] * 12, "y": range(12)} | columns
     frame = pd.DataFrame(columns)
     said = tell(frame.to_csv())[1]
     assert sign in said if sign else not said
     for rows in (frame, pl.DataFrame(columns)):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            Study({"a": (0, 9), "b": (0, 9)}, 1, 99).tell(rows, rows["y"])
-        assert [sign in str(warning.message) for warning in caught] == ([True] if sign else [])
+        study = Study({"a": (0, 9), "b": (0, 9)}, 1, 99)
+        with pytest.raises(ValueError, match=re.escape(sign)) if sign else contextlib.nullcontext():
+            study.tell(rows, rows["y"])
+        assert study.calls == (0 if sign else 12)
 
 
 def test_an_export_raises_no_alarm(tell):

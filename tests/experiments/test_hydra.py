@@ -73,7 +73,7 @@ def test_a_saved_config_runs_again(run, tmp_path, capsys):
     run(f"--config-path {tmp_path}/a/.hydra hydra.run.dir=b")
     run("--config-path b/.hydra hydra.run.dir=c")
     first, last = (json.loads(Path(name, "result.json").read_text()) for name in "ac")
-    assert (last["problem"], last["scheme"], last["model"], last["seed"]) == ("ramp", "FB", "gp", 3)
+    assert (last["problem"], last["scheme"], last["model"], last["seed"]) == ("ramp", "FB", "auto", 3)
     assert last["settings"] == first["settings"]
     assert Path("c/design.csv").read_text() == Path("a/design.csv").read_text()
     with pytest.raises(SystemExit, match="1"):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adabatch import Choice, Real
+from adabatch import Choice, Real, Study
 from adabatch.question.cost import OutputCost, parse_cost
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
@@ -131,8 +131,9 @@ def test_a_name_that_is_also_a_formula_needs_backticks():
     assert value("a-b", columns) == [2]
     assert value("a-b + c-d * 2", columns) == [22]
     assert value("`a-b` + `2` + `or`", columns) == [108]
-    with pytest.warns(UserWarning, match="write `a-b`"):
-        Domain.parse(dict.fromkeys(columns, (0, 1)), "a-b < 0.5")
+    for setting in ({"feasible": "a-b < 0.5"}, {"minimize": "2 * a-b"}):
+        with pytest.raises(ValueError, match="write `a-b`"):
+            Study(dict.fromkeys(columns, (0, 1)), 0, 100, **setting)
 
 
 def test_the_tree_and_the_inputs_have_exact_names():

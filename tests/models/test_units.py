@@ -31,7 +31,7 @@ MODELS["linked"] = partial(LinkedGP, link="sinh")
 @cache
 def answer(model, kind, scale, shift):
     study = Study(SQUARE, 0.79 * scale + shift, len(X), model=MODELS[model])
-    study.tell(X, OUTPUTS[kind](np.random.default_rng(1)) * scale + shift)
+    study.tell(X, OUTPUTS[kind](np.random.default_rng(1)) * scale + shift, as_is=True)
     fitted, points = study.result().model, torch.tensor(GRID[::37])
     posterior = fitted.posterior(points)
     spreads = torch.stack([posterior.variance[:, 0], fitted.noise_variance(points)]).sqrt().numpy()

@@ -108,9 +108,13 @@ def test_a_rare_condition_has_its_share_in_a_mean():
     assert 4.5 < crossing.low < 5 < crossing.high < 5.5
 
 
-def test_outputs_that_tie_at_the_limit_are_objected_to():
-    result = told(INPUTS, Below(0, probability=0.9), lambda x, u: np.maximum(u - x + 2, 0))
-    assert "goes on past the limit" in result.result().check().messages[-1]
+@pytest.mark.slow
+def test_outputs_that_tie_at_the_limit_meet_it():
+    result = adabatch.estimate(
+        lambda x, u: max(u - x + 2, 0), INPUTS, Below(0, probability=0.9), 80, noise_variance=0
+    )
+    (crossing,) = result.crossings()
+    assert crossing.low <= 2 + stats.norm.ppf(0.9) <= crossing.high < crossing.low + 1
 
 
 @pytest.mark.slow
@@ -222,11 +226,12 @@ def test_a_crash_under_some_conditions_counts_as_a_miss():
     assert 'crashes="outside"' in result.check().messages[-1]
 
 
-def test_too_few_records_for_the_risk_are_objected_to():
-    study = told(
-        {"x": (0, 6), "u": Random(RECORDS[:200, 0])}, Above(0, probability=0.999), lambda x, u: x - u
-    )
-    assert "too small for the 200 observed values of u" in study.result().check().messages[-1]
+def test_too_few_records_for_the_risk_are_refused():
+    inputs = {"x": (0, 6), "u": Random(RECORDS[:200, 0])}
+    with pytest.raises(ValueError, match=r"too small for the 200 observed values of u.*SciPy law"):
+        Study(inputs, Above(0, probability=0.999), 60)
+    with pytest.raises(ValueError, match="too small"):
+        Study(inputs, Above(0, probability=0.98), 60).revise(threshold=Above(0, conditions=0.99))
 
 
 @pytest.mark.slow
@@ -234,7 +239,7 @@ def test_a_journal_holds_every_kind_of_law_but_code(tmp_path):
     inputs = {
         "x": Real(1, 6, log=True, step=0.5, scatter=stats.t(5, 0, 0.1)),
         "u": Random(Integer(1, 4)),
-        ("a", "b"): Random([[1.5, "dry"], [2.5, "wet"], [4.0, "wet"]]),
+        ("a", "b"): Random([[1.5, "dry"], [2.5, "wet"], [4.0, "wet"]] * 10),
         ("c", "d"): Random(stats.multivariate_normal([0, 1], [[1, 0.3], [0.3, 1]])),
     }
     limit = [Above(0, conditions=0.9)]

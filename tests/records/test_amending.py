@@ -209,9 +209,9 @@ def test_an_older_release_meets_the_mark_before_a_revision(sample, tmp_path):
 def test_the_mark_of_a_newer_release_is_met_first(tmp_path):
     journal = Journal(shutil.copy(SAMPLES / "journal-v3.jsonl", tmp_path / "j"))
     list(journal.read())
-    journal.append({"type": "anything", "upgraded_to": 5, "budget": None, "question": None})
+    journal.append({"type": "anything", "upgraded_to": 6, "budget": None, "question": None})
     journal.close()
-    with pytest.raises(JournalError, match=r"version 5.*Upgrade"):
+    with pytest.raises(JournalError, match=r"version 6.*Upgrade"):
         Study.load(journal.path)
 
 

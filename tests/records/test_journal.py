@@ -68,7 +68,9 @@ def test_killed_runs_resume_to_the_unbroken_result(tmp_path):
             calls.append(x)
             return noisy(x, rng)
 
-        resumed = run(counted, budget, scheme=scheme, vectorized=False, journal=tmp_path / scheme)
+        resumed = run(
+            counted, budget, scheme=scheme, vectorized=False, journal=tmp_path / scheme, same_simulator=True
+        )
         assert (
             saved
             == np.random.default_rng(len(scheme)).integers(1, budget // 3, 3).sum()
@@ -134,7 +136,7 @@ def test_an_exception_keeps_finished_chunks(path, stop):
     with pytest.raises(stop):
         run(lambda x, rng: next(chunks, partial(throw, stop))(x, rng), journal=path, **sizes)
     assert Study.load(path).calls == 144
-    assert_same(run(journal=path, **sizes), run(**sizes))
+    assert_same(run(journal=path, same_simulator=True, **sizes), run(**sizes))
 
 
 def throw(kind, *_):
@@ -143,7 +145,7 @@ def throw(kind, *_):
 
 def test_a_larger_budget_extends_a_finished_study(path, finished):
     path.write_bytes(finished[0])
-    assert_same(run(pytest.fail, 150, journal=path), finished[1])
+    assert_same(run(noisy, 150, journal=path), finished[1])
     assert path.read_bytes() == finished[0]
     longer = run(budget=400, journal=path)
     assert longer.calls == Study.load(path).budget == 400
@@ -170,7 +172,7 @@ def test_other_settings_are_refused(path, finished, keywords, message):
     ("content", "message"),
     [
         (b"my notes", "not an adabatch journal"),
-        (b'{"format":"adabatch-journal","format_version":5}\n', "version 5"),
+        (b'{"format":"adabatch-journal","format_version":6}\n', "version 6"),
     ],
 )
 def test_other_files_are_left_alone(path, content, message):

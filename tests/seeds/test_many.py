@@ -102,7 +102,7 @@ def test_studies_of_the_matrix_advance_in_step(index):
 @pytest.mark.skipif(sys.platform == "win32", reason="the program is an sh script")
 def test_a_program_gets_each_studys_own_ids_and_seeds(agree):
     program = Command(["sh", "-c", "echo $(( ({id} + {seed}) % 5 ))"])
-    assert not agree(simulate=program, vectorized=False, budget=24, threshold=2, workers=2)[1]
+    assert not agree(simulate=program, vectorized=False, budget=24, threshold=2.5, workers=2)[1]
 
 
 ALONE = {

@@ -247,7 +247,7 @@ def test_old_data_counts_once_however_often_its_script_runs(tmp_path):
     for _ in range(2):
         with Study(toys.SQUARE, 0.8, 500, journal=tmp_path / "j.jsonl") as study:
             for _ in range(2):
-                study.tell(toys.GRID[::50], toys.bowl(toys.GRID[::50]))
+                study.tell(toys.GRID[::50], toys.bowl(toys.GRID[::50]), as_is=True)
         assert study.calls == 64
 
 

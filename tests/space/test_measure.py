@@ -8,8 +8,7 @@ from adabatch.space.rare import focus
 
 
 def test_draws_follow_the_truncated_law_even_far_in_a_tail():
-    with pytest.warns(UserWarning, match="cut off 100.0%"):
-        measure = parse_measure({"a": stats.norm()}, Domain.parse({"a": (9, 12), "b": (2, 4)}))
+    measure = parse_measure({"a": stats.norm()}, Domain.parse({"a": (9, 12), "b": (2, 4)}))
     draws = measure.draw(4096, np.random.default_rng(0))
     assert draws.mean(axis=0) == pytest.approx([stats.truncnorm(9, 12).mean(), 3], abs=1e-3)
     assert measure.from_unit(measure.to_unit(draws)) == pytest.approx(draws)
@@ -17,10 +16,10 @@ def test_draws_follow_the_truncated_law_even_far_in_a_tail():
 
 def test_a_sampler_keeps_its_dependence_within_the_bounds():
     law = stats.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]])
-    with pytest.warns(UserWarning, match="cut off"):
-        measure = parse_measure(law, Domain.parse([(-2, 2)] * 2))
+    measure = parse_measure(law, Domain.parse([(-2, 2)] * 2))
     draws = measure.draw(5000, np.random.default_rng(0))
     assert draws.shape == (5000, 2)
+    assert measure.cut_off == pytest.approx(1 - law.cdf([2, 2], lower_limit=[-2, -2]), rel=0.1)
     assert np.abs(draws).max() <= 2
     assert np.corrcoef(draws.T)[0, 1] > 0.8
 

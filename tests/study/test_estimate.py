@@ -191,7 +191,7 @@ def test_failed_calls_are_counted_left_out_and_reported_once():
         return None if luck < 0.1 else np.inf if luck < 0.15 else noisy(x, rng)
 
     with pytest.warns(UserWarning, match="calls failed") as caught:
-        result = run(flaky, vectorized=False, catch=OSError)
+        result = run(flaky, vectorized=False, catch=OSError, failed="ignore")
     assert len(caught) == 1
     assert 60 < result.failed == 600 - result.design.counts.sum() < 120
     assert any("no licence" in failure.cause for failure in result.failures)
@@ -228,7 +228,7 @@ def test_an_outage_stops_a_journaled_run_before_it_spends_the_budget(tmp_path):
     with pytest.raises(SimulatorError, match="in a row"):
         run(lambda x, rng: noisy(x, rng) if next(calls) < 300 else None, 1500, **keywords)
     with pytest.warns(UserWarning, match="calls failed"):
-        result = run(budget=1500, **keywords)
+        result = run(budget=1500, same_simulator=True, **keywords)
     assert (result.calls, result.failed) == (1500, next(calls) - 300)
     assert result.failed <= 64
 

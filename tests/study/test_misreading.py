@@ -36,26 +36,30 @@ def test_parameters_with_defaults_get_their_inputs_by_name():
         0.5,
     )
     assert all(a <= 1 < b < years for a, b, years in seen)
-    with pytest.warns(UserWarning, match="only some of the inputs"):
+    with pytest.raises(ValueError, match="only some of the inputs"):
         Runner(lambda a=0.5, b=0.5: a, names=["a", "b", "c"])
 
 
-def test_a_choice_of_numbers_in_an_array_is_pointed_out_once():
+def test_a_choice_of_numbers_in_an_array_is_refused(tmp_path):
     bounds = {"load": (0, 1), "servers": Choice([2, 4, 8])}
-    with pytest.warns(UserWarning, match="0 stands for 2.*a parameter for each") as caught:
-        quick(lambda x, rng: rng.normal(x[0]), bounds, 0.5)
+    with pytest.raises(ValueError, match=r"0 stands for 2.*a parameter for each"):
+        quick(lambda x, rng: rng.normal(x[0]), bounds, 0.5, journal=tmp_path / "j")
+    assert not (tmp_path / "j").exists()
     study = Study(bounds, 0.5, 30)
     study.tell([{"load": 0.5, "servers": 2}], [1.0])
-    with pytest.warns(UserWarning, match="index of its choice") as told:
-        [study.tell([[load, 2]], [1.0]) for load in (0.1, 0.2)]
-    assert (len(caught), len(told)) == (1, 1)
+    for refused in (lambda: study.tell([[0.1, 2]], [1.0]), lambda: study.result().contains([[0.1, 2]])):
+        with pytest.raises(ValueError, match="index of its choice"):
+            refused()
+    with pytest.warns(UserWarning, match="index of its choice"):
+        study.tell(study.ask().rows[:2], [0.3, 0.4])
+    assert study.calls == 3
 
 
 def test_labels_match_in_any_case_and_spacing_or_are_reported():
     domain = Domain.parse({"flow_rate": (0, 1), "Load": (0, 9), "gravity": 9.81})
     assert domain.points(pd.DataFrame({" load": [5], "Flow Rate": [0.5]}), "x").tolist() == [[0.5, 5, 9.81]]
     assert domain.points(pd.DataFrame([[0.5, 5, 9.81]], index=["run"]), "x").tolist() == [[0.5, 5, 9.81]]
-    with pytest.warns(UserWarning, match="read by position"):
+    with pytest.raises(ValueError, match="but the inputs are flow_rate"):
         domain.points(pd.DataFrame({"in_load": [5], "in_flow": [0.5], "in_g": [9.81]}), "x")
     with pytest.warns(UserWarning, match="'gravty'.*unused"):
         domain.points({"flow_rate": 0.5, "Load": 5, "gravty": 1.6}, "x")
@@ -207,7 +211,7 @@ def test_inputs_called_id_and_seed_keep_their_columns_beside_the_calls():
     assert frame[["id", "seed"]].to_numpy().tolist() == batch.rows.tolist()
 
 
-def test_a_simulators_own_generator_is_pointed_out_on_workers():
+def test_a_simulators_own_generator_is_refused_on_workers():
     class Plant:
         def __init__(self, source):
             self.source = source
@@ -221,7 +225,7 @@ def test_a_simulators_own_generator_is_pointed_out_on_workers():
         for f in (Plant(own).__call__, lambda x: own.normal(), Plant(stats.norm()), Plant(np.random))
     ] == [True, True, False, False]
     Runner(Plant(own), names=["a"])
-    with pytest.warns(UserWarning, match="its own random generator"):
+    with pytest.raises(ValueError, match="its own random generator"):
         Runner(Plant(own), names=["a"], workers=2).close()
 
 

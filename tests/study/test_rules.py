@@ -74,7 +74,7 @@ def test_a_link_that_shows_only_in_later_calls_serves_the_rounds_after_them():
     for _ in range(2):
         study.tell(rows := study.ask().rows, growth(rows))
         links += [fit.model.split("/")[0] for fit in study.loop.records.state.fits.values()]
-        study.tell(wide, growth(wide))
+        study.tell(wide, growth(wide), as_is=True)
     assert links == ["identity", "log"]
 
 

@@ -1,5 +1,6 @@
 """Which integral answers which goal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,9 @@ from adabatch.question.over.noise import NoiseLaw
 from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level
 from adabatch.space.conditions import Conditions
+
+# A design's mean is infinite if this share of its conditions give infinity. A rarer one could not be found.
+_INFINITE_SHARE = 0.002
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,27 @@ class Integrator:
         percentile = Percentile(posterior, self.conditions, crashes, level, chance, noise)
         return OverConditions.of(percentile, level.mapped(percentile.latent), self.effort, rng)
 
-    def crash(self, crash: Crash, rng: np.random.Generator) -> Crash:
-        """The designs at which most calls fail."""
-        posterior = crash.belief
-        assert isinstance(posterior, Posterior)
-        average = Average(posterior, self.conditions)
-        return replace(crash, belief=OverConditions.of(average, posterior.region, self.effort, rng))
+    def crashes(
+        self, crashes: Sequence[Crash], goals: Sequence[Goal], rng: np.random.Generator
+    ) -> tuple[Crash, ...]:
+        """The designs at which most calls fail, or enough are infinite to make the mean so."""
+        found = []
+        for crash in crashes:
+            posterior = crash.belief
+            assert isinstance(posterior, Posterior)
+            of_a_mean = crash.estimand is not None and not isinstance(goals[crash.estimand].estimand, Share)
+            if of_a_mean:
+                level = posterior.region.mapped(posterior.output).edges[0]
+                rarely = Percentile(posterior, self.conditions, (), level, _INFINITE_SHARE, None)
+                belief = OverConditions.of(rarely, level.mapped(rarely.latent), self.effort, rng)
+            elif crash.is_plateau:
+                continue  # The integral of a share has counted it.
+            else:
+                belief = OverConditions.of(
+                    Average(posterior, self.conditions), posterior.region, self.effort, rng
+                )
+            found.append(replace(crash, belief=belief))
+        return tuple(found)
 
 
 def _rare_value(goal: Goal, design: Design) -> tuple[Level, float]:

@@ -61,6 +61,13 @@ def looks_like_a_formula(key: str) -> bool:
     return bool(_OPERATOR.search(key.strip()))
 
 
+def calls_a_function_of(key: str, outputs: Collection[str]) -> bool:
+    """As `min(a, b)` does, which no formula of outputs may."""
+    inner = re.search(r"\w\((.*)\)", key)
+    words = re.split(r"[-+*/^,()]", inner[1]) if inner else []
+    return any(word.strip() in outputs for word in words if word.strip())
+
+
 def spaced(key: str, outputs: Collection[str]) -> str | None:
     """The formula of these outputs that a key would be, had its operators spaces around them."""
     formula = re.sub(r"(?<=[\w)])\s*([-+*/])\s*(?=[\w(.])", r" \1 ", key)

@@ -32,6 +32,7 @@ class Function:
         self._is_module = modules.is_module(simulate)
         self._simulate = modules.on_device(simulate, device) if self._is_module else simulate
         self._convention = convention(self._simulate.forward if self._is_module else simulate, inputs)
+        self.doubt = self._convention.doubt
         self._inputs = inputs
         self._catch = catch
         self._device = device

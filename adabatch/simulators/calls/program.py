@@ -144,7 +144,7 @@ def _parse(line: str, env: dict[str, str]) -> float | dict[str, Any]:
     if re.fullmatch(r"[+-]?inf(inity)?", line):
         return float(line)
     if line in ("true", "false"):
-        return float(line == "true")
+        return line == "true"
     readable = len(line) <= _MAX_NUMBER_CHARACTERS and _NUMBER.fullmatch(line)
     return float(line.replace("d", "e")) if readable else math.nan
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from adabatch._frames import units_of
+from adabatch._frames import are_booleans, units_of
 from adabatch._secrets import shown
 from adabatch.outputs.items import without_items
 from adabatch.simulators.calls.task import Outputs, Task
@@ -38,7 +38,8 @@ def read(task: Task, returned: Any, vectorized: bool) -> Outputs:
     if len(labels) > 1 or not outputs.named:
         return outputs
     # A frame of one column is an `n x 1` array too, so it serves a study of one unnamed output.
-    return Outputs(task.ids, outputs.named[str(labels[0])].copy(), outputs.causes, outputs.named)
+    booleans = outputs.booleans and outputs.booleans | {""}
+    return replace(outputs, values=outputs.named[str(labels[0])].copy(), booleans=booleans)
 
 
 def _single(task: Task, returned: Any, vectorized: bool) -> Outputs:
@@ -52,7 +53,8 @@ def _single(task: Task, returned: Any, vectorized: bool) -> Outputs:
     values = values.reshape(len(task))
     failed = np.flatnonzero(~np.isfinite(values))
     causes = {int(task.ids[i]): f"the simulator returned {values[i]}" for i in failed}
-    return Outputs(task.ids, values, causes, units={"": units} if (units := units_of(returned)) else {})
+    units = {"": own} if (own := units_of(returned)) else {}
+    return Outputs(task.ids, values, causes, units=units, booleans=frozenset([""] * are_booleans(returned)))
 
 
 def _named(task: Task, entries: Mapping[Any, Any], vectorized: bool) -> Outputs:
@@ -75,7 +77,8 @@ def _named(task: Task, entries: Mapping[Any, Any], vectorized: bool) -> Outputs:
     units = {
         str(name): own for name, entry in entries.items() if str(name) in named and (own := units_of(entry))
     }
-    return Outputs(task.ids, np.full(len(task), np.nan), causes, named, unread, units)
+    booleans = frozenset(str(name) for name, entry in entries.items() if are_booleans(entry))
+    return Outputs(task.ids, np.full(len(task), np.nan), causes, named, unread, units, booleans=booleans)
 
 
 def _one_per_call(values: NDArray[np.float64], task: Task) -> bool:

@@ -2,11 +2,10 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from inspect import Parameter, Signature
 from typing import Any
 
-from adabatch._warnings import warn
 from adabatch.simulators.calls.inputs import Inputs
 from adabatch.space.inputs import hides_numbers
 
@@ -19,10 +18,15 @@ _ANYTHING = inspect.signature(lambda *args, **kwargs: None)
 
 @dataclass(frozen=True)
 class Convention:
-    """The arguments to pass by position and by keyword, each `POINT`, an input's name or "rng"."""
+    """The arguments to pass by position and by keyword, each `POINT`, an input's name or "rng".
+
+    Attributes:
+        doubt: Why the function may well expect other arguments, with the way out.
+    """
 
     positional: tuple[str, ...]
     keywords: tuple[str, ...]
+    doubt: str | None = None
 
     def __contains__(self, name: str) -> bool:
         return name in self.positional or name in self.keywords
@@ -62,27 +66,34 @@ def convention(simulate: Callable[..., Any], inputs: Inputs) -> Convention:
     # A decorator may supply arguments of the function that it wraps, or take others.
     for candidate in (array, _as_array(outer), _by_name(outer, inputs)):
         if candidate.fits(outer):
-            if POINT in candidate:
-                _warn_of_array(inner, inputs)
-            return candidate
+            return (
+                replace(candidate, doubt=_doubt_about_array(inner, inputs))
+                if POINT in candidate
+                else candidate
+            )
     raise TypeError(_mismatch(outer, inputs))
 
 
-def _warn_of_array(signature: Signature, inputs: Inputs) -> None:
+def _doubt_about_array(signature: Signature, inputs: Inputs) -> str | None:
     way_out = f"To get the inputs by name, give it a parameter for each: {', '.join(inputs.names)}."
     first, *others = _parameters(signature).values() or [Parameter("x", Parameter.POSITIONAL_ONLY)]
     unused = [p.name for p in others if p.name in inputs.names]
-    if unused or (first.name in inputs.names and first.default is not first.empty and len(inputs.names) > 1):
-        warn(
+    named = unused or (
+        first.name in inputs.names and first.default is not first.empty and len(inputs.names) > 1
+    )
+    # A decorator may unpack the array for a function that names them all.
+    if named and not _parameters(signature).keys() >= set(inputs.names):
+        return (
             f"simulate names only some of the inputs, so it gets them all as one array, in {first.name}. "
             f"{way_out}"
         )
     for name, kind in zip(inputs.names, inputs.kinds, strict=True):
         if isinstance(kind, tuple) and hides_numbers(kind):
-            return warn(
+            return (
                 f"simulate gets one array, in which {name} is the index of its choice: 0 stands for "
                 f"{kind[0]!r}, and so on. {way_out}"
             )
+    return None
 
 
 def _signature(simulate: Callable[..., Any], follow_wrapped: bool) -> Signature:

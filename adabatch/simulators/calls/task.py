@@ -28,6 +28,7 @@ class Outputs:
         unread: As text, what the simulator returned under a name if that was not one number for each call.
         units: Those that the outputs carried, by name; an output without a name has an empty one.
         items: Each call's, for the outputs that came as `Items`. Their means stand among the others.
+        booleans: The names of those that came as booleans.
     """
 
     ids: NDArray[np.int64]
@@ -37,6 +38,7 @@ class Outputs:
     unread: dict[str, str] = field(default_factory=dict)
     units: dict[str, set[str]] = field(default_factory=dict)
     items: dict[str, list[Items | None]] = field(default_factory=dict)
+    booleans: frozenset[str] = frozenset()
 
 
 def join(parts: Sequence[Outputs]) -> Outputs:
@@ -53,6 +55,7 @@ def join(parts: Sequence[Outputs]) -> Outputs:
         {name: text for part in parts for name, text in part.unread.items()},
         {name: {u for p in parts for u in p.units.get(name, ())} for part in parts for name in part.units},
         {name: [own for p in parts for own in _items(p, name)] for part in parts for name in part.items},
+        frozenset(name for part in parts for name in part.booleans),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from adabatch._checks import MAX_SITES
-from adabatch.answers.evidence import LEAST_CALLS, REPEATS
+from adabatch.answers.evidence import LEAST_CALLS, Noise
 from adabatch.answers.pick import Picker
 from adabatch.answers.result import Result
 from adabatch.answers.verdicts import Judge, Outcome, Test, TestRound, Verdict, risk_of, standing
@@ -65,12 +65,15 @@ class Confirmation(Stage):
             return []
         return [Test.from_json(test) for test in note["tests"]]
 
-    def _noise(self) -> list[Presence]:
+    def _noise(self) -> list[Noise]:
         """In the calls of a test, to which random inputs add their own."""
-        if self.settings.conditions is not None:
-            return [Presence.PRESENT] * len(self.records.views)
-        pairs = zip(self.settings.modelled, self.records.views, strict=True)
-        return [self.settings.noise_in(goal, view.design()) for goal, view in pairs]
+        settings = self.settings
+        if settings.conditions is not None:
+            return [Noise(Presence.PRESENT, denied=False)] * len(self.records.views)
+        return [
+            Noise(settings.noise_in(goal, view.design()), settings.denies_noise(goal))
+            for goal, view in zip(settings.modelled, self.records.views, strict=True)
+        ]
 
     def verdicts(self) -> list[Verdict]:
         calls, searches = self.calls, self.settings.domain.freedom
@@ -110,10 +113,7 @@ class Confirmation(Stage):
 
     def _exact_size(self) -> int | None:
         """The calls of a test, if there seems to be no noise."""
-        noise = self._noise()
-        if not all(presence.exact for presence in noise):
-            return None
-        return REPEATS if Presence.ABSENT in noise and self.settings.goals else 1
+        return 1 if all(noise.presence.exact for noise in self._noise()) else None
 
     def reserve(self) -> int:
         """The calls that the search must leave."""
@@ -121,7 +121,7 @@ class Confirmation(Stage):
             return 0
         if size := self._exact_size():
             allowance = min(allowance, size + _SPARE_TRIES * bool(self.settings.goals))
-        if (found := self.verdicts()) and found[-1].outcome is Outcome.CONFIRMED:
+        if (found := self.verdicts()) and found[-1].outcome is Outcome.PASSED:
             # The search has half of what is left to find a cheaper setting.
             allowance = min(allowance, (self.settings.budget - sum(found[-1].test.rounds[-1])) // 2)
         return max(allowance, 0)
@@ -163,13 +163,13 @@ class Confirmation(Stage):
         level = min(1 - 0.005 / 50**missed, 1 - 1e-9) if size else _LEVEL
         picker, risk = Picker(result, cost), risk_of(found[-1].spent if found else 0)
         point = picker.testable(calls, risk, level)
-        settled = [v.test.point for v in standing(found) if v.outcome is Outcome.CONFIRMED]
+        settled = [v.test.point for v in standing(found) if v.outcome is Outcome.PASSED]
         confirmed = np.array(settled).reshape(-1, len(point))
         confirmed = confirmed[settings.domain.controlled.allows(confirmed)]
         if result.z_score(point[None])[0] < ndtri(_LEVEL) or (result.ruled_out == point).all(axis=1).any():
             return None
         parts = result.parts + result.unlimited
-        exact = [presence.exact for presence in self._noise()]
+        exact = [noise.presence.exact for noise in self._noise()]
         # A noisy cost is measured last, by calls that can no longer change the pick.
         index = settings.cost_index
         measures = index is not None and (not settings.goals or (len(confirmed) > 0 and not exact[index]))

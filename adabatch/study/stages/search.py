@@ -163,7 +163,7 @@ class Search(Stage):
             )
             for i, (fitter, posterior) in enumerate(zip(self._fitters, later, strict=True))
         ]
-        mostly = tuple(Integrator(settings.conditions, over.PLANNING).crash(crash, rng) for crash in crashes)
+        mostly = Integrator(settings.conditions, over.PLANNING).crashes(crashes, settings.goals, rng)
         self.latest = Joint.of(beliefs, limited, mostly)
         designs = planning(beliefs, settings.measure, mostly, self._aim(beliefs, mostly, rng))
         return replace(planning([*later], settings.exploring, crashes, None), designs=designs)

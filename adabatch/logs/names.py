@@ -1,16 +1,24 @@
-"""Noticing that the rows of another tool's log are steps of a run, or runs that never finished."""
+"""What a log says by name. A dozen rows cannot show that some were pruned, or are the steps of a run."""
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._text import column_key, counted, some_of
-
-#: A column with more labels than this holds no states, unless its name says so.
-MOST_STATES = 20
+from adabatch.logs.log import (
+    MOST_STATES,
+    SAMPLE,
+    Fault,
+    groups,
+    numbers_in,
+    steps_of_runs,
+    successive,
+    text_of,
+    texts,
+    unlike_rows,
+)
 
 _NUMBER = "(?:id|number|num|no|nr|index|idx|name)?"
 _RUN = re.compile(
@@ -33,64 +41,61 @@ _EXIT_CODE = re.compile(r"(?:exit|return)(?:code|status)")
 _FALSE, _TRUE = {"0", "false", "no"}, {"1", "true", "yes"}
 
 
-class Steps(NamedTuple):
-    """A sign that several rows belong to one run. `run` is the column that numbers the runs, if any does."""
-
-    words: str
-    run: str | None
-
-
-class Unfinished(NamedTuple):
-    """A column, and those of its values that mark a run which was cut short."""
-
-    words: str
-    column: str
-    values: list[str]
-
-
 def is_telling(name: str) -> bool:
     """Whether a column of this name may number runs or steps, or hold states."""
     return any(pattern.fullmatch(_key(name)) for pattern in (_RUN, _STEP, _STATE, _EXIT_CODE))
 
 
-def groups(points: Array, *labels: np.ndarray) -> IntArray:
-    """A number for each row, shared by those with the same point and labels, in the order of first rows."""
-    keys = zip(*np.where(np.isnan(points), np.inf, points).T.tolist(), *labels, strict=True)
-    numbers: dict[tuple[object, ...], int] = {}
-    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)
+def may_mark(name: str) -> bool:
+    """Whether numbers under this name may say what a row is, and be no output."""
+    return is_telling(name) or any(flag.fullmatch(_key(name)) for flag in (_STOPPED_FLAG, _FINISHED_FLAG))
 
 
-def steps(points: Array, labels: Mapping[str, np.ndarray]) -> Steps | None:
+def steps(points: Array, labels: Mapping[str, np.ndarray]) -> Iterator[Fault]:
     """For `n x d` points, and the `n` texts of each column that is neither an input nor an output."""
     runs, counters = ([name for name in labels if kind.fullmatch(_key(name))] for kind in (_RUN, _STEP))
-    if not len(points) or not runs + counters:
-        return None
     # A plain index or a replicate's number leaves each row alone in its group.
     group = groups(points, *(labels[name] for name in runs))
     if (n := int(group.max()) + 1) > 0.75 * len(points):
-        return None
+        return
     step = next((name for name in counters if _counts_steps(labels[name], group, bool(runs))), None)
     run = max(runs, key=lambda name: len(set(labels[name])), default=None)
     # Batches joined end to end repeat their replicates' numbers too, but far apart.
     together = np.mean(group[1:] == group[:-1]) > 0.25
     if run is not None and (step or (together and len(set(labels[run])) > 1)):
         beside = f', and "{step}" moves on within each' if step else ""
-        return Steps(f'"{run}" shows only {counted(n, "run")} in {len(points):,} rows{beside}', run)
-    return Steps(f'"{step}" seems to count the steps of a run', None) if step else None
+        yield steps_of_runs(f'"{run}" shows only {counted(n, "run")} in {len(points):,} rows{beside}', run)
+    elif step:
+        yield steps_of_runs(f'"{step}" seems to count the steps of a run', None)
 
 
-def unfinished(labels: Mapping[str, np.ndarray], usable: BoolArray) -> Iterator[Unfinished]:
-    """The marks on the rows that have a `usable` output."""
-    for name, column in labels.items():
-        if _RUN.fullmatch(_key(name)) or _STEP.fullmatch(_key(name)):
+def unfinished(others: Mapping[str, np.ndarray], usable: BoolArray, chosen: str = "") -> Iterator[Fault]:
+    """The marks on the rows that have a `usable` output.
+
+    Args:
+        chosen: The condition that chose the rows. If it names a column and its marks, it has heeded them.
+    """
+    for name, cells in others.items():
+        if len(cells) < len(usable) or _RUN.fullmatch(_key(name)) or _STEP.fullmatch(_key(name)):
             continue
-        seen = dict.fromkeys(column)
-        marks = _marks(_key(name), {value: _key(value.removesuffix(".0")) for value in seen if value})
-        marked = [value for value in column[usable] if value in marks]
-        if marked:
-            values = list(dict.fromkeys(marked))
+        if not is_telling(name) and len(set(texts(cells[:SAMPLE]))) > MOST_STATES:
+            continue
+        seen = {cell: text_of(cell) for cell in _distinct(cells)}
+        marks = _marks(_key(name), {text: _key(text) for text in seen.values() if text})
+        marked = [text for text in texts(cells[usable]) if text in marks] if marks else []
+        values = list(dict.fromkeys(marked))
+        if marked and not all(column_key(text) in column_key(chosen) for text in (name, *values)):
             words = f'"{name}" is {some_of(values, "or")} in {counted(len(marked), "row")} with an output'
-            yield Unfinished(f"{words} (it has {some_of(seen)})", name, values)
+            yield unlike_rows(f"{words} (it has {some_of(seen.values())})", name, values)
+
+
+def _distinct(cells: np.ndarray) -> list[object]:
+    if cells.dtype.kind in "biuf":
+        return list(np.unique(cells).tolist())
+    try:
+        return list(dict.fromkeys(cells.tolist()))
+    except TypeError:  # A cell may hold a whole list.
+        return []
 
 
 def _key(text: str) -> str:
@@ -99,13 +104,11 @@ def _key(text: str) -> str:
 
 def _counts_steps(column: np.ndarray, group: IntArray, numbered: bool) -> bool:
     """Whether it rises within groups. Unless those are `numbered` runs, it must rise evenly and recur."""
-    try:
-        values = np.array([float(text.replace(",", ".") or "nan") for text in column])
-    except ValueError:
+    if (values := numbers_in(column)) is None:
         return False
-    order = np.argsort(group, kind="stable")
+    earlier, later = successive(group)
     with np.errstate(invalid="ignore"):
-        rises = np.diff(values[order])[np.diff(group[order]) == 0]
+        rises = values[later] - values[earlier]
     if numbered:
         return bool(np.mean(rises > 0) > 0.9)
     even = np.mean((rises > 0) & np.isclose(rises, np.median(rises), rtol=1e-3, atol=0)) > 0.6

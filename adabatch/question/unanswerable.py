@@ -1,0 +1,47 @@
+"""Questions that a study would answer wrongly, each with the way out.
+
+A new study is refused. One that an earlier release stored goes on, and its check objects.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from adabatch._text import counted
+from adabatch.question.estimands.share import Share
+from adabatch.question.limits import Goal
+from adabatch.space.domain import Domain
+from adabatch.space.uncontrolled import Rows, Uncontrolled
+
+# A risk must be that of so many rows of data, or of so many draws of a sampler.
+_LEAST_ROWS, _LEAST_DRAWS = 3, 50
+
+
+def chosen_laws(names: Sequence[str]) -> Iterator[str]:
+    """For a pick, given the inputs that have a law. Nobody may be able to set those."""
+    if names:
+        yield (
+            f"A pick chooses a value of {', '.join(names)}, though that has a law, and holds only at that "
+            "value. If nobody can set it, wrap its law in Random, as in adabatch.Random(law) or --random, "
+            "and give the limit a probability. If you can set it, give it a plain range."
+        )
+
+
+def risks_beyond_the_data(domain: Domain, goals: Sequence[Goal]) -> Iterator[str]:
+    if not (
+        chances := [goal.region.edges[0].threshold for goal in goals if isinstance(goal.estimand, Share)]
+    ):
+        return
+    risk = min(*chances, *(1 - chance for chance in chances))
+    for name, entry in zip(domain.names, domain.inputs, strict=True):
+        if not (
+            isinstance(entry, Uncontrolled) and isinstance(rows := entry.source, Rows) and entry.size > 1
+        ):
+            continue
+        needed = (_LEAST_DRAWS if rows.drawn else _LEAST_ROWS) / risk
+        if len(rows.values) < needed * (1 - 1e-9):
+            others = "" if rows.drawn else ", or Random(Choice([...])) if it can take no other values"
+            yield (
+                f"A risk of {risk:.2g} is too small for the "
+                f"{counted(len(rows.values), 'draw' if rows.drawn else 'observed value')} of {name}, as "
+                f"nothing beyond those is allowed for: it needs {needed:,.0f}. Give Random a SciPy law that "
+                f"is fitted to its tail{others}."
+            )
