@@ -40,6 +40,7 @@ class Context(NamedTuple):
         conditions: What nobody controls, if anything. The measure is then of the controlled inputs.
         moved: From an output and a value, to the result with that output's limit at that value.
         title: The set in words, where its limits do not say it best.
+        aimed: Whether its limits are those that the calls were aimed at.
     """
 
     measure: Measure
@@ -51,6 +52,7 @@ class Context(NamedTuple):
     conditions: Conditions | None = None
     moved: Callable[[str, float], "Analysis"] | None = None
     title: str = ""
+    aimed: bool = True
 
 
 @default_errors

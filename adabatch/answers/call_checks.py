@@ -1,58 +1,89 @@
-"""Findings about the calls themselves: which of them fail, and whether the simulator changes over time."""
+"""Findings that also say how far off a fit may be: from a bias, failed calls or changes over time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc, ndtr
-from scipy.stats import rankdata
+from scipy.special import fdtrc
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch.answers.fitted import Fitted
+from adabatch.outputs.intervals import censored_mean
+from adabatch.outputs.outliers import ordinary_range
 from adabatch.space.domain import Domain
 
 # Each test raises a false alarm about this often.
 _CHANCE = 1e-3
-_LEAST_FAILURES = 5
 _LEAST_OUTPUTS = 16
+# In standard errors of the sum of all residuals.
+BIASED = 4.0
+# A bias is slight if it is under this share of the sites' distance from the threshold.
+SLIGHT = 1e-3
+# The worst that failed calls could hide is so many sds of the error that is allowed for.
+_SDS_TO_THE_WORST = 1.5
 
 
-def biased_failures(part: Fitted, domain: Domain) -> Iterator[str]:
-    """A score test of whether the rate of failure rises or falls with the mean, or with an input."""
-    found = part.failures
-    sites, failed = found.sites[~found.dead], found.failed[~found.dead]
-    calls = failed + found.worked[~found.dead]
-    if failed.sum() < _LEAST_FAILURES:
-        return
-    rate = failed.sum() / calls.sum()
-    ranks = rankdata(np.column_stack([part.posterior.mean(sites), sites]), axis=0)
-    ranks -= np.average(ranks, axis=0, weights=calls)
-    excess = failed - rate * calls
-    spreads = calls @ ranks**2
-    # Calls that fail together, as in an outage, scatter about the trend more than a binomial law says.
-    scatter = excess[:, None] - calls[:, None] * ranks * (excess @ ranks) / (spreads + 1e-300)
-    leverages = (calls[:, None] * ranks**2 / (spreads + 1e-300)).clip(max=0.9)
-    variances = np.maximum(
-        rate * (1 - rate) * spreads, np.square(scatter * ranks / (1 - leverages)).sum(axis=0)
+class Finding(NamedTuple):
+    """In words, with the sd of the error that it may give the column's mean near the contour."""
+
+    words: str
+    error: float
+
+
+def findings(part: Fitted, domain: Domain, suspect: bool = True) -> Iterator[Finding]:
+    """`suspect` says that failed calls may hide outputs."""
+    yield from _bias(part)
+    yield from _biased_failures(part, domain) if suspect else ()
+    yield from _changes_over_time(part)
+
+
+def _near_the_contour(part: Fitted) -> BoolArray:
+    """Flags for the design's sites that lie nearest, and together have a third of the calls."""
+    gaps = np.abs(part.posterior.region.margin(part.posterior.site_means))
+    return gaps <= np.quantile(gaps, 1 / 3, weights=part.told.design.counts, method="inverted_cdf")
+
+
+def _hidden_by_failures(part: Fitted, sides: Sequence[int]) -> float:
+    """How far the mean near the contour moves, if the failed calls there lay past the outputs on a side."""
+    design, near, found = part.told.design, _near_the_contour(part), part.failures
+    values, counts = np.unique(design.raw_values[near[design.raw_sites]], return_counts=True)
+    gaps = np.abs(part.posterior.region.margin(part.posterior.mean(found.sites)))
+    close = ~found.dead & (
+        gaps <= np.abs(part.posterior.region.margin(part.posterior.site_means[near])).max()
     )
-    scores = excess @ ranks / np.sqrt(variances + 1e-300)
-    chances = 4 * ndtr(-np.abs(scores)) * np.append(1, np.full(domain.dimension, domain.freedom))
-    if chances.min() < _CHANCE:
-        worst = 0 if chances[0] < _CHANCE else int(chances.argmin())
-        yield (
+    rate = found.failed[close].sum() / max((found.failed + found.worked)[close].sum(), 1)
+    if not (failed := round(counts.sum() * rate / max(1 - rate, 0.1))) or not len(values):
+        return 0.0
+    mean, reaches = values @ counts / counts.sum(), []
+    for side in sides:
+        own = (side * values)[::side], counts[::side]
+        end = censored_mean(*own, failed) if len(values) > 2 else max(side * np.array(design.extremes))
+        reaches.append(end - side * mean)
+    return float(rate * max(reaches))
+
+
+def _biased_failures(part: Fitted, domain: Domain) -> Iterator[Finding]:
+    """Whether the rate of failure rises or falls with the mean, or with an input."""
+    found = part.failures
+    if found.failed.any() and (trend := found.trend(part.posterior.mean(found.sites))):
+        worst, side = trend
+        words = (
             f"Calls fail more often where {('the mean', *domain.names)[worst]} is "
-            f"{'high' if scores[worst] > 0 else 'low'}. If failing depends on the output, as a timeout does, "
-            "the calls that finish are a biased sample, and the set is wrong. Let them finish, or have them "
-            "return a number on the side where they belong."
+            f"{'high' if side > 0 else 'low'}. If failing depends on the output, as a timeout does, the "
+            "calls that finish are a biased sample. So the interval is widened, and under a probability the "
+            'failed calls are misses, unless you say failed="ignore". Let them finish, or have them return a '
+            "number on the side where they belong."
         )
+        yield Finding(words, _hidden_by_failures(part, (1, -1) if worst else (side,)) / _SDS_TO_THE_WORST)
 
 
-def changes_over_time(part: Fitted, sds: Array) -> Iterator[str]:
-    """An analysis of variance of the residuals by round, and of their trend. `sds` are the sites' noise."""
+def _changes_over_time(part: Fitted) -> Iterator[Finding]:
+    """An analysis of variance of the residuals by round, and of their trend."""
     design, (values, places, rounds, times) = part.told.design, part.told.timeline
     if part.exact or len(values) < _LEAST_OUTPUTS:
         return
     fitted = part.posterior.model.output(part.posterior.site_means)
-    residuals = (values - fitted[places]) / np.maximum(sds[places], 1e-150)
+    residuals = (values - fitted[places]) / np.maximum(part.noise_sds[places], 1e-150)
     # The calls at one site share the model's miss there, so a site counts once in each round.
     cells, first, cell, counts = np.unique(
         rounds * len(design) + places, return_index=True, return_inverse=True, return_counts=True
@@ -70,11 +101,51 @@ def changes_over_time(part: Fitted, sds: Array) -> Iterator[str]:
     scale = max(np.square(scores - roots * shifts[group]).sum() / dof, 1.0)
     ages = roots * (times[first] - np.average(times[first], weights=counts))
     trend = ages @ scores / np.linalg.norm(ages)
-    advice = "The model takes the mean to be the same in every call, so the interval is too narrow."
-    if fdtrc(1, dof, trend**2 / scale) < _CHANCE:
-        yield f"The outputs drift {'up' if trend > 0 else 'down'} over the calls. {advice} Find what changes."
-    elif fdtrc(len(sizes) - 1, dof, sizes @ shifts**2 / (len(sizes) - 1) / scale) < _CHANCE:
-        yield (
+    drifts = fdtrc(1, dof, trend**2 / scale) < _CHANCE
+    if not drifts and fdtrc(len(sizes) - 1, dof, sizes @ shifts**2 / (len(sizes) - 1) / scale) >= _CHANCE:
+        return
+    # A place is known by the few rounds that went there, and those near the contour are the late ones.
+    error = np.sqrt(sizes @ shifts**2 / sizes.sum()) * np.median(part.noise_sds[_near_the_contour(part)])
+    advice = "The model takes the mean to be the same in every call, so the interval is widened by that much."
+    if drifts:
+        words = (
+            f"The outputs drift {'up' if trend > 0 else 'down'} over the calls. {advice} Find what changes."
+        )
+    else:
+        words = (
             f"The outputs shift from round to round, as if each were run on another day. {advice} "
             "Remove what the calls of a round share, such as a seed, a batch or a calibration."
         )
+    yield Finding(words, float(error))
+
+
+def advice_on_fit(part: Fitted) -> str:
+    if part.choice is None:
+        return 'Try model="auto".'
+    return (
+        "More calls will help. If the mean jumps, or changes fast over part of an input's range, "
+        "narrow that range."
+    )
+
+
+def spreads_of_sums(part: Fitted, misses: Array) -> Array:
+    """The errors of the sites' sums. Sites that tie, as all have missed a rare event, take the model's."""
+    design, profile = part.told.design, part.told.design.profile
+    tied = ~profile.varied & bool(profile.values or profile.tie_squares)
+    return np.fmax(np.abs(misses), part.noise_sds * np.sqrt(design.counts) * tied)
+
+
+def _bias(part: Fitted) -> Iterator[Finding]:
+    design = part.told.design
+    if part.exact or not part.goal.limited or np.isfinite(ordinary_range(design, part.thresholds)).any():
+        return
+    misses = design.counts * (design.means - part.posterior.model.output(part.posterior.site_means))
+    matters = SLIGHT * design.counts.sum() * np.median(part.thresholds.distance(design.means))
+    if abs(misses.sum()) > max(BIASED * np.linalg.norm(spreads_of_sums(part, misses)), matters):
+        words = (
+            f"The outputs lie {'above' if misses.sum() > 0 else 'below'} the fitted mean far more than "
+            "chance explains, as when rare large outputs decide the mean. The interval is widened by that "
+            f"much. {advice_on_fit(part)}"
+        )
+        near = _near_the_contour(part)
+        yield Finding(words, float(abs(misses[near].sum()) / design.counts[near].sum()))

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch._warnings import default_errors
-from adabatch.answers.call_checks import biased_failures, changes_over_time
+from adabatch.answers.call_checks import BIASED, SLIGHT, advice_on_fit, findings, spreads_of_sums
 from adabatch.answers.condition_checks import of_conditions
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
@@ -36,10 +36,6 @@ _NEAR = 2.5
 # A misfit must be this many times the expected variance, and this unlikely by chance.
 _MISFIT, _CHANCE = 2.0, 1e-3
 _WRONG_NOISE = 2.5
-# In standard errors of the sum of all residuals.
-_BIASED = 4.0
-# A bias is slight if it is under this share of the sites' distance from the threshold.
-_SLIGHT = 1e-3
 # The log evidence by which a rival is far better.
 _FAR_BETTER = 12.0
 # An unseen part matters once it could be this share of the smaller side.
@@ -123,7 +119,6 @@ def check(
                     *_misfit(part, found),
                     *_far_misfit(part, found, domain),
                     *_surprises(part, measure, smaller),
-                    *_bias(part),
                     *_noise(part, found),
                     *_rival(part),
                     *_coarse_cells(part),
@@ -131,9 +126,9 @@ def check(
                 if part.goal.limited
                 else ()
             )
-            of_the_calls = *biased_failures(part, domain), *changes_over_time(part, found.model_sds)
-            findings = *_undefined(part, domain), *_dwarfs(part, found), *of_the_set, *of_the_calls
-            messages += [prefix + finding for finding in findings]
+            of_the_calls = (each.words for each in findings(part, domain))
+            own = *_undefined(part, domain), *_dwarfs(part, found), *of_the_set, *of_the_calls
+            messages += [prefix + finding for finding in own]
     if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * smaller:
         messages.append(
             f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails "
@@ -174,15 +169,6 @@ def _residuals(part: Fitted) -> Residuals:
     )
 
 
-def _advice(part: Fitted) -> str:
-    if part.choice is None:
-        return 'Try model="auto".'
-    return (
-        "More calls will help. If the mean jumps, or changes fast over part of an input's range, "
-        "narrow that range."
-    )
-
-
 def _undefined(part: Fitted, domain: Domain) -> Iterator[str]:
     if not isinstance(part.denominator, Fitted):
         return
@@ -205,10 +191,11 @@ def _wrong_sides(part: Fitted) -> Iterator[str]:
     wrong = np.count_nonzero(part.posterior.contains(design.sites) != region.contains(design.means))
     distances = np.abs(region.margin(design.means))
     # Sites that have closed in on the contour fall on either side of it by rounding.
-    closed_in = np.median(distances) <= _SLIGHT * np.median(distances[:10])
+    closed_in = np.median(distances) <= SLIGHT * np.median(distances[:10])
     if wrong > 0.1 * len(design) and not closed_in:
         yield (
-            f"The outputs have no noise, yet the fit puts {wrong:,} sites on the wrong side. {_advice(part)}"
+            f"The outputs have no noise, yet the fit puts {wrong:,} sites on the wrong side. "
+            f"{advice_on_fit(part)}"
         )
 
 
@@ -224,15 +211,8 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
         yield (
             f"Near the contour, a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as "
             "much as the model expects, so the interval and the expected error are too small. "
-            f"{_advice(part)}"
+            f"{advice_on_fit(part)}"
         )
-
-
-def _spreads(part: Fitted, misses: Array) -> Array:
-    """The errors of the sites' sums. Sites that tie, as all have missed a rare event, take the model's."""
-    design, profile = part.told.design, part.told.design.profile
-    tied = ~profile.varied & bool(profile.values or profile.tie_squares)
-    return np.fmax(np.abs(misses), part.noise_sds * np.sqrt(design.counts) * tied)
 
 
 def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
@@ -243,17 +223,17 @@ def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]
     against = -np.sign(margin) * part.column_region.margin(design.means) * design.counts * far
     # A site's own spread allows for a long tail, and the model's for outputs that tie.
     errors = np.fmax(found.sds, found.model_sds) * np.sqrt(design.counts)
-    wrong = (against > _BIASED * errors) & ((design.counts > 2) | part.exact)
+    wrong = (against > BIASED * errors) & ((design.counts > 2) | part.exact)
     if len(design) > _NEIGHBOURS:
         scaled = to_numpy(model.scaled(model.sites))
         pools = KDTree(scaled).query(scaled, _NEIGHBOURS)[1]
-        spreads = _spreads(part, against) * far
+        spreads = spreads_of_sums(part, against) * far
         wrong |= against[pools].sum(axis=1) > _POOLED * np.linalg.norm(spreads[pools], axis=1)
     if wrong.any():
         yield (
             f"Far from the contour, the outputs at {counted(int(wrong.sum()), 'site')} are plainly on the "
             f"other side than the fit, as at {domain.in_words(design.sites[wrong][0])}. A part of the set, "
-            f"or a hole in it, may be missing. {_advice(part)}"
+            f"or a hole in it, may be missing. {advice_on_fit(part)}"
         )
 
 
@@ -263,20 +243,6 @@ def _surprises(part: Fitted, measure: Measure, smaller: float) -> Iterator[str]:
             f"The outputs at {counted(len(sites), 'site')} are far from what the other sites predict, as "
             "when a second failure mode is at work there. The fit has not traced it, so the true probability "
             "may lie well outside the interval. More calls by MSA would follow it up."
-        )
-
-
-def _bias(part: Fitted) -> Iterator[str]:
-    design = part.told.design
-    if part.exact or np.isfinite(ordinary_range(design, part.thresholds)).any():
-        return
-    misses = design.counts * (design.means - part.posterior.model.output(part.posterior.site_means))
-    matters = _SLIGHT * design.counts.sum() * np.median(part.thresholds.distance(design.means))
-    if abs(misses.sum()) > max(_BIASED * np.linalg.norm(_spreads(part, misses)), matters):
-        yield (
-            f"The outputs lie {'above' if misses.sum() > 0 else 'below'} the fitted mean far more than "
-            "chance explains, as when rare large outputs decide the mean. Do not trust this set. "
-            f"{_advice(part)}"
         )
 
 
@@ -292,7 +258,9 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
     mean, median = dof @ ratios / dof.sum(), np.median(ratios)
     if min(mean, median) > _WRONG_NOISE or max(mean, median) < _WRONG_NOISE**-2:
         advice = (
-            _advice(part) if part.model.learns_noise else "Leave noise_variance out, so that it is learnt."
+            advice_on_fit(part)
+            if part.model.learns_noise
+            else "Leave noise_variance out, so that it is learnt."
         )
         yield (
             f"Near the contour the outputs spread {mean**0.5:.2g} times as widely as the model takes them "

@@ -67,7 +67,7 @@ def _fresh(result: Analysis, verdict: Verdict) -> str:
     if verdict.but_for_failures:
         advice = (
             "The failed calls count against it, as those may be the worst, like waits that time out. If "
-            'failures have nothing to do with the outputs, say failed="ignore", which would confirm it.'
+            'failures have nothing to do with the outputs, say failed="ignore".'
         )
     elif "equal" in assumes:
         advice = (

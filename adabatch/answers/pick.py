@@ -12,6 +12,7 @@ from adabatch.answers.analysis import Analysis
 from adabatch.answers.evidence import Estimate
 from adabatch.answers.power import Power
 from adabatch.answers.streams import Stream
+from adabatch.answers.support import Support
 from adabatch.answers.verdicts import Outcome, Verdict, standing
 from adabatch.design import locate
 from adabatch.question.cost import Cost, OutputCost
@@ -22,11 +23,18 @@ from adabatch.space.spacing import resample
 _EFFORT = 12
 _RESOLUTION = 2e-4
 _JOINT_POINTS = 1500
+# In sds: the search for a bound goes this far into the doubt.
+_FAR_HOPE = 2.7
 # The true cheapest is taken to lie no farther below the cheapest draw than the draw of this rank lies above.
 _RANK = 40
 # A test whose chance of passing falls by a factor of e is as bad as so many sds of the cost or, if costs are
 # positive, as this share of the cost. Set with `FIRST_SEED=0 python -m benchmarks.cheapest`.
 _STAKE, _RELATIVE_STAKE = 2.0, 0.25
+# A pick that no call was aimed at takes a risk this many times smaller. Set with `FIRST_SEED=0 python -m
+# benchmarks.claims`.
+_UNAIMED = 8
+# So does the bound on a cost that is an output. Its least lies in a dip, which a smooth fit fills in.
+_OUTPUT_COST, _LUCK_BY_INPUTS = 10, 0.3
 
 
 @dataclass(frozen=True)
@@ -60,11 +68,14 @@ class Picker:
         self._hints = result.sites
         self._output = result.modelled(cost.estimand) if isinstance(cost, OutputCost) else None
 
-    def costs(self, points: Array) -> Array:
+    def costs(self, points: Array, luck: float = 0.0) -> Array:
+        """One that is an output is taken to lie so many sds of `luck` below the model's figure."""
         if not isinstance(self._cost, OutputCost):
             return self._cost(points)
         assert self._output is not None
-        return self._cost.sign * self._output.belief.output(self._output.belief.mean(points))
+        belief, sign = self._output.belief, self._cost.sign
+        mean, sd = belief.marginals(points) if luck else (belief.mean(points), 0.0)
+        return sign * belief.output(mean - sign * luck * sd)
 
     def _search(self, slack: Score, effort: int = _EFFORT, costs: Score | None = None) -> Array:
         """It passes over the settings that fresh calls have ruled out."""
@@ -81,19 +92,42 @@ class Picker:
     def likely(self, level: float) -> Array | None:
         """The cheapest point that meets the limits with this probability."""
         point = self._search(lambda points: self._joint.z_score(points) - ndtri(level))[:1]
-        sure = (
-            self._result.z_score(point)[0] >= ndtri(level) - 1e-9
-            and locate(self._result.ruled_out, point)[0] < 0
-        )
-        return point[0] if sure else None
+        return self._checked(point, ndtri(level))
+
+    def _checked(self, point: Array, z_score: float) -> Array | None:
+        """A search ends at its nearest point if none is likely enough."""
+        sure = self._result.z_score(point)[0] >= z_score - 1e-9
+        return point[0] if sure and locate(self._result.ruled_out, point)[0] < 0 else None
+
+    def supported(self, level: float) -> Array | None:
+        """`likely`, where no call was aimed at this question.
+
+        The search then ends where the model has been luckiest, so it takes a smaller risk, and keeps to the
+        settings that the calls themselves support.
+        """
+        z_score, result = ndtri(1 - (1 - level) / _UNAIMED), self._result
+        works = self._joint.works(result.sites)
+        sites = result.sites[works | (not works.any())]
+        supports = [Support(part, result.measure.domain, sites, level) for part in result.parts]
+
+        def slack(points: Array) -> Array:
+            slacks = np.min(
+                [np.full(len(points), np.inf), *(support(points) for support in supports)], axis=0
+            )
+            # Where the simulator fails or ties, the fit has no say.
+            return np.minimum(
+                np.where(self._joint.works(points), slacks, np.inf), self._joint.z_score(points) - z_score
+            )
+
+        point = self._search(slack)[:1]
+        return self._checked(point, z_score) if slack(point)[0] >= 0 else None
 
     def testable(self, calls: int, risk: float, level: float) -> Array:
         """The point to test: the cheapest, once the chance that the test fails is counted as a cost.
 
         It meets the limits with the probability `level`, or comes nearest to that.
         """
-        question = self._result.context.question
-        suspect = question.failed == "suspect" and question.crashes != "inside"
+        suspect = self._result.context.question.suspects_failures
         powers = [Power(part, calls, risk, self._rng, suspect) for part in self._result.parts]
         usual = self.costs(self._result.measure.draw(1024, self._rng))
 
@@ -109,7 +143,9 @@ class Picker:
         """A low quantile of the cheapest cost over joint draws. The `known` point counts as inside."""
         joint, rng, measure = self._joint, self._rng, self._result.measure
         # The cheapest of a draw lies where the model is least lucky, so the points reach far into the doubt.
-        hopes = [self._search(lambda x, z=z: joint.z_score(x) + z, _EFFORT // 2) for z in (ndtri(level), 2.7)]  # type: ignore[misc]
+        hopes = [self._hopeful(z_score, 0.0) for z_score in (ndtri(level), _FAR_HOPE)]
+        if self._output is not None:
+            hopes.append(self._hopeful(ndtri(level), _FAR_HOPE))
         points = measure.draw(8192, rng) if measure.listed is None else measure.listed[0]
         chances = ndtr(joint.z_score(points)) ** 0.5 * measure.can_set(points)
         if self._output is None:
@@ -121,11 +157,22 @@ class Picker:
         inside[:, -1] = True
         if isinstance(self._cost, OutputCost) and self._output is not None:
             costs = self._cost.sign * self._output.belief.output(self._output.quick.draws(points, rng))
-        joint_bound = np.quantile(np.where(inside, costs, np.inf).min(axis=1), 1 - level, method="lower")
+        risk = (1 - level) / (1 if self._output is None else _OUTPUT_COST)
+        joint_bound = np.quantile(np.where(inside, costs, np.inf).min(axis=1), risk, method="lower")
         least = min(joint_bound, *self.costs(np.stack([hopes[0][0], known])))
+        if self._output is not None:
+            # Each draw has its least at a place of its own. The more inputs, the more of those the points
+            # miss.
+            luck = ndtri(level) + _LUCK_BY_INPUTS * measure.domain.freedom**0.5
+            least = min(least, float(self.costs(hopes[-1][:1], luck)[0]))
         if measure.settings is not None:
             return float(least - np.ptp(self.costs(hopes[0][:_RANK])))
         return float(least - self._rounding(hopes[0][0]))
+
+    def _hopeful(self, z_score: float, luck: float) -> Array:
+        """The cheapest points, if the limits may be missed by so many sds and the cost has such `luck`."""
+        slack, costs = (lambda points: self._joint.z_score(points) + z_score), partial(self.costs, luck=luck)
+        return self._search(slack, _EFFORT // 2, costs)
 
     def _rounding(self, point: Array) -> float:
         """What the search could miss there, as it keeps to settings of a few digits."""
@@ -137,11 +184,12 @@ class Picker:
         return float(np.nansum((self.costs(point[None]) - self.costs(near[domain.allows(near)])).clip(0)))
 
 
-def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict]) -> Pick | None:
+def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict], aimed: bool) -> Pick | None:
     """The cheapest confirmed setting; or one still under test; or else the model's own.
 
     Args:
         verdicts: Those that count for this cost.
+        aimed: Whether the calls were aimed at this cost and these limits.
     """
     picker, chosen = Picker(result, cost), None
     verdicts = [v for v in verdicts if result.measure.domain.allows(np.array([v.test.point]))[0]]
@@ -156,15 +204,17 @@ def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict]) ->
         chosen = candidates[-1 if candidates[-1].test.whole else int(costs.argmin())]
         point: Array | None = np.array(chosen.test.point)
     else:
-        point = picker.likely(level)
+        point = picker.likely(level) if aimed else picker.supported(level)
     if point is None:
         return None
-    price = float(picker.costs(point[None])[0])
+    price = least = float(picker.costs(point[None])[0])
     # The model's cost is its luckiest just here.
     if isinstance(cost, OutputCost) and chosen and chosen.cost and np.isfinite(chosen.cost.mean):
         price = cost.sign * chosen.cost.mean
+        # The true cheapest costs no more than the pick, whatever the model says.
+        least = min(cost.sign * end for end in chosen.cost[:3] if np.isfinite(end))
     probability = float(ndtr(result.z_score(point[None]))[0])
-    return pick_at(result, point, chosen, price, probability, min(picker.bound(level, point), price))
+    return pick_at(result, point, chosen, price, probability, min(picker.bound(level, point), least))
 
 
 def _z_score(result: Analysis, verdict: Verdict) -> float:

@@ -109,7 +109,9 @@ def surface(
         hidden = np.where(domain.allows(points) & within, 0, np.nan)
         values = layers(points) if layers else _layers(result, points, level, len(axes) == 1)
         if crashes := [crash for crash in result.joint.crashes if not crash.is_plateau]:
-            values["crash"] = np.max([crash.belief.mean(points) for crash in crashes], axis=0)
+            values["crash"] = np.max(
+                [crash.belief.region.margin(crash.belief.mean(points)) for crash in crashes], axis=0
+            )
         if result.context.cost and len(axes) == 2:
             # A formula need have no value where a setting is not feasible.
             values["cost"] = hidden.copy()

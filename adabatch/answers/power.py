@@ -1,6 +1,8 @@
 """The chance, by the model, that a test would confirm a setting."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -23,17 +25,19 @@ class Power:
         self, part: Fitted, calls: int, risk: float, rng: np.random.Generator, suspect: bool
     ) -> None:
         """`suspect` says that failed calls count against a test."""
-        failing = part.failures.rate * suspect
+        # The rate so far is itself in doubt, by about a standard error.
+        failing = min(part.failures.rate * (1 + max(part.failures.failed.sum(), 1) ** -0.5), 0.99) * suspect
         self._part, self._calls = part, calls
+        self._worsened: Callable[[Array], Array] = np.asarray
         # How far a test's bound lies past the true mean, in standard errors: on average, and give or take.
         self._reach, self._spread = -float(ndtri(risk)), 1.0
         if values := part.goal.estimand.tested.two_values or part.told.design.profile.values:
             self._reach += 1.2 / calls**0.5  # An exact bound's continuity correction.
-            # A failed call is a miss, which lies `√(p / (1 - p))` sds out where a share `p` of calls pass.
             edge = part.goal.tested.column_region.edges[0]
             misses, meets = values[:: edge.sign]
-            passing = np.clip((edge.threshold - misses) / (meets - misses), 1e-6, 1 - 1e-6)
-            self._reach += failing * (calls * passing / (1 - passing)) ** 0.5
+            needed = (edge.threshold - misses) / (meets - misses)
+            if failing and 0 < needed < 1:
+                self._worsened = partial(_with_misses, needed=needed, failing=failing)
         elif (
             not (part.exact or part.over_conditions)
             and len(residuals := _residuals(part)) >= _LEAST_RESIDUALS
@@ -53,8 +57,16 @@ class Power:
     def __call__(self, points: Array) -> Array:
         if self._part.exact and not self._part.over_conditions:
             return np.ones(len(points))
-        sizes = self._part.quick.effect_sizes(points, _NODES) * self._calls**0.5
+        sizes = self._worsened(self._part.quick.effect_sizes(points, _NODES)) * self._calls**0.5
         return _WEIGHTS @ ndtr((sizes - self._reach) / self._spread)
+
+
+def _with_misses(sizes: Array, needed: float, failing: float) -> Array:
+    """Effect sizes `(p - needed) / √(p(1 - p))` of a chance `p` of passing, once failed calls are misses."""
+    sizes = sizes.clip(-1e4, 1e4)
+    root = np.sqrt(sizes**2 + 4 * needed * (1 - needed))
+    passing = (1 - failing) * (2 * needed + sizes**2 + sizes * root) / (2 + 2 * sizes**2)
+    return (passing - needed) / np.sqrt((passing * (1 - passing)).clip(1e-12))
 
 
 def _residuals(part: Fitted) -> Array:

@@ -183,9 +183,9 @@ class Result(Analysis):
         if minimize is not None and not is_same_cost(cost, context.cost):
             if fault := next(chosen_laws(context.question.with_laws), None):
                 raise ValueError(fault)
-            return best(self, cost, level, [])
+            return best(self, cost, level, [], aimed=False)
         if level not in self._picks:
-            self._picks[level] = best(self, cost, level, context.verdicts)
+            self._picks[level] = best(self, cost, level, context.verdicts, context.aimed)
         return self._picks[level]
 
     def _cost(self, minimize: Any) -> Cost:

@@ -135,7 +135,7 @@ def _crash(result: Analysis, region: CrashRegion) -> str:
         part = result.parts[crash.estimand]
         what = f"{part.goal.estimand.output or 'The output'} is {crash.output:g}"
         verdict = f"{'meets' if crash.holds else 'misses'} its limit"
-        if part.failures.sometimes_infinite and not crash.is_plateau:
+        if crash.output in part.failures.sometimes_infinite:
             what += " now and then, and so is its mean,"
             verdict += f". {_INFINITY_ADVICE}"
     if result.context.conditions is not None:

@@ -27,6 +27,8 @@ _RISK, _FIRST_RISKS = 0.05, (0.046, 0.0035)
 LOOKS, _EARLY_RISK = (1 / 8, 1 / 4, 1 / 2, 1.0), 0.01
 # A setting is refuted at this risk, and dropped once its test has less than this chance of passing.
 _REFUTING_RISK, _HOPELESS = 0.025, 0.03
+# At this risk a bound is about the mean itself.
+_EVEN_ODDS = 0.4
 
 
 def risk_of(spent: int, last_look: bool = True) -> float:
@@ -106,7 +108,7 @@ class Verdict(NamedTuple):
         cost: That of a cost which is an output.
         spent: The tests up to this one that did not pass.
         silent: The outputs that have shown no noise, though the user has not said that they have none.
-        but_for_failures: Whether it would have passed, had the failed calls been left out.
+        but_for_failures: Whether it is the failed calls that keep it from passing.
     """
 
     test: Test
@@ -202,7 +204,8 @@ class Judge:
         verdict = _verdict(test, outcome, evidence, risk, last)
         if outcome is Outcome.UNSETTLED and evidence.failed and evidence.limits:
             lenient = Evidence(self.records, rows, self.noise, test.values, suspect=False)
-            return verdict._replace(but_for_failures=lenient.passes(risk, last))
+            in_the_way = min(lenient.sides(_EVEN_ODDS, last)) > 0 >= min(evidence.sides(_EVEN_ODDS, last))
+            return verdict._replace(but_for_failures=lenient.passes(risk, last) or in_the_way)
         return verdict
 
     def _with_later_calls(self, verdict: Verdict, rows: IntArray) -> Verdict:

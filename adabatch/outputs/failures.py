@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import xlogy
+from scipy.special import ndtr, xlogy
+from scipy.stats import rankdata
 
 from adabatch._checks import MAX_SITES, Array, BoolArray, IntArray
 from adabatch.design import Design, locate
@@ -18,6 +19,8 @@ _NEIGHBOURS = 6
 _CLUSTERED = 4.0
 # So many sites must fail on a second visit, and none recover, before one visit is trusted.
 _WITNESSES = 5
+# A trend in the failures takes so many of them, and is seen by chance this often.
+_LEAST_FAILURES, _CHANCE = 5, 1e-3
 # A site is clear of infinities if its nearest calls, enough to expect so many, have none. If under this share
 # of the sites is, that is chance.
 _EXPECTED, _CLEAR_SHARE = 6, 0.1
@@ -75,14 +78,16 @@ class Failures:
         worked: The calls at each site that gave a finite output; `failed` counts the others.
         outputs: What the failed calls there mostly gave: NaN, or an infinity.
         dead: Flags for the sites that always fail, or whose mean is infinite. Failures must cluster for that.
-        sometimes_infinite: Whether some of those give finite outputs too.
+        sometimes_infinite: For an infinity that comes among finite outputs, how often each site gave it, and
+            its rate where it comes.
     """
 
     def __init__(
         self, design: Design, crashed: Crashed, to_unit: Callable[[Array], Array], suspect: bool = True
     ) -> None:
         """Unless calls are `suspect`, an infinity among finite outputs is only a failure."""
-        self.design, self._to_unit, self.sometimes_infinite = design, to_unit, False
+        self.design, self._to_unit = design, to_unit
+        self.sometimes_infinite: dict[float, tuple[IntArray, float]] = {}
         if not len(crashed.points) and len(design) <= MAX_SITES:
             self.sites, self.worked, self.failed = design.sites, design.counts, np.zeros_like(design.counts)
             self.outputs, self.dead = np.full(len(design), np.nan), np.zeros(len(design), dtype=bool)
@@ -119,12 +124,53 @@ class Failures:
                 _sometimes(self._to_unit(self.sites), infinite, self.worked + self.failed, stray) & ~self.dead
             )
         self.dead, self.outputs[prone] = self.dead | prone, infinity
-        self.sometimes_infinite |= bool(self.worked[prone].any())
+        if self.worked[prone].any():
+            self.sometimes_infinite[infinity] = (
+                infinite,
+                infinite[prone].sum() / (self.worked + self.failed)[prone].sum(),
+            )
 
     @property
     def rate(self) -> float:
         """The share of calls that fail by chance."""
         return float(self.failed[~self.dead].sum() / max((self.failed + self.worked)[~self.dead].sum(), 1))
+
+    def trend(self, means: Array) -> tuple[int, int] | None:
+        """A score test of whether the rate of failure follows the sites' `means`, or else an input.
+
+        It gives 0 for the means or the input's number from 1, and the sign; `None` if chance explains it.
+        """
+        alive = ~self.dead
+        failed, calls = self.failed[alive], (self.failed + self.worked)[alive]
+        if failed.sum() < _LEAST_FAILURES:
+            return None
+        rate, inputs = self.rate, self.sites.shape[1]
+        ranks = rankdata(np.column_stack([means, self.sites])[alive], axis=0)
+        ranks -= np.average(ranks, axis=0, weights=calls)
+        excess = failed - rate * calls
+        spreads = calls @ ranks**2
+        # Calls that fail together, as in an outage, scatter about the trend more than a binomial law says.
+        scatter = excess[:, None] - calls[:, None] * ranks * (excess @ ranks) / (spreads + 1e-300)
+        leverages = (calls[:, None] * ranks**2 / (spreads + 1e-300)).clip(max=0.9)
+        variances = np.maximum(
+            rate * (1 - rate) * spreads, np.square(scatter * ranks / (1 - leverages)).sum(axis=0)
+        )
+        scores = excess @ ranks / np.sqrt(variances + 1e-300)
+        tests = np.append(1, np.full(inputs, max(np.count_nonzero(spreads[1:]), 1)))
+        chances = 4 * ndtr(-np.abs(scores)) * tests
+        worst = 0 if chances[0] < _CHANCE else int(chances.argmin())
+        return (worst, 1 if scores[worst] > 0 else -1) if chances[worst] < _CHANCE else None
+
+    def as_misses(self) -> Design:
+        """A design of passes and fails, with the failed calls among the fails if those follow a trend.
+
+        They follow no mean here, as a site whose calls all failed has none.
+        """
+        if len(self.design) > MAX_SITES or not self.trend(np.zeros(len(self.sites))):
+            return self.design
+        missed = ~self.dead & (self.failed > 0)
+        points = self.sites[missed].repeat(self.failed[missed], axis=0)
+        return self.design.merge(Design.from_rows(points, np.zeros(len(points))))
 
     def worth_retrying(self, visits: IntArray) -> Array:
         """The sites that have only failed, in one round. An outage or bad luck does not last to the next."""

@@ -26,6 +26,8 @@ _UNSEEN = 100
 _HIDDEN_SKEW = 10.0
 # Beside them, a failed call lies so many sds out.
 _HIDDEN_REACH = 6.0
+# Past a cut, a tail reaches this many times as far as an exponential one. A log-normal's with σ = 1 does.
+_LONGER_TAIL = 1.6
 _PASS_FAIL = (0.0, 1.0), (0.0, 100.0)
 
 
@@ -174,7 +176,7 @@ def _with_failed(
 
 
 def censored_mean(values: Array, counts: IntArray, failed: int) -> float:
-    """That of outputs which were cut off at the largest of these rising values, if the tail is exponential.
+    """That of outputs which were cut off at the largest of these rising values, by an exponential tail.
 
     Its scale is the total by which the top `k` and the failed pass the next, over `k`, plus a standard error.
     """
@@ -183,7 +185,7 @@ def censored_mean(values: Array, counts: IntArray, failed: int) -> float:
     top = slice(len(values) - min(first + 1, len(values) - 1), None)
     base, k = values[top.start - 1], counts[top].sum()
     scale = (counts[top] @ (values[top] - base) + failed * (values[-1] - base)) / k
-    return float(values[-1] + scale * (1 + k**-0.5))
+    return float(values[-1] + _LONGER_TAIL * scale * (1 + k**-0.5))
 
 
 def _one_more(values: Array, counts: IntArray) -> float:

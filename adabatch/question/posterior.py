@@ -17,6 +17,7 @@ from adabatch.models.correction import LEFT_OVER, Correction
 from adabatch.models.doubt.error_model import ErrorModel, assumptions
 from adabatch.models.doubt.left_out import LeftOut, left_out
 from adabatch.models.doubt.loud import Loud, loud_parts
+from adabatch.models.doubt.pockets import Pockets
 from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm, Offset
 from adabatch.models.relevance import Relevance
 from adabatch.models.sketch import Sketch
@@ -183,28 +184,34 @@ class Posterior(Belief):
 
 @dataclass(frozen=True)
 class CalibratedPosterior(Posterior):
-    """The same mean, except in a loud part, with the whole account of the doubt. Every answer rests on this.
+    """The same mean, except in a loud part or a pocket, with the whole account of the doubt.
+
+    Every answer rests on this.
 
     Attributes:
         sketch: Stands in for the model's own marginals.
-        offset: The sd of an error that a correction may have left, on the posterior's scale.
+        offset: The sd of an error that all points share, such as a correction may have left, on the
+            posterior's scale.
+        pockets: Where a log's rows overrule the fit.
     """
 
     sketch: Sketch | None = None
     offset: float = 0.0
+    pockets: Pockets | None = None
 
     @cached_property
     @torch.no_grad()
     def error_model(self) -> ErrorModel:
         found = ErrorModel.of(self.model, self.left_out, Thresholds.of(self.region))
-        return ErrorModel((*found.terms, Offset(0.0, self.offset))) if self.offset else found
+        added = [Offset(0.0, self.offset) if self.offset else None, self.pockets]
+        return ErrorModel((*found.terms, *filter(None, added)))
 
     def corrected(self, correction: Correction) -> Self:
         """The limits stay where they are in the outputs' units, so they move on the posterior's scale."""
         region = self.region.mapped(lambda level: self.latent(correction.back(self.output(level))))
         moved = np.abs(np.subtract(Thresholds.of(region), Thresholds.of(self.region))).max()
         found = self.through(correction.forth, correction.back)
-        found = replace(found, region=region, offset=LEFT_OVER * float(moved))
+        found = replace(found, region=region, offset=float(np.hypot(LEFT_OVER * moved, self.offset)))
         vars(found).update(left_out=self.left_out, relevance=self.relevance)
         return found
 
@@ -223,7 +230,7 @@ class CalibratedPosterior(Posterior):
         return loud_parts(self.model)
 
     def _shifted(self, points: Tensor, mean: Tensor) -> Tensor:
-        return sum((part.shift(points) for part in self._loud), mean)
+        return sum((part.shift(points) for part in filter(None, [*self._loud, self.pockets])), mean)
 
     @torch.no_grad()
     def mean(self, points: Array) -> Array:

@@ -169,6 +169,11 @@ class Question:
             raise ValueError(found[0])
 
     @property
+    def suspects_failures(self) -> bool:
+        """Whether a call that failed may hide a miss."""
+        return self.failed == "suspect" and self.crashes != "inside"
+
+    @property
     def with_laws(self) -> list[str]:
         """The controlled inputs that have one."""
         domain = self.domain.controlled

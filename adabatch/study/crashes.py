@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import Array, BoolArray, IntArray
 from adabatch.design import Design, locate
 from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.inference.optimizer import ROUGH
@@ -19,7 +19,7 @@ from adabatch.question.limits import Goal
 from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level
 from adabatch.records.plans import SavedFit
-from adabatch.space.spacing import farthest_first
+from adabatch.space.spacing import even_keys, farthest_first
 from adabatch.study.settings import Settings
 
 
@@ -42,6 +42,8 @@ _MODEL = partial(LinkedGP, link="probit", kernel="matern52")
 _SURE = 20
 # The model sees so many sites: half beside the region's edge, and half spread over the rest.
 _MOST_SITES = 240
+# That of a rate sees so many, as each says less.
+_MOST_COUNTED = 600
 # It is fitted anew once the dead sites, or all, have grown by these factors.
 _DEAD_GROWTH, _GROWTH = 1.05, 1.2
 
@@ -111,35 +113,66 @@ class CrashFitter:
             for output in (-np.inf, np.inf) if goal.limited else ():
                 if len(points := found.sites[found.dead & (found.outputs == output)]):
                     key = _Failed(goal.estimand.output, output).key
-                    belief = self._belief(key, points, found.sites[(found.worked > 0) | found.dead], fits)
+                    if output in found.sometimes_infinite and not found.dead.all():
+                        belief = self._rate_belief(
+                            f"{key} at times", found, *found.sometimes_infinite[output], fits
+                        )
+                    else:
+                        belief = self._belief(key, points, found.sites[(found.worked > 0) | found.dead], fits)
                     crashes.append(Crash(belief, goal.holds_at(output), index, output))
         return crashes
 
     def _belief(self, key: str, dead: Array, others: Array, fits: dict[str, SavedFit]) -> Posterior:
         sites, fit = np.concatenate([dead, others[locate(dead, others) < 0]]), fits.get(key)
-        if fit is None or not (
-            fit.chosen_at <= len(dead) < _DEAD_GROWTH * fit.chosen_at and len(sites) < _GROWTH * fit.calls
-        ):
+        if _is_due(fit, len(dead), len(sites)):
             labels = np.arange(len(sites)) < len(dead)
             chosen = _telling(self._settings.domain.to_unit(sites), labels)
             seen = {"sites": sites[chosen].tolist(), "dead": labels[chosen].tolist()}
-            model = self._model(
-                seen, fit.hyperparameters | {"stand_ins": np.empty((0, 2))} if fit else None
-            ).fit()
-            fit = fits[key] = SavedFit(model.saved() | seen, 0, len(sites), chosen_at=len(dead))
+            fits[key] = self._fit(seen, fit, len(dead), len(sites))
+        return self._posterior(key, fits[key])
+
+    def _rate_belief(
+        self, key: str, found: Failures, infinite: IntArray, rate: float, fits: dict[str, SavedFit]
+    ) -> Posterior:
+        """Of where an infinity comes now and then: its chance there is at least half its usual `rate`."""
+        calls, fit = found.worked + found.failed, fits.get(key)
+        if _is_due(fit, int(infinite.sum()), int(calls.sum())):
+            chosen = np.sort(np.argsort(even_keys(calls))[:_MOST_COUNTED])
+            seen = {"sites": found.sites[chosen].tolist(), "dead": (infinite / calls)[chosen].tolist()}
+            seen |= {"calls": calls[chosen].tolist(), "level": [rate / 2]}
+            fits[key] = self._fit(seen, fit, int(infinite.sum()), int(calls.sum()))
+        return self._posterior(key, fits[key])
+
+    def _fit(self, seen: dict[str, list], last: SavedFit | None, odd: int, every: int) -> SavedFit:
+        model = self._model(
+            seen, last.hyperparameters | {"stand_ins": np.empty((0, 2))} if last else None
+        ).fit()
+        return SavedFit(model.saved() | seen, 0, every, chosen_at=odd)
+
+    def _posterior(self, key: str, fit: SavedFit) -> Posterior:
         if key not in self._held or self._held[key][0] is not fit:
             posterior = self._model(fit.hyperparameters, fit.hyperparameters).surrogate()
-            self._held[key] = fit, self._kind(posterior, _GOAL.region.mapped(posterior.latent))
+            region = (
+                Level(fit.hyperparameters["level"][0]) if "level" in fit.hyperparameters else _GOAL.region
+            )
+            self._held[key] = fit, self._kind(posterior, region.mapped(posterior.latent))
         return self._held[key][1]
 
     def _model(self, seen: dict[str, list], saved: dict | None) -> SiteGP:
-        sites, dead = np.array(seen["sites"]), np.array(seen["dead"], dtype=float)
-        design = Design.from_rows(sites, dead, np.full(len(sites), _SURE))
+        sites, shares = np.array(seen["sites"]), np.array(seen["dead"], dtype=float)
+        calls = np.array(seen["calls"]) if "calls" in seen else np.full(len(sites), _SURE)
+        design = Design.from_rows(sites, shares, calls, calls * shares * (1 - shares))
         model = self._settings.build_model(_GOAL, design, _MODEL)
         model.patience = ROUGH
         if saved:
             model.restore(saved)
         return model
+
+
+def _is_due(fit: SavedFit | None, odd: int, every: int) -> bool:
+    return fit is None or not (
+        fit.chosen_at <= odd < _DEAD_GROWTH * fit.chosen_at and every < _GROWTH * fit.calls
+    )
 
 
 def _telling(unit: Array, dead: BoolArray) -> np.ndarray:

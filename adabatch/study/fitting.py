@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from adabatch._progress import working
+from adabatch.answers.allowance import with_allowances
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.streams import Stream
 from adabatch.design import Design, locate
@@ -20,6 +21,7 @@ from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.summaries import Crashed
 from adabatch.question.belief import Belief
+from adabatch.question.estimands.chance import Chance
 from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
 from adabatch.question.over.belief import Effort
@@ -60,7 +62,7 @@ class Fitter:
         self._settings, self._goal, self._calls, self._view = settings, goal, calls, view
         self.key = goal.key
         self._held: tuple[SavedFit, SiteGP] | None = None
-        self._seen: tuple[Design, tuple[Goal, Design]] | None = None
+        self._seen: tuple[Design, tuple[Goal, Design], int] | None = None
 
     @property
     def goal(self) -> Goal:
@@ -75,16 +77,23 @@ class Fitter:
         """How many of the design's sites stand for a large log."""
         design, whole = self.design, self._view.design()
         return (
-            0 if len(design) == len(whole) else int((locate(self._calls.asked_sites, design.sites) < 0).sum())
+            0 if len(design) >= len(whole) else int((locate(self._calls.asked_sites, design.sites) < 0).sum())
         )
 
     def _column(self) -> tuple[Goal, Design]:
-        if self._seen is None or self._seen[0] is not self._view.design():
+        if (
+            self._seen is None
+            or self._seen[0] is not self._view.design()
+            or self._seen[2] != self._view.failed
+        ):
             goal, design = self._settings.training_data(self._goal, self._view.design())
+            if self._view.failed and _counts_misses(self._settings, goal):
+                design = self.failures().as_misses()
             asked = self._calls.asked_sites if len(design) > LARGE_LOG else design.sites
             self._seen = (
                 self._view.design(),
                 (goal, with_unasked_rows_pooled(self._settings, goal, design, asked)[0]),
+                self._view.failed,
             )
         return self._seen[1]
 
@@ -169,6 +178,11 @@ def _failures(settings: Settings, design: Design, crashed: Crashed) -> Failures:
     return Failures(design, crashed, settings.domain.to_unit, suspect=settings.failed == "suspect")
 
 
+def _counts_misses(settings: Settings, goal: Goal) -> bool:
+    """Whether its column is passes and fails, to which failed calls may belong."""
+    return type(goal.estimand) is Chance and settings.suspects_failures
+
+
 def refit_due(settings: Settings, rounds: int, fitted_at: int) -> bool:
     """Under a scheme that opens one site at a time. It goes by the rounds alone, so seeds refit together."""
     return rounds >= max(fitted_at + settings.refit_every, _GROWTH_BETWEEN_FITS * fitted_at)
@@ -203,6 +217,9 @@ def fit_for_result(
     if rows is not told.design:  # Only passes and fails are left, of which the timeline has none.
         told = told._replace(design=rows, timeline=Timeline._make(part[:0] for part in told.timeline))
     failures = _failures(settings, rows, told.crashed)
+    if len(told.crashed.points) and _counts_misses(settings, goal):
+        rows = failures.as_misses()
+        told = told._replace(design=rows)
     with working(f"Fitting {len(rows):,} sites"):
         design, places = with_unasked_rows_pooled(settings, goal, rows, told.asked)
         if places is not None:
@@ -221,7 +238,7 @@ def fit_for_result(
             settings, goal, design, model.surrogate(), 2**16, settings.rng(RESULT, Stream.THRESHOLD)
         )
         correction = None if design.cells is None else correction_by(settings, goal, posterior.model, rows)
-    return Fitted(
+    part = Fitted(
         goal,
         model,
         CalibratedPosterior(posterior.model, posterior.region, posterior.extremes),
@@ -234,6 +251,7 @@ def fit_for_result(
         from_large_log=places is not None,
         correction=correction,
     )
+    return with_allowances(part, settings.domain, settings.failed == "suspect", rows, places)
 
 
 @torch.no_grad()

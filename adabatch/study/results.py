@@ -110,7 +110,9 @@ class ResultBuilder:
             old = next(part for part in parts if part.goal.estimand.output == goal.estimand.output)
             told = self._column(goal) if goal.needs_each_output else old.told
             found.append(replace(results._fitted(goal, told), denominator=old.denominator))  # noqa: SLF001
-        return results._result(found, failed, None)  # noqa: SLF001
+        result = results._result(found, failed, None)  # noqa: SLF001
+        result.context = result.context._replace(aimed=False)
+        return result
 
 
 def _with_value(settings: Settings, output: str, value: float) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from adabatch import Above, Study
-from adabatch.answers.call_checks import changes_over_time
+from adabatch.answers.call_checks import _changes_over_time
 from adabatch.design import Design
 from adabatch.models import ReplicatedGP, StudentTGP
 from tests.toys import GRID, SQUARE, bowl, noisy
@@ -100,9 +100,10 @@ def test_rounds_of_a_rare_event_are_told_apart_only_if_they_differ(day_sd, alarm
     places, rounds = np.tile(np.repeat(np.arange(43), counts), 40), np.repeat(np.arange(40), counts.sum())
     part = Mock(exact=False, **{"posterior.model.output.return_value": np.full(43, 0.001)})
     part.told.design = Design.from_rows(np.arange(43.0)[:, None], np.zeros(43))
+    part.noise_sds, part.posterior.region.margin.return_value = np.full(43, 0.001**0.5), np.zeros(43)
     found = []
     for _ in range(10):
         values = rng.random(len(places)) < 0.001 * rng.lognormal(0, day_sd, 40)[rounds]
         part.told.timeline = values, places, rounds, np.arange(len(places))
-        found += changes_over_time(part, np.full(43, 0.001**0.5))
+        found += _changes_over_time(part)
     assert len(found) == alarms

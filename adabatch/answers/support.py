@@ -1,0 +1,49 @@
+"""Whether the calls themselves support a setting that none was aimed at."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import stdtrit
+
+from adabatch._checks import Array
+from adabatch.answers.fitted import Fitted
+from adabatch.space.domain import Domain
+
+# The calls about a point lie within this share of the inputs' diagonal, or so many times as far as the
+# nearest. Set with `FIRST_SEED=0 python -m benchmarks.claims`.
+_REACH, _PAST_THE_NEAREST = 0.1, 1.5
+
+
+class Support:
+    """For one limit. A point is supported where its slack is not negative."""
+
+    def __init__(self, part: Fitted, domain: Domain, sites: Array, level: float) -> None:
+        """`sites` are those that worked, on the controlled inputs."""
+        self._part, self._domain, self._level = part, domain, level
+        self._worst = float(part.quick.margin(part.quick.mean(sites)).min())
+        design, posterior = part.told.design, part.posterior
+        self._misses = design.counts * (design.means - posterior.model.output(posterior.site_means))
+        self._variances = np.maximum(
+            design.sum_squares + self._misses**2 / design.counts, design.counts * part.noise_sds**2
+        )
+
+    def __call__(self, points: Array) -> Array:
+        slack = np.full(len(points), np.inf)
+        if self._worst > 0:  # The model only guesses how a mean goes on past the worst that the sites show.
+            slack = self._part.quick.margin(self._part.quick.mean(points)) / self._worst - 1 + 1e-9
+        if self._part.over_conditions or self._part.exact:
+            return slack
+        return np.minimum(slack, self._by_the_nearest_calls(points))
+
+    def _by_the_nearest_calls(self, points: Array) -> Array:
+        """Far from the aim the fit may be too stiff, so the calls about a point move it by their miss."""
+        part, design = self._part, self._part.told.design
+        effects = part.posterior.relevance.effects
+        weights = (
+            np.sqrt(effects / effects.sum()) if effects.any() else np.full(len(effects), len(effects) ** -0.5)
+        )
+        distances = cdist(*(self._domain.to_unit(own) * weights for own in (points, design.sites)))
+        near = distances <= np.maximum(_REACH, _PAST_THE_NEAREST * distances.min(axis=1, keepdims=True))
+        calls = near @ design.counts
+        mean = part.posterior.model.output(part.posterior.mean(points)) + near @ self._misses / calls
+        score = part.column_region.margin(mean) * calls / np.sqrt(near @ self._variances + 1e-300)
+        return score - stdtrit(np.maximum(calls - 1, 1), self._level)
