@@ -156,6 +156,7 @@ def _residuals(part: Fitted) -> Residuals:
     near = (np.abs(region.margin(left_out)) < _NEAR * sd) | (
         region.contains(left_out) != region.contains(own)
     )
+    near &= (part.column_region.margin(design.means) != 0) | design.profile.varied
     predicted = model.output(left_out)
     return Residuals(
         part.goal.estimand.name,
@@ -188,8 +189,9 @@ def _wrong_sides(part: Fitted) -> Iterator[str]:
     if not part.exact:
         return
     design, region = part.told.design, part.column_region
-    wrong = np.count_nonzero(part.posterior.contains(design.sites) != region.contains(design.means))
     distances = np.abs(region.margin(design.means))
+    # A plateau at the limit has a model of its own.
+    wrong = np.count_nonzero((part.posterior.contains(design.sites) != region.contains(design.means)) & (distances > 0))
     # Sites that have closed in on the contour fall on either side of it by rounding.
     closed_in = np.median(distances) <= SLIGHT * np.median(distances[:10])
     if wrong > 0.1 * len(design) and not closed_in:

@@ -106,9 +106,7 @@ class Picker:
         settings that the calls themselves support.
         """
         z_score, result = ndtri(1 - (1 - level) / _UNAIMED), self._result
-        works = self._joint.works(result.sites)
-        sites = result.sites[works | (not works.any())]
-        supports = [Support(part, result.measure.domain, sites, level) for part in result.parts]
+        supports = [Support(part, result, level) for part in result.parts]
 
         def slack(points: Array) -> Array:
             slacks = np.min(

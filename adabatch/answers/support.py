@@ -5,8 +5,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import stdtrit
 
 from adabatch._checks import Array
+from adabatch.answers.analysis import Analysis
+from adabatch.answers.evidence import LEAST_CALLS
 from adabatch.answers.fitted import Fitted
-from adabatch.space.domain import Domain
 
 # The calls about a point lie within this share of the inputs' diagonal, or so many times as far as the
 # nearest. Set with `FIRST_SEED=0 python -m benchmarks.claims`.
@@ -16,11 +17,13 @@ _REACH, _PAST_THE_NEAREST = 0.1, 1.5
 class Support:
     """For one limit. A point is supported where its slack is not negative."""
 
-    def __init__(self, part: Fitted, domain: Domain, sites: Array, level: float) -> None:
-        """`sites` are those that worked, on the controlled inputs."""
-        self._part, self._domain, self._level = part, domain, level
-        self._worst = float(part.quick.margin(part.quick.mean(sites)).min())
+    def __init__(self, part: Fitted, result: Analysis, level: float) -> None:
+        self._part, self._domain, self._level = part, result.measure.domain, level
         design, posterior = part.told.design, part.posterior
+        margins = part.quick.margin(part.quick.mean(result.designs_of(design.sites)))
+        # The worst that the sites show, by enough calls.
+        share = min((1 if part.exact else LEAST_CALLS) / design.counts.sum(), 1)
+        self._worst = float(np.quantile(margins, share, weights=design.counts, method="inverted_cdf"))
         self._misses = design.counts * (design.means - posterior.model.output(posterior.site_means))
         self._variances = np.maximum(
             design.sum_squares + self._misses**2 / design.counts, design.counts * part.noise_sds**2

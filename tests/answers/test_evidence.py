@@ -236,7 +236,7 @@ def test_later_calls_withdraw_a_confirmation(settled):
 
 
 def test_a_few_calls_that_survive_confirm_nothing():
-    study = Study({"a": 1.0}, Below(5), 40)
+    study = Study({"a": 1.0}, Below(5), 40, failed="ignore")
     study.tell(None, [0.5, 0.6, 0.55] + [np.nan] * 37, ids=study.ask().ids)
     assert study.result().best().confirmed is False
     assert "About 7 more" in str(study.result())

@@ -71,7 +71,7 @@ def test_calls_are_aimed_at_the_pick(found):
 def test_any_result_gives_a_pick_for_any_cost_which_is_not_confirmed(found):
     pick = found.best(minimize=lambda x: 2 * x["a"] + x["b"], level=0.9)
     assert (pick.confirmed, pick.estimates) == (None, {})
-    assert pick.probability == pytest.approx(0.9, abs=0.01)
+    assert 0.98 < pick.probability < 0.999  # No call was aimed at it, so it takes an eighth of the risk.
     assert pick.setting["a"] < 0.3
     with pytest.raises(ValueError, match="needs a cost"):
         toys.run(budget=40, model="gp").best()

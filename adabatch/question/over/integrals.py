@@ -250,6 +250,8 @@ class Percentile(Integral):
         margins = level.margin(self._values(nodes.conditions, latent, nodes.noise))
         for crash, z_score in zip(self.crashes, nodes.crashes, strict=True):
             side, far = 1 if crash.holds else -1, margins.abs().mean(1, keepdim=True)
+            if crash.is_plateau:  # There the margins themselves are next to nothing.
+                far = far.clamp_min(self.posterior.scale)
             # Its depth in the region stands in for a margin, which keeps the quantile smooth.
             depth = (z_score + move * side * level.sign).div(4).tanh() * far
             margins = side * torch.maximum(side * margins, torch.where(depth > -0.9 * far, depth, -torch.inf))
