@@ -1,6 +1,6 @@
 """A matrix of features: studies with a known truth, which between them have every pair of features.
 
-Each must be right by brute force, or be refused or warned of in words that name the cause. To add a feature,
+Each must be right by brute force, or be refused in words that name the cause. To add a feature,
 add its name to `FEATURES` and its branch below; and to `REFUSALS`, if it cannot go with some other.
 """
 
@@ -31,7 +31,17 @@ FEATURES = {
     "inputs": (1, 2, 4, 12, 100),
     "limit": ("number", "band", "chance", "two outputs", "loose", "none", "ratio", "items", "options"),
     "cost": ("none", "formula", "function", "output"),
-    "output": ("no noise", "no noise, said", "normal", "two values", "counts", "skewed", "failing"),
+    "output": (
+        "no noise",
+        "no noise, said",
+        "normal",
+        "two values",
+        "counts",
+        "skewed",
+        "failing",
+        "flaky",
+        "infinite",
+    ),
     "telling": (
         "estimate",
         "overlap",
@@ -61,6 +71,11 @@ REFUSALS = [
         ({"limit": limit, "telling": "summaries"}, "needs each output")
         for limit in ("chance", "ratio", "items", "options")
     ),
+    *(
+        (other | {"law": law}, "x2, though that has a law")
+        for law in ("in bounds", "measure")
+        for other in ({"limit": "none"}, *({"cost": cost} for cost in FEATURES["cost"][1:]))
+    ),
 ]
 # For an answer that rests on a model: a miss of so much mass, or of so many sds of the cost, is a fault.
 _SLACK_MASS, _SLACK_COST = 0.03, 0.5
@@ -71,8 +86,8 @@ def pairs(case):
 
 
 def refusal(case):
-    """The words with which it must be refused, if it must."""
-    return next((words for features, words in REFUSALS if features.items() <= case.items()), None)
+    """It must be refused with any of these words, if there are some."""
+    return [words for features, words in REFUSALS if features.items() <= case.items()]
 
 
 @cache
@@ -232,14 +247,14 @@ class Problem:
         mean = self.mean_at(level)
         return {
             "normal": lambda: stats.norm(mean, 0.4),
-            "failing": lambda: stats.norm(mean, 0.4),
+            **dict.fromkeys(("failing", "flaky", "infinite"), lambda: stats.norm(mean, 0.4)),
             "two values": lambda: stats.bernoulli(0.05 + 0.9 * level),
             "counts": lambda: stats.poisson(mean),
             "skewed": lambda: stats.lognorm(0.5, scale=mean * np.exp(-0.125)),
         }.get(self.case["output"], lambda: None)()
 
     def fails(self, columns):
-        return (self.case["output"] == "failing") & (self.level(columns) > self.cut + 0.25)
+        return (self.case["output"] in ("failing", "infinite")) & (self.level(columns) > self.cut + 0.25)
 
     def run(self, columns, rng):
         level = self.level(columns) + columns.get("move", 0)
@@ -251,7 +266,16 @@ class Problem:
         size, kind = rng.integers(1, 4, len(level)), self.case["limit"]
         outputs |= {"total": y * size, "size": size} if kind == "ratio" else {}
         outputs |= {"rival": self.mean_at(self.cut) + noise[0], "poor": y - 500} if kind == "options" else {}
-        outputs = {name: np.where(self.fails(columns), np.nan, values) for name, values in outputs.items()}
+        odd = self.fails(columns)
+        if self.case["output"] == "flaky":
+            odd = rng.random(len(level)) < 0.02
+        if self.case["output"] != "infinite":
+            outputs = {name: np.where(odd, np.nan, values) for name, values in outputs.items()}
+        else:
+            # Half of the calls make a mean infinite, but only all of them rule out a chance.
+            odd = odd & (rng.random(len(level)) < (1 if kind == "chance" else 0.5))
+            worst = {"out": -np.inf, "total": -np.inf, "price": np.inf}
+            outputs |= {name: np.where(odd, worst[name], outputs[name]) for name in worst.keys() & outputs}
         if kind == "items":
             outputs["many"] = np.array(
                 [Items(own + np.linspace(-1, 1, n + 1)) for own, n in zip(outputs["out"], size, strict=True)]
@@ -356,7 +380,7 @@ def _as_summaries(study, batch, outputs):
     for start, count in zip(starts, batch.counts, strict=True):
         own = {name: values[start : start + count] for name, values in outputs.items()}
         site = {name: values[start : start + 1] for name, values in columns.items()}
-        if np.isnan(own["out"]).any() or ("many" in own and not start):
+        if not np.isfinite(own["out"]).all() or ("many" in own and not start):
             study.tell(None, own, ids=batch.ids[start : start + count])
         else:
             own.pop("many", None)
@@ -422,20 +446,14 @@ def faults_of_the_set(problem, result):
 def faults_of_the_pick(problem, result):
     costs = problem.cost(problem.points)
     can_set = problem.meets(problem.points)
-    if problem.case["law"] in ("in bounds", "measure"):
-        can_set &= np.abs(problem.law.cdf(problem.points["x2"]) - 0.5) < 0.495
     if (pick := result.best()) is None:
         return
     setting = {name: np.array([value]) for name, value in pick.setting.items()}
     cost, least, slack = problem.cost(setting)[0], costs[can_set].min(), _SLACK_COST * costs.std()
     if not problem.feasible(setting)[0] or (pick.confirmed and not problem.meets(setting)[0]):
         yield f"the pick misses its limits at {problem.level(setting)[0]:.3f}, for {problem.cut:.3f}"
-    if (
-        problem.law
-        and problem.case["law"] != "sampler"
-        and abs(problem.law.cdf(setting["x2"][0]) - 0.5) > 0.495
-    ):
-        yield "the pick is in the tail of a law"
+    if pick.confirmed and problem.case["output"] == "no noise" and problem.case["uncontrolled"] == "none":
+        yield "a pick is confirmed by calls that show no noise"
     if pick.bound > least + slack / 5:
         yield f"the cheapest costs {least:.3f}, which is below the bound of {pick.bound:.3f}"
     if abs(pick.cost - cost) > slack:
@@ -453,7 +471,7 @@ def judge(case, seed):
             result = solve(problem, Path(folder, "study.jsonl"))
             printed, objections = str(result), result.check().messages
         except Exception as error:
-            refused = must and isinstance(error, ValueError) and must in str(error)
+            refused = isinstance(error, ValueError) and any(words in str(error) for words in must)
             return "refused", [] if refused else [traceback.format_exc(limit=-3)]
         result = result["out"] if case["limit"] == "options" else result
         faults = [*(faults_of_the_set(problem, result) if case["limit"] != "none" else ())]
@@ -465,9 +483,6 @@ def judge(case, seed):
     faults += [
         f"it warns: {w.message}" for w in caught if w.category is RuntimeWarning or "bug" in str(w.message)
     ]
-    named = any("x2, though that has a law" in message for message in objections)
-    if named != (case["cost"] != "none" and case["law"] in ("in bounds", "measure")):
-        faults.append("the check is wrong about an input with a law")
     if result.calls > result.context.question.budget:
         faults.append("it passed its budget")
     pick = result.best() if case["cost"] != "none" else None

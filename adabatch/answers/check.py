@@ -191,7 +191,9 @@ def _wrong_sides(part: Fitted) -> Iterator[str]:
     design, region = part.told.design, part.column_region
     distances = np.abs(region.margin(design.means))
     # A plateau at the limit has a model of its own.
-    wrong = np.count_nonzero((part.posterior.contains(design.sites) != region.contains(design.means)) & (distances > 0))
+    wrong = np.count_nonzero(
+        (part.posterior.contains(design.sites) != region.contains(design.means)) & (distances > 0)
+    )
     # Sites that have closed in on the contour fall on either side of it by rounding.
     closed_in = np.median(distances) <= SLIGHT * np.median(distances[:10])
     if wrong > 0.1 * len(design) and not closed_in:
