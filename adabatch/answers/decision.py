@@ -69,6 +69,13 @@ def _fresh(result: Analysis, verdict: Verdict) -> str:
             "The failed calls count against it, as those may be the worst, like waits that time out. If "
             'failures have nothing to do with the outputs, say failed="ignore".'
         )
+    elif any(
+        goal.region.margin(np.array(own.mean)) == 0
+        for goal, own in zip(result.context.question.goals, verdict.estimates, strict=True)
+    ):
+        advice = (
+            "That is the limit itself, so any rare other output would break it. Give the limit a probability."
+        )
     elif "equal" in assumes:
         advice = (
             "All were equal, but a rare output could lie far off. Return booleans for pass or fail; if there "

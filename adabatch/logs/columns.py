@@ -23,6 +23,8 @@ _FEW_VALUES, _FEW_CODES, _CODE_SPACING = 3, 8, 10
 _USUAL_STEP = 0.45
 # A label's surprise counts in full if the inputs leave at least one part in so many of its variance.
 _CHANCY = 1.5
+# An effect that changes its sign needs so much more, and is sought along so many inputs.
+_CROSSING, _MOST_SLOPES = 8.0, 12
 _LEAST_ROWS = 4
 
 
@@ -37,10 +39,16 @@ class Verdicts(NamedTuple):
     outputs: Sequence[Array]
     sides: IntArray
 
-    def restated_by(self, flags: BoolArray) -> bool:
+    def follow_from(self, column: np.ndarray) -> bool:
+        """Whether all rows with one value meet the same limits, as under a verdict or a mode of failure."""
         clear = self.sides >= 0
-        at_the_limits = not np.intersect1d(self.sides[flags & clear], self.sides[~flags & clear]).size
-        return (at_the_limits and clear.mean() > 0.5) or any(_is_a_grade(flags, y) for y in self.outputs)
+        cells = column[clear].tolist()
+        return bool(clear.mean() > 0.5) and len(set(zip(cells, self.sides[clear], strict=True))) == len(
+            set(cells)
+        )
+
+    def restated_by(self, flags: BoolArray) -> bool:
+        return self.follow_from(flags) or any(_is_a_grade(flags, y) for y in self.outputs)
 
 
 def _is_a_grade(flags: BoolArray, outputs: Array) -> bool:
@@ -73,19 +81,34 @@ def telling_columns(
             yield fault._replace(by_file=f"{fault.by_file} To choose some of the rows, give --where.")
     # A column of words makes a clearer message than one of codes that says the same.
     for name in sorted(states, key=lambda name: numbers[name] is not None):
+        if len(set(others[name])) <= MOST_STATES and verdicts.follow_from(others[name]):
+            continue
         for value in reversed(states[name]):
             flags = others[name] == value
-            surprise = nearby.surprise(flags * 1.0)
-            if abs(surprise) <= bar or verdicts.restated_by(flags):
-                continue
-            # Where the inputs nearly decide a label, what is left of it marks where the rough fit errs.
-            unforeseen = nearby.unforeseen(flags)
-            if abs(nearby.surprise(unforeseen)) * min(_CHANCY * unforeseen.var() / flags.var(), 1) > bar:
+            if (effect := _effect(nearby, flags, bar)) and not verdicts.restated_by(flags):
                 words = (
-                    f'at like settings {output} is {"higher" if surprise > 0 else "lower"} where "{name}" is '
-                    f"{value!r} than in the other rows (it has {some_of(others[name])})"
+                    f'at like settings {output} is {effect} where "{name}" is {value!r} than in the other '
+                    f"rows "
+                    f"(it has {some_of(others[name])})"
                 )
                 yield unlike_rows(words, name)
+
+
+def _effect(nearby: Nearby, flags: BoolArray, bar: float) -> str | None:
+    """In words, if there is one. Two metrics may cross, so it may also change its sign along an input."""
+    slopes = (nearby.unit - nearby.unit.mean(axis=0)).T[:_MOST_SLOPES]
+    for index, weights in enumerate([1.0, *slopes]):
+        least = bar + (_CROSSING + math.log(len(slopes)) if index else 0)
+        if abs(surprise := nearby.surprise((flags - flags.mean()) * weights)) <= least:
+            continue
+        # Where the inputs nearly decide a label, what is left of it marks where the rough fit errs.
+        unforeseen = nearby.unforeseen(flags)
+        if (
+            abs(nearby.surprise(unforeseen * weights)) * min(_CHANCY * unforeseen.var() / flags.var(), 1)
+            > least
+        ):
+            return "here higher and there lower" if index else "higher" if surprise > 0 else "lower"
+    return None
 
 
 def _is_a_label(numbers: Array | None) -> bool:

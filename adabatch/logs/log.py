@@ -85,10 +85,9 @@ class Fault(NamedTuple):
     def refusal(self, file: str | None) -> ValueError:
         """`file` is the name of the one that was told, if any."""
         advice, as_is = (self.in_python, "as_is=True") if file is None else (self.by_file, "--as-is")
-        words = self.words[0].upper() + self.words[1:] if file is None else f"{file}: {self.words}"
         return ValueError(
-            f"{words}. Nothing was recorded. {advice} If every row is one finished, independent call, "
-            f"say {as_is}."
+            f"{file or 'In these rows'}: {self.words}. Nothing was recorded. {advice} If every row is one "
+            f"finished, independent call, say {as_is}."
         )
 
 
@@ -98,10 +97,13 @@ def unlike_rows(words: str, column: str, unfinished: Sequence[str] = ()) -> Faul
     constants = ", ".join(value if value.isdigit() else f'"{value}"' for value in unfinished)
     test = f"{name} not in ({constants})" if unfinished else f'{name} == "VALUE"'
     cause = "If some rows were cut short, or measure something else,"
+    chance = (
+        "" if unfinished else " Keep them all if it is chance to average over, such as a seed or the weather."
+    )
     return Fault(
         words,
-        f"{cause} choose the others, as with --where {shlex.quote(test)}.",
-        f"{cause} leave those out, or tell NaN for them.",
+        f"{cause} choose the others, as with --where {shlex.quote(test)}.{chance}",
+        f"{cause} leave those out, or tell NaN for them.{chance}",
     )
 
 

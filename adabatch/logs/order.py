@@ -18,6 +18,8 @@ _JUMPING = 0.8
 # Of the runs that share a point with another, this share may be in several stretches of the log. Or else the
 # runs' lengths vary by no more than the second share.
 _SCATTERED, _UNEVEN = 0.1, 0.25
+# So many steps are even if one is typically under this many times the next.
+_LEAST_STEPS, _EVEN_RATIO = 100, 2.0
 
 
 def _runs(site: IntArray, column: np.ndarray) -> IntArray | None:
@@ -76,10 +78,18 @@ def _is_sorted(steps: np.ndarray) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
+def _are_even(steps: np.ndarray) -> bool:
+    """As those of a running total are. Of two gaps between sorted draws, one is about thrice the other."""
+    if len(steps) < _LEAST_STEPS or np.mean(steps == 0) > _SCATTERED:
+        return False
+    return bool(np.median(np.abs(np.diff(np.log(np.abs(steps[steps != 0]))))) < np.log(_EVEN_RATIO))
+
+
 def _follow_at_one_point(nearby: Nearby) -> bool:
     site, scores = nearby.site, nearby.site_scores
     earlier, later = successive(site)
-    if _is_sorted(nearby.values[later] - nearby.values[earlier]):
+    steps = nearby.values[later] - nearby.values[earlier]
+    if _is_sorted(steps) and not _are_even(steps):
         return False
     rows, squares = np.bincount(site), np.bincount(site, scores**2)
     products = scores[earlier] * scores[later]

@@ -16,7 +16,7 @@ from adabatch.logs.log import MOST_STATES, Fault
 _NEAREST, _GAP, _CODE_GAP = 12, 10, 22
 # A log may have so many codes on either side. Each is this many times as common as the outputs beside it.
 _CODES, _COMMONER = 3, 3
-_USUAL_CODE = re.compile(r"-1|-9|-?9[9.]+")
+_NINES = re.compile(r"-?9[9.]+")
 # So many rows, and this share of those that differ, must have copies; and this many times as many as rounding
 # explains.
 _LEAST_COPIES, _COPIED_SHARE, _BEYOND_ROUNDING = 10, 0.1, 10
@@ -39,22 +39,32 @@ def adjoin(lower: Array, upper: Array) -> bool:
     )
 
 
-def codes(outputs: Array, name: str, only_usual: bool) -> Iterator[Fault]:
-    """Values that are repeated, and lie apart from the continuous ones.
+def codes(outputs: Array, name: str, asked: bool) -> Iterator[Fault]:
+    """Values that are repeated, and lie apart from the rest.
 
     Args:
-        only_usual: Whether to pass over all but such as -1 and 999, as a simulator may give a penalty.
+        asked: Whether the rows answer an `ask`. A simulator may give a penalty, so then only -99 and the like
+            are codes.
     """
     values, rows = np.unique(outputs[np.isfinite(outputs)], return_counts=True)
     for side, copies in ((values, rows), (values[::-1], rows[::-1])):
-        for count in range(1, min(_CODES, len(side) - _NEAREST) + 1):
+        for count in range(1, min(_CODES, len(side) - 2) + 1):
             code, beside = side[count - 1], side[count:]
-            usual = bool(_USUAL_CODE.fullmatch(f"{code:.12g}"))
-            least = (2 if usual else _COMMONER) * np.median(copies[count : count + _NEAREST])
-            if code == 0 or copies[count - 1] < least or (only_usual and not usual):
+            nines = bool(_NINES.fullmatch(f"{code:.12g}"))
+            # Among counts or ratings every value is repeated, so only its digits mark a code.
+            common = len(beside) >= _NEAREST and copies[count - 1] >= _COMMONER * np.median(
+                copies[count : count + _NEAREST]
+            )
+            if (
+                code == 0
+                or not ((nines and copies[count - 1] > 1) or common)
+                or (asked and not (nines and code < 0))
+            ):
                 break
             # The tail of positive outputs may be thin, but it ends at zero.
-            negative = usual and code < 0 <= beside[0] and beside[-1] > 2 * _NEAREST * -code
+            negative = (
+                (nines or code == -1) and code < 0 <= beside[0] and (nines or beside[-1] > 2 * _NEAREST)
+            )
             if negative or abs(beside[0] - code) > _CODE_GAP * _spacing(beside):
                 words = (
                     f"{name} is exactly {code:.12g} in {counted(int(copies[count - 1]), 'row')}, apart from "
@@ -96,7 +106,8 @@ def copies(points: Array, outputs: Sequence[Array]) -> Iterator[Fault]:
 
 def _near_ties(site: np.ndarray, values: Array) -> int:
     """How many of these distinct rows lie within a few steps of rounding of another at their point."""
-    step = np.diff(np.unique(values)).min(initial=np.inf)
     order = np.lexsort((values, site))
     gaps = np.diff(values[order])[np.diff(site[order]) == 0]
-    return int(np.count_nonzero(gaps < 3.5 * step))
+    # A count that is scaled by an input has a step of its own at each point.
+    even = np.append(np.isclose(gaps[1:], gaps[:-1], rtol=1e-6, atol=0), False)[: len(gaps)]
+    return int(np.count_nonzero(even | (gaps <= 3.5 * gaps.min(initial=np.inf))))

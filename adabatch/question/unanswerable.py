@@ -3,7 +3,7 @@
 A new study is refused. One that an earlier release stored goes on, and its check objects.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from adabatch._text import counted
 from adabatch.question.estimands.share import Share
@@ -25,10 +25,17 @@ def chosen_laws(names: Sequence[str]) -> Iterator[str]:
         )
 
 
-def risks_beyond_the_data(domain: Domain, goals: Sequence[Goal]) -> Iterator[str]:
-    if not (
-        chances := [goal.region.edges[0].threshold for goal in goals if isinstance(goal.estimand, Share)]
-    ):
+def risks_beyond_the_data(
+    domain: Domain, goals: Sequence[Goal], booleans: Collection[str] = ()
+) -> Iterator[str]:
+    """The mean of an output that is one of the `booleans` is a chance too."""
+    levels = [
+        edge.threshold
+        for goal in goals
+        for edge in goal.region.edges
+        if isinstance(goal.estimand, Share) or (goal.plain and goal.estimand.output in booleans)
+    ]
+    if not (chances := [level for level in levels if 0 < level < 1]):
         return
     risk = min(*chances, *(1 - chance for chance in chances))
     for name, entry in zip(domain.names, domain.inputs, strict=True):

@@ -62,7 +62,7 @@ def _faults(sheet: Sheet, admission: Admission, records: Records) -> Iterator[Fa
     if unasked:
         yield from faults.hidden_in(own, faults.Reading(question.domain.to_unit, partial(_margins, question)))
     for name, outputs in log.outputs.items():
-        yield from values.codes(outputs, name or "y", only_usual=not unasked)
+        yield from values.codes(outputs, name or "y", asked=not unasked)
     if rows and unasked and not records.said_exact:
         yield from _copies(rows, records, own.outputs.keys())
 
@@ -108,6 +108,7 @@ def in_python(
     """
     n, question = len(next(iter(found.values()), ())), question.seeing(found)
     beside, known = labelled_columns(outputs) or {}, {*question.domain.names, *question.outputs}
+    known |= {str(getattr(outputs, "name", ""))}  # A frame's own column may be told as the output.
     # Numbers that come as outputs alone, and not as part of the whole log, are outputs.
     if not any(same_name(str(name), question.domain.names) for name in beside):
         beside = {name: own for name, own in beside.items() if name not in found or names.may_mark(str(name))}

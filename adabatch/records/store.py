@@ -12,6 +12,7 @@ from adabatch._checks import Array, IntArray
 from adabatch._warnings import warn
 from adabatch.batch import Batch
 from adabatch.outputs import items
+from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
 from adabatch.question.sources.formula import (
     Combination,
@@ -21,6 +22,7 @@ from adabatch.question.sources.formula import (
     spaced,
 )
 from adabatch.question.sources.items import ItemsMeeting
+from adabatch.question.unanswerable import risks_beyond_the_data
 from adabatch.records.admission import Admission, admit
 from adabatch.records.calls import Calls
 from adabatch.records.journal import FORMAT_VERSION, Journal, JournalError, version_of
@@ -148,7 +150,15 @@ class Records:
             self.journal.append(record)
 
     def note_booleans(self, outputs: Iterable[str]) -> None:
+        """Only the first outputs show that a limit on their mean is a risk, which may be too small."""
         if new := sorted(set(outputs) - self.booleans):
+            faults = risks_beyond_the_data(
+                self.question.domain,
+                [goal for goal in self.question.goals if goal.plain and not isinstance(goal.estimand, Share)],
+                new,
+            )
+            if not self.calls.spent and (fault := next(faults, None)):
+                raise ValueError(fault)
             self.write({"type": "booleans", "outputs": new})
             self.booleans.update(new)
 

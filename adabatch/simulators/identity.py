@@ -1,14 +1,16 @@
 """Telling one simulator from another, by its name and its arguments. Mending its code changes neither."""
 
 import dataclasses
+import dis
 import hashlib
 import inspect
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from numbers import Number
 from os import PathLike
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -45,19 +47,38 @@ def _parts(simulate: Any) -> tuple[str, str, list[Any]]:
         return module, name, [*arguments, simulate.args, simulate.keywords]
     named = simulate if hasattr(simulate, "__qualname__") else type(simulate)
     owner = getattr(simulate, "__self__", simulate)
-    arguments = [owner] if _is_frozen(owner) else []
-    if named.__qualname__.endswith("<lambda>") and inspect.isfunction(named):
-        # It has no name of its own, but has those of what it calls, and the numbers that it passes.
+    arguments = [owner] if _has_fields(owner) else []
+    if inspect.isfunction(named):
+        arguments += _enclosed(named)
+    if inspect.isfunction(named) and named.__name__ == "<lambda>":
+        # It has no name, so it is known by what it says.
         code = named.__code__
-        arguments = [code.co_names, [value for value in code.co_consts if not isinstance(value, CodeType)]]
+        arguments += [
+            code.co_names,
+            code.co_code.hex(),
+            [value for value in code.co_consts if not isinstance(value, CodeType)],
+        ]
     return getattr(named, "__module__", None) or "", named.__qualname__, arguments
 
 
-def _is_frozen(value: Any) -> bool:
-    """Any other object may change as it runs."""
-    return not isinstance(value, type) and getattr(
-        getattr(value, "__dataclass_params__", None), "frozen", False
-    )
+def _has_fields(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and not isinstance(value, type)
+
+
+def _enclosed(function: FunctionType) -> list[Any]:
+    """The numbers and the text that a factory gave it. A flag, a list or a counter may change as it runs."""
+    counters = {step.argval for step in dis.get_instructions(function) if step.opname == "STORE_DEREF"}
+    found = []
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # An empty cell.
+            value = cell.cell_contents
+            if (
+                name not in counters
+                and (isinstance(value, Number | str) or _has_fields(value))
+                and not isinstance(value, bool)
+            ):
+                found.append([name, value])
+    return found
 
 
 def _plain(value: Any) -> Any:
@@ -70,6 +91,6 @@ def _plain(value: Any) -> Any:
         return sorted(([str(key), _plain(item)] for key, item in value.items()), key=lambda pair: pair[0])
     if isinstance(value, np.ndarray) and value.dtype != object:
         return hashlib.sha256(value.tobytes()).hexdigest()
-    if _is_frozen(value):
-        return [_plain(getattr(value, field.name)) for field in dataclasses.fields(value)]
+    if _has_fields(value):
+        return [_plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init]
     return getattr(value, "__qualname__", type(value).__qualname__)

@@ -114,12 +114,43 @@ def test_a_code_for_missing_is_refused(code):
         study().tell({"users": USERS}, np.where(np.arange(400) % 50 == 0, code, waits()))
 
 
+def test_a_code_among_ratings_is_refused():
+    ratings = 1 + np.random.default_rng(0).binomial(4, USERS / 200)
+    with pytest.raises(ValueError, match="exactly -99 in 40 rows"):
+        study().tell({"users": USERS}, np.where(np.arange(400) % 10 == 0, -99, ratings))
+
+
+def test_a_running_total_is_refused_but_sorted_calls_are_not():
+    with pytest.raises(ValueError, match="running average or total"):
+        study().tell({"users": USERS}, waits().reshape(20, 20).cumsum(axis=1).ravel())
+    (told := study()).tell({"users": USERS}, np.sort(waits().reshape(20, 20)).ravel())
+    assert told.calls == 400
+
+
+def test_two_metrics_that_cross_are_refused():
+    rng = np.random.default_rng(0)
+    users, metric = rng.uniform(10, 200, 150).repeat(2), np.tile(["up", "down"], 150)
+    y = rng.normal(500 + np.where(metric == "up", 4, -4) * (users - 105), 20)
+    with pytest.raises(ValueError, match='here higher and there lower where "metric"'):
+        study().tell({"users": users, "metric": metric}, y)
+
+
+def test_modes_of_failure_and_counts_with_a_fixed_cost_are_taken():
+    rng, told = np.random.default_rng(0), study()
+    broke = rng.random(400) < USERS / 200
+    told.tell(
+        {"users": USERS, "mode": np.where(broke, rng.choice(["bend", "shear"], 400), "none")}, 900 * broke
+    )
+    study().tell({"users": USERS}, 1.37 * USERS + 100 * rng.poisson(1, 400))
+    assert told.calls == 400
+
+
 def test_with_ids_only_a_usual_code_is_refused():
     told = study(initial_sites=20, initial_replicates=3)
     ids, y = told.ask().ids, waits()[:60]
     with pytest.raises(ValueError, match="exactly -999"):
         told.tell(None, np.where(ids < 5, -999, y), ids=ids)
-    told.tell(None, np.where(ids < 5, 1e6, y), ids=ids)
+    told.tell(None, np.where(ids < 5, 9999, y), ids=ids)
     assert told.calls == 60
 
 

@@ -30,7 +30,14 @@ def other(x, rng):
     return line(x, rng, 2)
 
 
-@dataclass(frozen=True)
+def sloping(slope):
+    def simulate(x, rng):
+        return line(x, rng, slope)
+
+    return simulate
+
+
+@dataclass
 class Line:
     slope: float
 
@@ -71,6 +78,8 @@ def test_simulators_differ_by_their_names_and_their_arguments():
             partial(line, slope=np.arange(3)),
             Line(1),
             Line(2),
+            sloping(1),
+            sloping(2),
             lambda x, rng: line(x, rng, 2),
             lambda x, rng: line(x, rng, 3),
             Command(["./sim", "{x}"]),
@@ -78,7 +87,7 @@ def test_simulators_differ_by_their_names_and_their_arguments():
         ]
 
     same = [[difference(identity(a), identity(b)) is None for a in simulators()] for b in simulators()]
-    np.testing.assert_array_equal(same, np.eye(11))
+    np.testing.assert_array_equal(same, np.eye(13))
 
 
 def test_a_journal_holds_no_argument_of_a_command(tmp_path):
@@ -126,6 +135,13 @@ def test_a_limit_on_the_least_of_two_outputs_is_refused_at_the_first():
     assert len(calls) == 1
 
 
+def test_a_risk_of_booleans_that_is_too_small_for_the_records_is_refused_at_the_first():
+    calls, inputs = [], {"w": (0, 10), "load": Random(np.linspace(1, 5, 30))}
+    with pytest.raises(ValueError, match="too small for the 30 observed values"):
+        adabatch.estimate(lambda w, load: calls.append(w) or w > load, inputs, Above(0.995), 300)
+    assert len(calls) == 1
+
+
 def test_few_of_many_ingredients_are_listed_or_else_steps_are_named():
     names = "abcdefghij"
     rule = f"{' + '.join(names)} == 1 and {' + '.join(f'({name} > 0)' for name in names)} <= 3"
@@ -134,7 +150,7 @@ def test_few_of_many_ingredients_are_listed_or_else_steps_are_named():
     assert len(np.unique(points, axis=0)) == 10 + 45 * 9 + 120 * 36
     assert weights == pytest.approx(1 / len(points))
     assert np.count_nonzero(study.ask().sites, axis=1).max() == 3
-    with pytest.raises(ValueError, match="give each a step"):
+    with pytest.raises(ValueError, match="give each a coarse step"):
         Study(dict.fromkeys(names, (0, 1)), Above(1), 600, feasible=rule)
 
 
