@@ -28,6 +28,12 @@ def labelled_columns(value: Any) -> dict[Any, Any] | None:
     return None
 
 
+def columns_of_table(value: Any) -> dict[Any, Any] | None:
+    """`labelled_columns`, where a series is one column and not a row."""
+    flat = getattr(value, "ndim", 2) == 1 and not getattr(value.dtype, "names", None)
+    return None if flat else labelled_columns(value)
+
+
 def are_booleans(value: Any) -> bool:
     """Whether it is one, or an array, a tensor, a column or a list of them, of which some may be missing."""
     kind = str(getattr(value, "dtype", getattr(value, "type", type(value).__name__))).lower()
@@ -50,6 +56,8 @@ def aligned(values: Any, rows: Any) -> Any:
     """A pandas column in the order of `rows`, if both have the same row labels."""
     own, wanted = getattr(values, "index", None), getattr(rows, "index", None)
     if not (hasattr(own, "is_unique") and hasattr(wanted, "is_unique")) or own is None or wanted is None:
+        return values
+    if own.equals(wanted):
         return values
     same = own.is_unique and wanted.is_unique and len(own) == len(wanted) and own.isin(wanted).all()
     return values.reindex(wanted) if same else values

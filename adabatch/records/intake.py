@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array, IntArray, real_array
-from adabatch._frames import aligned, labelled_columns
+from adabatch._frames import aligned, columns_of_table
 from adabatch.question.estimands.base import UNNAMED
 from adabatch.records.calls import Calls
 from adabatch.records.rounding import is_near, is_rounding
@@ -43,11 +43,7 @@ def output_columns(
     """Each numeric output by name, from `n` numbers, a dict of columns, records or a data frame."""
     if given is None or (isinstance(given, list | tuple) and all(y is None for y in given)):
         return dict.fromkeys(limited, column([None] * n if given is None else given, n, "outputs"))
-    columns = (
-        None
-        if getattr(given, "ndim", 2) == 1 and not getattr(given.dtype, "names", None)
-        else labelled_columns(given)
-    )
+    columns = columns_of_table(given)
     if columns is None or (limited == [UNNAMED] and len(columns) == 1):
         if len(limited) > 1:
             raise TypeError(f"outputs must be a dict or a data frame with {', '.join(map(repr, limited))}.")

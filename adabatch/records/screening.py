@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adabatch._checks import Array, BoolArray
-from adabatch._frames import aligned, labelled_columns
+from adabatch._frames import aligned, columns_of_table, labelled_columns
 from adabatch._text import same_name
 from adabatch.design import hashes
 from adabatch.logs import faults, names, values
@@ -107,7 +107,7 @@ def in_python(
         found: The outputs, by name.
     """
     n, question = len(next(iter(found.values()), ())), question.seeing(found)
-    beside, known = labelled_columns(outputs) or {}, {*question.domain.names, *question.outputs}
+    beside, known = columns_of_table(outputs) or {}, {*question.domain.names, *question.outputs}
     known |= {str(getattr(outputs, "name", ""))}  # A frame's own column may be told as the output.
     # Numbers that come as outputs alone, and not as part of the whole log, are outputs.
     if not any(same_name(str(name), question.domain.names) for name in beside):

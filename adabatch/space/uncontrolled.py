@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array, number
-from adabatch._frames import labelled_columns
+from adabatch._frames import columns_of_table
 from adabatch.space.inputs import Choice, Fixed, Input, Real, parse_input, restore_input
 from adabatch.space.laws import Law, frozen_distribution, is_law, rank_correlations
 from adabatch.space.warp import Warp
@@ -253,8 +253,7 @@ def _draws(law: Any, width: int) -> Any:
 
 
 def _rows(given: Any, names: tuple[str, ...], drawn: bool) -> Rows:
-    flat = getattr(given, "ndim", 2) == 1 and not getattr(given.dtype, "names", None)
-    labelled = None if flat else labelled_columns(given)
+    labelled = columns_of_table(given)
     if labelled is not None and (len(labelled) > 1 or len(names) > 1):
         if missing := [name for name in names if name not in labelled]:
             raise ValueError(f"its data has no {missing[0]!r}: it has {', '.join(map(repr, labelled))}.")

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from adabatch._checks import Array, IntArray, choice, flag, real_array, whole
-from adabatch._frames import aligned, are_booleans, labelled_columns, units_of
+from adabatch._frames import aligned, are_booleans, columns_of_table, labelled_columns, units_of
 from adabatch._text import counted
 from adabatch._warnings import default_errors, warn
 from adabatch.answers.result import Result
@@ -336,8 +336,7 @@ class Study:
 
 def _booleans_among(outputs: Any, names: Collection[str]) -> frozenset[str]:
     """The outputs of these names that were told as booleans."""
-    flat = getattr(outputs, "ndim", 2) == 1 and not getattr(outputs.dtype, "names", None)
-    columns = None if flat else labelled_columns(outputs)
+    columns = columns_of_table(outputs)
     if columns is None or len(columns) == len(names) == 1:
         return frozenset(names if are_booleans(next(iter(columns.values())) if columns else outputs) else ())
     return frozenset(name for name in names if are_booleans(columns.get(name)))

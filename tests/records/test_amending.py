@@ -227,3 +227,14 @@ def test_a_huge_budget_makes_no_huge_round():
 def test_kills_amid_overlap_and_corrections_lose_nothing():
     code = "from benchmarks.cluster import *; torch.set_num_threads(1); adabatch.estimate; sys.exit(kills(8))"
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2]).returncode == 0
+
+
+def test_format_5_opens_whole(tmp_path):
+    study = Study.load(shutil.copy(SAMPLES / "journal-v5.jsonl", tmp_path / "j"))
+    records = study.loop.records
+    assert (records.simulator["name"], records.booleans, records.question.failed) == (
+        "trial",
+        {"ok"},
+        "ignore",
+    )
+    assert "Confirmed by 20 fresh calls (2 failed)" in str(study.result())
