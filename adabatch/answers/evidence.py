@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adabatch._checks import IntArray
+from adabatch._checks import BoolArray, IntArray
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.outputs.intervals import Sample
 from adabatch.question.estimands.chance import Chance
@@ -48,6 +48,26 @@ class Noise(NamedTuple):
 
     presence: Presence
     denied: bool
+
+
+def _excused(records: Records, goal: Goal, rows: IntArray) -> BoolArray:
+    """Flags for the failed calls that were withdrawn, or are crashes that count as inside the set."""
+    calls, question = records.calls, records.question
+    crashed = np.isnan([calls.values(name, rows) for name in question.outputs]).all(axis=0)
+    return calls.withdrawn(rows, goal.outputs) | (crashed & (question.crashes == "inside"))
+
+
+def _two_values(
+    records: Records, goal: Goal, seen: Sequence[float] | None, extremes: tuple[float, float]
+) -> tuple[float, float] | None:
+    """The only two that a column can take: by its kind, as booleans, or as other settings have shown both."""
+    if goal.estimand.two_values:
+        return goal.estimand.two_values
+    if goal.plain and goal.outputs[0] in records.booleans:
+        seen = 0.0, 1.0
+    elif extremes[0] == extremes[1]:
+        return None
+    return (seen[0], seen[1]) if seen and seen[0] <= extremes[0] <= extremes[1] <= seen[1] else None
 
 
 class Reading:
@@ -86,25 +106,19 @@ class Reading:
         # Under a chance limit an infinity has a value, which may be a miss but never speaks for the setting.
         shown = usable & ~(self._infinite & goal.column_region.contains(column))
         counted = ~shown & suspect
-        counted[counted] = ~calls.withdrawn(rows[counted], goal.outputs)
-        if records.question.crashes == "inside":
-            counted &= ~np.isnan([calls.values(name, rows) for name in records.question.outputs]).all(axis=0)
+        counted[counted] = ~_excused(records, goal, rows[counted])
         others = (
             design.take(np.flatnonzero((design.sites != told.points[:1]).any(axis=1)))
             if len(rows)
             else design
         )
         self._extremes = design.extremes
-        if goal.source is None and goal.estimand.plain and goal.outputs[0] in records.booleans:
-            two_values = (0.0, 1.0) if np.isin(design.extremes, (0, 1)).all() else None
-        elif design.extremes[0] == design.extremes[1]:
-            two_values = None
         sample = Sample(
             column,
             told.counts,
             told.sum_squares[goal.outputs[0]],
             tuple(edge.threshold for edge in goal.column_region.edges if goal.limited),
-            goal.estimand.two_values or ((two_values[0], two_values[1]) if two_values else None),
+            _two_values(records, goal, two_values, design.extremes),
             others.extremes if len(others) else None,
             goal.source.ends(told.values) if goal.source else None,
             int(told.counts[counted].sum()),
@@ -134,7 +148,8 @@ class Reading:
     @property
     def silent(self) -> bool:
         """Whether its calls only repeat one run, which confirms nothing unless there is no noise."""
-        return self._steady_values > 0 and self._noise.presence is not Presence.DENIED
+        presence = self._noise.presence
+        return presence is Presence.ABSENT or (presence is not Presence.DENIED and self._steady_values > 0)
 
     def estimate(self, risk: float, last: bool) -> Estimate:
         """Of the column's mean. `last` says that no more calls are to come."""
@@ -151,7 +166,8 @@ class Reading:
         mean, infinities = sample.mean, column[np.isinf(column)].tolist()
         meets = self.goal.limited and bool(self.goal.column_region.contains(np.array(mean)))
         # More calls would only repeat it, once other settings have shown several values without noise.
-        settled = self.silent and (self._steady_values > 2 or (last and meets))
+        several = self._noise.presence is Presence.ABSENT or self._steady_values > 2
+        settled = self.silent and (several or (last and meets))
         if sample.ties and (denied or settled):
             found = Estimate(mean, mean, mean)
         else:

@@ -30,8 +30,8 @@ _RANK = 40
 # A test whose chance of passing falls by a factor of e is as bad as so many sds of the cost or, if costs are
 # positive, as this share of the cost. Set with `FIRST_SEED=0 python -m benchmarks.cheapest`.
 _STAKE, _RELATIVE_STAKE = 2.0, 0.25
-# A pick that no call was aimed at takes a risk this many times smaller. Set with `FIRST_SEED=0 python -m
-# benchmarks.claims`.
+# A pick that no call was aimed at takes a risk this many times smaller. These were set on the
+# seeds below 1,000 of `benchmarks/claims.py`.
 _UNAIMED = 8
 # So does the bound on a cost that is an output. Its least lies in a dip, which a smooth fit fills in.
 _OUTPUT_COST, _LUCK_BY_INPUTS = 10, 0.3

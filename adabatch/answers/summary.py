@@ -26,8 +26,7 @@ _FULL = 1 - 1e-11
 _MATTERS, _ROUNDING = 0.1, 1e-11
 _INFINITY_ADVICE = (
     "To allow a few such calls, give the limit a probability. If they are only failures, return NaN for "
-    "them, or "
-    'say failed="ignore"'
+    'them, or say failed="ignore"'
 )
 _NAMED_INPUTS, _IMPORTANT = 12, 0.01
 
@@ -85,7 +84,7 @@ def _cut_off(result: Analysis) -> str:
         return ""
     return (
         f" The bounds cut off {cut:.2g} of that law, where no call is made. The estimate is for the rest, "
-        f"and the interval allows for either side there. Widen the bounds or, if those inputs cannot occur, "
+        "and the interval allows for either side there. Widen the bounds or, if those inputs cannot occur, "
         "truncate the law."
     )
 

@@ -153,8 +153,8 @@ class Winners(Result):
             if count:
                 yield (
                     f"{name} has no finite value in {count:,} of {counted(self.calls, 'call')}. It loses "
-                    f"where it never has one. Elsewhere those calls are left out, so it may be worse than it "
-                    f"looks."
+                    "where it never has one. Elsewhere those calls are left out, so it may be worse than it "
+                    "looks."
                 )
 
     def _ties_and_infinities(self) -> Iterator[str]:

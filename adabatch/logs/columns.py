@@ -88,8 +88,7 @@ def telling_columns(
             if (effect := _effect(nearby, flags, bar)) and not verdicts.restated_by(flags):
                 words = (
                     f'at like settings {output} is {effect} where "{name}" is {value!r} than in the other '
-                    f"rows "
-                    f"(it has {some_of(others[name])})"
+                    f"rows (it has {some_of(others[name])})"
                 )
                 yield unlike_rows(words, name)
 

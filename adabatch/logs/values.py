@@ -98,7 +98,7 @@ def copies(points: Array, outputs: Sequence[Array]) -> Iterator[Fault]:
         cause = "Remove the copies or, if the simulator has no noise,"
         yield Fault(
             f"{(rows - 1).sum():,} of {len(points):,} rows only repeat another, with the same inputs and "
-            f"outputs",
+            "outputs",
             f"{cause} first give `adabatch revise` --noise-variance 0, which is noise_variance=0.",
             f"{cause} say noise_variance=0.",
         )

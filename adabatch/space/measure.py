@@ -93,11 +93,11 @@ class Measure:
     def _kept_share(self) -> float:
         if (share := self._drawn_share) < _LEAST_MASS_TO_SAMPLE:
             raise ValueError(
-                f"feasible holds at {share:.2%} of the draws of {', '.join(self.domain.names)}: "
-                f"it must hold at {_LEAST_MASS_TO_SAMPLE:.1%} or more. "
-                "Narrow the bounds, or check the condition. A total of shares may be as thin as you like, if "
-                'it is text such as "a + b + c == 1" and they are plain ranges, with no law or log scale. '
-                "Where some shares must be exactly 0, give each a coarse step, as in Real(0, 1, step=0.05)."
+                f"feasible holds at {share:.2%} of the draws of {', '.join(self.domain.names)}: it must hold "
+                f"at {_LEAST_MASS_TO_SAMPLE:.1%} or more. Narrow the bounds, or check the condition. A total "
+                'of shares may be as thin as you like, if it is text such as "a + b + c == 1" and they are '
+                "plain ranges, with no law or log scale. Where some shares must be exactly 0, give each a "
+                "coarse step, as in Real(0, 1, step=0.05)."
             )
         return share
 

@@ -69,7 +69,7 @@ class Loop:
         if other and self.calls.spent > self.records.overall.failed:
             raise JournalError(
                 f"{journal.path} holds the outputs of {other}. For another simulator, start a new journal. "
-                f"If this is the same one under another name or path, say same_simulator=True."
+                "If this is the same one under another name or path, say same_simulator=True."
             )
         if not lines:
             journal.begin({"settings": stored.describe(self.settings), **limits})

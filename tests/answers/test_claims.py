@@ -74,6 +74,15 @@ def test_numbers_that_never_vary_confirm_only_by_the_users_word(limit):
 
 
 @pytest.mark.slow
+def test_noise_that_cancels_in_a_formula_is_tested_once():
+    def simulate(n, rng):
+        return {"a": (luck := rng.integers(9)) + 10 / n, "b": luck}
+
+    result = adabatch.estimate(simulate, {"n": (1, 20)}, {"a - b": Below(1)}, 200, minimize="n")
+    assert "Not confirmed, though in 1 fresh call" in str(result)
+
+
+@pytest.mark.slow
 def test_no_calls_are_wasted_on_a_simulator_with_a_fixed_seed():
     def simulate(n):
         return 10 / n + np.random.default_rng(1).uniform(-1, 0)
