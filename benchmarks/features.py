@@ -452,7 +452,9 @@ def faults_of_the_pick(problem, result):
     cost, least, slack = problem.cost(setting)[0], costs[can_set].min(), _SLACK_COST * costs.std()
     if not problem.feasible(setting)[0] or (pick.confirmed and not problem.meets(setting)[0]):
         yield f"the pick misses its limits at {problem.level(setting)[0]:.3f}, for {problem.cut:.3f}"
-    if pick.confirmed and problem.case["output"] == "no noise" and problem.case["uncontrolled"] == "none":
+    # A ratio's denominator is random, whatever the output is.
+    steady = problem.case["uncontrolled"] == "none" and problem.case["limit"] != "ratio"
+    if pick.confirmed and steady and problem.case["output"] == "no noise":
         yield "a pick is confirmed by calls that show no noise"
     if pick.bound > least + slack / 5:
         yield f"the cheapest costs {least:.3f}, which is below the bound of {pick.bound:.3f}"

@@ -12,8 +12,7 @@ from adabatch.models.doubt.pockets import Pockets
 from adabatch.outputs.outliers import ordinary_range
 from adabatch.space.domain import Domain
 
-# Pockets are sought in a log of at least so many sites. No more than the second number are predicted for
-# that.
+# Pockets are sought in a log of at least so many sites. No more than the second are predicted.
 _LEAST_SITES, _MOST_PREDICTED = 200, 2**16
 
 

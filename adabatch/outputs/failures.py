@@ -117,18 +117,20 @@ class Failures:
         # The first few sites of a region that is always infinite do not cluster yet.
         if not (self.worked[stray].any() or stray.sum() >= _WITNESSES):
             return
-        if self.design.profile.kind is Kind.NOISE_FREE and not self.worked[stray].any():
-            prone = stray
-        else:
-            prone = (
-                _sometimes(self._to_unit(self.sites), infinite, self.worked + self.failed, stray) & ~self.dead
-            )
+        calls, prone = self.worked + self.failed, stray
+        if self.design.profile.kind is not Kind.NOISE_FREE or self.worked[stray].any():
+            prone = _sometimes(self._to_unit(self.sites), infinite, calls, stray) & ~self.dead
+        rate = infinite[prone].sum() / calls[prone].sum()
+        # In many inputs no site has near neighbours, but a trend still shows that some are clear.
+        means = np.append(self.design.means, np.median(self.design.means))[
+            locate(self.design.sites, self.sites)
+        ]
+        some_finite = self.worked[prone].any()
+        if (prone | self.dead).all() and self.trend(means):
+            prone, rate = stray, min(2 * rate, 1.0)
         self.dead, self.outputs[prone] = self.dead | prone, infinity
-        if self.worked[prone].any():
-            self.sometimes_infinite[infinity] = (
-                infinite,
-                infinite[prone].sum() / (self.worked + self.failed)[prone].sum(),
-            )
+        if some_finite:
+            self.sometimes_infinite[infinity] = infinite, rate
 
     @property
     def rate(self) -> float:
