@@ -25,8 +25,10 @@ class Power:
         self, part: Fitted, calls: int, risk: float, rng: np.random.Generator, suspect: bool
     ) -> None:
         """`suspect` says that failed calls count against a test."""
-        # The rate so far is itself in doubt, by about a standard error.
-        failing = min(part.failures.rate * (1 + max(part.failures.failed.sum(), 1) ** -0.5), 0.99) * suspect
+        # The rate so far is itself in doubt, so two standard errors are added.
+        failing = (
+            min(part.failures.rate * (1 + 2 * max(part.failures.failed.sum(), 1) ** -0.5), 0.99) * suspect
+        )
         self._part, self._calls = part, calls
         self._worsened: Callable[[Array], Array] = np.asarray
         # How far a test's bound lies past the true mean, in standard errors: on average, and give or take.
