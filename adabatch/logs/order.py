@@ -10,7 +10,8 @@ from adabatch.logs.log import Fault, groups, steps_of_runs, successive
 from adabatch.logs.nearby import Nearby, ranks_within
 
 # These were set on the logs of `benchmarks/faulty_logs.py`, seeds 0 to 999.
-_Z_SCORE = 3.7
+# The order is tested in every tell, also of plain arrays in a loop, so its z-score must be the higher.
+_OF_RUNS, _OF_ORDER = 3.7, 4.8
 # The least correlation of a row with the next: at one point, and where the points jump about.
 _AT_ONE_POINT, _BETWEEN_POINTS = 0.1, 0.7
 # Points jump about if, in every input, the next is on average this share as far as any other.
@@ -54,7 +55,7 @@ def runs_that_differ(nearby: Nearby, others: Mapping[str, np.ndarray], output: s
         rows = np.bincount(site)[site]
         chi_squared = (np.bincount(run, scores * np.sqrt(1 - 1 / rows)) ** 2 / np.bincount(run)).sum()
         # Wilson and Hilferty's normal score.
-        if dof > 0 and (chi_squared / dof) ** (1 / 3) - 1 + 2 / (9 * dof) > _Z_SCORE * (2 / (9 * dof)) ** 0.5:
+        if dof > 0 and (chi_squared / dof) ** (1 / 3) - 1 + 2 / (9 * dof) > _OF_RUNS * (2 / (9 * dof)) ** 0.5:
             yield steps_of_runs(
                 f'"{name}" ({some_of(column, most=4)}) splits {counted(len(run), "row")} into '
                 f"{counted(int(run.max()) + 1, 'run')}, between which {output} differs more than by chance",
@@ -98,7 +99,7 @@ def _follow_at_one_point(nearby: Nearby) -> bool:
     variance = ((squares / rows) ** 2 * (rows - 2).clip(0) ** 2 / rows.clip(2)).sum()
     # Where outputs tie, a few large products could pass for many.
     variance = max(variance, np.sum((products[rows[site[later]] > 2]) ** 2) / 2)
-    return bool(excess > max(_Z_SCORE * variance**0.5, _AT_ONE_POINT * squares.sum()))
+    return bool(excess > max(_OF_ORDER * variance**0.5, _AT_ONE_POINT * squares.sum()))
 
 
 def _follow_between_points(nearby: Nearby) -> bool:
@@ -110,4 +111,4 @@ def _follow_between_points(nearby: Nearby) -> bool:
         return False
     ranks = ranks_within(values, 0 * nearby.site)
     products = ranks[1:] * ranks[:-1]
-    return bool(products.sum() > max(_BETWEEN_POINTS * ranks @ ranks, _Z_SCORE * np.linalg.norm(products)))
+    return bool(products.sum() > max(_BETWEEN_POINTS * ranks @ ranks, _OF_ORDER * np.linalg.norm(products)))
