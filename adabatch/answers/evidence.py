@@ -26,6 +26,8 @@ from adabatch.records.views import View
 
 #: No test has fewer calls, unless the user says that there is no noise.
 LEAST_CALLS = 10
+#: A pick that seems to have none is run so often, in case it has some of its own.
+REPEATS = 8
 
 
 class Estimate(NamedTuple):
@@ -167,7 +169,7 @@ class Reading:
         meets = self.goal.limited and bool(self.goal.column_region.contains(np.array(mean)))
         # More calls would only repeat it, once other settings have shown several values without noise.
         several = self._noise.presence is Presence.ABSENT or self._steady_values > 2
-        settled = self.silent and (several or (last and meets))
+        settled = self.silent and ((several and (not meets or sample.size >= REPEATS)) or (last and meets))
         if sample.ties and (denied or settled):
             found = Estimate(mean, mean, mean)
         else:

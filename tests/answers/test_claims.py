@@ -79,7 +79,7 @@ def test_noise_that_cancels_in_a_formula_is_tested_once():
         return {"a": (luck := rng.integers(9)) + 10 / n, "b": luck}
 
     result = adabatch.estimate(simulate, {"n": (1, 20)}, {"a - b": Below(1)}, 200, minimize="n")
-    assert "Not confirmed, though in 1 fresh call" in str(result)
+    assert "Not confirmed, though in 8 fresh calls" in str(result)
 
 
 @pytest.mark.slow

@@ -180,7 +180,7 @@ def test_one_call_confirms_only_by_the_users_word():
         )
 
     assert "Confirmed by 1 fresh call:" in seek(noise_variance=0, model="gp")
-    assert "Not confirmed, though in 1 fresh call" in (unseen := seek(model="gp"))
+    assert "Not confirmed, though in 8 fresh calls" in (unseen := seek(model="gp"))
     assert "say noise_variance=0." in unseen
 
 

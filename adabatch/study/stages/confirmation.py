@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from adabatch._checks import MAX_SITES
-from adabatch.answers.evidence import LEAST_CALLS, Noise
+from adabatch.answers.evidence import LEAST_CALLS, REPEATS, Noise
 from adabatch.answers.pick import Picker
 from adabatch.answers.result import Result
 from adabatch.answers.verdicts import Judge, Outcome, Test, TestRound, Verdict, risk_of, standing
@@ -113,7 +113,10 @@ class Confirmation(Stage):
 
     def _exact_size(self) -> int | None:
         """The calls of a test, if there seems to be no noise."""
-        return 1 if all(noise.presence.exact for noise in self._noise()) else None
+        presences = [noise.presence for noise in self._noise()]
+        if not all(presence.exact for presence in presences):
+            return None
+        return REPEATS if Presence.ABSENT in presences and self.settings.goals else 1
 
     def reserve(self) -> int:
         """The calls that the search must leave."""
