@@ -94,9 +94,13 @@ def test_other_features_advance_in_step(agree, name):
     assert not agree(**IN_STEP[name])[1]
 
 
-@pytest.mark.parametrize("index", [0, 9, 15])
-def test_studies_of_the_matrix_advance_in_step(index):
-    assert features.judge_in_step(features.cases_in_step()[index], index) == ("in step", [])
+@pytest.mark.parametrize(
+    ("output", "outcome"),
+    [("normal", "in step"), ("skewed", "in step"), ("counts", "in step"), ("flaky", "alone")],
+)
+def test_studies_of_the_matrix_advance_in_step_unless_calls_fail(output, outcome):
+    index, case = next(pair for pair in enumerate(features.cases_in_step()) if pair[1]["output"] == output)
+    assert features.judge_in_step(case, index) == (outcome, [])
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the program is an sh script")
