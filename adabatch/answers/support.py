@@ -1,5 +1,7 @@
 """Whether the calls themselves support a setting that none was aimed at."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import stdtrit
@@ -37,14 +39,22 @@ class Support:
             return slack
         return np.minimum(slack, self._by_the_nearest_calls(points))
 
+    @cached_property
+    def _weights(self) -> Array:
+        """Of each input in a distance, by its effect on the mean."""
+        effects = self._part.posterior.relevance.effects
+        if not effects.any():
+            return np.full(len(effects), len(effects) ** -0.5)
+        return np.sqrt(effects / effects.sum())
+
+    @cached_property
+    def _weighted_sites(self) -> Array:
+        return self._domain.to_unit(self._part.told.design.sites) * self._weights
+
     def _by_the_nearest_calls(self, points: Array) -> Array:
         """Far from the aim the fit may be too stiff, so the calls about a point move it by their miss."""
         part, design = self._part, self._part.told.design
-        effects = part.posterior.relevance.effects
-        weights = (
-            np.sqrt(effects / effects.sum()) if effects.any() else np.full(len(effects), len(effects) ** -0.5)
-        )
-        distances = cdist(*(self._domain.to_unit(own) * weights for own in (points, design.sites)))
+        distances = cdist(self._domain.to_unit(points) * self._weights, self._weighted_sites)
         near = distances <= np.maximum(_REACH, _PAST_THE_NEAREST * distances.min(axis=1, keepdims=True))
         calls = near @ design.counts
         mean = part.posterior.model.output(part.posterior.mean(points)) + near @ self._misses / calls

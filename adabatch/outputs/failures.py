@@ -59,11 +59,11 @@ def _sometimes(unit: Array, odd: IntArray, calls: IntArray, stray: BoolArray) ->
     """
     near = KDTree(unit).query(unit, list(range(1, min(_MOST_NEIGHBOURS, len(unit)) + 1)))[1]
     seen, made = odd[near].cumsum(axis=1), calls[near].cumsum(axis=1)
+    if not (seen[stray, -1] >= 2).any():
+        return stray
     # From one odd call to the next, there are about so many calls.
     second = (seen[stray] >= 2).argmax(axis=1)
     apart = np.median((made[stray] / seen[stray].clip(2))[np.arange(len(second)), second])
-    if not (seen[stray, -1] >= 2).any():
-        return stray
     enough = np.minimum((made < _EXPECTED * 2 * apart).sum(axis=1), near.shape[1] - 1)
     prone = seen[np.arange(len(unit)), enough] > 0
     return prone | (np.mean(~prone) < _CLEAR_SHARE)

@@ -15,7 +15,7 @@ from torch import Tensor
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch.core.tensors import like, to_numpy
 from adabatch.design import Design
-from adabatch.models.doubt.terms import Marginals, Term
+from adabatch.models.doubt.terms import Common, Marginals
 from adabatch.models.surrogate import Surrogate
 from adabatch.question.regions import Region
 
@@ -31,7 +31,7 @@ _FOR_THE_MEAN, _FOR_THE_DOUBT = 3, 8
 
 
 @dataclass(frozen=True, eq=False)
-class Pockets(Term):
+class Pockets(Common):
     """
     Attributes:
         inputs: Flags for those that matter.
@@ -95,9 +95,6 @@ class Pockets(Term):
 
     def sd(self, at: Marginals) -> Tensor:
         return like(self._nearest(at.points, _FOR_THE_DOUBT).std(axis=1), at.sd)
-
-    def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
-        return like(rng.standard_normal((count, 1)), at.sd)
 
 
 def _unit(model: Surrogate, points: Tensor, inputs: BoolArray) -> Array:
