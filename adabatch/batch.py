@@ -31,14 +31,21 @@ class Batch:
 
     @property
     def rows(self) -> NDArray[np.floating]:
-        """`n x d`: the point of each call."""
+        """`n x d`: the point of each call. Where a choice is of numbers, use `columns` or `records`."""
+        if self.domain is not None:
+            self.domain.refuse_indices(self.sites, "the calls")
+        return self._points
+
+    @property
+    def _points(self) -> NDArray[np.floating]:
+        """The `rows`, with each choice by its index."""
         return np.repeat(self.sites, self.counts, axis=0)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Each input's value in each call, by name."""
         if self.domain is None:
-            return {f"x{i + 1}": column for i, column in enumerate(self.rows.T)}
-        return self.domain.columns(self.rows)
+            return {f"x{i + 1}": column for i, column in enumerate(self._points.T)}
+        return self.domain.columns(self._points)
 
     def records(self) -> list[dict[str, Any]]:
         """A dict for each call: its inputs, as a simulator that takes them by name would get them."""

@@ -25,11 +25,10 @@ def with_allowances(
         rows: The design before any pooling.
         places: Where each of its sites went, if it was pooled.
     """
+    part = replace(part, findings=tuple(findings(part, domain, suspect)))
     if not part.goal.limited:
         return part
-    offset = float(
-        np.linalg.norm([_on_its_scale(part, found.error) for found in findings(part, domain, suspect)])
-    )
+    offset = float(np.linalg.norm([_on_its_scale(part, found.error) for found in part.findings]))
     pockets = _pockets(part, rows, places)
     if not offset and pockets is None:
         return part

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adabatch._checks import Array, number
+from adabatch._checks import Array, BoolArray, number
 from adabatch._progress import working
 from adabatch._warnings import default_errors
 from adabatch.answers import sections
-from adabatch.answers.check import Check, check
+from adabatch.answers.check import Check, check, sites_needed
 from adabatch.answers.crashes import CrashRegion
+from adabatch.answers.disputes import Dispute, about_conditions, about_sites
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals, Volume
 from adabatch.answers.streams import Stream, Streams
@@ -161,11 +162,44 @@ class Analysis:
         """The number of calls that gave no usable output."""
         return len(self.failures)
 
+    @cached_property
+    def _too_few_sites(self) -> bool:
+        return bool(sites_needed(self.parts or self.unlimited, self.joint, self.measure, self.full))
+
+    @cached_property
+    def disputes(self) -> list[Dispute]:
+        if not self.parts:
+            return []
+        fits = [] if self._too_few_sites else self.parts
+        found = [each for part in fits for each in about_sites(part, self.full.domain, self.designs_of)]
+        if self.context.conditions is not None and self.context.question.failed == "suspect":
+            integrator = Integrator(self.context.conditions, PLANNING)
+            found += about_conditions(
+                self.parts, self.crashes, self.joint, integrator, self._streams(Stream.NODES)
+            )
+        return found
+
+    def disputed(self, points: Array) -> BoolArray:
+        return np.any(
+            [np.zeros(len(points), dtype=bool), *(each.covers(points) for each in self.disputes)], 0
+        )
+
+    def never_safe(self, points: Array) -> BoolArray:
+        """Flags for the points that no guarantee may take in, however sure the fit is of them."""
+        return self.disputed(points) | (bool(self.parts) and self._too_few_sites)
+
     def z_score(self, points: Array) -> Array:
-        """No call is made beyond the bounds, so a point there is as likely to be in the set as not."""
+        """A point that is in dispute, or beyond the bounds, is as likely to be in the set as not."""
         domain = self.measure.domain
-        z_scores = np.where(domain.beyond(points), 0.0, self.joint.z_score(points))
+        z_scores = np.where(domain.beyond(points) | self.disputed(points), 0.0, self.joint.z_score(points))
         return np.where(domain.allows(points), z_scores, -np.inf)
+
+    @cached_property
+    def _disputed_masses(self) -> tuple[float, float]:
+        """Within the estimated set, and outside it."""
+        draws = self.integrals
+        weights = draws.weights * self.disputed(draws.points)
+        return float(weights @ draws.inside), float(weights @ ~draws.inside)
 
     @cached_property
     def integrals(self) -> Integrals:
@@ -181,13 +215,15 @@ class Analysis:
             if region.unknown and self.context.conditions is None:
                 mass, _, most = region.integrals.volume(level)
                 high = min(1.0, estimate + mass + math.hypot(high - estimate, most - mass))
+        within, without = self._disputed_masses
+        low, high = max(low - within, 0.0), min(high + without, 1.0)
         # What the bounds cut off could lie on either side.
         cut = self.measure.cut_off
         return Volume(estimate, low * (1 - cut), high + cut * (1 - high))
 
     def expected_error(self) -> float:
         """The mass that `contains` is expected to misclassify."""
-        return self.integrals.expected_error()
+        return min(self.integrals.expected_error() + sum(self._disputed_masses) / 2, 0.5)
 
     @property
     def error(self) -> float:
@@ -201,7 +237,9 @@ class Analysis:
     @cached_property
     def _check(self) -> Check:
         with working("Checking the fit"):
-            found = check(self.parts or self.unlimited, self.integrals, self.crashes, self.full)
+            found = check(
+                self.parts or self.unlimited, self.integrals, self.crashes, self.disputes, self.full
+            )
         return replace(found, messages=[*self.context.question.faults(), *found.messages])
 
     def check(self) -> Check:

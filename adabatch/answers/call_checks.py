@@ -1,13 +1,12 @@
 """Findings that also say how far off a fit may be: from a bias, failed calls or changes over time."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
 
 from adabatch._checks import Array, BoolArray
-from adabatch.answers.fitted import Fitted
+from adabatch.answers.fitted import Finding, Fitted
 from adabatch.outputs.intervals import censored_mean
 from adabatch.outputs.outliers import ordinary_range
 from adabatch.space.domain import Domain
@@ -15,6 +14,8 @@ from adabatch.space.domain import Domain
 # Each test raises a false alarm about this often.
 _CHANCE = 1e-3
 _LEAST_OUTPUTS = 16
+# A site is near the contour if the other sites put it within this many sds, or its own outputs do.
+NEAR = 2.5
 # In standard errors of the sum of all residuals.
 BIASED = 4.0
 # A bias is slight if it is under this share of the sites' distance from the threshold.
@@ -23,14 +24,7 @@ SLIGHT = 1e-3
 _SDS_TO_THE_WORST = 1.5
 
 
-class Finding(NamedTuple):
-    """In words, with the sd of the error that it may give the column's mean near the contour."""
-
-    words: str
-    error: float
-
-
-def findings(part: Fitted, domain: Domain, suspect: bool = True) -> Iterator[Finding]:
+def findings(part: Fitted, domain: Domain, suspect: bool) -> Iterator[Finding]:
     """`suspect` says that failed calls may hide outputs."""
     yield from _bias(part)
     yield from _biased_failures(part, domain) if suspect else ()

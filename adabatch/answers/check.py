@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from scipy.special import chdtrc
 
 from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch._warnings import default_errors
-from adabatch.answers.call_checks import BIASED, SLIGHT, advice_on_fit, findings, spreads_of_sums
-from adabatch.answers.condition_checks import of_conditions
+from adabatch.answers.call_checks import NEAR, advice_on_fit
 from adabatch.answers.crashes import CrashRegion
+from adabatch.answers.disputes import Dispute
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals
 from adabatch.core.tensors import to_numpy
@@ -23,16 +22,14 @@ from adabatch.models.priors.links import LINKS
 from adabatch.models.selection.contest import Contest
 from adabatch.outputs.outliers import ordinary_range, out_of_place
 from adabatch.outputs.thresholds import Thresholds
+from adabatch.question.joint import Joint
 from adabatch.question.unseen import surprises
 from adabatch.space.dimension import are_many
-from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A site is near the contour if the other sites put it within this many sds, or its own outputs do.
-_NEAR = 2.5
 # A misfit must be this many times the expected variance, and this unlikely by chance.
 _MISFIT, _CHANCE = 2.0, 1e-3
 _WRONG_NOISE = 2.5
@@ -42,10 +39,7 @@ _FAR_BETTER = 12.0
 _UNSEEN_SHARE = 0.1
 # So does a region of crashes, or once it has this mass.
 _CRASH_MASS = 0.01
-# So many neighbouring sites are pooled, and must be this many of their own standard errors on the wrong side.
-_NEIGHBOURS, _POOLED = 24, 3.5
 _NAMED_IDS = 8
-_EMPTY_CALLS = 5
 
 
 class Residuals(NamedTuple):
@@ -90,52 +84,56 @@ class Check:
         )
 
 
+def sites_needed(parts: Sequence[Fitted], joint: Joint, measure: Measure, full: Measure) -> int:
+    """So many, if the fits have too few for their doubt to be trusted, and else 0.
+
+    `measure` is on the inputs of the `joint`, and `full` on all those of the fits.
+    """
+    sites, trusted = min(len(part.told.design) for part in parts), joint.trusted_sites(full.domain.freedom)
+    settings = len(measure.listed[0]) if measure is full and measure.listed else full.domain.size
+    return trusted if sites < min(trusted, settings / 2) else 0
+
+
 def check(
-    parts: Sequence[Fitted], integrals: Integrals, crashes: Sequence[CrashRegion], measure: Measure
+    parts: Sequence[Fitted],
+    integrals: Integrals,
+    crashes: Sequence[CrashRegion],
+    disputes: Sequence[Dispute],
+    measure: Measure,
 ) -> Check:
     """`measure` is on all the inputs of the fits."""
-    domain, over = measure.domain, measure is not integrals.measure
+    over = measure is not integrals.measure
     residuals, messages = [_residuals(part) for part in parts], []
-    sites = min(len(part.told.design) for part in parts)
     volume = integrals.volume(0.95).estimate
     smaller = min(volume, 1 - volume)
-    trusted = integrals.joint.trusted_sites(domain.freedom)
-    figures = (
-        "neither the interval nor the expected error"
-        if parts[0].goal.limited
-        else "neither the pick nor its bound"
-    )
-    if sites < min(trusted, (domain.size if over else len(integrals.points)) / 2):
+    if needed := sites_needed(parts, integrals.joint, integrals.measure, measure):
+        sites = min(len(part.told.design) for part in parts)
+        outcome = (
+            "the doubt is only rough, and no setting is called safe"
+            if parts[0].goal.limited
+            else "neither the pick nor its bound can be trusted"
+        )
         messages.append(
-            f"With so few sites ({sites:,}), {figures} can be trusted. "
-            f"Raise the budget until there are at least {trusted}."
+            f"With so few sites ({sites:,}), {outcome}. Raise the budget until there are at least {needed}."
         )
     else:
         for part, found in zip(parts, residuals, strict=True):
+            own = [*_dwarfs(part, found), *(each.words for each in disputes if each.part is part)]
+            if part.goal.limited:
+                own += _misfit(part, found)
+                own += _surprises(part, measure, smaller)
+                own += _noise(part, found)
+                own += _rival(part)
+                own += _coarse_cells(part)
+            own += [each.words for each in part.findings]
             prefix = f"For {part.goal.estimand.name}: " if len(parts) > 1 else ""
-            of_the_set = (
-                (
-                    *_wrong_sides(part),
-                    *_misfit(part, found),
-                    *_far_misfit(part, found, domain),
-                    *_surprises(part, measure, smaller),
-                    *_noise(part, found),
-                    *_rival(part),
-                    *_coarse_cells(part),
-                )
-                if part.goal.limited
-                else ()
-            )
-            of_the_calls = (each.words for each in findings(part, domain))
-            own = *_undefined(part, domain), *_dwarfs(part, found), *of_the_set, *of_the_calls
             messages += [prefix + finding for finding in own]
     if not integrals.one_sided and integrals.unseen > _UNSEEN_SHARE * smaller:
         messages.append(
             f"The calls cannot rule out another region, of mass up to {integrals.unseen:.2g}, in the tails "
             "beyond every site. The interval allows for it. More calls by MSA would look there."
         )
-    if over:
-        messages += of_conditions(parts, crashes)
+    messages += [each.words for each in disputes if each.part is None]
     for region in crashes:
         if not over and region.unknown and region.mass >= min(_UNSEEN_SHARE * smaller, _CRASH_MASS):
             cause = f"Nothing is known of a mass of {region.mass:.2g}, as calls always fail {region.place}."
@@ -153,9 +151,7 @@ def _residuals(part: Fitted) -> Residuals:
     left_out, _, scores, _ = part.posterior.left_out
     own = to_numpy(model.site_targets()) * model.scaling.scale + model.scaling.center
     sd = np.abs(own - left_out) / np.maximum(np.abs(scores), 1e-12)
-    near = (np.abs(region.margin(left_out)) < _NEAR * sd) | (
-        region.contains(left_out) != region.contains(own)
-    )
+    near = (np.abs(region.margin(left_out)) < NEAR * sd) | (region.contains(left_out) != region.contains(own))
     near &= (part.column_region.margin(design.means) != 0) | design.profile.varied
     predicted = model.output(left_out)
     return Residuals(
@@ -170,39 +166,6 @@ def _residuals(part: Fitted) -> Residuals:
     )
 
 
-def _undefined(part: Fitted, domain: Domain) -> Iterator[str]:
-    if not isinstance(part.denominator, Fitted):
-        return
-    design = part.denominator.told.design
-    empty = (design.means == 0) & (design.sum_squares == 0)
-    # By chance, calls are empty no more often than they are at the other sites.
-    usual = np.mean(design.raw_values[~empty[design.raw_sites]] == 0) if not empty.all() else 0
-    if design.counts[empty].sum() > _EMPTY_CALLS and usual ** design.counts[empty].max() < _CHANCE:
-        yield (
-            f"At {counted(int(empty.sum()), 'site')}, such as {domain.in_words(design.sites[empty][0])}, "
-            "no call had any items, or a denominator above 0. The figure is not defined there, so neither "
-            "is the set: leave those settings out with the bounds or feasible."
-        )
-
-
-def _wrong_sides(part: Fitted) -> Iterator[str]:
-    if not part.exact:
-        return
-    design, region = part.told.design, part.column_region
-    distances = np.abs(region.margin(design.means))
-    # A plateau at the limit has a model of its own.
-    wrong = np.count_nonzero(
-        (part.posterior.contains(design.sites) != region.contains(design.means)) & (distances > 0)
-    )
-    # Sites that have closed in on the contour fall on either side of it by rounding.
-    closed_in = np.median(distances) <= SLIGHT * np.median(distances[:10])
-    if wrong > 0.1 * len(design) and not closed_in:
-        yield (
-            f"The outputs have no noise, yet the fit puts {wrong:,} sites on the wrong side. "
-            f"{advice_on_fit(part)}"
-        )
-
-
 def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
     # One wild site is not a misfit of the contour, so none counts for more than four sds.
     squares = np.minimum(found.scores[found.near] ** 2, 16)
@@ -214,30 +177,8 @@ def _misfit(part: Fitted, found: Residuals) -> Iterator[str]:
     ):
         yield (
             f"Near the contour, a site that is left out is missed by {squares.mean() ** 0.5:.1f} times as "
-            "much as the model expects, so the interval and the expected error are too small. "
+            "much as the model expects, so the doubt is widened as far as the sites show. "
             f"{advice_on_fit(part)}"
-        )
-
-
-def _far_misfit(part: Fitted, found: Residuals, domain: Domain) -> Iterator[str]:
-    """Sites that the fit takes to be settled, but whose outputs lie on the other side, alone or pooled."""
-    design, model = part.told.design, part.posterior.model
-    margin = part.posterior.region.margin(part.posterior.site_means)
-    far = np.abs(margin) > _NEAR * part.posterior.left_out.sd
-    against = -np.sign(margin) * part.column_region.margin(design.means) * design.counts * far
-    # A site's own spread allows for a long tail, and the model's for outputs that tie.
-    errors = np.fmax(found.sds, found.model_sds) * np.sqrt(design.counts)
-    wrong = (against > BIASED * errors) & ((design.counts > 2) | part.exact)
-    if len(design) > _NEIGHBOURS:
-        scaled = to_numpy(model.scaled(model.sites))
-        pools = KDTree(scaled).query(scaled, _NEIGHBOURS)[1]
-        spreads = spreads_of_sums(part, against) * far
-        wrong |= against[pools].sum(axis=1) > _POOLED * np.linalg.norm(spreads[pools], axis=1)
-    if wrong.any():
-        yield (
-            f"Far from the contour, the outputs at {counted(int(wrong.sum()), 'site')} are plainly on the "
-            f"other side than the fit, as at {domain.in_words(design.sites[wrong][0])}. A part of the set, "
-            f"or a hole in it, may be missing. {advice_on_fit(part)}"
         )
 
 
@@ -245,8 +186,8 @@ def _surprises(part: Fitted, measure: Measure, smaller: float) -> Iterator[str]:
     if part.exact and len(sites := surprises(part.posterior, measure, smaller)[0]):
         yield (
             f"The outputs at {counted(len(sites), 'site')} are far from what the other sites predict, as "
-            "when a second failure mode is at work there. The fit has not traced it, so the true probability "
-            "may lie well outside the interval. More calls by MSA would follow it up."
+            "when a second failure mode is at work there. The fit has not traced it, so the estimate may be "
+            "far off, and those sites rule nothing out in the interval. More calls by MSA would follow it up."
         )
 
 

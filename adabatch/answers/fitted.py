@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,13 @@ from adabatch.question.regions import Level, Region
 from adabatch.records.views import Snapshot
 
 
+class Finding(NamedTuple):
+    """In words, with the sd of the error that it may give the column's mean near the contour."""
+
+    words: str
+    error: float
+
+
 @dataclass(frozen=True)
 class Fitted:
     """Answers go through its `belief`. The check is of the fit, so it reads the column's `posterior`.
@@ -38,6 +46,7 @@ class Fitted:
         denominator: Of a ratio: its fit, or the one value that it has had.
         from_large_log: Whether the column's sites stand for a large log.
         correction: Of a fit to that log's cells, by its rows.
+        findings: What the calls show to be wrong with the fit. The posterior allows for them.
     """
 
     goal: Goal
@@ -53,6 +62,7 @@ class Fitted:
     denominator: "Fitted | float | None" = None
     from_large_log: bool = False
     correction: Correction | None = None
+    findings: tuple[Finding, ...] = ()
 
     @cached_property
     def _corrected(self) -> CalibratedPosterior:

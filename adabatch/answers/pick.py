@@ -78,10 +78,11 @@ class Picker:
         return sign * belief.output(mean - sign * luck * sd)
 
     def _search(self, slack: Score, effort: int = _EFFORT, costs: Score | None = None) -> Array:
-        """It passes over the settings that fresh calls have ruled out."""
+        """It passes over the settings that fresh calls have ruled out, and those in dispute."""
 
         def open_slack(points: Array) -> Array:
-            return np.where(locate(self._result.ruled_out, points) < 0, slack(points), -1e9)
+            closed = (locate(self._result.ruled_out, points) >= 0) | self._result.disputed(points)
+            return np.where(~closed, slack(points), -1e9)
 
         effects = partial(self._joint.effects_beside, self._output.belief if self._output else None)
         search = Search(self._result.measure, costs or self.costs, open_slack, effects, self._rng)

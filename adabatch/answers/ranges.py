@@ -3,6 +3,7 @@
 A box is sought that passes at a few *probes*. Its worst points then join those, until none fails.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ _TOUCHING = 0.02
 _PAIRS = 1024
 
 
+Flags = Callable[[Array], BoolArray]
+
+
 class Boxes(NamedTuple):
     """`p` boxes: their `p x d` ends, and for each choice's index, `p x levels` flags for its values."""
 
@@ -34,9 +38,10 @@ class _Search:
     """A box's code has two ends for each input, and then a switch for each value of a choice."""
 
     def __init__(
-        self, joint: Joint, measure: Measure, around: Array | None, rng: np.random.Generator
+        self, joint: Joint, barred: Flags, measure: Measure, around: Array | None, rng: np.random.Generator
     ) -> None:
         self.joint, self.domain, self.around, self.rng = joint, measure.domain, around, rng
+        self._barred = barred
         d = self.domain.dimension
         draws = (
             measure.from_unit(sobol(_DRAWS, d, rng)) if measure.has_quantiles else measure.draw(_DRAWS, rng)
@@ -52,7 +57,8 @@ class _Search:
         self.whole = (np.arange(len(self.held)) >= d) * 1.0
 
     def z_score(self, points: Array) -> Array:
-        return np.where(self.domain.allows(points), self.joint.z_score(points).clip(-30, 30), -30.0)
+        allowed = self.domain.allows(points) & ~self._barred(points)
+        return np.where(allowed, self.joint.z_score(points).clip(-30, 30), -30.0)
 
     def boxes(self, codes: Array) -> Boxes:
         d = self.domain.dimension
@@ -149,9 +155,15 @@ def _constrained(measure: Measure, draws: Array) -> BoolArray:
 
 
 def ranges(
-    joint: Joint, measure: Measure, level: float, around: Array | None, rng: np.random.Generator
+    joint: Joint,
+    barred: Flags,
+    measure: Measure,
+    level: float,
+    around: Array | None,
+    rng: np.random.Generator,
 ) -> dict[str, Any] | None:
-    search, domain = _Search(joint, measure, around, rng), measure.domain
+    """`barred` flags the points that the box must not hold, whatever the `joint` says."""
+    search, domain = _Search(joint, barred, measure, around, rng), measure.domain
     points = np.concatenate([measure.draw(_DRAWS, rng), joint.beliefs[0].sites])
     z_score, least = search.z_score(points), float(ndtri(level)) + _HEADROOM
     deepest = points[[z_score.argmax()]] if around is None else around

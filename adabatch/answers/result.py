@@ -107,8 +107,8 @@ class Result(Analysis):
 
     def _points(self, x: Any, full: bool = False) -> Array:
         domain = (self.full if full else self.measure).domain
-        if isinstance(x, list | tuple) and (doubt := domain.doubt_about_indices(x, "x")):
-            raise ValueError(doubt)
+        if isinstance(x, list | tuple):
+            domain.refuse_indices(x, "x")
         points = domain.points(x, "x")
         for i, entry in enumerate(domain.inputs):
             if entry.warp.levels > 1 and (entry.snap(points[:, i]) != points[:, i]).any():
@@ -165,7 +165,8 @@ class Result(Analysis):
 
     def in_conservative_set(self, x: Any, level: float = 0.95) -> BoolArray:
         """Whether each point is in a set that lies wholly inside the true one with probability `level`."""
-        return self.z_score(self._points(x)) > self.integrals.conservative_z_score(checked_level(level))
+        points, least = self._points(x), self.integrals.conservative_z_score(checked_level(level))
+        return (self.z_score(points) > least) & ~self.never_safe(points)
 
     def best(self, minimize: Any = None, level: float = 0.95) -> Pick | None:
         """The cheapest setting that meets every limit; `None` if none is likely enough to.
@@ -225,7 +226,14 @@ class Result(Analysis):
         held = None if around is None else self._points(getattr(around, "setting", around))
         if held is not None and len(held) != 1:
             raise ValueError(f"around has {len(held)} settings: give one.")
-        return ranges(self.quick, self.measure, checked_level(level), held, self._streams(Stream.RANGES))
+        return ranges(
+            self.quick,
+            self.never_safe,
+            self.measure,
+            checked_level(level),
+            held,
+            self._streams(Stream.RANGES),
+        )
 
     def extent(self, level: float = 0.95) -> dict[str, Any] | None:
         """The smallest box that holds the whole set, with probability `level`, in the form of `ranges`.

@@ -139,7 +139,8 @@ class Winners(Result):
         pairs = zip(self.parts, self.options.pairs, strict=True)
         own = self._sets[np.bincount(leaders).argmax()]
         parts = [part for part, pair in pairs if frozenset(pair) in contests]
-        found = check(parts, own.integrals, own.crashes, self.full)
+        disputes = [each for option in self._sets for each in option.disputes]
+        found = check(parts, own.integrals, own.crashes, disputes, self.full)
         return replace(found, messages=[*found.messages, *self._odd_outputs()])
 
     def _odd_outputs(self) -> Iterator[str]:

@@ -172,7 +172,7 @@ class Runner:
 
 
 def _calls(batch: Batch) -> Task:
-    return Task(np.asarray(batch.rows, dtype=np.float64), batch.ids, batch.seeds)
+    return Task(np.repeat(batch.sites, batch.counts, axis=0).astype(np.float64), batch.ids, batch.seeds)
 
 
 def _make_pool(evaluate: Function | Program, workers: Any) -> Pool | None:

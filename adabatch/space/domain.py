@@ -274,16 +274,15 @@ class Domain:
                 )
         return found
 
-    def doubt_about_indices(self, given: Any, name: str) -> str | None:
-        """In words, if these points are an array, in which a choice's index could pass for its value."""
+    def refuse_indices(self, given: Any, name: str) -> None:
+        """If these points are an array, in which a choice's index could pass for its value."""
         hidden = [(own, kind) for own, kind in self.kinds.items() if hides_numbers(kind)]
-        if not hidden or labelled_columns(given) is not None or _holds_text(given):
-            return None
-        own, kind = hidden[0]
-        return (
-            f"In an array, {own} is the index of its choice: 0 stands for {kind[0]!r}, and so on. "
-            f"For the values themselves give {name} by name, as batch.records() does."
-        )
+        if hidden and labelled_columns(given) is None and not _holds_text(given):
+            own, kind = hidden[0]
+            raise ValueError(
+                f"In an array, {own} is the index of its choice: 0 stands for {kind[0]!r}, and so on. "
+                f"For the values themselves have {name} by name, as batch.records() gives them."
+            )
 
     def points(self, given: Any, name: str) -> Array:
         """`n x d` points from an array, or by name from a dict (broadcast), records or a data frame."""

@@ -75,6 +75,11 @@ class Measure:
         """The share of the laws' mass that lies beyond the bounds."""
         return 1 - float(np.prod([law.mass for law in self.given if law]))
 
+    @property
+    def with_laws(self) -> list[str]:
+        """The names of the inputs that have one."""
+        return [name for name, law in zip(self.domain.names, self.laws, strict=True) if law]
+
     def _kept_to_input(self, index: int, law: Any) -> Law | None:
         if law is None:
             return None
@@ -281,6 +286,14 @@ class SampledMeasure(Measure):
         }
 
 
+class MultivariateMeasure(SampledMeasure):
+    """One of SciPy's. A user's sampler may only list the settings that exist, but this is surely a law."""
+
+    @property
+    def with_laws(self) -> list[str]:
+        return [name for name, width in zip(self.domain.names, self.domain.width, strict=True) if width]
+
+
 def parse_measure(measure: Any, domain: Domain, independent: Callable[..., Measure] = Measure) -> Measure:
     """Read the `measure` keyword. `independent` makes one from the domain and a law for each input."""
     if measure is None:
@@ -294,7 +307,7 @@ def parse_measure(measure: Any, domain: Domain, independent: Callable[..., Measu
     if is_law(measure):
         return independent(domain, [measure])
     if hasattr(measure, "rvs") or hasattr(measure, "resample"):
-        return SampledMeasure(domain, partial(_variates, measure))
+        return MultivariateMeasure(domain, partial(_variates, measure))
     if callable(measure):
         return SampledMeasure(domain, measure)
     raise TypeError(

@@ -114,7 +114,7 @@ class Settings(Question):
 
     @property
     def with_laws(self) -> list[str]:
-        return [name for name, law in zip(self.measure.domain.names, self.measure.laws, strict=True) if law]
+        return self.measure.with_laws
 
     @cached_property
     def conditions(self) -> Conditions | None:

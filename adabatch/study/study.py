@@ -205,30 +205,20 @@ class Study:
         """
         domain, where = self.loop.settings.domain, intake.in_arguments
         points = None if rows is None and ids is not None else domain.points(rows, "rows")
+        if rows is not None:
+            domain.refuse_indices(rows, "rows")
         if ids is not None:
             ids, values = self._by_id(aligned(ids, rows), points, outputs, ids if rows is None else rows)
             told = Told(ids, values, points=intake.run_at(ids, points, self.loop.calls, domain, where))
         elif points is not None:
-            self._mind_indices(rows, points, "rows")
             values = {name: intake.usable(y) for name, y in self._columns(outputs, rows, len(points)).items()}
             told = Told.without_ids(Rows.single(intake.checked_points(points, domain, where), values))
-        if ids is not None and rows is not None and (doubt := domain.doubt_about_indices(rows, "rows")):
-            domain.warn_once("indices", doubt)
         sheet = None
         if not flag(as_is, "as_is"):
             sheet = screening.in_python(
                 rows, outputs, points if ids is None else None, values, self.loop.settings
             )
         self._tell(replace(told, booleans=_booleans_among(outputs, values)), sheet)
-
-    def _mind_indices(self, given: Any, points: Array, name: str) -> None:
-        """An array holds a choice by its index. Only in rows that were asked for is that surely meant."""
-        domain = self.loop.settings.domain
-        if (doubt := domain.doubt_about_indices(given, name)) is None:
-            return
-        if not self.loop.calls.visits(points).all():
-            raise ValueError(doubt)
-        domain.warn_once("indices", doubt)
 
     def _tell(self, told: Told, sheet: screening.Sheet | None = None) -> None:
         """Keep what is new, and say what is not, but for an id that comes again with the same output."""
@@ -288,7 +278,7 @@ class Study:
         """Report `k x d` sites by their outputs' means, counts and sample standard deviations."""
         domain = self.loop.settings.domain
         points = domain.points(sites, "sites")
-        self._mind_indices(sites, points, "sites")
+        domain.refuse_indices(sites, "sites")
         count = intake.column(aligned(counts, sites), len(points), "counts")
         mean, sd = (self._columns(values, sites, len(points)) for values in (means, sds))
         if mean.keys() != sd.keys():

@@ -6,8 +6,9 @@ from unittest.mock import Mock
 import gpytorch
 import numpy as np
 import pytest
+from scipy import stats
 
-from adabatch import Above, Study
+from adabatch import Above, Below, Random, Study
 from adabatch.answers.call_checks import _changes_over_time
 from adabatch.design import Design
 from adabatch.models import ReplicatedGP, StudentTGP
@@ -21,10 +22,14 @@ def stiff(train_X, train_Y, **options):
     return ReplicatedGP(train_X, train_Y, kernel=kernel.requires_grad_(False), **options)
 
 
-def messages(x, y, threshold=0.8, **keywords):
+def fitted(x, y, threshold=0.8, **keywords):
     study = Study(SQUARE, threshold, len(x), **keywords)
     study.tell(x, y)
-    return " ".join(study.result().check().messages)
+    return study.result()
+
+
+def messages(x, y, **keywords):
+    return " ".join(fitted(x, y, **keywords).check().messages)
 
 
 @pytest.fixture
@@ -59,7 +64,57 @@ def test_sites_without_noise_on_the_wrong_side(sites):
 def test_a_hole_far_from_the_contour_that_the_fit_ignores(sites):
     x, rng = np.repeat(np.vstack([sites, [0.9, 0.9]]), 6, axis=0), np.random.default_rng(1)
     y = noisy(x, rng) - 1.6 * (x == 0.9).all(axis=1)
-    assert "Far from the contour" in messages(x, y, model="tgp")
+    result, hole, beside = fitted(x, y, model="tgp"), [[0.9, 0.9]], [[0.7, 0.95]]
+    assert "Far from the contour" in str(result.check())
+    assert result.probability(hole) == 0.5
+    assert result.in_conservative_set(hole + beside).tolist() == [False, True]
+    assert not all(low <= 0.9 <= high for low, high in result.ranges().values())
+    assert result.volume().low < result.integrals.volume(0.95).low - 0.002
+
+
+def test_too_few_sites_call_nothing_safe(sites):
+    few, enough = (fitted(x, bowl(x), noise_variance=0) for x in (sites[:6], sites[:60]))
+    assert few.probability(GRID).max() > 0.99
+    assert not few.in_conservative_set(GRID).any()
+    assert few.ranges() is None
+    assert enough.in_conservative_set(GRID).any()
+
+
+def test_a_ratio_is_left_open_where_it_is_not_defined(sites):
+    x, rng = np.repeat(sites, 4, axis=0), np.random.default_rng(1)
+    arrivals = (1 + rng.poisson(30, len(x))) * (x[:, 0] > 0.3)
+    outputs = {"lost": rng.binomial(arrivals, 0.4 * x[:, 1]), "arrivals": arrivals}
+    result = fitted(x, outputs, {"lost / arrivals": Below(0.2)})
+    assert "not defined there" in str(result.check())
+    assert result.probability([[0.1, 0.2], [0.1, 0.8]]).tolist() == [0.5, 0.5]
+    assert result.in_conservative_set([[0.1, 0.1], [0.8, 0.1]]).tolist() == [False, True]
+    assert result.volume().low < 0.35
+    assert result.volume().high > 0.65
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_a_mean_over_conditions_that_crash_is_left_open():
+    def stress(size, load, rng):
+        return np.where(load - size > 0.5, np.nan, load - size + 0.05 * rng.normal(size=len(load)))
+
+    study = Study({"size": (0, 1), "load": Random((0, 1))}, Below(0.3), 10**4)
+    rng = np.random.default_rng(0)
+    rows = {"size": rng.random(600), "load": rng.random(600)}
+    study.tell(rows, stress(**rows, rng=rng))
+    sizes, result = {"size": [0.25, 0.8]}, study.result()
+    assert "those designs are left open" in str(result.check())
+    assert result.probability(sizes)[0] == 0.5
+    assert result.in_conservative_set(sizes).tolist() == [False, True]
+    assert result.volume().low < 0.55
+    study.revise(failed="ignore")
+    assert study.result().in_conservative_set(sizes).all()
+
+
+def test_a_pick_under_a_multivariate_law_is_refused():
+    law = stats.multivariate_normal([0.5, 0.5], 0.01)
+    with pytest.raises(ValueError, match="though that has a law"):
+        Study(SQUARE, 0.8, 100, measure=law, minimize="x1")
 
 
 @pytest.mark.parametrize(

@@ -50,8 +50,11 @@ def test_a_choice_of_numbers_in_an_array_is_refused(tmp_path):
     for refused in (lambda: study.tell([[0.1, 2]], [1.0]), lambda: study.result().contains([[0.1, 2]])):
         with pytest.raises(ValueError, match="index of its choice"):
             refused()
-    with pytest.warns(UserWarning, match="index of its choice"):
-        study.tell(study.ask().rows[:2], [0.3, 0.4])
+    batch = study.ask()
+    for refused in (lambda: batch.rows, lambda: study.tell(batch.sites[:1], [0.3], ids=batch.ids[:1])):
+        with pytest.raises(ValueError, match="index of its choice"):
+            refused()
+    study.tell(batch.records()[:2], [0.3, 0.4])
     assert study.calls == 3
 
 

@@ -18,8 +18,9 @@ from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level
 from adabatch.space.conditions import Conditions
 
-# A design's mean is infinite if this share of its conditions give infinity. A rarer one could not be found.
-_INFINITE_SHARE = 0.002
+# A design's mean turns on a region of crashes that holds this share of its conditions. A rarer one could not
+# be found.
+_RAREST_SHARE = 0.002
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,14 @@ class Integrator:
         percentile = Percentile(posterior, self.conditions, crashes, level, chance, noise)
         return OverConditions.of(percentile, level.mapped(percentile.latent), self.effort, rng)
 
+    def now_and_then(self, crash: Crash, rng: np.random.Generator) -> Belief:
+        """About the designs whose conditions lie in the crash's region often enough to find."""
+        posterior = crash.belief
+        assert isinstance(posterior, Posterior)
+        level = posterior.region.mapped(posterior.output).edges[0]
+        rarely = Percentile(posterior, self.conditions, (), level, _RAREST_SHARE, None)
+        return OverConditions.of(rarely, level.mapped(rarely.latent), self.effort, rng)
+
     def crashes(
         self, crashes: Sequence[Crash], goals: Sequence[Goal], rng: np.random.Generator
     ) -> tuple[Crash, ...]:
@@ -63,9 +72,7 @@ class Integrator:
             assert isinstance(posterior, Posterior)
             of_a_mean = crash.estimand is not None and not isinstance(goals[crash.estimand].estimand, Share)
             if of_a_mean:
-                level = posterior.region.mapped(posterior.output).edges[0]
-                rarely = Percentile(posterior, self.conditions, (), level, _INFINITE_SHARE, None)
-                belief = OverConditions.of(rarely, level.mapped(rarely.latent), self.effort, rng)
+                belief = self.now_and_then(crash, rng)
             elif crash.is_plateau:
                 continue  # The integral of a share has counted it.
             else:
