@@ -211,6 +211,8 @@ class Analysis:
         estimate, low, high = self.integrals.volume(level := checked_level(level))
         if not self.parts and not self.crashes:
             return Volume(1.0, 1.0, 1.0)
+        if self._too_few_sites:
+            return Volume(estimate, 0.0, 1.0)
         for region in self.crashes:
             if region.unknown and self.context.conditions is None:
                 mass, _, most = region.integrals.volume(level)
@@ -253,7 +255,7 @@ class Analysis:
         self._need_a_set()
         indices = sections.varying(self.measure.domain, [input], "crossings")
         anchor = sections.held_point(self.measure.domain, at, indices)
-        return sections.crossings(
+        found = sections.crossings(
             self.quick,
             self.measure,
             indices[0],
@@ -261,6 +263,8 @@ class Analysis:
             checked_level(level),
             self._streams(Stream.CROSSINGS),
         )
+        low, high = self.measure.domain.box[:, indices[0]].tolist()
+        return [each._replace(low=low, high=high) for each in found] if self._too_few_sites else found
 
     @cached_property
     def _importance(self) -> Array:

@@ -109,7 +109,7 @@ def check(
     if needed := sites_needed(parts, integrals.joint, integrals.measure, measure):
         sites = min(len(part.told.design) for part in parts)
         outcome = (
-            "the doubt is only rough, and no setting is called safe"
+            "the intervals rule nothing out, and no setting is called safe"
             if parts[0].goal.limited
             else "neither the pick nor its bound can be trusted"
         )

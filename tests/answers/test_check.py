@@ -77,6 +77,7 @@ def test_too_few_sites_call_nothing_safe(sites):
     assert few.probability(GRID).max() > 0.99
     assert not few.in_conservative_set(GRID).any()
     assert few.ranges() is None
+    assert few.volume()[1:] == few.crossings(0, at=[0.5, 0.5])[0][1:] == (0, 1)
     assert enough.in_conservative_set(GRID).any()
 
 
