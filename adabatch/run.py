@@ -23,7 +23,8 @@ from yaml import YAMLError
 from adabatch._errors import UsageError, fail
 from adabatch._process import seldom_collecting
 from adabatch._text import print_in_utf8
-from adabatch.experiments.labels import CONFIGS, PACKAGE, folder_name
+from adabatch.experiments.labels import CONFIGS, GROUPS, PACKAGE, folder_name
+from adabatch.experiments.overrides import completed
 
 _PATH_FLAGS = ("--config-path", "-cp")
 
@@ -42,17 +43,17 @@ def _register() -> None:
 
 
 @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
-def _job(config: DictConfig) -> None:
+def _job(config: DictConfig) -> float | None:
     from adabatch.experiments.job import run_job
 
     _recall_choices(config)
-    run_job(config, CONFIGS / "config.yaml")
+    return run_job(config)
 
 
 def _recall_choices(config: DictConfig) -> None:
     """A saved config has no defaults list, so take the names of its groups from the run that saved it."""
     now: Any = HydraConfig.get()
-    groups = [folder.name for folder in sorted(CONFIGS.iterdir()) if folder.is_dir()]
+    groups = sorted([*GROUPS, "problem", "experiment"])
     if any(group in now.runtime.choices for group in groups):
         return
     for group in groups:
@@ -131,7 +132,7 @@ class _WithoutPreamble:
 def _main() -> None:
     print_in_utf8()
     _register()
-    sys.argv[1:] = _from_working_folder(sys.argv[1:])
+    sys.argv[1:] = completed(_from_working_folder(sys.argv[1:]))
     # Hydra then raises its errors, rather than print them with advice about itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:

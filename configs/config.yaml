@@ -6,9 +6,12 @@ defaults:
   - acquisition: cucb
   - optimizer: candidates
   - experiment: null
+  - override hydra/sweeper: grids
 
 seed: 0
 seeds: null  # a count from 0, or a list: one job then runs them all, unless you also give a seed
+metrics: [error_rate, f1]  # also precision, recall, coverage, and module.name of a function of (result, problem)
+comparison: null  # a name under which a report keeps these runs apart from the folder's others
 device: cpu
 budget: ${problem.budget}
 tolerance: null
@@ -26,12 +29,14 @@ progress: null  # a bar: true, false, or null for one only on a terminal
 
 # Every key that a problem's file may set. Null leaves the choice to the library.
 problem:
-  # What to run: exactly one of these four.
+  # What to run: exactly one of these five.
   builder: null  # a function of noise_variance that returns an adabatch.problems.Problem
+  table: null  # a file of measured values, with the output in its last column
   function: null  # your simulator, as module.name
   command: null  # your program, as a list of arguments
   option: null  # an adabatch.bermudan.Option
 
+  arguments: {}  # for the builder. If it takes seed, it also gets the run's
   bounds: null
   threshold: null  # none for no limit, beside a minimize that names an output
   side: null

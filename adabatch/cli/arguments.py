@@ -132,6 +132,25 @@ def _parser() -> argparse.ArgumentParser:
 
     report = commands.add_parser("report", help="write report.html and summary.csv")
     report.add_argument("path", type=Path, help="a sweep's folder, a run's folder or a journal")
+    report.add_argument(
+        "--baseline",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="the setting that differences are taken from; repeat it for more keys (default: the best)",
+    )
+    report.add_argument(
+        "--target-error",
+        type=float,
+        metavar="RATE",
+        help="for the share of runs that reach it, over several problems (default: each one's median)",
+    )
+    report.add_argument(
+        "--paper",
+        type=Path,
+        metavar="DIR",
+        help="also write each figure as a PDF, and each table as LaTeX and CSV",
+    )
     return parser
 
 

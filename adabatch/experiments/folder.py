@@ -7,7 +7,8 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from adabatch._errors import UsageError
-from adabatch.reporting.runs import FORMAT_VERSION, read_result
+from adabatch.experiments.labels import deciding
+from adabatch.reporting.runs import FORMAT_VERSION, read_result, replace_file
 
 _ADVICE = "Name another folder, or delete this one."
 # All that a job may write.
@@ -60,7 +61,7 @@ def _was_started(folder: Path) -> bool:
 
 def changes(earlier: dict[str, Any], labels: dict[str, Any]) -> dict[str, str]:
     """For each setting in which a job differs from an earlier run, that difference in words."""
-    old, new = earlier.get("settings") or {}, labels["settings"]
+    old, new = deciding(earlier.get("settings") or {}), deciding(labels["settings"])
     keys = sorted(old.keys() | new.keys(), key=lambda key: (key.count("."), key))
     found = {key: f"{key}={old.get(key)}, not {new.get(key)}" for key in keys if old.get(key) != new.get(key)}
     if "seed" in found and None in (old.get("seed"), new.get("seed")):
@@ -78,7 +79,7 @@ def start(folder: Path, labels: dict[str, Any], config: Any, hydra: Any) -> None
     Hydra itself would write those before the job could look at the folder.
     """
     started = {"format_version": FORMAT_VERSION} | {key: labels[key] for key in ("settings", "overrides")}
-    (folder / "started.json").write_text(json.dumps(started, indent=1), encoding="utf-8")
+    replace_file(folder / "started.json", json.dumps(started, indent=1))
     saved = folder / ".hydra"
     saved.mkdir(exist_ok=True)
     OmegaConf.save(config, saved / "config.yaml")

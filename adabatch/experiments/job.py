@@ -3,23 +3,23 @@
 import sys
 import traceback
 import warnings
+from collections.abc import Hashable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
-from adabatch._checks import flag, whole
-from adabatch._device import parse_device
 from adabatch._errors import UsageError, mistakes
 from adabatch._secrets import masked
 from adabatch._text import counted
+from adabatch.experiments import checks
 from adabatch.experiments.folder import changes, finished_result, start, taken
 from adabatch.experiments.labels import (
-    GROUPS,
+    digest,
     has_many_seeds,
     labels_of,
     names_no_model,
@@ -27,37 +27,28 @@ from adabatch.experiments.labels import (
     with_its_model,
 )
 from adabatch.experiments.many import run_many
-from adabatch.experiments.objects import build, check_keys, kind_of
+from adabatch.experiments.metrics import lacking, metric_names
 from adabatch.experiments.setup import Setup
-from adabatch.experiments.single import run_single
-from adabatch.experiments.yaml_traps import traps
-from adabatch.records.question import KEYWORDS, LIMITS
+from adabatch.experiments.single import add_metrics, run_single
+from adabatch.records.question import LIMITS
 from adabatch.reporting import read_run
-from adabatch.reporting.runs import write_run
+from adabatch.reporting.runs import read_result, write_run
+from adabatch.reporting.seeds import read_figures
 from adabatch.seeds.many import parse_seeds
 
-_SHARED = ("budget", "initial_sites", "initial_replicates", "refit_every", "seed", "device")
-_UNUSED = {
-    "builder": {"pricing", "truth", "vectorized", "timeout"},
-    "function": {"pricing", "timeout"},
-    "command": {"pricing", "catch"},
-    "option": {"workers", "journal", "known_noise", "truth", "vectorized", "catch", "timeout", "overlap"}
-    | set(KEYWORDS) - {*_SHARED, *GROUPS},
-}
+# What a job returns if the problem has no truth to score against.
+_INSTEAD_OF_A_METRIC = ("value", "cost", "expected_error")
 
 
-def run_job(composed: Any, base: Path) -> None:
-    """Run the composed config. `base` is the file of the primary one, which lists the valid keys."""
+def run_job(composed: Any) -> float | None:
+    """Run what its folder lacks, and say what that holds. Returns the first metric, for a sweeper to tune."""
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
-    # The user's own modules are in the working folder, or beside their configs.
-    added = [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
-    sys.path.extend(path for path in (hydra.runtime.cwd, *added) if path not in sys.path)
-    variables = variables_in(composed)
     try:
-        lines = _finish(composed, base, hydra, folder)
+        job = Job(composed, hydra, folder)
+        lines = job.finish()
     except Exception as error:
-        message = masked(str(error), variables)
+        message = masked(str(error), variables_in(composed))
         # Hydra reports only a sweep's first failure, and only at its end.
         if hydra.mode == RunMode.MULTIRUN:
             print(f"failed: {' '.join(message.split())}\n  files       {folder}", flush=True)
@@ -65,127 +56,138 @@ def run_job(composed: Any, base: Path) -> None:
             error.args = (message,)
         raise
     print(*lines, f"files       {folder}", sep="\n  ", flush=True)
+    return job.first_metric()
 
 
-def _finish(composed: Any, base: Path, hydra: Any, folder: Path) -> list[str]:
-    """Run what the folder lacks, and say what it holds."""
-    composed = with_its_model(composed, hydra)
-    labels = labels_of(composed, hydra)
-    config: Any = OmegaConf.to_container(composed, resolve=True)
-    title = "{scheme} with {model} on {problem}".format(**labels)
-    many = has_many_seeds(composed, hydra)
-    earlier = finished_result(folder, hydra)
-    if earlier is None:
-        start(folder, labels, composed, hydra)
-    elif differences := changes(earlier, labels):
-        # With its journal a run may go further, which loses nothing of it.
-        only_limits = {key.rpartition(".")[2] for key in differences} <= set(LIMITS)
-        if many or not (only_limits and config["journal"] and Path(config["journal"]).exists()):
-            raise taken(folder, differences)
-    elif not many:
-        skipped = "skipped     it finished earlier, and is kept. To run it anew, delete its folder."
-        return [f"{title}, seed {labels['seed']}", skipped]
-    variables = variables_in(composed)
-    try:
-        keywords, kind = _checked(config, _keys_in(base), labels, hydra)
-        if names_no_model(hydra) and keywords["model"] == "auto":
-            del keywords["model"]  # So a journal keeps its own.
-        setup = Setup(config, keywords, labels, kind, folder, variables)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _warn(masked(str(message), variables))
-            if many:
-                seeds = _seeds_of(composed)
-                if earlier is not None:  # So that Hydra repeats them all.
-                    every = sorted({*seeds, *earlier["seeds"]})
-                    start(folder, labels, OmegaConf.merge(composed, {"seeds": every}), hydra)
-                lines = [f"{title}, {counted(len(seeds), 'seed')}", *run_many(setup, seeds)]
-            else:
-                run, lines = run_single(setup, earlier and read_run(folder))  # type: ignore[arg-type]
-                lines = [f"{title}, seed {labels['seed']}", *lines]
-                if earlier is not None:
-                    start(folder, labels, composed, hydra)
-                write_run(folder, run)
-    except Exception:
+class Job:
+    """A composed config, Hydra's own, and the folder for its files."""
+
+    def __init__(self, composed: Any, hydra: Any, folder: Path) -> None:
+        # The user's own modules are in the working folder, or beside their configs.
+        added = [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
+        sys.path.extend(path for path in (hydra.runtime.cwd, *added) if path not in sys.path)
+        self._composed, self._hydra, self.folder = with_its_model(composed, hydra), hydra, folder
+        self._labels = labels_of(self._composed, hydra)
+        self._config: Any = OmegaConf.to_container(self._composed, resolve=True)
+        self._variables = variables_in(composed)
+        self._many = has_many_seeds(composed, hydra)
+
+    @property
+    def task(self) -> Hashable:
+        """Equal for jobs that would do the same work."""
+        return digest(self._labels["settings"]), str([self._config.get(key) for key in ("seeds", "metrics")])
+
+    def check_names(self) -> None:
+        """Refuse a metric, an argument, a criterion or a table that is wrong. A sweep does so first."""
+        try:
+            checks.check_names(self._config, self._seeds()[0], self._variables)
+        except (ValueError, TypeError, OSError) as error:
+            raise UsageError(masked(str(error), self._variables)) from None
+
+    def is_done(self) -> bool:
+        try:
+            if changes(read_result(self.folder), self._labels):
+                return False
+            rows = self._stored()
+        except ValueError:  # The job will say what is wrong with the folder, if anything is.
+            return False
+        return len(rows) == len(self._seeds()) and not any(lacking(self._config, row) for row in rows)
+
+    def first_metric(self) -> float | None:
+        """Its mean over the job's seeds."""
+        rows = self._stored()
+        for name in (metric_names(self._config)[0], *_INSTEAD_OF_A_METRIC):
+            if values := [row[name] for row in rows if row.get(name) is not None]:
+                return float(np.mean(values))
+        return None
+
+    def _stored(self) -> list[dict[str, Any]]:
+        """The figures of those of its seeds that have finished."""
+        result = read_result(self.folder)
+        if not self._many:
+            return [result]
+        figures = read_figures(self.folder, result)
+        return [figures[seed] for seed in self._seeds() if seed in figures]
+
+    def _seeds(self) -> list[int]:
+        if not self._many:
+            return [self._config["seed"]]
+        one_job_each = "Give each seed a job of its own instead, as in -m 'seed=range(20)'."
+        if self._config["journal"] is not None:
+            raise UsageError(f"A journal holds one study, so it cannot stand beside seeds. {one_job_each}")
+        if "${seed}" in str(OmegaConf.to_container(self._composed)):
+            raise UsageError(
+                f"The config reads ${{seed}}, which would be the same for all the seeds. {one_job_each}"
+            )
+        with mistakes(ValueError, TypeError):
+            return parse_seeds(self._config["seeds"])
+
+    def finish(self) -> list[str]:
+        """Run what the folder lacks. Returns the lines to print."""
+        folder, labels = self.folder, self._labels
+        title = "{scheme} with {model} on {problem}".format(**labels)
+        earlier = finished_result(folder, self._hydra)
         if earlier is None:
-            (folder / "error.txt").write_text(masked(traceback.format_exc(), variables), encoding="utf-8")
-        raise
-    (folder / "error.txt").unlink(missing_ok=True)
-    return lines
+            self._start(self._composed)
+        elif differences := changes(earlier, labels):
+            # With its journal a run may go further, which loses nothing of it.
+            only_limits = {key.rpartition(".")[2] for key in differences} <= set(LIMITS)
+            journal = self._config["journal"]
+            if self._many or not (only_limits and journal and Path(journal).exists()):
+                raise taken(folder, differences)
+        elif not self._many and self.is_done():
+            skipped = "skipped     it finished earlier, and is kept. To run it anew, delete its folder."
+            return [f"{title}, seed {labels['seed']}", skipped]
+        try:
+            setup = self._setup()
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: _warn(masked(str(message), self._variables))
+                if self._many:
+                    lines = [
+                        f"{title}, {counted(len(self._seeds()), 'seed')}",
+                        *self._run_many(setup, earlier),
+                    ]
+                else:
+                    lines = [f"{title}, seed {labels['seed']}", *self._run_single(setup, earlier)]
+        except Exception:
+            if earlier is None:
+                (folder / "error.txt").write_text(
+                    masked(traceback.format_exc(), self._variables), encoding="utf-8"
+                )
+            raise
+        (folder / "error.txt").unlink(missing_ok=True)
+        setup.metrics.raise_any_failure()
+        return lines
 
+    def _start(self, composed: Any) -> None:
+        start(self.folder, self._labels, composed, self._hydra)
 
-@cache
-def _keys_in(file: Path) -> Any:
-    return OmegaConf.to_container(OmegaConf.load(file))
+    def _setup(self) -> Setup:
+        keywords, kind = checks.checked(self._config, self._labels, self._hydra)
+        self.check_names()
+        self._labels["unused"] = list(unused := checks.unused(self._labels, keywords["scheme"], kind))
+        for key, user in unused.items():
+            _warn(f"{user} does not use {key}, so it changes nothing in these runs.")
+        if names_no_model(self._hydra) and keywords["model"] == "auto":
+            del keywords["model"]  # So a journal keeps its own.
+        return Setup(self._config, keywords, self._labels, kind, self.folder, self._variables)
 
+    def _run_many(self, setup: Setup, earlier: dict[str, Any] | None) -> list[str]:
+        seeds = self._seeds()
+        if earlier is not None:  # So that Hydra repeats them all.
+            self._start(OmegaConf.merge(self._composed, {"seeds": sorted({*seeds, *earlier["seeds"]})}))
+        return run_many(setup, seeds)
 
-def _seeds_of(composed: Any) -> list[int]:
-    one_job_each = "Give each seed a job of its own instead, as in -m 'seed=range(20)'."
-    if composed.journal is not None:
-        raise UsageError(f"A journal holds one study, so it cannot stand beside seeds. {one_job_each}")
-    if "${seed}" in str(OmegaConf.to_container(composed)):
-        raise UsageError(
-            f"The config reads ${{seed}}, which would be the same for all the seeds. {one_job_each}"
-        )
-    with mistakes(ValueError, TypeError):
-        return parse_seeds(composed.seeds)
-
-
-def _checked(
-    config: dict[str, Any], base: Any, labels: dict[str, Any], hydra: Any
-) -> tuple[dict[str, Any], str]:
-    """The keywords that a study and an option share, and the problem's kind. It completes the labels."""
-    with mistakes(ValueError, TypeError):
-        check_keys(config, [*base, *GROUPS])
-        for section in ("problem", "pricing"):
-            check_keys(config[section], base[section], f"{section}.")
-        check_keys(config["acquisition"], ("name", "rho"), "acquisition.")
-        check_keys(config["optimizer"], ("name", "candidates"), "optimizer.")
-        torch.set_num_threads(whole(config["threads"], "threads"))
-        keywords = {name: config[name] for name in _SHARED}
-        keywords |= {name: build(config[name], name) for name in ("scheme", "model")}
-        labels["device"] = str(parse_device(config["device"]))
-        if config["progress"] is not None:
-            flag(config["progress"], "progress")
-        kind = kind_of(config["problem"])
-        for file in _config_files(hydra):
-            _refuse_traps(file, file.stat().st_mtime_ns)
-    labels["unused"] = _unused(labels, keywords["scheme"], kind)
-    return keywords, kind
-
-
-def _config_files(hydra: Any) -> list[Path]:
-    names = [hydra.job.config_name, *(f"{group}/{name}" for group, name in hydra.runtime.choices.items())]
-    files = {
-        Path(source.path, f"{name}".removesuffix(".yaml") + ".yaml").resolve()
-        for source in hydra.runtime.config_sources
-        for name in names
-    }
-    return sorted(filter(Path.is_file, files))
+    def _run_single(self, setup: Setup, earlier: dict[str, Any] | None) -> list[str]:
+        if earlier is not None and not changes(earlier, self._labels):
+            return add_metrics(setup, earlier)
+        run, lines = run_single(setup, None if earlier is None else read_run(self.folder))
+        if earlier is not None:
+            self._start(self._composed)
+        write_run(self.folder, run)
+        return lines
 
 
 @cache
 def _warn(message: str) -> None:
     print("warning:", message, file=sys.stderr)
-
-
-@cache
-def _refuse_traps(file: Path, _changed: int) -> None:
-    if found := list(traps(file)):
-        raise ValueError(" ".join(found))
-
-
-def _unused(labels: dict[str, Any], scheme: Any, kind: str) -> list[str]:
-    """The overridden keys that change nothing, each with a warning."""
-    users = {}
-    for key in labels["overrides"]:
-        head = key.partition(".")[0]
-        ignored = head in ("c_bt", "T_sim", "acquisition", "optimizer") and not hasattr(scheme, head)
-        if ignored or (key == "refit_every" and scheme.multi_site):
-            users[key] = labels["scheme"]
-        if key == "seeds" and "seed" in labels["overrides"]:
-            users[key] = "A job with a seed"
-        if {head, key.removeprefix("problem.")} & _UNUSED[kind]:
-            users[key] = labels["problem"]
-    for key, user in users.items():
-        _warn(f"{user} does not use {key}, so it changes nothing in these runs.")
-    return list(users)

@@ -11,6 +11,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from adabatch._config_keys import ignored
 from adabatch._secrets import slow_digest
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
@@ -18,7 +19,7 @@ PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 GROUPS = ("scheme", "model", "acquisition", "optimizer")
 # These change how a job runs, but not what it finds for a seed.
-_INCIDENTAL = ("journal", "progress", "same_simulator", "workers", "seeds")
+_INCIDENTAL = ("journal", "progress", "same_simulator", "workers", "seeds", "metrics")
 _VARIABLE = re.compile(r"oc\.env:\s*['\"]?(\w+)")
 _PLAIN_OVERRIDE = re.compile(r"[\w.]+=[\w.+-]{1,24}", re.ASCII)
 _LONGEST_NAME = 100
@@ -84,12 +85,20 @@ def folder_name(*, _root_: Any) -> str:
     """
     hydra = _root_.hydra
     config = OmegaConf.masked_copy(_root_, [key for key in _root_ if key != "hydra"])
-    digest = _digest(labels_of(with_its_model(config, hydra), hydra)["settings"])
-    if earlier := sorted(Path(hydra.sweep.dir).glob(f"*{digest}")):
+    settings = labels_of(with_its_model(config, hydra), hydra)["settings"]
+    ending = digest(settings)
+    if earlier := sorted(Path(hydra.sweep.dir).glob(f"*{ending}")):
         return earlier[0].name
     words = [override.lstrip("+") for override in _overrides(hydra)]
-    shown = [word for word in words if _PLAIN_OVERRIDE.fullmatch(word) and not word.startswith(_INCIDENTAL)]
-    return ",".join([*sorted(shown), ""])[:_LONGEST_NAME] + digest
+    telling = deciding(settings)
+    shown = [word for word in words if _PLAIN_OVERRIDE.fullmatch(word) and word.partition("=")[0] in telling]
+    return ",".join([*sorted(shown), ""])[:_LONGEST_NAME] + ending
+
+
+def deciding(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those that make one job differ from another. A report prices every scheme's calls by `T_sim`."""
+    left_out = ignored(settings) - {"T_sim", "problem.T_sim"}
+    return {key: value for key, value in settings.items() if key not in left_out}
 
 
 def _overrides(hydra: Any) -> list[str]:
@@ -105,7 +114,8 @@ def _overridden(hydra: Any) -> list[str]:
 def _settings(config: Any) -> dict[str, Any]:
     """A command, and any text that comes from the environment, stay as they were written.
 
-    A digest of that environment then tells apart the runs that differ only in it.
+    A digest of that environment then tells apart the runs that differ only in it, and one of a table
+    those that differ only in its content.
     """
     written = dict(_leaves(OmegaConf.to_container(config)))
     # A journal's path may be made from the folder's name, which is made from the settings.
@@ -120,6 +130,9 @@ def _settings(config: Any) -> dict[str, Any]:
         settings[key] = written.get(key) if private or key == "problem.command" else value
     if used := {name: value for name, value in variables.items() if name in _VARIABLE.findall(str(settings))}:
         settings["environment"] = slow_digest(json.dumps(used))
+    if (table := Path(str(resolved.get("problem.table") or ""))).is_file():
+        with table.open("rb") as file:
+            settings["problem.table_digest"] = hashlib.file_digest(file, "sha256").hexdigest()[:10]
     return settings
 
 
@@ -139,9 +152,9 @@ def _texts(value: Any) -> Iterator[str]:
             yield from _texts(part)
 
 
-def _digest(settings: dict[str, Any]) -> str:
+def digest(settings: dict[str, Any]) -> str:
     # Read back so, 10 and 10.0 are one value.
-    alike = json.loads(json.dumps(settings), parse_float=lambda text: _whole_if_so(float(text)))
+    alike = json.loads(json.dumps(deciding(settings)), parse_float=lambda text: _whole_if_so(float(text)))
     return hashlib.sha256(json.dumps(alike, sort_keys=True).encode()).hexdigest()[:10]
 
 

@@ -4,6 +4,7 @@ import builtins
 import dataclasses
 import difflib
 import importlib
+import inspect
 import re
 from collections.abc import Iterable
 from functools import partial
@@ -14,6 +15,7 @@ from hydra.utils import instantiate
 
 from adabatch._checks import flag
 from adabatch.problems import Problem
+from adabatch.problems.measured import from_table
 from adabatch.question.limits import Above, Below
 from adabatch.question.options import Highest, Lowest
 from adabatch.records.question import DEFAULTS
@@ -23,7 +25,7 @@ from adabatch.space.laws import frozen_distribution
 from adabatch.space.uncontrolled import Random
 from adabatch.tables.observed import read_observed
 
-_KINDS = ("builder", "function", "command", "option")
+_KINDS = ("builder", "table", "function", "command", "option")
 
 
 def check_keys(config: dict[str, Any], known: Iterable[str], prefix: str = "") -> None:
@@ -34,6 +36,24 @@ def check_keys(config: dict[str, Any], known: Iterable[str], prefix: str = "") -
             close = difflib.get_close_matches(str(key), known, n=1)
             hint = f"Did you mean {prefix}{close[0]}?" if close else f"The keys are {', '.join(known)}."
             raise ValueError(f"{prefix}{key} is not a config key. {hint}")
+
+
+def check_arguments(function: Any, given: Iterable[str], prefix: str) -> None:
+    """Refuse those that the function does not take."""
+    taken = inspect.signature(function).parameters
+    if any(own.kind is own.VAR_KEYWORD for own in taken.values()):
+        return
+    for name in given:
+        if name not in taken:
+            raise ValueError(
+                f"{prefix}{name} is not an argument of {getattr(function, '__name__', function)}, which "
+                f"takes {', '.join(taken) or 'none'}."
+            )
+
+
+def criterion_node(node: dict[str, Any]) -> dict[str, Any]:
+    """A criterion is built anew from each round's model, so its file need not say `_partial_`."""
+    return {"_partial_": True} | node
 
 
 def locate(path: Any, key: str) -> Any:
@@ -72,6 +92,7 @@ def build(node: Any, key: str) -> Any:
             return node
         if "_target_" not in node:
             return {name: located(value, f"{key}.{name}") for name, value in node.items()}
+        node = criterion_node(node) if key == "scheme.acquisition" else node
         # Other keys that begin with an underscore are the user's notes.
         special = ("_args_", "_partial_", "_recursive_", "_convert_")
         kept = {name: value for name, value in node.items() if name in special or not name.startswith("_")}
@@ -147,7 +168,7 @@ def _measure(node: Any) -> Any:
 
 
 def kind_of(problem: dict[str, Any]) -> str:
-    given = [kind for kind in _KINDS if problem[kind] is not None]
+    given = [kind for kind in _KINDS if problem.get(kind) is not None]
     if len(given) != 1:
         raise ValueError(
             f"problem must set exactly one of {', '.join(_KINDS)}; it sets {' and '.join(given) or 'none'}."
@@ -155,13 +176,47 @@ def kind_of(problem: dict[str, Any]) -> str:
     return given[0]
 
 
+def is_family(problem: dict[str, Any]) -> bool:
+    """Whether each seed gets a problem of its own."""
+    if problem["builder"] is None or "seed" in (problem.get("arguments") or {}):
+        return False
+    return "seed" in inspect.signature(locate(problem["builder"], "problem.builder")).parameters
+
+
+def _built(problem: dict[str, Any], seed: int) -> Problem:
+    """That of a builder or a table."""
+    noise = {} if problem["noise_variance"] is None else {"noise_variance": problem["noise_variance"]}
+    if problem.get("table") is not None:
+        if given := [name for name in ("bounds", "measure") if problem[name] is not None]:
+            raise ValueError(f"problem.{given[0]} cannot stand beside a table, whose rows decide that.")
+        if problem["threshold"] is None:
+            raise ValueError("problem.threshold is not set: a table needs it.")
+        return from_table(str(problem["table"]), **noise)
+    builder, arguments = locate(problem["builder"], "problem.builder"), problem.get("arguments") or {}
+    if not isinstance(arguments, dict):
+        raise ValueError(
+            f"problem.arguments is {arguments!r}: give each by name, as problem.arguments.NAME=1."
+        )
+    if noise.keys() & arguments.keys():
+        raise ValueError("problem.arguments.noise_variance has a key of its own: set problem.noise_variance.")
+    check_arguments(builder, arguments, "problem.arguments.")
+    arguments = {name: build(value, f"problem.arguments.{name}") for name, value in arguments.items()}
+    built = builder(**arguments, **noise, **{"seed": seed} if is_family(problem) else {})
+    if not isinstance(built, Problem):
+        raise TypeError(
+            f"problem.builder returned a {type(built).__name__}, not an adabatch.problems.Problem."
+        )
+    return built
+
+
 def level_set(
-    problem: dict[str, Any], variables: dict[str, str] | None = None
+    problem: dict[str, Any], variables: dict[str, str] | None = None, seed: int = 0
 ) -> tuple[dict[str, Any], dict[str, Any], Problem | None]:
     """The keywords of the runner and of the study and, where the truth is known, the problem to score on.
 
     Args:
         variables: Those of the environment that the config reads, which a command then masks.
+        seed: Chooses the problem of a family.
     """
     bounds = problem["bounds"]
     if isinstance(bounds, dict):
@@ -175,11 +230,11 @@ def level_set(
     given = {name: value for name, value in given.items() if value is not None}
     unlimited = str(given.get("threshold")).lower() == "none" and given.pop("threshold", None) is not None
     noise, kind, known = problem["noise_variance"], kind_of(problem), None
-    if kind == "builder":
-        builder = locate(problem["builder"], "problem.builder")
-        simulate = known = dataclasses.replace(
-            builder() if noise is None else builder(noise_variance=noise), **given
-        )
+    simulate: Any
+    if built := kind in ("builder", "table"):
+        simulate = known = dataclasses.replace(_built(problem, seed), **given)
+        if kind == "table":  # Where its rows scatter by themselves, the variance is not known.
+            noise = known.noise_variance if known.noise is Problem.noise else None
         given = {name: getattr(known, name) for name in ("bounds", "threshold", "side", "measure")}
     else:
         if missing := [name for name in ("bounds", "threshold")[: 2 - unlimited] if name not in given]:
@@ -201,7 +256,7 @@ def level_set(
     names = problem["catch"] if isinstance(problem["catch"], list) else [problem["catch"]]
     running = {
         "simulate": simulate,
-        "vectorized": kind == "builder" or problem["vectorized"],
+        "vectorized": built or problem["vectorized"],
         "catch": tuple(locate(name, "problem.catch") for name in names),
     }
     if feasible := problem.get("feasible"):

@@ -1,17 +1,20 @@
 """Scoring estimated sets on draws from the measure: a batch's at once, or one result's."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import torch
 
 from adabatch._checks import Array, BoolArray
+from adabatch.answers.result import Result
+from adabatch.answers.winners import Winners
 from adabatch.core.tensors import like, to_numpy
+from adabatch.experiments.metrics import OF_THE_SET, Metrics
 from adabatch.models.surrogate import Surrogate
 from adabatch.problems import Problem
 from adabatch.problems.base import SCORING_SEED, Scorer
-from adabatch.space.measure import Measure
 from adabatch.study.settings import Settings
 from adabatch.study.study import Study
 
@@ -19,42 +22,57 @@ _POINTS, _CURVE_POINTS = 2**16, 4096
 
 
 class Scoring:
-    """Against the `known` problem. Without one, only the share of the draws `inside` a set is known."""
+    """Against the `known` problems: one for all seeds, or one for each seed of a batch.
 
-    def __init__(self, settings: Settings, known: Problem | None) -> None:
-        self._settings, self._known = settings, known
-        self.has_truth = known is not None
-        if known is not None:
-            self.rough = self._scorer(_CURVE_POINTS)  # A faulty truth is refused before any call.
+    With none, only the share of the draws `inside` a set is known.
+    """
+
+    def __init__(self, settings: Settings, known: Sequence[Problem], metrics: Metrics) -> None:
+        self._settings, self._known, self._metrics = settings, known, metrics
+        if known:
+            self._rough = self._scorer(_CURVE_POINTS)  # A faulty truth is refused before any call.
 
     def _scorer(self, n: int) -> Scorer:
-        if self._known is not None:
-            return self._known.scorer(n)
-        measure: Measure = self._settings.measure
-        points = measure.draw(n, np.random.default_rng(SCORING_SEED))
+        if self._known:
+            return Scorer.stacked([problem.scorer(n) for problem in self._known])
+        points = self._settings.measure.draw(n, np.random.default_rng(SCORING_SEED))
         return Scorer(points, np.full(n, 1 / n), np.zeros(n, dtype=bool))
 
     @cached_property
-    def full(self) -> Scorer:
+    def _full(self) -> Scorer:
         return self._scorer(_POINTS)
 
-    def metrics(self, said: BoolArray) -> dict[str, Array]:
-        """From `... x n` flags for the `full` scorer's points that are in an estimated set."""
-        scorer = self.full
-        found = {"error_rate": scorer.error_of(said), "f1": scorer.f1_of(said)} if self.has_truth else {}
-        return found | {"inside": scorer.mass_of(said)}
+    def _of_the_set(self, said: BoolArray) -> dict[str, Array]:
+        """From `... x n` flags for the full scorer's points that are in an estimated set."""
+        scorer = self._full
+        found = {"inside": scorer.mass_of(said)}
+        if self._known:
+            found |= {name: OF_THE_SET[name](scorer, said) for name in self._metrics.of_the_set}
+            found["true_volume"] = np.broadcast_to(scorer.mass_of(scorer.inside), said.shape[:-1])
+        return found
+
+    def of_result(self, result: Result) -> dict[str, float]:
+        """Every metric; none if the result has no set."""
+        if not (result.has_model and result.parts) or isinstance(result, Winners):
+            return {}
+        found = {
+            name: float(value) for name, value in self._of_the_set(result.contains(self._full.points)).items()
+        }
+        return found | (
+            self._metrics.of_result(result, self._known[0], found["true_volume"]) if self._known else {}
+        )
 
     def curve_errors(self, posterior: Surrogate) -> Array:
-        if not self.has_truth:
+        if not self._known:
             return np.full(posterior.batch_shape, math.nan)
-        return self.rough.error_of(self._said(posterior, self.rough))
+        return self._rough.error_of(self._said(posterior, self._rough))
 
     def error_so_far(self, study: Study) -> float:
         latest = study.loop.planner.search.latest
-        return self.rough.error_rate(latest.contains) if self.has_truth and latest else math.nan
+        return self._rough.error_rate(latest.contains) if self._known and latest else math.nan
 
     def final_metrics(self, posterior: Surrogate) -> dict[str, Array]:
-        return self.metrics(self._said(posterior, self.full))
+        return self._of_the_set(self._said(posterior, self._full))
 
     @torch.no_grad()
     def _said(self, posterior: Surrogate, scorer: Scorer) -> BoolArray:

@@ -1,17 +1,20 @@
 """What a job's checked config builds, for one seed or for many."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from adabatch import bermudan
-from adabatch._checks import whole
+from adabatch._checks import Array, whole
 from adabatch._errors import mistakes
 from adabatch.answers.result import Result
-from adabatch.experiments.objects import build, level_set
+from adabatch.experiments.metrics import Metrics
+from adabatch.experiments.objects import build, is_family, level_set
+from adabatch.experiments.provenance import provenance
 from adabatch.problems import Problem
-from adabatch.simulators.runner import Runner
-from adabatch.study.driver import arguments_of_estimate, runner_for
+from adabatch.study.driver import arguments_of_estimate
 from adabatch.study.settings import Settings
 
 
@@ -32,13 +35,33 @@ class Setup:
     folder: Path
     variables: dict[str, str]
 
-    def level_set(self) -> tuple[Runner, dict[str, Any], Problem | None]:
-        """The runner, the arguments of `estimate` and, if the truth is known, the problem to score on."""
-        running, defining, known = level_set(self.config["problem"], self.variables)
+    @cached_property
+    def metrics(self) -> Metrics:
+        return Metrics(self.config)
+
+    @cached_property
+    def is_family(self) -> bool:
+        return is_family(self.config["problem"])
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return provenance(self.labels["device"])
+
+    def labels_after(self, earlier: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Its labels or, for a folder that has some, those with this job's metrics added."""
+        own = earlier or self.labels | {"family": self.is_family}
+        return own | {"metrics": list(dict.fromkeys([*own.get("metrics", ()), *self.metrics.names]))}
+
+    def level_set(self, seed: int) -> tuple[dict[str, Any], Problem | None]:
+        """The arguments of `estimate` and, if the truth is known, the problem to score on."""
+        running, defining, known = level_set(self.config["problem"], self.variables, seed)
         own = {name: self.config[name] for name in ("tolerance", "workers", "journal")}
         own["same_simulator"] = self.config.get("same_simulator", False)
-        given = arguments_of_estimate(**running, **defining, **self.keywords, **own)
-        return runner_for(given), given, known
+        return arguments_of_estimate(**running, **defining, **self.keywords, **own), known
+
+    def truth_to_draw(self, known: Problem | None) -> Callable[[Array], Array] | None:
+        """A table has none between its rows."""
+        return known.truth if known and self.kind != "table" else None
 
     def price(self, seed: int, progress: bool | None) -> bermudan.Priced:
         keywords: dict[str, Any] = self.keywords | {"seed": seed}

@@ -3,8 +3,10 @@
 from adabatch.plots._comparisons import (
     Series,
     against_key,
+    error_against_cost,
     error_against_time,
     error_curves,
+    shares_reached,
     sites_against_calls,
 )
 from adabatch.plots._designs import allocations, design_sizes, replicates_by_site
@@ -19,11 +21,13 @@ __all__ = [
     "allocations",
     "contour",
     "design_sizes",
+    "error_against_cost",
     "error_against_time",
     "error_curves",
     "exercise_boundary",
     "replicates_by_site",
     "sample_surface",
     "scheme_style",
+    "shares_reached",
     "sites_against_calls",
 ]

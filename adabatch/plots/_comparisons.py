@@ -1,7 +1,7 @@
 """Figures that compare schemes: by their ends, along their runs, and against a swept key."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from adabatch.plots import _style
 
-_FILLS = ("full", "none", "left", "top")
 _MOST_NOTES = 12
+# More would overlap into one shade, so each curve gets bars at its markers.
+_MOST_BANDS = 2
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Series:
         x_error: Likewise; only `error_against_time` draws them.
         model: The model's name, if several are compared.
         setting: What else sets this series apart, such as `"c_bt=10"`.
+        interval: The low and the high ends of `y`'s intervals, which are drawn in place of `y_error`.
     """
 
     scheme: str
@@ -38,6 +40,7 @@ class Series:
     x_error: ArrayLike | None = None
     model: str = ""
     setting: str = ""
+    interval: tuple[ArrayLike, ArrayLike] | None = None
 
     @property
     def label(self) -> str:
@@ -63,29 +66,29 @@ def error_against_time(
     """
     figure, axes = _style.new_chart("Seconds", quantity, title)
     schemes = dict.fromkeys(one.scheme for one in series)
-    entries: list[tuple[Artist, str]] = [(Line2D([], [], ls="", **_style.marks(s)), s) for s in schemes]
+    entries: list[tuple[Artist, str]] = [(Line2D([], [], ls="", **_style.marks(s, 5)), s) for s in schemes]
     for index, model in enumerate(dict.fromkeys(one.model for one in series)):
         members = [one for one in series if one.model == model]
-        fill: Any = _FILLS[index % len(_FILLS)]
+        fill = _style.FILLS[index % len(_style.FILLS)]
         for scheme in dict.fromkeys(one.scheme for one in members):
-            x, y, y_error, x_error = np.hstack([_arrays(one) for one in members if one.scheme == scheme])
-            marks = _style.marks(scheme, 7 if len(series) < 40 else 4)
-            axes.errorbar(x, y, y_error, x_error, linestyle="", elinewidth=0.8, fillstyle=fill, **marks)
+            x, y, *y_error, x_error = np.hstack([_arrays(one) for one in members if one.scheme == scheme])
+            marks = _style.marks(scheme, 5 if len(series) < 40 else 3)
+            axes.errorbar(x, y, y_error, x_error, linestyle="", elinewidth=0.6, fillstyle=fill, **marks)
         x, y = np.hstack([_arrays(one) for one in members])[:2]
         front = _pareto_front(x, -y if maximize else y)
         line: dict[str, Any] = {
             "color": "#888888",
-            "lw": 1.2,
+            "lw": 0.9,
             "ls": _style.DASHES[index % len(_style.DASHES)],
         }
         axes.plot(x[front], y[front], drawstyle="steps-post", zorder=1, gid="pareto", **line)
-        handle = Line2D([], [], marker="o" if model else "", fillstyle=fill, **line)
+        handle = Line2D([], [], marker="o" if model else "", fillstyle=fill, markersize=5, **line)
         entries.append((handle, f"{model} front" if model else "Pareto front"))
         for one in members:
             at = _arrays(one)[:2, -1]
             if one.setting and (len(series) <= _MOST_NOTES or at[0] in x[front]):
                 note = _style.wrap(one.setting, 26)
-                axes.annotate(note, tuple(at), (5, 4), textcoords="offset points", size=8, **_style.PLAIN)
+                axes.annotate(note, tuple(at), (4, 3), textcoords="offset points", size=6.5, **_style.PLAIN)
     axes.margins(0.1)
     _scale(axes, series, "x" if maximize else "xy")
     _style.legend(figure, entries)
@@ -103,6 +106,28 @@ def error_curves(series: Sequence[Series], against: str = "calls", *, title: str
     if against == "calls":
         _style.whole_ticks(axes.xaxis)
     _scale(axes, series, "y" if against == "calls" else "xy")
+    return figure
+
+
+def error_against_cost(series: Sequence[Series], cost: str = "Cost", *, title: str | None = None) -> Figure:
+    """The error rate (`y`) as runs go on, against what they have cost (`x`), which `cost` names."""
+    figure, axes = _style.new_chart(cost, "Error rate", title)
+    _draw_curves(figure, axes, series)
+    _scale(axes, series, "xy")
+    return figure
+
+
+def shares_reached(
+    series: Sequence[Series],
+    share: str = "Share of runs",
+    budget: str = "Simulator calls",
+    *,
+    title: str | None = None,
+) -> Figure:
+    """The share of runs (`y`) that have reached some error by each budget (`x`). The texts name the axes."""
+    figure, axes = _style.new_chart(budget, share, title)
+    _draw_curves(figure, axes, series)
+    axes.set_ylim(-0.03, 1.03)
     return figure
 
 
@@ -132,11 +157,13 @@ def against_key(series: Sequence[Series], key: str, quantity: str, *, title: str
         columns = [column.astype(str) for column in columns]
     values = list(dict.fromkeys(value for column in columns for value in column.tolist()))
     entries: list[tuple[Artist, str]] = []
-    for one, column, style in zip(series, columns, _line_styles(series), strict=True):
-        x = column if numeric else np.array([values.index(value) for value in column])
+    # Among categories, each line stands a little apart, so that its bars show.
+    offsets = np.linspace(-0.08, 0.08, len(series) + 2)[1:-1]
+    for one, column, style, offset in zip(series, columns, _line_styles(series), offsets, strict=True):
+        x = column if numeric else offset + np.array([values.index(value) for value in column])
         order = np.argsort(x)
-        y, error = (np.broadcast_to(np.asarray(a, dtype=float), x.shape)[order] for a in (one.y, one.y_error))
-        axes.errorbar(x[order], y, error, elinewidth=0.8, **style)
+        _, y, *error, _ = _arrays(replace(one, x=x))[:, order]
+        axes.errorbar(x[order], y, error, elinewidth=0.6, **style)
         entries.append((Line2D([], [], **style), one.label))
     if numeric:
         _style.choose_scale(axes, "x", values if values and max(values) >= 10 * min(values) else [])
@@ -144,7 +171,7 @@ def against_key(series: Sequence[Series], key: str, quantity: str, *, title: str
             axes.set_xticks(values, [_style.number(value) for value in values])
             axes.set_xticks([], minor=True)
     else:
-        names = [_style.wrap(value, max(6, 50 // len(values)), 3) for value in values]
+        names = [_style.wrap(value, max(6, 44 // len(values)), 3) for value in values]
         axes.set_xticks(range(len(values)), names, **_style.PLAIN)
     _style.choose_scale(axes, "y", np.hstack([[], *(one.y for one in series)]))
     _style.legend(figure, entries)
@@ -152,9 +179,15 @@ def against_key(series: Sequence[Series], key: str, quantity: str, *, title: str
 
 
 def _arrays(one: Series) -> NDArray:
-    """The `(4, n)` x, y, y's error and x's."""
-    parts = (np.atleast_1d(np.asarray(a, dtype=float)) for a in (one.x, one.y, one.y_error, one.x_error))
-    return np.array(np.broadcast_arrays(*parts))
+    """The `(5, n)` x, y, how far y may lie below and above, and x's error."""
+    x, y = (np.atleast_1d(np.asarray(a, dtype=float)) for a in (one.x, one.y))
+    y_error, x_error = (np.asarray(a, dtype=float) for a in (one.y_error, one.x_error))
+    below, above = (
+        (y_error, y_error)
+        if one.interval is None
+        else (abs(y - end) for end in map(np.asarray, one.interval))
+    )
+    return np.array(np.broadcast_arrays(x, y, below, above, x_error))
 
 
 def _pareto_front(x: NDArray, y: NDArray) -> NDArray:
@@ -170,27 +203,24 @@ def _scale(axes: Axes, series: Sequence[Series], which: str) -> None:
 
 
 def _line_styles(series: Sequence[Series]) -> list[dict[str, Any]]:
-    """Colour and marker tell the scheme; dashes tell the rest, if a scheme comes more than once."""
-    repeated = len({one.scheme for one in series}) < len(series)
-    variants = [(one.model, one.setting) if repeated else None for one in series]
-    distinct = list(dict.fromkeys(variants))
-    return [
-        _style.marks(one.scheme, 5) | {"lw": 1.5, "ls": _style.DASHES[distinct.index(v) % len(_style.DASHES)]}
-        for one, v in zip(series, variants, strict=True)
-    ]
+    names = [(one.scheme, (one.model, one.setting)) for one in series]
+    return [style | {"lw": 1.1, "markeredgewidth": 0.7} for style in _style.line_styles(names, 4)]
 
 
 def _draw_curves(figure: Figure, axes: Axes, series: Sequence[Series]) -> None:
     entries: list[tuple[Artist, str]] = []
     for index, (one, style) in enumerate(zip(series, _line_styles(series), strict=True)):
         points = _arrays(one)
-        x, y, error, _ = points[:, np.isfinite(points[:2]).all(axis=0)]
+        x, y, below, above, _ = points[:, np.isfinite(points[:2]).all(axis=0)]
         # Staggered markers keep curves that coincide visible.
         step = max(1, len(x) // 5)
-        (line,) = axes.plot(x, y, markevery=(index * step // len(series), step), **style)
-        if np.isfinite(error).any():
-            # A band that reached zero would run off a log axis.
-            low = np.maximum(y - error, y / 10)
-            axes.fill_between(x, low, y + error, color=style["color"], alpha=0.15, linewidth=0)
+        marked = slice(index * step // len(series), None, step)
+        (line,) = axes.plot(x, y, markevery=marked, **style)
+        # An interval that reached zero would run off a log axis.
+        low, high = np.maximum(y - below, y / 10), y + above
+        if np.isfinite(below).any() and len(series) <= _MOST_BANDS:
+            axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        elif np.isfinite(below).any():
+            axes.vlines(x[marked], low[marked], high[marked], color=style["color"], alpha=0.6, linewidth=0.6)
         entries.append((line, one.label))
     _style.legend(figure, entries)

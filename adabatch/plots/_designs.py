@@ -27,10 +27,10 @@ def design_sizes(
         labels: The rows' names, if not the schemes'.
         title: A heading.
     """
-    figure, axes = _style.new_chart("Sites", "", title, height=max(3.5, 1 + 0.3 * len(schemes)))
+    figure, axes = _style.new_chart("Sites", "", title, height=max(2.3, 0.6 + 0.26 * len(schemes)))
     rows = [np.atleast_1d(np.asarray(values, dtype=float)) for values in sizes]
     for index, (scheme, values) in enumerate(zip(schemes, rows, strict=True)):
-        marks = _style.marks(scheme, 4 if len(values) >= 5 else 7)
+        marks = _style.marks(scheme, 3 if len(values) >= 5 else 5)
         if len(values) >= 5:
             low, median, high = np.percentile(values, [25, 50, 75])
             axes.barh(index, high - low, 0.6, low, color=marks["color"], alpha=0.25)
@@ -43,6 +43,7 @@ def design_sizes(
     axes.use_sticky_edges = False
     _style.whole_ticks(axes.xaxis)
     _style.choose_scale(axes, "x", np.hstack([[], *rows]))
+    axes.margins(x=0.06)
     return figure
 
 
@@ -64,11 +65,11 @@ def replicates_by_site(
     figure, axes = _style.new_chart("Site, in order of addition", "Replicates", title)
     runs = [np.atleast_1d(np.asarray(values, dtype=float)) for values in counts]
     entries: list[tuple[Artist, str]] = []
-    for index, (scheme, values, name) in enumerate(zip(schemes, runs, labels or schemes, strict=True)):
-        dash = _style.DASHES[list(schemes[:index]).count(scheme) % len(_style.DASHES)]
-        marks = _style.marks(scheme, 3.5 if len(values) < 100 else 2)
-        axes.plot(np.arange(len(values)) + 1, values, linestyle=dash, linewidth=0.7, alpha=0.85, **marks)
-        entries.append((Line2D([], [], linestyle=dash, linewidth=1, **_style.marks(scheme, 5)), name))
+    styles = _style.line_styles([(name, list(schemes[:i]).count(name)) for i, name in enumerate(schemes)], 4)
+    for values, name, style in zip(runs, labels or schemes, styles, strict=True):
+        small = style | {"markersize": style["markersize"] * (0.65 if len(values) < 100 else 0.35)}
+        axes.plot(np.arange(len(values)) + 1, values, linewidth=0.5, markeredgewidth=0.4, alpha=0.85, **small)
+        entries.append((Line2D([], [], linewidth=0.8, **style), name))
     for which, known in (("x", [len(values) for values in runs]), ("y", np.hstack([[], *runs]))):
         _style.whole_ticks(getattr(axes, f"{which}axis"))
         _style.choose_scale(axes, which, known)
@@ -97,14 +98,15 @@ def allocations(
     figure, axes = _style.new_chart("Site, in order of addition", "Replicates", title)
     # One collection, as thousands of separate bars take seconds to draw.
     bars = PolyCollection(
-        list(np.stack([x, y], axis=-1)), array=when, cmap="viridis", lw=0, antialiased=False
+        list(np.stack([x, y], axis=-1)), array=when, cmap="viridis", lw=0, antialiased=False, rasterized=True
     )
     bars.set_cmap(bars.get_cmap().with_extremes(under="#B5B5B5"))
     bars.set_clim(0.5, when.max(initial=1) + 0.5)
     axes.add_collection(bars)
     axes.set(xlim=(0.3, site.max(initial=0) + 1.7), ylim=(0, 1.05 * top.max(initial=1)))
     bar = figure.colorbar(bars, ax=axes, label="Round (grey: initial design)", aspect=28, pad=0.02)
-    bar.ax.tick_params(labelsize=9)
+    bar.ax.tick_params(labelsize=7)
+    bar.ax.yaxis.label.set_fontsize(axes.yaxis.label.get_fontsize())
     for axis in (axes.xaxis, axes.yaxis, bar.ax.yaxis):
         _style.whole_ticks(axis)
     return figure

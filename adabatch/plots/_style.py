@@ -3,15 +3,18 @@
 import io
 import textwrap
 import zlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend_handler import HandlerTuple
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
@@ -30,6 +33,14 @@ _SCHEMES = {
 _SPARE_COLOURS = ("#332288", "#44AA99", "#117733", "#CC6677", "#AA4499", "#888888", "#663333")
 _SPARE_MARKERS = ("<", ">", "h", "d", "H")
 
+# For the settings of one scheme.
+_PALETTE = (
+    *(("#332288", "o"), ("#D55E00", "s"), ("#009E73", "^"), ("#CC79A7", "D"), ("#333333", "v")),
+    *(("#E69F00", "P"), ("#0072B2", "X"), ("#882255", "<"), ("#56B4E9", "p"), ("#999933", ">")),
+)
+FILLS: tuple[Any, ...] = ("full", "none", "left", "top", "right", "bottom")
+_SHADES = (1, 0.55, 0.8, 0.35)
+
 DASHES: tuple[Any, ...] = (
     "-",
     "--",
@@ -43,6 +54,9 @@ DASHES: tuple[Any, ...] = (
 # Users' names are shown as typed: "$" starts no formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 WIDTH = 5.0
+#: A journal's column, and both columns together, in inches. Charts are drawn at the first.
+COLUMN, _BOTH_COLUMNS = 3.4, 7.0
+_CHART_TYPE = 8
 #: A legend's swatch, or several side by side, and its text.
 Entry = tuple[Artist | tuple[Artist, ...], str]
 
@@ -75,6 +89,32 @@ def marks(scheme: str, size: float = 6) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markersize": size * (1.5 if marker == "*" else 1)}
 
 
+def line_styles(names: Sequence[tuple[str, Hashable]], size: float) -> list[dict[str, Any]]:
+    """The keywords of a line for each scheme and variant. No two are alike, in grey either.
+
+    Colour and marker tell the scheme. Where one comes more than once, dashes, fill and shade tell the
+    variant. If all are of one scheme, the variants get the colours and the markers.
+    """
+    markers = [scheme_style(scheme)[1] for scheme, _ in names]
+    if len(set(markers)) == len(names):
+        return [marks(scheme, size) | {"ls": "-"} for scheme, _ in names]
+    styles, taken = [], set()
+    variants = list(dict.fromkeys(variant for _, variant in names))
+    for (scheme, variant), marker in zip(names, markers, strict=True):
+        # Schemes of users' own may share a marker.
+        index = next(i for i in count(variants.index(variant)) if (marker, i) not in taken)
+        taken.add((marker, index))
+        style = marks(scheme, size) | {"ls": DASHES[index % len(DASHES)]}
+        if len({scheme for scheme, _ in names}) == 1:
+            colour, marker = _PALETTE[index % len(_PALETTE)]
+            style |= {"color": colour, "marker": marker, "markersize": size}
+        else:
+            shade = tuple(_SHADES[index % len(_SHADES)] * part for part in to_rgb(style["color"]))
+            style |= {"color": shade, "fillstyle": FILLS[index % len(FILLS)]}
+        styles.append(style)
+    return styles
+
+
 def wrap(text: str, width: int, lines: int = 2) -> str:
     """Fold a text, and cut what does not fit, so that a long name cannot squeeze out the axes."""
     parts = textwrap.wrap(text, width, break_on_hyphens=False)
@@ -85,7 +125,8 @@ def new_figure(title: str | None, width: float = WIDTH, height: float = 3.5) -> 
     """An empty figure that belongs to no window."""
     figure = _Figure(figsize=(width, height), layout="constrained")
     if title:
-        figure.suptitle(wrap(title, int(width * 10)), fontsize=11, fontweight="bold", **PLAIN)
+        size = 11 if width > COLUMN else _CHART_TYPE + 1
+        figure.suptitle(wrap(title, int(110 * width / size)), fontsize=size, fontweight="bold", **PLAIN)
     return figure
 
 
@@ -97,22 +138,38 @@ def label(axes: Axes, x: str, y: str, width: int = 40) -> None:
     axes.spines[:].set_color("#777777")
 
 
-def new_chart(x: str, y: str, title: str | None, height: float = 3.5) -> tuple[Figure, Axes]:
-    """A figure of one panel with a light grid."""
-    figure = new_figure(title, height=height)
+def new_chart(x: str, y: str, title: str | None, height: float = 2.3) -> tuple[Figure, Axes]:
+    """A figure of one panel with a light grid, as wide as a column."""
+    figure = new_figure(title, COLUMN, height + 0.2 * bool(title))
     axes = figure.add_subplot(axisbelow=True)
     label(axes, x, y)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.label.set_fontsize(_CHART_TYPE)
+        axis.offsetText.set_fontsize(_CHART_TYPE - 1)
+    axes.tick_params(labelsize=_CHART_TYPE - 1, which="both")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="#E8E8E8", linewidth=0.7)
+    axes.grid(color="#E8E8E8", linewidth=0.5)
     return figure, axes
+
+
+def fit_to_columns(figure: Figure) -> None:
+    """Shrink a wider figure, with its type, to one column or to both."""
+    width = figure.get_figwidth()
+    if (scale := (COLUMN if width <= 1.2 * WIDTH else _BOTH_COLUMNS) / width) < 1:
+        figure.set_size_inches(figure.get_size_inches() * scale)
+        for text in figure.findobj(Text):
+            text.set_fontsize(scale * float(text.get_fontsize()))
+        for axes in figure.axes:
+            axes.tick_params(labelsize=9 * scale, which="both")
 
 
 def legend(figure: Figure, entries: Sequence[Entry], note: str = "") -> None:
     """Put a legend under the panels, after any note in full, and make the figure taller by as much."""
     if not entries:
         return
-    texts = [wrap(text, 56, 1) for _, text in entries]
-    fit = max(1, int(figure.get_figwidth() / (0.6 + 0.066 * max(map(len, texts)))))
+    size = 9 if figure.get_figwidth() > COLUMN else _CHART_TYPE - 1
+    texts = [wrap(text, 56 if size == 9 else 52, 1) for _, text in entries]
+    fit = max(1, int(figure.get_figwidth() / (0.6 + 0.066 * max(map(len, texts))) * 9 / size))
     rows = -(-len(entries) // fit)
     lines = textwrap.wrap(note, int(figure.get_figwidth() * 13), break_on_hyphens=False)
     handles: list[Any] = [handle for handle, _ in entries]
@@ -123,7 +180,7 @@ def legend(figure: Figure, entries: Sequence[Entry], note: str = "") -> None:
         loc="outside lower center",
         ncols=-(-len(entries) // rows),
         frameon=False,
-        fontsize=9,
+        fontsize=size,
         columnspacing=1.2,
         handlelength=2.4,
         handletextpad=0.5,
@@ -135,7 +192,7 @@ def legend(figure: Figure, entries: Sequence[Entry], note: str = "") -> None:
         "\n".join(lines),
     )
     box.get_title().set(size=8.5, color="#444444", **PLAIN)
-    figure.set_figheight(figure.get_figheight() + 0.2 * rows + 0.15 * len(lines))
+    figure.set_figheight(figure.get_figheight() + 0.2 * rows * size / 9 + 0.15 * len(lines))
 
 
 def number(value: float, _position: object = None) -> str:

@@ -1,6 +1,6 @@
 """A level-set problem whose answer is known."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,19 +44,22 @@ class Problem:
         return self.truth(x) + np.sqrt(self.noise_variance) * self.noise(x, rng)
 
     def scorer(self, n: int = 2**16) -> "Scorer":
-        """Scores estimates on `n` quasi-random draws from the measure, weighted if the set is rare."""
+        """Scores estimates on `n` quasi-random draws from the measure, weighted if the set is rare.
+
+        Where the settings are few enough to list, it takes them all.
+        """
         measure = parse_measure(self.measure, Domain.parse(self.bounds))
         rng, level = np.random.default_rng(SCORING_SEED), Level(self.threshold, SIGNS[self.side])
-        points, weights = measure.draw(n, rng), np.full(n, 1 / n)
+        points, weights = measure.listed or (measure.draw(n, rng), np.full(n, 1 / n))
         expected = f"truth must map (n, {points.shape[1]}) points, as the bounds give, to n values"
         try:
             values = np.asarray(self.truth(points))
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(f"{expected}, but it raised {error!r}.") from error
-        if values.shape != (n,):
-            raise ValueError(f"{expected}, but it returned shape {values.shape} for {n} of them.")
+        if values.shape != weights.shape:
+            raise ValueError(f"{expected}, but it returned shape {values.shape} for {len(points)} of them.")
         inside = level.contains(values)
-        if min(inside.mean(), 1 - inside.mean()) < RARE_MASS:
+        if measure.listed is None and min(inside.mean(), 1 - inside.mean()) < RARE_MASS:
             turn = 1 if inside.mean() < 0.5 else -1
             points, weights = focus(measure, lambda x: turn * level.margin(self.truth(x)), rng, effort=16)(
                 n, rng
@@ -67,11 +70,27 @@ class Problem:
 
 @dataclass(frozen=True)
 class Scorer:
-    """Weighted draws from a measure, and which of them are truly in the set."""
+    """Weighted draws from a measure, and which of them are truly in the set. They may be a batch's."""
 
     points: Array
     weights: Array
     inside: BoolArray
+
+    @classmethod
+    def stacked(cls, scorers: Sequence["Scorer"]) -> "Scorer":
+        """Of `b` problems, for `b x n` flags. A lone one serves any batch."""
+        first, most = scorers[0], max(len(own.points) for own in scorers)
+        if len(scorers) == 1:
+            return first
+
+        def padded(values: np.ndarray, mode: Any = "constant") -> np.ndarray:
+            return np.pad(values, [(0, most - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
+
+        inside = np.stack([padded(own.inside) for own in scorers])
+        if all(np.array_equal(own.points, first.points) for own in scorers):
+            return cls(first.points, first.weights, inside)
+        points = np.stack([padded(own.points, "edge") for own in scorers])
+        return cls(points, np.stack([padded(own.weights) for own in scorers]), inside)
 
     @property
     def volume(self) -> float:
@@ -85,14 +104,26 @@ class Scorer:
 
     def mass_of(self, said: BoolArray) -> Array:
         """The weights are precise only on the smaller side."""
-        mass = said @ self.weights
-        return np.where(mass < 0.5, mass, 1 - ~said @ self.weights)
+        mass = np.vecdot(said, self.weights)
+        return np.where(mass < 0.5, mass, 1 - np.vecdot(~said, self.weights))
 
     def error_of(self, said: BoolArray) -> Array:
-        return (said != self.inside) @ self.weights
+        return np.vecdot(said != self.inside, self.weights)
+
+    def precision_of(self, said: BoolArray) -> Array:
+        """The share of the estimated set that is truly in the set."""
+        return self._share(said & self.inside, said & ~self.inside)
+
+    def recall_of(self, said: BoolArray) -> Array:
+        """The share of the true set that was found."""
+        return self._share(said & self.inside, ~said & self.inside)
 
     def f1_of(self, said: BoolArray) -> Array:
-        """The harmonic mean of precision and recall; 1 if both sets are empty."""
-        twice = 2 * self.mass_of(said & self.inside)
-        total = twice + self.error_of(said)
-        return np.divide(twice, total, out=np.ones_like(total), where=total > 0)
+        """The harmonic mean of precision and recall."""
+        return self._share(said & self.inside, said != self.inside, 2)
+
+    def _share(self, right: BoolArray, wrong: BoolArray, weight: int = 1) -> Array:
+        """1 where there is neither."""
+        good = weight * self.mass_of(right)
+        total = good + np.vecdot(wrong, self.weights)
+        return np.divide(good, total, out=np.ones_like(total), where=total > 0)

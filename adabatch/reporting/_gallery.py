@@ -5,30 +5,45 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from adabatch import plots
-from adabatch.reporting._groups import IDENTITY, SHARED_SECONDS, Group, Problem, hold, rank, split_by, varies
-from adabatch.reporting._summary import QUANTITIES
+from adabatch.reporting import _curves
+from adabatch.reporting._groups import (
+    IDENTITY,
+    SHARED_SECONDS,
+    Group,
+    Problem,
+    hold,
+    rank,
+    short,
+    split_by,
+    varies,
+)
+from adabatch.reporting._quantities import RANKING, title
 from adabatch.reporting.runs import Run, at_date, picture
 
-_MOST_LINES = 10
-_MOST_MIXED_LINES = 6
+MOST_LINES = 10
 _MOST_PANELS = 3
 _MOST_KEYS = 4
-_CURVE_POINTS = 60
+_UNLIKE_SECONDS = "Only some of these settings did, so their times cannot be compared with the others'."
+_OVERHEADS = {
+    "measured": (_curves.measured_overhead, "as measured, in seconds outside the simulator"),
+    "modelled": (_curves.paper_overhead, "by the paper's model, 3d(θ₀ + θ₁k + θ₂k²) a round"),
+}
 
 
 @dataclass(frozen=True)
 class Exhibit:
-    """A figure with its `caption`, and the `section` of the page that it belongs in."""
+    """A figure with its `caption`, its `section` of the page, and a `name` for its file."""
 
     section: str
+    name: str
     caption: str
     figure: Figure
 
 
-class _View:
+class View:
     """The groups in one figure: which swept keys tell them apart, and which are held."""
 
     def __init__(self, groups: Sequence[Group], keys: Sequence[str]) -> None:
@@ -37,19 +52,22 @@ class _View:
         fixed = [key for key in keys if key not in self.varying]
         held = {key: group.text(key) for key in fixed for group in groups if key in group.settings}
         self.held = f" At {', '.join(f'{key}={value}' for key, value in held.items())}." if held else ""
-        self._shared = f" {SHARED_SECONDS}" * any(group.shares_seconds for group in groups)
+        self.suffix = ", ".join(f"{short(key)}={value}" for key, value in held.items())
+        batched = {group.shares_seconds for group in groups}
+        self._timing = f" {SHARED_SECONDS}" * (True in batched) + f" {_UNLIKE_SECONDS}" * (len(batched) > 1)
+        self._intervals = " Means, with 95% intervals." * any(len(group.runs) > 1 for group in groups)
 
-    def remarks(self, quantity: str) -> str:
-        """What a caption ends with, for a figure of this quantity."""
-        return self.held + self._shared * (quantity == "seconds")
+    def remarks(self, timed: bool) -> str:
+        """What a caption ends with, for a figure of means that may show measured time."""
+        return self.held + self._intervals + self._timing * timed
 
-    def series(self, group: Group, *points: ArrayLike) -> plots.Series:
-        """A group's x, y and their errors, named by what sets it apart here."""
+    def series(self, group: Group, x: ArrayLike = (), y: ArrayLike = (), *ends: ArrayLike) -> plots.Series:
+        """A group's points and the ends of `y`'s intervals, named by what sets it apart here."""
         shown = {key: group.text(key) for key in self.varying if key in group.settings}
         model = shown.pop("model", "")
-        setting = ", ".join(f"{key}={value}" for key, value in shown.items())
-        x, y, y_error, x_error = [*points, *[np.nan] * 4][:4]
-        return plots.Series(group.text("scheme"), x, y, y_error, x_error, model, setting)
+        setting = ", ".join(f"{short(key)}={value}" for key, value in shown.items())
+        interval = (ends[0], ends[1]) if ends else None
+        return plots.Series(group.text("scheme"), x, y, model=model, setting=setting, interval=interval)
 
     def label(self, group: Group) -> str:
         """A group's name here."""
@@ -69,27 +87,24 @@ def exhibits(problem: Problem, room: int) -> Iterator[Exhibit]:
     if len(groups) == 1:
         single = [*_single_runs(groups, [], room)]
         spending = [exhibit for exhibit in single if exhibit.section == "Replicates"]
-        drawn = [*single[len(spending) :], *_progress(_View(groups, []), ""), *spending]
+        drawn = [*single[len(spending) :], *_progress(View(groups, []), ""), *spending]
         yield from (replace(exhibit, section="Figures") for exhibit in drawn)
         return
     keys = ["model"] * varies(groups, "model") + problem.keys
-    known = [
-        name for name in ("error_rate", "value", "expected_error") if any(g.values(name) for g in groups)
-    ]
+    known = [name for name in RANKING if any(group.values(name) for group in groups)]
     panels = _MOST_PANELS if room >= 6 else 1
     # A key such as the noise level changes the problem, so schemes are compared at one value of it.
-    variants = [key for key in keys if key.startswith("problem.")]
+    variants = problem.variant_keys
     central = hold(groups, variants)
     if known:
         parts = split_by(groups, variants)
         for part in parts if len(parts) <= 2 * panels else [central]:
-            yield from _tradeoff(_View(part, keys), known[0])
-    if len(central) > (_MOST_MIXED_LINES if varies(central, "scheme") else _MOST_LINES):
-        central = hold(central, problem.keys)
-    parts = split_by(central, ["model"]) if len(central) > _MOST_LINES else [central]
-    for part in parts[:panels]:
-        section = f"Progress with {part[0].text('model')}" if len(parts) > 1 else "Comparison"
-        yield from _progress(_View(part[: 2 * _MOST_LINES], keys), section)
+            yield from _tradeoff(View(part, keys), known[0])
+    for part in _panels(problem)[:panels]:
+        view = View(part, keys)
+        section = f"Progress at {view.suffix}" if view.suffix else "Comparison"
+        yield from _progress(view, section)
+        yield from _costs(part, keys, section, panels)
     for key in problem.keys[: _MOST_KEYS if room >= 6 else 2]:
         answer = ["volume", "inside"] * key.startswith("problem.threshold")
         yield from _sweep(groups, key, keys, [*answer, *known[:1], "sites", "seconds"])
@@ -97,62 +112,82 @@ def exhibits(problem: Problem, room: int) -> Iterator[Exhibit]:
         central = hold(central, problem.keys)
     if len(central) > room:
         central = [family[0] for family in split_by(central, ["scheme"])]
-    yield from _single_runs(central[:_MOST_LINES], keys, room)
+    yield from _single_runs(central[:MOST_LINES], keys, room)
 
 
-def _tradeoff(view: _View, quantity: str) -> Iterator[Exhibit]:
+def _panels(problem: Problem) -> list[list[Group]]:
+    """Sets of groups whose curves fit one figure: of each of a few variants, or else of the middle one."""
+    groups = [group for group in problem.groups if group.runs]
+    variants = split_by(groups, problem.variant_keys)
+    panels = []
+    for part in variants if len(variants) <= _MOST_PANELS else [hold(groups, problem.variant_keys)]:
+        parts = split_by(part, ["model"]) if len(part) > MOST_LINES else [part]
+        panels += [hold(own, problem.keys) if len(own) > MOST_LINES else own for own in parts]
+    return [panel[: 2 * MOST_LINES] for panel in panels]
+
+
+def _tradeoff(view: View, quantity: str) -> Iterator[Exhibit]:
     keys, series = [key for key in view.varying if key != "model"], []
     for group in view.groups:
-        (x, x_error), (y, y_error) = group.estimate("seconds"), group.estimate(quantity)
-        if np.isfinite(x + y):
+        x, y = group.estimate("seconds"), group.estimate(quantity)
+        if np.isfinite(x.mean + y.mean):
             values = ", ".join(filter(None, map(group.text, keys)))
-            series.append(replace(view.series(group, x, y, y_error, x_error), setting=values))
+            series.append(replace(view.series(group, x.mean, y.mean, y.low, y.high), setting=values))
     if len(series) > 1:
-        name, labels = QUANTITIES[quantity], f" Labels give {', '.join(keys)}." if keys else ""
+        name, labels = title(quantity), f" Labels give {', '.join(keys)}." if keys else ""
         figure = plots.error_against_time(series, quantity=name, maximize=quantity == "value")
-        yield Exhibit(
-            "Comparison",
-            f"{name} against time, with the Pareto front.{labels}{view.remarks('seconds')}",
-            figure,
-        )
+        caption = f"{name} against time, with the Pareto front.{labels}{view.remarks(True)}"
+        yield Exhibit("Comparison", f"front {view.suffix}", caption, figure)
 
 
-def _progress(view: _View, section: str) -> Iterator[Exhibit]:
-    def curves(x: str, y: str) -> list[plots.Series]:
-        found = ((group, _mean_curve(group, x, y)) for group in view.groups)
-        return [view.series(group, *curve) for group, curve in found if curve]
+def _mean_curves(view: View, x: _curves.Along, quantity: str, log: bool = False) -> list[plots.Series]:
+    found = ((group, _curves.mean_curve(group, x, quantity, log)) for group in view.groups)
+    return [view.series(group, *curve) for group, curve in found if curve]
 
+
+def _progress(view: View, section: str) -> Iterator[Exhibit]:
     date = view.groups[0].runs[0].result.get("date")
     for against, name in (("calls", "simulator calls"), ("seconds", "time")):
-        if series := curves(against, "error_rate"):
+        timed = against == "seconds"
+        if series := _mean_curves(view, _curves.column(against), "error_rate", timed):
+            caption = f"Error rate against {name}.{view.remarks(timed)}"
             yield Exhibit(
-                section,
-                f"Error rate against {name}.{view.remarks(against)}",
-                plots.error_curves(series, against),
+                section, f"error {against} {view.suffix}", caption, plots.error_curves(series, against)
             )
-    if series := curves("calls", "sites"):
-        caption = f"Sites against simulator calls{'' if date is None else f', at date {date}'}.{view.held}"
-        yield Exhibit(section, caption, plots.sites_against_calls(series))
+    if series := _mean_curves(view, _curves.column("calls"), "sites"):
+        when = "" if date is None else f", at date {date}"
+        caption = f"Sites against simulator calls{when}.{view.remarks(False)}"
+        yield Exhibit(section, f"sites calls {view.suffix}", caption, plots.sites_against_calls(series))
     if sum(len(group.runs) for group in view.groups) > 1:
         schemes = [g.text("scheme") for g in view.groups]
         sizes = [g.values("sites") for g in view.groups]
         figure = plots.design_sizes(schemes, sizes, [view.label(group) for group in view.groups])
-        yield Exhibit(section, f"Design sizes: a mark for each run.{view.held}", figure)
+        yield Exhibit(
+            section, f"sizes {view.suffix}", f"Design sizes: a mark for each run.{view.held}", figure
+        )
 
 
-def _mean_curve(group: Group, x: str, y: str) -> tuple[NDArray, ...]:
-    """A column of the history against another: the grid, the mean over the seeds and its standard error."""
-    histories = (at_date(run, run.history) for run in group.runs)
-    pairs = (np.array([history[x], history[y]], dtype=float) for history in histories)
-    curves = [known for pair in pairs if (known := pair[:, np.isfinite(pair).all(axis=0)]).size]
-    if len(curves) < 2:
-        return tuple(curves[0]) if curves else ()
-    # A run that has ended keeps its last value, so that the curve ends at the table's mean.
-    start, stop = max(curve[0, 0] for curve in curves), max(curve[0, -1] for curve in curves)
-    space = np.geomspace if x == "seconds" and start > 0 else np.linspace
-    grid = space(start, stop, _CURVE_POINTS)
-    values = np.array([np.interp(grid, *curve) for curve in curves])
-    return grid, values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(curves))
+def _price(group: Group) -> float | None:
+    """The `T_sim` of its scheme or, if that has none, of its config."""
+    settings = group.runs[0].result.get("settings") or {}
+    price = settings.get("scheme.T_sim", settings.get("T_sim"))
+    return price if isinstance(price, int | float) and price > 0 else None
+
+
+def _costs(groups: Sequence[Group], keys: Sequence[str], section: str, most: int) -> Iterator[Exhibit]:
+    """At each price of a call: the settings that planned for it, and those that plan for none."""
+    groups = [group for group in groups if group.values("error_rate")]
+    planned = [group for group in groups if "scheme.T_sim" in group.settings]
+    prices = sorted({price for group in planned or groups if (price := _price(group))})
+    for index in np.unique(np.linspace(0, len(prices) - 1, min(most, len(prices))).round().astype(int)):
+        price = prices[index]
+        view = View([g for g in groups if g not in planned or _price(g) in (price, None)], keys)
+        for kind, (overhead, words) in _OVERHEADS.items():
+            if series := _mean_curves(view, _curves.cost(price, overhead), "error_rate", log=True):
+                caption = f"Error rate against cost: calls × {price:g}, plus the overhead {words}."
+                figure = plots.error_against_cost(series, f"Calls × {price:g} + {kind} overhead")
+                name = f"error cost {kind} {view.suffix}"
+                yield Exhibit(section, name, caption + view.remarks(kind == "measured"), figure)
 
 
 def _sweep(
@@ -160,28 +195,30 @@ def _sweep(
 ) -> Iterator[Exhibit]:
     others = [other for other in keys if other != key]
     groups = [group for group in groups if key in group.settings and key not in group.unused]
-    if len(split_by(groups, [*IDENTITY, *others])) > _MOST_LINES:
+    if len(split_by(groups, [*IDENTITY, *others])) > MOST_LINES:
         groups = hold(groups, [other for other in others if other != "model"])
-    lines = split_by(groups, [*IDENTITY, *others])[: 2 * _MOST_LINES]
+    lines = split_by(groups, [*IDENTITY, *others])[: 2 * MOST_LINES]
     if all(len(line) == 1 for line in lines):
         return
-    view = _View([line[0] for line in lines], others)
+    view = View([line[0] for line in lines], others)
     for quantity in quantities:
         series = []
         for line in lines:
             line.sort(key=lambda group: rank(group.settings[key]))
-            mean, error = np.array([group.estimate(quantity) for group in line]).T
+            mean, _, low, high, _ = np.array([group.estimate(quantity) for group in line]).T
             if np.isfinite(mean).any():
-                series.append(view.series(line[0], np.array([g.settings[key] for g in line]), mean, error))
+                series.append(
+                    view.series(line[0], np.array([g.settings[key] for g in line]), mean, low, high)
+                )
         if series:
-            name = QUANTITIES[quantity]
-            figure = plots.against_key(series, key, name)
-            yield Exhibit(f"Against {key}", f"{name} against {key}.{view.remarks(quantity)}", figure)
+            caption = f"{title(quantity)} against {key}.{view.remarks(quantity == 'seconds')}"
+            figure = plots.against_key(series, short(key), title(quantity))
+            yield Exhibit(f"Against {key}", f"{quantity} against {short(key)}", caption, figure)
 
 
 def _single_runs(groups: Sequence[Group], keys: Sequence[str], room: float) -> Iterator[Exhibit]:
     """Figures of each group's run with the lowest seed: a choice that cannot favour a scheme."""
-    view = _View(groups, keys)
+    view = View(groups, keys)
     shown = [(view.label(group), group.runs[0]) for group in groups]
     counts = [at_date(run, run.design)["count"] for _, run in shown]
     if any(map(len, counts)):
@@ -189,7 +226,10 @@ def _single_runs(groups: Sequence[Group], keys: Sequence[str], room: float) -> I
             [g.text("scheme") for g in groups], counts, [name for name, _ in shown]
         )
         yield Exhibit(
-            "Replicates", f"Replicates by site, in the run with the lowest seed.{view.held}", figure
+            "Replicates",
+            "replicates",
+            f"Replicates by site, in the run with the lowest seed.{view.held}",
+            figure,
         )
     tables = [(name, run, at_date(run, run.allocations)) for name, run in shown]
     # Where no site is ever topped up, stacks only repeat the figure above.
@@ -198,7 +238,10 @@ def _single_runs(groups: Sequence[Group], keys: Sequence[str], room: float) -> I
         if len(rows["site"]):
             figure = plots.allocations(rows["round"], rows["site"], rows["count"], title=name)
             yield Exhibit(
-                "Replicates", f"Allocations stacked by round: {_which(name, run)}.{view.held}", figure
+                "Replicates",
+                f"allocations {name}",
+                f"Allocations stacked by round: {_which(name, run)}.{view.held}",
+                figure,
             )
     for name, run in shown:
         if run.surface is not None and room > 0:
@@ -208,7 +251,12 @@ def _single_runs(groups: Sequence[Group], keys: Sequence[str], room: float) -> I
                 if "date" in run.result
                 else ("Contours", "Contour")
             )
-            yield Exhibit(section, f"{what} and design: {_which(name, run)}.{view.held}", picture(run, name))
+            yield Exhibit(
+                section,
+                f"{what} {name}",
+                f"{what} and design: {_which(name, run)}.{view.held}",
+                picture(run, name),
+            )
 
 
 def _which(name: str, run: Run) -> str:

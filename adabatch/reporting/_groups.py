@@ -8,8 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from adabatch._config_keys import changes_the_problem, ignored
 from adabatch.plots._style import scheme_order
+from adabatch.reporting._quantities import limits
 from adabatch.reporting._search import Failure
+from adabatch.reporting._statistics import Estimate, estimate
 from adabatch.reporting.runs import Run
 
 IDENTITY = ("problem", "scheme", "model")
@@ -24,7 +27,7 @@ class Group:
     """The runs of one setting.
 
     Attributes:
-        settings: All but the seed, each a number or a text.
+        settings: All but the seed and those that its scheme ignores, each a number or a text.
         overrides: The keys that were set by hand or swept.
         runs: Those with a result, by seed.
         failed: How many have none.
@@ -36,6 +39,7 @@ class Group:
     runs: list[Run] = field(default_factory=list)
     failed: int = 0
     repeats: int = 0
+    _estimates: dict[str, Estimate] = field(default_factory=dict, init=False)
 
     @property
     def shares_seconds(self) -> bool:
@@ -52,28 +56,81 @@ class Group:
         value = self.settings.get(key, "")
         return f"{value:.12g}" if isinstance(value, float) else str(value)
 
-    def values(self, quantity: str) -> list[float]:
-        """A quantity, in each run that knows it."""
-        found = (run.result.get(quantity) for run in self.runs)
-        numbers = (value.get("estimate") if isinstance(value, dict) else value for value in found)
-        return [float(x) for x in numbers if isinstance(x, int | float | np.number) and math.isfinite(x)]
+    def given(self, key: str) -> Any:
+        """A setting as its runs had it, a list or a flag too; `None` if this group has no such key."""
+        own = self.runs[0].result.get("settings") or {}
+        return own.get(key, self.settings[key]) if key in self.settings else None
 
-    def estimate(self, quantity: str) -> tuple[float, float]:
-        """A quantity's mean over the seeds and its standard error, each NaN if unknown."""
-        values = np.array(self.values(quantity))
-        n = len(values)
-        if n < 2 or np.ptp(values) == 0:
-            return float(values[0]) if n else math.nan, 0.0 if n > 1 else math.nan
-        return float(values.mean()), float(values.std(ddof=1) / math.sqrt(n))
+    def by_seed(self, quantity: str) -> dict[Hashable, float]:
+        """A quantity, in each run that knows it. A run without a seed pairs with no other."""
+        found = {}
+        for run in self.runs:
+            value, seed = run.result.get(quantity), run.result.get("seed")
+            value = value.get("estimate") if isinstance(value, dict) else value
+            if isinstance(value, int | float | np.number) and math.isfinite(value):
+                found[object() if seed is None else seed] = float(value)
+        return found
+
+    def values(self, quantity: str) -> list[float]:
+        return list(self.by_seed(quantity).values())
+
+    def estimate(self, quantity: str) -> Estimate:
+        """A quantity's mean over the seeds."""
+        if quantity not in self._estimates:
+            found = estimate(self.values(quantity), yes_or_no=quantity == "coverage")
+            low, high = np.clip([found.low, found.high], *limits(quantity)).tolist()
+            if quantity.endswith("seconds") and self.shares_seconds:  # A batch is timed only once.
+                low = high = math.nan
+            self._estimates[quantity] = found._replace(low=low, high=high)
+        return self._estimates[quantity]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """All that was run on one problem: its `groups`, in order, and the `keys` swept between them."""
+    """One comparison's runs on one problem: its `groups`, in order, and the `keys` swept between them."""
 
-    name: str
     groups: list[Group]
     keys: list[str]
+
+    @property
+    def comparison(self) -> str:
+        return self.groups[0].text("comparison")
+
+    @property
+    def name(self) -> str:
+        return ": ".join(filter(None, [self.comparison, self.groups[0].text("problem")]))
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that its jobs named."""
+        runs = (run for group in self.groups for run in group.runs)
+        return list(dict.fromkeys(str(name) for run in runs for name in run.result.get("metrics") or ()))
+
+    @property
+    def variant_keys(self) -> list[str]:
+        return [key for key in self.keys if changes_the_problem(key)]
+
+    def variants(self) -> list[list[Group]]:
+        """The groups, gathered by the task that they were given, such as a noise level and a budget."""
+        return split_by(self.groups, self.variant_keys)
+
+    def name_of(self, group: Group, among: Sequence[Group] | None = None) -> str:
+        """By its scheme, its model and the swept keys that it uses, or those that differ `among` some."""
+        keys = [key for key in ("model", *self.keys) if key in group.settings and key not in group.unused]
+        keys = [key for key in keys if among is None or varies(among, key)]
+        words = (group.text(key) if key == "model" else f"{key}={group.text(key)}" for key in keys)
+        return ", ".join([group.text("scheme"), *words])
+
+
+def short(key: str) -> str:
+    """As a legend or a column has it."""
+    return key.removeprefix("problem.").removeprefix("arguments.")
+
+
+def swept_keys(problems: Sequence[Problem]) -> list[str]:
+    """Those that tell apart the settings of all these problems, besides `IDENTITY`."""
+    named = ["comparison"] * any(problem.comparison for problem in problems)
+    return list(dict.fromkeys([*named, *(key for problem in problems for key in problem.keys)]))
 
 
 def organize(runs: Sequence[Run], failures: Sequence[Failure]) -> list[Problem]:
@@ -100,10 +157,10 @@ def organize(runs: Sequence[Run], failures: Sequence[Failure]) -> list[Problem]:
         if failure.started:
             group_of(failure.started).failed += failure.runs
     problems = []
-    for members in split(groups.values(), lambda group: group.text("problem")):
+    for members in split(groups.values(), lambda group: (group.text("comparison"), group.text("problem"))):
         keys = _swept(members)
         members.sort(key=lambda group: _order(group, keys))
-        problems.append(Problem(members[0].text("problem"), members, keys))
+        problems.append(Problem(members, keys))
     return sorted(problems, key=lambda problem: problem.name)
 
 
@@ -171,7 +228,10 @@ def _settings(record: dict[str, Any], overrides: Sequence[str]) -> dict[str, flo
         given["status"] = "unfinished"
     # A config may hand the run's seed on to its parts, as in "problem.seed: ${seed}".
     copies = {key for key in given if key.endswith(".seed") and given[key] == seed and key not in overrides}
-    return {key: _plain(value) for key, value in given.items() if key not in copies}
+    # Older releases lack some keys, which is the same as to leave them unset.
+    unset = {key for key in ("comparison", "problem.table") if given.get(key) is None}
+    left_out = copies | unset | ignored(given)
+    return {key: _plain(value) for key, value in given.items() if key not in left_out}
 
 
 def _swept(groups: Sequence[Group]) -> list[str]:
@@ -186,5 +246,7 @@ def _swept(groups: Sequence[Group]) -> list[str]:
 
 
 def _order(group: Group, keys: Sequence[str]) -> tuple[Any, ...]:
+    """Rivals stand together."""
+    task = [rank(group.settings.get(key, "")) for key in keys if changes_the_problem(key)]
     values = [rank(group.settings.get(key, "")) for key in keys]
-    return scheme_order(group.text("scheme")), group.text("model"), values
+    return task, scheme_order(group.text("scheme")), group.text("model"), values

@@ -7,28 +7,20 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
-from itertools import groupby
+from typing import Any
 
 from adabatch._text import counted
-from adabatch.reporting._gallery import Exhibit, exhibits
-from adabatch.reporting._groups import (
-    IDENTITY,
-    SHARED_SECONDS,
-    Group,
-    Problem,
-    is_unfinished,
-    levels,
-    split,
-    split_by,
-    varies,
-)
+from adabatch.plots._style import COLUMN
+from adabatch.reporting._differences import Contest
+from adabatch.reporting._gallery import Exhibit
+from adabatch.reporting._groups import IDENTITY, Problem, is_unfinished, levels, swept_keys
+from adabatch.reporting._quantities import title
 from adabatch.reporting._search import Failure
-from adabatch.reporting._summary import QUANTITIES
+from adabatch.reporting._sheets import Sheet, lines
+from adabatch.reporting._statistics import LEVEL
 
 #: How the page begins in every release.
 PAGE_OPENING = re.compile(r"<!DOCTYPE html>\n(<html.*\n)(<meta.*\n)*<title>adabatch report: ")
-_MOST_ILLUSTRATED = 8
-_SINGLE_RUNS = 18
 _DPI = 130
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CSS = """
@@ -55,41 +47,99 @@ figure { margin: 0; min-width: 0; break-inside: avoid } img { display: block; wi
 """
 
 
-def render(title: str, problems: Sequence[Problem], failures: Sequence[Failure]) -> str:
-    """The whole page."""
-    groups = [group for problem in problems for group in problem.groups]
-    swept = [key for key in IDENTITY if len(levels(groups, key)) > 1]
-    swept += dict.fromkeys(key for problem in problems for key in problem.keys)
-    runs = sum(len(group.runs) for group in groups)
-    lead = f"{counted(runs, 'run')} of {counted(sum(bool(group.runs) for group in groups), 'setting')}."
-    parts = [
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f"<title>adabatch report: {escape(title)}</title><style>{_CSS}</style></head><body>",
-        f"<h1>adabatch report: {escape(title)}</h1>",
-        f"<p>{lead}{escape(' Swept: ' + ', '.join(swept) + '.') if swept else ''}</p>",
-    ]
-    if len(problems) > 1:
-        links = (f'<a href="#p{i}">{escape(problem.name)}</a>' for i, problem in enumerate(problems))
-        parts.append(f"<nav>{' '.join(links)}</nav>")
-    if failures:
-        tally = ", ".join(f"{n} {status}" for status, n in Counter(f.status for f in failures).items())
-        parts.append(f'<p class="warning">Not in the means: <a href="#failures">{tally}</a>.</p>')
-    room = min(9, max(2, _SINGLE_RUNS // max(1, len(problems))))
-    for index, problem in enumerate(problems):
-        parts += [
-            f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>',
-            *_answer(problem),
-            *_results(problem),
+class Page:
+    """Built from the top down."""
+
+    def __init__(self, name: str, problems: Sequence[Problem], failures: Sequence[Failure]) -> None:
+        self._failures = failures
+        self._section: str | None = None
+        groups = [group for problem in problems for group in problem.groups]
+        swept = [key for key in IDENTITY if len(levels(groups, key)) > 1] + swept_keys(problems)
+        results = [run.result for group in groups for run in group.runs]
+        lead = f"{counted(len(results), 'run')} of {counted(sum(bool(g.runs) for g in groups), 'setting')}."
+        self._parts = [
+            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            f"<title>adabatch report: {escape(name)}</title><style>{_CSS}</style></head><body>",
+            f"<h1>adabatch report: {escape(name)}</h1>",
+            f"<p>{lead}{escape(' Swept: ' + ', '.join(swept) + '.') if swept else ''}</p>",
         ]
-        if index < _MOST_ILLUSTRATED:
-            parts += _figures(exhibits(problem, room))
+        for text in _provenance(results):
+            self.add_note(text)
+        if len(problems) > 1:
+            links = (f'<a href="#p{i}">{escape(problem.name)}</a>' for i, problem in enumerate(problems))
+            self._add(f"<nav>{' '.join(links)}</nav>")
+        if failures:
+            tally = ", ".join(f"{n} {status}" for status, n in Counter(f.status for f in failures).items())
+            self._add(f'<p class="warning">Not in the means: <a href="#failures">{tally}</a>.</p>')
+
+    def _add(self, *parts: str) -> None:
+        """Anything but a figure, so it ends a row of those."""
+        self._parts += [*["</div>"] * (self._section is not None), *parts]
+        self._section = None
+
+    def add_note(self, text: str) -> None:
+        self._add(f'<p class="note">{escape(text)}</p>')
+
+    def add_warning(self, text: str) -> None:
+        self._add(f'<p class="warning">{escape(text)}</p>')
+
+    def begin(self, index: int, problem: Problem, contests: Sequence[Contest]) -> None:
+        self._add(f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>', *_answer(problem, contests))
+        if any(is_unfinished(run.result) for group in problem.groups for run in group.runs):
+            self.add_warning("A study here is unfinished: this is its state so far.")
+        if repeats := sum(group.repeats for group in problem.groups):
+            self.add_warning(f"Left out: {counted(repeats, 'run')} with the setting and the seed of another.")
+
+    def add_sheet(self, _problem: str, sheet: Sheet) -> None:
+        columns = [(name, "" if i < sheet.keys else "number") for i, (_, name) in enumerate(sheet.columns)]
+        rows = (
+            [escape(text) + (f" <small>{escape(small)}</small>" if small else "") for text, small in row]
+            for row in lines(sheet)
+        )
+        self._add(*["<h3>Paired differences</h3>"] * (sheet.name == "differences"), _table(columns, rows))
+        self.add_note(sheet.caption)
+
+    def add_figure(self, _problem: str, exhibit: Exhibit) -> None:
+        if exhibit.section != self._section:
+            self._add(f'<h3>{escape(exhibit.section)}</h3><div class="figures">')
+            self._section = exhibit.section
+        width, buffer = exhibit.figure.get_figwidth(), io.BytesIO()
+        # A chart is drawn in lines, which stay sharp. A surface would take megabytes so.
+        if is_chart := width <= COLUMN:
+            exhibit.figure.savefig(
+                buffer, format="svg", dpi=3 * _DPI, metadata={"Date": None, "Creator": None}
+            )
         else:
-            parts.append('<p class="note">For its figures, report on this problem\'s runs alone.</p>')
-    if failures:
-        parts += ['<h2 id="failures">Runs without a result</h2>', _failures(failures)]
-    return "\n".join([*parts, "</body></html>\n"])
+            exhibit.figure.savefig(buffer, format="png", dpi=_DPI)
+        kind = "svg+xml" if is_chart else "png"
+        source = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+        caption = escape(exhibit.caption)
+        self._parts += [
+            '<figure class="wide">' if width > 7 else "<figure>",
+            f'<div><img alt="{caption}" src="{source}"></div>',
+            f"<figcaption>{caption}</figcaption></figure>",
+        ]
+
+    def text(self) -> str:
+        ending = ['<h2 id="failures">Runs without a result</h2>', _failures(self._failures)]
+        self._add(*ending * bool(self._failures), "</body></html>\n")
+        return "\n".join(self._parts)
+
+
+def _provenance(results: Sequence[dict[str, Any]]) -> Iterator[str]:
+    """A sentence for each set of versions and device, of the runs that recorded those."""
+    kinds = Counter(
+        (
+            str(result.get("device_name")),
+            ", ".join(f"{name} {own}" for name, own in result["versions"].items()),
+        )
+        for result in results
+        if result.get("versions")
+    )
+    for (device, versions), n in kinds.most_common():
+        yield f"{counted(n, 'run')} on {device}, with {versions}."
 
 
 def _table(columns: Sequence[tuple[str, str]], rows: Iterable[Sequence[str]]) -> str:
@@ -102,7 +152,7 @@ def _table(columns: Sequence[tuple[str, str]], rows: Iterable[Sequence[str]]) ->
     return f'<div class="scroll" tabindex="0">{table}</div>'
 
 
-def _answer(problem: Problem) -> Iterator[str]:
+def _answer(problem: Problem, contests: Sequence[Contest]) -> Iterator[str]:
     """A lone run's question, answer, check and importances; or which of several settings won."""
     results = [run.result for group in problem.groups for run in group.runs]
     if len(results) == 1 and results[0].get("summary"):
@@ -128,8 +178,7 @@ def _answer(problem: Problem) -> Iterator[str]:
                 [("Input", ""), ("Importance", "number"), ("Its share in deciding the set", "prose")], rows
             )
         return
-    for rivals in split_by(problem.groups, [key for key in problem.keys if key.startswith("problem.")]):
-        yield from _winner(rivals, problem.keys)
+    yield from (_winner(problem, contest) for contest in contests)
     if failed := sum(bool(result.get("check")) for result in results):
         first = next(str(result["check"][0]) for result in results if result.get("check"))
         yield (
@@ -138,116 +187,21 @@ def _answer(problem: Problem) -> Iterator[str]:
         )
 
 
-def _winner(groups: Sequence[Group], keys: Sequence[str]) -> Iterator[str]:
-    quantity = next(
-        (name for name in ("error_rate", "value") if any(g.values(name) for g in groups)), "expected_error"
-    )
-    sign = -1 if quantity == "value" else 1
-
-    def name(group: Group) -> str:
-        used = [key for key in keys if key in group.settings and key not in group.unused]
-        return ", ".join(
-            [group.text("scheme"), group.text("model"), *(f"{key}={group.text(key)}" for key in used)]
-        )
-
-    ranked = sorted((g for g in groups if g.values(quantity)), key=lambda g: sign * g.estimate(quantity)[0])
-    # Groups that differ only in keys that they ignore are one rival.
-    rivals = [same[0] for same in split(ranked, name)][:2]
-    if len(rivals) < 2:
-        return
-    (best, best_error), (second, second_error) = (group.estimate(quantity) for group in rivals)
-    first, next_ = map(name, rivals)
-    margin = (
-        "clearly ahead of"
-        if abs(best - second) > 2 * math.hypot(best_error, second_error)
-        else "not clearly ahead of"
-    )
-    text = f"Best {QUANTITIES[quantity].lower()}: {first}, at {best:.4g}; {margin} {next_}, at {second:.4g}."
-    yield f'<p class="answer">{escape(text)}</p>'
-
-
-def _results(problem: Problem) -> Iterator[str]:
-    groups, keys = problem.groups, ["scheme", "model", *problem.keys]
-    shown = [name for name in QUANTITIES if any(group.values(name) for group in groups)]
-    hidden = {"expected_error"} if "error_rate" in shown else set()
-    if not any(any(group.values("failed")) for group in groups):
-        hidden.add("failed")
-    shown = [name for name in shown if name not in hidden]
-
-    def row(group: Group) -> list[str]:
-        n = f"{len(group.runs)}" + (
-            f" <small>of {len(group.runs) + group.failed}</small>" if group.failed else ""
-        )
-        return [*(escape(group.text(key)) for key in keys), n, *(_estimate(group, name) for name in shown)]
-
-    numbers = ["n", *(QUANTITIES[name] for name in shown)]
-    columns = [(key, "") for key in keys] + [(name, "number") for name in numbers]
-    yield _table(columns, map(row, groups))
-    notes = _describe_set(groups)
-    fixed = {key: g.text(key) for g in groups for key in g.overrides if key in g.settings and key not in keys}
-    if fixed := {key: value for key, value in fixed.items() if key != "problem" and not varies(groups, key)}:
-        notes.append(f"Fixed: {', '.join(f'{key}={value}' for key, value in fixed.items())}.")
-    if any(len(group.runs) > 1 for group in groups):
-        notes.append("Means over n seeds; ±, bars and bands around curves are one standard error.")
-    if any(group.shares_seconds for group in groups):
-        notes.append(SHARED_SECONDS)
-    if "value" in shown:
-        notes.append("Sites, rounds and calls are means over the dates.")
-    elif "expected_error" in shown:
-        notes.append(
-            "The truth is unknown: the expected error is the model's own estimate of its error rate."
-        )
-    yield f'<p class="note">{escape(" ".join(notes))}</p>'
-    if any(is_unfinished(run.result) for group in groups for run in group.runs):
-        yield '<p class="warning">A study here is unfinished: this is its state so far.</p>'
-    if repeats := sum(group.repeats for group in groups):
-        left_out = f"Left out: {counted(repeats, 'run')} with the setting and the seed of another."
-        yield f'<p class="warning">{left_out}</p>'
-
-
-def _describe_set(groups: Sequence[Group]) -> list[str]:
-    """Sentences on the set that was sought, if all runs sought the same, and on a lone run's volume."""
-    results = [run.result for group in groups for run in group.runs]
-    sought = {(str(result.get("side")), result.get("threshold")) for result in results}
-    if (
-        len(sought) != 1
-        or (len(results) == 1 and results[0].get("summary"))
-        or results[0].get("threshold") is None
-    ):
-        return []
-    ((side, threshold),) = sought
-    notes = [f"The set is f {'≥' if side == 'above' else '≤'} {threshold:.10g}."]
-    low, high = ((results[0].get("volume") or {}).get(end) for end in ("low", "high"))
-    if len(results) == 1 and isinstance(low, int | float) and isinstance(high, int | float):
-        notes.append(f"The credible interval of its volume is {low:.3g} to {high:.3g}.")
-    return notes
-
-
-def _estimate(group: Group, quantity: str) -> str:
-    """A mean, to the second digit of its standard error."""
-    mean, error = group.estimate(quantity)
-    if math.isnan(mean):
-        return "–"
-    if error > 0:
-        digits = min(6, max(0, 1 - math.floor(math.log10(error))))
-        text = f"{mean:,.{digits}f} <small>± {error:,.{digits}f}</small>"
-    else:
-        text = f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:.{5 if quantity == 'value' else 3}g}"
-    known = len(group.values(quantity))
-    return f"{text} <small>(n = {known})</small>" if known < len(group.runs) else text
-
-
-def _figures(drawn: Iterable[Exhibit]) -> Iterator[str]:
-    for section, members in groupby(drawn, lambda exhibit: exhibit.section):
-        yield f'<h3>{escape(section)}</h3><div class="figures">'
-        for exhibit in members:
-            buffer = io.BytesIO()
-            exhibit.figure.savefig(buffer, format="png", dpi=_DPI)
-            source, caption = base64.b64encode(buffer.getvalue()).decode(), escape(exhibit.caption)
-            yield '<figure class="wide">' if exhibit.figure.get_figwidth() > 7 else "<figure>"
-            yield f'<div><img alt="{caption}" src="data:image/png;base64,{source}"></div>'
-            yield f"<figcaption>{caption}</figcaption></figure>"
-        yield "</div>"
+def _winner(problem: Problem, contest: Contest) -> str:
+    best, second = contest.ranked[:2]
+    differences = contest.differences(contest.quantity, best)
+    # The next in rank may lose clearly while one with fewer seeds does not.
+    worse = -1 if contest.quantity == "value" else 1
+    doubtful = [g for g, (own, p) in differences.items() if not (p < 1 - LEVEL and worse * own.mean > 0)]
+    rival = doubtful[0] if doubtful else second
+    margin = "not clearly ahead of" if doubtful else "clearly ahead of"
+    first, next_ = (f"{problem.name_of(g)}, at {contest.means[g]:.4g}" for g in (best, rival))
+    text = f"Best {title(contest.quantity).lower()}: {first}; {margin} {next_}."
+    if not all(math.isclose(contest.means[g], g.estimate(contest.quantity).mean) for g in (best, rival)):
+        text += " These means are over the seeds that all the settings share."
+    if math.isnan(differences[rival][1]):
+        text += " They share too few seeds for a test."
+    return f'<p class="answer">{escape(text)}</p>'
 
 
 def _failures(failures: Sequence[Failure]) -> str:

@@ -3,15 +3,16 @@
 import json
 import os
 import reprlib
-from collections.abc import Set
+from collections.abc import Callable, Set
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
 from adabatch._text import counted
-from adabatch.reporting.runs import Run, read_result, read_single
-from adabatch.reporting.seeds import read_seeds
+from adabatch.reporting.runs import Run, read_result, read_single, read_table
+from adabatch.reporting.seeds import read_results, read_seed, read_tables
 
 _SIGNS = {"result.json", "started.json", "error.txt", ".hydra"}
 
@@ -42,18 +43,40 @@ def read_run(folder: Path | str, seed: int | None = None) -> Run:
         ValueError: If a file is missing or damaged, a newer version of adabatch wrote the folder, or it does
             not hold that seed.
     """
-    runs = _runs_in(Path(folder), read_result(Path(folder)))
-    found = [run for run in runs if seed is None or run.result.get("seed") == seed]
+    folder = Path(folder)
+    result = read_result(folder)
+    results: dict[Any, Any] = (
+        read_results(folder, result) if "seeds" in result else {result.get("seed"): result}
+    )
+    found = [own for own in results if seed in (None, own)]
     if len(found) != 1:
-        seeds = reprlib.repr([run.result.get("seed") for run in runs])
         raise ValueError(
-            f"{folder} holds the seeds {seeds}: name one of them, as in read_run(folder, seed=0)."
+            f"{folder} holds the seeds {reprlib.repr(list(results))}: name one of them, as in "
+            "read_run(folder, seed=0)."
         )
-    return found[0]
+    return read_seed(folder, results, found[0]) if "seeds" in result else read_single(folder, result)
+
+
+class _Outline(Run):
+    """A run's result and history. The rest is read on demand, as a report draws only a few single runs."""
+
+    def __init__(self, result: dict[str, Any], history: dict[str, Any], whole: Callable[[], Run]) -> None:
+        self.result, self.history, self._whole = result, history, cache(whole)
+
+    design = property(lambda self: self._whole().design)
+    allocations = property(lambda self: self._whole().allocations)
+    surface = property(lambda self: self._whole().surface)
 
 
 def _runs_in(folder: Path, result: dict[str, Any]) -> list[Run]:
-    return read_seeds(folder, result) if "seeds" in result else [read_single(folder, result)]
+    if "seeds" not in result:
+        return [_Outline(result, read_table(folder, "history", result), partial(read_single, folder, result))]
+    results = read_results(folder, result)
+    histories = read_tables(folder, "history", results, results)
+    return [
+        _Outline(own, histories[seed], partial(read_seed, folder, results, seed))
+        for seed, own in results.items()
+    ]
 
 
 def find_runs(root: Path) -> tuple[list[Run], list[Failure]]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from adabatch import plots
 from adabatch._csv import write_csv
 from adabatch.plots.surface import Slice, Surface
-from adabatch.reporting.tables import TABLES, from_rows, read_file, strict, to_columns
+from adabatch.reporting.tables import TABLES, DamagedError, from_rows, read_file, strict, to_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,10 +85,10 @@ def result_text(result: dict[str, Any]) -> str:
     return json.dumps(stored, indent=2, allow_nan=False) + "\n"
 
 
-def replace_file(path: Path, text: str) -> None:
-    """At once, so that a kill leaves the old text or the new."""
+def replace_file(path: Path, content: str | bytes) -> None:
+    """At once, so that a kill leaves the old content or the new."""
     draft = path.with_name(f"{path.name}.tmp")
-    draft.write_text(text, encoding="utf-8", newline="")
+    draft.write_bytes(content.encode() if isinstance(content, str) else content)
     draft.replace(path)
 
 
@@ -111,13 +111,14 @@ def read_result(folder: Path) -> dict[str, Any]:
     return result
 
 
+def read_table(folder: Path, name: str, result: dict[str, Any]) -> dict[str, NDArray]:
+    """One of a single run's three."""
+    return read_file(folder / f"{name}.csv", lambda lines: from_rows(name, csv.reader(lines), result))
+
+
 def read_single(folder: Path, result: dict[str, Any]) -> Run:
     """Load what `write_run` stored."""
-
-    def table(name: str) -> dict[str, NDArray]:
-        return read_file(folder / f"{name}.csv", lambda lines: from_rows(name, csv.reader(lines), result))
-
-    run = Run(result, *map(table, TABLES))  # type: ignore[arg-type]
+    run = Run(result, *(read_table(folder, name, result) for name in TABLES))  # type: ignore[arg-type]
     if (folder / "surface.json").exists():
         run.surface = read_file(
             folder / "surface.json", lambda lines: decode_surface(json.loads("".join(lines)))
@@ -126,7 +127,7 @@ def read_single(folder: Path, result: dict[str, Any]) -> Run:
     if run.surface is not None and found != len(
         result["inputs"] if result.get("conditions") else run.surface.names
     ):
-        raise ValueError(f"{folder / 'design.csv'} is damaged: it has {found} inputs, unlike surface.json.")
+        raise DamagedError(f"{folder / 'design.csv'} is damaged: it has {found} inputs, unlike surface.json.")
     return run
 
 
@@ -188,6 +189,8 @@ def _parse_result(lines: Iterable[str]) -> dict[str, Any]:
                 "choices": dict,
                 "summary": list,
                 "seeds": list,
+                "metrics": list,
+                "versions": dict,
                 "check": list,
             }
         ).items():

@@ -16,8 +16,13 @@ from adabatch.reporting.runs import Run, decode_surface, encode_surface, replace
 from adabatch.reporting.tables import TABLES, from_rows, read_file, strict, to_columns
 
 _COUNTS = ("seed", "calls", "sites", "rounds")
-#: The columns of `runs.csv`, as far as the runs have them.
-FIGURES = (*_COUNTS, "seconds", "error_rate", "f1", "cost", "value", "std_error", "upper_bound", "inside")
+_BEFORE_METRICS = (*_COUNTS, "seconds", "cpu_seconds", "error_rate", "f1")
+_AFTER_METRICS = ("cost", "value", "std_error", "upper_bound", "inside", "true_volume")
+
+
+def columns_of(result: dict[str, Any]) -> list[str]:
+    """Those of `runs.csv`, as far as the runs have them."""
+    return list(dict.fromkeys([*_BEFORE_METRICS, *result.get("metrics", ()), *_AFTER_METRICS]))
 
 
 def _seed(cell: str) -> int:
@@ -25,7 +30,7 @@ def _seed(cell: str) -> int:
     return int(cell.strip().removesuffix(".0"))
 
 
-def read_figures(folder: Path) -> dict[int, dict[str, Any]]:
+def read_figures(folder: Path, result: dict[str, Any]) -> dict[int, dict[str, Any]]:
     """The rows of `runs.csv` by seed; none if there is no such file yet."""
 
     def number(key: str, cell: str) -> float | None:
@@ -34,7 +39,7 @@ def read_figures(folder: Path) -> dict[int, dict[str, Any]]:
 
     def parse(lines: Iterable[str]) -> dict[int, dict[str, Any]]:
         header, *rows = [row for row in csv.reader(lines) if "".join(row).strip()] or [[]]
-        if foreign := [name for name in header if name not in FIGURES]:
+        if foreign := [name for name in header if name not in columns_of(result)]:
             raise ValueError(f"no run wrote its column {foreign[0]!r}")
         if missing := [name for name in _COUNTS if name not in header]:
             raise KeyError(missing[0])
@@ -75,32 +80,34 @@ def _records(lines: Iterable[str], seeds: Collection[int]) -> dict[int, dict[str
     return {seed: records[seed] for seed in seeds}
 
 
-def read_seeds(folder: Path, result: dict[str, Any]) -> list[Run]:
-    """A run for each seed that has finished. `result` is what they share."""
-    if not (figures := read_figures(folder)):
-        return []
-
-    def tables(name: str) -> dict[int, Any]:
-        def parse(lines: Iterable[str]) -> dict[int, Any]:
-            header, rows = _rows_by_seed(lines, figures)
-            return {seed: from_rows(name, [header, *own], result) for seed, own in rows.items()}
-
-        return read_file(folder / f"{name}.csv", parse)
-
-    def with_surfaces(lines: Iterable[str]) -> dict[int, tuple[dict[str, Any], Any]]:
-        records = _records(lines, figures)
-        surfaces = {
-            seed: decode_surface(own.pop("surface")) for seed, own in records.items() if "surface" in own
-        }
-        return {seed: (own, surfaces.get(seed)) for seed, own in records.items()}
-
-    design, allocations, history = map(tables, TABLES)
-    records = read_file(folder / "fits.jsonl", with_surfaces)
+def read_results(folder: Path, result: dict[str, Any]) -> dict[int, dict[str, Any]]:
+    """The result of each seed that has finished, with any stored `surface`. `result` is what they share."""
+    if not (figures := read_figures(folder, result)):
+        return {}
+    records = read_file(folder / "fits.jsonl", lambda lines: _records(lines, figures))
     shared = {key: value for key, value in result.items() if key != "seeds"}
-    return [
-        Run(shared | records[seed][0] | own, design[seed], allocations[seed], history[seed], records[seed][1])
-        for seed, own in figures.items()
-    ]
+    return {seed: shared | records[seed] | own for seed, own in figures.items()}
+
+
+def read_tables(
+    folder: Path, name: str, results: dict[int, dict[str, Any]], seeds: Iterable[int]
+) -> dict[int, Any]:
+    """One of the three tables, for some of the seeds of `read_results`."""
+
+    def parse(lines: Iterable[str]) -> dict[int, Any]:
+        header, rows = _rows_by_seed(lines, results)
+        return {seed: from_rows(name, [header, *rows[seed]], results[seed]) for seed in seeds}
+
+    return read_file(folder / f"{name}.csv", parse) if results else {}
+
+
+def read_seed(folder: Path, results: dict[int, dict[str, Any]], seed: int) -> Run:
+    """The whole run of one of them."""
+    result = dict(results[seed])
+    design, allocations, history = (read_tables(folder, name, results, [seed])[seed] for name in TABLES)
+    stored = result.pop("surface", None)
+    surface = stored and read_file(folder / "fits.jsonl", lambda _: decode_surface(stored))
+    return Run(result, design, allocations, history, surface)
 
 
 class SeedsWriter:
@@ -110,12 +117,12 @@ class SeedsWriter:
         figures: Of each seed that it holds.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, result: dict[str, Any]) -> None:
         self._folder = folder
-        self.figures = read_figures(folder)
+        self.figures = read_figures(folder, result)
 
     def add(self, shared: dict[str, Any], runs: Sequence[Run]) -> None:
-        """`shared` goes to `result.json`. What a run's own result has besides its `FIGURES` is kept too."""
+        """`shared` goes to `result.json`. What a run's own result has besides its columns is kept too."""
         folder = self._folder
         replace_file(folder / "result.json", result_text(shared))
         for name in TABLES:
@@ -126,18 +133,21 @@ class SeedsWriter:
                         write_rows(file, [["seed", *header]])
                     write_rows(file, zip([run.result["seed"]] * len(columns[0]), *columns, strict=True))
         with (folder / "fits.jsonl").open("a", encoding="utf-8", newline="") as file:
-            file.writelines(map(_record, runs))
-        for run in runs:
-            self.figures[run.result["seed"]] = strict(
-                {key: run.result[key] for key in FIGURES if key in run.result}
-            )
-        keys = [key for key in FIGURES if any(key in own for own in self.figures.values())]
-        write_csv(
-            text := io.StringIO(),
-            keys,
-            ([*map(self.figures[seed].get, keys)] for seed in sorted(self.figures)),
-        )
-        replace_file(folder / "runs.csv", text.getvalue())
+            file.writelines(_record(run, columns_of(shared)) for run in runs)
+        self._list(columns_of(shared), [run.result for run in runs])
+
+    def amend(self, shared: dict[str, Any], figures: Sequence[dict[str, Any]]) -> None:
+        """Replace the rows of some seeds in `runs.csv`."""
+        replace_file(self._folder / "result.json", result_text(shared))
+        self._list(columns_of(shared), figures)
+
+    def _list(self, columns: Sequence[str], results: Sequence[dict[str, Any]]) -> None:
+        for result in results:
+            self.figures[result["seed"]] = strict({key: result[key] for key in columns if key in result})
+        keys = [key for key in columns if any(key in own for own in self.figures.values())]
+        rows = ([*map(self.figures[seed].get, keys)] for seed in sorted(self.figures))
+        write_csv(text := io.StringIO(), keys, rows)
+        replace_file(self._folder / "runs.csv", text.getvalue())
 
     def failed_calls(self, seeds: Collection[int]) -> list[int]:
         records = read_file(self._folder / "fits.jsonl", lambda lines: _records(lines, seeds))
@@ -162,8 +172,8 @@ class SeedsWriter:
         replace_file(folder / "fits.jsonl", "".join(map(_line, records.values())))
 
 
-def _record(run: Run) -> str:
-    record = strict({key: value for key, value in run.result.items() if key == "seed" or key not in FIGURES})
+def _record(run: Run, columns: Collection[str]) -> str:
+    record = strict({key: value for key, value in run.result.items() if key == "seed" or key not in columns})
     return _line(record if run.surface is None else record | {"surface": encode_surface(run.surface)})
 
 

@@ -75,16 +75,20 @@ def _design_columns(design: dict[str, NDArray], result: dict[str, Any]) -> Colum
     ]
 
 
+class DamagedError(ValueError):
+    """A stored file cannot be read."""
+
+
 def read_file(path: Path, parse: Callable[[Iterable[str]], _T]) -> _T:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             return parse(file)
     except OSError as error:
-        raise ValueError(f"{path} cannot be read: {error.strerror}.") from error
+        raise DamagedError(f"{path} cannot be read: {error.strerror}.") from error
     except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}.") from error
+        raise DamagedError(f"{path} is damaged: it lacks {error}.") from error
     except (ValueError, TypeError, csv.Error) as error:
-        raise ValueError(f"{path} is damaged: {error}.") from error
+        raise DamagedError(f"{path} is damaged: {error}.") from error
 
 
 def _parse_numbers(

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.optimize import nnls
 
 from adabatch._checks import Array, choice, number, real_array, whole
+from adabatch._overhead import paper_coefficients, round_overhead
 from adabatch.core import rules
 from adabatch.core.rules import Move
 from adabatch.core.tensors import Each
 from adabatch.schemes.levels import site_cap
 from adabatch.schemes.ruled import OPTIMIZERS, Position, RuledScheme
 
-_PAPER_OVERHEAD = np.array([0.137, 8.15e-4, 1.99e-6])
 _DEFAULT_COST = 0.01
 # Sites are counted in hundreds for the regression, to keep its columns of like size.
 _UNITS = np.array([1, 1e2, 1e4])
@@ -76,12 +76,11 @@ class ABSUR(RuledScheme):
     def costs(self, position: Position) -> tuple[float, Each]:
         """The cost of one call, and the overhead `θ₀ + θ₁k + θ₂k²` of this round."""
         k = position.turn.sites
-        theta = np.array(self.overhead) if self.overhead else 3 * position.dimension * _PAPER_OVERHEAD
+        theta = self.overhead or paper_coefficients(position.dimension)
         if isinstance(cost := self.T_sim, str):
             cost, fitted = _fit_costs(position, k.item() ** np.arange(3.0)) or (_DEFAULT_COST, theta)
             theta = theta if self.overhead else fitted
-        constant, linear, square = theta.tolist()
-        return cost, constant + k * (linear + k * square)
+        return cost, round_overhead(theta, k)
 
     def move(self, position: Position) -> Move:
         box = position.box() if self.optimizer == "gradient" else None
@@ -91,7 +90,7 @@ class ABSUR(RuledScheme):
         )
 
 
-def _fit_costs(step: Position, powers: Array) -> tuple[float, Array] | None:
+def _fit_costs(step: Position, powers: Array) -> tuple[float, Sequence[float]] | None:
     """Least squares on all rounds so far, kept in the state as the sums that it needs."""
     sums = np.array(step.state.get("timings", np.zeros((5, 5))))
     if step.timing is not None:
@@ -102,4 +101,4 @@ def _fit_costs(step: Position, powers: Array) -> tuple[float, Array] | None:
     if not sums[4, 1] > 0:
         return None
     root = np.linalg.cholesky(sums[:3, :3] + 1e-9 * np.trace(sums[:3, :3]) * np.eye(3))
-    return sums[4, 1] / sums[4, 0], nnls(root.T, np.linalg.solve(root, sums[:3, 3]))[0] / _UNITS
+    return sums[4, 1] / sums[4, 0], (nnls(root.T, np.linalg.solve(root, sums[:3, 3]))[0] / _UNITS).tolist()

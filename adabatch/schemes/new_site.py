@@ -1,9 +1,10 @@
 """Choosing one new site by a criterion."""
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -11,19 +12,39 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from adabatch._checks import choice, number, whole
-from adabatch.acquisition.base import PointwiseAcquisition
+from adabatch.acquisition.base import LevelSetAcquisition, PointwiseAcquisition
 from adabatch.core.pool import Pool
 from adabatch.core.posterior import Prediction
 from adabatch.core.sites import CRITERIA, Outlook, best_site
 from adabatch.schemes.base import Scheme
 from adabatch.schemes.ruled import OPTIMIZERS, Position
 
+_REFUSED = re.compile(r"(?:unexpected|multiple values for)(?: keyword)? argument '(\w+)'")
 
-@lru_cache(maxsize=32)
-def _open_parameters(build: Callable[..., Any]) -> frozenset[str]:
-    return frozenset(inspect.signature(build).parameters) - set(
-        build.keywords if isinstance(build, partial) else ()
-    )
+
+def _built(
+    build: Callable[..., Any], model: Any, offers: dict[str, Callable[[], Any]]
+) -> AcquisitionFunction:
+    """A user's criterion, given those of the offers that it takes and has no value for."""
+    taken = inspect.signature(build).parameters
+    forwards = any(own.kind is own.VAR_KEYWORD for own in taken.values())
+    fixed = build.keywords if isinstance(build, partial) else {}
+    given = {
+        name: offer() for name, offer in offers.items() if (forwards or name in taken) and name not in fixed
+    }
+    while True:
+        try:
+            criterion = build(model, **given)
+            break
+        except TypeError as error:
+            # Only the error can tell what the receiver of forwarded keywords takes.
+            refused = _REFUSED.search(str(error))
+            if refused is None or refused[1] in taken or given.pop(refused[1], None) is None:
+                raise
+    # One that never heard of the threshold would search at its default, 0.
+    if isinstance(criterion, LevelSetAcquisition) and criterion.threshold == 0 and "threshold" not in fixed:
+        criterion.threshold = offers["threshold"]()
+    return criterion
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +53,8 @@ class NewSiteScheme(Scheme):
 
     Attributes:
         acquisition: A name such as `"cucb"`, or what builds a BoTorch acquisition function from the model.
-            It is also given `threshold`, `replicates`, `rho` and `reference_points`, if it takes them.
+            It is also given `threshold`, `replicates`, `rho` and `reference_points`, if it takes them,
+            by name or as `**kwargs`.
         rho: cUCB's weight on uncertainty; `None` adapts it each round.
         optimizer: `"candidates"` takes the best draw; `"gradient"` then polishes it, if the measure is
             uniform.
@@ -77,9 +99,7 @@ class NewSiteScheme(Scheme):
             "rho": lambda: float(outlook.rho),
             "reference_points": lambda: outlook.references.points,
         }
-        wanted = _open_parameters(self.acquisition)
-        given = {name: offer() for name, offer in offers.items() if name in wanted}
-        return partial(_scores, self.acquisition(outlook.posterior, **given))
+        return partial(_scores, _built(self.acquisition, outlook.posterior, offers))
 
     def new_site(self, position: Position, replicates: Tensor, pool: Pool | None = None) -> Prediction:
         """The posterior at the one site that the criterion picks from the pool, or from fresh draws."""

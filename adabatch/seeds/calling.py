@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,11 +31,17 @@ class Simulated(NamedTuple):
 
 
 def simulate(
-    runner: Runner, calls: Calls, rows: np.ndarray, keys: IntArray, output: str, known: Sequence[Outputs]
+    runners: Sequence[Runner],
+    calls: Calls,
+    rows: np.ndarray,
+    keys: IntArray,
+    output: str,
+    known: Sequence[Outputs],
 ) -> Simulated:
     """Each call's value, just as its own study would get it.
 
     Args:
+        runners: Each member's simulator.
         rows: The point of each call.
         keys: `3 x b`, from which each seed's calls get their own seeds.
         output: The name of the one that is modelled.
@@ -45,14 +51,15 @@ def simulate(
     every = Task(rows, ids, call_seeds(calls.ids, keys[:, calls.members]))
     parts, raised = list(known), {}
     try:
-        runner.run_each(_still_to_make(every, parts).values(), parts.append)
+        for runner, own in groupby(_still_to_make(every, parts).items(), lambda item: runners[item[0]]):
+            runner.run_each((task for _, task in own), parts.append)
     except Exception as error:
         # Only by running each seed's calls apart can one tell whose it was.
         for member, task in _still_to_make(every, parts).items():
             try:
-                runner.run_each([task], parts.append)
-            except Exception as own:
-                raised[member] = own
+                runners[member].run_each([task], parts.append)
+            except Exception as again:
+                raised[member] = again
         if not raised:
             warn(masked(f"A call raised {error!r}. It worked when it was made again."))
     values = np.full(len(ids), np.nan)

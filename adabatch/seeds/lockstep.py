@@ -10,6 +10,7 @@ import torch
 
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._device import expect_large_arrays
+from adabatch._stopwatch import Stopwatch
 from adabatch._warnings import default_errors
 from adabatch.core import pool as pools
 from adabatch.core.linalg import NOISE_FLOOR
@@ -71,9 +72,12 @@ class Judge(Protocol):
 class Lockstep:
     """Each seed gets the design of its own study. One that cannot keep in step leaves, and its rows idle."""
 
-    def __init__(self, settings: Settings, seeds: Sequence[int], runner: Runner, judge: Judge | None) -> None:
+    def __init__(
+        self, settings: Settings, seeds: Sequence[int], runners: Sequence[Runner], judge: Judge | None
+    ) -> None:
+        """`runners` has each seed's simulator."""
         assert isinstance(settings.scheme, RuledScheme)
-        self._settings, self._scheme, self._runner, self._judge = settings, settings.scheme, runner, judge
+        self._settings, self._scheme, self._runners, self._judge = settings, settings.scheme, runners, judge
         self._own = [settings.changed(seed=seed) for seed in seeds]
         self._keys = np.array([seed_keys(own) for own in self._own]).T
         self._goal = settings.goals[0]
@@ -84,7 +88,7 @@ class Lockstep:
         self._fits: dict[str, Array] = {}
         self._fit_calls = np.zeros(len(seeds), dtype=np.int64)
         self._notes: dict[str, Any] = {}
-        self._start = time.perf_counter()
+        self._watch = Stopwatch()
         self._simulating = 0.0
 
     def run(self, tried: Sequence[Outputs], advanced: Callable[[int], Any]) -> list[Trace]:
@@ -113,7 +117,7 @@ class Lockstep:
         calls: Calls = table.ask(counts)
         rows = table.sites[calls.members, calls.sites]
         output = self._goal.estimand.output
-        values, unusual, raised = simulate(self._runner, calls, rows, self._keys, output, known)
+        values, unusual, raised = simulate(self._runners, calls, rows, self._keys, output, known)
         self._simulating += time.perf_counter() - start
         failed = table.tell(calls, values)
         for member, outputs in unusual.items():
@@ -240,17 +244,12 @@ class Lockstep:
         points, counts = download(self._scheme.propose(step))
         return points[-1], counts[-1], np.pad(counts[:-1], (0, width + 1 - len(counts))), notes
 
-    @property
-    def _share(self) -> float:
-        """Each seed's share of the seconds so far."""
-        return (time.perf_counter() - self._start) / len(self._traces)
-
     def _score(self, judge: Judge, posterior: Surrogate) -> None:
-        seconds, start = self._share, time.perf_counter()
-        errors = judge.curve_errors(posterior)
+        seconds = self._watch.seconds / len(self._traces)
+        with self._watch.paused():
+            errors = judge.curve_errors(posterior)
         for member in np.flatnonzero(self._live).tolist():
             self._traces[member].curve[self._rounds] = seconds, float(errors[member])
-        self._start += time.perf_counter() - start
 
     @default_errors
     @torch.no_grad()
@@ -265,12 +264,12 @@ class Lockstep:
                 model.restore(self._fits)
             model.fit()
             self._keep_fits(ended)
-        seconds = self._share
+        totals = self._watch.seconds, self._watch.cpu_seconds, self._simulating
         if ended.any() and self._judge is not None:
             scores = self._judge.final_metrics(self._model.surrogate())
         for member, trace in enumerate(self._traces):
             trace.design = self._table.design(member)
-            trace.seconds, trace.simulator_seconds = seconds, self._simulating / len(self._traces)
+            trace.seconds, trace.cpu_seconds, trace.simulator_seconds = (own / len(ended) for own in totals)
             if ended[member]:
                 trace.state = State(self._fit_of(member))
                 trace.scores = {name: float(values[member]) for name, values in scores.items()}

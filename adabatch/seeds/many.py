@@ -1,19 +1,20 @@
 """`estimate_many`: one study under many seeds."""
 
 import sys
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from numbers import Real
-from typing import Any, overload
+from typing import Any, Protocol, overload
 
 import numpy as np
 
 from adabatch._checks import flag, whole
 from adabatch._progress import progress_bar
 from adabatch._secrets import masked
+from adabatch._stopwatch import Stopwatch
 from adabatch._text import counted
 from adabatch._warnings import warn
 from adabatch.answers.result import Result
@@ -96,6 +97,31 @@ class Results(Sequence[Result]):
         return f"Results({counted(len(self), 'seed')})"
 
 
+class Subjects(Protocol):
+    """What each seed studies. Neighbours that share one `Settings` object advance together."""
+
+    def settings(self, seed: int) -> Settings: ...
+
+    def runner(self, seed: int) -> Runner: ...
+
+    def judge(self, seeds: Sequence[int]) -> Judge | None: ...
+
+
+@dataclass(frozen=True)
+class _Same:
+    _settings: Settings
+    _runner: Runner
+
+    def settings(self, seed: int) -> Settings:
+        return self._settings
+
+    def runner(self, seed: int) -> Runner:
+        return self._runner
+
+    def judge(self, seeds: Sequence[int]) -> None:
+        return None
+
+
 def estimate_many(
     simulate: Callable[..., Any], bounds: Any, threshold: Any, budget: int, *, seeds: Any, **keywords: Any
 ) -> Results:
@@ -121,34 +147,30 @@ def estimate_many(
     with runner_for(given) as runner:
         settings = Settings.parse(keywords_among(given) | {"seed": wanted[0]})
         settings.refuse_faults()
-        batches = run_seeds(settings, wanted, runner, overlap, given["progress"])
+        batches = run_seeds(_Same(settings, runner), wanted, overlap, given["progress"])
         return Results([outcome for batch in batches for outcome in batch])
 
 
 def run_seeds(
-    settings: Settings,
-    seeds: Sequence[int],
-    runner: Runner,
-    overlap: bool,
-    progress: bool | None,
-    judge: Judge | None = None,
+    subjects: Subjects, seeds: Sequence[int], overlap: bool, progress: bool | None
 ) -> Iterator[list[Outcome]]:
     """The outcomes, a batch at a time."""
     told: set[str] = set()
-    with progress_bar(settings.budget * len(seeds), "call", progress) as bar:
+    with progress_bar(subjects.settings(seeds[0]).budget * len(seeds), "call", progress) as bar:
 
         def say(line: str) -> None:
             if line not in told:
                 bar.write(f"note: {line}", file=sys.stderr)
                 told.add(line)
 
-        if why := why_alone(settings, overlap):
-            say(f"The seeds run one by one, as {why}.")
         done = failed = 0
         while done < len(seeds):
-            traces = [Trace(seeds[done], alone_because=why)]
-            if not why:
-                traces = _next_batch(settings, seeds[done:], runner, judge, bar.update)
+            settings = subjects.settings(seeds[done])
+            if why := why_alone(settings, overlap):
+                say(f"The seeds run one by one, as {why}.")
+                traces = [Trace(seeds[done], alone_because=why)]
+            else:
+                traces = _next_batch(subjects, seeds[done:], bar.update, say)
                 reasons = [None if trace.error else trace.alone_because for trace in traces]
                 for reason in dict.fromkeys(filter(None, reasons)):
                     left = [
@@ -158,7 +180,7 @@ def run_seeds(
             outcomes = [Outcome(settings, trace) for trace in traces]
             for outcome in outcomes:
                 if outcome.trace.alone_because and outcome.error is None:
-                    _finish_alone(outcome, runner, overlap, bar.update, judge)
+                    _finish_alone(outcome, subjects, overlap, bar.update)
             errors = {trace.seed: trace.error for trace in traces if trace.error}
             done, failed = done + len(traces), failed + len(errors)
             if failed == done >= min(_TRIAL_SEEDS, len(seeds)):
@@ -169,47 +191,52 @@ def run_seeds(
 
 
 def _next_batch(
-    settings: Settings,
-    seeds: Sequence[int],
-    runner: Runner,
-    judge: Judge | None,
-    advanced: Callable[[int], Any],
+    subjects: Subjects, seeds: Sequence[int], advanced: Callable[[int], Any], say: Callable[[str], None]
 ) -> list[Trace]:
     """Of the first few of these seeds."""
-    trial = Trial.run(settings.changed(seed=seeds[0]), runner)
+    settings = subjects.settings(seeds[0])
+    subjects.judge(seeds[:1])  # It may refuse the truth, before any call.
+    trial = Trial.run(settings.changed(seed=seeds[0]), subjects.runner(seeds[0]))
     if trial.gave_numbers:
         size = batch_size(settings, len(seeds), trial.seconds_a_call)
-        traces = Lockstep(settings, seeds[:size], runner, judge).run(trial.outputs, advanced)
+        alike = list(takewhile(lambda seed: subjects.settings(seed) is settings, seeds[:size]))
+        if len(alike) < size:
+            say("Seeds whose problems differ in their bounds, threshold or measure do not advance together.")
+        runners = [subjects.runner(seed) for seed in alike]
+        traces = Lockstep(settings, alike, runners, subjects.judge(alike)).run(trial.outputs, advanced)
     else:
         why = "its first calls gave no plain number"
         traces = [Trace(seeds[0], alone_because=why, tried=trial.outputs, error=trial.error)]
     for trace in traces:
         trace.seconds += trial.seconds / len(traces)
+        trace.cpu_seconds += trial.cpu_seconds / len(traces)
         trace.simulator_seconds += trial.seconds / len(traces)
     return traces
 
 
 def _finish_alone(
-    outcome: Outcome, runner: Runner, overlap: bool, advanced: Callable[[int], Any], judge: Judge | None
+    outcome: Outcome, subjects: Subjects, overlap: bool, advanced: Callable[[int], Any]
 ) -> None:
     trace = outcome.trace
-    start = time.perf_counter()
+    runner, judge = subjects.runner(trace.seed), subjects.judge([trace.seed])
+    watch = Stopwatch()
     counted_so_far = trace.ends[-1] if trace.ends else 0
 
     def before_round(study: Study) -> None:
-        nonlocal counted_so_far, start
+        nonlocal counted_so_far
         advanced(study.calls - counted_so_far)
         counted_so_far = study.calls
         rounds = study.loop.calls.rounds - 1
         if judge is not None and study.loop.planner.search.latest and is_checkpoint(rounds):
-            trace.seconds += time.perf_counter() - start
-            trace.curve[rounds] = trace.seconds, judge.error_so_far(study)
-            start = time.perf_counter()
+            so_far = trace.seconds + watch.seconds
+            with watch.paused():
+                trace.curve[rounds] = so_far, judge.error_so_far(study)
 
     try:
         outcome.alone, seconds = drive(trace.study(outcome.settings), runner, False, before_round, overlap)
     except Exception as error:
         trace.error, seconds = error, np.nan
     advanced(outcome.settings.budget - counted_so_far)
-    trace.seconds += time.perf_counter() - start
+    trace.seconds += watch.seconds
+    trace.cpu_seconds += watch.cpu_seconds
     trace.simulator_seconds += seconds

@@ -39,6 +39,7 @@ class Trace:
     tried: list[Outputs] = field(default_factory=list)
     error: Exception | None = None
     seconds: float = 0.0
+    cpu_seconds: float = 0.0
     simulator_seconds: float = 0.0
     curve: dict[int, tuple[float, float]] = field(default_factory=dict)
     scores: dict[str, Any] = field(default_factory=dict)

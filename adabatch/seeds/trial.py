@@ -1,10 +1,10 @@
 """A seed's first few calls, which show what the simulator is like before a whole batch is spent on it."""
 
-import time
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from adabatch._stopwatch import Stopwatch
 from adabatch.seeds.calling import values_of
 from adabatch.simulators.calls.task import Outputs
 from adabatch.simulators.runner import Runner
@@ -24,6 +24,7 @@ class Trial:
 
     outputs: list[Outputs] = field(default_factory=list)
     seconds: float = 0.0
+    cpu_seconds: float = 0.0
     gave_numbers: bool = False
     error: Exception | None = None
 
@@ -31,13 +32,13 @@ class Trial:
     def run(cls, settings: Settings, runner: Runner) -> "Trial":
         trial = cls()
         batch = first_calls(Study.of(settings).loop.ask(), runner)
-        start = time.perf_counter()
+        watch = Stopwatch()
         try:
             runner.run(batch, trial.outputs.append)
         except Exception as error:
             trial.error = error
             return trial
-        trial.seconds = time.perf_counter() - start
+        trial.seconds, trial.cpu_seconds = watch.seconds, watch.cpu_seconds
         name = settings.goals[0].estimand.output
         trial.gave_numbers = any(np.isfinite(values_of(part, name)).any() for part in trial.outputs)
         return trial

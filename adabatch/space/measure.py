@@ -1,6 +1,7 @@
 """The law of the inputs, kept to the points that exist."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -215,7 +216,7 @@ class Measure:
             if self.domain.allows(points).all() and len(set(row_keys(points))) == n:
                 return points
         points = self.draw(4 * n, rng)
-        if self.domain.size < np.inf:
+        if self.listed or self.domain.size < np.inf:
             points = (
                 self.listed[0] if self.listed and len(self.listed[0]) <= 4 * n else np.unique(points, axis=0)
             )
@@ -294,6 +295,34 @@ class MultivariateMeasure(SampledMeasure):
         return [name for name, width in zip(self.domain.names, self.domain.width, strict=True) if width]
 
 
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The only `n x d` points that exist, all alike in weight. Calling it draws from them."""
+
+    points: Array
+
+    def __call__(self, n: int, rng: np.random.Generator) -> Array:
+        """No point comes twice before all have come."""
+        order = rng.choice(len(self.points), min(n, len(self.points)), replace=False)
+        return self.points[np.resize(order, n)]
+
+
+class RowsMeasure(SampledMeasure):
+    is_law = False
+
+    def __init__(self, domain: Domain, rows: Rows) -> None:
+        super().__init__(domain, rows)
+        self._rows = rows.points[domain.inside(rows.points).all(axis=1) & domain.allows(rows.points)]
+
+    @cached_property
+    def listed(self) -> tuple[Array, Array]:
+        return self._rows, np.full(len(self._rows), 1 / len(self._rows))
+
+    @cached_property
+    def settings(self) -> Array:
+        return self._rows
+
+
 def parse_measure(measure: Any, domain: Domain, independent: Callable[..., Measure] = Measure) -> Measure:
     """Read the `measure` keyword. `independent` makes one from the domain and a law for each input."""
     if measure is None:
@@ -308,6 +337,8 @@ def parse_measure(measure: Any, domain: Domain, independent: Callable[..., Measu
         return independent(domain, [measure])
     if hasattr(measure, "rvs") or hasattr(measure, "resample"):
         return MultivariateMeasure(domain, partial(_variates, measure))
+    if isinstance(measure, Rows):
+        return RowsMeasure(domain, measure)
     if callable(measure):
         return SampledMeasure(domain, measure)
     raise TypeError(

@@ -23,6 +23,10 @@ _COMMENT = re.compile(r"^[#%]\s*")
 _PREFIX = re.compile(r"^(?:params?[_. ]|config/)", re.IGNORECASE)
 
 
+def is_numeric(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell))
+
+
 class MissingColumnError(ValueError):
     """No row holds all the required names."""
 
@@ -32,7 +36,7 @@ class Wanted:
     """The columns to look for.
 
     Attributes:
-        names: All of them.
+        names: All of them. With none, the header is the widest row of text above the first number.
         required: Those that must be there.
         rename: The file's header for those that it calls something else. They must be there too.
         others: Whether the file's other columns are wanted too.
@@ -71,6 +75,9 @@ class Wanted:
 
     def positions(self, cells: Sequence[str]) -> dict[str, list[int]]:
         """The cells that match each name. A cell serves one name: a renamed one, or the closest."""
+        if not self.names:
+            named = [] if any(map(is_numeric, cells)) else list(filter(None, cells))
+            return {name: [i for i, cell in enumerate(cells) if cell == name] for name in named}
         whole = [cell[:_MAX_NAME_LENGTH] for cell in cells]
         bare = [_UNIT.sub("", cell) for cell in whole]
         found: dict[str, list[int]] = {}
@@ -198,16 +205,15 @@ def find_header(rows: Iterable[Sequence[object]], wanted: Wanted) -> Header:
     best, number = Header(0, [], {}, wanted.missing(())), 0
     for number, row in enumerate(islice(rows, MAX_HEADER_ROW), 1):
         cells = [unprotect(cell.strip()).strip() if isinstance(cell, str) else str(cell) for cell in row]
-        if best.found and any(map(_NUMERIC.fullmatch, cells)):
+        if (best.found or not wanted.names) and any(map(is_numeric, cells)):
             break
         positions = wanted.positions(cells)
         header = Header(number, cells, positions, wanted.missing(positions), wanted.others)
         if any(cells) and (not best.cells or header.rank[:2] > best.rank[:2]):
             best = header
         # A lone "load (run 3)" may be a title, with the header still to come above the first number.
-        if header.found and (
-            sum(map(bool, cells)) > 1 or not _UNIT.search("".join(cells)[-_MAX_NAME_LENGTH:])
-        ):
+        may_be_a_title = sum(map(bool, cells)) <= 1 and _UNIT.search("".join(cells)[-_MAX_NAME_LENGTH:])
+        if header.found and wanted.names and not may_be_a_title:
             return header
     return replace(best, cut_short=number == MAX_HEADER_ROW)
 
@@ -222,7 +228,7 @@ def headless(readings: Mapping[str, Iterable[Sequence[str]]], wanted: Wanted) ->
         delimiter: next(((n, row) for n, row in enumerate(rows) if any(row) and not is_comment(row)), (0, []))
         for delimiter, rows in readings.items()
     }
-    counts = {d: sum(bool(_NUMERIC.fullmatch(c.strip())) for c in row) for d, (_, row) in firsts.items()}
+    counts = {d: sum(is_numeric(c.strip()) for c in row) for d, (_, row) in firsts.items()}
     delimiter = max(counts, key=lambda d: (counts[d], -len(firsts[d][1])))
     above, row = firsts[delimiter]
     if 2 * counts[delimiter] < len(row) + (len(row) <= 2):

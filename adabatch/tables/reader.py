@@ -17,8 +17,8 @@ from adabatch.logs.log import MOST_STATES
 from adabatch.logs.names import is_telling
 from adabatch.tables.choices import ChoiceColumn
 from adabatch.tables.delimited import cells_up_to, read_delimited
-from adabatch.tables.headers import Header, Wanted
-from adabatch.tables.labels import LabelColumn
+from adabatch.tables.headers import Header, MissingColumnError, Wanted
+from adabatch.tables.labels import LabelColumn, label
 from adabatch.tables.numerals import CHUNK_ROWS, Cell, Column
 from adabatch.tables.selection import Selection
 from adabatch.tables.totals import refuse_totals
@@ -182,6 +182,27 @@ def read_table(
     table.passed_over.extend(name for name in positions if name not in table.columns)
     table.labels.update({header.cells[i]: column.finish() for i, column in labels.items() if i not in asked})
     return table if run_place is None else replace(table, runs=labels[run_place].finish())
+
+
+def read_names(path: str | os.PathLike[str]) -> list[str]:
+    """The headers of a table whose columns are not known beforehand.
+
+    Only a first column, of row names, may lack one.
+    """
+    no_header = ValueError(f"{path} has no header: it needs a row that names its columns.")
+    with cells_up_to(MAX_FILE_BYTES):
+        try:
+            header, names, rows, source, _ = _find_rows(
+                *_read_bytes(os.fspath(path)), Wanted([], [], {}), None, None
+            )
+        except MissingColumnError:
+            raise no_header from None
+        if header.numbered:
+            raise no_header
+        unnamed = [i for i, cell in enumerate(header.cells) if i and not cell]
+        if used := next((i for _, cells in rows for i in unnamed if label(cells[i])), None):
+            raise ValueError(f"{source}: column {used + 1} has no name. Give it one, or remove it.")
+    return list(names)
 
 
 @contextmanager

@@ -1,8 +1,8 @@
 _target_: adabatch.schemes.ADSA
 c_bt: ${c_bt}
 test_points: null
-acquisition: ${acquisition.name}
-rho: ${acquisition.rho}
+acquisition: ${oc.select:acquisition.name,${acquisition}}
+rho: ${oc.select:acquisition.rho,null}
 optimizer: ${optimizer.name}
 candidates: ${optimizer.candidates}
 multiple_of: 1

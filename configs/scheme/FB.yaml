@@ -1,7 +1,7 @@
 _target_: adabatch.schemes.FB
 replicates: ${problem.replicates}
-acquisition: ${acquisition.name}
-rho: ${acquisition.rho}
+acquisition: ${oc.select:acquisition.name,${acquisition}}
+rho: ${oc.select:acquisition.rho,null}
 optimizer: ${optimizer.name}
 candidates: ${optimizer.candidates}
 multiple_of: 1

@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import os
 import shutil
@@ -15,32 +16,11 @@ from omegaconf import OmegaConf
 import adabatch
 from adabatch.experiments.objects import build, level_set
 from adabatch.reporting import read_run, write_report
-from adabatch.run import _main
 from tests import toys
 
 ROOT = Path(__file__).parents[2]
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """The command in this process, which spares each case its imports."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "")
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def run(line, fails=False):
-        folder = "hydra.sweep.dir" if "-m" in line.split() or "experiment" in line else "hydra.run.dir"
-        monkeypatch.setattr(sys, "argv", ["run", *line.split(), "progress=false", f"{folder}=out"])
-        if fails:
-            with pytest.raises(SystemExit, match="1"):
-                _main()
-        else:
-            _main()
-        return capsys.readouterr()
-
-    return run
 
 
 def results(folder):
@@ -146,6 +126,19 @@ def test_a_problem_of_ones_own(run, tmp_path):
         ("seeds=2 problem.threshold=${seed}", "the same for all the seeds"),
         ("-m budget=0,-1", "budget is 0"),
         ("scheme=[", "["),
+        ("-m scheme=FB,RB metrics=[f2]", "f2 is not a metric: choose from error_rate, f1,"),
+        ("metrics=[]", "give a list of names"),
+        ("metrics=[math.sqrt]", "math.sqrt must be a function of (result, problem)"),
+        ("metrics=[math.nothing]", "cannot be imported"),
+        ("problem=put2d metrics=[recall]", "scores against the true set"),
+        ("problem=put2d problem.arguments.a=1", "are for a builder"),
+        ("-m problem=gp_draw,branin problem.arguments.volume=0.2", "volume is not an argument of branin"),
+        ("-m problem=gp_draw problem.arguments.volume=0.2,2", "volume is 2"),
+        ("problem=gp_draw problem.arguments.noise_variance=1", "set problem.noise_variance"),
+        ("problem.table=absent.csv problem.threshold=1", "absent.csv"),
+        ("problem.table=absent.csv", "problem.threshold is not set"),
+        ("problem=branin problem.table=absent.csv", "sets builder and table"),
+        ("experiment=paper comparison=table9", "choose from table2, table2_large, table3, c_bt, T_sim"),
     ],
 )
 def test_a_mistake_is_one_line(run, line, message):
@@ -175,7 +168,7 @@ def start(config):
 
 @pytest.mark.parametrize("group", ["problem", "scheme", "model", "acquisition", "optimizer"])
 def test_every_config_builds(group):
-    for name in names(group):
+    for name in set(names(group)) - {"table"}:  # That one needs a file.
         assert start(composed("scheme=ADSA", f"{group}={name}")) > 0
 
 
@@ -190,8 +183,8 @@ def test_configs_have_the_librarys_defaults():
 
 @pytest.mark.parametrize("name", names("experiment"))
 def test_every_experiment_builds(name):
-    swept = composed(f"experiment={name}").hydra.sweeper.params
-    for end in (0, -1):
+    sweeper = composed(f"experiment={name}").hydra.sweeper
+    for swept, end in itertools.product(sweeper.grids or [sweeper.params], (0, -1)):
         picks = [f"{key}={str(values).split(',')[end]}" for key, values in swept.items()]
         assert start(composed(*picks)) > 0
 
@@ -306,7 +299,7 @@ def test_many_seeds_store_what_each_stores_alone(run, tmp_path, setting):
     assert ("2 seeds" in printed.out, "one by one" in printed.err) == (True, "MSA" in setting)
     folder = (tmp_path / "out").rename(tmp_path / "many")
     rows = table(folder / "runs.csv")
-    assert list(rows[0]) == ["seed", "calls", "sites", "rounds", "seconds", "error_rate", "f1", "inside"]
+    assert ",".join(rows[0]) == "seed,calls,sites,rounds,seconds,cpu_seconds,error_rate,f1,inside,true_volume"
     run(f"{setting} budget=400 seed=2")
     together, alone = read_run(folder, seed=2), read_run(tmp_path / "out")
     for key in ("calls", "sites", "rounds", "error_rate", "threshold", "side", "inputs", "failed"):
@@ -337,7 +330,7 @@ def test_many_seeds_need_no_volume_or_check_and_are_reported(run, tmp_path, monk
     page = write_report(tmp_path / "out").read_text("utf-8")
     assert "6 runs of 2 settings" in page
     assert page.count("Contour and design: ") == 4  # Each caption is its picture's text too.
-    assert "Pareto front. The seconds of seeds that advanced together" in page
+    assert "so their times cannot be compared" in page.partition("Pareto front.")[2].partition(">")[0]
 
 
 def test_more_seeds_join_a_folder_even_after_a_kill(run, tmp_path):
@@ -362,8 +355,10 @@ def test_more_seeds_join_a_folder_even_after_a_kill(run, tmp_path):
 
 
 def test_a_setting_is_one_job_and_one_rival_however_it_is_spelt(run, tmp_path):
-    run("-m scheme=FB budget=220 c_bt=2,10 seeds=2")
-    assert "skipped     2 seeds" in run("-m scheme=FB budget=220 c_bt=10.0 seeds=2").out
+    assert run("-m scheme=FB budget=220 c_bt=2,10 seeds=2").out.count("FB with gp") == 1
+    assert (
+        "1 job had finished earlier, and 0 will run" in run("-m scheme=FB budget=220 c_bt=10.0 seeds=2").out
+    )
     run("-m scheme=RB,FB budget=220 c_bt=2 seed=1 journal=${hydra:sweep.dir}/${hydra:sweep.subdir}/j.jsonl")
     page = write_report(tmp_path / "out").read_text("utf-8")
     headline = page.partition("Best error rate")[2].partition("</p>")[0]

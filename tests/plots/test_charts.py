@@ -69,3 +69,18 @@ def test_allocations_stack_in_order_of_round():
     boxes = [path.get_extents() for path in bars.get_paths()]
     assert [(round(b.x0), b.y0, b.y1) for b in boxes] == [(1, 0, 10), (1, 10, 13), (1, 13, 17), (2, 0, 7)]
     assert bars.get_array().tolist() == [0, 1, 2, 0]
+
+
+@pytest.mark.parametrize("schemes", [["FB"], ["FB", "ADSA", "Mine", "Yours", "Theirs", "Ours"]])
+def test_lines_differ_in_grey_and_the_settings_of_a_scheme_in_colour_too(schemes):
+    series = [plots.Series(s, [1, 2], [1, 2], setting=f"r={r}") for s in schemes for r in range(4)]
+    lines = plots.error_curves(series).axes[0].lines
+    assert len(
+        {(line.get_marker(), line.get_fillstyle(), str(line._unscaled_dash_pattern)) for line in lines}
+    ) == len(series)
+    assert len({str(line.get_color()) for line in lines[:4]}) == 4
+
+
+def test_the_marks_of_design_sizes_are_whole():
+    low, high = plots.design_sizes(["FB", "ADSA"], [[72] * 6, [40, 40, 40, 40, 41]]).axes[0].get_xlim()
+    assert (low < 39, high > 73) == (True, True)

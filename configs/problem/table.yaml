@@ -1,0 +1,3 @@
+# Measured values as the truth. Setting problem.table chooses this file.
+table: ???
+budget: 200
