@@ -58,8 +58,8 @@ def _character(mark: str) -> str:
 
 
 def _number(text: str) -> str:
-    """With true minus signs."""
-    return re.sub(r"-\{\}(?=\d)", "$-$", escaped(text))
+    """A figure of ours, which never starts a row, with true minus signs."""
+    return re.sub(r"(?<!e)-(?=\d)", "$-$", text).replace("< ", "$<$").replace("–", "--")
 
 
 def tabular(sheet: Sheet) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -26,16 +27,29 @@ def read_whole(path: str | os.PathLike[str]) -> tuple[dict[str, Array], dict[str
         raise ValueError(
             f"{path} has only the column {names[0]!r}: it needs the inputs, and then the output."
         )
-    texts = {name: set(labels) for name, labels in read_table(path, required=names[-1:]).labels.items()}
-    words = {name: own for name, own in texts.items() if not any(is_numeric(plain_spelling(t)) for t in own)}
-    choices = {
-        name: sorted(t for t in own if plain_spelling(t) not in _MISSING) for name, own in words.items()
-    }
-    table = read_table(path, required=names, choices={name: own for name, own in choices.items() if own})
+    labels = read_table(path, required=names[-1:]).labels
+    choices = {name: words for name, own in labels.items() if (words := _words(path, name, set(own)))}
+    table = read_table(path, required=names, choices=choices)
     _refuse_gaps(table, names)
     if not len(table):
         raise ValueError(f"{table.source} has no rows under its header.")
     return {name: table.columns[name] for name in names}, choices
+
+
+def _words(path: str | os.PathLike[str], name: str, texts: set[str]) -> list[str]:
+    """A column's distinct texts; none if it is meant to hold numbers, even if one of them is mistyped."""
+    if any(is_numeric(plain_spelling(text)) for text in texts):
+        return []
+    with suppress(ValueError):
+        read_table(path, required=[name])
+        return []
+    seen: dict[str, str] = {}
+    for word in sorted(text for text in texts if plain_spelling(text) not in _MISSING):
+        if (other := seen.setdefault(plain_spelling(word).rstrip("."), word)) != word:
+            raise ValueError(
+                f'{path}, column "{name}" has both {other!a} and {word!a}: spell them alike, or further apart.'
+            )
+    return list(seen.values())
 
 
 def _refuse_gaps(table: Table, names: Iterable[str]) -> None:

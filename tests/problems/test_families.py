@@ -78,6 +78,7 @@ def test_a_table_as_people_save_it(tmp_path, content):
         ("x,y\n0,1\n1.5o,2\n3,4\n", 'row 3, column "x"'),
         ("x,k,y\n0,a,1\n1,,2\n2,b,2\n", 'row 3, column "k" is empty'),
         ("x,k,y\n0,a,1\n1,NA,2\n2,b,2\n", 'row 3, column "k"'),
+        ("x,k,y\n0,a,1\n1,A,2\n2,b,2\n", "both 'A' and 'a'"),
         ("x,x,y\n0,1,1\n1,2,2\n", 'both "x"'),
         ("0,1\n1,2\n", "has no header"),
         ("x,,y\n0,1,1\n1,2,2\n", "column 2 has no name"),
