@@ -30,6 +30,6 @@ def fail(error: BaseException) -> int:
     if not text.strip() or text.startswith("Error merging override"):
         text = f"{text}: {_ADVICE.split(str(error.__cause__))[0]}"
     if text.startswith("Could not override"):
-        text += " There is no such key: `--cfg job` lists them."
+        text += " There is no such key: `--cfg job` lists them, and a + before an argument adds it."
     print("error:", " ".join(text.split()), file=sys.stderr)
     return 1

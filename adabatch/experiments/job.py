@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import OmegaConf
@@ -28,12 +29,14 @@ from adabatch.experiments.labels import (
 )
 from adabatch.experiments.many import run_many
 from adabatch.experiments.metrics import lacking, metric_names
+from adabatch.experiments.own_code import code_digests, edited
 from adabatch.experiments.setup import Setup
 from adabatch.experiments.single import add_metrics, run_single
 from adabatch.records.question import LIMITS
 from adabatch.reporting import read_run
 from adabatch.reporting.runs import read_result, write_run
 from adabatch.reporting.seeds import read_figures
+from adabatch.schemes.base import runs_users_code
 from adabatch.seeds.many import parse_seeds
 
 # What a job returns if the problem has no truth to score against.
@@ -86,7 +89,8 @@ class Job:
 
     def is_done(self) -> bool:
         try:
-            if changes(read_result(self.folder), self._labels):
+            earlier = read_result(self.folder)
+            if changes(earlier, self._labels) or edited(earlier, self._labels["settings"]):
                 return False
             rows = self._stored()
         except ValueError:  # The job will say what is wrong with the folder, if anything is.
@@ -129,6 +133,11 @@ class Job:
         earlier = finished_result(folder, self._hydra)
         if earlier is None:
             self._start(self._composed)
+        elif paths := edited(earlier, labels["settings"]):
+            raise UsageError(
+                f"{paths[0]} has been edited since the runs in {folder}, which are kept as they are. "
+                "Delete that folder to run them anew, or give the new code another name."
+            )
         elif differences := changes(earlier, labels):
             # With its journal a run may go further, which loses nothing of it.
             only_limits = {key.rpartition(".")[2] for key in differences} <= set(LIMITS)
@@ -165,11 +174,15 @@ class Job:
     def _setup(self) -> Setup:
         keywords, kind = checks.checked(self._config, self._labels, self._hydra)
         self.check_names()
+        self._labels["code"] = code_digests(self._labels["settings"])
         self._labels["unused"] = list(unused := checks.unused(self._labels, keywords["scheme"], kind))
         for key, user in unused.items():
             _warn(f"{user} does not use {key}, so it changes nothing in these runs.")
         if names_no_model(self._hydra) and keywords["model"] == "auto":
             del keywords["model"]  # So a journal keeps its own.
+        if runs_users_code(keywords["scheme"]):
+            # BoTorch's posteriors call this, and its first call loads SymPy, which must not be timed.
+            torch.broadcast_shapes((1,), (1,))
         return Setup(self._config, keywords, self._labels, kind, self.folder, self._variables)
 
     def _run_many(self, setup: Setup, earlier: dict[str, Any] | None) -> list[str]:

@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 import reprlib
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -108,7 +109,9 @@ class Metrics:
         try:
             value = self._own[name](result, problem)
         except Exception as error:
-            trouble = f"raised {type(error).__name__}: {str(error).removesuffix('.')}"
+            place = traceback.extract_tb(error.__traceback__)[1:2]
+            where = "".join(f", at line {frame.lineno} of {frame.filename}" for frame in place)
+            trouble = f"raised {type(error).__name__}{where}: {str(error).removesuffix('.')}"
         else:
             plain = value.tolist() if hasattr(value, "tolist") else value
             if isinstance(plain, int | float):

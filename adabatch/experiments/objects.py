@@ -191,7 +191,7 @@ def _built(problem: dict[str, Any], seed: int) -> Problem:
             raise ValueError(f"problem.{given[0]} cannot stand beside a table, whose rows decide that.")
         if problem["threshold"] is None:
             raise ValueError("problem.threshold is not set: a table needs it.")
-        return from_table(str(problem["table"]), **noise)
+        return from_table(str(problem["table"]), problem["threshold"], **noise)
     builder, arguments = locate(problem["builder"], "problem.builder"), problem.get("arguments") or {}
     if not isinstance(arguments, dict):
         raise ValueError(

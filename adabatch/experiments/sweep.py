@@ -1,29 +1,32 @@
 """A sweep: list its jobs, check them all, and launch those that have not finished."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import ConfigCompositionException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from adabatch._errors import UsageError
 from adabatch._text import counted
 from adabatch.experiments.job import Job
+from adabatch.experiments.labels import GROUPS
 from adabatch.experiments.overrides import completed
 
+_LACKED = re.compile(rf"Could not override '((?:{'|'.join(GROUPS)})\.[^']+)'")
 _BY_SETTINGS = "${adabatch_folder:}"
 
 
 def sweep(sweeper: Any, arguments: list[str]) -> list[Any]:
     """Do the work of a `GridSweeper`. Returns the jobs' returns, a launched batch at a time."""
-    config, loader = sweeper.config, sweeper.hydra_context.config_loader
-    jobs = list(_jobs(sweeper, arguments))
+    config = sweeper.config
     missing, seen, skipped = [], set(), []
-    for overrides in jobs:
-        job = _checked(loader.load_sweep_config(config, overrides))
+    for overrides, composed in _composed(sweeper, list(_jobs(sweeper, arguments))):
+        job = _checked(composed)
         if job is None:
             missing.append(overrides)
         elif (task := job.task) not in seen:
@@ -68,6 +71,27 @@ def _jobs(sweeper: Any, arguments: Sequence[str]) -> Iterator[list[str]]:
         arguments = [word for word in arguments if word not in typed]
     for grid in grids:
         yield from expanded([*(f"{key}={values}" for key, values in grid.items()), *arguments])
+
+
+def _composed(sweeper: Any, jobs: list[list[str]]) -> Iterator[tuple[list[str], Any]]:
+    """Each job's overrides and config. An argument of only some of the swept schemes, say, goes to those."""
+    lacked: dict[str, ConfigCompositionException] = {}
+    taken = set()
+    for overrides in jobs:
+        while True:
+            try:
+                config = sweeper.hydra_context.config_loader.load_sweep_config(sweeper.config, overrides)
+                break
+            except ConfigCompositionException as error:
+                found = _LACKED.match(str(error))
+                kept = [word for word in overrides if not (found and word.startswith(f"{found[1]}="))]
+                if not found or kept == overrides:
+                    raise
+                lacked[found[1]], overrides = error, kept
+        taken |= {word.partition("=")[0] for word in overrides}
+        yield overrides, config
+    for key in lacked.keys() - taken:
+        raise lacked[key]
 
 
 def _checked(config: Any) -> Job | None:

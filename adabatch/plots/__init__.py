@@ -6,6 +6,7 @@ from adabatch.plots._comparisons import (
     error_against_cost,
     error_against_time,
     error_curves,
+    scores,
     shares_reached,
     sites_against_calls,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "replicates_by_site",
     "sample_surface",
     "scheme_style",
+    "scores",
     "shares_reached",
     "sites_against_calls",
 ]

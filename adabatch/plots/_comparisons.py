@@ -95,6 +95,16 @@ def error_against_time(
     return figure
 
 
+def scores(series: Sequence[Series], quantity: str, *, title: str | None = None) -> Figure:
+    """A row for each series, with its one `y` and that one's interval. `quantity` names them."""
+    figure, axes = _style.new_chart(quantity, "", title, height=0.7 + 0.26 * len(series))
+    for row, (one, style) in enumerate(zip(series, _line_styles(series), strict=True)):
+        _, mean, *error, _ = _arrays(one)
+        axes.errorbar(mean, [row], xerr=error, elinewidth=0.9, **style)
+    _style.name_rows(axes, [one.label for one in series])
+    return figure
+
+
 def error_curves(series: Sequence[Series], against: str = "calls", *, title: str | None = None) -> Figure:
     """The error rate (`y`) as runs go on, against `"calls"` or `"seconds"` (`x`)."""
     if against not in ("calls", "seconds"):

@@ -37,9 +37,7 @@ def design_sizes(
             axes.vlines(median, index - 0.35, index + 0.35, color=marks["color"], linewidth=1.5)
         spread = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
         axes.plot(values, index + spread, linestyle="", alpha=0.7, markeredgewidth=0, **marks)
-    names = [_style.wrap(name, 22) for name in labels or schemes]
-    axes.set_yticks(range(len(schemes)), names, **_style.PLAIN)
-    axes.set_ylim(len(schemes) - 0.4, -0.6)
+    _style.name_rows(axes, labels or schemes)
     axes.use_sticky_edges = False
     _style.whole_ticks(axes.xaxis)
     _style.choose_scale(axes, "x", np.hstack([[], *rows]))

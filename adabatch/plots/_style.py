@@ -33,7 +33,7 @@ _SCHEMES = {
 _SPARE_COLOURS = ("#332288", "#44AA99", "#117733", "#CC6677", "#AA4499", "#888888", "#663333")
 _SPARE_MARKERS = ("<", ">", "h", "d", "H")
 
-# For the settings of one scheme.
+# For figures in which a scheme comes more than once.
 _PALETTE = (
     *(("#332288", "o"), ("#D55E00", "s"), ("#009E73", "^"), ("#CC79A7", "D"), ("#333333", "v")),
     *(("#E69F00", "P"), ("#0072B2", "X"), ("#882255", "<"), ("#56B4E9", "p"), ("#999933", ">")),
@@ -92,21 +92,21 @@ def marks(scheme: str, size: float = 6) -> dict[str, Any]:
 def line_styles(names: Sequence[tuple[str, Hashable]], size: float) -> list[dict[str, Any]]:
     """The keywords of a line for each scheme and variant. No two are alike, in grey either.
 
-    Colour and marker tell the scheme. Where one comes more than once, dashes, fill and shade tell the
-    variant. If all are of one scheme, the variants get the colours and the markers.
+    Colour and marker tell the scheme. Where one comes more than once, dashes tell the variant, and each line
+    gets a colour and a marker of its own or, if there are too many for that, a shade and a fill.
     """
     markers = [scheme_style(scheme)[1] for scheme, _ in names]
     if len(set(markers)) == len(names):
         return [marks(scheme, size) | {"ls": "-"} for scheme, _ in names]
     styles, taken = [], set()
     variants = list(dict.fromkeys(variant for _, variant in names))
-    for (scheme, variant), marker in zip(names, markers, strict=True):
+    for line, ((scheme, variant), marker) in enumerate(zip(names, markers, strict=True)):
         # Schemes of users' own may share a marker.
         index = next(i for i in count(variants.index(variant)) if (marker, i) not in taken)
         taken.add((marker, index))
         style = marks(scheme, size) | {"ls": DASHES[index % len(DASHES)]}
-        if len({scheme for scheme, _ in names}) == 1:
-            colour, marker = _PALETTE[index % len(_PALETTE)]
+        if len(names) <= len(_PALETTE):
+            colour, marker = _PALETTE[line]
             style |= {"color": colour, "marker": marker, "markersize": size}
         else:
             shade = tuple(_SHADES[index % len(_SHADES)] * part for part in to_rgb(style["color"]))
@@ -150,6 +150,12 @@ def new_chart(x: str, y: str, title: str | None, height: float = 2.3) -> tuple[F
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#E8E8E8", linewidth=0.5)
     return figure, axes
+
+
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """From the top down."""
+    axes.set_yticks(range(len(names)), [wrap(name, 26) for name in names], **PLAIN)
+    axes.set_ylim(len(names) - 0.4, -0.6)
 
 
 def fit_to_columns(figure: Figure) -> None:

@@ -12,6 +12,9 @@ from adabatch.space.inputs import Choice
 from adabatch.space.measure import MOST_LISTED, Rows
 from adabatch.tables.observed import read_whole
 
+# So few may count up by chance.
+_FEW_ROWS = 9
+
 
 class _Measurements:
     """The values of a table, gathered by their settings. Calling it draws errors, as a problem's `noise`."""
@@ -44,7 +47,7 @@ class _Measurements:
         return drawn + self._added_sd * rng.standard_normal(len(x))
 
 
-def from_table(path: str | os.PathLike[str], noise_variance: float = 0.0) -> Problem:
+def from_table(path: str | os.PathLike[str], threshold: float, noise_variance: float = 0.0) -> Problem:
     """The last column is the output. The others are the inputs, and only their rows exist.
 
     The truth at a setting is the mean of its rows. A call gives one of those rows' values, plus normal noise
@@ -58,9 +61,22 @@ def from_table(path: str | os.PathLike[str], noise_variance: float = 0.0) -> Pro
         raise ValueError(
             f"{path} has {len(table.settings):,} distinct settings: it needs from 2 to {MOST_LISTED:,}."
         )
+    means = table.mean(table.settings)
+    if not means.min() <= number(threshold, "A table's threshold") <= means.max():
+        raise ValueError(
+            f'The threshold is {threshold:g}, but the means of "{output}", the last column of {path}, '
+            f"run from {means.min():g} to {means.max():g}."
+        )
+    for name in names if len(names) > 1 else ():
+        if name not in choices and len(points) > _FEW_ROWS and (np.diff(columns[name]) == 1).all():
+            raise ValueError(
+                f'{path}: "{name}" only numbers the rows, so it is no input. Remove that column.'
+            )
     bounds = {
         name: Choice(choices[name]) if name in choices else (columns[name].min(), columns[name].max())
         for name in names
     }
-    problem = Problem(table.mean, bounds, measure=Rows(table.settings), noise_variance=noise_variance)
+    problem = Problem(
+        table.mean, bounds, threshold, measure=Rows(table.settings), noise_variance=noise_variance
+    )
     return replace(problem, noise_variance=1.0, noise=table) if table.scatters else problem

@@ -50,7 +50,7 @@ def mean_curve(group: Group, x: Along, quantity: str, log: bool = False) -> tupl
     if len(curves) < 2:
         return tuple(curves[0]) if curves else ()
     # A run that has ended keeps its last value, so that the curve ends at the table's mean.
-    start, stop = max(curve[0, 0] for curve in curves), max(curve[0, -1] for curve in curves)
+    start, stop = np.median([curve[0, 0] for curve in curves]), max(curve[0, -1] for curve in curves)
     grid = (np.geomspace if log and start > 0 else np.linspace)(start, stop, _POINTS)
     mean, _, low, high = mean_interval(np.array([np.interp(grid, *curve) for curve in curves]))
     return grid, mean, *np.clip([low, high], *limits(quantity))

@@ -11,14 +11,16 @@ from adabatch import plots
 from adabatch.reporting import _curves
 from adabatch.reporting._groups import (
     IDENTITY,
-    SHARED_SECONDS,
     Group,
     Problem,
     hold,
     rank,
     short,
     split_by,
+    timed_alike,
+    timing_notes,
     varies,
+    worded,
 )
 from adabatch.reporting._quantities import RANKING, title
 from adabatch.reporting.runs import Run, at_date, picture
@@ -26,7 +28,6 @@ from adabatch.reporting.runs import Run, at_date, picture
 MOST_LINES = 10
 _MOST_PANELS = 3
 _MOST_KEYS = 4
-_UNLIKE_SECONDS = "Only some of these settings did, so their times cannot be compared with the others'."
 _OVERHEADS = {
     "measured": (_curves.measured_overhead, "as measured, in seconds outside the simulator"),
     "modelled": (_curves.paper_overhead, "by the paper's model, 3d(θ₀ + θ₁k + θ₂k²) a round"),
@@ -52,9 +53,8 @@ class View:
         fixed = [key for key in keys if key not in self.varying]
         held = {key: group.text(key) for key in fixed for group in groups if key in group.settings}
         self.held = f" At {', '.join(f'{key}={value}' for key, value in held.items())}." if held else ""
-        self.suffix = ", ".join(f"{short(key)}={value}" for key, value in held.items())
-        batched = {group.shares_seconds for group in groups}
-        self._timing = f" {SHARED_SECONDS}" * (True in batched) + f" {_UNLIKE_SECONDS}" * (len(batched) > 1)
+        self.suffix = ", ".join(worded(key, value) for key, value in held.items())
+        self._timing = "".join(f" {note}" for note in timing_notes(groups))
         self._intervals = " Means, with 95% intervals." * any(len(group.runs) > 1 for group in groups)
 
     def remarks(self, timed: bool) -> str:
@@ -65,7 +65,7 @@ class View:
         """A group's points and the ends of `y`'s intervals, named by what sets it apart here."""
         shown = {key: group.text(key) for key in self.varying if key in group.settings}
         model = shown.pop("model", "")
-        setting = ", ".join(f"{short(key)}={value}" for key, value in shown.items())
+        setting = ", ".join(worded(key, value) for key, value in shown.items())
         interval = (ends[0], ends[1]) if ends else None
         return plots.Series(group.text("scheme"), x, y, model=model, setting=setting, interval=interval)
 
@@ -103,6 +103,9 @@ def exhibits(problem: Problem, room: int) -> Iterator[Exhibit]:
     for part in _panels(problem)[:panels]:
         view = View(part, keys)
         section = f"Progress at {view.suffix}" if view.suffix else "Comparison"
+        yield from _scores(
+            view, section, list(dict.fromkeys([*known[:1], *problem.metrics]))[: 2 * panels - 1]
+        )
         yield from _progress(view, section)
         yield from _costs(part, keys, section, panels)
     for key in problem.keys[: _MOST_KEYS if room >= 6 else 2]:
@@ -133,11 +136,25 @@ def _tradeoff(view: View, quantity: str) -> Iterator[Exhibit]:
         if np.isfinite(x.mean + y.mean):
             values = ", ".join(filter(None, map(group.text, keys)))
             series.append(replace(view.series(group, x.mean, y.mean, y.low, y.high), setting=values))
-    if len(series) > 1:
+    # Each model has a front of its own.
+    if len(series) > 1 and all(map(timed_alike, split_by(view.groups, ["model"]))):
         name, labels = title(quantity), f" Labels give {', '.join(keys)}." if keys else ""
         figure = plots.error_against_time(series, quantity=name, maximize=quantity == "value")
         caption = f"{name} against time, with the Pareto front.{labels}{view.remarks(True)}"
         yield Exhibit("Comparison", f"front {view.suffix}", caption, figure)
+
+
+def _scores(view: View, section: str, quantities: Sequence[str]) -> Iterator[Exhibit]:
+    for quantity in quantities:
+        found = ((group, group.estimate(quantity)) for group in view.groups)
+        series = [
+            view.series(group, np.nan, own.mean, own.low, own.high) for group, own in found if own.n > 1
+        ]
+        if len(series) > 1:
+            caption = f"{title(quantity)} at the end.{view.remarks(False)}"
+            yield Exhibit(
+                section, f"{quantity} {view.suffix}", caption, plots.scores(series, title(quantity))
+            )
 
 
 def _mean_curves(view: View, x: _curves.Along, quantity: str, log: bool = False) -> list[plots.Series]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -16,9 +17,10 @@ from adabatch.reporting._statistics import Estimate, estimate
 from adabatch.reporting.runs import Run
 
 IDENTITY = ("problem", "scheme", "model")
-SHARED_SECONDS = (
+_SHARED_SECONDS = (
     "The seconds of seeds that advanced together are each one's share of its batch: less than it takes alone."
 )
+_UNLIKE_SECONDS = "Only some of these settings did, so their times cannot be compared with the others'."
 _T = TypeVar("_T")
 
 
@@ -118,13 +120,29 @@ class Problem:
         """By its scheme, its model and the swept keys that it uses, or those that differ `among` some."""
         keys = [key for key in ("model", *self.keys) if key in group.settings and key not in group.unused]
         keys = [key for key in keys if among is None or varies(among, key)]
-        words = (group.text(key) if key == "model" else f"{key}={group.text(key)}" for key in keys)
+        words = (worded(key, group.text(key)) for key in keys)
         return ", ".join([group.text("scheme"), *words])
+
+
+def timed_alike(groups: Iterable[Group]) -> bool:
+    return len({group.shares_seconds for group in groups if group.runs}) < 2
+
+
+def timing_notes(groups: Sequence[Group]) -> list[str]:
+    """What a reader of their seconds must know."""
+    return [_SHARED_SECONDS] * any(g.shares_seconds for g in groups) + [_UNLIKE_SECONDS] * (
+        not timed_alike(groups)
+    )
 
 
 def short(key: str) -> str:
     """As a legend or a column has it."""
-    return key.removeprefix("problem.").removeprefix("arguments.")
+    return re.sub(r"^(problem\.(arguments\.)?|scheme\.|acquisition\.)", "", key)
+
+
+def worded(key: str, value: str) -> str:
+    """A setting in a label. The names of models and criteria speak for themselves."""
+    return value if key in ("model", "acquisition") else f"{short(key)}={value}"
 
 
 def swept_keys(problems: Sequence[Problem]) -> list[str]:

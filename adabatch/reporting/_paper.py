@@ -3,7 +3,9 @@
 import hashlib
 import io
 import json
+import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import matplotlib as mpl
@@ -25,8 +27,10 @@ _FONTS = {"pdf.fonttype": 42, "pdf.use14corefonts": False}
 class Paper:
     """Gathers the files, so that none is written unless all can be."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, source: Path) -> None:
+        """`source` is the report that the files belong to."""
         self._folder = folder
+        self._source = Path(os.path.relpath(source.resolve(), folder.resolve())).as_posix()
         self._files: dict[str, bytes] = {}
         self._captions: dict[str, str] = {}
         self._stems: set[str] = set()
@@ -39,10 +43,10 @@ class Paper:
         return stem
 
     def add_sheet(self, problem: str, sheet: Sheet) -> None:
-        stem = self._stem(problem, sheet.name)
-        self._files[f"{stem}.tex"] = _latex.tabular(sheet.narrowed()).encode(errors="replace")
+        stem, narrow = self._stem(problem, sheet.name), sheet.narrowed()
+        self._files[f"{stem}.tex"] = _latex.tabular(narrow).encode(errors="replace")
         self._files[f"{stem}.csv"] = _csv(sheet).encode(errors="replace")
-        self._captions[f"{stem}.tex"] = sheet.caption
+        self._captions[f"{stem}.tex"] = narrow.caption
 
     def add_figure(self, problem: str, exhibit: Exhibit) -> None:
         name, buffer = f"{self._stem(problem, exhibit.name)}.pdf", io.BytesIO()
@@ -52,28 +56,45 @@ class Paper:
         self._files[name], self._captions[name] = buffer.getvalue(), exhibit.caption
 
     def write(self) -> None:
-        """
+        """Also remove the figures of an earlier report that this one lacks, as they would contradict it.
+
         Raises:
-            ValueError: If that would replace a file that no report wrote, or that has been edited since.
+            ValueError: If the folder is another report's, or a file that no report wrote, or that has been
+                edited since, would be replaced.
         """
         files = self._files | {"all.tex": _latex.document(self._captions.items()).encode(errors="replace")}
         record = self._folder / _WRITTEN
-        ours = read_file(record, lambda lines: set(json.loads("".join(lines)))) if record.exists() else set()
-        for path in (self._folder / name for name in files):
-            if path.exists() and _digest(path.read_bytes()) not in ours:
+        source, earlier = read_file(record, _parse_record) if record.exists() else (self._source, set())
+        present = (path for path in self._folder.glob("*") if path.suffix in (".pdf", ".tex", ".csv"))
+        ours = {path.name for path in present if _entry(path.name, path.read_bytes()) in earlier}
+        if source != self._source and ours:
+            raise ValueError(
+                f"{self._folder} holds the files of another report, {source}: name another folder."
+            )
+        for path in (self._folder / name for name in files.keys() - ours):
+            if path.exists():
                 raise ValueError(
                     f"{path} is not as a report wrote it, so it is left as it is, and nothing was written. "
                     "Rename or move it, or name another folder."
                 )
         self._folder.mkdir(parents=True, exist_ok=True)
-        replace_file(record, json.dumps(sorted(ours | set(map(_digest, files.values())))))
+        # The record comes first and keeps the old entries, so that a kill leaves no file looking foreign.
+        entries = sorted(earlier | {_entry(name, content) for name, content in files.items()})
+        replace_file(record, json.dumps({"report": self._source, "files": entries}))
+        for name in ours - files.keys():
+            (self._folder / name).unlink()
         for name, content in files.items():
             replace_file(self._folder / name, content)
 
 
-def _digest(content: bytes) -> str:
+def _parse_record(lines: Iterable[str]) -> tuple[str, set[str]]:
+    record = json.loads("".join(lines))
+    return record["report"], set(record["files"])
+
+
+def _entry(name: str, content: bytes) -> str:
     """The same after git has changed the ends of the lines."""
-    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
+    return hashlib.sha256(name.encode() + content.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
 def _csv(sheet: Sheet) -> str:

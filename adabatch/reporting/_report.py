@@ -98,7 +98,7 @@ def write_report(
         refuse_an_absent(baseline, problems)
     rivals = [contests(problem, baseline) for problem in problems]
     page = Page(name or folder.resolve().name, problems, failures)
-    files = None if paper is None else Paper(Path(paper))
+    files = None if paper is None else Paper(Path(paper), html)
     outputs: list[Page | Paper] = [page] if files is None else [page, files]
     for exhibit in profiles(problems, target_error):
         for output in outputs:

@@ -1,21 +1,24 @@
 """The report's tables, before they take the form of HTML, LaTeX or CSV."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import compress
+from statistics import median
 from typing import NamedTuple
 
 from adabatch.reporting._differences import Contest
-from adabatch.reporting._groups import SHARED_SECONDS, Group, Problem, short, varies
+from adabatch.reporting._groups import Group, Problem, short, timing_notes, varies
 from adabatch.reporting._quantities import QUANTITIES, title
 from adabatch.reporting._statistics import Estimate
 
 _INTERVALS = (
-    "Brackets hold 95% intervals, by the studentised bootstrap over seeds, and no narrower than Student's t."
+    "Brackets hold 95% intervals: the studentised bootstrap's over seeds, or Student's t where that is "
+    "wider, or the seeds are under 5 or over 2,000."
 )
 # After the metrics, in this order.
 _LATER = ("sites", "rounds", "calls", "seconds", "cpu_seconds", "volume", "inside", "true_volume")
+_MOST_DECIMALS = 8
 _LESSER = ("rounds", "calls", "cpu_seconds", "std_error")
 
 
@@ -46,15 +49,21 @@ class Sheet:
     rows: list[list[Cell]]
 
     def narrowed(self) -> "Sheet":
-        """For a printed page: without the lesser columns, and with intervals only for the scores."""
-        kept = [index < self.keys or key not in _LESSER for index, (key, _) in enumerate(self.columns)]
+        """For a printed page: without lesser or constant columns, and with intervals only for the scores."""
+        texts = [{row[index] for row in self.rows} for index in range(self.keys)]
+        constant = [index > 0 and len(own) == 1 for index, own in enumerate(texts)]
+        kept = [not flag for flag in constant] + [key not in _LESSER for key, _ in self.columns[self.keys :]]
+        moved = [
+            f"{name}: {self.rows[0][i]}. " for i, (_, name) in compress(enumerate(self.columns), constant)
+        ]
 
         def bare(key: str, cell: Cell) -> Cell:
             return cell._replace(low=math.nan) if isinstance(cell, Estimate) and key in _LATER else cell
 
         keys = [key for key, _ in self.columns]
         rows = [list(compress(map(bare, keys, row), kept)) for row in self.rows]
-        return replace(self, columns=list(compress(self.columns, kept)), rows=rows)
+        columns = list(compress(self.columns, kept))
+        return Sheet(self.name, "".join(moved) + self.caption, columns, self.keys - len(moved), rows)
 
 
 def results(problem: Problem) -> Sheet:
@@ -81,8 +90,7 @@ def results(problem: Problem) -> Sheet:
         notes.append(
             "Coverage is the share of runs whose interval holds the true volume, with Wilson's interval."
         )
-    if any(group.shares_seconds for group in groups):
-        notes.append(SHARED_SECONDS)
+    notes += timing_notes(groups)
     if "value" in shown:
         notes.append("Sites, rounds and calls are means over the dates.")
     elif "expected_error" in shown:
@@ -113,7 +121,8 @@ def differences(problem: Problem, contests: Sequence[Contest]) -> Sheet | None:
         columns += [(f"{name}_difference", f"Δ {title(name)}"), (f"{name}_p", "p")]
     caption = (
         f"Δ is each setting less its baseline, paired over the seeds that they share. {_INTERVALS} "
-        "p is of the two-sided paired t-test, adjusted for the number of settings by Holm's method."
+        "p is of the two-sided paired t-test, adjusted by Holm's method for the number of settings that "
+        "share a baseline."
     )
     if not all(contest.named for contest in contests):
         caption += " A baseline that was not named is the best setting, so its adjustment counts every pair."
@@ -125,6 +134,9 @@ def _fixed(problem: Problem) -> list[str]:
     fixed = {
         key: g.text(key) for g in groups for key in g.overrides if key in g.settings and key not in shown
     }
+    defining = ("problem.arguments.", "problem.noise_variance", "budget")
+    own = [key for key in groups[0].settings if key.startswith(defining) and key not in shown]
+    fixed |= {key: value for key in own if (value := groups[0].text(key)) != "null"}
     words = [f"{key}={value}" for key, value in fixed.items() if not varies(groups, key)]
     return [f"Fixed: {', '.join(words)}."] if words else []
 
@@ -149,7 +161,16 @@ def _describe_set(groups: Sequence[Group]) -> list[str]:
     return notes
 
 
-def _written(key: str, cell: Cell, seeds: int) -> tuple[str, str]:
+def _decimals(cells: Iterable[Cell]) -> int | None:
+    """For a column: to the second digit of half its typical interval, if it has any."""
+    halves = [(own.high - own.low) / 2 for own in cells if isinstance(own, Estimate) and own.high > own.low]
+    if not halves:
+        return None
+    # The narrowest still gets one digit.
+    return max(0, 1 - math.floor(math.log10(median(halves))), -math.floor(math.log10(min(halves))))
+
+
+def _written(key: str, cell: Cell, decimals: int | None, seeds: int) -> tuple[str, str]:
     """A cell's text, and what stands after it in small type. `seeds` is its row's count."""
     if isinstance(cell, str):
         return cell, ""
@@ -160,21 +181,21 @@ def _written(key: str, cell: Cell, seeds: int) -> tuple[str, str]:
     if not cell.n:
         return "–", ""
     among = f"(n = {cell.n})" if cell.n < seeds else ""
-    if not cell.high > cell.low:
+    if decimals is None or decimals > _MOST_DECIMALS:
         # The first digits of an option's value say little.
-        digits = 5 if key in ("value", "upper_bound") else 3
-        return f"{cell.mean:,.0f}" if abs(cell.mean) >= 1000 else f"{cell.mean:.{digits}g}", among
-    # To the second digit of half the interval.
-    place = 1 - math.floor(math.log10((cell.high - cell.low) / 2))
-    form = f"z,.{max(0, place)}f" if place <= 8 else ".4g"
-    return f"{cell.mean:{form}}", f"[{cell.low:{form}}, {cell.high:{form}}] {among}".strip()
+        form = ",.0f" if abs(cell.mean) >= 1000 else ".5g" if key in ("value", "upper_bound") else ".3g"
+    else:
+        form = f"z,.{decimals}f"
+    interval = f"[{cell.low:{form}}, {cell.high:{form}}] " if cell.high > cell.low else ""
+    return f"{cell.mean:{form}}", (interval + among).strip()
 
 
 def lines(sheet: Sheet) -> list[list[tuple[str, str]]]:
     """Every cell's text, and its small type."""
+    columns = [(key, _decimals(row[i] for row in sheet.rows)) for i, (key, _) in enumerate(sheet.columns)]
 
     def line(row: list[Cell]) -> list[tuple[str, str]]:
         seeds = next(cell.done for cell in row if isinstance(cell, Count))
-        return [_written(key, cell, seeds) for (key, _), cell in zip(sheet.columns, row, strict=True)]
+        return [_written(key, cell, own, seeds) for (key, own), cell in zip(columns, row, strict=True)]
 
     return list(map(line, sheet.rows))

@@ -12,6 +12,8 @@ from scipy import special
 LEVEL = 0.95
 _TAIL = (1 - LEVEL) / 2
 _RESAMPLES = 1999
+# Differences that tie can still differ in their last digits.
+_ROUNDING = 1e-10
 # Fewer runs have too few distinct resamples. With more, the bootstrap and Student's t agree.
 _FEWEST, _MOST = 5, 2000
 
@@ -41,7 +43,7 @@ def mean_interval(values: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     if n < 2:
         unknown = np.full_like(mean, np.nan)
         return mean, unknown, unknown, unknown
-    same = np.ptp(values, axis=0) == 0
+    same = np.ptp(values, axis=0) <= _ROUNDING * np.abs(values).max(axis=0)
     mean = np.where(same, values[0], mean)
     error = np.where(same, 0, values.std(axis=0, ddof=1)) / math.sqrt(n)
     below = above = np.full_like(mean, special.stdtrit(n - 1, 1 - _TAIL))

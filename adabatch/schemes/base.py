@@ -74,3 +74,10 @@ class Scheme(ABC):
         """Replace a field by its checked form."""
         if not (optional and getattr(self, name) is None):
             object.__setattr__(self, name, check(getattr(self, name), name, *args, **limits))
+
+
+def runs_users_code(scheme: object) -> bool:
+    """Whether it is the user's own, or has a criterion that is."""
+    return not type(scheme).__module__.startswith("adabatch.") or callable(
+        getattr(scheme, "acquisition", None)
+    )

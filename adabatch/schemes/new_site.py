@@ -111,8 +111,16 @@ class NewSiteScheme(Scheme):
 
 
 def _scores(criterion: AcquisitionFunction, at: Prediction) -> Tensor:
-    """Values that rank `... x n` points as a BoTorch criterion does."""
-    if isinstance(criterion, PointwiseAcquisition):
-        return criterion.utility(at.points, at.mean, at.sd)
-    with torch.device(at.points.device):
-        return criterion(at.points.reshape(-1, 1, at.points.shape[-1])).view(at.mean.shape)
+    """Values that rank `... x n` points as a BoTorch criterion does. A NaN loses."""
+    if (
+        isinstance(criterion, PointwiseAcquisition)
+        and type(criterion).forward is PointwiseAcquisition.forward
+    ):
+        values = criterion.utility(at.points, at.mean, at.sd)
+    else:
+        with torch.device(at.points.device):
+            values = criterion(at.points.reshape(-1, 1, at.points.shape[-1])).view(at.mean.shape)
+    # A gradient search may stray.
+    if not at.points.requires_grad and values.isnan().all():
+        raise ValueError(f"The criterion {type(criterion).__name__} is NaN at all {len(at)} candidates.")
+    return values.masked_fill(values.isnan(), -torch.inf)

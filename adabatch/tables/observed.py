@@ -46,9 +46,7 @@ def _words(path: str | os.PathLike[str], name: str, texts: set[str]) -> list[str
     seen: dict[str, str] = {}
     for word in sorted(text for text in texts if plain_spelling(text) not in _MISSING):
         if (other := seen.setdefault(plain_spelling(word).rstrip("."), word)) != word:
-            raise ValueError(
-                f'{path}, column "{name}" has both {other!a} and {word!a}: spell them alike, or further apart.'
-            )
+            raise ValueError(f'{path}, column "{name}" has both {other!a} and {word!a}: spell them alike.')
     return list(seen.values())
 
 

@@ -34,8 +34,11 @@ def at_centre(result, problem):
 def fussy(result, problem):
     return float(open("number.txt").read())
 
+SCALE = 1
+
 def ramp(slope=1.0, seed=0, moving=False):
-    return Problem(lambda x: slope * x[:, 0], [(0, 1)], 0.2 + 0.1 * seed * moving, noise_variance=0.01)
+    level = 0.2 + 0.1 * seed * moving
+    return Problem(lambda x: SCALE * slope * x[:, 0], [(0, 1)], level, noise_variance=0.01)
 """
 
 
@@ -94,7 +97,7 @@ def test_a_new_metric_joins_a_finished_run_and_a_failing_one_loses_nothing(run, 
     assert "repeated" in run(f"{line} metrics=[my_bench.fussy]").out
     assert read_runs(tmp_path / "out") == [row | {"my_bench.fussy": 7} for row in before]
     assert "0 will run" in run(f"{line} metrics=[my_bench.fussy]").out
-    (tmp_path / "my_bench.py").write_text(MINE.replace("slope * x", "0.5 * slope * x"))
+    (tmp_path / "my_bench.py").write_text(MINE.replace("SCALE = 1", "SCALE = 0.5"))
     del sys.modules["my_bench"]
     assert "Has the code changed?" in run(f"{line} metrics=[recall]", fails=True).err
     assert "recall" not in read_runs(tmp_path / "out")[0]
@@ -118,6 +121,17 @@ def test_a_criterion_of_ones_own_is_a_file_whose_keys_can_be_swept(run, tmp_path
     near, far = (read_run(path).design["sites"][10:, 0] for path in sorted(tmp_path.glob("out/acq*")))
     assert np.abs(near - 0.2).mean() < 0.05 < np.abs(far - 0.2).mean()
     assert [row["acquisition.scale"] for row in read_runs(tmp_path / "out")] == [0, 50]
+    assert "2 jobs had finished earlier, and 1 will run" in run(f"{line},cucb acquisition.scale=0,50").out
+    assert "no such key" in run(f"{line},cucb acquisition.scael=0", fails=True).err
+
+
+def test_an_edited_criterion_is_not_pooled_with_the_old_one(run, tmp_path):
+    line = "--config-dir mine -m problem=ramp scheme=FB acquisition=mine"
+    run(f"{line} seeds=1")
+    for old, new, refused in [("import torch", "import torch  # a note", False), ("rho=", "rho=9 + ", True)]:
+        (tmp_path / "my_bench.py").write_text(MINE.replace(old, new))
+        del sys.modules["my_bench"]
+        assert ("my_bench.Straddle has been edited" in run(f"{line} seeds=2", fails=refused).err) == refused
 
 
 @pytest.fixture

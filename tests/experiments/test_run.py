@@ -330,7 +330,7 @@ def test_many_seeds_need_no_volume_or_check_and_are_reported(run, tmp_path, monk
     page = write_report(tmp_path / "out").read_text("utf-8")
     assert "6 runs of 2 settings" in page
     assert page.count("Contour and design: ") == 4  # Each caption is its picture's text too.
-    assert "so their times cannot be compared" in page.partition("Pareto front.")[2].partition(">")[0]
+    assert ("so their times cannot be compared" in page, "Pareto front" in page) == (True, False)
 
 
 def test_more_seeds_join_a_folder_even_after_a_kill(run, tmp_path):

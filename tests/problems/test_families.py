@@ -44,7 +44,7 @@ def test_a_batch_is_scored_as_each_problem_alone_even_if_one_set_is_rare():
 
 def test_repeated_rows_are_replicates(tmp_path):
     (tmp_path / "t.csv").write_text("x,y\n0,1\n1,5\n0,3\n2,7\n")
-    problem = from_table(tmp_path / "t.csv")
+    problem = from_table(tmp_path / "t.csv", 2)
     assert problem.truth(np.array([[0.0], [1], [2]])).tolist() == [2, 5, 7]
     assert set(problem(np.zeros((50, 1)), np.random.default_rng(0))) == {1, 3}
     assert problem.scorer().weights.tolist() == [1 / 3] * 3
@@ -63,7 +63,7 @@ def test_repeated_rows_are_replicates(tmp_path):
 )
 def test_a_table_as_people_save_it(tmp_path, content):
     (tmp_path / "t.csv").write_bytes(content)
-    problem = from_table(tmp_path / "t.csv")
+    problem = from_table(tmp_path / "t.csv", 2)
     assert (list(problem.bounds), problem.bounds["x"]) == (["x", "kind"], (0.5, 1.5))
     assert problem.truth(np.array([[0.5, 0], [1.5, 1]])).tolist() == [1, 2.5]
 
@@ -85,10 +85,12 @@ def test_a_table_as_people_save_it(tmp_path, content):
         ("x,y,\n0,1,1\n1,2,2\n", "column 3 has no name|cells"),
         ("y\n1\n2\n", "only the column"),
         ("x,y\n", "no rows"),
+        ("x,y\n0,5\n1,6\n", "run from 5 to 6"),
+        ("id,x,y\n" + "".join(f"{i},{i % 3},{i}\n" for i in range(12)), '"id" only numbers the rows'),
         ("x,y\n1,2\n1,3\n", "1 distinct setting"),
     ],
 )
 def test_a_table_with_a_fault_is_refused(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
-        from_table(tmp_path / "t.csv")
+        from_table(tmp_path / "t.csv", 2)

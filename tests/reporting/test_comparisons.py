@@ -148,7 +148,7 @@ def paper(make_run, tmp_path_factory):
 @pytest.mark.slow
 def test_figures_fit_a_column_and_embed_outline_fonts(paper):
     figures = [path.read_bytes() for path in paper.glob("*.pdf")]
-    assert len(figures) == 5
+    assert len(figures) == 6
     for content in figures:
         assert (b"/FontFile2" in content, b"/Type3" in content) == (True, False)
         assert float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", content)[1]) == pytest.approx(3.4 * 72)
@@ -158,7 +158,7 @@ def test_figures_fit_a_column_and_embed_outline_fonts(paper):
 def test_users_text_stays_text_in_latex(paper):
     (table,) = (path.read_text("utf-8") for path in paper.glob("*-results.tex"))
     assert r"{[}a\_b{]} 50\% \& \#1 \$x\textasciicircum{}2\$ \textbackslash{}input\{x\}" in table
-    assert {len(re.findall(r"(?<!\\)&", line)) for line in table.splitlines() if line.endswith(r"\\")} == {5}
+    assert {len(re.findall(r"(?<!\\)&", line)) for line in table.splitlines() if line.endswith(r"\\")} == {4}
 
 
 @pytest.mark.slow
@@ -177,3 +177,12 @@ def test_the_papers_folder_loses_no_file_of_the_users(rivals, tmp_path, no_figur
     with pytest.raises(ValueError, match=r"branin-results\.tex is not as a report wrote it"):
         write_report(tmp_path, rivals, paper=tmp_path / "p")
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_the_papers_folder_keeps_no_stale_table_and_takes_no_second_sweep(rivals, tmp_path, no_figures):
+    write_report(tmp_path, rivals, paper=tmp_path / "p")
+    shutil.copy(tmp_path / "p/branin-differences.tex", tmp_path / "p/kept.tex")
+    write_report(tmp_path, rivals[:8], paper=tmp_path / "p")
+    assert {path.name for path in tmp_path.glob("p/*.tex")} == {"all.tex", "branin-results.tex", "kept.tex"}
+    with pytest.raises(ValueError, match="holds the files of another report"):
+        write_report(tmp_path / "other", rivals, paper=tmp_path / "p")

@@ -228,7 +228,7 @@ def test_a_sweep_says_which_setting_won_and_draws_no_key_that_is_ignored(make_ru
     def runs(**extra):
         cases = [(c_bt, seed) for c_bt in (5, 10) for seed in range(3)]
         made = [
-            make_run(seed=seed, error_rate=0.1 / c_bt + seed / 1000, overrides=["c_bt"], **extra)
+            make_run(seed=seed, error_rate=(0.1 + seed / 100) / c_bt, overrides=["c_bt"], **extra)
             for c_bt, seed in cases
         ]
         for run, (c_bt, _) in zip(made, cases, strict=True):

@@ -38,4 +38,4 @@ def test_holms_method_by_hand():
 
 def test_equal_values_have_no_width_and_prove_little():
     assert estimate([0.1] * 7)[:4] == (0.1, 0, 0.1, 0.1)
-    assert [p_value(estimate(own)) for own in ([0] * 9, [1, 1])] == [1, 0.5]
+    assert [p_value(estimate(own)) for own in ([0] * 9, np.diff(np.arange(0, 25, 5) / 90))] == [1, 0.125]

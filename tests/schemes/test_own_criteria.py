@@ -66,3 +66,13 @@ def test_draws_from_the_global_generators_follow_the_seed_and_leave_those_alone(
     torch.rand(3), np.random.rand(3), random.random()
     assert draws(0) == first
     assert len(set(np.ravel([first, draws(1)]))) == 6 * len(first)
+
+
+def test_a_nan_never_wins():
+    class Logged(ContourUCB):
+        def forward(self, X):
+            return super().forward(X).log()
+
+    np.testing.assert_array_equal(sites(partial(Logged, rho=3)), sites(partial(ContourUCB, rho=3)))
+    with pytest.raises(ValueError, match="Logged is NaN at all 1000 candidates"):
+        sites(partial(Logged, rho=0))

@@ -27,7 +27,7 @@ from adabatch.records.plans import SEARCH, Plan, State
 from adabatch.records.question import PLANNING
 from adabatch.records.store import Records
 from adabatch.schemes.aim import Aim
-from adabatch.schemes.base import Proposal, Scheme
+from adabatch.schemes.base import Proposal, runs_users_code
 from adabatch.schemes.msa import LARGEST_ROUND, MSA, POOL
 from adabatch.schemes.round import Round, Timing
 from adabatch.simulators.calls.seeding import preserved_globals, seed_globals
@@ -89,7 +89,7 @@ class Search(Stage):
         grown = self.calls.spent >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.multi_site
         if (fits[0] is not before.fits.get(self._fitters[0].key) or grown) and self._stop.met(step):
             return "tolerance"
-        with _seeded(step) if _runs_users_code(settings.scheme) else nullcontext():
+        with _seeded(step) if runs_users_code(settings.scheme) else nullcontext():
             proposal, state = self._propose(step, state)
         exact = step.outputs is Kind.NOISE_FREE
         points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
@@ -257,12 +257,6 @@ class Search(Stage):
         proposal = scheme.propose(step)
         size = max(1, int(proposal.counts.sum()))
         return proposal, state.noting(SEARCH, [credit + size * _PROBE_SHARE / (1 - _PROBE_SHARE), size])
-
-
-def _runs_users_code(scheme: Scheme) -> bool:
-    return not type(scheme).__module__.startswith("adabatch.") or callable(
-        getattr(scheme, "acquisition", None)
-    )
 
 
 @contextmanager
