@@ -3,7 +3,7 @@ defaults:
   - problem: branin
   - scheme: MSA
   - model: default
-  - acquisition: cucb
+  - acquisition: default
   - optimizer: candidates
   - experiment: null
   - override hydra/sweeper: grids

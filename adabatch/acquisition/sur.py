@@ -1,23 +1,21 @@
-"""Criteria of how far replicates at a point would cut its own chance of being misclassified."""
+"""How far replicates at a point would cut its own chance of being misclassified."""
 
+from collections.abc import Callable
+
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
 from adabatch._checks import number
-from adabatch.acquisition.base import (
-    LevelSetAcquisition,
-    PointwiseAcquisition,
-    Weight,
-    from_log,
-    replicate_noise,
-    single_points,
-)
-from adabatch.core.criteria import log_absur, log_gsur
+from adabatch.acquisition.base import LookingAhead, PointwiseAcquisition, Weight
+from adabatch.acquisition.reading import checked_noise
+from adabatch.core.criteria import log_gsur
+from adabatch.core.tensors import Each
 from adabatch.models.likelihoods.noise import NoiseVariance
 
 
-class GradientSUR(PointwiseAcquisition):
-    """`Φ(-|m|/s) - Φ(-|m|/s')`, where `s'` follows `replicates` more outputs. Takes `batch x 1 x d`."""
+class GradientSUR(PointwiseAcquisition, LookingAhead):
+    """`Φ(-|m|/s) - Φ(-|m|/s')`, where `s'` follows `replicates` more outputs."""
 
     def __init__(
         self,
@@ -27,49 +25,20 @@ class GradientSUR(PointwiseAcquisition):
         noise_variance: NoiseVariance = None,
         weight: Weight = None,
         X_pending: Tensor | None = None,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> None:
         """`noise_variance` is that of one replicate, in the outputs' units; `None` asks the model."""
-        super().__init__(model, threshold, weight, X_pending)
+        super().__init__(model, threshold, weight, X_pending, posterior_transform)
         self.replicates = number(replicates, "replicates", above=0)
-        self.noise = replicate_noise(model, noise_variance, self.threshold)
+        self.noise_variance = checked_noise(noise_variance, self.reading)
+
+    def _ahead(self, X: Tensor, mean: Tensor, sd: Tensor) -> Callable[[Each], Tensor]:
+        noise = self.reading.noise(self.noise_variance, self.threshold, X, mean, sd.square())
+        m, log_density = mean - self.level, self.density(X).log()
+        return lambda replicates: log_gsur(m, sd, noise, replicates) + log_density
+
+    def ahead(self, X: Tensor) -> Callable[[Tensor], Tensor]:
+        return self._ahead(X, *self.marginals(X))
 
     def utility(self, X: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-        noise = self.noise(X.unsqueeze(-2)).squeeze(-1)
-        return log_gsur(mean - self.level, sd, noise, self.replicates) + self.density(X).log()
-
-
-class AdaptiveBatchSUR(LevelSetAcquisition):
-    """`GradientSUR` per unit of cost, `r·simulation_cost + overhead`.
-
-    Takes `batch x 1 x (d + 1)`, with the replicates `r` last; they need not be whole.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        simulation_cost: float = 0.01,
-        overhead: float = 0.5,
-        threshold: float = 0.0,
-        noise_variance: NoiseVariance = None,
-        weight: Weight = None,
-        X_pending: Tensor | None = None,
-    ) -> None:
-        """`noise_variance` is that of one replicate, in the outputs' units; `None` asks the model."""
-        super().__init__(model, threshold, weight, X_pending)
-        self.simulation_cost = number(simulation_cost, "simulation_cost", at_least=0)
-        self.overhead = number(overhead, "overhead", at_least=0)
-        if not self.simulation_cost + self.overhead:
-            raise ValueError("simulation_cost and overhead are both 0: one must be positive.")
-        self.noise = replicate_noise(model, noise_variance, self.threshold)
-
-    def log_value(self, X: Tensor, mean: Tensor, sd: Tensor, replicates: Tensor) -> Tensor:
-        """The logarithm at `batch x d` points with these marginals. `replicates` broadcasts with `batch`."""
-        noise = self.noise(X.unsqueeze(-2)).squeeze(-1)
-        value = log_absur(mean - self.level, sd, noise, replicates, self.simulation_cost, self.overhead)
-        return value if self.weight is None else value + self.density(X).log()
-
-    def forward(self, X: Tensor) -> Tensor:
-        """The `batch` values at `batch x 1 x (d + 1)` points."""
-        points = single_points(X)
-        sites = points[..., :-1]
-        return from_log(self.log_value(sites, *self.marginals(sites), points[..., -1]))
+        return self._ahead(X, mean, sd)(self.replicates)

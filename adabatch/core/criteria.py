@@ -1,27 +1,37 @@
 """How much a point is worth simulating, from the posterior there.
 
 `m` is the mean less the threshold, `s` its sd, `τ²` the variance of one call and `r` the calls. Arguments
-broadcast. A criterion that underflows far from the contour is given by its logarithm.
+broadcast. A criterion that underflows far from the contour is given by its logarithm. `integrals` has those
+that sum over reference points.
 """
 
 import math
 
-import numpy as np
 import torch
 from botorch.acquisition.analytic import _log_ei_helper
 from torch import Tensor
 from torch.special import log_ndtr
 
-from adabatch.core.tensors import Constant, Each
+from adabatch.core.tensors import Each
 
-_LEGENDRE = np.polynomial.legendre.leggauss(8)
-_NODES = Constant((_LEGENDRE[0] + 1) / 2)
-_LOG_WEIGHTS = Constant(np.log(_LEGENDRE[1] / (4 * math.pi)))
+#: LSE and TruVar take intervals of `√β` sds to each side, and MILE of `β`.
+LSE_BETA, MILE_BETA = 9.0, 1.96
+_FAR = 30.0
 
 
 def look_ahead_sd(s: Tensor, noise: Tensor, replicates: Each) -> Tensor:
     """`s₊ = s·√((τ²/r) / (τ²/r + s²))`: what is left of a point's sd after `r` calls there."""
     return s * torch.rsqrt(1 + replicates * s.square() / noise)
+
+
+def probit_noise(mean: Tensor, variance: Tensor) -> Tensor:
+    """The `τ²` of a Gaussian output that teaches a linear fit as much as a trial with the chance `Φ(f)`.
+
+    That is `Var(y) / slope² - s²`, where `Cov(y, f) = slope·s²`.
+    """
+    a = (mean / (1 + variance).sqrt()).clamp(-8, 8)
+    log_ratio = log_ndtr(a) + log_ndtr(-a) + a.square() + math.log(2 * math.pi)
+    return (1 + variance) * log_ratio.exp() - variance
 
 
 def cucb(m: Tensor, s: Tensor, rho: Each) -> Tensor:
@@ -39,7 +49,8 @@ def adaptive_rho(m: Tensor, s: Tensor) -> Tensor:
 
 def log_misclassification(m: Tensor, s: Tensor) -> Tensor:
     """`Φ(-|m|/s)`: the chance that the point is on the other side of the contour."""
-    return log_ndtr(-m.abs() / s)
+    z = -m.abs() / s
+    return log_phi(z) if z.requires_grad else log_ndtr(z)
 
 
 def log_entropy(m: Tensor, s: Tensor) -> Tensor:
@@ -68,23 +79,51 @@ def log_gsur(m: Tensor, s: Tensor, noise: Tensor, replicates: Each) -> Tensor:
     return now + torch.log(-torch.expm1((later - now).clamp_max(-eps * eps)))
 
 
-def log_absur(m: Tensor, s: Tensor, noise: Tensor, replicates: Tensor, cost: float, overhead: Each) -> Tensor:
-    """gSUR over `r·cost + overhead`."""
-    return log_gsur(m, s, noise, replicates) - torch.log(replicates * cost + overhead)
+def random_rho(uniform: Tensor) -> Tensor:
+    """`√β`, where `β` is `χ²₂`, from a uniform draw: the randomized straddle's weight."""
+    return (-2 * torch.log1p(-uniform)).sqrt()
 
 
-# These two are of a reference point whose variance `s²` falls by `drop`. The criterion is their average.
+def intersected(m: Tensor, s: Tensor, rho: Each, earlier: Tensor | None) -> Tensor:
+    """The `2 x ...` ends of `m ± ρs`, within the earlier ones. A refit that has left those starts afresh."""
+    lower, upper = m - rho * s, m + rho * s
+    now = torch.stack([lower, upper])
+    if earlier is None:
+        return now
+    lower, upper = torch.maximum(lower, earlier[0]), torch.minimum(upper, earlier[1])
+    return torch.where(lower <= upper, torch.stack([lower, upper]), now)
 
 
-def log_timse(m: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
-    """`drop·φ(m/s)/s`: the fall in variance, times the posterior density of `f` at the threshold."""
-    return drop.log() - 0.5 * (m.square() / variance + torch.log(2 * math.pi * variance))
+def ambiguity(intervals: Tensor) -> Tensor:
+    """LSE's `min(upper, -lower)`: how far an interval reaches to its lesser side of the threshold."""
+    return torch.minimum(intervals[1], -intervals[0])
 
 
-def log_isur(m: Tensor, variance: Tensor, drop: Tensor) -> Tensor:
-    """The expected fall in `p(1 - p)`, where `p` is the probability of being in the set."""
-    # The fall is the variance of the next p: a bivariate normal probability, by Plackett's integral.
-    angle = torch.asin((drop / variance).clamp_max(1 - 1e-7))
-    sines = torch.sin(angle[..., None] * _NODES.like(drop))
-    terms = _LOG_WEIGHTS.like(drop) - (m.square() / variance)[..., None] / (1 + sines)
-    return angle.log() + torch.logsumexp(terms, -1)
+def favoured(value: Tensor, factor: Tensor) -> Tensor:
+    """A gain times the factor, and a loss over it, so that a larger factor is always better."""
+    return value * torch.where(value > 0, factor, 1 / factor)
+
+
+def per_cost(score: Tensor, cost: Tensor, logarithmic: bool) -> Tensor:
+    """Of a criterion, or of its logarithm. A loss must not look smaller for costing more."""
+    return score - cost.log() if logarithmic else favoured(score, 1 / cost)
+
+
+def least_log(like: Tensor) -> float:
+    """No value below the `exp` of this matters, and its cube still has this dtype."""
+    return math.log(torch.finfo(like.dtype).tiny) / 3
+
+
+def from_log(log_value: Tensor) -> Tensor:
+    """`exp`, except that far below any value that matters it falls slowly and never reaches zero.
+
+    Points then keep their order, and a gradient, where the true value would underflow.
+    """
+    floor = least_log(log_value)
+    return log_value.clamp_min(floor).exp() / (1 + (floor - log_value).clamp_min(0))
+
+
+def log_phi(z: Tensor) -> Tensor:
+    """`log Φ(z)`. Far out it is continued by its asymptote, as torch's own gradient overflows there."""
+    far = z.clamp_max(-_FAR)
+    return log_ndtr(z.clamp_min(-_FAR)) - (far.square() - _FAR**2) / 2 - torch.log(far / -_FAR)

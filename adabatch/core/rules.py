@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from adabatch.core.criteria import log_absur, look_ahead_sd
+from adabatch.core.criteria import look_ahead_sd, per_cost
 from adabatch.core.linalg import factorize_unchecked, noise_of_means
 from adabatch.core.pool import Pool
 from adabatch.core.posterior import Posterior, Prediction
-from adabatch.core.sites import Box, best_site
+from adabatch.core.sites import Box, Criterion, Outlook, best_site
 from adabatch.core.tensors import Each, for_matrices, largest, take_rows
 
 #: From the calls that a new site is to get, to the posterior at that site.
@@ -24,6 +24,8 @@ Pick = Callable[[Tensor], Prediction]
 
 # ABSUR ranks the sites on so many values of r, and then tries every whole one, or the second number of them.
 _COARSE, _FINE = 12, 1024
+# An integral tries fewer, and only at the sites that are the best for a middling r.
+_FINE_FOR_INTEGRALS, _SHORTLIST = 48, 12
 
 
 class Move(NamedTuple):
@@ -113,17 +115,25 @@ def rb(turn: Turn, pick: Pick, rung: Rung, levels: Tensor, eta: float) -> tuple[
 
 
 def absur(
-    turn: Turn, pool: Pool, box: Box | None, limits: tuple[int, int], cost: float, overhead: Each
+    turn: Turn,
+    outlook: Outlook,
+    criterion: Criterion,
+    box: Box | None,
+    limits: tuple[int, int],
+    cost: float,
+    overhead: Each,
 ) -> Move:
-    """Adaptively batched SUR: the site and the `r` within the limits with the most gSUR for their cost."""
+    """Adaptive batching: the site and the `r` within the limits with the most gain for their cost.
+
+    The gain is the paper's gSUR, or any criterion that looks ahead.
+    """
     least, most = limits
     like = {"dtype": turn.remaining.dtype, "device": turn.remaining.device}
 
     def values(at: Prediction, replicates: Tensor) -> Tensor:
         """`... x n x j`, for `n` points and `... x j` values of `r`."""
-        m, s, noise = at.mean - pool.threshold, at.sd, turn.posterior.noise_at(at)
-        r = replicates[..., None, :]
-        return log_absur(m[..., None], s[..., None], noise[..., None], r, cost, for_matrices(overhead))
+        costs = replicates[..., None, :] * cost + for_matrices(overhead)
+        return per_cost(criterion.score(outlook, at, replicates), costs, criterion.logarithmic)
 
     def ladder(size: int) -> Tensor:
         if most - least < size:
@@ -132,8 +142,11 @@ def absur(
             choices = torch.linspace(math.log(least), math.log(most), size, **like).exp().round()  # type: ignore[call-overload]
         return torch.minimum(choices, turn.remaining)
 
-    coarse, fine = ladder(_COARSE), ladder(_FINE)
-    site = best_site(turn.posterior, pool.prediction, lambda at: values(at, coarse).amax(-1), box)
+    coarse, fine, draws = ladder(_COARSE), ladder(_FINE), outlook.pool.prediction
+    if criterion.integrates:
+        fine, middle = ladder(_FINE_FOR_INTEGRALS), coarse[..., coarse.shape[-1] // 2, None]
+        draws = draws[values(draws, middle)[..., 0].topk(min(_SHORTLIST, len(draws))).indices]
+    site = best_site(turn.posterior, draws, lambda at: values(at, coarse).amax(-1), box)
     calls = fine.gather(-1, values(site, fine).argmax(-1))
     return turn.opening(site, turn.size(calls))
 

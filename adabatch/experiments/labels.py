@@ -65,6 +65,8 @@ def labels_of(config: Any, hydra: Any) -> dict[str, Any]:
     names["scheme"] = str(config.scheme.get("_target_", choices["scheme"])).rpartition(".")[2]
     if names_no_model(hydra):
         names["model"] = config.model.get("name", "gp")
+    if names["acquisition"] == _DEFAULT:
+        names["acquisition"] = config.acquisition.name
     settings = _settings(config) | names
     if has_many_seeds(config, hydra):
         del settings["seed"]

@@ -14,11 +14,11 @@ from adabatch.core.tensors import like, to_numpy
 from adabatch.experiments.metrics import OF_THE_SET, Metrics
 from adabatch.models.surrogate import Surrogate
 from adabatch.problems import Problem
-from adabatch.problems.base import SCORING_SEED, Scorer
+from adabatch.problems.base import SCORING_POINTS, SCORING_SEED, Scorer
 from adabatch.study.settings import Settings
 from adabatch.study.study import Study
 
-_POINTS, _CURVE_POINTS = 2**16, 4096
+_CURVE_POINTS = 4096
 
 
 class Scoring:
@@ -40,7 +40,7 @@ class Scoring:
 
     @cached_property
     def _full(self) -> Scorer:
-        return self._scorer(_POINTS)
+        return self._scorer(SCORING_POINTS)
 
     def _of_the_set(self, said: BoolArray) -> dict[str, Array]:
         """From `... x n` flags for the full scorer's points that are in an estimated set."""

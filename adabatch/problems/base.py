@@ -12,7 +12,7 @@ from adabatch.space.domain import Domain
 from adabatch.space.measure import parse_measure
 from adabatch.space.rare import RARE_MASS, focus
 
-SCORING_SEED = 2003_08579
+SCORING_SEED, SCORING_POINTS = 2003_08579, 2**16
 
 
 def _gaussian(x: Array, rng: np.random.Generator) -> Array:
@@ -43,7 +43,7 @@ class Problem:
     def __call__(self, x: Array, rng: np.random.Generator) -> Array:
         return self.truth(x) + np.sqrt(self.noise_variance) * self.noise(x, rng)
 
-    def scorer(self, n: int = 2**16) -> "Scorer":
+    def scorer(self, n: int = SCORING_POINTS) -> "Scorer":
         """Scores estimates on `n` quasi-random draws from the measure, weighted if the set is rare.
 
         Where the settings are few enough to list, it takes them all.

@@ -1,19 +1,23 @@
 """The scheme that picks a site and its replicates together, by gain per unit of cost."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from botorch.acquisition import AcquisitionFunction
 from scipy.optimize import nnls
 
-from adabatch._checks import Array, choice, number, real_array, whole
+from adabatch._checks import Array, number, real_array, whole
 from adabatch._overhead import paper_coefficients, round_overhead
 from adabatch.core import rules
 from adabatch.core.rules import Move
+from adabatch.core.sites import CRITERIA
 from adabatch.core.tensors import Each
+from adabatch.schemes import own_criteria
 from adabatch.schemes.levels import site_cap
-from adabatch.schemes.ruled import OPTIMIZERS, Position, RuledScheme
+from adabatch.schemes.new_site import NewSiteScheme
+from adabatch.schemes.ruled import Position, RuledScheme
 
 _DEFAULT_COST = 0.01
 # Sites are counted in hundreds for the regression, to keep its columns of like size.
@@ -28,7 +32,7 @@ def _coefficients(overhead: Sequence[float], name: str) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
-class ABSUR(RuledScheme):
+class ABSUR(NewSiteScheme, RuledScheme):
     """Adaptively batched stepwise uncertainty reduction.
 
     Attributes:
@@ -38,17 +42,14 @@ class ABSUR(RuledScheme):
             default the paper's, times `3d`.
         min_replicates: The fewest for a site.
         max_replicates: The most; by default 5% of the budget.
-        optimizer: `"gradient"` polishes the best draw, if the measure is uniform; `"candidates"` takes
-            it as it is.
-        candidates: Draws from the measure to screen in each round.
+        acquisition: The gain: a criterion that looks ahead, by name or as a class that takes `replicates`.
     """
 
     T_sim: float | str = _DEFAULT_COST
     overhead: Sequence[float] | None = None
     min_replicates: int = 5
     max_replicates: int | None = None
-    optimizer: str = "candidates"
-    candidates: int = 1000
+    acquisition: str | Callable[..., AcquisitionFunction] = field(default="gsur", kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,8 +61,12 @@ class ABSUR(RuledScheme):
         self._check("overhead", _coefficients, optional=True)
         self._check("min_replicates", whole)
         self._check("max_replicates", whole, optional=True, at_least=self.min_replicates)
-        self._check("optimizer", choice, OPTIMIZERS)
-        self._check("candidates", whole, at_most=100_000)
+        ahead = [name for name, criterion in CRITERIA.items() if criterion.looks_ahead]
+        if not (own_criteria.takes(own, "replicates") if callable(own := self.acquisition) else own in ahead):
+            raise ValueError(
+                f"acquisition is {getattr(own, '__name__', own)}, but ABSUR weighs replicates by a "
+                f"criterion that looks ahead: give {', '.join(ahead)}, or a class that takes replicates."
+            )
 
     def _most(self, budget: int) -> int:
         return self.max_replicates or max(self.min_replicates, site_cap(budget))
@@ -71,7 +76,11 @@ class ABSUR(RuledScheme):
 
     @property
     def needs_own_study(self) -> str | None:
-        return 'T_sim="auto" follows each run\'s own timings' if isinstance(self.T_sim, str) else None
+        return (
+            'T_sim="auto" follows each run\'s own timings'
+            if isinstance(self.T_sim, str)
+            else super().needs_own_study
+        )
 
     def costs(self, position: Position) -> tuple[float, Each]:
         """The cost of one call, and the overhead `θ₀ + θ₁k + θ₂k²` of this round."""
@@ -83,11 +92,11 @@ class ABSUR(RuledScheme):
         return cost, round_overhead(theta, k)
 
     def move(self, position: Position) -> Move:
-        box = position.box() if self.optimizer == "gradient" else None
+        own = self.acquisition
+        criterion = CRITERIA[own] if isinstance(own, str) else own_criteria.looking_ahead(own)
+        outlook, box = self.outlook(position, self.draws(position)), self.box(position)
         limits = self.min_replicates, self._most(position.budget)
-        return rules.absur(
-            position.turn, position.draw(self.candidates, True), box, limits, *self.costs(position)
-        )
+        return rules.absur(position.turn, outlook, criterion, box, limits, *self.costs(position))
 
 
 def _fit_costs(step: Position, powers: Array) -> tuple[float, Sequence[float]] | None:

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import whole
+from adabatch.core.sites import best_site
 from adabatch.schemes.base import Proposal
 from adabatch.schemes.lookahead import Lookahead
 from adabatch.schemes.new_site import NewSiteScheme
 from adabatch.schemes.round import Round
-from adabatch.schemes.ruled import Position
+from adabatch.schemes.ruled import Position, make_plain
 
 _TARGETS = 200
 # A few calls barely reorder the candidates, so a plan's new site is among the best of them now.
@@ -32,14 +33,15 @@ class cIMSPE(NewSiteScheme):
 
     def propose(self, step: Round) -> Proposal:
         position = Position.of(step, self.multiple_of)
-        pool = step.pool(self.candidates)
+        pool = self.draws(position) if self.acquisition == "lse" else step.pool(self.candidates)
         size = self.batch_size(1, step)
         calls = position.turn.size(1)
         old = len(step.model.sites)
-        scores, draws = self.criterion(position, pool, calls), pool.prediction
+        outlook, draws = self.outlook(position, pool), pool.prediction
+        scores = self.scores(outlook, calls)
         new = draws[scores(draws).topk(min(_SHORTLIST, len(draws))).indices]
         if self.optimizer == "gradient":
-            new = self.new_site(position, calls, pool).join(new)
+            new = best_site(step.model, draws, scores, self.box(position)).join(new)
         weights, nearest = pool.log_contour_weights().softmax(0).topk(min(_TARGETS, len(draws)))
         trunk = Lookahead(step.model, new, draws[nearest], weights, self.horizon + 1)
         is_old = torch.arange(old + len(new), device=weights.device) < old
@@ -64,6 +66,7 @@ class cIMSPE(NewSiteScheme):
                 gain, index = replicate(trunk, is_old)
                 shared = shared + gain
                 firsts.append(index)
+        make_plain(step.state)
         # Plans with the same calls in another order tie, and then replicating keeps the design small.
         opens = self.horizon == 0 or bool(totals[0] > torch.cat(totals[1:]).max() * (1 + 1e-9))
         return Proposal(trunk.candidates.points[firsts[0 if opens else 1]], calls)

@@ -82,7 +82,7 @@ class _Ladder(NewSiteScheme, RuledScheme):
     def move(self, position: Position) -> Move:
         turn, state = position.turn, position.state
         levels = _constant(tuple(self._ladder(position.budget))).like(turn.remaining)
-        if state:
+        if "gamma" in state:
             rung = Rung(*upload([np.atleast_1d(state[name]) for name in Rung._fields], levels))
         else:
             rung = rules.first_rung(turn.posterior, levels)

@@ -28,7 +28,7 @@ from adabatch.records.plans import SavedFit, State
 from adabatch.records.question import PLANNING
 from adabatch.records.store import seed_keys
 from adabatch.schemes.round import Round
-from adabatch.schemes.ruled import Position, RuledScheme
+from adabatch.schemes.ruled import Position, RuledScheme, keyed, plain_note
 from adabatch.seeds.calling import simulate
 from adabatch.seeds.table import Calls, Table
 from adabatch.seeds.trace import Trace
@@ -148,7 +148,9 @@ class Lockstep:
         return {self._goal.key: SavedFit(own, self._fitted_at, int(self._fit_calls[member]))}
 
     def _notes_of(self, member: int) -> dict[str, Any]:
-        return {name: note[member].item() if np.ndim(note) else note for name, note in self._notes.items()}
+        return {
+            name: plain_note(note[member]) if np.ndim(note) else note for name, note in self._notes.items()
+        }
 
     @default_errors
     def _build_model(self) -> None:
@@ -207,9 +209,18 @@ class Lockstep:
         def box() -> Box | None:
             return Box(self._model.bounds) if settings.measure.uniform else None
 
+        def chance() -> Array:
+            return np.array([rng.spawn(1)[0].random(1) for rng in rngs])
+
+        def fixed(n: int, keys: Array) -> Pool:
+            points = like(settings.measure.draw_each(n, [keyed(key) for key in keys[:, 0]]), posterior.sites)
+            drawn.append(pools.whole(posterior, points, threshold))
+            return drawn[-1]
+
         remaining = (settings.budget - posterior.counts.sum(-1, keepdim=True)).clamp_min(1)
         turn, notes = Turn(posterior, remaining, self._scheme.multiple_of), dict(self._notes)
-        move = self._scheme.move(Position(turn, settings.budget, settings.domain.freedom, notes, draw, box))
+        offers = draw, box, chance, fixed, self._level.sign
+        move = self._scheme.move(Position(turn, settings.budget, settings.domain.freedom, notes, *offers))
         names = [name for name, note in notes.items() if isinstance(note, torch.Tensor)]
         depths = [
             torch.stack([self._level.depth(own.prediction.mean, own.prediction.sd), own.weights])

@@ -20,6 +20,7 @@ from adabatch.models import LinkedGP, SiteGP
 from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.likelihoods.presence import Presence, noise_presence
 from adabatch.models.selection.contest import MODELS, Factory
+from adabatch.models.stock import StockGP, is_stock
 from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
 from adabatch.question.over.noise import is_wild
@@ -182,6 +183,14 @@ class Settings(Question):
             design = share.as_pass_or_fail(design)
         return goal.seeing(design.profile.values), design
 
+    def refuse_faults(self) -> None:
+        super().refuse_faults()
+        if self.model is not None and is_stock(self.model):  # Only one that is built shows whether it serves.
+            sites = self.exploring.spread(8, self.rng())
+            self.build_model(
+                self.modelled[0], Design.from_rows(sites, np.arange(len(sites), dtype=float)), self.model
+            )
+
     def build_model(self, goal: Goal, design: Design | Designs, factory: Factory) -> SiteGP:
         """An unfitted model of the design."""
         sites, warps = torch.as_tensor(design.sites, device=self.device), self.exploring.warps
@@ -190,7 +199,7 @@ class Settings(Question):
             if all(warp.linear for warp in warps) and self.conditions is None
             else Layout(self.domain.box, warps)
         )
-        factory = partial(factory)
+        factory = partial(StockGP, build=factory) if is_stock(factory) else partial(factory)
         if isinstance(factory.func, type) and issubclass(factory.func, LinkedGP):
             own = goal.thresholds
             factory = partial(
@@ -200,7 +209,10 @@ class Settings(Question):
         means = like(design.means[..., :MAX_SITES, None], sites)
         model = factory(sites[..., :MAX_SITES, :], means, noise_variance=self.noise_of(goal), bounds=bounds)
         if not isinstance(model, SiteGP):
-            raise TypeError(f"model must build an adabatch.models.SiteGP, not a {type(model).__name__}.")
+            raise TypeError(
+                f"model must build an adabatch.models.SiteGP, not a {type(model).__name__}. "
+                "For a stock BoTorch model, give its class or a functools.partial of that."
+            )
         if isinstance(model, LinkedGP) and self.conditions is not None:
             model.keeps_dwarfs = not isinstance(goal.estimand, Share)
         return model.set_design(design)

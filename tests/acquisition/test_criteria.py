@@ -92,7 +92,7 @@ def test_optimize_acqf_matches_a_grid(model, build):
 def test_the_joint_optimizer_matches_brute_force(model, overhead):
     criterion = acq.AdaptiveBatchSUR(model, 0.01, overhead, LEVEL, noise_variance=30.0)
     x, r, value = acq.optimize_site_and_replicates(criterion, BOUNDS, replicate_bounds=(2, 120))
-    brute = criterion.log_value(GRID, *criterion.marginals(GRID), torch.arange(2.0, 121)[:, None]).max().exp()
+    brute = criterion.at_sites(GRID[:, None])(torch.arange(2.0, 121)[:, None, None]).max().exp()
     assert (x.shape, type(r)) == ((1, 2), int)
     assert ((BOUNDS[0] <= x) & (x <= BOUNDS[1])).all()
     assert 2 <= r <= 120
@@ -138,7 +138,9 @@ def test_a_batch_of_integrated_points_spreads_out(model):
     assert value > 1.1 * criterion(X[:, None].repeat(1, 3, 1)).max()
 
 
-@pytest.mark.parametrize("name", [name for name in acq.__all__ if name[0].isupper()])
+@pytest.mark.parametrize(
+    "name", [name for name in acq.__all__[:-1] if not issubclass(getattr(acq, name), acq.GainPerCost)]
+)
 def test_input_constructors_build_each_criterion(model, name):
     kind = getattr(acq, name)
     inputs = get_acqf_input_constructor(kind)(
@@ -173,12 +175,12 @@ def test_a_numpy_noise_function_allows_gradients(model, probes):
 def test_what_a_criterion_cannot_do_is_said(rows, probes):
     ours = ReplicatedGP(*rows).fit()
     logged = SingleTaskGP(*rows, input_transform=Normalize(2), outcome_transform=Log())
-    with pytest.raises(UnsupportedError, match="Pending points need a Gaussian posterior"):
+    with pytest.raises(UnsupportedError, match="Pending points, and q above 1, need a Gaussian posterior"):
         optimize_acqf_discrete(acq.ContourUCB(logged, LEVEL), 2, probes)
-    fantasies = ours.condition_on_observations(probes[:2], torch.full((4, 2, 1), LEVEL).double())
-    for model in (logged, fantasies):
-        with pytest.raises(UnsupportedError, match="Gaussian posterior without batch"):
-            acq.IntegratedSUR(model, probes.numpy(), threshold=LEVEL)(probes[:, None])
+    with pytest.raises(UnsupportedError, match="IntegratedSUR needs a Gaussian posterior"):
+        acq.IntegratedSUR(logged, probes.numpy(), threshold=LEVEL)
+    with pytest.raises(UnsupportedError, match="ContourUCB does not look ahead"):
+        acq.GainPerCost(acq.ContourUCB(ours))
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,7 +1,5 @@
 """Each rule against the paper's equation, by brute force."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -31,7 +29,11 @@ def gsur(gp, x, calls):
 
 
 def test_cucb_picks_by_the_quartiles_of_the_mean_over_the_mean_sd(batch):
-    score = partial(CRITERIA["cucb"], Outlook(batch.posterior, batch.pool, torch.ones(1)))
+    outlook = Outlook(batch.posterior, batch.pool)
+
+    def score(at):
+        return CRITERIA["cucb"].score(outlook, at, torch.ones(1))[..., 0]
+
     sites = best_site(batch.posterior, batch.pool.prediction, score, None).points
     polished = best_site(batch.posterior, batch.pool.prediction, score, Box(SQUARE)).points
     gains = []
@@ -49,8 +51,8 @@ def test_cucb_picks_by_the_quartiles_of_the_mean_over_the_mean_sd(batch):
 
 @pytest.mark.parametrize("name", ["gsur", "misclassification", "entropy", "feasibility", "timse", "isur"])
 def test_a_named_criterion_is_its_definition(batch, name):
-    outlook = Outlook(batch.posterior, batch.pool, torch.full((16, 1), 7.0).double())
-    found = CRITERIA[name](outlook, batch.pool.prediction).exp().numpy()
+    outlook, calls = Outlook(batch.posterior, batch.pool), torch.full((16, 1), 7.0).double()
+    found = CRITERIA[name].score(outlook, batch.pool.prediction, calls)[..., 0].exp().numpy()
     z, weights = np.polynomial.hermite_e.hermegauss(150)
     weights, fine = weights / weights.sum(), np.linspace(-9, 9, 20_001)
     for member in (0, 5):
@@ -109,7 +111,9 @@ def test_a_ladder_starts_from_the_mean_sd_at_the_sites(batch):
 @pytest.mark.parametrize(("limits", "overhead"), [((5, 16), 0.05), ((1, 60), 0.2), ((5, 60), 30.0)])
 def test_absur_has_the_most_gain_for_its_cost(batch, limits, overhead):
     few = batch.pool[:30]
-    move = rules.absur(batch.turn(), few, None, limits, 0.01, overhead)
+    move = rules.absur(
+        batch.turn(), Outlook(batch.posterior, few), CRITERIA["gsur"], None, limits, 0.01, overhead
+    )
     counts = range(limits[0], limits[1] + 1)
     for member in (1, 4, 7):
         gp, x = batch.dense[member], batch.draws(member)[:30]

@@ -74,6 +74,14 @@ def preserved_globals() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """So that code which draws from the global generators repeats, and leaves them as they were."""
+    with preserved_globals():
+        seed_globals(seed)
+        yield
+
+
 def _seed_torch_as_last() -> None:
     _seed_torch(_latest)
 

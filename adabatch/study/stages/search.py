@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -30,7 +30,7 @@ from adabatch.schemes.aim import Aim
 from adabatch.schemes.base import Proposal, runs_users_code
 from adabatch.schemes.msa import LARGEST_ROUND, MSA, POOL
 from adabatch.schemes.round import Round, Timing
-from adabatch.simulators.calls.seeding import preserved_globals, seed_globals
+from adabatch.simulators.calls.seeding import seeded_globals
 from adabatch.space.measure import Measure
 from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import Fitter, over_conditions
@@ -89,7 +89,8 @@ class Search(Stage):
         grown = self.calls.spent >= _GROWTH_BETWEEN_TESTS * fits[0].calls and settings.scheme.multi_site
         if (fits[0] is not before.fits.get(self._fitters[0].key) or grown) and self._stop.met(step):
             return "tolerance"
-        with _seeded(step) if runs_users_code(settings.scheme) else nullcontext():
+        own = runs_users_code(settings.scheme)
+        with seeded_globals(int(step.rng.spawn(1)[0].integers(2**31))) if own else nullcontext():
             proposal, state = self._propose(step, state)
         exact = step.outputs is Kind.NOISE_FREE
         points, counts = to_numpy(proposal.sites), to_numpy(proposal.counts).astype(np.int64)
@@ -257,14 +258,6 @@ class Search(Stage):
         proposal = scheme.propose(step)
         size = max(1, int(proposal.counts.sum()))
         return proposal, state.noting(SEARCH, [credit + size * _PROBE_SHARE / (1 - _PROBE_SHARE), size])
-
-
-@contextmanager
-def _seeded(step: Round) -> Iterator[None]:
-    """So that a scheme or a criterion which draws from torch's or NumPy's own generator repeats."""
-    with preserved_globals():
-        seed_globals(int(step.rng.spawn(1)[0].integers(2**31)))
-        yield
 
 
 def _works(joint: Joint, points: Tensor) -> Tensor:

@@ -1,0 +1,2 @@
+name: eavc
+rho: null

@@ -1,0 +1,2 @@
+name: lse
+rho: null  # sds to each side; 3

@@ -1,0 +1,2 @@
+name: randomized_straddle
+rho: null

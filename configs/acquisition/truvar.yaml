@@ -1,0 +1,2 @@
+name: truvar
+rho: null  # sds to each side; 3
