@@ -47,9 +47,8 @@ def level_set_client(model=ReplicatedGP, criterion=ContourUCB):
     client.configure_experiment(
         [RangeParameterConfig("load", (10, 50), "float"), RangeParameterConfig("span", (1, 5), "float")]
     )
-    client.configure_optimization(
-        "stress"
-    )  # Ax wants an objective; the criterion takes no notice of its sense.
+    # Ax wants an objective; the criterion takes no notice of its sense.
+    client.configure_optimization("stress")
     client.set_generation_strategy(GenerationStrategy(nodes=[start, GenerationNode("contour", [contour])]))
     return client
 

@@ -55,7 +55,7 @@ def _constructor(criterion: type) -> Callable[..., dict[str, Any]]:
         return {name: value for name, value in given.items() if value is not None}
 
     # BoTorch reads from the signature which of Ax's keywords to pass on.
-    names = dict.fromkeys(["model", *own, "posterior_transform", "bounds", "constraints"])
+    names = dict.fromkeys(["model", *own, "threshold", "posterior_transform", "bounds", "constraints"])
     keyword = inspect.Parameter.KEYWORD_ONLY
     signature = inspect.Signature([inspect.Parameter(name, keyword, default=None) for name in names])
     vars(inputs)["__signature__"] = signature

@@ -68,9 +68,12 @@ def replicates_by_site(
         small = style | {"markersize": style["markersize"] * (0.65 if len(values) < 100 else 0.35)}
         axes.plot(np.arange(len(values)) + 1, values, linewidth=0.5, markeredgewidth=0.4, alpha=0.85, **small)
         entries.append((Line2D([], [], linewidth=0.8, **style), name))
-    for which, known in (("x", [len(values) for values in runs]), ("y", np.hstack([[], *runs]))):
-        _style.whole_ticks(getattr(axes, f"{which}axis"))
-        _style.choose_scale(axes, which, known)
+    _style.whole_ticks(axes.xaxis)
+    _style.whole_ticks(axes.yaxis)
+    _style.choose_scale(axes, "y", np.hstack([[], *runs]))
+    _style.choose_scale(axes, "x", lengths := [len(values) for values in runs])
+    if axes.get_xscale() == "log":  # It starts at the first site, not at the shortest run's last.
+        _style.log_ticks(axes.xaxis, max(lengths))
     _style.legend(figure, entries)
     return figure
 

@@ -35,7 +35,7 @@ class _Path:
         """Each job of a sweep scores on the same points, which takes longer than its run."""
         if len(x) != SCORING_POINTS:
             return self._values(x)
-        if (key := hashlib.sha1(np.ascontiguousarray(x)).digest()) not in self._scored:
+        if (key := hashlib.sha1(np.asarray(x).tobytes()).digest()) not in self._scored:
             self._scored.clear()
             self._scored[key] = self._values(x)
         return self._scored[key].copy()

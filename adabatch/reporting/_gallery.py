@@ -200,7 +200,7 @@ def _costs(groups: Sequence[Group], keys: Sequence[str], section: str, most: int
         price = prices[index]
         view = View([g for g in groups if g not in planned or _price(g) in (price, None)], keys)
         for kind, (overhead, words) in _OVERHEADS.items():
-            if series := _mean_curves(view, _curves.cost(price, overhead), "error_rate", log=True):
+            if len(series := _mean_curves(view, _curves.cost(price, overhead), "error_rate", log=True)) > 1:
                 caption = f"Error rate against cost: calls × {price:g}, plus the overhead {words}."
                 figure = plots.error_against_cost(series, f"Calls × {price:g} + {kind} overhead")
                 name = f"error cost {kind} {view.suffix}"

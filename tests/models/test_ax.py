@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 
 from adabatch import acquisition, models
@@ -87,3 +88,21 @@ def test_a_weight_sees_the_log10_of_a_log_scaled_input(loop):
     loop.run(client, loop.FIRST_TRIALS + 1, np.random.default_rng(0))
     ends = torch.stack(torch.cat(seen).detach().aminmax(dim=0)).numpy()
     assert ends == pytest.approx(np.array([[1, 1], [np.log10(50), 5]]), rel=0.05)
+
+
+@pytest.mark.parametrize("name", acquisition.__all__[:-1])
+@pytest.mark.slow
+def test_every_criterion_picks_in_ax_or_is_refused_and_a_minimised_metric_keeps_its_sign(loop, name):
+    criterion = getattr(acquisition, name)
+
+    def pick(objective):
+        torch.manual_seed(0)
+        client = loop.level_set_client(criterion=criterion)
+        client.configure_optimization(objective)
+        return loop.run(client, loop.FIRST_TRIALS + 1, np.random.default_rng(0))[-1]
+
+    if issubclass(criterion, acquisition.GainPerCost):
+        with pytest.raises(UnsupportedError, match="Ax has no parameter"):
+            pick("stress")
+    else:
+        assert abs(pick("-stress") - loop.THRESHOLD) < 40
