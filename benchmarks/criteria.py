@@ -89,7 +89,7 @@ def _seconds(criterion, points):
 
 
 def speed():
-    """To build it and score 512 candidates on 512 reference points, on a stock GP of 100 sites in 3 inputs."""
+    """To build it and score 512 candidates on 512 reference points, with a stock GP of 100 sites."""
     rng, problem = np.random.default_rng(0), gp_draw(3)
     X, references, points = (torch.tensor(rng.random((n, 3))) for n in (100, 512, 512))
     model = SingleTaskGP(X, torch.tensor(problem(X.numpy(), rng))[:, None])
