@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial.legendre import leggauss
 from scipy.stats import qmc
 from torch import Tensor
 
 from adabatch.core.criteria import from_log, least_log, log_phi
 from adabatch.core.tensors import Constant, Each
 
-_LEGENDRE = np.polynomial.legendre.leggauss(8)
-_NODES = Constant((_LEGENDRE[0] + 1) / 2)
-_LOG_WEIGHTS = Constant(np.log(_LEGENDRE[1] / (4 * math.pi)))
+# Gauss and Legendre's nodes on the unit interval, each with its weight.
+_LEGENDRE = [((node + 1) / 2, weight / 2) for node, weight in np.transpose(leggauss(6)).tolist()]
+_LOG2_E = math.log2(math.e)
 _STEP = 0.5
 _OUTPUTS = Constant(_STEP * np.arange(-9, 10))
 _JOINT_OUTPUTS = 128
@@ -65,10 +66,18 @@ def log_isur(at: Targets, gain: Tensor) -> Tensor:
     """The expected fall in `Σ p(1 - p)`, where `p` is the probability of being in the set."""
     m, log_shrink = _within_reach(at)
     # The fall is the variance of the next p: a bivariate normal probability, by Plackett's integral.
-    angle = torch.asin((_drop(gain) / at.variance).clamp_max(1 - 1e-7))
-    sines = torch.sin(angle[..., None] * _NODES.like(gain))
-    terms = _LOG_WEIGHTS.like(gain) - (m.square() / at.variance)[..., None] / (1 + sines)
-    return (angle.log() + terms.logsumexp(-1) + at.log_weights).logsumexp(-1) + log_shrink
+    # Over u = tan(θ/2) in place of the angle θ it is ∫ exp(-z²(1 + u²)/(1 + u)²) / (π(1 + u²)) du.
+    share = (_drop(gain) / at.variance).clamp_max(1 - 1e-7)
+    end, exponent = share / (1 + (1 - share.square()).sqrt()), -m.square() / at.variance * _LOG2_E
+    highest, total = exponent / (1 + share), torch.zeros_like(end)
+    for node, weight in _LEGENDRE:
+        u = node * end
+        stretch = torch.addcmul(u.new_ones(()), u, u)
+        total = total.addcdiv(
+            torch.addcdiv(-highest, exponent * stretch, stretch.add(u, alpha=2)).exp2(), stretch, value=weight
+        )
+    total = (total * end).clamp_min(torch.finfo(end.dtype).tiny)
+    return (total.log() + highest / _LOG2_E + at.log_weights).logsumexp(-1) + log_shrink - math.log(math.pi)
 
 
 def _unclassified(at: Targets, beta: Each) -> Tensor:
@@ -146,10 +155,12 @@ def log_eavc_of_a_trial(at: Targets, covariance: Tensor, mean: Tensor, variance:
         mean: `... x 1`, of `f(x)`; `variance` likewise.
     """
     m, log_shrink = _within_reach(at)
-    a, b = (mean / (1 + variance).sqrt())[..., None], (m / at.variance.sqrt())[..., None]
+    a, b = mean / (1 + variance).sqrt(), m / at.variance.sqrt()
     angle = torch.asin((covariance / (at.variance * (1 + variance)).sqrt()).clamp(-1 + 1e-7, 1 - 1e-7))
-    sines = torch.sin(angle[..., None] * _NODES.like(m))
-    # Plackett's integral again.
-    terms = _LOG_WEIGHTS.like(m) - (a * a - 2 * a * b * sines + b * b) / (2 - 2 * sines.square())
-    total = (angle * terms.exp().sum(-1) * at.log_weights.exp()).sum(-1)
+
+    def plackett(sine: Tensor) -> Tensor:
+        return torch.exp(-(a * a - 2 * a * b * sine + b * b) / (2 - 2 * sine.square())) / (2 * math.pi)
+
+    covariances = angle * sum(weight * plackett(torch.sin(node * angle)) for node, weight in _LEGENDRE)
+    total = (covariances * at.log_weights.exp()).sum(-1)
     return (2 * total.abs()).clamp_min(torch.finfo(m.dtype).tiny ** 0.9).log() + log_shrink
