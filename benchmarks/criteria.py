@@ -49,10 +49,10 @@ def table(problems):
         common.row(*key, *cells)
 
 
-def at_equal_sites(problem, picture):
+def at_equal_sites(groups, picture):
     """Each criterion's error is interpolated, over `T_sim` and on log scales, to gSUR's numbers of sites."""
     lines = defaultdict(list)
-    for group in problem.groups:
+    for group in groups:
         lines[group.text("acquisition")].append(group)
     sites, errors = (
         {name: np.array([group.values(quantity) for group in line]) for name, line in lines.items()}
@@ -68,11 +68,11 @@ def at_equal_sites(problem, picture):
 
     n = errors["gsur"].shape[1]
     resamples = np.random.default_rng(0).integers(n, size=(1000, n))
-    common.header("Criterion", "Sites", "Error over ABSUR's", "95% interval")
+    inputs = groups[0].text("problem.arguments.dimension")
     for name in [name for name in lines if name != "gsur"]:
         low, high = np.quantile([ratio(name, seeds) for seeds in resamples], [0.025, 0.975])
         span = f"{sites[name].mean(1).min():.0f} to {sites[name].mean(1).max():.0f}"
-        common.row(name, span, f"{ratio(name, np.arange(n)):.2f}", f"{low:.2f} to {high:.2f}")
+        common.row(inputs, name, span, f"{ratio(name, np.arange(n)):.2f}", f"{low:.2f} to {high:.2f}")
     if picture:
         series = [plots.Series("ABSUR", sites[n].mean(1), errors[n].mean(1), setting=n) for n in lines]
         plots.against_key(series, "Sites", "Error rate").savefig(picture, dpi=170)
@@ -112,7 +112,9 @@ def main():
         torch.set_num_threads(1)
         return speed()
     problems = {problem.name: problem for problem in organize(*find_runs(options.sweep))}
-    at_equal_sites(problems["sites: gp_draw"], options.picture)
+    common.header("Inputs", "Criterion", "Sites", "Error over ABSUR's", "95% interval")
+    for index, groups in enumerate(problems["sites: gp_draw"].variants()):
+        at_equal_sites(groups, None if index else options.picture)
     table(problems)
 
 

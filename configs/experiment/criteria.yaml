@@ -10,6 +10,12 @@ hydra:
         scheme: ABSUR
         acquisition: gsur,timse,isur,truvar,mile,eavc
         T_sim: 0.003,0.01,0.03,0.1
+      - comparison: sites
+        problem: gp_draw
+        problem.arguments.dimension: 3,4
+        scheme: ABSUR
+        acquisition: gsur,timse,isur
+        T_sim: 0.003,0.03
       - comparison: criteria
         problem: gp_draw,branin,hartman6
         scheme: ABSUR
