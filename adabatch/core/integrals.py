@@ -24,6 +24,8 @@ _LOG2_E = math.log2(math.e)
 _STEP = 0.5
 _OUTPUTS = Constant(_STEP * np.arange(-9, 10))
 _JOINT_OUTPUTS = 128
+# Beyond this `erfc` is under 1e-273, and slow to underflow.
+_LAST_ERFC = 25.0
 # TruVar's target falls by this factor from one epoch to the next.
 _EPOCH = 0.1
 
@@ -120,7 +122,8 @@ def log_eavc(at: Targets, gain: Tensor) -> Tensor:
     outputs = _OUTPUTS.like(gain)[:, None] if one else _joint_outputs(gain.shape[-2]).like(gain)
     # With the chances of being on the other side, the sum loses no digits.
     scale = side / (math.sqrt(2) * _sd_after(at, gain))
-    later = torch.erfc((m * scale)[..., None, :] + outputs @ (gain * scale[..., None, :]))
+    moved = (m * scale)[..., None, :] + outputs @ (gain * scale[..., None, :])
+    later = torch.erfc(moved.clamp_max(_LAST_ERFC))
     now = torch.erfc(m.abs() / (2 * at.variance).sqrt())
     change = ((now[..., None, :] - later) @ (side * at.log_weights.exp() / 2)[..., None])[..., 0]
     if one:
