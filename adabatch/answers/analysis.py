@@ -12,7 +12,7 @@ from adabatch._checks import Array, BoolArray, number
 from adabatch._progress import working
 from adabatch._warnings import default_errors
 from adabatch.answers import sections
-from adabatch.answers.check import Check, check, sites_needed
+from adabatch.answers.check import Check, check, rests_on_far_outputs, sites_needed
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.disputes import Dispute, about_conditions, about_sites
 from adabatch.answers.fitted import Fitted
@@ -186,7 +186,11 @@ class Analysis:
 
     def never_safe(self, points: Array) -> BoolArray:
         """Flags for the points that no guarantee may take in, however sure the fit is of them."""
-        return self.disputed(points) | (bool(self.parts) and self._too_few_sites)
+        return self.disputed(points) | self._vouches_for_none
+
+    @cached_property
+    def _vouches_for_none(self) -> bool:
+        return bool(self.parts) and (self._too_few_sites or any(map(rests_on_far_outputs, self.parts)))
 
     def z_score(self, points: Array) -> Array:
         """A point that is in dispute, or beyond the bounds, is as likely to be in the set as not."""

@@ -20,7 +20,7 @@ from adabatch.core.tensors import to_numpy
 from adabatch.models import LinkedGP
 from adabatch.models.priors.links import LINKS
 from adabatch.models.selection.contest import Contest
-from adabatch.outputs.outliers import ordinary_range, out_of_place
+from adabatch.outputs.outliers import MOST_STRAYS, ordinary_range, out_of_place
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.joint import Joint
 from adabatch.question.unseen import surprises
@@ -248,11 +248,26 @@ def _unexplained_dwarfs(part: Fitted, found: Residuals) -> BoolArray:
     return wild & (not explained)
 
 
-def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
+def _far_outputs(part: Fitted, found: Residuals) -> BoolArray:
+    """Flags for the raw outputs that may be typos."""
     design = part.told.design
     if design.profile.values:
-        return
-    wild = _unexplained_dwarfs(part, found) | out_of_place(design, part.thresholds, found.predicted)
+        return np.zeros(len(design.raw_values), dtype=bool)
+    return _unexplained_dwarfs(part, found) | out_of_place(design, part.thresholds, found.predicted)
+
+
+def _count_in_the_mean(part: Fitted, wild: BoolArray) -> bool:
+    """Whether more than a stray or two stand among ordinary outputs. They then bend the whole fit."""
+    sites = part.told.design.raw_sites
+    return int(np.isin(sites[wild], sites[~wild]).sum()) > MOST_STRAYS
+
+
+def rests_on_far_outputs(part: Fitted) -> bool:
+    return _count_in_the_mean(part, _far_outputs(part, _residuals(part)))
+
+
+def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
+    design, wild = part.told.design, _far_outputs(part, found)
     if not wild.any():
         return
     outputs = design.raw_values[wild]
@@ -270,4 +285,6 @@ def _dwarfs(part: Fitted, found: Residuals) -> Iterator[str]:
         f"{subject} far from the rest ({places}). Mend a typo with study.correct or "
         "`adabatch tell --correct`; for a run that broke down, return infinity or NaN rather than a penalty. "
         "If such outputs are real, rare ones decide the mean, and it needs many more calls."
+        + " Until then, no setting is called safe."
+        * (part.goal.limited and _count_in_the_mean(part, wild))
     )

@@ -10,7 +10,7 @@ from adabatch.outputs.thresholds import Thresholds
 # Past a gap of this ratio in distance from the threshold, outputs are of another kind than the rest.
 _GAP = 30.0
 # More than this many, scattered among ordinary outputs, are a long tail that belongs to the mean.
-_MOST_STRAYS = 2
+MOST_STRAYS = 2
 # Outputs are out of place if there are this few, this far out, and this many times as far as any other.
 _MOST_MISPLACED, _FAR, _CLEAR_GAP = 5, 20.0, 5.0
 
@@ -64,7 +64,7 @@ def without_dwarfs(design: Design, thresholds: Thresholds) -> tuple[Design, Arra
     singly = np.bincount(design.raw_sites, minlength=len(design))
     sides = np.sign(design.means - np.clip(design.means, low, high)) * (wild_counts == singly)
     strays = wild & (sides == 0)[design.raw_sites]
-    if strays.sum() > _MOST_STRAYS:
+    if strays.sum() > MOST_STRAYS:
         return design, np.zeros(len(design))
     counts, means, squares = design.counts.copy(), design.means.copy(), design.sum_squares.copy()
     for site in np.unique(design.raw_sites[strays]):
