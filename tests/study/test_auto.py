@@ -207,7 +207,7 @@ def test_a_typo_is_named_by_its_id_until_it_is_corrected():
 def test_nothing_is_safe_while_several_typos_count_in_the_mean(typos, some_are_safe):
     study = Study(SQUARE, 0.8, 200, initial_replicates=5)
     batch, points = study.ask(), np.random.default_rng(0).random((500, 2))
-    ids, outputs = [17, 31, 52, 78][:typos], toys.outputs(batch)
+    ids, outputs = [6, 17, 31, 52][:typos], toys.outputs(batch)
     study.tell(None, np.where(np.isin(batch.ids, ids), 1234.0, outputs), ids=batch.ids)
     assert study.result().in_conservative_set(points).any() == some_are_safe
     assert ("no setting is called safe" in study.result().check().messages[0]) != some_are_safe
