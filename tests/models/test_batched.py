@@ -110,6 +110,7 @@ def test_botorchs_tools_take_a_batch(data, kind):
 
     for criterion in (
         partial(acquisition.GradientSUR, replicates=5, threshold=50),
+        partial(acquisition.TargetedIMSE, reference_points=POINTS, threshold=50),
         partial(LogExpectedImprovement, best_f=5),
     ):
         assert_close(
@@ -118,8 +119,6 @@ def test_botorchs_tools_take_a_batch(data, kind):
             rtol=1e-4,
             atol=0,
         )
-    with pytest.raises(UnsupportedError, match="without batch dimensions"):
-        acquisition.TargetedIMSE(model, POINTS)(POINTS[:2, None])
 
     added = POINTS[:2].expand(2, 2, 2), torch.full((2, 2, 1), 5.0).double()
     expected = alone.condition_on_observations(added[0][1], added[1][1]).posterior(POINTS).mean

@@ -46,7 +46,10 @@ def test_every_criterion_puts_sites_near_the_contour(criterion, optimizer):
     result = toys.run(
         scheme=schemes.FB(50, acquisition=criterion, optimizer=optimizer, candidates=200), model="gp"
     )
-    assert np.median(np.abs(toys.bowl(result.design.sites[20:]) - 0.8)) < 0.1
+    # MILE aims two sds inside the set. Sites at random would be 0.31 away.
+    assert np.median(np.abs(toys.bowl(result.design.sites[20:]) - 0.8)) < (
+        0.15 if criterion == "mile" else 0.1
+    )
 
 
 def test_a_stock_acquisition_can_pick_the_site():
