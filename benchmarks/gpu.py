@@ -39,6 +39,9 @@ class Case(NamedTuple):
     same_path: bool = False
 
 
+_INTEGRATED = acquisition.IntegratedSUR, acquisition.TruVar, acquisition.MILE, acquisition.EAVC
+
+
 def answer(results):
     points = np.random.default_rng(0).random((256, len(results[0].names)))
     return Answer(*np.concatenate([result.predict(points) for result in results], axis=1))
@@ -80,7 +83,7 @@ def fitted(kind, batch, device):
     values, sds = [posterior.mean.flatten()], [posterior.variance.flatten().sqrt()]
     if not batch:
         criteria = acquisition.ContourUCB(model), acquisition.GradientSUR(model, 10)
-        for criterion in (*criteria, acquisition.IntegratedSUR(model, points, 10)):
+        for criterion in (*criteria, *(kind(model, points, 10) for kind in _INTEGRATED)):
             at = points[:, None].clone().requires_grad_()
             for part in (found := criterion(at), *torch.autograd.grad(found.sum(), at)):
                 values.append(part.detach().flatten())

@@ -7,6 +7,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from botorch.models import SingleTaskGP
 from scipy import stats
 
 import adabatch
@@ -45,6 +46,15 @@ CASES = {
     "no noise": {"simulate": bowl, "budget": 30},
     "tgp": {"model": "tgp", "scheme": "ADSA"},
     "hetgp": {"model": "hetgp", "scheme": schemes.DDSA(acquisition="isur", optimizer="gradient")},
+    **{
+        name: {"model": "gp", "scheme": schemes.FB(acquisition=name, candidates=60)}
+        for name in ("randomized_straddle", "lse")
+    },
+    **{
+        name: {"model": "gp", "scheme": schemes.ABSUR(acquisition=name, candidates=60)}
+        for name in ("truvar", "mile", "eavc")
+    },
+    "a stock model": {"model": SingleTaskGP, "scheme": "DDSA"},
     "own kernel": {"model": partial(models.ReplicatedGP, kernel=gpytorch.kernels.RQKernel())},
     "rare": {"measure": [stats.norm(0.2, 0.04)] * 2, "noise_variance": lambda x: x[:, 0] / 10, "model": "gp"},
     "a trend": {
@@ -148,7 +158,13 @@ def test_a_model_and_its_acquisitions_are_the_same_on_the_device(kind, rows, pro
     def values(device):
         X, Y, points = (part.to(device) for part in (*rows, probes))
         model = getattr(models, kind)(X, Y, lambda x: x[:, 0].cpu().numpy() + 2).fit()
-        criteria = acquisition.GradientSUR(model, threshold=60), acquisition.IntegratedSUR(model, X, 5, 60)
+        integrated = acquisition.IntegratedSUR, acquisition.TruVar, acquisition.MILE, acquisition.EAVC
+        criteria = [
+            acquisition.GradientSUR(model, threshold=60),
+            acquisition.LevelSetAmbiguity(model, 60, points=points),
+            acquisition.RandomizedStraddle(model, 60, seed=0),
+            *(kind(model, X, 5, 60) for kind in integrated),
+        ]
         found = [model.posterior(points, observation_noise=True).variance[:, 0]]
         return torch.cat(found + [criterion(points[:, None]) for criterion in criteria]).tolist()
 
