@@ -1,5 +1,6 @@
 """Argument checks whose errors name the argument, and the limits that they enforce."""
 
+import inspect
 import math
 import reprlib
 from collections.abc import Iterable
@@ -91,3 +92,9 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} is {value!r}: give True or False.")
     return bool(value)
+
+
+def accepts(function: Any, keyword: str) -> bool:
+    """Whether the function takes this keyword, by name or among its `**kwargs`."""
+    taken = inspect.signature(function).parameters
+    return keyword in taken or any(own.kind is own.VAR_KEYWORD for own in taken.values())

@@ -37,6 +37,7 @@ class Reading:
         self.is_ensemble = is_ensemble(model)
         quick = model.surrogate() if isinstance(model, SiteGP) else model
         self._surrogate = quick if isinstance(quick, Surrogate) and transform is None else None
+        self._linked = self._surrogate if isinstance(model, LinkedGP) else None
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -48,10 +49,7 @@ class Reading:
 
     def level(self, threshold: float) -> float:
         """On the scale of the `marginals`: the latent one, if the model has a link."""
-        linked = self._surrogate is not None and isinstance(self._model, LinkedGP)
-        return (
-            float(self._surrogate.latent(threshold)) if self._surrogate is not None and linked else threshold
-        )
+        return threshold if self._linked is None else float(self._linked.latent(threshold))
 
     def _posterior(self, X: Tensor, noisy: bool = False) -> Any:
         posterior: Any = self._model.posterior(
@@ -171,9 +169,9 @@ class Reading:
 
     def _squared_slope(self, threshold: float) -> float:
         """Of the link at the threshold, by which a variance of the outputs comes to the latent scale."""
-        if self._surrogate is None or not isinstance(self._model, LinkedGP):
+        if self._linked is None:
             return 1.0
-        below, above = self._surrogate.output(self.level(threshold) + np.array([-1e-4, 1e-4]))
+        below, above = self._linked.output(self.level(threshold) + np.array([-1e-4, 1e-4]))
         return max(float((above - below) / 2e-4) ** 2, 1e-200)
 
 

@@ -5,7 +5,6 @@ The calls' standardised outputs `ξ` move the mean at `z` by `gᵀξ`, and cut i
 """
 
 import math
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -16,11 +15,11 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from adabatch.core.criteria import from_log, least_log, log_phi
+from adabatch.core.kernels import LOG2_E
 from adabatch.core.tensors import Constant, Each
 
 # Gauss and Legendre's nodes on the unit interval, each with its weight.
 _LEGENDRE = [((node + 1) / 2, weight / 2) for node, weight in np.transpose(leggauss(6)).tolist()]
-_LOG2_E = math.log2(math.e)
 _STEP = 0.5
 _OUTPUTS = Constant(_STEP * np.arange(-9, 10))
 _JOINT_OUTPUTS = 128
@@ -36,10 +35,6 @@ class Targets(NamedTuple):
     m: Tensor
     variance: Tensor
     log_weights: Tensor
-
-
-#: From the targets and a gain, to values or to their logarithms.
-Integral = Callable[[Targets, Tensor], Tensor]
 
 
 def _drop(gain: Tensor) -> Tensor:
@@ -70,7 +65,7 @@ def log_isur(at: Targets, gain: Tensor) -> Tensor:
     # The fall is the variance of the next p: a bivariate normal probability, by Plackett's integral.
     # Over u = tan(θ/2) in place of the angle θ it is ∫ exp(-z²(1 + u²)/(1 + u)²) / (π(1 + u²)) du.
     share = (_drop(gain) / at.variance).clamp_max(1 - 1e-7)
-    end, exponent = share / (1 + (1 - share.square()).sqrt()), -m.square() / at.variance * _LOG2_E
+    end, exponent = share / (1 + (1 - share.square()).sqrt()), -m.square() / at.variance * LOG2_E
     highest, total = exponent / (1 + share), torch.zeros_like(end)
     for node, weight in _LEGENDRE:
         u = node * end
@@ -79,7 +74,7 @@ def log_isur(at: Targets, gain: Tensor) -> Tensor:
             torch.addcdiv(-highest, exponent * stretch, stretch.add(u, alpha=2)).exp2(), stretch, value=weight
         )
     total = (total * end).clamp_min(torch.finfo(end.dtype).tiny)
-    return (total.log() + highest / _LOG2_E + at.log_weights).logsumexp(-1) + log_shrink - math.log(math.pi)
+    return (total.log() + highest / LOG2_E + at.log_weights).logsumexp(-1) + log_shrink - math.log(math.pi)
 
 
 def _unclassified(at: Targets, beta: Each) -> Tensor:

@@ -16,7 +16,7 @@ from adabatch.core.tensors import Constant, Each, at_each, chunk_entries, for_ma
 
 #: Each named kernel's Matérn smoothness.
 SMOOTHNESS = {"rbf": math.inf, "matern52": 2.5, "matern32": 1.5}
-_LOG2_E = math.log2(math.e)
+LOG2_E = math.log2(math.e)
 
 
 class Prior(ABC):
@@ -94,7 +94,7 @@ class StationaryPrior(Prior):
         """Gives the squared-exponential's log₂, or the Matérn's squared distance, from features."""
         distance, corner = _forms(self.lengthscale.shape[-1]).like(self.lengthscale)
         if self.smoothness == math.inf:
-            return torch.add(corner * self._log2_signal, distance, alpha=-0.5 * _LOG2_E)
+            return torch.add(corner * self._log2_signal, distance, alpha=-0.5 * LOG2_E)
         return 2 * self.smoothness * distance
 
     def _bilinear(self, a: Tensor, b: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ class StationaryPrior(Prior):
     def _matern(self, squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From `t²`: the covariance, `t`, and `σ²·exp(-t)`."""
         distance = squared.clamp_min_(1e-30).sqrt()
-        decay = (distance * -_LOG2_E).add_(self._log2_signal).exp2_()
+        decay = (distance * -LOG2_E).add_(self._log2_signal).exp2_()
         polynomial = distance + 1
         if self.smoothness == 2.5:
             polynomial.add_(squared, alpha=1 / 3)

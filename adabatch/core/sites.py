@@ -54,6 +54,11 @@ class Outlook:
     def rho_or(self, default: float) -> float:
         return default if self.fixed_rho is None else self.fixed_rho
 
+    @property
+    def interval_sds(self) -> float:
+        """The `√β` of LSE and TruVar."""
+        return self.rho_or(criteria.LSE_BETA**0.5)
+
     @cached_property
     def random_rho(self) -> Tensor:
         assert self.chance is not None
@@ -67,16 +72,16 @@ class Outlook:
         """LSE's, at the pool's points, which must be the same in every round."""
         lower, upper = self._recalled("lower"), self._recalled("upper")
         earlier = None if lower is None or upper is None else torch.stack([lower, upper])
-        rho = self.rho_or(criteria.LSE_BETA**0.5)
-        found = criteria.intersected(*self.marginals(self.pool.prediction), rho, earlier)
+        found = criteria.intersected(*self.marginals(self.pool.prediction), self.interval_sds, earlier)
         self.memory.update(lower=found[0], upper=found[1])
         return found
 
     @cached_property
     def eta(self) -> Tensor:
         """TruVar's target in this epoch."""
-        beta = self.rho_or(criteria.LSE_BETA**0.5) ** 2
-        self.memory["eta"] = integrals.truvar_target(self.targets, beta, self._recalled("eta"))
+        self.memory["eta"] = integrals.truvar_target(
+            self.targets, self.interval_sds**2, self._recalled("eta")
+        )
         return self.memory["eta"]
 
     @cached_property
@@ -127,7 +132,7 @@ def _lse(outlook: Outlook, at: Prediction, _: Tensor) -> Tensor:
         return criteria.ambiguity(outlook.intervals).masked_fill(outlook.pool.weights == 0, -torch.inf)[
             ..., None
         ]
-    return criteria.cucb(*outlook.marginals(at), outlook.rho_or(criteria.LSE_BETA**0.5))[..., None]
+    return criteria.cucb(*outlook.marginals(at), outlook.interval_sds)[..., None]
 
 
 def _gsur(outlook: Outlook, at: Prediction, replicates: Tensor) -> Tensor:
@@ -155,8 +160,7 @@ def _integrated(
 
 
 def _truvar(outlook: Outlook, at: Targets, gain: Tensor) -> Tensor:
-    beta = outlook.rho_or(criteria.LSE_BETA**0.5) ** 2
-    return integrals.log_truvar(at, gain, beta, outlook.eta[..., None, None])
+    return integrals.log_truvar(at, gain, outlook.interval_sds**2, outlook.eta[..., None, None])
 
 
 CRITERIA: dict[str, Criterion] = {

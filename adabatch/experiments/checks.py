@@ -97,9 +97,9 @@ def _refuse_traps(file: Path, _changed: int) -> None:
 
 def unused(labels: dict[str, Any], scheme: Any, kind: str) -> dict[str, str]:
     """For each overridden key that changes nothing, what does not use it."""
-    users = {}
+    users, spare = {}, ignored(labels["settings"])
     for key in labels["overrides"]:
-        if key in ignored(labels["settings"]) or (key == "refit_every" and scheme.multi_site):
+        if key in spare or (key == "refit_every" and scheme.multi_site):
             users[key] = labels["scheme"]
         if key == "seeds" and "seed" in labels["overrides"]:
             users[key] = "A job with a seed"

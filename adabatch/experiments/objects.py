@@ -13,7 +13,7 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from adabatch._checks import flag
+from adabatch._checks import accepts, flag
 from adabatch.problems import Problem
 from adabatch.problems.measured import from_table
 from adabatch.question.limits import Above, Below
@@ -40,11 +40,9 @@ def check_keys(config: dict[str, Any], known: Iterable[str], prefix: str = "") -
 
 def check_arguments(function: Any, given: Iterable[str], prefix: str) -> None:
     """Refuse those that the function does not take."""
-    taken = inspect.signature(function).parameters
-    if any(own.kind is own.VAR_KEYWORD for own in taken.values()):
-        return
     for name in given:
-        if name not in taken:
+        if not accepts(function, name):
+            taken = inspect.signature(function).parameters
             raise ValueError(
                 f"{prefix}{name} is not an argument of {getattr(function, '__name__', function)}, which "
                 f"takes {', '.join(taken) or 'none'}."

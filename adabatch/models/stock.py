@@ -1,7 +1,6 @@
 """A stock BoTorch model as a study's: it is fitted by BoTorch, and its prior then serves our posterior."""
 
 import copy
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
+from adabatch._checks import accepts
 from adabatch._warnings import warn
 from adabatch.core.linalg import NOISE_FLOOR
 from adabatch.core.tensors import like
@@ -98,7 +98,7 @@ class StockGP(ReplicatedGP):
         super().__init__(train_X, train_Y, noise_variance, site_noise=True, bounds=bounds)
         self._build = partial(build)
         self._name = self._build.func.__name__
-        if "train_Yvar" not in inspect.signature(build).parameters and not _takes_any(build):
+        if not accepts(build, "train_Yvar"):
             raise self._refusal("takes no train_Yvar, so it cannot be told how precise each site's mean is")
         if self._build.keywords.get("input_transform") is not None and self._warps:
             raise self._refusal(
@@ -184,7 +184,3 @@ class StockGP(ReplicatedGP):
 
     def in_words(self) -> str:
         return f"BoTorch's {self._name}: {super().in_words()}"
-
-
-def _takes_any(build: Callable[..., Any]) -> bool:
-    return any(own.kind is own.VAR_KEYWORD for own in inspect.signature(build).parameters.values())

@@ -37,8 +37,7 @@ def _profile(tasks: list[list[Group]], keys: list[str], target: float | None, na
     def method(group: Group) -> tuple[object, ...]:
         return tuple(group.settings.get(key) for key in ("scheme", *keys))
 
-    by_method = [{same[0]: same[1:] for same in split(task, method)} for task in tasks]
-    unique = [{method(group): group for group, others in own.items() if not others} for own in by_method]
+    unique = [{method(same[0]): same[0] for same in split(task, method) if len(same) == 1} for task in tasks]
     rows = [[own[one] for own in unique] for one in unique[0] if all(one in own for own in unique)]
     if not rows:
         return

@@ -1,6 +1,5 @@
 """A criterion that is given as a BoTorch class: building it for a round, and reading its values."""
 
-import inspect
 import re
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +9,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from adabatch._checks import accepts
 from adabatch.acquisition.base import LevelSetAcquisition, PointwiseAcquisition
 from adabatch.core.posterior import Prediction
 from adabatch.core.sites import Criterion, Outlook
@@ -19,9 +19,7 @@ _REFUSED = re.compile(r"(?:unexpected|multiple values for)(?: keyword)? argument
 
 def takes(build: Callable[..., Any], name: str) -> bool:
     """Whether it may take this keyword, and has no value for it yet."""
-    taken = inspect.signature(build).parameters
-    forwards = any(own.kind is own.VAR_KEYWORD for own in taken.values())
-    return (forwards or name in taken) and name not in partial(build).keywords
+    return accepts(build, name) and name not in partial(build).keywords
 
 
 def built(build: Callable[..., Any], outlook: Outlook, replicates: Tensor) -> AcquisitionFunction:
