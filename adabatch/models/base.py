@@ -33,7 +33,7 @@ class SiteGP(PooledGP, FantasizeMixin):
     @property
     def train_targets(self) -> Tensor:
         """The standardised Gaussian outputs at the sites that give this model's posterior."""
-        return self.surrogate().site_targets().to(self.bounds)
+        return self._as_shown(self.surrogate().site_targets()).to(self.bounds)
 
     @train_targets.setter
     def train_targets(self, targets: Tensor | None) -> None:
@@ -54,7 +54,8 @@ class SiteGP(PooledGP, FantasizeMixin):
             raise UnsupportedError(
                 "A batch's data cannot be replaced: build a new model, and load_state_dict."
             )
-        design, model = self.design, self.surrogate()
+        shown, model = self._as_shown(np.arange(len(self.design))), self.surrogate()
+        design = self.design.take(shown)
         old_points, old_targets = (
             to_numpy(old.double()) for old in (self.train_inputs[0], self.train_targets)
         )
@@ -79,9 +80,11 @@ class SiteGP(PooledGP, FantasizeMixin):
             means=kept.means + shifts,
             raw_values=kept.raw_values + shifts[kept.raw_sites],
         )
+        # The design keeps its own order, by which a state dict holds what it has of each site.
+        kept = kept.take(np.argsort(shown[sites]))
         self._replace_design(
             kept.merge(Design.from_rows(np.delete(points, rows, 0), np.delete(outputs, rows)))
-        )
+        )._show_in_order_of(points)
 
     def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
         """What `botorch.fit_gpytorch_mll` calls."""
@@ -100,12 +103,11 @@ class SiteGP(PooledGP, FantasizeMixin):
         """
         plain = X.shape[:-2] == Y.shape[:-2] == self.batch_shape and X.ndim == Y.ndim >= 2
         if noise is None and plain and not (X.requires_grad or Y.requires_grad):
-            added = (
-                pool_rows(*rows, self.design.sites.shape[-1])
-                for rows in by_member(real_array(X, "X"), Y, "Y")
-            )
+            points = real_array(X, "X")
+            added = (pool_rows(*rows, self.design.sites.shape[-1]) for rows in by_member(points, Y, "Y"))
             merged = [old.merge(new) for old, new in zip(members_of(self.design), added, strict=True)]
-            return copy.deepcopy(self).set_design(stacked(merged, self._batch))
+            model = copy.deepcopy(self).set_design(stacked(merged, self._batch))
+            return model._show_in_order_of(self._as_shown(self.design.sites), points)
         noise = None if noise is None else noise.to(self.bounds)
         return (
             self.surrogate()
@@ -122,7 +124,7 @@ class SiteGP(PooledGP, FantasizeMixin):
     def forward(self, X: Tensor) -> MultivariateNormal:
         # GPyTorch's own inference must see the noise that goes with `train_targets`.
         noise = self.surrogate().solution.noise + NOISE_FLOOR
-        self.likelihood.describe_sites(self.train_inputs[0], noise.to(self.bounds))
+        self.likelihood.describe_sites(self.train_inputs[0], self._as_shown(noise).to(self.bounds))
         unit = self._scaling().cube.unit(X)
         covariance = self.covar_module(unit)
         if self.trend_module is not None:

@@ -59,6 +59,8 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
     takes_batches = False
     #: That of a batch.
     batch_solver = Solver()
+    #: The site of each row of `train_inputs` and `train_targets`, unless those follow the design.
+    _shown: IntArray | None = None
 
     def __init__(
         self,
@@ -131,7 +133,7 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
         )
         self._known_noise = noise_variance
         self._cache: tuple[Tensor, Surrogate] | None = None
-        self.set_design(design)
+        self.set_design(design)._show_in_order_of(points)
         self._standardize()
         if noise_variance is not None:
             self.likelihood.raw_noise.requires_grad_(False)
@@ -214,14 +216,24 @@ class PooledGP(FittedState, ExactGP, GPyTorchModel):
     def set_design(self, design: Design | Designs) -> Self:
         """Replace the data by a design that extends it, and keep the hyperparameters."""
         self.design, self._summaries = cast(Design, design), self._summarize_all(design)
-        self._cache, self.prediction_strategy = None, None
+        self._cache, self.prediction_strategy, self._shown = None, None, None
         self._upload()
         return self
 
     def _upload(self) -> None:
         design = self._summaries
         self._columns = upload([design.sites, design.counts, design.means, design.sum_squares], self.bounds)
-        self.train_inputs = (self._columns[0],)
+        self.train_inputs = (self._as_shown(self._columns[0]),)
+
+    def _show_in_order_of(self, *rows: Array) -> Self:
+        """A design sorts its sites, but BoTorch and Ax pair the training data with their rows by place."""
+        if not self._batch:
+            self._shown = np.array([*dict.fromkeys(locate(self.design.sites, np.concatenate(rows)).tolist())])
+            self.train_inputs = (self._as_shown(self._columns[0]),)
+        return self
+
+    def _as_shown(self, by_site: Any) -> Any:
+        return by_site if self._shown is None else by_site[self._shown]
 
     @property
     def _sizes(self) -> IntArray:

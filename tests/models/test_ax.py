@@ -45,9 +45,8 @@ def test_picks_lie_on_the_contour_also_after_saving_and_loading(
     assert np.median(np.abs(picks[2:] - loop.THRESHOLD)) < 8 < np.median(np.abs(start - loop.THRESHOLD)) / 3
     adapter = client._generation_strategy.adapter
     assert type(adapter.generator.surrogate.model) is model
-    misses = [
-        fold.predicted.means[0] - fold.observed.data.means[0] for fold in cross_validate(adapter, folds=3)
-    ]
+    # Each trial is left out in turn. Fewer folds would be drawn from NumPy's global generator.
+    misses = [fold.predicted.means[0] - fold.observed.data.means[0] for fold in cross_validate(adapter)]
     assert np.median(np.abs(misses)) < 15
 
 

@@ -14,6 +14,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.priors import NormalPrior
 from torch.testing import assert_close
 
+from adabatch.design import locate
 from adabatch.models import HeteroskedasticGP, LinkedGP, ReplicatedGP, StudentTGP
 
 MODELS = [ReplicatedGP, StudentTGP, HeteroskedasticGP, LinkedGP]
@@ -62,7 +63,8 @@ def test_set_train_data_replaces_the_data(rows, probes):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("kind", [*MODELS[:-1], partial(LinkedGP, link="log")])
 def test_a_models_own_rows_stand_for_their_replicates(kind, dtype, rows, probes):
-    model = kind(*rows).fit().to(dtype)
+    order = rows[0][:, 0].argsort()  # That of the design.
+    model = kind(rows[0][order], rows[1][order]).fit().to(dtype)
     design, before, (X,), Y = model.design, model.posterior(probes), model.train_inputs, model.train_targets
     model.set_train_data(X, Y)
     assert torch.equal(model.posterior(probes).mean, before.mean)
@@ -102,6 +104,25 @@ def test_botorchs_leave_one_out_is_in_the_outputs_units(rows):
         expected = without.posterior(sites[index, None])
         assert found.mean[index].item() == pytest.approx(expected.mean.item(), rel=1e-5)
         assert found.variance[index].item() == pytest.approx(expected.variance.item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_training_data_keep_the_order_of_the_rows(kind):
+    torch.manual_seed(0)
+    X = torch.rand(30, 2, dtype=torch.float64)
+    Y = X.sum(1, keepdim=True) + 0.01 * torch.randn(30, 1)
+    first = kind(X[:20].repeat(3, 1), Y[:20].repeat(3, 1) + 0.01 * torch.randn(60, 1)).fit()
+    assert torch.equal(first.train_inputs[0], X[:20])
+    model = first.condition_on_observations(X[20:], Y[20:])
+    assert torch.equal(model.train_inputs[0], X)
+    assert (efficient_loo_cv(model).posterior.mean[:, 0] - Y).abs().max() < 0.1
+    model.set_train_data(X.flip(0), model.train_targets.flip(0))
+    assert torch.equal(model.train_inputs[0], X.flip(0))
+    sites = model.design.sites
+    model.set_train_data(targets=model.train_targets + (torch.arange(30) == 0) / 10)
+    moved = (torch.tensor(model.design.means) - Y[locate(X.numpy(), model.design.sites), 0]).argmax()
+    assert model.design.sites[moved].tolist() == X[-1].tolist()
+    np.testing.assert_equal(model.design.sites, sites)
 
 
 def test_prior_paths_are_in_the_outputs_units(rows, probes):
