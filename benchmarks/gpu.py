@@ -18,7 +18,7 @@ import torch
 import adabatch
 from adabatch import acquisition, bermudan, models
 from adabatch._device import parse_device
-from benchmarks import common
+from benchmarks import common, questions
 
 PROBLEM = adabatch.problems.hartman6()
 RULED = ("FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA")
@@ -91,11 +91,17 @@ def fitted(kind, batch, device):
     return Answer(*(torch.cat(parts).cpu().numpy() for parts in (values, sds)))
 
 
-def option(device):
+def question(study, device):
+    str(result := study(device=device))
+    value, low, high = result.volume()
+    return Answer(np.array([value]), np.array([(high - low) / 4]))
+
+
+def option(paths, device):
     """A GPU draws other paths than the CPU does."""
     process = bermudan.GeometricBrownian([90, 90], 0.05, 0.2, 0.1)
     contract = bermudan.Option(bermudan.MaxCall(100), process, 3, 9)
-    priced = bermudan.price(contract, 2000, paths=100_000, device=device, progress=False)
+    priced = bermudan.price(contract, 2000, paths=paths, device=device, progress=False)
     return Answer(np.array([priced.value]), np.array([np.hypot(priced.std_error, 0.01)]))
 
 
@@ -123,11 +129,14 @@ CASES = [
         Case(f"MSA with {model}", partial(one, f"problem=branin_hetero model={model}"))
         for model in ("gp", "tgp", "hetgp", "linked", "auto")
     ),
-    Case("A Bermudan max-call", option),
+    Case("A Bermudan max-call", partial(option, 100_000)),
+    Case("The same on 2,000,000 paths", partial(option, 2_000_000)),
     Case("ADSA, 32 seeds of hartman6", partial(many, "problem=hartman6 scheme=ADSA", 32), True),
     Case("The default on hartman6, with `print`", partial(default, 6000)),
     Case("The same with 30,000 calls", partial(default, 30_000)),
+    Case("The same with 300,000 calls", partial(default, 300_000)),
     Case("9,000 told sites, with `print`", partial(told, 9000)),
+    *(Case(f"{name}, with `print`", partial(question, study)) for name, study in questions.STUDIES.items()),
 ]
 
 

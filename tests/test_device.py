@@ -25,9 +25,12 @@ from tests.toys import GRID, bowl, noisy
 def _one_way(monkeypatch):
     """The CPU's own ways to invert and to cut up work round otherwise, so here it takes the device's."""
     monkeypatch.setattr(tensors, "_CPU_CHUNK", tensors._DEVICE_CHUNK)
-    monkeypatch.setattr(
-        torch, "cholesky_inverse", lambda L: torch.cholesky_solve(torch.eye(L.shape[-1]).to(L), L)
-    )
+    monkeypatch.setattr(torch, "cholesky_inverse", inverse_by_product)
+
+
+def inverse_by_product(factor):
+    half = torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1]).to(factor), upper=False)
+    return half.mT @ half
 
 
 def growth(x, rng):
@@ -337,11 +340,3 @@ def test_the_device_counts_each_kind_of_upload():
             *torch.nn.Linear(2, 2).to("cuda").parameters(),
         ]
         assert {tensor.device.type for tensor in found} == {"cuda"}
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-@pytest.mark.parametrize("name", [*toys.SCHEMES, "auto", "a link", "tgp", "hetgp", "own kernel"])
-def test_on_a_real_gpu(name):
-    result = study("cuda", **CASES[name], budget=300)
-    assert {(p.device.type, p.dtype) for p in result.model.parameters()} == {("cuda", torch.float64)}
-    assert toys.error(result) < 0.06

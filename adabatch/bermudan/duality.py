@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from adabatch.bermudan.paths import CHUNK, Paths
+from adabatch.bermudan.paths import Paths, paths_at_once
 from adabatch.bermudan.payoffs import pay
 
 
@@ -26,7 +26,7 @@ def duality_gaps(
         prices = option.process.step(prices, option.period, source)
         payoffs = pay(option.payoff, prices)
         exercise = policy.exercises(date, prices, payoffs)
-        for rows in (payoffs > 0).nonzero()[:, 0].split(max(1, CHUNK // inner)):
+        for rows in (payoffs > 0).nonzero()[:, 0].split(max(1, paths_at_once(prices) // inner)):
             starts = prices[rows].repeat_interleave(inner, 0)
             holding = paths.continuation(date, starts, source).view(-1, inner).mean(1)
             advantage = (payoffs[rows] - holding) * math.exp(-option.process.rate * option.period * date)

@@ -11,11 +11,15 @@ from adabatch._checks import real_array
 from adabatch.bermudan.option import Option
 from adabatch.bermudan.payoffs import mean_gradient, pay
 from adabatch.bermudan.policy import Policy
-from adabatch.core.tensors import like
+from adabatch.core.tensors import chunk_entries, like
 from adabatch.space.measure import sobol
 
-CHUNK = 2**14
 _HEDGE_DRAWS = 16
+
+
+def paths_at_once(prices: Tensor) -> int:
+    """How many to follow together on that tensor's device."""
+    return chunk_entries(prices) // (2 * _HEDGE_DRAWS)
 
 
 def generator(rng: np.random.Generator, device: torch.device) -> torch.Generator:
@@ -43,7 +47,7 @@ class Paths:
 
     def continuation(self, date: int, prices: Tensor, source: torch.Generator) -> Tensor:
         """One reward for each of `n x d` prices, of holding on at `date`, discounted to that date."""
-        return torch.cat([self._follow(date, part, source) for part in prices.split(CHUNK)])
+        return torch.cat([self._follow(date, part, source) for part in prices.split(paths_at_once(prices))])
 
     def _follow(self, start: int, prices: Tensor, source: torch.Generator) -> Tensor:
         option, rewards = self.option, prices.new_zeros(len(prices))

@@ -14,6 +14,7 @@ from adabatch._device import parse_device
 from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
 from adabatch.core.kernels import SMOOTHNESS, Prior, StationaryPrior
 from adabatch.core.posterior import Scaling
+from adabatch.core.tensors import chunk_entries
 from adabatch.models import ReplicatedGP
 from adabatch.models.priors.trends import TrendPrior
 from adabatch.models.surrogate import Surrogate
@@ -23,7 +24,6 @@ from adabatch.space.domain import as_points
 #: Version 2 added trends. A policy that has none is still written as version 1.
 FORMAT_VERSION = 2
 _PAYOFFS: dict[str, Any] = {"BasketPut": BasketPut, "MaxCall": MaxCall}
-_CHUNK_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,8 @@ class Rule:
 
     def advantage(self, states: Tensor) -> Tensor:
         """At `n x d` states. Beyond the box it is as at the nearest face, as a GP would forget the trend."""
-        parts = (
-            self.scaling.cube.unit(states).clamp_(0, 1).split(max(256, _CHUNK_ENTRIES // len(self.weights)))
-        )
+        rows = max(256, chunk_entries(states) // (2 * len(self.weights)))
+        parts = self.scaling.cube.unit(states).clamp_(0, 1).split(rows)
         return torch.cat([self._mean(part) for part in parts]) * self.scaling.scale + self.scaling.center
 
     def _mean(self, unit: Tensor) -> Tensor:

@@ -68,10 +68,10 @@ def invert(factor: Tensor) -> Tensor:
     """The inverse of a matrix from its Cholesky factor, laid out by rows."""
     if factor.device.type == "cpu":
         inverse = torch.cholesky_inverse(factor)
-    else:  # That takes a third of the arithmetic of this, but waits for the device to check itself.
+    else:  # There that waits for the device to check itself, and on a batch takes three times as long.
         identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
         half = torch.linalg.solve_triangular(factor, identity, upper=False)
-        inverse = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+        inverse = half.mT @ half
     return inverse if inverse.is_contiguous() else inverse.mT
 
 

@@ -23,6 +23,7 @@ from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level, Region
 from adabatch.question.rivals import Rivals
 from adabatch.schemes.aim import Aim
+from adabatch.schemes.draws import draw_each
 from adabatch.space.measure import Measure
 from adabatch.space.spacing import resample
 
@@ -128,7 +129,7 @@ class Round:
         """A `pool` that may be screened. It is not if some of it would be lost to crashes."""
         if not screen or self.usable is not None:
             return self.pool(n)
-        points = self.tensor(self.measure.draw_each(n, [self.rng])[0])
+        points = draw_each(self.measure, n, [self.rng], self.model.sites)[0]
         return self._focused(screened(self.model, points, self.threshold), n, thin=False)
 
     def usable_of(self, pool: Pool) -> Tensor | slice:

@@ -17,7 +17,7 @@ from adabatch.core.linalg import NOISE_FLOOR
 from adabatch.core.pool import Pool
 from adabatch.core.rules import Turn
 from adabatch.core.sites import Box
-from adabatch.core.tensors import download, like
+from adabatch.core.tensors import download
 from adabatch.models.inference.optimizer import PRECISE
 from adabatch.models.solvers.dense import Solver, UncheckedSolver
 from adabatch.models.solvers.subset import LARGE
@@ -27,6 +27,7 @@ from adabatch.question.joint import rare_side
 from adabatch.records.plans import SavedFit, State
 from adabatch.records.question import PLANNING
 from adabatch.records.store import seed_keys
+from adabatch.schemes.draws import draw_each
 from adabatch.schemes.round import Round
 from adabatch.schemes.ruled import Position, RuledScheme, keyed, plain_note
 from adabatch.seeds.calling import simulate
@@ -202,7 +203,7 @@ class Lockstep:
         drawn: list[Pool] = []
 
         def draw(n: int, screen: bool) -> Pool:
-            points = like(settings.measure.draw_each(n, rngs), posterior.sites)
+            points = draw_each(settings.measure, n, rngs, posterior.sites)
             drawn.append((pools.screened if screen else pools.whole)(posterior, points, threshold))
             return drawn[-1]
 
@@ -213,7 +214,7 @@ class Lockstep:
             return np.array([rng.spawn(1)[0].random(1) for rng in rngs])
 
         def fixed(n: int, keys: Array) -> Pool:
-            points = like(settings.measure.draw_each(n, [keyed(key) for key in keys[:, 0]]), posterior.sites)
+            points = draw_each(settings.measure, n, [keyed(key) for key in keys[:, 0]], posterior.sites)
             drawn.append(pools.whole(posterior, points, threshold))
             return drawn[-1]
 

@@ -16,6 +16,7 @@ from adabatch.space.spacing import farthest_first
 from adabatch.space.warp import Warp
 
 _BITS = 30
+SOBOL_STEP = 2.0**-_BITS
 _LEAST_MASS_TO_SAMPLE = 1e-3
 #: A discrete space of up to this many points is listed, and summed over exactly.
 MOST_LISTED = 2**16
@@ -33,20 +34,21 @@ def _sobol_digits(dimension: int, log_size: int) -> np.ndarray:
     return np.ascontiguousarray((points.T * 2**_BITS).astype(np.int32))
 
 
-def sobol_each(n: int, dimension: int, rngs: Sequence[np.random.Generator]) -> Array:
-    """`b x n x d` fresh Sobol points in the open unit cube, from `b` generators. They are laid out by input.
+def sobol_net(n: int, dimension: int) -> np.ndarray:
+    """`d x n` Sobol points, as whole numbers of `SOBOL_STEP`. They are shared, and must not be changed."""
+    return _sobol_digits(dimension, (n - 1).bit_length())[:, :n]
 
-    A random digital shift of a stored net is as uniform as a new scramble, and far cheaper.
-    """
-    digits = _sobol_digits(dimension, (n - 1).bit_length())[:, :n]
-    shifts = np.array([rng.integers(2**_BITS, size=(dimension, 1), dtype=np.int32) for rng in rngs])
-    points = (digits ^ shifts) + 0.5
-    points *= 2.0**-_BITS
-    return points.mT
+
+def sobol_shift(dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """`d x 1` random digits. Shifted by them, the stored net is as uniform as a new one, and far cheaper."""
+    return rng.integers(2**_BITS, size=(dimension, 1), dtype=np.int32)
 
 
 def sobol(n: int, dimension: int, rng: np.random.Generator) -> Array:
-    return np.ascontiguousarray(sobol_each(n, dimension, [rng])[0])
+    """`n x d` fresh Sobol points in the open unit cube."""
+    points = (sobol_net(n, dimension) ^ sobol_shift(dimension, rng)) + 0.5
+    points *= SOBOL_STEP
+    return np.ascontiguousarray(points.T)
 
 
 class Measure:
@@ -202,12 +204,6 @@ class Measure:
         while (missing := n - sum(map(len, parts))) > 0:
             parts.append(self._accepted(min(int(1.1 * missing / self.mass) + 8, 2**20), rng))
         return np.concatenate(parts)[:n]
-
-    def draw_each(self, n: int, rngs: Sequence[np.random.Generator]) -> Array:
-        """`b x n x d`: what `draw` gives each of `b` generators."""
-        if self.uniform:
-            return self.from_unit(sobol_each(n, self.domain.dimension, rngs))
-        return np.array([self.draw(n, rng) for rng in rngs])
 
     def spread(self, n: int, rng: np.random.Generator) -> Array:
         """Up to `n` distinct sites to start from: a Latin hypercube, or else the draws farthest apart."""

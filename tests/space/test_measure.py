@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
+from adabatch.schemes.draws import draw_each
 from adabatch.space.domain import Domain
 from adabatch.space.measure import parse_measure
 from adabatch.space.rare import focus
@@ -62,3 +64,13 @@ def test_a_sampler_is_screened_without_bias():
     points, weights = focus(measure, lambda x: x[:, 0] - 3, rng, effort=64)(8192, rng)
     assert weights @ (points[:, 0] > 3) == pytest.approx(stats.norm.sf(3), rel=0.12)
     assert weights.sum() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("second", [(1e6, 1e6 + 1 / 3), stats.norm()])
+def test_the_draws_that_a_device_makes_are_the_measures_own(second):
+    measure = parse_measure(None, Domain.parse([(-0.1, 0.7), second]))
+    rngs = [np.random.default_rng(seed) for seed in range(3)]
+    made = draw_each(measure, 1000, rngs, torch.zeros((), dtype=torch.float64))
+    np.testing.assert_equal(
+        made.numpy(), [measure.draw(1000, np.random.default_rng(seed)) for seed in range(3)]
+    )
