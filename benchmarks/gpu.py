@@ -93,7 +93,7 @@ def fitted(kind, batch, device):
 
 def question(study, device):
     str(result := study(device=device))
-    value, low, high = result.volume()
+    value, low, high = result[result.parts[0].goal.estimand.output].volume()
     return Answer(np.array([value]), np.array([(high - low) / 4]))
 
 

@@ -100,4 +100,4 @@ def test_a_sweep_on_the_gpu_scores_as_the_cpus(tmp_path):
         subprocess.run([sys.executable, "-m", "adabatch.run", *words], check=True, cwd=tmp_path)
     there, here = (read_run(tmp_path / device, seed=3).result for device in ("cuda", "cpu"))
     assert there["error_rate"] == pytest.approx(here["error_rate"])
-    assert torch.cuda.get_device_name() in (tmp_path / "cuda" / "result.json").read_text()
+    assert there["device_name"] == torch.cuda.get_device_name() != here["device_name"]
