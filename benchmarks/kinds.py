@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import adabatch
-from benchmarks import cheapest, family, shapes
+from benchmarks import cheapest, family, measures, shapes
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,10 @@ class Case:
 
 
 def of_family(seed, inputs=None, **chosen):
-    problem = family.generate(seed, inputs, **chosen)
+    return of_generated(family.generate(seed, inputs, **chosen))
+
+
+def of_generated(problem):
     points = problem.points(14)
     inside = problem.truth(points) >= problem.threshold
     return Case(problem, problem.bounds, problem.threshold, problem.budget, points, inside, problem.volume())
@@ -227,6 +230,32 @@ def wide_logs(seed):
     return Log(**vars(case) | {"budget": 100_000})
 
 
+def logs_in_12_inputs(seed):
+    return Log(**vars(of_family(seed, 12)) | {"budget": 500_000})
+
+
+def hills(_):
+    """A smooth mean, with even noise and ample calls."""
+
+    def truth(x):
+        return np.cos(7 * x[:, 0]) * np.sin(6 * x[:, 1]) + x[:, 0]
+
+    return of_generated(family.Generated({}, 2, 3000, 0.7, truth, lambda x, mean, rng: rng.normal(mean, 0.5)))
+
+
+class OneByOne(Case):
+    """Its simulator takes one point at a time."""
+
+    def solve(self, seed):
+        return adabatch.estimate(self.simulate, self.bounds, self.threshold, self.budget, seed=seed)
+
+
+def ratios(seed):
+    days = measures.Days(3 * seed)
+    inside = days.inside(days.points)
+    return OneByOne(days, [(0, 1)] * days.inputs, days.limit, days.budget, days.points, inside, inside.mean())
+
+
 def spikes(seed):
     """Even noise, and a large output in one call of 30 to 150. Those carry much of the mean."""
     case, rng = few(seed, noise="even", link="none"), np.random.default_rng(seed)
@@ -309,6 +338,9 @@ KINDS = {
     "loads": loads,
     "rough logs": rough_logs,
     "wide logs": wide_logs,
+    "logs in 12 inputs": logs_in_12_inputs,
+    "hills": hills,
+    "ratios": ratios,
     "picks": picks,
     "systems": systems,
     "small systems": partial(systems, sizes=(2, 3, 4, 6)),

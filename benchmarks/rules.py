@@ -78,18 +78,16 @@ RULES = {
     },
     "The doubt": {
         "stretch": Rule(("family", "hartman6"), terms(lambda term: _with(term, stretch=1.0)), afterward=True),
-        "shift": Rule(("family", "switches"), {f"{_DOUBT}._BY_SHIFT": to(0)}, afterward=True),
-        "treads": Rule(("steps",), {f"{_DOUBT}._BY_TREAD": to(0)}, afterward=True),
-        "detail": Rule(("family", "saws"), without_term("detail"), afterward=True),
-        "misses": Rule(
-            ("systems", "saws", "jumps without noise", "switches"), without_term("misses"), afterward=True
-        ),
-        "jumps": Rule(("family", "saws"), without_term("jumps"), afterward=True),
+        "lean": Rule(("family", "switches"), {"models.doubt.shift._BY_LEAN": to(0)}, afterward=True),
+        "treads": Rule(("steps",), {"models.doubt.treads._ODDS": to(1e-300)}, afterward=True),
+        "detail": Rule(("family", "saws"), {"models.doubt.rough._DETAIL": to(0)}, afterward=True),
+        "jumps": Rule(("family", "saws"), terms(lambda term: _with(term, share=0.0)), afterward=True),
+        "teeth": Rule(("family", "saws"), {"models.doubt.rough._TOOTH": to(0)}, afterward=True),
         "plateau": Rule(("switches", "plateaus"), without_term("plateau"), afterward=True),
         "loud parts": Rule(
             ("loud corners",), {f"{owner}.loud_parts": gives([]) for owner in (_DOUBT, "question.posterior")}
         ),
-        "jumps lean one way": Rule(("steps",), {"models.doubt.jumps._SHARED": to(0)}, afterward=True),
+        "jumps lean one way": Rule(("steps",), {"models.doubt.rough._SHARED": to(0)}, afterward=True),
         "mixture": Rule(("family", "saws"), terms(lambda term: _with(term, vagueness=0.0)), afterward=True),
         "unseen mass": Rule(
             ("systems",),
@@ -211,11 +209,11 @@ GUARDS = {
     },
     "answers/test_doubt.py": {
         "stretch": "shrunk",
-        "shift": "add_bias",
+        "lean": "sites_that_lean",
         "treads": "flat_tread",
         "detail": "near_points",
-        "misses": "others_miss",
-        "jumps": "teeth",
+        "jumps": "the_teeth",
+        "teeth": "a_tooth",
         "plateau": "plateau_that_slopes",
         "loud parts": "loud_noise_hides",
         "a loud part gets a noise surface": "loud_noise_hides",

@@ -22,8 +22,11 @@ _RISK = 0.05
 ROWS = {
     "family": ("family", 200, 1),
     "family, ten times the budget": ("family", 20, 10),
-    "steps": ("steps", 50, 1),
-    "saws": ("saws", 40, 1),
+    "steps": ("steps", 100, 1),
+    "saws": ("saws", 100, 1),
+    "hills": ("hills", 20, 1),
+    "ratios": ("ratios", 100, 1),
+    "logs in 12 inputs": ("logs in 12 inputs", 40, 1),
 }
 
 
@@ -34,6 +37,8 @@ def interval_score(low, high, truth):
 
 def _crossing_score(result, case):
     """Along the first input, through the centre. A true crossing that is not found has the whole range."""
+    if not hasattr(case.simulate, "truth"):
+        return np.nan
     grid = np.full((4097, len(case.bounds)), 0.5)
     grid[:, 0] = np.linspace(0, 1, len(grid))
     inside = case.simulate.truth(grid) >= case.threshold
@@ -49,6 +54,8 @@ def stored(folder, row, seed):
     file = folder / f"{kind}-{factor}-{seed}.pickle"
     if not file.exists():
         case = kinds.KINDS[kind](seed)
+        if isinstance(case, kinds.Log):  # It would take hundreds of megabytes.
+            return case, case.solve(seed)
         file.write_bytes(cloudpickle.dumps((case, replace(case, budget=factor * case.budget).solve(seed))))
     case, result = pickle.loads(file.read_bytes())
     for part in result.parts:
@@ -57,12 +64,14 @@ def stored(folder, row, seed):
 
 
 def scores(case, result):
-    _, low, high = result.volume()
+    estimate, low, high = result.volume()
     slack = 2**-17  # The truth is itself a sum over points.
     return {
         "volume": interval_score(low - slack, high + slack, case.volume),
         "crossings": _crossing_score(result, case),
         "brier": np.mean((result.probability(case.points) - case.inside) ** 2),
+        "width": high - low,
+        "miss": estimate - case.volume,
         "covered": low - slack <= case.volume <= high + slack,
         "unsafe": result.in_conservative_set(case.points[~case.inside]).any(),
     }
@@ -77,13 +86,27 @@ def _without(names):
     return mock.patch.object(ErrorModel, "of", of)
 
 
+def _setting(assignment):
+    """Such as `treads._ODDS=2`."""
+    name, value = assignment.split("=")
+    return mock.patch(f"adabatch.models.doubt.{name}", float(value))
+
+
 def judge(job, index):
-    folder, row, first, dropped = job
+    folder, row, first, dropped, assignments = job
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         study = stored(folder, row, first + index)
-        stack.enter_context(_without(dropped))
+        for change in (_without(dropped), *map(_setting, assignments)):
+            stack.enter_context(change)
         return {name: float(value) for name, value in scores(*study).items()}
+
+
+def _mean(own, base):
+    """Or its ratio to the other's, over the problems that both have."""
+    both = np.array(list(zip(own, base or np.ones(len(own)), strict=False)))
+    both = both[~np.isnan(both).any(axis=1)]
+    return f"{both[:, 0].sum() / both[:, 1].sum():.3g}" if len(both) else ""
 
 
 def main():
@@ -93,31 +116,27 @@ def main():
         first={
             "type": int,
             "default": 1000,
-            "help": "the first problem's seed; constants were set on 0 to 199",
+            "help": "the first problem's seed; constants were set on 0 to 379",
         },
         rows={"nargs": "*", "default": list(ROWS), "choices": list(ROWS)},
-        without={"nargs": "*", "default": [], "help": "terms to leave out, such as bias or jumps"},
+        without={"nargs": "*", "default": [], "help": "terms to leave out, such as shift or rough"},
+        set={"nargs": "*", "default": [], "help": "constants to change, such as treads._ODDS=2"},
         save={"type": Path, "help": "a file for every run's scores"},
         against={"type": Path, "help": "such a file, by whose means the three scores are divided"},
     )
     options.store.mkdir(parents=True, exist_ok=True)
     base, found = options.against and json.loads(options.against.read_text()), {}
-    common.header("Problems", "Runs", "Volume", "Crossings", "Brier", "Coverage", "Unsafe")
+    common.header(
+        "Problems", "Runs", "Volume", "Crossings", "Brier", "Coverage", "Unsafe", "Width", "Over need"
+    )
     for row in options.rows:
-        runs = common.over_seeds(
-            options, judge, (options.store, row, options.first, options.without), ROWS[row][1]
-        )
-        n, found[row] = len(runs["volume"]), {name: own.tolist() for name, own in runs.items()}
-        means = [
-            np.nanmean(runs[name]) / (np.nanmean(base[row][name][:n]) if base else 1)
-            for name in list(runs)[:3]
-        ]
-        common.row(
-            row,
-            n,
-            *(f"{mean:.3g}" for mean in means),
-            *(f"{runs[name].mean():.1%}" for name in list(runs)[3:]),
-        )
+        job = options.store, row, options.first, options.without, options.set
+        runs = common.over_seeds(options, judge, job, ROWS[row][1])
+        found[row] = {name: own.tolist() for name, own in runs.items()}
+        means = (_mean(runs[name], base and base[row][name]) for name in ("volume", "crossings", "brier"))
+        shares = (f"{runs[name].mean():.1%}" for name in ("covered", "unsafe"))
+        width, need = runs["width"].mean(), 3.92 * np.sqrt(np.mean(runs["miss"] ** 2))
+        common.row(row, len(runs["miss"]), *means, *shares, f"{width:.3g}", f"{width / need:.2f}")
     if options.save:
         options.save.write_text(json.dumps(found))
 

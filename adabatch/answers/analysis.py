@@ -186,7 +186,8 @@ class Analysis:
 
     def never_safe(self, points: Array) -> BoolArray:
         """Flags for the points that no guarantee may take in, however sure the fit is of them."""
-        return self.disputed(points) | self._vouches_for_none
+        teeth = np.any([belief.within_a_tooth(points) for belief in self.joint.beliefs], axis=0)
+        return self.disputed(points) | teeth | self._vouches_for_none
 
     @cached_property
     def _vouches_for_none(self) -> bool:

@@ -107,6 +107,10 @@ class Belief(ABC):
     def z_score_unassumed(self, at: Prediction) -> Array | None:
         """If what it only assumes, such as a flat plateau, need not hold; `None` if there is none."""
 
+    def within_a_tooth(self, points: Array) -> BoolArray:
+        """Flags for the points that a narrow tooth of the mean, which no site has hit, could take outside."""
+        return np.zeros(len(points), dtype=bool)
+
     def trusted_sites(self, inputs: int) -> int:
         """For so many inputs that vary: with fewer, its account of its own error is not trusted."""
         return self.relevance.trusted_sites(inputs)

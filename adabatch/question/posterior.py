@@ -10,14 +10,16 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor
 
-from adabatch._checks import Array
+from adabatch._checks import Array, BoolArray
 from adabatch.core.posterior import Prediction
 from adabatch.core.tensors import like, to_numpy
+from adabatch.design import locate
 from adabatch.models.correction import LEFT_OVER, Correction
 from adabatch.models.doubt.error_model import ErrorModel, assumptions
 from adabatch.models.doubt.left_out import LeftOut, left_out
 from adabatch.models.doubt.loud import Loud, loud_parts
 from adabatch.models.doubt.pockets import Pockets
+from adabatch.models.doubt.rough import Rough
 from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm, Offset
 from adabatch.models.relevance import Relevance
 from adabatch.models.sketch import Sketch
@@ -235,6 +237,10 @@ class CalibratedPosterior(Posterior):
     @torch.no_grad()
     def mean(self, points: Array) -> Array:
         return to_numpy(self._shifted(tensor := self._tensor(points), self.model.mean(tensor)))
+
+    def within_a_tooth(self, points: Array) -> BoolArray:
+        tallest = sum(term.tallest_tooth for term in self.error_model.terms if isinstance(term, Rough))
+        return (np.abs(self.region.margin(self.mean(points))) < tallest) & (locate(self.sites, points) < 0)
 
     @torch.no_grad()
     def _mixture(self, points: Array) -> tuple[Array, Array]:

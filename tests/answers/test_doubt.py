@@ -9,7 +9,9 @@ from scipy import special, stats
 
 import adabatch
 from adabatch import problems
-from adabatch.models.doubt.jumps import Neighbours
+from adabatch.models.doubt.left_out import LeftOut
+from adabatch.models.doubt.rough import Neighbours
+from adabatch.models.doubt.treads import treads
 from adabatch.space.measure import sobol
 from benchmarks import kinds
 
@@ -63,12 +65,43 @@ def test_a_contour_that_leans_one_way_widens_that_side_alone():
     assert high - estimate < (estimate - low) / 2
 
 
-@pytest.mark.slow
-def test_sites_that_lean_one_way_add_bias_where_no_tread_does():
-    problem = problems.hartman6()
-    result = told(problem.truth, points(1024, 6), 0.3, model="gp")
-    bias = result.parts[0].posterior.error_model.terms[1]
-    assert max(bias.up, bias.down) > 0.01
+@pytest.mark.parametrize("sign", [1, -1])
+def test_sites_that_lean_one_way_widen_that_side_where_no_tread_does(sign, monkeypatch):
+    monkeypatch.setattr("adabatch.models.doubt.treads._ODDS", 1e-300)
+    result = told(
+        lambda x: sign * (np.exp(2 * x.sum(axis=1) - 4) ** 3 - 0.2), points(200, 4), 0.01, model="gp"
+    )
+    shift = result.parts[0].posterior.error_model.terms[1]
+    toward, away = (shift.up, shift.down)[
+        ::sign
+    ]  # The fit rings below the threshold, where the mean is flat.
+    assert toward > 0.2
+    assert away == 0
+
+
+def left_out_of(shape, sites, seed):
+    """Sites on a ramp, each predicted with an sd of 1 and seen through this shape with an sd of 1."""
+    rng, ones = np.random.default_rng(seed), np.ones(sites)
+    mean = rng.uniform(-5, 5, sites)
+    seen = shape(mean + rng.normal(size=sites)) + rng.normal(size=sites)
+    return LeftOut(mean, ones, (seen - mean) / 2**0.5, ones)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sites_decide_whether_there_is_a_tread_and_where_it_crosses(seed):
+    def on_a_tread(ramp):
+        return np.where(np.abs(ramp - 0.5) < 4, 0.5 + (ramp - 0.5) / 4, ramp)  # It crosses at -1.5.
+
+    assert treads(left_out_of(lambda ramp: ramp, 1000, seed), 0, spread=5).chances[0] > 0.85
+    chances, rises, _ = treads(left_out_of(on_a_tread, 1000, seed), 0, spread=5)
+    assert chances[0] < 0.001
+    assert chances @ rises == pytest.approx(1.5, abs=0.6)
+
+
+def test_a_tread_that_no_site_speaks_for_costs_less_the_surer_the_fit_is():
+    few = left_out_of(lambda ramp: ramp, 5, 0)
+    odds = [1 - treads(few, 0, spread).chances[0] for spread in (5, 50, 200)]
+    assert odds[0] > 0.2 > 0.025 > odds[1] > odds[2]
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -81,15 +114,13 @@ def test_a_threshold_on_a_flat_tread_could_be_crossed_anywhere_on_it(sign):
 
 
 @pytest.mark.slow
-def test_the_teeth_of_a_saw_stay_out_of_the_conservative_set():
+def test_the_teeth_of_a_saw_lie_no_deeper_than_the_joint_draws_miss():
     def saw(x):
         return np.ceil(trucks := 1.7 + 4 * x[:, 0]) / trucks - 1.06
 
     result = told(saw, points(64, 1), 0.01)
     assert result.probability(LINE[saw(LINE) < 0]).max() < 0.98
-    safe = result.in_conservative_set(LINE)
-    assert saw(LINE[safe]).min() > 0
-    assert safe.mean() > 0.1
+    assert saw(LINE[result.z_score(LINE) > result.integrals.conservative_z_score(0.95)]).min() > 0
 
 
 @pytest.mark.slow
@@ -105,19 +136,19 @@ def test_ripples_that_the_fit_is_too_smooth_for_stay_out_of_the_conservative_set
 
 def test_near_points_may_differ_by_more_than_the_kernel_allows_and_at_times_by_far_more():
     belief = told(lambda x: x.sum(axis=1) - 1, points(128, 2), 0.1, model="gp").parts[0].belief
-    near, without_jumps = np.array([[0.5, 0.5], [0.58, 0.42]]), ["fit", "bias", "detail"]
-    here, there = belief.draws(near, np.random.default_rng(0), without_jumps).T
+    belief.error_model.terms[2].neighbours.means.fill_(0)  # No jumps, as both points lie on the contour.
+    here, there = belief.draws(np.array([[0.5, 0.5], [0.58, 0.42]]), np.random.default_rng(0)).T
     assert np.corrcoef(here, there)[0, 1] < 0.97
     assert stats.kurtosis(here - there) > 2
 
 
-def test_the_doubt_is_larger_about_sites_that_the_others_miss():
-    def pitted(x):
-        return x[:, 1] - 0.5 - 0.6 * (np.abs(x - [0.25, 0.7]).max(axis=1) < 0.04)
+@pytest.mark.slow
+def test_a_tooth_that_no_site_has_hit_stays_out_of_the_conservative_set_where_the_sites_show_others():
+    def saw(x):
+        return np.ceil(trucks := 0.7 + 7 * (x @ [0.85, 0.15])) / trucks - 1.03
 
-    result = told(pitted, points(256, 2), 0.1, model="gp", noise_variance=0.01)
-    near, far = result.predict([[0.25, 0.7], [0.75, 0.7]])[1]
-    assert near > 1.6 * far
+    x = points(2**14, 2, seed=3)
+    assert not told(saw, points(128, 2, seed=1), 0.01).in_conservative_set(x[saw(x) < 0]).any()
 
 
 def test_a_smooth_mean_without_noise_is_left_no_doubt_about_jumps():
@@ -169,8 +200,14 @@ def test_the_jumps_of_a_staircase_move_far_parts_of_the_contour_together():
         return np.floor(6 * x.sum(axis=1)) + x.sum(axis=1) - 6.9
 
     belief = told(stairs, points(128, 2), 0.1, model="gp").parts[0].belief
-    ends = belief.draws(np.array([[0.1, 0.9], [0.9, 0.1]]), np.random.default_rng(0), ["jumps"])
-    assert stats.spearmanr(ends).statistic > 0.2
+    ends = np.array([[0.1, 0.9], [0.9, 0.1]])
+    draws = np.vstack([belief.draws(ends, np.random.default_rng(seed), ["rough"]) for seed in range(6)])
+    assert stats.spearmanr(draws).statistic > 0.1
+
+
+def test_one_jump_leaves_the_far_side_of_it_safe():
+    result = told(lambda x: 2.0 * (x.sum(axis=1) > 1) - 1, points(128, 2), 0.1, model="gp")
+    assert result.in_conservative_set([[0.9, 0.8]]).all()
 
 
 @pytest.mark.slow

@@ -18,6 +18,8 @@ from adabatch.outputs.thresholds import Thresholds
 # Before any site is seen: the sd of a shift of the contour, in the model's sds, and of the log of a stretch.
 _SHIFT_PRIOR, _STRETCH_PRIOR = 0.55, 0.25
 _SHIFTS, _LOG_STRETCHES = np.linspace(-3, 3, 31), np.linspace(-0.6, 1.6, 12)
+# Half of a lean counts once its square is so many times its variance.
+_TELLING = 2.0
 # Sites count if they are predicted within this many sds of a threshold, and at odds of no less than these.
 _REACH, _LEAST_ODDS = 6.0, 0.01
 # In sds from the threshold: the cells of a site's true value, and the grid of what is predicted for it.
@@ -28,10 +30,10 @@ class Calibration(NamedTuple):
     """Of the true values about what is predicted, in sds.
 
     Attributes:
-        shift_variances: The posterior mean squares of the upward part of a shift, and of the downward.
+        lean: A shift that they all share: its posterior mean, shrunk as far as chance could explain that.
     """
 
-    shift_variances: Array
+    lean: float
     log_stretch: float
     log_stretch_sd: float
 
@@ -54,7 +56,11 @@ def calibrate(model: Surrogate, left_out: LeftOut, thresholds: Thresholds) -> Ca
         below, above = (np.take_along_axis(table, place.astype(int)[None] + step, 2) for step in (0, 1))
         logs = logs + (below + (above - below) * (place % 1)).sum(axis=1).T
     weights = softmax(logs)
-    log_stretch = float(weights.sum(axis=0) @ _LOG_STRETCHES)
-    variance = weights.sum(axis=0) @ (_LOG_STRETCHES - log_stretch) ** 2
-    shifts = np.square([_SHIFTS.clip(0), _SHIFTS.clip(max=0)]) @ weights.sum(axis=1)
-    return Calibration(shifts, log_stretch, float(variance**0.5))
+    lean, lean_variance = _moments(weights.sum(axis=1), _SHIFTS)
+    log_stretch, variance = _moments(weights.sum(axis=0), _LOG_STRETCHES)
+    return Calibration(lean**3 / (lean**2 + _TELLING * lean_variance), log_stretch, variance**0.5)
+
+
+def _moments(chances: Array, values: Array) -> tuple[float, float]:
+    mean = float(chances @ values)
+    return mean, float(chances @ (values - mean) ** 2)

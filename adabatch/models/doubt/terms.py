@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from adabatch._checks import Array
 from adabatch.core.linalg import factorize_posterior
 from adabatch.core.tensors import like
 from adabatch.models.surrogate import Surrogate
@@ -61,8 +62,6 @@ class Term(ABC):
     vagueness: float
 
     name: ClassVar[str]
-    #: Whether each place has a factor of its own, so that every draw has a large error somewhere.
-    varies_by_place: ClassVar[bool] = False
 
     @abstractmethod
     def sd(self, at: Marginals) -> Tensor: ...
@@ -70,6 +69,10 @@ class Term(ABC):
     @abstractmethod
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         """`count x n` joint draws, in units of `sd`."""
+
+    def factors(self, at: Marginals, scores: Array, rng: np.random.Generator) -> Tensor:
+        """On the size of each of some draws, whose normal `scores` all the terms share."""
+        return like(np.exp(self.vagueness * scores[:, None]), at.sd)
 
 
 @dataclass(frozen=True)
@@ -91,25 +94,10 @@ class ModelTerm(Term):
 class Common(Term):
     """An error that all points share."""
 
-    name = "bias"
+    name = "offset"
 
     def draws(self, at: Marginals, count: int, rng: np.random.Generator) -> Tensor:
         return like(rng.standard_normal((count, 1)), at.sd)
-
-
-@dataclass(frozen=True)
-class Bias(Common):
-    """A shift of the whole contour, as a wrong link, a rounded bend or a flat tread gives.
-
-    A posterior takes its mistakes to cancel over the contour, but these all lean one way. The variances of a
-    shift `up` and of one `down` are in units of the model's.
-    """
-
-    up: float
-    down: float
-
-    def sd(self, at: Marginals) -> Tensor:
-        return at.toward_threshold(self.up, self.down) * at.effective_sd
 
 
 @dataclass(frozen=True)
@@ -140,27 +128,6 @@ class Detail(Term):
         phases = scaled @ like(rng.standard_normal((scaled.shape[1], _WAVES // 2)), scaled)
         waves = torch.cat([phases.cos(), phases.sin()], 1) / (_WAVES // 2) ** 0.5
         return like(rng.standard_normal((count, _WAVES)), scaled) @ waves.mT
-
-
-@dataclass(frozen=True)
-class Misses(Detail):
-    """More such detail about the sites that the model misses when they are left out.
-
-    Attributes:
-        sites: On the model's `scaled` inputs.
-        reach: How far each lies from its neighbours.
-        excess: The square of each one's miss, in sds, beyond what chance gives.
-    """
-
-    sites: Tensor
-    reach: Tensor
-    excess: Tensor
-
-    name = "misses"
-
-    def sd(self, at: Marginals) -> Tensor:
-        distances = torch.cdist(self.model.scaled(at.points), self.sites).div_(self.reach)
-        return super().sd(at) * (distances.square_().neg_().exp_() @ self.excess).sqrt()
 
 
 def correlated_draws(model: Surrogate, points: Tensor, count: int, rng: np.random.Generator) -> Tensor:
