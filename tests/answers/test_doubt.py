@@ -71,7 +71,7 @@ def test_sites_that_lean_one_way_widen_that_side_where_no_tread_does(sign, monke
     result = told(
         lambda x: sign * (np.exp(2 * x.sum(axis=1) - 4) ** 3 - 0.2), points(200, 4), 0.01, model="gp"
     )
-    shift = result.parts[0].posterior.error_model.terms[1]
+    shift = result.parts[0].posterior.error_model.terms[1].low
     toward, away = (shift.up, shift.down)[
         ::sign
     ]  # The fit rings below the threshold, where the mean is flat.
@@ -92,15 +92,15 @@ def test_the_sites_decide_whether_there_is_a_tread_and_where_it_crosses(seed):
     def on_a_tread(ramp):
         return np.where(np.abs(ramp - 0.5) < 4, 0.5 + (ramp - 0.5) / 4, ramp)  # It crosses at -1.5.
 
-    assert treads(left_out_of(lambda ramp: ramp, 1000, seed), 0, spread=5).chances[0] > 0.85
-    chances, rises, _ = treads(left_out_of(on_a_tread, 1000, seed), 0, spread=5)
+    assert treads(left_out_of(lambda ramp: ramp, 1000, seed), 0, spread=5, inputs=3).chances[0] > 0.85
+    chances, rises, _ = treads(left_out_of(on_a_tread, 1000, seed), 0, spread=5, inputs=3)
     assert chances[0] < 0.001
     assert chances @ rises == pytest.approx(1.5, abs=0.6)
 
 
 def test_a_tread_that_no_site_speaks_for_costs_less_the_surer_the_fit_is():
     few = left_out_of(lambda ramp: ramp, 5, 0)
-    odds = [1 - treads(few, 0, spread).chances[0] for spread in (5, 50, 200)]
+    odds = [1 - treads(few, 0, spread, 3).chances[0] for spread in (5, 50, 200)]
     assert odds[0] > 0.2 > 0.025 > odds[1] > odds[2]
 
 

@@ -38,7 +38,7 @@ def draws(result):
     for term in belief.error_model.terms:
         if term.name == "rough":
             scaled = belief.model.scaled(x) / term.length
-            shape = 0.25 + 0.75 * torch.exp(-0.5 * torch.cdist(scaled, scaled) ** 2)
+            shape = 0.15 + 0.85 * torch.exp(-0.5 * torch.cdist(scaled, scaled) ** 2)
         elif term.name == "plateau":
             lean, spread = term.residual.moments(x)
             shape = spread + torch.outer(lean, lean)

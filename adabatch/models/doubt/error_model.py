@@ -33,8 +33,8 @@ class ErrorModel:
         """For answers near these thresholds, which are on the posterior's scale."""
         found = calibrate(model, left_out, thresholds)
         fit = ModelTerm(found.log_stretch_sd, model, float(np.exp(found.log_stretch)))
-        shifts = [Shift.of(model, left_out, found.lean, edge, thresholds) for edge in sorted(set(thresholds))]
-        return cls((fit, *shifts, Rough.of(model, left_out, thresholds), *assumptions(model, thresholds)))
+        shift = Shift.of(model, left_out, found.lean, thresholds)
+        return cls((fit, shift, Rough.of(model, left_out, thresholds), *assumptions(model, thresholds)))
 
     def _factors(self, reference: Tensor) -> Tensor:
         """By term and by Gaussian of the mixture."""

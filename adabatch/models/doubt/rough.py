@@ -25,7 +25,7 @@ _SHARES, _VAGUENESS = np.geomspace(1e-5, 0.4, 16), 1.0
 # The detail's sd in the model's, and its length as a share of the distance to the neighbour of this rank.
 _DETAIL, _FINENESS, _NEIGHBOUR = 0.15, 0.3, 4
 # This share of the variance is common to all points, as a fit rounds off each jump and kink alike.
-_SHARED = 0.25
+_SHARED = 0.15
 # A tooth that no site has hit may be this tall, times the share and how far the fit itself zigzags. That is
 # measured along each input, on so many lines of so many points.
 _TOOTH, _LINES, _ALONG = 2.0, 8, 128

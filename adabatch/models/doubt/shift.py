@@ -5,8 +5,10 @@ left out say which way, and how far.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import ndtri
 from torch import Tensor
 
@@ -25,34 +27,45 @@ _TAIL = 0.025
 _SCORES = ndtri((np.arange(64) + 0.5) / 64)
 
 
-@dataclass(frozen=True)
-class Shift(Common):
-    """That of the contour at one `edge` of the `thresholds`. Its variances `up` and `down` are in sds."""
+class Edge(NamedTuple):
+    """The variances of the shift at one threshold, in sds, and the largest sd that counts there."""
 
     up: float
     down: float
     most_sd: float
-    edge: float
-    thresholds: Thresholds
+
+    @classmethod
+    def of(cls, model: Surrogate, left_out: LeftOut, lean: float, threshold: float) -> "Edge":
+        """Each way it is the Gaussian that has the same tail as the mixture over the treads."""
+        chances, rises, unit = treads(left_out, threshold, model.scaling.scale, model.sites.shape[1])
+        shifts = _BY_LEAN * lean + np.outer(rises, _BY_RISE + _RISE_SD * _SCORES).ravel()
+        weights = chances.repeat(len(_SCORES))
+        high, low = np.quantile(shifts, [1 - _TAIL, _TAIL], weights=weights, method="inverted_cdf")
+        up, down = (np.array([max(high, 0), min(low, 0)]) / ndtri(_TAIL)) ** 2 + model.solver.bias**2
+        return cls(float(up), float(down), _MOST_SD * unit)
+
+    def sd(self, at: Marginals) -> Tensor:
+        return (
+            at.toward_threshold(self.up, self.down) * at.sd.clamp(max=self.most_sd) * at.effective_sd / at.sd
+        )
+
+
+@dataclass(frozen=True)
+class Shift(Common):
+    """Its size at a point is that of the nearer edge, which changes at the `middle`."""
+
+    low: Edge
+    high: Edge
+    middle: float
 
     name = "shift"
 
     @classmethod
-    def of(
-        cls, model: Surrogate, left_out: LeftOut, lean: float, edge: float, thresholds: Thresholds
-    ) -> "Shift":
-        """Each way it is the Gaussian that has the same tail as the mixture over the treads."""
-        chances, rises, unit = treads(left_out, edge, model.scaling.scale)
-        shifts = _BY_LEAN * lean + np.outer(rises, _BY_RISE + _RISE_SD * _SCORES).ravel()
-        weights = chances.repeat(len(_SCORES))
-        high, low = np.quantile(shifts, [1 - _TAIL, _TAIL], weights=weights, method="inverted_cdf")
-        variances = (np.array([max(high, 0), min(low, 0)]) / ndtri(_TAIL)) ** 2 + model.solver.bias**2
-        up, down = variances.tolist()
-        return cls(0.0, up, down, _MOST_SD * unit, edge, thresholds)
+    def of(cls, model: Surrogate, left_out: LeftOut, lean: float, thresholds: Thresholds) -> "Shift":
+        edges = {level: Edge.of(model, left_out, lean, level) for level in set(thresholds)}
+        return cls(0.0, edges[thresholds.low], edges[thresholds.high], sum(thresholds) / 2)
 
     def sd(self, at: Marginals) -> Tensor:
-        """Nothing where the other edge is nearer."""
-        to_other = sum(self.thresholds) - 2 * self.edge
-        own = (at.mean - self.edge) * to_other <= to_other**2 / 2
-        shown = at.sd.clamp(max=self.most_sd) * at.effective_sd / at.sd
-        return own * at.toward_threshold(self.up, self.down) * shown
+        if self.low is self.high:
+            return self.low.sd(at)
+        return torch.where(at.mean < self.middle, self.low.sd(at), self.high.sd(at))

@@ -22,6 +22,8 @@ _SLOPE, _WIDE, _RARER = 0.25, 4.0, 3.0
 # Before any site is seen, a width has at most these odds against no tread. They fall off as a log-normal
 # density about the usual half-width, in sds of the sites' means, so they fade as the fit grows sure.
 _ODDS, _USUAL, _LOG_SD = 1.35, 0.67, 0.5
+# In one input or two the sites lie so close that the fit follows most treads, so the odds are less.
+_BY_INPUTS = {1: 0.2, 2: 0.55}
 # Sites count if they are predicted within this many of their own sds, or within the tread, and at odds of no
 # less than these.
 _REACH, _LEAST_ODDS, _LEAST_SITES, _MOST_SITES = 4.0, 0.01, 5, 600
@@ -44,14 +46,15 @@ class Treads(NamedTuple):
     unit: float
 
 
-def treads(left_out: LeftOut, threshold: float, spread: float) -> Treads:
+def treads(left_out: LeftOut, threshold: float, spread: float, inputs: int) -> Treads:
     """`spread` is the sd of the sites' means."""
     depths = np.abs(left_out.mean - threshold) / left_out.sd
     near = depths <= max(_REACH, np.sort(depths)[:_LEAST_SITES][-1])
     unit = float(np.median(left_out.sd[depths <= np.median(depths[near])]))
     excesses = np.maximum(_HALF_WIDTHS / _WIDE, 1)
     slopes, unusual = _SLOPE / np.sqrt(excesses), np.log(_HALF_WIDTHS * unit / spread / _USUAL) / _LOG_SD
-    priors = np.log(_ODDS / len(_PLACES)) - 0.5 * unusual**2 - _RARER * np.log(excesses)
+    odds = _ODDS * _BY_INPUTS.get(inputs, 1) / len(_PLACES)
+    priors = np.log(odds) - 0.5 * unusual**2 - _RARER * np.log(excesses)
     logs = [
         prior + _log_likelihoods(left_out, threshold, unit, *tread)
         for prior, *tread in zip(priors, _HALF_WIDTHS, slopes, excesses, strict=True)
