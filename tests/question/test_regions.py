@@ -37,7 +37,8 @@ def test_a_band_is_asked_of_one_posterior(narrow):
         [narrow.parts[0].belief.draws(points, np.random.default_rng(s)) for s in range(20)]
     )
     share = np.mean((draws >= 0.79) & (draws <= 0.81), axis=0)
-    assert narrow.probability(points) == pytest.approx(share, abs=0.015)
+    # At a point all the terms err in size together, but in the draws the rough one does so place by place.
+    assert narrow.probability(points) == pytest.approx(share, abs=0.025)
     assert (narrow.contains(GRID) == ((mean >= 0.79) & (mean <= 0.81))).all()
     assert len(narrow.model.design) == len(narrow.design)
     assert str(narrow).count("Model") == 1
