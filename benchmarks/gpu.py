@@ -93,8 +93,7 @@ def fitted(kind, batch, device):
 
 def question(study, device):
     str(result := study(device=device))
-    value, low, high = result[result.parts[0].goal.estimand.output].volume()
-    return Answer(np.array([value]), np.array([(high - low) / 4]))
+    return Answer(*result.parts[0].belief.moments(result.measure.draw(256, np.random.default_rng(0))))
 
 
 def option(paths, device):
@@ -136,7 +135,9 @@ CASES = [
     Case("The same with 30,000 calls", partial(default, 30_000)),
     Case("The same with 300,000 calls", partial(default, 300_000)),
     Case("9,000 told sites, with `print`", partial(told, 9000)),
-    *(Case(f"{name}, with `print`", partial(question, study)) for name, study in questions.STUDIES.items()),
+]
+QUESTIONS = [
+    Case(f"{name}, with `print`", partial(question, study)) for name, study in questions.STUDIES.items()
 ]
 
 
@@ -190,6 +191,9 @@ def main():
     parser.add_argument("--threads", type=int, default=1, help="of the CPU")
     parser.add_argument("--minutes", type=float, default=8.0)
     parser.add_argument("--only", default="", help="the cases with this in their names")
+    parser.add_argument(
+        "--questions", action="store_true", help="the studies of benchmarks.questions instead"
+    )
     options, start = parser.parse_args(), time.perf_counter()
     try:
         device = str(parse_device(options.device))
@@ -199,11 +203,12 @@ def main():
         parser.error("there is no GPU to set against the CPU.")
     torch.set_num_threads(options.threads)
     print(f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}; {options.threads} CPU thread(s)")
-    default(700, "cpu")
+    default(700, "cpu"), CASES[0].run("cpu")  # Some modules are imported at first use.
     end = start + 60 * options.minutes
-    # The last minute is for the case that is under way, and the two before for the many seeds.
-    agreed = against_cpu(device, [case for case in CASES if options.only in case.name], end - 180)
-    if not options.only:
+    # The last minute is for the case that is under way, and the one before for the many seeds.
+    cases = [case for case in (QUESTIONS if options.questions else CASES) if options.only in case.name]
+    agreed = against_cpu(device, cases, end - 120)
+    if len(cases) == len(CASES):
         thousand(device, end - 60 - time.perf_counter())
     print(f"\nIn all {time.perf_counter() - start:.0f} s.")
     sys.exit(0 if agreed else 1)

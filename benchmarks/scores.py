@@ -122,10 +122,13 @@ def main():
         without={"nargs": "*", "default": [], "help": "terms to leave out, such as shift or rough"},
         set={"nargs": "*", "default": [], "help": "constants to change, such as treads._ODDS=2"},
         save={"type": Path, "help": "a file for every run's scores"},
-        against={"type": Path, "help": "such a file, by whose means the three scores are divided"},
+        against={
+            "type": Path,
+            "help": "such a file, by whose means the three scores are divided in the rows that it has",
+        },
     )
     options.store.mkdir(parents=True, exist_ok=True)
-    base, found = options.against and json.loads(options.against.read_text()), {}
+    base, found = json.loads(options.against.read_text()) if options.against else {}, {}
     common.header(
         "Problems", "Runs", "Volume", "Crossings", "Brier", "Coverage", "Unsafe", "Width", "Over need"
     )
@@ -133,12 +136,12 @@ def main():
         job = options.store, row, options.first, options.without, options.set
         runs = common.over_seeds(options, judge, job, ROWS[row][1])
         found[row] = {name: own.tolist() for name, own in runs.items()}
-        means = (_mean(runs[name], base and base[row][name]) for name in ("volume", "crossings", "brier"))
+        means = (_mean(runs[name], base.get(row, {}).get(name)) for name in ("volume", "crossings", "brier"))
         shares = (f"{runs[name].mean():.1%}" for name in ("covered", "unsafe"))
         width, need = runs["width"].mean(), 3.92 * np.sqrt(np.mean(runs["miss"] ** 2))
         common.row(row, len(runs["miss"]), *means, *shares, f"{width:.3g}", f"{width / need:.2f}")
-    if options.save:
-        options.save.write_text(json.dumps(found))
+        if options.save:
+            options.save.write_text(json.dumps(found))
 
 
 if __name__ == "__main__":

@@ -30,8 +30,6 @@ _RANK = 40
 # A test whose chance of passing falls by a factor of e is as bad as so many sds of the cost or, if costs are
 # positive, as this share of the cost. Set with `FIRST_SEED=0 python -m benchmarks.cheapest`.
 _STAKE, _RELATIVE_STAKE = 2.0, 0.25
-# Nothing is paid for a chance of passing beyond this.
-_ENOUGH_POWER = 0.85
 # A pick that no call was aimed at takes a risk this many times smaller. These were set on the
 # seeds below 1,000 of `benchmarks/claims.py`.
 _UNAIMED = 8
@@ -136,7 +134,7 @@ class Picker:
             passing = np.prod([np.ones(len(points)), *(chance(points) for chance in powers)], axis=0)
             costs, passing = self.costs(points), np.where(self._joint.works(points), passing.clip(1e-9, 1), 1)
             stake = np.minimum(_STAKE * usual.std(), _RELATIVE_STAKE * costs if usual.min() > 0 else np.inf)
-            return costs - stake.clip(0) * np.log(np.minimum(passing, _ENOUGH_POWER))
+            return costs - stake.clip(0) * np.log(passing)
 
         return self._search(lambda points: self._joint.z_score(points) - ndtri(level), costs=price)[0]
 
