@@ -9,7 +9,7 @@ import numpy as np
 import adabatch
 from benchmarks import common, family, kinds
 
-# The first seed, the problems, and the factor on the budget. Constants were set on seeds 0 to 199, and
+# The first seed, the problems, and the factor on the budget. Constants were set on seeds 0 to 509, and
 # 4,000 to 4,039.
 PARTS = {
     "unseen": (1000, 200, 1),

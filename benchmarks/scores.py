@@ -116,7 +116,7 @@ def main():
         first={
             "type": int,
             "default": 1000,
-            "help": "the first problem's seed; constants were set on 0 to 379",
+            "help": "the first problem's seed; constants were set on 0 to 509",
         },
         rows={"nargs": "*", "default": list(ROWS), "choices": list(ROWS)},
         without={"nargs": "*", "default": [], "help": "terms to leave out, such as shift or rough"},

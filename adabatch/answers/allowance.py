@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from adabatch._checks import IntArray
-from adabatch.answers.call_checks import findings
+from adabatch.answers.call_checks import findings, unmodelled_noise
 from adabatch.answers.fitted import Fitted
 from adabatch.design import Design
 from adabatch.models.doubt.pockets import Pockets
@@ -28,7 +28,8 @@ def with_allowances(
     part = replace(part, findings=tuple(findings(part, domain, suspect)))
     if not part.goal.limited:
         return part
-    offset = float(np.linalg.norm([_on_its_scale(part, found.error) for found in part.findings]))
+    errors = [*(found.error for found in part.findings), unmodelled_noise(part)]
+    offset = float(np.linalg.norm([_on_its_scale(part, error) for error in errors if error]))
     pockets = _pockets(part, rows, places)
     if not offset and pockets is None:
         return part

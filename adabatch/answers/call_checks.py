@@ -14,6 +14,10 @@ from adabatch.space.domain import Domain
 # Each test raises a false alarm about this often.
 _CHANCE = 1e-3
 _LEAST_OUTPUTS = 16
+# The noise is wrong past this ratio of variances, or below its inverse square.
+_WRONG_NOISE = 2.5
+# A fit that follows the noise shifts the contour by about this share of a site's standard error.
+_BY_NOISE = 0.5
 # A site is near the contour if the other sites put it within this many sds, or its own outputs do.
 NEAR = 2.5
 # In standard errors of the sum of all residuals.
@@ -35,6 +39,29 @@ def _near_the_contour(part: Fitted) -> BoolArray:
     """Flags for the design's sites that lie nearest, and together have a third of the calls."""
     gaps = np.abs(part.posterior.region.margin(part.posterior.site_means))
     return gaps <= np.quantile(gaps, 1 / 3, weights=part.told.design.counts, method="inverted_cdf")
+
+
+def noise_ratio(part: Fitted, near: BoolArray | None = None) -> float:
+    """The outputs' variance near the contour over the model's, if they plainly differ; and otherwise 1."""
+    design = part.told.design
+    chosen = (_near_the_contour(part) if near is None else near) & (design.counts > 1)
+    dof = design.counts[chosen] - 1
+    # Between two values, the mean decides the spread.
+    if dof.sum() < 50 or chosen.sum() < 5 or not design.profile.varied.any() or design.profile.values:
+        return 1.0
+    ratios = (design.sds[chosen] / np.maximum(part.noise_sds[chosen], 1e-150)) ** 2
+    # Long tails raise the mean ratio and lower the median, so both must be off the same way.
+    mean, median = float(dof @ ratios / dof.sum()), np.median(ratios)
+    return mean if min(mean, median) > _WRONG_NOISE or max(mean, median) < _WRONG_NOISE**-2 else 1.0
+
+
+def unmodelled_noise(part: Fitted) -> float:
+    """The error of a fit near the contour that follows noise which it takes for signal, or else 0."""
+    if (ratio := noise_ratio(part)) <= 1:
+        return 0.0
+    design = part.told.design
+    near = _near_the_contour(part) & (design.counts > 1)
+    return _BY_NOISE * float(np.median(design.sds[near] ** 2 / design.counts[near]) * (1 - 1 / ratio)) ** 0.5
 
 
 def _hidden_by_failures(part: Fitted, sides: Sequence[int]) -> float:

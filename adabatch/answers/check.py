@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from adabatch._checks import Array, BoolArray
 from adabatch._text import counted
 from adabatch._warnings import default_errors
-from adabatch.answers.call_checks import NEAR, advice_on_fit
+from adabatch.answers.call_checks import NEAR, advice_on_fit, noise_ratio
 from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.disputes import Dispute
 from adabatch.answers.fitted import Fitted
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 
 # A misfit must be this many times the expected variance, and this unlikely by chance.
 _MISFIT, _CHANCE = 2.0, 1e-3
-_WRONG_NOISE = 2.5
 # The log evidence by which a rival is far better.
 _FAR_BETTER = 12.0
 # An unseen part matters once it could be this share of the smaller side.
@@ -192,23 +191,14 @@ def _surprises(part: Fitted, measure: Measure, smaller: float) -> Iterator[str]:
 
 
 def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
-    design = part.told.design
-    chosen = found.near & (design.counts > 1)
-    dof = design.counts[chosen] - 1
-    # Between two values, the mean decides the spread.
-    if dof.sum() < 50 or chosen.sum() < 5 or not design.profile.varied.any() or design.profile.values:
-        return
-    ratios = (found.sds[chosen] / np.maximum(found.model_sds[chosen], 1e-150)) ** 2
-    # Long tails raise the mean ratio and lower the median, so both must be off the same way.
-    mean, median = dof @ ratios / dof.sum(), np.median(ratios)
-    if min(mean, median) > _WRONG_NOISE or max(mean, median) < _WRONG_NOISE**-2:
+    if (ratio := noise_ratio(part, found.near)) != 1:
         advice = (
             advice_on_fit(part)
             if part.model.learns_noise
             else "Leave noise_variance out, so that it is learnt."
         )
         yield (
-            f"Near the contour the outputs spread {mean**0.5:.2g} times as widely as the model takes them "
+            f"Near the contour the outputs spread {ratio**0.5:.2g} times as widely as the model takes them "
             f"to. {advice}"
         )
 

@@ -243,3 +243,12 @@ def test_half_of_a_law_is_not_taken_for_an_unseen_region(seed):
     rng, study = np.random.default_rng(seed), adabatch.Study([stats.norm()], 0, 400)
     study.tell(x := 1.5 * rng.normal(size=(200, 1)).repeat(2, axis=0), x[:, 0] + rng.normal(size=400))
     assert np.ptp(study.result().volume()) < 0.25
+
+
+def test_a_fit_that_follows_more_noise_than_was_said_has_an_interval_that_allows_for_it():
+    def result(said):
+        return told(lambda x: x.sum(axis=1) - 0.4, points(128, 2), 0.6, replicates=4, noise_variance=said**2)
+
+    assert result(0.6).parts[0].posterior.offset == 0
+    assert result(0.1).parts[0].posterior.offset == pytest.approx(0.15, rel=0.2)
+    assert holds(result(0.1), 1 - 0.4**2 / 2)
