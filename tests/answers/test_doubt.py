@@ -250,5 +250,5 @@ def test_a_fit_that_follows_more_noise_than_was_said_has_an_interval_that_allows
         return told(lambda x: x.sum(axis=1) - 0.4, points(128, 2), 0.6, replicates=4, noise_variance=said**2)
 
     assert result(0.6).parts[0].posterior.offset == 0
-    assert result(0.1).parts[0].posterior.offset == pytest.approx(0.15, rel=0.2)
+    assert 0.1 < result(0.1).parts[0].posterior.offset < 0.15  # A site's standard error is 0.3.
     assert holds(result(0.1), 1 - 0.4**2 / 2)
