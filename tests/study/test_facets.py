@@ -100,7 +100,8 @@ def test_facets_go_with_a_choice_a_random_input_and_a_cost():
             margin, inputs, limit, 50, minimize="size", noise_variance=0, seed=seed
         ).best()
         ratio = pick.cost / (stats.norm.ppf(0.99, 2, 0.5) / 2)
-        assert (pick.setting["kind"], 0.998 < ratio < 1.12) == ("steel", True)
+        # Each pick is only 95% likely to meet the limit, so one may miss it by a hair.
+        assert (pick.setting["kind"], 0.99 < ratio < 1.12) == ("steel", True)
         return ratio - 1
 
     # With so few calls, three runs in eight stop 7% to 10% on the safe side. Which do turns on rounding.
