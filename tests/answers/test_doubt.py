@@ -137,8 +137,9 @@ def test_ripples_that_the_fit_is_too_smooth_for_stay_out_of_the_conservative_set
 def test_near_points_may_differ_by_more_than_the_kernel_allows_and_at_times_by_far_more():
     belief = told(lambda x: x.sum(axis=1) - 1, points(128, 2), 0.1, model="gp").parts[0].belief
     belief.error_model.terms[2].neighbours.means.fill_(0)  # No jumps, as both points lie on the contour.
-    here, there = belief.draws(np.array([[0.5, 0.5], [0.58, 0.42]]), np.random.default_rng(0)).T
-    assert np.corrcoef(here, there)[0, 1] < 0.97
+    near = np.array([[0.5, 0.5], [0.58, 0.42]])
+    here, there = belief.draws(near, np.random.default_rng(0)).T
+    assert np.std(here - there) > 2 * np.diff(belief.draws(near, np.random.default_rng(0), ["fit"])).std()
     assert stats.kurtosis(here - there) > 2
 
 
