@@ -205,10 +205,10 @@ def main():
     print(f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}; {options.threads} CPU thread(s)")
     default(700, "cpu"), CASES[0].run("cpu")  # Some modules are imported at first use.
     end = start + 60 * options.minutes
-    # The last minute is for the case that is under way, and the one before for the many seeds.
     cases = [case for case in (QUESTIONS if options.questions else CASES) if options.only in case.name]
+    # The last minute is for the case that is under way, and the one before for the many seeds.
     agreed = against_cpu(device, cases, end - 120)
-    if len(cases) == len(CASES):
+    if not (options.only or options.questions):
         thousand(device, end - 60 - time.perf_counter())
     print(f"\nIn all {time.perf_counter() - start:.0f} s.")
     sys.exit(0 if agreed else 1)

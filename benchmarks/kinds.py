@@ -34,9 +34,8 @@ class Case:
                 self.bounds,
                 self.threshold,
                 self.budget,
-                vectorized=True,
                 seed=seed,
-                **self.keywords,
+                **{"vectorized": True} | self.keywords,
             )
 
     def score(self, result):
@@ -243,17 +242,11 @@ def hills(_):
     return of_generated(family.Generated({}, 2, 3000, 0.7, truth, lambda x, mean, rng: rng.normal(mean, 0.5)))
 
 
-class OneByOne(Case):
-    """Its simulator takes one point at a time."""
-
-    def solve(self, seed):
-        return adabatch.estimate(self.simulate, self.bounds, self.threshold, self.budget, seed=seed)
-
-
 def ratios(seed):
     days = measures.Days(3 * seed)
     inside = days.inside(days.points)
-    return OneByOne(days, [(0, 1)] * days.inputs, days.limit, days.budget, days.points, inside, inside.mean())
+    known = days.points, inside, inside.mean()
+    return Case(days, [(0, 1)] * days.inputs, days.limit, days.budget, *known, keywords={"vectorized": False})
 
 
 def spikes(seed):

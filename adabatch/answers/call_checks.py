@@ -41,10 +41,10 @@ def _near_the_contour(part: Fitted) -> BoolArray:
     return gaps <= np.quantile(gaps, 1 / 3, weights=part.told.design.counts, method="inverted_cdf")
 
 
-def noise_ratio(part: Fitted, near: BoolArray | None = None) -> float:
+def noise_ratio(part: Fitted, near: BoolArray) -> float:
     """The outputs' variance near the contour over the model's, if they plainly differ; and otherwise 1."""
     design = part.told.design
-    chosen = (_near_the_contour(part) if near is None else near) & (design.counts > 1)
+    chosen = near & (design.counts > 1)
     dof = design.counts[chosen] - 1
     # Between two values, the mean decides the spread.
     if dof.sum() < 50 or chosen.sum() < 5 or not design.profile.varied.any() or design.profile.values:
@@ -57,10 +57,10 @@ def noise_ratio(part: Fitted, near: BoolArray | None = None) -> float:
 
 def unmodelled_noise(part: Fitted) -> float:
     """The error of a fit near the contour that follows noise which it takes for signal, or else 0."""
-    if (ratio := noise_ratio(part)) <= 1:
-        return 0.0
     design = part.told.design
     near = _near_the_contour(part) & (design.counts > 1)
+    if (ratio := noise_ratio(part, near)) <= 1:
+        return 0.0
     return _BY_NOISE * float(np.median(design.sds[near] ** 2 / design.counts[near]) * (1 - 1 / ratio)) ** 0.5
 
 

@@ -240,6 +240,8 @@ class CalibratedPosterior(Posterior):
 
     def within_a_tooth(self, points: Array) -> BoolArray:
         tallest = sum(term.tallest_tooth for term in self.error_model.terms if isinstance(term, Rough))
+        if not tallest:
+            return super().within_a_tooth(points)
         return (np.abs(self.region.margin(self.mean(points))) < tallest) & (locate(self.sites, points) < 0)
 
     @torch.no_grad()
