@@ -42,6 +42,7 @@ class Context(NamedTuple):
         moved: From an output and a value, to the result with that output's limit at that value.
         title: The set in words, where its limits do not say it best.
         aimed: Whether its limits are those that the calls were aimed at.
+        precision: An error in the volume that will do, however small the set is.
     """
 
     measure: Measure
@@ -54,6 +55,7 @@ class Context(NamedTuple):
     moved: Callable[[str, float], "Analysis"] | None = None
     title: str = ""
     aimed: bool = True
+    precision: float = 0.0
 
 
 @default_errors
@@ -209,7 +211,8 @@ class Analysis:
     @cached_property
     def integrals(self) -> Integrals:
         with working("Measuring the set"):
-            return Integrals(self.quick, self.measure, self._streams, self.context.question.moving)
+            moving, precision = self.context.question.moving, self.context.precision
+            return Integrals(self.quick, self.measure, self._streams, moving, precision)
 
     def volume(self, level: float = 0.95) -> Volume:
         """The set's probability under the measure, with a credible interval from joint posterior draws."""

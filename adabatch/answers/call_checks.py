@@ -141,7 +141,7 @@ def _changes_over_time(part: Fitted) -> Iterator[Finding]:
 
 
 def advice_on_fit(part: Fitted) -> str:
-    if part.choice is None:
+    if not part.chosen:
         return 'Try model="auto".'
     return (
         "More calls will help. If the mean jumps, or changes fast over part of an input's range, "

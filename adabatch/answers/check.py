@@ -204,7 +204,7 @@ def _noise(part: Fitted, found: Residuals) -> Iterator[str]:
 
 
 def _rival(part: Fitted) -> Iterator[str]:
-    if part.choice is not None or isinstance(part.model, LinkedGP) or part.told.design.profile.values:
+    if part.chosen or isinstance(part.model, LinkedGP) or part.told.design.profile.values:
         return
     trials = Contest.hold(part.build, challenge=True).trials
     plain = max((trial.score for trial in trials if trial.link.name == "identity"), default=-np.inf)

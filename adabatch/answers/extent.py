@@ -72,7 +72,7 @@ def extent(integrals: Integrals, level: float, rng: np.random.Generator) -> dict
         others = others[
             np.argsort(-log_ndtr(z_scores[others]) - rng.gumbel(size=len(others)))[:_JOINT_POINTS]
         ]
-        if not len(others) or (joint.draws(points[others], rng) >= 0).any(axis=1).mean() <= 1 - level:
+        if not len(others) or joint.inside_draws(points[others], rng).any(axis=1).mean() <= 1 - level:
             break
     # The ends are rounded outward, to digits that can be written down.
     margin = 2e-4 * np.array([entry.size == np.inf for entry in domain.inputs])

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from adabatch._checks import Array
 from adabatch.core.tensors import like, to_numpy
-from adabatch.models import SiteGP, sketch
+from adabatch.models import SiteGP
 from adabatch.models.correction import Correction
 from adabatch.models.likelihoods.presence import Presence
-from adabatch.models.selection.contest import Build, Contest
+from adabatch.models.selection.contest import Build
+from adabatch.models.sketch import Sketch
 from adabatch.outputs.failures import Failures
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import Belief
@@ -40,7 +41,7 @@ class Fitted:
 
     Attributes:
         told: The column.
-        choice: The contest that picked the model; `None` if the user named it.
+        chosen: Whether the model was chosen from the data, and not named by the user.
         sample_inputs: Gives points from the measure.
         over_conditions: The belief about designs, if the model has inputs that nobody controls too.
         denominator: Of a ratio: its fit, or the one value that it has had.
@@ -56,7 +57,7 @@ class Fitted:
     failures: Failures
     noise: Presence
     build: Build
-    choice: Contest | None
+    chosen: bool
     sample_inputs: Callable[[], Array]
     over_conditions: Belief | None = None
     denominator: "Fitted | float | None" = None
@@ -75,24 +76,24 @@ class Fitted:
     @cached_property
     def quick(self) -> Belief:
         """The belief for integrals and pictures, which need it at very many points."""
-        if self.over_conditions or len(self.posterior.sites) <= sketch.LEAST_SITES:
+        if self.over_conditions:
             return self.belief
         levels = [edge.threshold for edge in self._corrected.region.edges]
 
         def distance(mean: Tensor) -> Tensor:
             return (mean[:, None] - like(levels, mean)).abs().amin(1)
 
-        return self.goal.estimand.belief(self._sketched(distance))
+        sketched = self._sketched(distance)
+        return self.goal.estimand.belief(sketched) if sketched else self.belief
 
     @property
     def for_nodes(self) -> CalibratedPosterior:
         """The posterior for integrals over the conditions, to which a node at any level may matter."""
-        large = len(self.posterior.sites) > 2 * sketch.LEAST_SITES
-        return self._sketched(torch.zeros_like) if large else self.posterior
+        return self._sketched(torch.zeros_like) or self._corrected
 
-    def _sketched(self, distance: Callable[[Tensor], Tensor]) -> CalibratedPosterior:
-        quick = sketch.Sketch.of(self.posterior.model, self.sample_inputs(), distance)
-        return self._corrected.sketched(quick)
+    def _sketched(self, distance: Callable[[Tensor], Tensor]) -> CalibratedPosterior | None:
+        sketch = Sketch.of(self.posterior.model, self.sample_inputs, distance)
+        return self._corrected.sketched(sketch) if sketch else None
 
     def in_units(self, points: Array, values: Array) -> Array:
         """What the belief gives at `n` points, as the estimand. The two differ for a ratio."""

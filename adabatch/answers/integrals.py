@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from adabatch._checks import Array, BoolArray, IntArray
 from adabatch.answers.streams import Stream, Streams
 from adabatch.question.belief import DRAWS
-from adabatch.question.joint import Joint
+from adabatch.question.joint import SURE, Joint
 from adabatch.question.moving import MovingThreshold, NearOptimum
 from adabatch.question.unseen import unseen_mass, unseen_masses
 from adabatch.space.measure import Measure
@@ -29,8 +29,10 @@ _MOST_SCREENING = 12_000
 # The points of joint draws: for a volume, and for the worst miss.
 _VOLUME_POINTS, _JOINT_POINTS = 640, 2000
 # The search for that miss is refined so often, at that level, unless all that is left lies so many sds deep.
-_REFINEMENTS, _REFINED_LEVEL, _SURE = 2, 0.95, 6.0
+_REFINEMENTS, _REFINED_LEVEL, _NO_MISS = 2, 0.95, 6.0
 _PEAK_POINTS = 500
+# `SURE` for a set that may be rare.
+_SURE_IF_RARE = 8.0
 _SMOOTH = ("fit",)
 # An empty set could hide a part that every site would miss this often.
 _MISSED = 0.05
@@ -58,25 +60,38 @@ class Integrals:
     """
 
     def __init__(
-        self, joint: Joint, measure: Measure, streams: Streams, moving: MovingThreshold | None = None
+        self,
+        joint: Joint,
+        measure: Measure,
+        streams: Streams,
+        moving: MovingThreshold | None = None,
+        precision: float = 0.0,
     ) -> None:
+        """A `precision` is an error in the volume that will do, however small the set is."""
         self.joint, self.measure, self._rng, self._moving = joint, measure, streams, moving
+        # A threshold that moves can bring any point near.
+        self._sure = np.inf if moving else _SURE_IF_RARE
         if measure.listed is not None:
-            self._take([(*measure.listed, *joint.z_score_and_inside(measure.listed[0]))])
+            self._take([(*measure.listed, *joint.z_score_and_inside(measure.listed[0], self._sure))])
             return
         rng = streams(Stream.POINTS)
         work = sum(len(belief.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
         effort = int(np.clip(_MOST_SCREENING // work, 4, 64))
-        self._sample = self.joint.sampler(
-            measure, self.joint.z_scores(measure.draw(1024, rng)), rng, effort=effort
+        probes = measure.draw(1024, rng)
+        self._sample = (
+            None if precision else joint.sampler(measure, joint.z_scores(probes), rng, effort=effort)
         )
+        if self._sample is None and not moving:
+            self._sure = SURE
         # Screening a sampler's draws is too dear to repeat.
         screened = self._sample is not None and not measure.has_quantiles
         blocks = self._drawn(_BLOCKS if screened else _FIRST_BLOCKS, rng)
         while True:
             self._take(blocks)
             share = _SMALL_BESIDE_MODEL * (1 if len(blocks) >= _BLOCKS else _SMALLER_AT_FIRST)
-            enough = max(share * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller)
+            enough = max(
+                share * (self.weights @ self._doubt), _SMALL_BESIDE_VOLUME * self._smaller, precision
+            )
             if (
                 screened
                 or self._sampling_error <= enough
@@ -94,7 +109,7 @@ class Integrals:
             return []
         points, weights = zip(*drawn, strict=True)
         cuts = np.cumsum([len(part) for part in weights])[:-1]
-        z_scores, inside = self.joint.z_score_and_inside(np.concatenate(points))
+        z_scores, inside = self.joint.z_score_and_inside(np.concatenate(points), self._sure)
         return list(zip(points, weights, np.split(z_scores, cuts), np.split(inside, cuts), strict=True))
 
     def _take(self, blocks: list[Block]) -> None:
@@ -131,7 +146,7 @@ class Integrals:
         volumes = (
             self.weights @ smaller
             + (
-                ((self.joint.draws(self.points[chosen], rng) >= 0) == (self.smaller_sign > 0))
+                (self.joint.inside_draws(self.points[chosen], rng) == (self.smaller_sign > 0))
                 - smaller[chosen]
             )
             @ weights
@@ -208,16 +223,18 @@ class Integrals:
         more = self._drawn(_BLOCKS - self._blocks, rng) if self.measure.listed is None else []
         points = np.concatenate([self.points, *(block[0] for block in more)])
         z_score = np.concatenate([self.z_score, *(block[2] for block in more)])
+        if (deep := (z_score >= self._sure) & (self._sure < _NO_MISS)).any():
+            z_score[deep] = self.joint.z_score(points[deep])
 
         def among(log_chance: Array) -> Array:
             chosen = _thinned(log_chance, _JOINT_POINTS, rng)[0]
-            inside = self.joint.draws(points[chosen], rng) >= 0
+            inside = self.joint.inside_draws(points[chosen], rng)
             return np.sort(np.where(inside, -np.inf, z_score[chosen]).max(axis=1))
 
         deepest = among(-0.5 * ((z_score - 3) / 0.9) ** 2)  # Misses that matter lie two to four sds deep.
         for _ in range(_REFINEMENTS):
             past = z_score > _safe_z_score(deepest, _REFINED_LEVEL)
-            if len(z_score) > _JOINT_POINTS and (past & (z_score < _SURE)).any():
+            if len(z_score) > _JOINT_POINTS and (past & (z_score < _NO_MISS)).any():
                 deepest = np.maximum(deepest, among(np.where(past, log_ndtr(-z_score), -np.inf)))
         return deepest
 

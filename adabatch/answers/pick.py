@@ -152,7 +152,7 @@ class Picker:
         drawn = points[resample(np.minimum(_JOINT_POINTS * chances / (chances.sum() + 1e-300), 1), 0.5) > 0]
         points = np.unique(np.concatenate([drawn, *hopes]), axis=0)
         points = np.concatenate([points, known[None]])
-        inside, costs = joint.draws(points, rng) >= 0, self.costs(points)
+        inside, costs = joint.inside_draws(points, rng), self.costs(points)
         inside[:, -1] = True
         if isinstance(self._cost, OutputCost) and self._output is not None:
             costs = self._cost.sign * self._output.belief.output(self._output.quick.draws(points, rng))

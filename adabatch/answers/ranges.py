@@ -139,7 +139,7 @@ class _Search:
         points, z_score = points[chosen], z_score[chosen]
         if z_score[0] < 0:
             return 0.0, float(ndtri(level)) + _HEADROOM
-        chance = float((self.joint.draws(points, self.rng) >= 0).all(axis=1).mean())
+        chance = float(self.joint.inside_draws(points, self.rng).all(axis=1).mean())
         return chance, float(np.clip(z_score[0] - ndtri(min(chance, 0.999)), 0, 2) + ndtri(level))
 
 

@@ -170,7 +170,7 @@ def findings(result: Analysis, pick: Pick | None) -> list[str]:
     text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
     for part in parts:
         label = f"Model of {part.goal.estimand.name}" if len(result.parts) > 1 else "Model"
-        chosen = "" if part.choice is None else ", chosen from the data"
+        chosen = ", chosen from the data" if part.chosen else ""
         text.append(f"{label}{chosen}: {part.model.in_words()}.")
     text += _pooled(parts[0])
     if exact and any(part.noise is Presence.ABSENT for part in parts):

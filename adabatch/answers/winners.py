@@ -16,7 +16,7 @@ from adabatch.answers.check import Check, check
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.result import Result
 from adabatch.answers.streams import Stream
-from adabatch.question.joint import Joint, bearing_on
+from adabatch.question.joint import SURE, Joint, bearing_on
 from adabatch.question.options import Options
 from adabatch.question.regions import Level
 from adabatch.space.measure import sobol
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _POINTS, _DRAWS = 2**14, 64
 # A rival counts where the leader beats it by less than so many sds.
 _CLOSE = 4.0
+# Shares are printed to 0.1%.
+_PRECISION = 5e-4
 
 
 @default_errors
@@ -79,13 +81,37 @@ class Winners(Result):
             found.append(Result(parts, self.told, context, self.stopped_by))
         return found
 
+    @cached_property
+    def _rough_sets(self) -> list[Result]:
+        """The same, measured only as finely as their shares are printed."""
+        return [
+            Result(own.parts, self.told, own.context._replace(precision=_PRECISION), self.stopped_by)
+            for own in self._sets
+        ]
+
     def __getitem__(self, output: str) -> Result:
         if output not in self.options.names:
             raise KeyError(f"There is no option {output!r}: choose from {', '.join(self.options.names)}.")
         return self._sets[self.options.names.index(output)]
 
+    def _least_beaten(self, points: Array) -> IntArray:
+        return np.argmax([own.joint.margin(points) for own in self._rough_sets], axis=0)
+
+    @cached_property
+    def _commonest_first(self) -> list[int]:
+        leaders = self._least_beaten(self.measure.draw(64, self._streams(Stream.POINTS)))
+        return np.argsort(-np.bincount(leaders, minlength=len(self._sets)), kind="stable").tolist()
+
     def _leaders(self, points: Array) -> IntArray:
-        return np.argmax([own.joint.margin(points) for own in self._sets], axis=0)
+        """The option that beats all others. The pairs are fitted apart, so here and there none does."""
+        leaders, left = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
+        for index in self._commonest_first:
+            won = self._rough_sets[index].joint.margin(points[left]) > 0
+            leaders[left[won]] = index
+            if not len(left := left[~won]):
+                return leaders
+        leaders[left] = self._least_beaten(points[left])
+        return leaders
 
     def winner(self, x: Any) -> np.ndarray:
         """At each point, the name of the option whose mean is likeliest to be best."""
@@ -97,10 +123,10 @@ class Winners(Result):
         rng, measure, regret, wrong = self._streams(Stream.POINTS), self.measure, 0.0, 0.0
         points, weights = measure.listed or (measure.draw(_POINTS, rng), np.full(_POINTS, 1 / _POINTS))
         leaders = self._leaders(points)
-        for index, own in enumerate(self._sets):
+        for index, own in enumerate(self._rough_sets):
             if not len(led := np.flatnonzero(leaders == index)):
                 continue
-            z_score = own.quick.z_score(points[led])
+            z_score = own.quick.z_score_and_inside(points[led], SURE)[0]
             wrong += weights[led] @ ndtr(-z_score)
             if not len(close := led[z_score < _CLOSE]):
                 continue
@@ -131,15 +157,15 @@ class Winners(Result):
         """Of the pairs that are the two best somewhere."""
         points = self.measure.draw(2048, self._streams(Stream.POINTS))
         leaders, contests = self._leaders(points), set()
-        for index, own in enumerate(self._sets):
+        for index, own in enumerate(self._rough_sets):
             rivals = [other for other in range(len(self._sets)) if other != index]
             if (led := leaders == index).any():
                 closest = np.unique(own.quick.z_scores(points[led])[: len(rivals)].argmin(axis=0))
                 contests |= {frozenset((index, rivals[place])) for place in closest}
         pairs = zip(self.parts, self.options.pairs, strict=True)
-        own = self._sets[np.bincount(leaders).argmax()]
+        own = self._rough_sets[np.bincount(leaders).argmax()]
         parts = [part for part, pair in pairs if frozenset(pair) in contests]
-        disputes = [each for option in self._sets for each in option.disputes]
+        disputes = [each for option in self._rough_sets for each in option.disputes]
         found = check(parts, own.integrals, own.crashes, disputes, self.full)
         return replace(found, messages=[*found.messages, *self._odd_outputs()])
 
@@ -171,7 +197,7 @@ class Winners(Result):
             )
 
     def own_findings(self) -> list[str]:
-        shares = {name: own.volume() for name, own in zip(self.options.names, self._sets, strict=True)}
+        shares = {name: own.volume() for name, own in zip(self.options.names, self._rough_sets, strict=True)}
         lines = [
             f"{name} is {self.options.word} in {share.estimate:.1%} "
             f"(95% interval {share.low:.1%} to {share.high:.1%})."
@@ -192,7 +218,7 @@ class Winners(Result):
         """On the grids of the set that is nearest to half of all."""
         from adabatch.answers.picture import surface
 
-        first = min(self._sets, key=lambda own: abs(own.volume().estimate - 0.5))
+        first = min(self._rough_sets, key=lambda own: abs(own.volume().estimate - 0.5))
 
         def layers(points: Array) -> dict[str, Array]:
             leaders, z_scores = (

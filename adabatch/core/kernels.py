@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adabatch.core.tensors import Constant, Each, at_each, chunk_entries, for_matrices, like
+from adabatch.core.tensors import Constant, Each, at_each, chunk_entries, for_matrices, like, row_times
 
 #: Each named kernel's Matérn smoothness.
 SMOOTHNESS = {"rbf": math.inf, "matern52": 2.5, "matern32": 1.5}
@@ -31,7 +31,7 @@ class Prior(ABC):
     def mean(self, x: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def variance(self, x: Tensor) -> Tensor: ...
+    def variance(self, features: Tensor) -> Tensor: ...
 
     @abstractmethod
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:
@@ -39,6 +39,10 @@ class Prior(ABC):
 
     def features(self, x: Tensor) -> Tensor:
         return x
+
+    def weighted_sum(self, weights: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """`weightsᵀ·kernel(a, b)`: `... x m` sums over the `n` rows of `a`."""
+        return row_times(weights, self.kernel(a, b))
 
     def closeness(self, a: Tensor, b: Tensor) -> Tensor:
         """The part of the `kernel` that falls with distance."""
@@ -75,8 +79,8 @@ class StationaryPrior(Prior):
     def mean(self, x: Tensor) -> Tensor:
         return at_each(self.constant, x)
 
-    def variance(self, x: Tensor) -> Tensor:
-        return at_each(self.signal, x)
+    def variance(self, features: Tensor) -> Tensor:
+        return at_each(self.signal, features)
 
     def features(self, x: Tensor) -> Tensor:
         """`(z, |z|², 1)` for the scaled points `z`: a squared distance is bilinear in these."""
@@ -120,12 +124,12 @@ class StationaryPrior(Prior):
 
     def _matern(self, squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From `t²`: the covariance, `t`, and `σ²·exp(-t)`."""
-        distance = squared.clamp_min_(1e-30).sqrt()
-        decay = (distance * -LOG2_E).add_(self._log2_signal).exp2_()
-        polynomial = distance + 1
-        if self.smoothness == 2.5:
-            polynomial.add_(squared, alpha=1 / 3)
-        return polynomial * decay, distance, decay
+        squared = squared.clamp_min_(1e-30)
+        # On a CPU, this takes half the time of a square root.
+        distance = squared.rsqrt() * squared
+        decay = torch.add(self._log2_signal, distance, alpha=-LOG2_E).exp2_()
+        polynomial = distance.add(squared, alpha=1 / 3) if self.smoothness == 2.5 else distance
+        return torch.addcmul(decay, polynomial, decay), distance, decay
 
 
 @cache

@@ -231,8 +231,10 @@ class Posterior(ABC):
         width = max(least, chunk_entries(X) // self.factor.basis.shape[:-1].numel())
         for start in range(0, X.shape[-2], width):
             unit = self.scaling.cube.unit(X[..., start : start + width, :])
-            cross = self.prior.kernel(self.factor.basis, self.prior.features(unit))
-            result[..., start : start + width] = self._in_outputs(unit, row_times(self.coefficients, cross))
+            explained = self.prior.weighted_sum(
+                self.coefficients, self.factor.basis, self.prior.features(unit)
+            )
+            result[..., start : start + width] = self._in_outputs(unit, explained)
         return result
 
     def predict(self, X: Tensor, first: int | None = None) -> Prediction:
@@ -247,7 +249,7 @@ class Posterior(ABC):
         mean = self._in_outputs(unit, row_times(self.coefficients, cross.mT))
         whitened = self.factor.whiten(cross, first)
         explained = torch.linalg.vector_norm(whitened, dim=-1).square()
-        variance = (self.prior.variance(unit) - explained).clamp_min(_LEAST_VARIANCE)
+        variance = (self.prior.variance(features) - explained).clamp_min(_LEAST_VARIANCE)
         return Prediction(X, mean, variance * self._variance_unit, features, whitened)
 
     def _predict_folded(self, X: Tensor) -> Prediction:

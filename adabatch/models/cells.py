@@ -4,6 +4,7 @@ A quick *pilot* fit shows which inputs matter and where the contour lies. Cells 
 and along the pilot's slope, and most of all near the contour.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,7 +27,7 @@ from adabatch.models.solvers.partition import Partition
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.outliers import ordinary_range
 from adabatch.outputs.thresholds import Thresholds
-from adabatch.space.cube import Cube, Layout
+from adabatch.space.cube import Cube, Layout, columns_of
 from adabatch.space.domain import Domain
 
 #: A log of more sites than this may be pooled.
@@ -37,6 +38,8 @@ _PILOT_CELLS, _PILOT_CELLS_PER_INPUT = 160, 10
 # For each input that matters, a log of n sites gets this many cells times √n, and no more than the second.
 _CELLS_BY_ROOT, _CELLS_PER_INPUT = 2.0, 750
 _LEAST_CELLS, _MOST_CELLS = 500, 6000
+# Choices part a log into strata, as long as each can have so many cells.
+_CELLS_PER_STRATUM = 8
 # A log that could be fitted whole is pooled only if a cell then has so many sites. It counts as free of noise
 # if less than this share of its variance is within the cells.
 _LEAST_SITES, _LEAST_NOISE = 3, 0.002
@@ -92,37 +95,83 @@ class Pooling:
         pilot = self._pilot()
         widths = 1 / pilot.prior.lengthscale  # type: ignore[attr-defined]
         widths = (widths / widths.max()).clamp_min(_LEAST_WIDTH)
-        inputs = float(widths.sum().square() / widths.square().sum())
-        each = min(_CELLS_BY_ROOT * len(log) ** 0.5, _CELLS_PER_INPUT)
-        cells = int(np.clip(each * inputs, _LEAST_CELLS, _MOST_CELLS))
+        by_input = np.split(
+            to_numpy(widths), np.cumsum([columns_of([warp]) for warp in self.layout.warps])[:-1]
+        )
+        widest = np.array([own.max(initial=0) for own in by_input])
+        parting = self._parting(widest, self._cells_for(widest))
+        # A choice that parts the log counts as one input.
+        cells = self._cells_for(
+            np.hstack([widest[i] if i in parting else own for i, own in enumerate(by_input)])
+        )
         if whole_serves and len(log) < _LEAST_SITES * cells:
             return None
         scores = np.concatenate(
             [to_numpy(pilot.mean(like(log.sites[part], widths))) for part in self._chunks()]
         )
         if not exact:
-            cell = self._cells(widths, scores, cells)
+            cell = self._cells(widths, parting, scores, cells)
             design, scatter = self._design(cell, scores)
             if scatter >= _LEAST_NOISE or not whole_serves:
                 return design, cell
-        cell = self._cells(widths, scores, int(np.clip(2 * cells, *_KEPT)))
+        cell = self._cells(widths, parting, scores, int(np.clip(2 * cells, *_KEPT)))
         kept, place = _rows_of(cell, log.counts, 1)[:, 0], np.full(len(log), -1)
         place[kept] = np.arange(len(kept))
         return log.take(kept), place
 
+    def _cells_for(self, widths: Array) -> int:
+        inputs = widths.sum() ** 2 / np.square(widths).sum()
+        each = min(_CELLS_BY_ROOT * len(self.log) ** 0.5, _CELLS_PER_INPUT)
+        return int(np.clip(each * inputs, _LEAST_CELLS, _MOST_CELLS))
+
+    def _parting(self, widths: Array, cells: int) -> list[int]:
+        """The choices whose values no cell will mix: those of most width, as far as so many cells allow.
+
+        A tree would part a choice's values one at a time, and leave most of its cells a mixture.
+        """
+        chosen, strata = [], 1
+        for index in np.argsort(-widths, kind="stable").tolist():
+            levels = self.layout.warps[index].levels
+            if levels > 2 and widths[index] > _LEAST_WIDTH and strata * levels * _CELLS_PER_STRATUM <= cells:
+                chosen.append(index)
+                strata *= levels
+        return chosen
+
+    def _tree(
+        self,
+        places: Callable[[IntArray | slice], Tensor],
+        sample: IntArray,
+        weights: Array,
+        parting: list[int],
+        cells: int,
+    ) -> Tensor:
+        """Each site's cell, in a tree that is grown on a weighted sample of their `places`."""
+        strata = np.zeros(len(self.log), dtype=np.int64)
+        for index in parting:
+            strata = strata * self.layout.warps[index].levels + self.log.sites[:, index].astype(np.int64)
+        # A stratum that the sample lacks joins the one before it.
+        strata = (np.searchsorted(np.unique(strata[sample]), strata, side="right") - 1).clip(0)
+        first = torch.as_tensor(strata, device=self.reference.device)
+        tree = Partition(places(sample), like(weights, self.reference), cells, self.rng, first[sample])
+        return torch.cat([tree(places(part), first[part]) for part in self._chunks()])
+
     def _pilot(self) -> Surrogate:
         """A GP on the ranks of coarse cells' means, which suits any link and any noise."""
-        unit = self._unit(self.log.sites[self._sample(_PILOT_GROWN_ON)])
-        cells = _PILOT_CELLS + _PILOT_CELLS_PER_INPUT * unit.shape[1]
-        tree = Partition(unit, torch.ones_like(unit[:, 0]), cells, self.rng)
-        cell = _numbered(torch.cat([tree(self._unit(self.log.sites[part])) for part in self._chunks()]))
+        sample, warps = self._sample(_PILOT_GROWN_ON), self.layout.warps
+        cells = _PILOT_CELLS + _PILOT_CELLS_PER_INPUT * columns_of(warps)
+        parting = self._parting(np.ones(len(warps)), cells)
+        cell = _numbered(
+            self._tree(
+                lambda index: self._unit(self.log.sites[index]), sample, np.ones(len(sample)), parting, cells
+            )
+        )
         means, sites = self._average(cell, self.log.means), self._centres(cell)
         scores = ndtri(rankdata(means) / (len(means) + 1))
-        pilot = ReplicatedGP(like(sites, unit), scores, bounds=self.layout, prior=Shared)
+        pilot = ReplicatedGP(like(sites, self.reference), scores, bounds=self.layout, prior=Shared)
         pilot.patience = ROUGH
         return pilot.fit().surrogate()
 
-    def _cells(self, widths: Tensor, scores: Array, cells: int) -> IntArray:
+    def _cells(self, widths: Tensor, parting: list[int], scores: Array, cells: int) -> IntArray:
         """Each site's cell, given the pilot's `scores`."""
         log, sample = self.log, self._sample(_GROWN_ON)
         # An isotonic regression of the outputs on the scores shows at which the mean crosses a threshold.
@@ -139,8 +188,7 @@ class Pooling:
             _progress.step()
             return torch.cat([self._unit(log.sites[index]) * widths, like(slope[index, None], widths)], 1)
 
-        tree = Partition(places(sample), like(weights, widths), cells, self.rng)
-        cell = torch.cat([tree(places(part)) for part in self._chunks()])
+        cell = self._tree(places, sample, weights, parting, cells)
         if self.thresholds is None or log.profile.values:
             return _numbered(cell)
         # Penalties and typos get cells of their own, in which they only show a side.

@@ -66,6 +66,9 @@ class LinkedGP(SiteGP):
     _per_site = ("stand_ins",)
     #: Whether outputs that dwarf the rest count by their size, as in a mean over sites, not by their side.
     keeps_dwarfs = False
+    #: For a cost, the end that is sought: 0 for the floor, 1 for the ceiling. No link may fit that end. Calls
+    #: crowd about a minimum, where they look like a plateau, and such a link would rule out anything cheaper.
+    open_end: int | None = None
 
     def __init__(
         self,
@@ -239,6 +242,8 @@ class LinkedGP(SiteGP):
         order = torch.as_tensor(telling, device=unit.device)
         if incumbent is not None and any(incumbent.fits) and incumbent.spans(self._thresholds):
             fresh = [link for link in fresh if link.name != incumbent.name] + [incumbent]
+        if self.open_end is not None and self._wanted == "auto":
+            fresh = [link for link in fresh if not link.fits[self.open_end]]
         entries = [Trial(link, kernel, values) for link in fresh]
         # A first contest that is also the last has nothing else to go on, so it gives up on no rival.
         margin = 0.0 if not self._precise else _RIVAL_MARGIN if incumbent else np.inf

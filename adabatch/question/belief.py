@@ -107,6 +107,10 @@ class Belief(ABC):
     def z_score_unassumed(self, at: Prediction) -> Array | None:
         """If what it only assumes, such as a flat plateau, need not hold; `None` if there is none."""
 
+    def screened(self, points: Array, sure: float) -> tuple[Array, Array]:
+        """`mean_and_z_score` for an integral, to which a z-score past `sure` matters only by its sign."""
+        return self.mean_and_z_score(points)
+
     def within_a_tooth(self, points: Array) -> BoolArray:
         """Flags for the points that a narrow tooth of the mean, which no site has hit, could take outside."""
         return np.zeros(len(points), dtype=bool)

@@ -9,13 +9,16 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from adabatch._checks import Array, BoolArray
-from adabatch.question.belief import Belief
+from adabatch.question.belief import DRAWS, Belief
 from adabatch.space.measure import Measure
-from adabatch.space.rare import RARE_MASS, Sampler, focus
+from adabatch.space.rare import RARE_MASS, STAGE_DRAWS, Sampler, focus
 
 _BAND = 2.0
 # A z-score that leaves no doubt.
 _CERTAIN = 40.0
+#: A point that lies so many sds deep adds nothing to a set that is not rare, and to no joint draw.
+SURE = 4.5
+_PROBES = 128
 
 
 @dataclass(frozen=True)
@@ -96,11 +99,31 @@ class Joint:
         """The normal score of each point's chance of being in the set."""
         return self.combine(self.z_scores(points), all_hold)
 
-    def z_score_and_inside(self, points: Array) -> tuple[Array, BoolArray]:
-        """`z_score` and `contains` together."""
-        means, z_scores = zip(*(belief.mean_and_z_score(points) for belief in self.members), strict=True)
-        margins = [belief.region.margin(mean) for belief, mean in zip(self.members, means, strict=True)]
+    def z_score_and_inside(self, points: Array, sure: float) -> tuple[Array, BoolArray]:
+        """`z_score` and `contains`, for an integral. A z-score past `sure` is right only in its sign."""
+        z_scores, margins = self._as_far_as_needed(points, sure)
         return self.combine(z_scores, all_hold), self.combine(margins) >= 0
+
+    def _as_far_as_needed(self, points: Array, sure: float) -> tuple[Array, Array]:
+        """The members' z-scores and margins. Once a belief has ruled a point out, the others let it pass."""
+        z_scores, margins = np.full((2, len(self.members), len(points)), _CERTAIN)
+        left = np.arange(len(points))
+        for index in self._strictest_first(points[:_PROBES]):
+            belief = self.members[index]
+            mean, z_scores[index, left] = belief.screened(points[left], sure)
+            margins[index, left] = belief.region.margin(mean)
+            if index < len(self.beliefs) and not any(own.holds for own in bearing_on(self.crashes, index)):
+                left = left[z_scores[index, left] > -sure]
+            if not len(left):
+                break
+        return z_scores, margins
+
+    def _strictest_first(self, probes: Array) -> list[int]:
+        """The members' indices: the crashes, and then the beliefs by how many probes they leave out."""
+        order = [0]
+        if len(self.beliefs) > 1:
+            order = np.argsort([own.contains(probes).sum() for own in self.beliefs], kind="stable").tolist()
+        return [*range(len(self.beliefs), len(self.members)), *order]
 
     def contains(self, points: Array) -> BoolArray:
         return self.margin(points) >= 0
@@ -117,6 +140,18 @@ class Joint:
     def draws(self, points: Array, rng: np.random.Generator) -> Array:
         """`DRAWS x n` joint draws of the `margin`."""
         return self.combine([belief.margin(belief.draws(points, rng)) for belief in self.members])
+
+    def inside_draws(self, points: Array, rng: np.random.Generator) -> BoolArray:
+        """Whether those `draws` are in the set. Each of several members is drawn only where in doubt."""
+        if len(self.members) == 1:
+            return self.draws(points, rng) >= 0
+        z_scores = self._as_far_as_needed(points, SURE)[0]
+        doubtful = (np.abs(z_scores) < SURE) & (self.combine(z_scores) > -SURE)
+        sides = np.where(z_scores >= 0, 1, -1).astype(np.int8)[:, None].repeat(DRAWS, axis=1)
+        for belief, own, chosen in zip(self.members, sides, doubtful, strict=True):
+            if chosen.any():
+                own[:, chosen] = np.where(belief.margin(belief.draws(points[chosen], rng)) >= 0, 1, -1)
+        return self.combine(sides) >= 0
 
     def log_doubts(self, z_scores: Array) -> Array:
         """For each member, the log chance that it is on its other side, and that this changes the answer."""
@@ -142,6 +177,7 @@ class Joint:
         rng: np.random.Generator,
         effort: int,
         weights: Array | None = None,
+        draws: int = STAGE_DRAWS,
     ) -> Sampler | None:
         """Weighted draws from the contour's smaller side and its band; `None` if the `m x n` z-scores of
         plain draws show that those are not rare.
@@ -162,7 +198,7 @@ class Joint:
         hints = np.concatenate(
             [belief.sites for belief in self.members[:1] + self.members[len(self.beliefs) :]]
         )
-        return focus(measure, score, rng, effort=effort, hints=hints)
+        return focus(measure, score, rng, effort=effort, hints=hints, draws=draws)
 
 
 def rare_side(z_scores: Array, weights: Array | None) -> np.ndarray:

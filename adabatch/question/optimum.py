@@ -21,6 +21,15 @@ _MOST_EVOLVED = 12
 # An input alone is tried at so many values.
 _GRID = 9
 _STEP = 1e-4
+# SLSQP's first step is as long as the gradient, and one tolerance serves both its cost and its constraints.
+# So they are scaled: to step this share of the ranges, and to miss the slack by no more than it aims inside.
+_FIRST_STEP, _TOLERANCE, _INSIDE = 0.1, 1e-5, 0.005
+# The least loss of a point whose slack is not met.
+_UNMET = 1e4
+# Two descents have met if their losses differ by less than this share of what they gained.
+_MET = 0.02
+# Starts that are this close in every input are one.
+_SAME = 1e-3
 _NEAREST_ROUNDS, _LEADS = 4, 4
 
 
@@ -72,7 +81,7 @@ class Search:
         """Only the order counts: by cost where the slack is met, and after all of those by the slack."""
         short = np.where(self.measure.can_set(points), -self.slack(points), 1e300)
         costs = np.arcsinh(self.cost(points) / self._unit_cost)
-        losses = np.where(short <= 0, costs, 1e4 + np.log1p(short.clip(0)))
+        losses = np.where(short <= 0, costs, _UNMET + np.log1p(short.clip(0)))
         if (unknown := np.isnan(losses)).any():
             # To raise would lose the calls of a study that has no journal.
             where = self.measure.domain.in_words(points[unknown][0])
@@ -143,8 +152,12 @@ class Search:
         return points[np.argsort(losses, kind="stable")[:_POPULATION]]
 
     def _in_many_inputs(self, starts: Array, effort: int) -> Array:
-        """Idle inputs go to their cheapest values, the foremost others evolve, and all follow gradients."""
-        effects, best = self.effects(), self._to_unit(self._ranked(self._typed(starts))[:1])[0]
+        """Idle inputs go to their cheapest values, the foremost others evolve, and all follow gradients.
+
+        Continuous inputs evolve only briefly, if gradients then lead from two starts to the same cost.
+        """
+        effects, starts = self.effects(), starts[np.argsort(self._loss(self._typed(starts)), kind="stable")]
+        best = self._to_unit(self._typed(starts[:1]))[0]
         # No share is idle, as it takes from the others.
         effects = effects + 1e-9 * self._rules.any(axis=0)
         evolved = np.zeros(len(effects), dtype=bool)
@@ -157,18 +170,37 @@ class Search:
             unit[:, evolved] = part
             return unit
 
-        generations = effort * (1 + int(evolved.sum()))
-        found = whole(
-            evolve(
-                lambda part: self._loss(self._typed(whole(part))), starts[:, evolved], generations, self.rng
+        def advanced(population: Array, inputs: BoolArray) -> tuple[Array, Array]:
+            """The population after the generations that these inputs get, and where its best descends to."""
+            generations = effort * (1 + int(inputs.sum()))
+            found = whole(
+                evolve(
+                    lambda part: self._loss(self._typed(whole(part))),
+                    population[:, evolved],
+                    generations,
+                    self.rng,
+                )
             )
-        )
+            lead = self._to_unit(self._typed(found[:1]))[0] if self.measure.thin else found[0]
+            return found, self._descend(lead, 5 * effort)
+
+        found, end = advanced(starts[: 4 * _POPULATION], evolved & ~self._continuous)
         # Far from every site an idle input adds doubt, so the search also starts from where the calls were.
-        lead = self._to_unit(self._typed(found[:1]))[0] if self.measure.thin else found[0]
-        ends = [self._descend(start, 5 * effort) for start in (lead, best)]
+        other = best if np.abs(best - found[0]).max() > _SAME else found[-1]
+        ends = [end, self._descend(other, 5 * effort)]
+        sloped = evolved & self._continuous
+        before, after = self._loss(self._typed(np.array([found[0], other, *ends]))).reshape(2, 2)
+        met = before.max() < _UNMET and np.ptp(after) < _MET * (before.max() - after.min())
+        if sloped.any() and not met:
+            found, end = advanced(found, sloped)
+            ends.append(end)
         lead = self._to_unit(self._ranked(self._typed(np.array([*ends, found[0], best])))[:1])[0]
         last = self._one_by_one(lead, np.ones(len(lead), dtype=bool), self._loss)
         return self._ranked(self._typed(np.concatenate([[last, *ends, best], found])))
+
+    @cached_property
+    def _continuous(self) -> BoolArray:
+        return np.array([entry.size == np.inf for entry in self.measure.domain.inputs])
 
     @cached_property
     def _rules(self) -> Array:
@@ -218,7 +250,7 @@ class Search:
     def _descend(self, start: Array, steps: int) -> Array:
         """By sequential quadratic programming in the continuous inputs, with differences for gradients."""
         domain = self.measure.domain
-        free = np.flatnonzero([entry.size == np.inf for entry in domain.inputs])
+        free = np.flatnonzero(self._continuous)
         if not len(free):
             return start
         known: dict[bytes, tuple[Array, Array]] = {}
@@ -237,7 +269,8 @@ class Search:
                 known[values.tobytes()] = both[:, 0], (both[:, 1:] - both[:, :1]) / step
             return known[values.tobytes()]
 
-        scale = np.abs(at(start[free])[1][0]).max() or 1.0
+        scale = (np.abs(at(start[free])[1][0]).max() or 1.0) / _FIRST_STEP
+        weight = _TOLERANCE / _INSIDE
         found = minimize(
             lambda values: (at(values)[0][0] / scale, at(values)[1][0] / scale),
             start[free],
@@ -245,10 +278,14 @@ class Search:
             method="SLSQP",
             bounds=[(0, 1)] * len(free),
             constraints=[
-                {"type": "ineq", "fun": lambda v: at(v)[0][1], "jac": lambda v: at(v)[1][1]},
+                {
+                    "type": "ineq",
+                    "fun": lambda v: weight * (at(v)[0][1] - _INSIDE),
+                    "jac": lambda v: weight * at(v)[1][1],
+                },
                 *self._linear_constraints(start, free),
             ],
-            options={"maxiter": steps, "ftol": 1e-5},
+            options={"maxiter": steps, "ftol": _TOLERANCE},
         )
         end = start.copy()
         end[free] = np.nan_to_num(found.x).clip(0, 1)

@@ -29,6 +29,9 @@ from adabatch.question.belief import DRAWS, Belief, Targets
 from adabatch.question.regions import Region
 
 _CHUNK = 2**14
+# Screening probes so many points. It keeps all within so many times the gap of any probe in doubt, or of that
+# of this rank, and is not worth it if those are over this share.
+_PROBES, _MARGIN, _NEAREST, _MOST_KEPT = 512, 1.25, 8, 0.7
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
 Map = Callable[[Any], Any]
@@ -116,9 +119,12 @@ class Posterior(Belief):
         tensor = like(points, self.model.sites)
         return self._with_errors(tensor, *self._own_marginals(tensor))
 
+    def mean_on_device(self, points: Tensor) -> Tensor:
+        return self.model.mean(points)
+
     @torch.no_grad()
     def mean(self, points: Array) -> Array:
-        return to_numpy(self.model.mean(self._tensor(points)))
+        return to_numpy(self.mean_on_device(self._tensor(points)))
 
     @torch.no_grad()
     def marginals(self, points: Array) -> Array:
@@ -234,9 +240,8 @@ class CalibratedPosterior(Posterior):
     def _shifted(self, points: Tensor, mean: Tensor) -> Tensor:
         return sum((part.shift(points) for part in filter(None, [*self._loud, self.pockets])), mean)
 
-    @torch.no_grad()
-    def mean(self, points: Array) -> Array:
-        return to_numpy(self._shifted(tensor := self._tensor(points), self.model.mean(tensor)))
+    def mean_on_device(self, points: Tensor) -> Tensor:
+        return self._shifted(points, self.model.mean(points))
 
     def within_a_tooth(self, points: Array) -> BoolArray:
         tallest = sum(term.tallest_tooth for term in self.error_model.terms if isinstance(term, Rough))
@@ -265,3 +270,23 @@ class CalibratedPosterior(Posterior):
         logs = log_ndtr(side * z_scores)
         top = logs.max(axis=0)
         return mean, side * ndtri_exp(np.minimum(top + np.log(CHANCES @ np.exp(logs - top)), -1e-300))
+
+    def screened(self, points: Array, sure: float) -> tuple[Array, Array]:
+        """An sd costs many times what a mean does, and probes show how far from the contour it can matter.
+
+        They could miss a loud part or a pocket, whose doubt is its own.
+        """
+        if len(points) < 4 * _PROBES or self._loud or self.pockets:
+            return self.mean_and_z_score(points)
+        mean, z_scores = self.mean_and_z_score(
+            points[np.random.default_rng(0).integers(len(points), size=_PROBES)]
+        )
+        gaps = np.abs(self.region.margin(mean))
+        reach = _MARGIN * gaps.max(where=np.abs(z_scores) < sure, initial=np.sort(gaps)[_NEAREST])
+        if not reach > 0 or np.mean(gaps <= reach) > _MOST_KEPT:
+            return self.mean_and_z_score(points)
+        margins = self.region.margin(mean := self.mean(points))
+        z_scores = margins * (sure / reach)
+        near = np.abs(margins) <= reach
+        z_scores[near] = self.mean_and_z_score(points[near])[1]
+        return mean, z_scores

@@ -37,10 +37,10 @@ class Rivals(Joint):
     def log_doubts(self, z_scores: Array) -> Array:
         """A pair's order matters as far as no third option beats both."""
         table, (first, second) = self._table(z_scores), np.array(self.options.pairs).T
-        unbeaten = log_ndtr(np.maximum(table[first], table[second])).sum(axis=1)
-        return np.concatenate(
-            [log_ndtr(-np.abs(table[first, second])) + unbeaten, log_ndtr(-np.abs(z_scores[len(first) :]))]
-        )
+        wins = log_ndtr(table)
+        unbeaten = sum(np.maximum(wins[first, third], wins[second, third]) for third in range(len(wins)))
+        upsets = np.minimum(wins[first, second], wins[second, first])
+        return np.concatenate([upsets + unbeaten, log_ndtr(-np.abs(z_scores[len(first) :]))])
 
     def smaller_side(self, z_scores: Array, weights: Array) -> float:
         return 1 / len(self.options.names)

@@ -38,11 +38,11 @@ class MisclassificationWeights(NamedTuple):
     @classmethod
     def of(cls, step: Round, n: int) -> "MisclassificationWeights":
         """Over a thinned pool of `n` draws. With an aim, each counts by what it could save."""
-        pool, joint = step.whole_pool(n, thin=True), step.joint
-        drawn, count = len(pool.weights), len(joint.beliefs)
+        survey, joint = step.survey(n, thin=True), step.joint
+        drawn, count = len(survey.pool.weights), len(joint.beliefs)
         if step.aim is not None and len(nearby := step.aim.nearby):
-            pool = pool.join(step.pool_at(nearby, np.ones(len(nearby))))
-        predictions, z_scores = step.read(pool)
+            survey = survey.join(step.read(step.pool_at(nearby, np.ones(len(nearby)))))
+        pool, predictions, z_scores = survey
         weights, usable, logs = (
             to_numpy(pool.weights).copy(),
             step.usable_of(pool),

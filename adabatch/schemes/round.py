@@ -25,12 +25,15 @@ from adabatch.question.rivals import Rivals
 from adabatch.schemes.aim import Aim
 from adabatch.schemes.draws import draw_each
 from adabatch.space.measure import Measure
+from adabatch.space.rare import STAGE_DRAWS
 from adabatch.space.spacing import resample
 
 # A thinned pool keeps so many draws, and all that may be misclassified this often; any other has this chance.
 _SURELY_KEPT, _IN_DOUBT, _LEAST_CHANCE = 600, 0.2, 0.04
 # With fewer sites, thinning would cost more than it saves.
 _FEW_SITES = 150
+# A round that aims at a pick has the points about that too, so it seeks a rare set with fewer draws.
+_AIMED_DRAWS = 512
 
 
 class Timing(NamedTuple):
@@ -39,6 +42,19 @@ class Timing(NamedTuple):
     calls: int
     simulator: float
     overhead: float
+
+
+class Survey(NamedTuple):
+    """A pool, with the posterior and the `m x n` z-scores of each of the joint's members."""
+
+    pool: Pool
+    predictions: list[Prediction]
+    z_scores: Array
+
+    def join(self, other: "Survey") -> "Survey":
+        pool = self.pool.join(other.pool)
+        others = map(Prediction.join, self.predictions[1:], other.predictions[1:])
+        return Survey(pool, [pool.prediction, *others], np.hstack([self.z_scores, other.z_scores]))
 
 
 @dataclass(frozen=True)
@@ -122,7 +138,7 @@ class Round:
         Args:
             thin: Keep only a few of the draws whose side is settled, and weight those up.
         """
-        pool = self.whole_pool(n, thin)
+        pool = self.survey(n, thin).pool
         return pool[self.usable_of(pool)]
 
     def candidates(self, n: int, screen: bool) -> Pool:
@@ -130,20 +146,24 @@ class Round:
         if not screen or self.usable is not None:
             return self.pool(n)
         points = draw_each(self.measure, n, [self.rng], self.model.sites)[0]
-        return self._focused(screened(self.model, points, self.threshold), n, thin=False)
+        return self._focused(screened(self.model, points, self.threshold), n, thin=False).pool
 
     def usable_of(self, pool: Pool) -> Tensor | slice:
         flags = None if self.usable is None else self.usable(pool.prediction.points)
         return flags if flags is not None and flags.any() else slice(None)
 
-    def whole_pool(self, n: int, thin: bool) -> Pool:
-        """Also where the simulator always fails."""
+    def survey(self, n: int, thin: bool) -> Survey:
+        """Of about `n` draws, also where the simulator always fails."""
         return self._focused(self.pool_at(self.measure.draw(n, self.rng), np.full(n, 1 / n), thin), n, thin)
 
-    def _focused(self, pool: Pool, n: int, thin: bool) -> Pool:
-        """These plain draws or, if they show that the set is rare, `n` that crowd into it."""
-        sampler = self.joint.sampler(self.measure, self.read(pool)[1], self.rng, 16, to_numpy(pool.weights))
-        return self.pool_at(*sampler(n, self.rng), thin) if sampler else pool
+    def _focused(self, pool: Pool, n: int, thin: bool) -> Survey:
+        """Of these plain draws or, if they show that the set is rare, of `n` that crowd into it."""
+        plain = self.read(pool)
+        draws = _AIMED_DRAWS if self.aim else STAGE_DRAWS
+        sampler = self.joint.sampler(
+            self.measure, plain.z_scores, self.rng, 16, to_numpy(pool.weights), draws
+        )
+        return self.read(self.pool_at(*sampler(n, self.rng), thin)) if sampler else plain
 
     def pool_at(self, points: Array, weights: Array, thin: bool = False) -> Pool:
         if thin and len(self.model.sites) > _FEW_SITES:
@@ -155,12 +175,13 @@ class Round:
             points, weights = points[kept], (weights / chance)[kept]
         return Pool(self.joint.beliefs[0].predict(self.tensor(points)), self.tensor(weights), self.threshold)
 
-    def read(self, pool: Pool) -> tuple[list[Prediction], Array]:
-        """The posterior and the z-score of each of the joint's members."""
+    def read(self, pool: Pool) -> Survey:
         members = self.joint.members
         predictions = [
             pool.prediction,
             *(belief.predict(pool.prediction.points) for belief in members[1:]),
         ]
         pairs = zip(members, predictions, strict=True)
-        return predictions, np.array([belief.region.depth(*at.marginals()) for belief, at in pairs])
+        return Survey(
+            pool, predictions, np.array([belief.region.depth(*at.marginals()) for belief, at in pairs])
+        )

@@ -53,7 +53,7 @@ def is_checkpoint(rounds: int) -> bool:
 
 def _condition_number(posterior: Surrogate) -> torch.Tensor:
     """About the most that it can be: the sites' prior variances over those of their means, summed."""
-    prior = posterior.prior.variance(posterior.scaling.cube.unit(posterior.sites))
+    prior = posterior.prior.variance(posterior.factor.basis)
     return (prior / (posterior.solution.noise + NOISE_FLOOR)).sum(-1)
 
 

@@ -61,20 +61,34 @@ class Warps:
             unit = (1 - (unit - self._values[:, None]).abs()).clamp_min(0) / 2
         for inputs, columns, knots, log in self._groups:
             part = rows[inputs].clamp_min(1e-300).log() if log else rows[inputs]
-            cell = torch.searchsorted(knots[:, 1:-1].contiguous(), part.detach().contiguous())
-            start, end = knots.gather(1, cell), knots.gather(1, cell + 1)
-            unit = unit.index_copy(0, columns, (cell + (part - start) / (end - start)) / (knots.shape[1] - 1))
+            unit = unit.index_copy(0, columns, _along(knots, part))
         return unit.mT.reshape(*x.shape[:-1], len(unit)).contiguous()
 
     def values(self, unit: Tensor) -> Tensor:
         """Columns back in the user's units. A choice's stay as they are."""
         rows = unit.reshape(-1, unit.shape[-1]).mT
         for _, columns, knots, log in self._groups:
-            place = rows[columns] * (knots.shape[1] - 1)
-            cell = place.detach().long().clamp(0, knots.shape[1] - 2)
-            part = torch.lerp(knots.gather(1, cell), knots.gather(1, cell + 1), place - cell)
+            part = _at(knots, rows[columns])
             rows = rows.index_copy(0, columns, part.exp() if log else part)
         return rows.mT.reshape(unit.shape)
+
+
+def _along(knots: Tensor, values: Tensor) -> Tensor:
+    """How far each row's values lie along its knots, from 0 to 1."""
+    if knots.shape[1] == 2:
+        return (values - knots[:, :1]) / knots.diff()
+    cell = torch.searchsorted(knots[:, 1:-1].contiguous(), values.detach().contiguous())
+    start, end = knots.gather(1, cell), knots.gather(1, cell + 1)
+    return (cell + (values - start) / (end - start)) / (knots.shape[1] - 1)
+
+
+def _at(knots: Tensor, shares: Tensor) -> Tensor:
+    """Undo `_along`."""
+    if knots.shape[1] == 2:
+        return torch.lerp(knots[:, :1], knots[:, 1:], shares)
+    place = shares * (knots.shape[1] - 1)
+    cell = place.detach().long().clamp(0, knots.shape[1] - 2)
+    return torch.lerp(knots.gather(1, cell), knots.gather(1, cell + 1), place - cell)
 
 
 class _Group(NamedTuple):

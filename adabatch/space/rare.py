@@ -20,8 +20,9 @@ Sampler = Callable[[int, np.random.Generator], tuple[Array, Array]]
 
 #: A region with less mass than this gets too few plain draws.
 RARE_MASS = 0.04
+#: Of each stage of the search for a region.
+STAGE_DRAWS = 2048
 _STAGES = 9
-_STAGE_DRAWS = 2048
 _ELITE = 0.12
 _CLUSTERS = 8
 _MOST_PARTS = 12
@@ -32,17 +33,24 @@ _SEARCHES = (4, 8)
 
 
 def focus(
-    measure: Measure, score: Score, rng: np.random.Generator, *, effort: int, hints: Array | None = None
+    measure: Measure,
+    score: Score,
+    rng: np.random.Generator,
+    *,
+    effort: int,
+    hints: Array | None = None,
+    draws: int = STAGE_DRAWS,
 ) -> Sampler:
     """A function `(n, rng) -> (points, weights)` that gives about `n` draws, many in the region.
 
     Args:
         effort: For a measure that is only a sampler, the draws to screen for each one returned.
+        draws: For any other, those of each stage of the search.
         hints: Points that may lie in the region. Those that do seed the search.
     """
     if not measure.has_quantiles:
         return lambda n, rng: _screen(measure, score, n, effort, rng)
-    proposal = _adapt(measure, score, rng, hints)
+    proposal = _adapt(measure, score, draws, rng, hints)
 
     def sample(n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         _, points, ratios = _feasible(measure, *proposal.draw(n, rng))
@@ -99,7 +107,9 @@ class _Mixture:
         return normal, np.exp(-logsumexp(logs, axis=1))
 
 
-def _adapt(measure: Measure, score: Score, rng: np.random.Generator, hints: Array | None) -> _Mixture:
+def _adapt(
+    measure: Measure, score: Score, draws: int, rng: np.random.Generator, hints: Array | None
+) -> _Mixture:
     """The cross-entropy method: refit a mixture to the best draws until they reach the region.
 
     That alone favours the part toward which the score rises fastest, so every separate part that the
@@ -108,13 +118,13 @@ def _adapt(measure: Measure, score: Score, rng: np.random.Generator, hints: Arra
     d = measure.domain.dimension
     plain = _Mixture(np.ones(1), np.zeros((1, d)), np.ones((1, d)))
     wide = _Mixture(np.ones(1), np.zeros((1, d)), np.full((1, d), 1 + 3 / np.sqrt(d + 1)))
-    scatter = wide.draw(_STAGE_DRAWS, rng)[0]
+    scatter = wide.draw(draws, rng)[0]
     if hints is not None:
         scatter = np.concatenate([scatter, ndtri(measure.to_unit(hints).clip(1e-15, 1 - 1e-15))])
     parts = _parts(measure, score, scatter)
     proposal, arrivals = plain if parts is None else plain.blend(parts, 0.6), 0
     for _ in range(_STAGES):
-        normal, points, ratios = _feasible(measure, *proposal.draw(_STAGE_DRAWS, rng))
+        normal, points, ratios = _feasible(measure, *proposal.draw(draws, rng))
         if len(points) < _CLUSTERS:
             continue
         scores = score(points)

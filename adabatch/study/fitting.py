@@ -29,9 +29,10 @@ from adabatch.question.over.integrator import Integrator
 from adabatch.question.posterior import CalibratedPosterior, Posterior
 from adabatch.question.regions import Level
 from adabatch.records.calls import Calls
-from adabatch.records.plans import SavedFit, State
+from adabatch.records.plans import SavedFit
 from adabatch.records.question import RESULT
 from adabatch.records.views import Snapshot, Timeline, View
+from adabatch.study.contested import may_idle
 from adabatch.study.log import correction_by, with_unasked_rows_pooled
 from adabatch.study.settings import Settings
 
@@ -50,6 +51,8 @@ _EVALUATIONS, _EVALUATIONS_AFRESH = 3, 4
 _GROSS_MISS = 5.0
 # The least budget that settles a few facets, for each coefficient of one.
 _CALLS_TO_SETTLE = 7
+# For a pair of options that is not contested.
+_PLAIN = "gp/rbf"
 
 
 class Fitter:
@@ -137,15 +140,34 @@ class Fitter:
         budget, inputs = self._settings.budget, self._settings.domain.freedom
         return self._calls.spent < _LAST_CHOICE * budget and budget >= _CALLS_TO_SETTLE * (inputs + 1)
 
-    def current(self, state: State) -> tuple[SavedFit, SiteGP]:
-        """The model to plan with, and its fit: the state's own unless a refit was due."""
-        fit, pooled = state.fits.get(self.key), self.pooled > 0
-        design, rounds, calls = self.design, self._calls.rounds, self._calls.spent
-        build, held, self._held = self._builder(design), self._held, None
+    def _standing(self, fit: SavedFit | None) -> SiteGP | None:
+        """A model of the design as it is now, under that fit."""
+        design, pooled = self.design, self.pooled > 0
+        held, self._held = self._held, None
         if held and held[0] is fit and not pooled:
-            model: SiteGP | None = held[1].set_design(design)
-        else:
-            model = _restored(self._settings, build, fit, pooled)
+            return held[1].set_design(design)
+        return _restored(self._settings, self._builder(design), fit, pooled)
+
+    @property
+    def may_idle(self) -> bool:
+        return not self.pooled and may_idle(self.goal, self.design)
+
+    def idling(self, fit: SavedFit | None) -> tuple[SavedFit, SiteGP]:
+        """`current` for a pair of options that is not contested: it is refitted seldom, and never chosen."""
+        model, rounds, calls = self._standing(fit), self._calls.rounds, self._calls.spent
+        if model is None or fit is None:
+            model = model or self._builder(self.design)(factory(_PLAIN))
+            fit = SavedFit(model.fit().saved(), rounds, calls, None if self._settings.model else _PLAIN)
+        elif calls >= _GROWTH_BETWEEN_CHOICES * fit.calls:
+            fit = replace(fit, hyperparameters=model.fit().saved(), rounds=rounds, calls=calls)
+        self._held = fit, model
+        return self._held
+
+    def current(self, fit: SavedFit | None) -> tuple[SavedFit, SiteGP]:
+        """The model to plan with, and its fit: the last one unless a refit was due."""
+        last, pooled = fit, self.pooled > 0
+        design, rounds, calls = self.design, self._calls.rounds, self._calls.spent
+        build, model = self._builder(design), self._standing(fit)
         kind = "" if self._settings.model else traits(design, self.goal.thresholds)
         if model is None or (fit is not None and self._choice_due(fit, kind, model)):
             name, model = Contest.hold(
@@ -162,7 +184,7 @@ class Fitter:
                 rounds=rounds,
                 calls=calls,
             )
-        if pooled and fit is not state.fits.get(self.key):
+        if pooled and fit is not last:
             fit = replace(fit, hyperparameters=model.without_sites(fit.hyperparameters))
         self._held = fit, model
         return self._held
@@ -210,10 +232,18 @@ def _restored(settings: Settings, build: Build, fit: SavedFit | None, pooled: bo
 
 
 def fit_for_result(
-    settings: Settings, goal: Goal, told: Snapshot, fit: SavedFit | None, final: bool = False
+    settings: Settings,
+    goal: Goal,
+    told: Snapshot,
+    fit: SavedFit | None,
+    final: bool = False,
+    idle: bool = False,
 ) -> Fitted:
-    """A model of its own, fitted to all that was told, from the last `fit` unless that is `final`."""
-    (goal, rows), contest = settings.training_data(goal, told.design), None
+    """A model of its own, fitted to all that was told, from the last `fit` unless that is `final`.
+
+    An `idle` pair of options has no contest.
+    """
+    goal, rows = settings.training_data(goal, told.design)
     if rows is not told.design:  # Only passes and fails are left, of which the timeline has none.
         told = told._replace(design=rows, timeline=Timeline._make(part[:0] for part in told.timeline))
     failures = _failures(settings, rows, told.crashed)
@@ -229,9 +259,10 @@ def fit_for_result(
             )
         build = partial(settings.build_model, goal, design)
         model = _restored(settings, build, fit, places is not None)
-        if model is None or settings.model is None:
-            contest = Contest.hold(build, model, fit.model if fit else None)
-            model = contest.fit_winner()[1]
+        if idle and settings.model is None:
+            model = (model or build(factory(_PLAIN))).fit()
+        elif model is None or settings.model is None:
+            model = Contest.hold(build, model, fit.model if fit else None).fit_winner()[1]
         elif not final:
             model.fit()
         posterior = _posterior(
@@ -246,7 +277,7 @@ def fit_for_result(
         failures,
         settings.noise_in(goal, design),
         build,
-        contest,
+        settings.model is None,
         partial(settings.exploring.draw, 4096, settings.rng(RESULT, Stream.SKETCH)),
         from_large_log=places is not None,
         correction=correction,

@@ -18,12 +18,13 @@ from adabatch.design import MOST_RAW
 from adabatch.question.joint import Crash, bearing_on
 from adabatch.question.limits import Goal, sole_limit
 from adabatch.question.over.belief import ANSWERING
-from adabatch.question.posterior import CalibratedPosterior
+from adabatch.question.posterior import CalibratedPosterior, Posterior
 from adabatch.records.calls import Calls
 from adabatch.records.plans import State
 from adabatch.records.question import RESULT
 from adabatch.records.told import NO_IDS, Entry, Rows, take
 from adabatch.records.views import Snapshot, View
+from adabatch.study.contested import contested, has_idle_pairs, may_idle
 from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import fit_for_result, over_conditions
 from adabatch.study.settings import Settings
@@ -52,14 +53,27 @@ class ResultBuilder:
         stopped_by: str | None,
     ) -> Result:
         """From a column for each modelled goal; none if there is one setting, and so nothing to fit."""
+        if columns and has_idle_pairs(self.settings):
+            return self._result(self._pairs(columns), verdicts, stopped_by)
         parts = [
             replace(self._fitted(goal, told), denominator=self._denominator(goal, denominators.get(goal)))
             for goal, told in zip(self.settings.modelled, columns, strict=False)
         ]
         return self._result(parts, verdicts, stopped_by)
 
-    def _fitted(self, goal: Goal, told: Snapshot) -> Fitted:
-        return fit_for_result(self.settings, goal, told, self.state.fits.get(goal.key), self.final)
+    def _pairs(self, columns: Sequence[Snapshot]) -> list[Fitted]:
+        """Of many options. Plain fits come first, and show which are worth a contest."""
+        settings, goals = self.settings, self.settings.modelled
+        idle = [may_idle(goal, told.design) for goal, told in zip(goals, columns, strict=True)]
+        parts = list(map(self._fitted, goals, columns, idle))
+        plain = [Posterior(part.posterior.model, part.posterior.region) for part in parts]
+        for index in contested(settings, plain, settings.rng(RESULT, Stream.POINTS)):
+            if idle[index] and settings.model is None:
+                parts[index] = self._fitted(goals[index], columns[index])
+        return parts
+
+    def _fitted(self, goal: Goal, told: Snapshot, idle: bool = False) -> Fitted:
+        return fit_for_result(self.settings, goal, told, self.state.fits.get(goal.key), self.final, idle)
 
     def _denominator(self, goal: Goal, told: Snapshot | None) -> Fitted | float | None:
         if told is None:

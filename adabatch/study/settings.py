@@ -21,6 +21,7 @@ from adabatch.models.likelihoods.noise import KnownNoise, NoiseVariance
 from adabatch.models.likelihoods.presence import Presence, noise_presence
 from adabatch.models.selection.contest import MODELS, Factory
 from adabatch.models.stock import StockGP, is_stock
+from adabatch.question.cost import OutputCost
 from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
 from adabatch.question.over.noise import is_wild
@@ -215,6 +216,12 @@ class Settings(Question):
             )
         if isinstance(model, LinkedGP) and self.conditions is not None:
             model.keeps_dwarfs = not isinstance(goal.estimand, Share)
+        if (
+            isinstance(model, LinkedGP)
+            and isinstance(self.cost, OutputCost)
+            and goal.estimand == self.cost.estimand
+        ):
+            model.open_end = int(self.cost.sign < 0)
         return model.set_design(design)
 
 

@@ -65,7 +65,8 @@ def test_the_solver_gives_the_exact_posterior_of_averages_over_cells():
 @given(st.integers(1, 60), st.integers(1, 4), st.integers(1, 200))
 def test_a_partition_keeps_equal_points_together_and_to_its_size(size, inputs, n):
     points = torch.tensor(np.random.default_rng(n).integers(0, 5, (n, inputs)) * 1.0)
-    cell = Partition(points, torch.ones(n).double(), size, np.random.default_rng(0))(points)
+    strata = torch.zeros(n, dtype=torch.int64)
+    cell = Partition(points, torch.ones(n).double(), size, np.random.default_rng(0), strata)(points, strata)
     distinct = len(points.unique(dim=0))
     assert len(cell.unique()) <= min(size, distinct)
     assert len(torch.cat([points, cell[:, None]], 1).unique(dim=0)) == distinct

@@ -154,7 +154,7 @@ def test_points_about_a_pick_leave_most_idle_inputs_cheap():
 
 
 def finalists(x, y, threshold, **keywords):
-    contest = told(x, y, threshold, **keywords).result().parts[0].choice
+    contest = Contest.hold(told(x, y, threshold, **keywords).result().parts[0].build)
     return {(trial.link.name, trial.kernel) for trial in contest.trials}
 
 

@@ -68,9 +68,9 @@ class ModulePrior(Prior):
         with torch.device(x.device):
             return self.mean_module(x)
 
-    def variance(self, x: Tensor) -> Tensor:
-        with torch.device(x.device):
-            return self.covar_module(x, diag=True)
+    def variance(self, features: Tensor) -> Tensor:
+        with torch.device(features.device):
+            return self.covar_module(features, diag=True)
 
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:
         with torch.device(a.device):

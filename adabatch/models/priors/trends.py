@@ -16,7 +16,7 @@ from torch import Tensor
 from adabatch._checks import Array
 from adabatch.core.evidence import Linearization
 from adabatch.core.kernels import Prior, StationaryPrior
-from adabatch.core.tensors import like
+from adabatch.core.tensors import like, row_times
 from adabatch.models.priors.hyperparameters import StationaryVector, Vector
 from adabatch.space.cube import Warps
 from adabatch.space.warp import Warp
@@ -142,19 +142,28 @@ class TrendPrior(Prior):
     def mean(self, x: Tensor) -> Tensor:
         return self.rest.mean(x)
 
-    def variance(self, x: Tensor) -> Tensor:
-        return self.rest.variance(x) + _weighted(self.basis(x), self.sds).square().sum(-1)
-
     def features(self, x: Tensor) -> Tensor:
         return torch.cat([self.rest.features(x), _weighted(self.basis(x), self.sds)], -1)
 
-    def closeness(self, a: Tensor, b: Tensor) -> Tensor:
+    def _split(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the `rest`, and the trend's."""
         own = len(self.lengthscale) + 2
-        return self.rest.kernel(a[..., :own], b[..., :own])
+        return features[..., :own], features[..., own:]
+
+    def variance(self, features: Tensor) -> Tensor:
+        own, terms = self._split(features)
+        return self.rest.variance(own) + terms.square().sum(-1)
+
+    def closeness(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.rest.kernel(self._split(a)[0], self._split(b)[0])
 
     def kernel(self, a: Tensor, b: Tensor) -> Tensor:
-        own = len(self.lengthscale) + 2
-        return self.closeness(a, b) + a[..., own:] @ b[..., own:].mT
+        return (self._split(a)[1] @ self._split(b)[1].mT).add_(self.closeness(a, b))
+
+    def weighted_sum(self, weights: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """The trend's coefficients come first, which spares its `n x m` covariances."""
+        coefficients = row_times(weights, self._split(a)[1])
+        return row_times(weights, self.closeness(a, b)) + row_times(coefficients, self._split(b)[1].mT)
 
 
 class TrendVector(Vector):

@@ -29,12 +29,15 @@ class _Level(NamedTuple):
 class Partition:
     """Up to so many `cells` of `n x d` points. They are narrower where the points' `weights` are greater."""
 
-    def __init__(self, points: Tensor, weights: Tensor, cells: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, points: Tensor, weights: Tensor, cells: int, rng: np.random.Generator, strata: Tensor
+    ) -> None:
+        """The points start in the cells that their `strata` give, which are numbered from 0."""
         self._levels: list[_Level] = []
         moments = (
             torch.cat([torch.ones_like(weights)[:, None], points, points.square()], 1) * weights[:, None]
         )
-        cell, size, d = torch.zeros_like(weights, dtype=torch.int64), 1, points.shape[1]
+        cell, size, d = strata, int(strata.max()) + 1, points.shape[1]
         while size < cells:
             mass, sums, squares = add_rows(moments.new_zeros(size, 1 + 2 * d), cell, moments).split(
                 [1, d, d], 1
@@ -52,9 +55,9 @@ class Partition:
             self._levels.append(_Level(column, means.gather(1, column[:, None])[:, 0] + offsets, beyond))
             cell, size = self._levels[-1](points, cell), size + cuts
 
-    def __call__(self, points: Tensor) -> Tensor:
+    def __call__(self, points: Tensor, strata: Tensor) -> Tensor:
         """The index of each point's cell."""
-        cell = torch.zeros(len(points), dtype=torch.int64, device=points.device)
+        cell = strata
         for level in self._levels:
             cell = level(points, cell)
         return cell

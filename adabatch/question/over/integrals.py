@@ -36,6 +36,8 @@ _LEANS = (-3, -1.5, 1.5, 3, 0, 0, 0, 0)
 # A node bears on a quantile within this share of the outputs' spread.
 _BANDWIDTH = 0.15
 _ROUNDING = 1e-9
+# The most on which the doubt about a figure is worked out.
+_DOUBT_NODES = 256
 
 
 class Nodes(NamedTuple):
@@ -158,15 +160,22 @@ class Integral(ABC):
         aside = normalize(far[:, :1], dim=2) * abs(radius)
         return torch.cat([scores, aside, -aside, 0 * aside], 1)
 
-    def _nodes(self, designs: Tensor, count: int, at_level: bool, rng: np.random.Generator) -> Nodes:
+    def _nodes(
+        self, designs: Tensor, shifts: Tensor | None, count: int, rng: np.random.Generator, doubt: bool = True
+    ) -> Nodes:
+        """By these tilts or, with none, all the conditions that there are. Without `doubt` the sds are 0."""
         _progress.step()
-        if self.conditions.size <= count and not self.noise:
+        if shifts is None:
             conditions, weights = (own.expand(len(designs), *own.shape) for own in self.conditions.listed)
         else:
-            conditions, weights = self.conditions.nodes(self._shifts(designs, at_level, rng), count, rng)
+            conditions, weights = self.conditions.nodes(shifts, count, rng)
         points = self.conditions.points(designs[:, None], conditions)
         flat = points.flatten(0, 1)
-        mean, sd, own_sd = (part.view(weights.shape) for part in self.posterior.with_doubt(flat))
+        if doubt:
+            mean, sd, own_sd = (part.view(weights.shape) for part in self.posterior.with_doubt(flat))
+        else:
+            mean = self.posterior.mean_on_device(flat).view(weights.shape)
+            sd = own_sd = torch.zeros_like(mean)
         if self.noise:
             factors = interpolate(like(self.noise.widening, sd), conditions[..., -1])
             sd, own_sd = sd * factors, own_sd * factors
@@ -177,18 +186,27 @@ class Integral(ABC):
 
     def _chunks(
         self, designs: Array, count: int, at_level: bool, rng: np.random.Generator
-    ) -> Iterator[Nodes]:
+    ) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Some of the designs, with their tilts unless `count` nodes are enough for all the conditions."""
         tensor = like(designs, self.conditions.reference)
         size = max(1, 2 * chunk_entries(tensor) // (count * (8 + self.conditions.domain.dimension)))
+        listed = self.conditions.size <= count and not self.noise
         for part in tensor.split(size):
-            yield self._nodes(part, count, at_level, rng)
+            yield part, None if listed else self._shifts(part, at_level, rng)
 
     @torch.no_grad()
     def summary(
         self, designs: Array, count: int, rng: np.random.Generator, at_level: bool = False
     ) -> Summary:
-        """By `count` nodes for each design."""
-        parts = [self._summary(nodes, at_level, rng) for nodes in self._chunks(designs, count, at_level, rng)]
+        """By `count` nodes for each design. The doubt is far dearer than the figure, and needs fewer."""
+        parts = []
+        for part, shifts in self._chunks(designs, count, at_level, rng):
+            few = self._nodes(part, shifts, min(count, _DOUBT_NODES), rng)
+            found = self._summary(few, at_level, rng)
+            if few.mean.shape[1] < count and shifts is not None:
+                many = self._nodes(part, shifts, count, rng, doubt=False)
+                found.figures.add_(self._figure(many, many.mean, 0) - self._figure(few, few.mean, 0))
+            parts.append(found)
         figures, *others = zip(*parts, strict=True)
         return Summary(torch.cat(figures, 1), *map(torch.cat, others))
 
@@ -280,7 +298,8 @@ class Percentile(Integral):
     def indices(self, designs: Array, count: int, rng: np.random.Generator) -> Tensor:
         """`2 x n`: the normal score of each design's chance of meeting the level, and its sd."""
         found = []
-        for nodes in self._chunks(designs, count, True, rng):
+        for part, shifts in self._chunks(designs, count, True, rng):
+            nodes = self._nodes(part, shifts, count, rng)
             own = self._summary(nodes, True, rng)
             low, middle, high = (
                 self._index(nodes, nodes.mean + k * nodes.sd, k) for k in (-STRETCH, 0, STRETCH)

@@ -23,7 +23,7 @@ from adabatch.question.belief import Belief
 from adabatch.question.joint import Crash, Joint, bearing_on
 from adabatch.question.over import belief as over
 from adabatch.question.over.integrator import Integrator
-from adabatch.records.plans import SEARCH, Plan, State
+from adabatch.records.plans import SEARCH, Plan, SavedFit, State
 from adabatch.records.question import PLANNING
 from adabatch.records.store import Records
 from adabatch.schemes.aim import Aim
@@ -32,6 +32,7 @@ from adabatch.schemes.msa import LARGEST_ROUND, MSA, POOL
 from adabatch.schemes.round import Round, Timing
 from adabatch.simulators.calls.seeding import seeded_globals
 from adabatch.space.measure import Measure
+from adabatch.study.contested import contested, has_idle_pairs
 from adabatch.study.crashes import CrashFitter
 from adabatch.study.fitting import Fitter, over_conditions
 from adabatch.study.settings import Settings
@@ -80,7 +81,7 @@ class Search(Stage):
         settings, before = self.settings, self.records.state
         if not all(len(part.design()) for part in self.records.views):
             return "exhausted"
-        fits, models = zip(*(fitter.current(before) for fitter in self._fitters), strict=True)
+        fits, models = zip(*self._fits(before), strict=True)
         kept = before.fits | {fitter.key: fit for fitter, fit in zip(self._fitters, fits, strict=True)}
         failures = [fitter.failures() for fitter in self._fitters]
         step = self._round(models, self._crashes(failures, kept), timing, wanted)
@@ -106,6 +107,25 @@ class Search(Stage):
         return (
             Plan(*self._with_retries(failures, points, counts), SEARCH, state) if len(counts) else "exhausted"
         )
+
+    def _fits(self, state: State) -> list[tuple[SavedFit, SiteGP]]:
+        """Of each estimand. Pairs of options get care only while they are contested."""
+        settings, last = self.settings, [state.fits.get(fitter.key) for fitter in self._fitters]
+        if not has_idle_pairs(settings):
+            return list(map(Fitter.current, self._fitters, last))
+        found = [
+            fitter.idling(fit) if fitter.may_idle else fitter.current(fit)
+            for fitter, fit in zip(self._fitters, last, strict=True)
+        ]
+        rng = settings.rng(PLANNING, self.calls.rounds).spawn(1)[0]
+        beliefs = [
+            fitter.posterior(model.surrogate(), POOL, rng)
+            for fitter, (_, model) in zip(self._fitters, found, strict=True)
+        ]
+        for index in contested(settings, beliefs, rng):
+            if self._fitters[index].may_idle:
+                found[index] = self._fitters[index].current(last[index])
+        return found
 
     def _round(
         self, models: Sequence[SiteGP], crashes: tuple[Crash, ...], timing: Timing | None, wanted: int
