@@ -34,9 +34,19 @@ def progress_bar(total: int, unit: str, progress: bool | None, initial: int = 0)
 
 @contextmanager
 def working(label: str) -> Iterator[None]:
-    """If this takes long, show the label, the seconds and a count of the `step`s, and clear them after."""
-    if _work.get() is not None or not _shown():
+    """If this takes long, show the label, the seconds and a count of the `step`s, and clear them after.
+
+    Work within other work shows its own label, on the other's clock.
+    """
+    if not _shown():
         yield
+        return
+    if (outer := _work.get()) is not None:
+        before, outer.desc = outer.desc, label
+        try:
+            yield
+        finally:
+            outer.desc = before
         return
     with tqdm(desc=label, bar_format="{desc}: step {n} [{elapsed}]", delay=_PATIENCE, leave=False) as bar:
         token = _work.set(bar)

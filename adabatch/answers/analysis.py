@@ -256,6 +256,7 @@ class Analysis:
         """Whether the model fits well enough to trust the figures: `ok`, `messages` and `plot()`."""
         return self._check
 
+    @working("Finding the crossings")
     def crossings(
         self, input: str | int | None = None, at: Any = None, level: float = 0.95
     ) -> list[sections.Crossing]:

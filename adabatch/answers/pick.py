@@ -174,13 +174,15 @@ class Picker:
         return self._search(slack, _EFFORT // 2, costs)
 
     def _rounding(self, point: Array) -> float:
-        """What the search could miss there, as it keeps to settings of a few digits."""
+        """What the search could miss there, as it keeps to settings of a few digits.
+
+        The steps need not be feasible: at a corner of the rules hardly any is.
+        """
         domain = self._result.measure.domain
         steps = _RESOLUTION * np.concatenate([np.eye(domain.dimension), -np.eye(domain.dimension)])
         near = domain.from_unit((domain.to_unit(point[None]) + steps).clip(0, 1))
         near = np.where([entry.size == np.inf for entry in domain.inputs], near, point)
-        near = domain.onto_rules(near) if self._result.measure.thin else near
-        return float(np.nansum((self.costs(point[None]) - self.costs(near[domain.allows(near)])).clip(0)))
+        return float(np.nansum((self.costs(point[None]) - self.costs(near)).clip(0)))
 
 
 def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict], aimed: bool) -> Pick | None:

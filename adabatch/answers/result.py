@@ -9,6 +9,7 @@ import torch
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, BoolArray, real_array
+from adabatch._progress import working
 from adabatch._text import counted
 from adabatch._warnings import default_errors, warn
 from adabatch.answers import sections, summary
@@ -126,6 +127,7 @@ class Result(Analysis):
             warn(f"The model only guesses at {counted(outside, 'point')} outside the bounds.")
         return points
 
+    @working("Predicting")
     def predict(self, x: Any) -> tuple[Array, Array]:
         """The posterior mean and standard deviation of `f`, in the outputs' units."""
         mean, sd = self._only("predict").moments(self._points(x))
@@ -136,6 +138,7 @@ class Result(Analysis):
         points = self._points(x)
         return self.joint.contains(points) & self.measure.domain.allows(points)
 
+    @working("Predicting")
     def probability(self, x: Any) -> Array:
         """The posterior probability that each point is in the set."""
         return ndtr(self.z_score(self._points(x)))
@@ -163,11 +166,13 @@ class Result(Analysis):
         """Whether each point is among the likeliest ones that together have the expected volume."""
         return self.z_score(self._points(x)) >= self.integrals.vorobev_z_score()
 
+    @working("Finding what is safe")
     def in_conservative_set(self, x: Any, level: float = 0.95) -> BoolArray:
         """Whether each point is in a set that lies wholly inside the true one with probability `level`."""
         points, least = self._points(x), self.integrals.conservative_z_score(checked_level(level))
         return (self.z_score(points) > least) & ~self.never_safe(points)
 
+    @working("Seeking the cheapest setting")
     def best(self, minimize: Any = None, level: float = 0.95) -> Pick | None:
         """The cheapest setting that meets every limit; `None` if none is likely enough to.
 
@@ -209,6 +214,7 @@ class Result(Analysis):
         """That of a study with a cost, or with one setting."""
         return self.best() if self.context.cost or not self.measure.domain.freedom else None
 
+    @working("Seeking safe ranges")
     def ranges(self, level: float = 0.95, around: Any = None) -> dict[str, Any] | None:
         """The box of most mass that is feasible and wholly inside the set, with probability `level`.
 
@@ -235,6 +241,7 @@ class Result(Analysis):
             self._streams(Stream.RANGES),
         )
 
+    @working("Bounding the set")
     def extent(self, level: float = 0.95) -> dict[str, Any] | None:
         """The smallest box that holds the whole set, with probability `level`, in the form of `ranges`.
 
@@ -242,6 +249,7 @@ class Result(Analysis):
         """
         return extent(self.integrals, checked_level(level), self._streams(Stream.RANGES))
 
+    @working("Moving the limit")
     def trade_off(
         self, values: Sequence[float], minimize: Any = None, output: str | None = None, level: float = 0.95
     ) -> Curve:
@@ -317,6 +325,7 @@ class Result(Analysis):
             means = part.in_units(design.sites, part.goal.estimand.value(design.means, design.extremes))
         return plots.contour(drawn, self.designs_of(design.sites), design.counts, means, level=level)
 
+    @working("Drawing")
     def drawn(
         self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
     ) -> "Surface":

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from adabatch._checks import Array, IntArray
+from adabatch._progress import working
 from adabatch._text import counted
 from adabatch._warnings import default_errors
 from adabatch.answers import summary
@@ -118,6 +119,7 @@ class Winners(Result):
         return np.array(self.options.names, dtype=object)[self._leaders(self._points(x))]
 
     @cached_property
+    @working("Comparing the options")
     def _losses(self) -> tuple[float, float]:
         """The expected regret, and the mass at which the winner is expected to be another."""
         rng, measure, regret, wrong = self._streams(Stream.POINTS), self.measure, 0.0, 0.0
@@ -153,6 +155,7 @@ class Winners(Result):
         return self._losses[1]
 
     @cached_property
+    @working("Checking the fit")
     def _check(self) -> Check:
         """Of the pairs that are the two best somewhere."""
         points = self.measure.draw(2048, self._streams(Stream.POINTS))
@@ -196,6 +199,7 @@ class Winners(Result):
                 'return NaN for them, or say failed="ignore".'
             )
 
+    @working("Comparing the options")
     def own_findings(self) -> list[str]:
         shares = {name: own.volume() for name, own in zip(self.options.names, self._rough_sets, strict=True)}
         lines = [
@@ -212,6 +216,7 @@ class Winners(Result):
             summary.spent(self),
         ]
 
+    @working("Drawing")
     def drawn(
         self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
     ) -> "Surface":

@@ -27,9 +27,9 @@ class _Member(NamedTuple):
 class Family(ExitStack):
     """The `Subjects` of a job. Leaving it ends the workers."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, seeds: int) -> None:
         super().__init__()
-        self._setup = setup
+        self._setup, self._seeds = setup, seeds
         self._members: dict[int | None, _Member] = {}
         self._last: Settings | None = None
         self._workers: Any = setup.config["workers"]
@@ -42,7 +42,7 @@ class Family(ExitStack):
         if (key := self._key(seed)) not in self._members:
             with mistakes(ValueError, TypeError, OSError):
                 given, known = self._setup.level_set(seed)
-                settings = self._shared(Settings.parse(keywords_among(given)), seed)
+                settings = self._shared(Settings.parse(keywords_among(given), self._seeds), seed)
                 self._members[key] = _Member(settings, self._runner(given), known)
         return self._members[key]
 

@@ -14,6 +14,7 @@ from adabatch._stopwatch import Stopwatch
 from adabatch._text import counted
 from adabatch.experiments.family import Family
 from adabatch.experiments.metrics import added, lacking
+from adabatch.experiments.provenance import provenance
 from adabatch.experiments.setup import Setup, fits_of
 from adabatch.reporting.capture import capture_option, drawing, layout, outline, tables, tables_of
 from adabatch.reporting.runs import Run, read_result
@@ -96,17 +97,18 @@ def _estimate(setup: Setup, seeds: Sequence[int], lowest: float) -> Iterator[Sto
     """The report draws a folder's `lowest` seed, so only that one's fit is also stored on a grid."""
     with mistakes(ValueError, TypeError):
         overlap = flag(setup.config.get("overlap", False), "overlap")
-    with mistakes(SimulatorError), Family(setup) as family:
+    with mistakes(SimulatorError), Family(setup, len(seeds)) as family:
         for batch in run_seeds(family, seeds, overlap, setup.config["progress"]):
             outcomes = [own for own in batch if own.error is None]
             runs = [(_in_step if own.alone is None else _alone)(own, setup, family) for own in outcomes]
-            described = {}
+            device = str(batch[0].settings.device)
+            described = {"device": device}
             if outcomes and (first := outcomes[0]).trace.seed < lowest:
                 lowest = first.trace.seed
-                described = layout(first.result)
+                described |= layout(first.result)
                 runs[0].surface = drawing(first.result, setup.truth_to_draw(family.known(first.trace.seed)))
             for run in runs:
-                run.result |= setup.provenance
+                run.result |= provenance(device)
             if runs:
                 yield described, runs
             if setup.metrics.failure:
@@ -171,7 +173,7 @@ def _price(setup: Setup, seeds: Sequence[int], lowest: float) -> Iterator[Stored
         for seed in seeds:
             watch = Stopwatch()
             priced = setup.price(seed, False)
-            labels = {"seed": seed, "cpu_seconds": watch.cpu_seconds} | setup.provenance
+            labels = {"seed": seed, "cpu_seconds": watch.cpu_seconds} | provenance(setup.labels["device"])
             priced.policy.save(policies / f"{seed}.json")
             run = capture_option(priced, labels, drawn=seed < lowest)
             lowest = min(lowest, seed)

@@ -12,7 +12,6 @@ from adabatch._errors import mistakes
 from adabatch.answers.result import Result
 from adabatch.experiments.metrics import Metrics
 from adabatch.experiments.objects import build, is_family, level_set
-from adabatch.experiments.provenance import provenance
 from adabatch.problems import Problem
 from adabatch.study.driver import arguments_of_estimate
 from adabatch.study.settings import Settings
@@ -42,10 +41,6 @@ class Setup:
     @cached_property
     def is_family(self) -> bool:
         return is_family(self.config["problem"])
-
-    @property
-    def provenance(self) -> dict[str, Any]:
-        return provenance(self.labels["device"])
 
     def labels_after(self, earlier: dict[str, Any] | None = None) -> dict[str, Any]:
         """Its labels or, for a folder that has some, those with this job's metrics added."""

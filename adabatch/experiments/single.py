@@ -13,6 +13,7 @@ from adabatch.answers.result import Result
 from adabatch.answers.summary import decision, set_in_words
 from adabatch.experiments.folder import changes, taken
 from adabatch.experiments.metrics import added, lacking
+from adabatch.experiments.provenance import provenance
 from adabatch.experiments.scoring import Scoring
 from adabatch.experiments.setup import Setup, fits_of
 from adabatch.records.journal import JournalError
@@ -103,7 +104,8 @@ def _estimate(setup: Setup, earlier: Run | None) -> tuple[Run, list[str]]:
     figures = {"error_rate": None} | scores | times
     if resumed_at:
         figures, history.rows = _after(earlier, resumed_at, figures, history.rows)
-    labels = setup.labels_after() | setup.provenance
+    device = str(study.loop.settings.device)
+    labels = setup.labels_after() | {"device": device} | provenance(device)
     run = capture(result, labels | figures, history.rows, setup.truth_to_draw(ready.known))
     if not result.has_model:
         messages = result.check().messages if result.parts else []
@@ -142,7 +144,7 @@ def _after(
 def _price(setup: Setup) -> tuple[Run, list[str]]:
     watch = Stopwatch()
     priced = setup.price(setup.config["seed"], setup.config["progress"])
-    labels = setup.labels | setup.provenance | {"cpu_seconds": watch.cpu_seconds}
+    labels = setup.labels | provenance(setup.labels["device"]) | {"cpu_seconds": watch.cpu_seconds}
     priced.policy.save(setup.folder / "policy.json")
     headline = [f"value       {priced.value:.4f} (standard error {priced.std_error:.4f})"]
     if priced.upper_bound is not None:

@@ -65,6 +65,7 @@ class Surrogate(Posterior, GaussianModel):
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and standard deviation at any number of `n x d` points."""
         if len(self._chunks(X)) == 1:
+            _progress.step()
             prediction = self.predict(X)
             return prediction.mean, prediction.sd
         # Writing into one array keeps small results from pinning the chunks' freed memory.

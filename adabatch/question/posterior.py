@@ -10,6 +10,7 @@ import torch
 from scipy.special import log_ndtr, ndtri_exp
 from torch import Tensor
 
+from adabatch import _progress
 from adabatch._checks import Array, BoolArray
 from adabatch.core.posterior import Prediction
 from adabatch.core.tensors import like, to_numpy
@@ -177,6 +178,7 @@ class Posterior(Belief):
         return margins / (np.sqrt(noise) + 1e-150)
 
     def predict(self, points: Tensor) -> Prediction:
+        _progress.step()
         return self.model.predict(points)
 
     def targets(self, at: Prediction, log_weights: Tensor) -> Targets:

@@ -145,7 +145,7 @@ def estimate_many(
     given = arguments_of_estimate(simulate, bounds, threshold, budget, **keywords)
     overlap = flag(given["overlap"], "overlap")
     with runner_for(given) as runner:
-        settings = Settings.parse(keywords_among(given) | {"seed": wanted[0]})
+        settings = Settings.parse(keywords_among(given) | {"seed": wanted[0]}, len(wanted))
         settings.refuse_faults()
         batches = run_seeds(_Same(settings, runner), wanted, overlap, given["progress"])
         return Results([outcome for batch in batches for outcome in batch])

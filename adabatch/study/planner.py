@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from adabatch._progress import working
 from adabatch.answers.result import Result
 from adabatch.design import MOST_RAW
 from adabatch.question.sources.formula import Combination
@@ -48,9 +49,10 @@ class Planner:
     def plan(self, timing: Timing | None, wanted: int = 1) -> Plan | str:
         """The next round, or why the study should stop."""
         self._mind_denominators()
-        plan = next(filter(None, (stage.plan(timing, wanted) for stage in self._stages)), "exhausted")
-        if plan == "exhausted" and all(len(view.design()) for view in self._records.views):
-            return self._confirmation.plan(timing, wanted, forced=True) or plan
+        with working("Planning a round"):
+            plan = next(filter(None, (stage.plan(timing, wanted) for stage in self._stages)), "exhausted")
+            if plan == "exhausted" and all(len(view.design()) for view in self._records.views):
+                return self._confirmation.plan(timing, wanted, forced=True) or plan
         return plan
 
     def result(self, stopped_by: str | None) -> Result:
@@ -70,7 +72,8 @@ class Planner:
             self.fits_are_final,
         )
         below = {goal: view.snapshot() for goal, view in self._denominators.items() if goal.is_ratio}
-        return results.of(columns, below, self._confirmation.verdicts(), stopped_by)
+        with working("Fitting"):
+            return results.of(columns, below, self._confirmation.verdicts(), stopped_by)
 
     def _mind_denominators(self) -> None:
         """A ratio's side follows from its column's only where the denominator's mean is positive."""

@@ -38,6 +38,8 @@ SCHEMES: dict[str, type[schemes.Scheme]] = {
 }
 _LARGEST_PILOT = 2**26
 _NOISE_TRIALS = 1024
+# Seeds times calls times inputs, from which an H100 beat its host's CPU in `benchmarks/gpu.py`.
+_WORK_FOR_A_GPU = 100_000
 # In normal scores, calls explore the conditions this much farther than the smallest risk, and no less far.
 _FURTHER, _LEAST_REACH = 0.3, 2.3
 
@@ -65,8 +67,11 @@ class Settings(Question):
     device: torch.device = setting(lambda device, _: parse_device(device))
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any]) -> "Settings":
+    def parse(cls, given: Mapping[str, Any], seeds: int = 1) -> "Settings":
+        """`seeds` is how many such studies there are."""
         read = cls.read(given)
+        if given["device"] == "auto" and not _pays_for_a_gpu(read["domain"], seeds * read["budget"]):
+            read["device"] = torch.device("cpu")
         measure = parse_measure(given["measure"], read["domain"].controlled, measure_on)
         return cls(
             measure=measure, noise_variance=_parse_noise(given["noise_variance"], read["domain"]), **read
@@ -223,6 +228,11 @@ class Settings(Question):
         ):
             model.open_end = int(self.cost.sign < 0)
         return model.set_design(design)
+
+
+def _pays_for_a_gpu(domain: Domain, calls: int) -> bool:
+    """Small studies are all small operations, but an integral over conditions is always large."""
+    return domain.designs is not None or calls * domain.freedom >= _WORK_FOR_A_GPU
 
 
 def _parse_noise(noise_variance: Any, domain: Domain) -> Any:

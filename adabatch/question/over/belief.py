@@ -290,7 +290,7 @@ def _emulator(
         warps[0] = Warp.between(anchors[0, 0] - 1, anchors[0, 0] + 1)  # A kernel needs some column.
     sites, layout = like(anchors, reference), Layout(measure.domain.box, warps)
     model = ReplicatedGP(sites, like(values, sites)[:, None], bounds=layout, kernel="matern52", prior=Shared)
-    model.patience = ROUGH
+    model.patience = ROUGH._replace(afresh=False)
     if earlier is not None:
         model.restore(earlier.saved())
     return model.fit()
