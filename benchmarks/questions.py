@@ -1,9 +1,13 @@
 """Questions that need many models or large integrals, on simulators that cost nothing."""
 
+import sys
+import tempfile
 import time
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
-import torch
 from scipy import stats
 
 import adabatch
@@ -65,16 +69,44 @@ STUDIES = {
 }
 
 
+# Five values of a decision's limit, and whose it is.
+_TRADED = {reliability: ([-0.2, -0.1, 0, 0.1, 0.2], None), project: ([2.6, 2.8, 3, 3.2, 3.4], "first")}
+
+
+def seconds(name, trade):
+    """Of the study, of `print`, and of `trade_off` if that is wanted and it has one."""
+    marks = [time.process_time()]
+    result = STUDIES[name]()
+    marks.append(time.process_time())
+    str(result)
+    marks.append(time.process_time())
+    if trade and (traded := _TRADED.get(STUDIES[name])):
+        result.trade_off(traded[0], output=traded[1])
+        marks.append(time.process_time())
+    return np.diff(marks)
+
+
+@contextmanager
+def package_of(checkout):
+    """New processes import that checkout's package, and these benchmarks."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "adabatch").symlink_to(checkout.resolve() / "adabatch")
+        with mock.patch.object(sys, "path", [folder, *sys.path]):
+            yield
+
+
 def main():
-    common.arguments(__doc__)
-    torch.set_num_threads(1)
-    common.header("Study", "Seconds", "Then to `print`")
-    for name, study in STUDIES.items():
-        start = time.process_time()
-        result = study()
-        middle = time.process_time()
-        str(result)
-        common.row(name, f"{middle - start:.1f}", f"{time.process_time() - middle:.1f}")
+    against = {"type": Path, "help": "a checkout of another release, to time beside this one"}
+    other = common.arguments(__doc__, against=against).against
+    common.header("Study", "Seconds", "`print` over that", "`trade_off` over that", "Speed-up, with `print`")
+    for name in STUDIES:
+        study, printing, *trading = common.alone(seconds, name, True)
+        gain = ""
+        if other:
+            with package_of(other):
+                gain = f"{common.alone(seconds, name, False).sum() / (study + printing):.1f}"
+        traded = "".join(f"{own / study:.2f}" for own in trading)
+        common.row(name, f"{study:.1f}", f"{printing / study:.2f}", traded, gain)
 
 
 if __name__ == "__main__":
