@@ -18,7 +18,9 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, functools.__file__, contextlib.__file__)):
+    while frame is not None and frame.f_code.co_filename.startswith(
+        (_PACKAGE, functools.__file__, contextlib.__file__)
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
