@@ -19,7 +19,7 @@ from adabatch.answers.fitted import Fitted
 from adabatch.answers.integrals import Integrals, Volume
 from adabatch.answers.streams import Stream, Streams
 from adabatch.answers.verdicts import Verdict, against
-from adabatch.question.cost import Cost
+from adabatch.question.cost import Cost, OutputCost
 from adabatch.question.estimands.base import Estimand
 from adabatch.question.joint import Crash, Joint
 from adabatch.question.over.belief import PLANNING
@@ -111,6 +111,11 @@ class Analysis:
         """Whether there is a set to ask of. With a cost and no limit, it is all feasible settings."""
         return bool(self.parts or (self.unlimited and self.context.cost))
 
+    @property
+    def draws_a_sum(self) -> bool:
+        """Whether its picture is of a cost that no output alone measures."""
+        return not self.parts and isinstance(cost := self.context.cost, OutputCost) and cost.known is not None
+
     @cached_property
     def crashes(self) -> list[CrashRegion]:
         context = self.context
@@ -124,12 +129,13 @@ class Analysis:
             for crash in self.on_all_inputs.crashes
         ]
 
-    def modelled(self, estimand: Estimand) -> Fitted:
+    def modelled(self, estimand: Estimand, text: str = "") -> Fitted:
+        """`text` is that of a cost of which the estimand is a part."""
         for part in self.parts + self.unlimited:
             if part.goal.estimand == estimand:
                 return part
         cost = estimand.output if estimand.plain else estimand
-        raise ValueError(f"{cost!r} was not modelled as a cost. Use study.revise(minimize={cost!r}).")
+        raise ValueError(f"{cost!r} was not modelled as a cost. Use study.revise(minimize={text or cost!r}).")
 
     def _need_a_set(self) -> None:
         if not self.has_model:

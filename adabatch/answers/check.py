@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.special import chdtrc
 
-from adabatch._checks import Array, BoolArray
+from adabatch._checks import Array, BoolArray, IntArray
 from adabatch._text import counted
 from adabatch._warnings import default_errors
 from adabatch.answers.call_checks import NEAR, advice_on_fit, noise_ratio
@@ -42,7 +42,11 @@ _NAMED_IDS = 8
 
 
 class Residuals(NamedTuple):
-    """One column's sites, in its units: what the other sites predict, and what was seen."""
+    """One column's sites, in its units: what the other sites predict, and what was seen.
+
+    Attributes:
+        values: The only two that its outputs have taken, if so.
+    """
 
     name: str
     thresholds: Thresholds
@@ -52,6 +56,8 @@ class Residuals(NamedTuple):
     near: np.ndarray
     sds: Array
     model_sds: Array
+    counts: IntArray
+    values: tuple[float, float] | None
 
 
 @default_errors
@@ -162,6 +168,8 @@ def _residuals(part: Fitted) -> Residuals:
         near,
         design.sds,
         part.noise_sds,
+        design.counts,
+        design.profile.values,
     )
 
 

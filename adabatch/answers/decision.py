@@ -1,5 +1,8 @@
 """The pick, and what fresh calls showed of it, in words."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -7,42 +10,83 @@ from adabatch._text import counted, digits_of_range
 from adabatch.answers.analysis import Analysis
 from adabatch.answers.evidence import LEAST_CALLS
 from adabatch.answers.pick import Pick, estimates_of
-from adabatch.answers.verdicts import Outcome, Verdict, risk_of, standing
+from adabatch.answers.verdicts import MOST_DRAWN, Outcome, Verdict, risk_of, standing
 from adabatch.question.estimands.share import Share
-from adabatch.question.over.belief import OverConditions
 
 _ONE_SETTING = {Outcome.PASSED: "are met", Outcome.REFUTED: "are missed"}
+# A continuous input is at an end of its range within this share of it. So many of those are named.
+_AT_AN_END, _NAMED_ENDS = 1e-3, 6
 _ON_THE_MODEL = "That rests on the model, as no fresh calls have tested it."
 
 
-def _number(value: float | None, pick: Pick) -> str:
-    """A cost, with enough digits to tell the pick's from its bound."""
+def cost_in_digits(value: float | None, pick: Pick) -> str:
+    """With enough of them to tell the pick's from its bound."""
     value, gap = value or 0.0, (pick.cost or 0) - (pick.bound or 0)
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 and gap > 10 else digits_of_range(value, 10 * gap, 3)
 
 
+def chance_in_words(chance: float) -> str:
+    """A model is never certain."""
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
+def interval_in_words(middle: float, low: float, high: float) -> tuple[str, str]:
+    """With enough digits to tell the ends apart, however far they are from zero. Equal ends are left out."""
+    digits = next((n for n in range(4, 15) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
+    ends = f"{low:.{digits}g} to {high:.{digits}g}" if low < high else ""
+    return "not known" if np.isnan(middle) else f"{middle:.{digits}g}", ends
+
+
+def _measured(result: Analysis, verdict: Verdict) -> Iterator[tuple[str, str, str]]:
+    """Each estimand's name, its estimate, and its interval with the level."""
+    for estimand, found in estimates_of(result, verdict).items():
+        middle, ends = interval_in_words(*found[:3])
+        yield estimand.name, middle, ends and f"{100 * found.level:.10g}% interval {ends}"
+
+
 def _shown(result: Analysis, verdict: Verdict) -> str:
-    parts = []
-    for estimand, (mean, low, high, *_) in estimates_of(result, verdict).items():
-        # Enough digits to tell the ends apart, however far they are from zero.
-        digits = next((n for n in range(4, 15) if f"{low:.{n - 1}g}" != f"{high:.{n - 1}g}"), 6)
-        bounds = f" ({low:.{digits}g} to {high:.{digits}g})" if low < high else ""
-        parts.append(f"{estimand.name} is {'not known' if np.isnan(mean) else f'{mean:.{digits}g}{bounds}'}")
-    return ", ".join(parts)
+    return ", ".join(
+        f"{name} is {middle}{ends and f' ({ends})'}" for name, middle, ends in _measured(result, verdict)
+    )
+
+
+def _of_the_pick(verdict: Verdict, pick: Pick | None) -> bool:
+    return pick is not None and bool(pick.estimates) and verdict.test.point == pick.point.tolist()
+
+
+def figures_at(result: Analysis, pick: Pick) -> list[list[str]]:
+    """Rows of what is estimated, from what, the estimate and its interval."""
+    rows = [
+        [name, counted(verdict.calls, "fresh call"), middle, ends]
+        for verdict in standing(result.context.verdicts)
+        if _of_the_pick(verdict, pick)
+        for name, middle, ends in _measured(result, verdict)
+    ]
+    # Where the simulator fails or ties, the fits have no say.
+    for part in result.parts if result.parts and result.joint.works(pick.point[None])[0] else ():
+        middle, ends = interval_in_words(*part.interval(pick.point))
+        rows.append([part.goal.estimand.name, "the model", middle, ends and f"95% interval {ends}"])
+    return rows
 
 
 def _more(result: Analysis, verdict: Verdict) -> str:
     """The calls with which one more test would settle it four times in five, if the means stay put."""
-    index, needed = verdict.spent, 0.0
-    for goal, estimate in zip(result.context.question.goals, verdict.estimates, strict=True):
+    question, index, needed = result.context.question, verdict.spent, 0.0
+    for goal, estimate in zip(question.goals, verdict.estimates, strict=True):
         error, margin = estimate.error, abs(goal.region.margin(np.array(estimate.mean)))
         if not (margin > 0 and 0 < error < np.inf):
             return "They give no sign of how many more would."
         needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
     more = float(f"{max(needed - verdict.calls, LEAST_CALLS - verdict.calls + verdict.failed, 1):.2g}")
-    share = result.context.question.confirmed_share
-    advice = f" A budget that is {more / share:,.0f} larger allows for that." if share else ""
-    return f"About {more:,.0f} more there would.{advice}"
+    words = f"About {more:,.0f} more there would"
+    tested = more + sum(each.test.asked for each in result.context.verdicts)
+    if result.context.conditions is not None and tested > MOST_DRAWN:
+        return f"{words}, but with random inputs tests have at most {MOST_DRAWN:,} calls."
+    if not (share := question.confirmed_share):
+        return f"{words}."
+    budget = math.ceil(max(result.calls + more, tested / share))
+    step = 10 ** max(len(str(budget)) - 3, 0)
+    return f"{words}: go on with budget={math.ceil(budget / step) * step}."
 
 
 def _fresh(result: Analysis, verdict: Verdict) -> str:
@@ -99,10 +143,7 @@ def _by_the_model(result: Analysis, pick: Pick) -> list[str]:
     """Each limit's figure at a design. A chance near 1 is given as its risk."""
     lines = []
     for part in result.parts:
-        belief = part.belief
-        assert isinstance(belief, OverConditions)
-        estimand, figures = part.goal.estimand, belief.interval(pick.point, 0.95)
-        figures = part.in_units(pick.point[None], np.array(figures)).tolist()
+        estimand, figures = part.goal.estimand, part.interval(pick.point)
         name, digits = estimand.name, 4
         if isinstance(estimand, Share):
             missed = estimand.level.in_words(estimand.output or ("output" if estimand.of_calls else "f"))
@@ -135,11 +176,34 @@ def one_setting(result: Analysis, pick: Pick | None, question: str) -> list[str]
     return [f"At {setting} the limits {{{question}}} {state}.", *(_fresh(result, v) for v in tested)]
 
 
+def _gap(pick: Pick) -> str:
+    cost, bound = pick.cost or 0.0, pick.bound or 0.0
+    gap = float(f"{cost - bound:.3g}")
+    return f"{gap:,.12g}" + (f" ({100 * gap / cost:.2g}%)" if bound > 0 and gap else "")
+
+
+def _on_the_bounds(result: Analysis, pick: Pick) -> list[str]:
+    """An input that is all but at an end of its range was stopped there."""
+    domain, ends = result.measure.domain, []
+    places = domain.to_unit(pick.point[None])[0]
+    for name, entry, value, place in zip(domain.names, domain.inputs, pick.point, places, strict=True):
+        if entry.size > 1 and not isinstance(entry.kind, tuple):
+            slack = _AT_AN_END * (entry.size == np.inf)
+            if value <= entry.low or place < slack:
+                ends.append(f"{name} is at its lowest")
+            elif value >= entry.high or place > 1 - slack:
+                ends.append(f"{name} is at its highest")
+    if len(ends) > _NAMED_ENDS:
+        ends[_NAMED_ENDS - 1 :] = [f"{len(ends) - _NAMED_ENDS + 1} more inputs are at an end"]
+    words = f"The pick is on a bound of the search: {', '.join(ends)}. A wider range may be cheaper."
+    return [words] if ends else []
+
+
 def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     """What leads the result of a study with a cost."""
     domain, own, others = result.measure.domain, [], []
     for verdict in standing(result.context.verdicts):
-        if pick is not None and pick.estimates and verdict.test.point == pick.point.tolist():
+        if _of_the_pick(verdict, pick):
             own.append(_fresh(result, verdict))
         elif verdict.outcome not in (Outcome.PASSED, Outcome.MEASURED):
             others.append(
@@ -156,15 +220,15 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     which = " that runs" if any(region.unknown for region in result.crashes) else ""
     lines = [
         f"Cheapest setting found{aim}: {domain.in_words(pick.point, 6)}, "
-        f"at a cost of {_number(pick.cost, pick)}.",
+        f"at a cost of {cost_in_digits(pick.cost, pick)}.",
         *(own or [alone]),
-        f"The true cheapest{which} costs no less than {_number(pick.bound, pick)} (95% bound).",
+        f"The true cheapest{which} costs no less than {cost_in_digits(pick.bound, pick)} (95% bound), "
+        f"so at most {_gap(pick)} is left to save.",
+        *_on_the_bounds(result, pick),
         *others,
     ]
     if (settings := result.measure.settings) is not None:
         lines.append(
             f"The pick is the best of {len(settings):,} draws from the measure, and sets every input."
         )
-    if question and result.rounds:
-        lines.append("The calls were aimed at that setting, so the rest of the set is mapped only roughly.")
     return lines

@@ -17,6 +17,7 @@ from adabatch.answers.crashes import CrashRegion
 from adabatch.answers.fitted import Fitted
 from adabatch.core.tensors import to_numpy
 from adabatch.question.estimands.share import Share
+from adabatch.question.estimands.worst import WorstCase
 from adabatch.question.joint import Joint
 from adabatch.question.over.integrator import Integrator
 from adabatch.space.domain import Domain
@@ -120,10 +121,11 @@ def about_conditions(
     rng: np.random.Generator,
 ) -> Iterator[Dispute]:
     """A figure over the conditions is not known where some of them crash, unless the user has said what a
-    crash is, and the figure is a share of misses.
+    crash is, and the figure is a share of misses or a worst case.
     """
     shares = all(
-        isinstance(part.goal.estimand, Share) and not part.goal.estimand.misses_and_meets for part in parts
+        isinstance(own, WorstCase) or (isinstance(own, Share) and not own.misses_and_meets)
+        for own in (part.goal.estimand for part in parts)
     )
     for region in crashes:
         crash = region.crash

@@ -31,13 +31,16 @@ REPEATS = 8
 
 
 class Estimate(NamedTuple):
-    """A mean, a bound on each side, the words that follow "That assumes", and a standard error."""
+    """A mean, a bound on each side, the words that follow "That assumes", a standard error, and the level
+    of the interval between the bounds.
+    """
 
     mean: float
     low: float
     high: float
     assumes: str = ""
     error: float = np.inf
+    level: float = 0.95
 
 
 class Noise(NamedTuple):

@@ -66,7 +66,7 @@ class Picker:
         self._result, self._cost, self._joint = result, cost, result.quick
         self._rng = result.context.streams(Stream.PICK)
         self._hints = result.sites
-        self._output = result.modelled(cost.estimand) if isinstance(cost, OutputCost) else None
+        self._output = result.modelled(cost.estimand, cost.text) if isinstance(cost, OutputCost) else None
 
     def costs(self, points: Array, luck: float = 0.0) -> Array:
         """One that is an output is taken to lie so many sds of `luck` below the model's figure."""
@@ -75,7 +75,10 @@ class Picker:
         assert self._output is not None
         belief, sign = self._output.belief, self._cost.sign
         mean, sd = belief.marginals(points) if luck else (belief.mean(points), 0.0)
-        return sign * belief.output(mean - sign * luck * sd)
+        return self._cost.at(points, belief.output(mean - sign * luck * sd))
+
+    def _effects(self) -> Array:
+        return self._joint.effects_beside(self._output.belief if self._output else None)
 
     def _search(self, slack: Score, effort: int = _EFFORT, costs: Score | None = None) -> Array:
         """It passes over the settings that fresh calls have ruled out, and those in dispute."""
@@ -84,8 +87,7 @@ class Picker:
             closed = (locate(self._result.ruled_out, points) >= 0) | self._result.disputed(points)
             return np.where(~closed, slack(points), -1e9)
 
-        effects = partial(self._joint.effects_beside, self._output.belief if self._output else None)
-        search = Search(self._result.measure, costs or self.costs, open_slack, effects, self._rng)
+        search = Search(self._result.measure, costs or self.costs, open_slack, self._effects, self._rng)
         found = search.run(self._hints, effort)
         self._hints = np.concatenate([self._hints, found[:1]])
         return found
@@ -138,6 +140,29 @@ class Picker:
 
         return self._search(lambda points: self._joint.z_score(points) - ndtri(level), costs=price)[0]
 
+    def safest(self, ceiling: float, unit: float, near: Array) -> Array | None:
+        """Of the points that cost no more than the `ceiling`, the likeliest to meet the limits.
+
+        Args:
+            unit: A difference in cost that matters.
+            near: Of points that are about as likely, the one nearest to this is taken.
+        """
+        domain = self._result.measure.domain
+
+        def risk(points: Array) -> Array:
+            distances = np.linalg.norm(domain.to_unit(points) - domain.to_unit(near), axis=1)
+            return distances - np.arcsinh(self._joint.z_score(points))
+
+        def slack(points: Array) -> Array:
+            return (ceiling - self.costs(points)) / unit
+
+        hints = np.concatenate([self._hints, near[None]])
+        point = Search(self._result.measure, risk, slack, self._effects, self._rng).run(hints, _EFFORT // 2)[
+            :1
+        ]
+        self._hints = np.concatenate([self._hints, point])
+        return point[0] if slack(point)[0] >= 0 and self._result.measure.can_set(point)[0] else None
+
     def bound(self, level: float, known: Array) -> float:
         """A low quantile of the cheapest cost over joint draws. The `known` point counts as inside."""
         joint, rng, measure = self._joint, self._rng, self._result.measure
@@ -155,7 +180,7 @@ class Picker:
         inside, costs = joint.inside_draws(points, rng), self.costs(points)
         inside[:, -1] = True
         if isinstance(self._cost, OutputCost) and self._output is not None:
-            costs = self._cost.sign * self._output.belief.output(self._output.quick.draws(points, rng))
+            costs = self._cost.at(points, self._output.belief.output(self._output.quick.draws(points, rng)))
         risk = (1 - level) / (1 if self._output is None else _OUTPUT_COST)
         joint_bound = np.quantile(np.where(inside, costs, np.inf).min(axis=1), risk, method="lower")
         least = min(joint_bound, *self.costs(np.stack([hopes[0][0], known])))
@@ -211,9 +236,10 @@ def best(result: Analysis, cost: Cost, level: float, verdicts: list[Verdict], ai
     price = least = float(picker.costs(point[None])[0])
     # The model's cost is its luckiest just here.
     if isinstance(cost, OutputCost) and chosen and chosen.cost and np.isfinite(chosen.cost.mean):
-        price = cost.sign * chosen.cost.mean
+        measured = cost.at(point[None], np.array(chosen.cost[:3]))
+        price = float(measured[0])
         # The true cheapest costs no more than the pick, whatever the model says.
-        least = min(cost.sign * end for end in chosen.cost[:3] if np.isfinite(end))
+        least = float(measured[np.isfinite(measured)].min())
     probability = float(ndtr(result.z_score(point[None]))[0])
     return pick_at(result, point, chosen, price, probability, min(picker.bound(level, point), least))
 
@@ -222,10 +248,12 @@ def _z_score(result: Analysis, verdict: Verdict) -> float:
     return float(result.z_score(np.array([verdict.test.point]))[0])
 
 
+def setting_at(result: Analysis, point: Array) -> dict[str, Any]:
+    return {name: column.tolist()[0] for name, column in result.measure.domain.columns(point[None]).items()}
+
+
 def pick_at(result: Analysis, point: Array, verdict: Verdict | None, *figures: float | None) -> Pick:
-    setting = {
-        name: column.tolist()[0] for name, column in result.measure.domain.columns(point[None]).items()
-    }
+    setting = setting_at(result, point)
     cost, probability, bound = figures
     if verdict is None:
         return Pick(setting, cost, probability, bound, None, {}, point)

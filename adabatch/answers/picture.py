@@ -30,19 +30,50 @@ _TAIL = 1e-4
 _NEARLY_BEST = 0.1
 
 
-def pictured(result: Analysis, pick: Pick | None) -> Analysis:
+def drawn(
+    result: Analysis,
+    pick: Pick | None,
+    inputs: Sequence[str | int] | None = None,
+    at: Any = None,
+    truth: Callable[[Array], Array] | None = None,
+    level: float = 0.95,
+) -> Surface:
     """A result with no limit is drawn as the settings that cost nearly as little as its pick."""
     cost = result.context.cost
     if result.parts or not isinstance(cost, OutputCost):
-        return result
-    (part,) = result.unlimited
-    belief, points = part.belief, result.measure.draw(1024, np.random.default_rng(0))
-    costs = cost.sign * belief.output(
-        belief.mean(points if pick is None else np.vstack([points, pick.point]))
-    )
-    value = cost.sign * np.quantile(costs, _NEARLY_BEST)
+        return surface(result, pick, inputs, at, truth, level)
+    picker, points = Picker(result, cost), result.measure.draw(1024, np.random.default_rng(0))
+    points = points if pick is None else np.vstack([points, pick.point])
+    costs = picker.costs(points)
+    value = float(np.quantile(costs, _NEARLY_BEST))
     digits = 2 + int(np.log10(max(abs(value), 1e-300) / (np.ptp(costs) + 1e-300) + 1))
-    goal = Goal(part.goal.estimand, Level(float(f"{value:.{digits}g}"), -cost.sign))
+    value = float(f"{value:.{digits}g}")
+    limited = _with_limit(result, Level(float(cost.values_for(points[-1:], value)[0]), -cost.sign))
+    if not result.draws_a_sum:
+        return surface(limited, pick, inputs, at, truth, level)
+    reach = float(ndtri(0.5 + level / 2))
+
+    def layers(points: Array) -> dict[str, Array]:
+        low, mean, high = (picker.costs(points, luck) for luck in (reach, 0.0, -reach))
+        sd = (high - low) / (2 * reach) + 1e-300
+        return {
+            "mean": mean,
+            "sd": sd,
+            "margin": value - mean,
+            "depth": (value - mean) / sd,
+            "low": low,
+            "high": high,
+        }
+
+    found = surface(limited, pick, inputs, at, None, level, layers)
+    words = {"title": f"cost <= {value:g}", "output": "cost", "side": "below"}
+    return replace(found, threshold=value, log_output=False, crossings=(), **words)  # type: ignore[arg-type]
+
+
+def _with_limit(result: Analysis, level: Level) -> Analysis:
+    """On its one output, which has none."""
+    (part,) = result.unlimited
+    goal = Goal(part.goal.estimand, level)
     posterior = part.posterior.against(goal.column_region.mapped(part.posterior.latent))
     over = part.over_conditions and part.over_conditions.against(
         goal.region.mapped(part.over_conditions.latent)
@@ -123,7 +154,7 @@ def surface(
         )
 
     model, failed = parts[0].model, np.concatenate([part.told.crashed.points for part in parts])
-    drawn = Surface(
+    found = Surface(
         domain.names,
         limit.threshold if limit else 0.0,
         "below" if limit and limit.sign < 0 else "above",
@@ -153,8 +184,8 @@ def surface(
         else tuple(e.in_words(part.goal.estimand.name) for part in parts for e in part.region.edges),
     )
     if len(shown) > 1 or domain.inputs[shown[0]].warp.levels:
-        return drawn
-    return replace(drawn, crossings=tuple(result.crossings(shown[0], anchor, level)))
+        return found
+    return replace(found, crossings=tuple(result.crossings(shown[0], anchor, level)))
 
 
 def _layers(result: Analysis, points: Array, level: float, with_band: bool) -> dict[str, Array]:

@@ -1,23 +1,26 @@
 """What a study found."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from html import escape
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
-from adabatch._checks import Array, BoolArray, real_array
+from adabatch._checks import Array, BoolArray, real_array, whole
 from adabatch._progress import working
 from adabatch._text import counted
 from adabatch._warnings import default_errors, warn
 from adabatch.answers import sections, summary
+from adabatch.answers.account import account
 from adabatch.answers.analysis import Analysis, checked_level
 from adabatch.answers.extent import extent
 from adabatch.answers.fitted import Fitted
 from adabatch.answers.pick import Pick, Picker, best, pick_at
 from adabatch.answers.ranges import ranges
+from adabatch.answers.runners_up import RunnerUp, runners_up
 from adabatch.answers.streams import Stream
 from adabatch.answers.trade_off import Curve, carried_over
 from adabatch.answers.verdicts import standing
@@ -26,8 +29,8 @@ from adabatch.models import SiteGP
 from adabatch.question.cost import Cost, is_same_cost, parse_cost
 from adabatch.question.joint import Joint
 from adabatch.question.limits import sole_limit
+from adabatch.question.mixed_cost import InputsPart
 from adabatch.question.unanswerable import chosen_laws
-from adabatch.space.condition import Condition
 from adabatch.space.spacing import resample
 
 if TYPE_CHECKING:
@@ -197,7 +200,7 @@ class Result(Analysis):
     def _cost(self, minimize: Any) -> Cost:
         if isinstance(minimize, str) or callable(minimize):
             self.full.domain.refuse_random(
-                Condition(minimize) if isinstance(minimize, str) else minimize, "minimize"
+                InputsPart.of(minimize, self.names) if isinstance(minimize, str) else minimize, "minimize"
             )
         outputs = list(dict.fromkeys(part.goal.estimand.output for part in self.parts or self.unlimited))
         cost = self.context.cost if minimize is None else parse_cost(minimize, self.measure.domain, outputs)
@@ -213,6 +216,26 @@ class Result(Analysis):
     def own_pick(self) -> Pick | None:
         """That of a study with a cost, or with one setting."""
         return self.best() if self.context.cost or not self.measure.domain.freedom else None
+
+    @working("Seeking cheaper settings")
+    def runners_up(self, n: int = 5) -> list[RunnerUp]:
+        """Up to `n` cheaper settings near the pick, the nearest in cost first, and why each is not the pick.
+
+        There are none without a pick, or without a limit.
+        """
+        n, cost = whole(n, "n"), self.context.cost
+        if cost is None:
+            raise ValueError(
+                "runners_up is for a study with a cost: give it minimize, or revise it to have one."
+            )
+        if not (self.parts and self.measure.domain.freedom) or (pick := self.best()) is None:
+            return []
+        return runners_up(self, cost, pick, n)
+
+    def account(self, facts: Mapping[str, str] | None = None) -> list[dict[str, Any]]:
+        """The sections of its report, as plain text. `facts` are further ones on how to repeat it."""
+        runners = self.runners_up() if self.context.cost else []
+        return account(self, self.own_pick, runners, facts or {})
 
     @working("Seeking safe ranges")
     def ranges(self, level: float = 0.95, around: Any = None) -> dict[str, Any] | None:
@@ -319,7 +342,7 @@ class Result(Analysis):
         from adabatch import plots
 
         drawn, design, means = self.drawn(inputs, at, checked_level(level)), self.design, None
-        if not (drawn.limits or drawn.options or self.context.conditions):
+        if not (drawn.limits or drawn.options or self.context.conditions or self.draws_a_sum):
             part = (self.parts or self.unlimited)[0]
             design = design if part.goal.source is None else part.told.design
             means = part.in_units(design.sites, part.goal.estimand.value(design.means, design.extremes))
@@ -330,16 +353,21 @@ class Result(Analysis):
         self, inputs: Sequence[str | int] | None = None, at: Any = None, level: float = 0.95
     ) -> "Surface":
         """What `plot` shows."""
-        from adabatch.answers.picture import pictured, surface
+        from adabatch.answers.picture import drawn
 
         self._need_a_set()
-        return surface(pictured(self, self.own_pick), self.own_pick, inputs, at, level=level)
+        return drawn(self, self.own_pick, inputs, at, level=level)
 
     def __repr__(self) -> str:
         return "\n".join(summary.lines(self, self.own_pick))
 
     def _repr_html_(self) -> str:
-        return summary.html(self, self.own_pick)
+        from adabatch.reporting import _html
+
+        if self.unlimited and not self.has_model:
+            return f"<p>{escape(repr(self))}</p>"
+        picture = self.plot() if self.measure.domain.freedom else None
+        return f"<style>{_html.ACCOUNT_CSS}</style>{_html.account(self.account(), picture)}"
 
 
 def _several(what: str) -> ValueError:

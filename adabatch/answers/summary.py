@@ -1,7 +1,5 @@
 """A result in words."""
 
-from html import escape
-
 import numpy as np
 
 from adabatch._text import counted
@@ -98,13 +96,16 @@ def _crossings(result: Analysis) -> list[str]:
     return [f"The limit is crossed at {free[0][0]} = {' and at '.join(found)}."] if found else []
 
 
-def _error(result: Analysis) -> str:
+def _is_weak(result: Analysis) -> bool:
     error, volume = result.expected_error(), result.volume().estimate
-    text = f"Expected misclassified mass: {error:.2g}."
     if result.integrals.one_sided or result.stopped_by == "exhausted" or error < 1e-12:
-        return text
-    weak = error > _WEAK * min(volume, 1 - volume)
-    return f"{text} That is large beside the set, so the answer is weak." if weak else text
+        return False
+    return error > _WEAK * min(volume, 1 - volume)
+
+
+def _error(result: Analysis) -> str:
+    weak = " That is large beside the set, so the map is weak." * _is_weak(result)
+    return f"Expected misclassified mass: {result.expected_error():.2g}.{weak}"
 
 
 def _active_inputs(result: Analysis) -> list[str]:
@@ -120,7 +121,12 @@ def _active_inputs(result: Analysis) -> list[str]:
     names = ", ".join(result.names[index] for index in sorted(largest[:_NAMED_INPUTS]))
     more = f" and {len(largest) - _NAMED_INPUTS} lesser ones" if len(largest) > _NAMED_INPUTS else ""
     others = counted(idle, "other input")
-    return [f"The inputs that matter: {names}{more}. The calls show next to no effect of {others}."]
+    outputs = dict.fromkeys(part.goal.estimand.output for part in result.parts or result.unlimited)
+    on = f" on {' or '.join(outputs)}" if all(outputs) and len(outputs) <= _NAMED_INPUTS else ""
+    return [
+        f"The inputs that matter{' to the limits' * bool(result.parts and result.unlimited)}: "
+        f"{names}{more}. The calls show next to no effect of {others}{on}."
+    ]
 
 
 def _crash(result: Analysis, region: CrashRegion) -> str:
@@ -157,25 +163,53 @@ def _pooled(part: Fitted) -> list[str]:
     return [f"For the fit, the rows that were told unasked are pooled into {len(cells.rows):,} cells."]
 
 
+def the_map(result: Analysis) -> list[str]:
+    """Of the whole set."""
+    if not (result.parts and result.measure.domain.freedom):
+        return []
+    return [*_crossings(result), set_in_words(result), meaning(result), _error(result)]
+
+
+def _map_in_a_line(result: Analysis) -> list[str]:
+    """After a decision."""
+    if not (result.parts and result.measure.domain.freedom):
+        return []
+    rough = "The calls were aimed at the pick, so the map is only rough. " * bool(result.rounds)
+    return [rough + " ".join([*_crossings(result), set_in_words(result)])]
+
+
+def models(result: Analysis) -> list[str]:
+    parts = result.parts + result.unlimited if result.context.cost else result.parts or result.unlimited
+    text = []
+    for part in parts:
+        label = f"Model of {part.goal.estimand.name}" if len(parts) > 1 else "Model"
+        chosen = ", chosen from the data" if part.chosen else ""
+        text.append(f"{label}{chosen}: {part.model.in_words()}.")
+    return text
+
+
+def caveats(result: Analysis) -> list[str]:
+    """What the calls showed of the simulator."""
+    if not result.has_model:
+        return []
+    parts = result.parts or result.unlimited
+    text = [
+        *(_crash(result, region) for region in result.crashes),
+        *_active_inputs(result),
+        *_pooled(parts[0]),
+    ]
+    if all(part.exact for part in parts) and any(part.noise is Presence.ABSENT for part in parts):
+        text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
+    return [*text, *failed_outputs(result)]
+
+
 def findings(result: Analysis, pick: Pick | None) -> list[str]:
     """The answer, what it means, and what it cost."""
     if own := result.own_findings():
         return own
-    if not result.has_model:
-        return [*decision(result, pick), spent(result)]
-    parts, text = result.parts or result.unlimited, decision(result, pick)
-    exact = all(part.exact for part in parts)
-    if result.parts and result.measure.domain.freedom:
-        text += [*_crossings(result), set_in_words(result), meaning(result), _error(result)]
-    text += [*(_crash(result, region) for region in result.crashes), *_active_inputs(result)]
-    for part in parts:
-        label = f"Model of {part.goal.estimand.name}" if len(result.parts) > 1 else "Model"
-        chosen = ", chosen from the data" if part.chosen else ""
-        text.append(f"{label}{chosen}: {part.model.in_words()}.")
-    text += _pooled(parts[0])
-    if exact and any(part.noise is Presence.ABSENT for part in parts):
-        text.append("Repeated calls gave equal outputs, so the simulator seems to have no noise.")
-    return [*text, *failed_outputs(result), spent(result)]
+    if result.context.cost or not result.has_model:
+        return [*decision(result, pick), *_map_in_a_line(result), *caveats(result), spent(result)]
+    return [*decision(result, pick), *the_map(result), *models(result), *caveats(result), spent(result)]
 
 
 def failed_outputs(result: Analysis) -> list[str]:
@@ -194,6 +228,10 @@ def spent(result: Analysis) -> str:
     return f"{calls}{failed} at {sites} in {counted(result.rounds, 'round')}; {_ENDINGS[result.stopped_by]}."
 
 
+def objections(result: Analysis) -> list[str]:
+    return result.check().messages if result.has_model or result.parts else []
+
+
 def lines(result: Analysis, pick: Pick | None) -> list[str]:
     """What `print(result)` shows."""
     if result.unlimited and not result.has_model:
@@ -201,12 +239,4 @@ def lines(result: Analysis, pick: Pick | None) -> list[str]:
             f"{part.goal.estimand.name} has no limit. Its model: {part.model.in_words()}."
             for part in result.unlimited
         ]
-    messages = result.check().messages if result.has_model or result.parts else []
-    return findings(result, pick) + [f"Check failed: {message}" for message in messages]
-
-
-def html(result: Analysis, pick: Pick | None) -> str:
-    first, *rest = map(escape, lines(result, pick))
-    style = ' style="border-left: 4px solid #e69f00; padding-left: .6em"'
-    paragraphs = (f"<p{style if line.startswith('Check failed') else ''}>{line}</p>" for line in rest)
-    return f"<div><p><b>{first}</b></p>{''.join(paragraphs)}</div>"
+    return findings(result, pick) + [f"Check failed: {message}" for message in objections(result)]

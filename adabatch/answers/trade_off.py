@@ -77,11 +77,19 @@ class Curve(list[tuple[float, Pick | None]]):
             entries.append((marks, "No setting found"))
         if none.all():
             axes.set_yticks([])
-        settings = {self._domain.in_words(pick.point): pick.cost or 0 for _, pick in pairs if pick}
+        if confirmed := [(value, pick.cost) for value, pick in pairs if pick and pick.confirmed]:
+            ring = {"markersize": 13, "markerfacecolor": "none", "markeredgewidth": 1.8, "color": "#007A52"}
+            (rings,) = axes.plot(*np.transpose(confirmed), "o", **ring)  # type: ignore[arg-type]
+            entries.append((rings, "Confirmed by fresh calls"))
+        settings: dict[str, list[str]] = {}
+        for value, pick in pairs:
+            if pick:
+                settings.setdefault(self._domain.in_words(pick.point), []).append(f"{value:,.6g}")
         named = self._domain.freedom <= _NAMED_INPUTS and len(settings) <= _NAMED_PICKS
-        note = " ".join(f"For {cost:,.6g}: {words}.".replace(" ", "\xa0") for words, cost in settings.items())
+        notes = (f"For a limit of {' or '.join(own)}: {words}." for words, own in settings.items())
+        note = " ".join(each.replace(" ", "\xa0") for each in notes)
         share = limit.probability or limit.conditions
-        often = f", met with probability {share:g}" if share else ""
+        often = ", in the worst case" if share == 1 else f", met with probability {share:g}" if share else ""
         _style.label(axes, f"Limit on {self._output or 'the output'}{often}", "Cost", width=60)
         _style.legend(figure, entries, note if named else "")
         return figure

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from adabatch._checks import Array, IntArray
+from adabatch._checks import MAX_SITES, Array, IntArray
 from adabatch.answers.evidence import LEAST_CALLS, Estimate, Evidence, Noise
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.records.requests import NONE
@@ -29,6 +29,10 @@ LOOKS, _EARLY_RISK = (1 / 8, 1 / 4, 1 / 2, 1.0), 0.01
 _REFUTING_RISK, _HOPELESS = 0.025, 0.03
 # At this risk a bound is about the mean itself.
 _EVEN_ODDS = 0.4
+#: With random inputs each fresh call is a site of its own, so tests have at most so many.
+MOST_DRAWN = MAX_SITES // 2
+# The risks on each side of the intervals that are usually quoted: 90%, 95%, 99%, 99.9% and so on.
+_QUOTED_RISKS = 0.05, 0.025, *(0.5 * 10.0**-power for power in range(2, 12))
 
 
 def risk_of(spent: int, last_look: bool = True) -> float:
@@ -226,7 +230,12 @@ class Judge:
 
 
 def _verdict(test: Test, outcome: Outcome, evidence: Evidence, risk: float, last: bool) -> Verdict:
-    estimates = [reading.shown(reading.estimate(risk, last)) for reading in evidence.limits]
+    """Its intervals have a usual level, rounded from the test's the way that agrees with its outcome."""
+    if outcome is Outcome.PASSED:
+        risk = min(quoted for quoted in _QUOTED_RISKS if quoted >= risk)
+    else:
+        risk = max((quoted for quoted in _QUOTED_RISKS if quoted <= risk), default=risk)
+    estimates = [own.shown(own.estimate(risk, last))._replace(level=1 - 2 * risk) for own in evidence.limits]
     cost = evidence.cost.shown(evidence.cost.estimate(_REFUTING_RISK, True)) if evidence.cost else None
     return Verdict(test, outcome, evidence.calls, estimates, cost, evidence.failed, silent=evidence.silent)
 

@@ -1,5 +1,6 @@
 """`adabatch report`."""
 
+import datetime
 import re
 from argparse import Namespace
 from functools import partial
@@ -25,7 +26,9 @@ def report(arguments: Namespace) -> None:
     study = Study.load(path)
     labels = study_labels(study, path)
     settings = {key: labels[key] for key in ("problem", "scheme", "model", "seed")}
-    run = capture(study.result(), labels | {"settings": settings, "overrides": []}, {})
+    written_on = datetime.date.fromtimestamp(path.stat().st_mtime)
+    facts = {"Journal": f"{path.name}, last written on {written_on}"}
+    run = capture(study.result(), labels | {"settings": settings, "overrides": []}, {}, facts=facts)
     print(write(path.parent, [run], name=path.stem), *written, sep="\n")
 
 

@@ -10,11 +10,11 @@ from filelock import FileLock
 from adabatch._checks import flag
 from adabatch._errors import UsageError, mistakes
 from adabatch._progress import progress_bar
+from adabatch._provenance import provenance
 from adabatch._stopwatch import Stopwatch
 from adabatch._text import counted
 from adabatch.experiments.family import Family
 from adabatch.experiments.metrics import added, lacking
-from adabatch.experiments.provenance import provenance
 from adabatch.experiments.setup import Setup, fits_of
 from adabatch.reporting.capture import capture_option, drawing, layout, outline, tables, tables_of
 from adabatch.reporting.runs import Run, read_result

@@ -8,12 +8,12 @@ import numpy as np
 
 from adabatch._checks import flag
 from adabatch._errors import mistakes
+from adabatch._provenance import provenance
 from adabatch._stopwatch import Stopwatch
 from adabatch.answers.result import Result
-from adabatch.answers.summary import decision, set_in_words
+from adabatch.answers.summary import decision, objections, set_in_words
 from adabatch.experiments.folder import changes, taken
 from adabatch.experiments.metrics import added, lacking
-from adabatch.experiments.provenance import provenance
 from adabatch.experiments.scoring import Scoring
 from adabatch.experiments.setup import Setup, fits_of
 from adabatch.records.journal import JournalError
@@ -108,7 +108,7 @@ def _estimate(setup: Setup, earlier: Run | None) -> tuple[Run, list[str]]:
     labels = setup.labels_after() | {"device": device} | provenance(device)
     run = capture(result, labels | figures, history.rows, setup.truth_to_draw(ready.known))
     if not result.has_model:
-        messages = result.check().messages if result.parts else []
+        messages = objections(result)
         lines = result.own_findings() or decision(result, result.own_pick)
         return run, [*lines, *(f"check       {message}" for message in messages)]
     fitted = {"format_version": FORMAT_VERSION} | fits_of(result, study.loop.settings)

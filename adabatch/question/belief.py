@@ -1,7 +1,7 @@
 """What is believed of one estimand, at points in the user's units. Schemes and answers see nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -61,6 +61,10 @@ class Belief(ABC):
         """The same belief, of which something else is asked."""
 
     @abstractmethod
+    def against_each(self, levels: Callable[[Array], Array], sign: int) -> Self:
+        """For planning, the same belief with a level in the estimand's units that differs by point."""
+
+    @abstractmethod
     def output(self, latent: Any) -> Any:
         """A number or an array on its own scale, in the estimand's units."""
 
@@ -110,6 +114,10 @@ class Belief(ABC):
     def screened(self, points: Array, sure: float) -> tuple[Array, Array]:
         """`mean_and_z_score` for an integral, to which a z-score past `sure` matters only by its sign."""
         return self.mean_and_z_score(points)
+
+    @abstractmethod
+    def z_score_of(self, at: Prediction) -> Array:
+        """From what `predict` gave."""
 
     def within_a_tooth(self, points: Array) -> BoolArray:
         """Flags for the points that a narrow tooth of the mean, which no site has hit, could take outside."""

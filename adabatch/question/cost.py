@@ -1,4 +1,4 @@
-"""What is to be minimised: a formula of the inputs, or an estimand."""
+"""What is to be minimised: a formula of the inputs, an estimand, or the sum of both."""
 
 import ast
 import re
@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from adabatch._checks import Array
+from adabatch._text import near_miss
 from adabatch.question.estimands.base import UNNAMED, Estimand
 from adabatch.question.estimands.mean import Mean
+from adabatch.question.mixed_cost import InputsPart
+from adabatch.question.sources.formula import looks_like_a_formula
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 
@@ -24,12 +27,40 @@ _OUTPUT_NAME = re.compile(
 
 @dataclass(frozen=True)
 class OutputCost:
-    """An estimand, times a sign."""
+    """An estimand times a `weight`, plus any `known` formula of the inputs.
+
+    Attributes:
+        text: As it was written, if it has such a formula.
+    """
 
     estimand: Estimand
-    sign: int = 1
+    weight: float = 1
+    known: "Formula | None" = None
+    text: str = ""
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.weight > 0 else -1
+
+    def at(self, points: Array, values: Any) -> Any:
+        """At `n` points where the estimand has these `... x n` values."""
+        return self.weight * values + (self.known(points) if self.known else 0)
+
+    def values_for(self, points: Array, cost: float) -> Array:
+        """Undo `at`."""
+        return (cost - self.at(points, np.zeros(len(points)))) / self.weight
+
+    def equals(self, other: "OutputCost") -> bool:
+        """However they are written."""
+        if self.known and other.known:
+            return (self.estimand, self.weight) == (other.estimand, other.weight) and self.known.equals(
+                other.known
+            )
+        return self == other
 
     def describe(self) -> Any:
+        if self.text:
+            return self.text
         if type(self.estimand) is not Mean:
             return self.estimand.describe()
         return f"{'' if self.sign > 0 else '-'}{self.estimand.output or 'y'}"
@@ -145,12 +176,38 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
             return OutputCost(Mean(UNNAMED), sign)
         elif UNNAMED not in outputs and (name in outputs or _could_be_an_output(name, domain)):
             return OutputCost(Mean(name), sign)
+        plain = [name for name in outputs if name and not looks_like_a_formula(name)]
+        if (part := InputsPart.of(given, domain.names, plain)).outputs:
+            return _mixed(part, domain, outputs)
     function = Condition(given) if isinstance(given, str) else given
     if isinstance(function, Condition):
         function.check_values(domain.kinds, "minimize")
     if not callable(function):
         raise TypeError(f"minimize is {given!r}: give a formula as text, a function, or an output's name.")
     return Formula(function, domain).checked()
+
+
+def _mixed(part: InputsPart, domain: Domain, limited: Sequence[str]) -> OutputCost:
+    text, inputs = part.whole.text, f"The inputs are {', '.join(domain.names)}"
+    plain_number = set(limited) <= {UNNAMED} and part.outputs == ("y",)
+    for name in part.outputs:
+        if name not in limited and f"`{name}`" not in text and (slip := near_miss(name, domain.names)):
+            raise ValueError(
+                f"minimize: {name!r} is no input, but {slip!r} is. {inputs}. For an output, write `{name}`."
+            )
+        if UNNAMED in limited and not plain_number and name != "y":
+            raise ValueError(
+                f"minimize: {name!r} is no input, nor text in quotes. {inputs}, and the one output is y. For "
+                "several outputs, return a dict, and give the limits by name."
+            )
+    weights = part.weights(domain.names)
+    part.whole.check_values(domain.kinds | dict.fromkeys(weights, float), "minimize")
+    known = Formula(part, domain).checked()
+    if len(weights) == 1:
+        ((name, weight),) = weights.items()
+        return OutputCost(Mean(UNNAMED if plain_number else name), weight, known, text)
+    terms = (name if weight == 1 else f"{weight:.15g} * {name}" for name, weight in weights.items())
+    return OutputCost(Mean(" + ".join(terms)), 1, known, text)
 
 
 def _could_be_an_output(text: str, domain: Domain) -> bool:
@@ -168,7 +225,12 @@ def is_same_cost(one: Any, other: Cost | None) -> bool:
     if isinstance(one, str) and isinstance(other, Formula):
         with suppress(ValueError, TypeError):
             one = parse_cost(one, other.domain, [UNNAMED])
+    if isinstance(one, str) and isinstance(other, OutputCost) and other.known:
+        with suppress(ValueError, TypeError):
+            one = parse_cost(one, other.known.domain, [other.estimand.output])
     if isinstance(one, Formula) and isinstance(other, Formula):
+        return one.equals(other)
+    if isinstance(one, OutputCost) and isinstance(other, OutputCost):
         return one.equals(other)
     if isinstance(other, Formula):
         return other.may_be(one)

@@ -14,6 +14,7 @@ from adabatch.question.estimands.base import UNNAMED, Estimand
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.estimands.mean import Mean
 from adabatch.question.estimands.share import Share
+from adabatch.question.estimands.worst import WorstCase
 from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Band, Level, Region, Stored, intersection
 from adabatch.question.sources.base import Denominator, Source
@@ -113,7 +114,8 @@ class Goal:
 class Limit(Stored):
     """A limit on an output's mean or, with `probability`, one that a single output must meet that often.
 
-    With `conditions`, the mean over the noise must meet it for that share of the random inputs' values.
+    With `conditions`, the mean over the noise must meet it for that share of the random inputs' values. With
+    `conditions=1` that is all of them: the worst case.
     """
 
     value: float
@@ -123,9 +125,10 @@ class Limit(Stored):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "value", number(self.value, "value"))
-        for name in ("probability", "conditions"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, number(getattr(self, name), name, above=0, below=1))
+        if self.probability is not None:
+            object.__setattr__(self, "probability", number(self.probability, "probability", above=0, below=1))
+        if self.conditions is not None:
+            object.__setattr__(self, "conditions", number(self.conditions, "conditions", above=0, at_most=1))
         if self.probability and self.conditions:
             raise ValueError(
                 "A limit takes a probability, for single outputs, or conditions, for their mean: not both."
@@ -142,6 +145,8 @@ class Limit(Stored):
         level = Level(self.value, self.sign)
         if self.probability:
             return Goal(Chance(output, level), Level(self.probability))
+        if self.conditions == 1:
+            return Goal(WorstCase(output, self.sign), level)
         if self.conditions:
             return Goal(Share(output, level, of_calls=False), Level(self.conditions))
         return Goal(Mean(output), level)

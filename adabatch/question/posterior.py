@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.optimize import brentq
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 from torch import Tensor
 
 from adabatch import _progress
@@ -27,7 +28,7 @@ from adabatch.models.sketch import Sketch
 from adabatch.models.surrogate import Surrogate
 from adabatch.outputs.thresholds import Thresholds
 from adabatch.question.belief import DRAWS, Belief, Targets
-from adabatch.question.regions import Region
+from adabatch.question.regions import Level, Region
 
 _CHUNK = 2**14
 # Screening probes so many points. It keeps all within so many times the gap of any probe in doubt, or of that
@@ -57,12 +58,14 @@ class Posterior(Belief):
     Attributes:
         extremes: The least and the greatest value of the column so far.
         maps: From the column's mean to the estimand and back, unless the two are the same.
+        levels: From points to values of the estimand. Means are then measured from those.
     """
 
     model: Surrogate
     region: Region
     extremes: tuple[float, float] = (-np.inf, np.inf)
     maps: tuple[Map, Map] | None = None
+    levels: Map | None = None
 
     def through(self, forth: Map, back: Map) -> Self:
         """The belief about a rising function of what this one is about."""
@@ -73,6 +76,16 @@ class Posterior(Belief):
 
     def against(self, region: Region) -> Self:
         return replace(self, region=region)
+
+    def against_each(self, levels: Map, sign: int) -> Self:
+        return replace(self, region=Level(0.0, sign), levels=levels)
+
+    def _relative(self, points: Array, mean: Array) -> Array:
+        return mean if self.levels is None else mean - self.latent(self.levels(points))
+
+    def z_score_of(self, at: Prediction) -> Array:
+        mean, sd = at.marginals()
+        return self.region.depth(self._relative(to_numpy(at.points), mean) if self.levels else mean, sd)
 
     @cached_property
     def sites(self) -> Array:
@@ -125,11 +138,12 @@ class Posterior(Belief):
 
     @torch.no_grad()
     def mean(self, points: Array) -> Array:
-        return to_numpy(self.mean_on_device(self._tensor(points)))
+        return self._relative(points, to_numpy(self.mean_on_device(self._tensor(points))))
 
     @torch.no_grad()
     def marginals(self, points: Array) -> Array:
-        return to_numpy(torch.stack(self.model.marginals(self._tensor(points))))
+        mean, sd = to_numpy(torch.stack(self.model.marginals(self._tensor(points))))
+        return np.array([self._relative(points, mean), sd])
 
     def mean_and_z_score(self, points: Array) -> tuple[Array, Array]:
         mean, sd = self.marginals(points)
@@ -138,7 +152,7 @@ class Posterior(Belief):
     @torch.no_grad()
     def rough_z_score(self, points: Array) -> Array:
         mean, sd = to_numpy(torch.stack(self.model.rough_marginals(self._tensor(points))))
-        return self.region.margin(mean) / sd
+        return self.region.margin(self._relative(points, mean)) / sd
 
     @torch.no_grad()
     def draws(self, points: Array, rng: np.random.Generator, only: Collection[str] = ()) -> Array:
@@ -185,7 +199,7 @@ class Posterior(Belief):
         return Targets(self.model, at, log_weights)
 
     def z_score_unassumed(self, at: Prediction) -> Array | None:
-        if not (terms := assumptions(self.model, Thresholds.of(self.region))):
+        if self.levels or not (terms := assumptions(self.model, Thresholds.of(self.region))):
             return None
         own = self._with_errors(at.points, at.mean, at.sd)
         sd = torch.stack([at.sd, *(term.sd(own) for term in terms)]).norm(dim=0)
@@ -258,7 +272,7 @@ class CalibratedPosterior(Posterior):
         found = to_numpy(
             torch.cat([torch.cat([at.mean[None], self.error_model.sds(at)]) for at in chunks], 1)
         )
-        return found[0], found[1:]
+        return self._relative(points, found[0]), found[1:]
 
     def marginals(self, points: Array) -> Array:
         mean, sds = self._mixture(points)
@@ -272,6 +286,15 @@ class CalibratedPosterior(Posterior):
         logs = log_ndtr(side * z_scores)
         top = logs.max(axis=0)
         return mean, side * ndtri_exp(np.minimum(top + np.log(CHANCES @ np.exp(logs - top)), -1e-300))
+
+    def interval(self, point: Array, level: float) -> list[float]:
+        """The estimand at one point: its median, and the ends of a credible interval."""
+        mean, sds = self._mixture(point[None])
+        tail = 0.5 - level / 2
+        reach = sds.min() * brentq(
+            lambda t: CHANCES @ ndtr(-t * sds.min() / sds[:, 0]) - tail, 0, 40 * sds.max() / sds.min()
+        )
+        return list(map(float, self.output(mean + reach * np.array([0, -1, 1]))))
 
     def screened(self, points: Array, sure: float) -> tuple[Array, Array]:
         """An sd costs many times what a mean does, and probes show how far from the contour it can matter.

@@ -9,7 +9,7 @@ from adabatch._text import counted
 from adabatch.question.estimands.share import Share
 from adabatch.question.limits import Goal
 from adabatch.space.domain import Domain
-from adabatch.space.uncontrolled import Rows, Uncontrolled
+from adabatch.space.uncontrolled import Rows, Scattered, Uncontrolled
 
 # A risk must be that of so many rows of data, or of so many draws of a sampler.
 _LEAST_ROWS, _LEAST_DRAWS = 3, 50
@@ -52,3 +52,22 @@ def risks_beyond_the_data(
                 f"nothing beyond those is allowed for: it needs {needed:,.0f}. Give Random a SciPy law that "
                 f"is fitted to its tail{others}."
             )
+
+
+def unbounded_conditions(domain: Domain) -> Iterator[str]:
+    """For a worst case, which has no meaning unless every condition has two ends."""
+    for name, entry in zip(domain.names, domain.inputs, strict=True):
+        if isinstance(entry, Scattered) and not entry.scatter.bounded:
+            cause = f"the scatter of {name} has no ends. Give it a bounded law, such as stats.uniform(-1, 2)"
+        elif not isinstance(entry, Uncontrolled) or entry.size == 1:
+            continue
+        elif isinstance(entry.source, Rows):
+            cause = (
+                f"{name} is known only by some values, and others may lie beyond those. Give it a range, "
+                "as in Random((low, high)), or list all its values in Random(Choice([...]))"
+            )
+        elif (law := entry.entry.law()) and not law.bounded:
+            cause = f"the law of {name} has no ends. Give it a range, as in Random((low, high))"
+        else:
+            continue
+        yield f"conditions=1 asks for the worst case, but {cause}. Or ask for a share, as conditions=0.99."

@@ -13,6 +13,7 @@ from adabatch.outputs.items import Items
 from adabatch.question.cost import Cost, OutputCost, parse_cost
 from adabatch.question.estimands.chance import Chance
 from adabatch.question.estimands.share import Share
+from adabatch.question.estimands.worst import WorstCase
 from adabatch.question.limits import (
     Goal,
     describe_threshold,
@@ -21,11 +22,12 @@ from adabatch.question.limits import (
     parse_threshold,
     restore_threshold,
 )
+from adabatch.question.mixed_cost import InputsPart
 from adabatch.question.options import Options
 from adabatch.question.regions import SIGNS, Level
 from adabatch.question.sources.formula import looks_like_a_formula
 from adabatch.question.sources.goals import with_sources
-from adabatch.question.unanswerable import chosen_laws, risks_beyond_the_data
+from adabatch.question.unanswerable import chosen_laws, risks_beyond_the_data, unbounded_conditions
 from adabatch.space.condition import Condition
 from adabatch.space.domain import Domain
 from adabatch.space.uncontrolled import restore_entry
@@ -129,15 +131,21 @@ class Question:
 
     def _check_conditions(self) -> None:
         if self.domain.designs is None:
-            if any(isinstance(goal.estimand, Share) for goal in self.asked):
+            if any(isinstance(goal.estimand, Share | WorstCase) for goal in self.asked):
                 raise ValueError(
                     "A limit has conditions, but no input is Random or has scatter. For the chance that one "
                     "output meets it, give it a probability instead."
                 )
             return
+        if self.has_a_worst_case and (fault := next(unbounded_conditions(self.domain), None)):
+            raise ValueError(fault)
         if self.moving:
             raise ValueError("A threshold that follows the function cannot stand beside Random or scatter.")
-        cost = Condition(self.minimize) if isinstance(self.minimize, str) else self.minimize
+        cost = (
+            InputsPart.of(self.minimize, self.domain.names)
+            if isinstance(self.minimize, str)
+            else self.minimize
+        )
         self.domain.refuse_random(cost if callable(cost) and not isinstance(cost, type) else None, "minimize")
 
     def _check_without_limits(self) -> None:
@@ -167,6 +175,10 @@ class Question:
         """For a new study. One that is stored goes on."""
         if found := self.faults():
             raise ValueError(found[0])
+
+    @property
+    def has_a_worst_case(self) -> bool:
+        return any(isinstance(goal.estimand, WorstCase) for goal in self.asked)
 
     @property
     def suspects_failures(self) -> bool:
@@ -262,6 +274,12 @@ class Question:
 
     def rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *stream])
+
+    def method_in_words(self) -> dict[str, str]:
+        """The settings that decide a study's course, beside its question, seed and budget."""
+        given = {name: getattr(self, name) for name in ("tolerance", "initial_sites", "initial_replicates")}
+        given |= {"confirm": self.confirm if self.cost else None}
+        return {name: f"{value:g}" for name, value in given.items() if value is not None}
 
     def describe(self) -> dict[str, Any]:
         """As a journal stores it, but for the limits."""

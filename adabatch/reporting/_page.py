@@ -1,7 +1,5 @@
 """The report as one HTML page, which needs no script and no other file."""
 
-import base64
-import io
 import math
 import re
 from collections import Counter
@@ -9,8 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from adabatch._text import counted
-from adabatch.plots._style import COLUMN
+from adabatch.reporting import _html
 from adabatch.reporting._differences import Contest
 from adabatch.reporting._gallery import Exhibit
 from adabatch.reporting._groups import IDENTITY, Problem, is_unfinished, levels, swept_keys
@@ -18,10 +18,11 @@ from adabatch.reporting._quantities import title
 from adabatch.reporting._search import Failure
 from adabatch.reporting._sheets import Sheet, lines
 from adabatch.reporting._statistics import LEVEL
+from adabatch.reporting.runs import Run, picture
+from adabatch.reporting.tables import DamagedError
 
 #: How the page begins in every release.
 PAGE_OPENING = re.compile(r"<!DOCTYPE html>\n(<html.*\n)(<meta.*\n)*<title>adabatch report: ")
-_DPI = 130
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff; max-width: 1280px;
@@ -43,7 +44,11 @@ th { background: #eaf1f7; position: sticky; top: 0 } tbody tr:nth-child(even) { 
   gap: 1.4rem }
 figure { margin: 0; min-width: 0; break-inside: avoid } img { display: block; width: 100%; height: auto }
 .wide { grid-column: 1 / -1; max-width: 1000px } .wide div { overflow-x: auto } .wide img { min-width: 720px }
-@media print { .scroll { max-height: none; overflow: visible } }
+@page { margin: 16mm }
+@media print { body { font-size: 10.5pt; padding: 0 } h2, h3 { break-after: avoid }
+  .scroll { max-height: none; overflow: visible }
+  .scroll th, .scroll td { white-space: normal; padding: .2rem .4rem }
+  .figures { grid-template-columns: 1fr 1fr } .wide img { min-width: 0 } .apart { break-before: page } }
 """
 
 
@@ -61,12 +66,17 @@ class Page:
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            f"<title>adabatch report: {escape(name)}</title><style>{_CSS}</style></head><body>",
+            "<title>adabatch report: "
+            f"{escape(name)}</title><style>{_CSS}{_html.ACCOUNT_CSS}</style></head><body>",
             f"<h1>adabatch report: {escape(name)}</h1>",
-            f"<p>{lead}{escape(' Swept: ' + ', '.join(swept) + '.') if swept else ''}</p>",
         ]
-        for text in _provenance(results):
-            self.add_note(text)
+        self._alone = (
+            len(problems) == 1 and not failures and "account" in (results[0] if len(results) == 1 else ())
+        )
+        if not self._alone:
+            self._add(f"<p>{lead}{escape(' Swept: ' + ', '.join(swept) + '.') if swept else ''}</p>")
+            for text in _provenance(results):
+                self.add_note(text)
         if len(problems) > 1:
             links = (f'<a href="#p{i}">{escape(problem.name)}</a>' for i, problem in enumerate(problems))
             self._add(f"<nav>{' '.join(links)}</nav>")
@@ -85,12 +95,26 @@ class Page:
     def add_warning(self, text: str) -> None:
         self._add(f'<p class="warning">{escape(text)}</p>')
 
-    def begin(self, index: int, problem: Problem, contests: Sequence[Contest]) -> None:
-        self._add(f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>', *_answer(problem, contests))
+    def begin(self, index: int, problem: Problem, contests: Sequence[Contest], drawn: bool) -> None:
+        """A lone run has its whole account here and, if `drawn`, its picture."""
+        lone, heading = lone_run([problem]), f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>'
+        if not (lone and self._alone):
+            self._add(heading)
         if any(is_unfinished(run.result) for group in problem.groups for run in group.runs):
             self.add_warning("A study here is unfinished: this is its state so far.")
+        if lone:
+            self._add(_html.account(_sections(lone.result), self._picture(lone) if drawn else None))
+            self._add('<h2 class="apart">The algorithm\'s own figures</h2>', *_importance(lone.result))
+        else:
+            self._add(*_answer(problem, contests))
         if repeats := sum(group.repeats for group in problem.groups):
             self.add_warning(f"Left out: {counted(repeats, 'run')} with the setting and the seed of another.")
+
+    def _picture(self, run: Run) -> Figure | None:
+        try:
+            return None if run.surface is None else picture(run, "")
+        except DamagedError:
+            return None  # The figures below say why.
 
     def add_sheet(self, _problem: str, sheet: Sheet) -> None:
         columns = [(name, "" if i < sheet.keys else "number") for i, (_, name) in enumerate(sheet.columns)]
@@ -105,20 +129,11 @@ class Page:
         if exhibit.section != self._section:
             self._add(f'<h3>{escape(exhibit.section)}</h3><div class="figures">')
             self._section = exhibit.section
-        width, buffer = exhibit.figure.get_figwidth(), io.BytesIO()
-        # A chart is drawn in lines, which stay sharp. A surface would take megabytes so.
-        if is_chart := width <= COLUMN:
-            exhibit.figure.savefig(
-                buffer, format="svg", dpi=3 * _DPI, metadata={"Date": None, "Creator": None}
-            )
-        else:
-            exhibit.figure.savefig(buffer, format="png", dpi=_DPI)
-        kind = "svg+xml" if is_chart else "png"
-        source = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+        width = exhibit.figure.get_figwidth()
         caption = escape(exhibit.caption)
         self._parts += [
             '<figure class="wide">' if width > 7 else "<figure>",
-            f'<div><img alt="{caption}" src="{source}"></div>',
+            f"<div>{_html.image(exhibit.figure, exhibit.caption)}</div>",
             f"<figcaption>{caption}</figcaption></figure>",
         ]
 
@@ -143,41 +158,40 @@ def _provenance(results: Sequence[dict[str, Any]]) -> Iterator[str]:
 
 
 def _table(columns: Sequence[tuple[str, str]], rows: Iterable[Sequence[str]]) -> str:
-    """A table from each column's name and class, and from cells that are HTML already."""
-    kinds = [f' class="{kind}"' if kind else "" for _, kind in columns]
-    head = "".join(f"<th{kind}>{escape(name)}</th>" for (name, _), kind in zip(columns, kinds, strict=True))
-    cells = ("".join(f"<td{kind}>{cell}</td>" for cell, kind in zip(row, kinds, strict=True)) for row in rows)
-    body = "\n".join(f"<tr>{row}</tr>" for row in cells)
-    table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-    return f'<div class="scroll" tabindex="0">{table}</div>'
+    return f'<div class="scroll" tabindex="0">{_html.table(columns, rows)}</div>'
+
+
+def lone_run(problems: Sequence[Problem]) -> Run | None:
+    """The one run that there is, if it has an answer in words."""
+    runs = [run for problem in problems for group in problem.groups for run in group.runs]
+    return runs[0] if len(runs) == 1 and runs[0].result.get("summary") else None
+
+
+def _sections(result: dict[str, Any]) -> list[dict[str, Any]]:
+    """Its account. A folder of version 4 or less has only the printed lines."""
+    if "account" in result:
+        return list(result["account"])
+    lines = [(str(line), "" if index else "answer") for index, line in enumerate(result["summary"])]
+    lines += [(f"Check failed: {words}", "warning") for words in result.get("check") or ()]
+    blocks = [{"text": text, "style": style} for text, style in lines]
+    return [{"title": f"The answer for {result.get('question')}", "blocks": [*blocks, {"picture": True}]}]
+
+
+def _importance(result: dict[str, Any]) -> Iterator[str]:
+    shares = sorted((result.get("importance") or {}).items(), key=lambda item: -item[1])
+    if len(shares) > 1 and shares[0][1] > 0:
+        rows = (
+            [escape(name), f"{share:.0%}", f'<div class="bar" style="width:{share:.0%}"></div>']
+            for name, share in shares
+        )
+        yield _table(
+            [("Input", ""), ("Importance", "number"), ("Its share in deciding the set", "prose")], rows
+        )
 
 
 def _answer(problem: Problem, contests: Sequence[Contest]) -> Iterator[str]:
-    """A lone run's question, answer, check and importances; or which of several settings won."""
+    """Which of several settings won, and whether their checks failed."""
     results = [run.result for group in problem.groups for run in group.runs]
-    if len(results) == 1 and results[0].get("summary"):
-        (result,), (first, *rest) = results, map(str, results[0]["summary"])
-        question = f"<b>{escape(str(result.get('question')))}</b>"
-        yield (
-            f"<p>At each setting, {question}?</p>"
-            if "shares" in result
-            else f"<p>Where does {question} hold?</p>"
-        )
-        yield from (f'<p class="answer">{escape(first)}</p>', f"<p>{escape(' '.join(rest))}</p>")
-        warnings = [
-            f'<p class="warning">Check failed: {escape(str(text))}</p>' for text in result.get("check") or []
-        ]
-        yield from warnings or ["<p>The checks of the fit found nothing wrong.</p>"]
-        shares = sorted((result.get("importance") or {}).items(), key=lambda item: -item[1])
-        if len(shares) > 1 and shares[0][1] > 0:
-            rows = (
-                [escape(name), f"{share:.0%}", f'<div class="bar" style="width:{share:.0%}"></div>']
-                for name, share in shares
-            )
-            yield _table(
-                [("Input", ""), ("Importance", "number"), ("Its share in deciding the set", "prose")], rows
-            )
-        return
     yield from (_winner(problem, contest) for contest in contests)
     if failed := sum(bool(result.get("check")) for result in results):
         first = next(str(result["check"][0]) for result in results if result.get("check"))

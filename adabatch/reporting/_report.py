@@ -10,7 +10,7 @@ from adabatch.reporting import _sheets
 from adabatch.reporting._differences import contests, refuse_an_absent
 from adabatch.reporting._gallery import exhibits
 from adabatch.reporting._groups import IDENTITY, organize, swept_keys
-from adabatch.reporting._page import PAGE_OPENING, Page
+from adabatch.reporting._page import PAGE_OPENING, Page, lone_run
 from adabatch.reporting._paper import Paper
 from adabatch.reporting._profiles import profiles
 from adabatch.reporting._search import Failure, find_runs
@@ -105,16 +105,18 @@ def write_report(
             output.add_figure("", exhibit)
     room = 9 if files else min(9, max(2, _SINGLE_RUNS // max(1, len(problems))))
     for index, (problem, own) in enumerate(zip(problems, rivals, strict=True)):
-        page.begin(index, problem, own)
+        drawn = index < _MOST_ILLUSTRATED or files is not None
+        page.begin(index, problem, own, drawn)
         for sheet in filter(None, [_sheets.results(problem), _sheets.differences(problem, own)]):
             for output in outputs:
                 output.add_sheet(problem.name, sheet)
-        if index >= _MOST_ILLUSTRATED and files is None:
+        if not drawn:
             page.add_note("For its figures, report on this problem's runs alone, or with --paper.")
             continue
         try:
             for exhibit in exhibits(problem, room):
-                for output in outputs:
+                in_the_account = exhibit.name.startswith("Contour") and lone_run([problem]) is not None
+                for output in outputs[in_the_account:]:
                     output.add_figure(problem.name, exhibit)
         except DamagedError as error:
             page.add_warning(f"The figures of single runs are left out, as {error}")

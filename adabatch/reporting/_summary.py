@@ -20,8 +20,11 @@ def write_summary(path: Path, problems: Sequence[Problem]) -> None:
     keys = [*IDENTITY, *swept_keys(problems)]
     quantities = list(dict.fromkeys([*QUANTITIES, *(name for own in problems for name in own.metrics)]))
     names = ["failed_calls" if quantity == "failed" else quantity for quantity in quantities]
+    groups = [group for problem in problems for group in problem.groups]
+    picked = list(dict.fromkeys(name for group in groups for name in _pick(group)))
     header = [
         *keys,
+        *picked,
         "n",
         "failed_runs",
         *(name + end for name in names for end in ("", "_se", "_low", "_high")),
@@ -29,7 +32,22 @@ def write_summary(path: Path, problems: Sequence[Problem]) -> None:
 
     def row(group: Group) -> list[object]:
         numbers = strict([x for quantity in quantities for x in group.estimate(quantity)[:4]])
-        return [*map(group.settings.get, keys), len(group.runs), group.failed, *numbers]
+        return [
+            *map(group.settings.get, keys),
+            *map(_pick(group).get, picked),
+            len(group.runs),
+            group.failed,
+            *numbers,
+        ]
 
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        write_csv(file, header, [row(group) for problem in problems for group in problem.groups])
+        write_csv(file, header, [row(group) for group in groups])
+
+
+def _pick(group: Group) -> dict[str, object]:
+    """The columns for the pick of a setting that has one run."""
+    pick = group.runs[0].result.get("pick") if len(group.runs) == 1 else None
+    if not pick:
+        return {}
+    found = {f"pick.{name}": value for name, value in pick["setting"].items()}
+    return found | {f"pick_{name}": pick.get(name) for name in ("cost", "bound", "probability", "confirmed")}

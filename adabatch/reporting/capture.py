@@ -1,6 +1,6 @@
 """A result, a priced option or a journal as a `Run`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from adabatch._checks import Array, IntArray
 from adabatch.answers import summary
-from adabatch.answers.picture import pictured, surface
+from adabatch.answers.picture import drawn
 from adabatch.answers.result import Result
 from adabatch.answers.winners import Winners
 from adabatch.bermudan import Priced
@@ -52,7 +52,7 @@ def layout(result: Result) -> dict[str, Any]:
     }
     if (conditions := result.context.conditions) is not None:
         found["conditions"] = conditions.names
-    if any(part.goal.source for part in result.parts):
+    if any(part.goal.source for part in result.parts) or result.draws_a_sum:
         found["derived"] = True
     return found
 
@@ -92,9 +92,17 @@ def capture(
     labels: dict[str, Any],
     progress: dict[int, tuple[float, float]],
     truth: Callable[[Array], Array] | None = None,
+    facts: Mapping[str, str] | None = None,
 ) -> Run:
-    """A level set's run. `progress` has the seconds and the error rate by round, where they are known."""
-    return Run(labels | figures(result), *tables(result, progress), drawing(result, truth))
+    """A level set's run. `progress` has the seconds and the error rate by round, where they are known.
+
+    `facts` are further ones that are needed to repeat it.
+    """
+    return Run(
+        labels | figures(result) | {"account": result.account(facts)},
+        *tables(result, progress),
+        drawing(result, truth),
+    )
 
 
 def drawing(result: Result, truth: Callable[[Array], Array] | None) -> Surface | None:
@@ -103,7 +111,7 @@ def drawing(result: Result, truth: Callable[[Array], Array] | None) -> Surface |
         return result.drawn()
     if not (result.has_model and result.measure.domain.freedom):
         return None
-    return surface(pictured(result, result.own_pick), result.own_pick, truth=truth)
+    return drawn(result, result.own_pick, truth=truth)
 
 
 def capture_option(priced: Priced, labels: dict[str, Any], drawn: bool = True) -> Run:

@@ -47,10 +47,12 @@ class Aim:
         """`None` while no setting is safe. `output` is the belief of a cost that is one."""
 
         def costs(points: Array) -> Array:
-            if isinstance(cost, OutputCost):
-                assert output is not None
-                return cost.sign * output.mean(points)
-            return cost(points)
+            if not isinstance(cost, OutputCost):
+                return cost(points)
+            assert output is not None
+            # A lone output keeps its order on the model's scale, where it is smoother.
+            mean = output.mean(points)
+            return cost.at(points, output.output(mean)) if cost.known else cost.sign * mean
 
         def cheapest(z_score: float) -> Array:
             search = Search(measure, costs, lambda points: joint.z_score(points) - z_score, effects, rng)
@@ -66,7 +68,10 @@ class Aim:
         best = float(costs(pick)[0])
         if output is None or not isinstance(cost, OutputCost):
             return cls(nearby, lambda points: np.maximum(best - costs(points), 0) * measure.can_set(points))
-        beats = output.against(Level(cost.sign * best, -cost.sign))
+        if cost.known:
+            beats = output.against_each(partial(cost.values_for, cost=best), -cost.sign)
+        else:
+            beats = output.against(Level(cost.sign * best, -cost.sign))
         return cls(nearby, lambda points: measure.can_set(points) * 1.0, (beats,))
 
 

@@ -182,6 +182,4 @@ class Round:
             *(belief.predict(pool.prediction.points) for belief in members[1:]),
         ]
         pairs = zip(members, predictions, strict=True)
-        return Survey(
-            pool, predictions, np.array([belief.region.depth(*at.marginals()) for belief, at in pairs])
-        )
+        return Survey(pool, predictions, np.array([belief.z_score_of(at) for belief, at in pairs]))

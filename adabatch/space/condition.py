@@ -70,7 +70,7 @@ class Condition:
         """Where it spells an input's name that means something else too."""
         for name in shadowed(names):
             spelt = re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", unquoted(self.text))
-            if spelt and name not in self.inputs(names):
+            if spelt and name not in names_in(parse(self.text, tuple(names))):
                 yield (
                     f"{setting} has {name}, which is an input's name but also a formula. For the input, "
                     f"write `{name}`; for the formula, spell it otherwise, as with spaces."

@@ -29,6 +29,7 @@ SCORES = np.linspace(-REACH, REACH, 1537)
 # Of more rows than this, each use takes a weighted sample, which keeps the most extreme.
 _MOST_ROWS = 8192
 _TINY = 1e-13
+_MARKS = 65
 # Of the untilted nodes, over all parts that are rows.
 _RARE_SHARE = 0.5
 
@@ -53,6 +54,10 @@ class _Part(ABC):
         """Values that can occur, about those at `n x width` scores."""
         return self.values(scores)
 
+    def spanning(self, unit: Tensor) -> Tensor:
+        """From `... x width` places on the unit cube, all the values that can occur, however seldom."""
+        return self.values(torch.special.ndtri(unit))
+
     def draw(self, n: int, rng: np.random.Generator, reference: Tensor) -> Tensor:
         return self.values(like(rng.standard_normal((n, self.width)), reference))
 
@@ -72,8 +77,15 @@ class _Plain(_Part):
 class _Continuous(_Part):
     width = 1
 
-    def __init__(self, knots: Tensor) -> None:
-        self._knots = knots
+    def __init__(self, measure: Measure, reference: Tensor) -> None:
+        self._knots = like(measure.from_unit(special.ndtr(SCORES)[:, None])[:, 0], reference)
+        # Half of these follow the law, and half are even from end to end.
+        even = np.linspace(0, 1, _MARKS)[:, None]
+        marks = np.append(measure.from_unit(even[1:-1]), measure.domain.low + even * measure.domain.width)
+        self._marks = like(np.sort(marks), reference)
+
+    def spanning(self, unit: Tensor) -> Tensor:
+        return interpolate(self._marks, REACH * (2 * unit - 1))
 
     def values(self, scores: Tensor) -> Tensor:
         return interpolate(self._knots, scores)
@@ -140,6 +152,13 @@ class _Rows(_Part):
         pairs = zip(self._knots, (scores @ self._root).unbind(-1), strict=True)
         return torch.stack([interpolate(*pair) for pair in pairs], -1)
 
+    @cached_property
+    def _ordered(self) -> Tensor:
+        return like(np.unique(self.listed[0], axis=0), self._reference)
+
+    def spanning(self, unit: Tensor) -> Tensor:
+        return self._ordered[(unit[..., 0] * len(self._ordered)).long().clamp_max(len(self._ordered) - 1)]
+
     def possible(self, scores: Tensor, rng: np.random.Generator) -> Tensor:
         values, own, _ = self._sample(rng)
         # A value that is far rarer than the rest would never be the nearest, though it may matter most.
@@ -177,7 +196,7 @@ def _part_of(source: Input | Normal | Rows, reference: Tensor) -> _Part:
     measure = Measure(Domain(("",), (source,)))
     if measure.listed is not None:
         return _Rows(*measure.listed, reference)
-    return _Continuous(like(measure.from_unit(special.ndtr(SCORES)[:, None])[:, 0], reference))
+    return _Continuous(measure, reference)
 
 
 class Conditions:
@@ -247,6 +266,12 @@ class Conditions:
             [*(part.values(each) for part, each in zip(self._parts, own, strict=True)), more], -1
         )
 
+    def spanning(self, unit: Tensor) -> Tensor:
+        """From `... x width` places on the unit cube, all the values that can occur, however seldom."""
+        return torch.cat(
+            [part.spanning(own) for part, own in zip(self._parts, self._by_part(unit), strict=False)], -1
+        )
+
     @cached_property
     def listed(self) -> tuple[Tensor, Tensor]:
         """Every value and its probability, if their `size` is small."""
@@ -287,6 +312,10 @@ class Conditions:
         """A call at each of `n x d` designs, under independent draws of the conditions."""
         return self._calls(designs, [part.draw(len(designs), rng, self.reference) for part in self._parts])
 
+    def at_places(self, designs: Array, unit: Array) -> Array:
+        """A call at each design, under the conditions that are `spanning` these places."""
+        return self._calls(designs, [self.spanning(like(unit, self.reference))])
+
     def at_scores(self, designs: Array, scores: Array, rng: np.random.Generator) -> Array:
         """A call at each design, under conditions that can occur and have about these scores."""
         own = self._by_part(like(scores, self.reference))
@@ -297,7 +326,7 @@ class Conditions:
 
 class FullMeasure(Measure):
     """A measure on all the inputs: designs by their own, and conditions by their law or, with a `reach`,
-    evenly over that many normal scores either way.
+    evenly over that many normal scores either way. An infinite one spans all their values.
     """
 
     has_quantiles, is_law = False, True
@@ -318,6 +347,8 @@ class FullMeasure(Measure):
     def _widely(self, designs: Array, unit: Array, rng: np.random.Generator) -> Array:
         if self._reach is None:
             return self._conditions.draw(designs, rng)
+        if self._reach == math.inf:
+            return self._conditions.at_places(designs, unit)
         return self._conditions.at_scores(designs, self._reach * (2 * unit - 1), rng)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:

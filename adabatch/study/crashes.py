@@ -14,6 +14,7 @@ from adabatch.models.inference.optimizer import ROUGH
 from adabatch.outputs.failures import Failures
 from adabatch.question.estimands.mean import Mean
 from adabatch.question.estimands.share import Share
+from adabatch.question.estimands.worst import WorstCase
 from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
 from adabatch.question.posterior import Posterior
@@ -83,7 +84,7 @@ class CrashFitter:
         """The limits that some site's mean equals. A mean over the conditions is not flat for that."""
         if isinstance(share := goal.estimand, Share):
             levels = [] if share.of_calls and design.profile.values else [share.level.threshold]
-        elif self._settings.conditions is None and goal.thresholds:
+        elif goal.thresholds and (self._settings.conditions is None or isinstance(goal.estimand, WorstCase)):
             levels = [edge.threshold for edge in goal.column_region.edges]
         else:
             levels = []

@@ -23,6 +23,7 @@ from adabatch.models.selection.contest import MODELS, Factory
 from adabatch.models.stock import StockGP, is_stock
 from adabatch.question.cost import OutputCost
 from adabatch.question.estimands.share import Share
+from adabatch.question.estimands.worst import WorstCase
 from adabatch.question.limits import Goal
 from adabatch.question.over.noise import is_wild
 from adabatch.records.question import INITIAL, Question, setting
@@ -132,8 +133,17 @@ class Settings(Question):
         """Where calls may go. With conditions it is on all the inputs, and reaches as far as the risks do."""
         if self.conditions is None:
             return self.measure
+        if self.has_a_worst_case:
+            return FullMeasure(self.conditions, np.inf)
         chances = [goal.region.edges[0].threshold for goal in self.goals if isinstance(goal.estimand, Share)]
         return FullMeasure(self.conditions, max([_LEAST_REACH, *(np.abs(ndtri(chances)) + _FURTHER)]))
+
+    def method_in_words(self) -> dict[str, str]:
+        names = (name for name, model in {"auto": None, **MODELS}.items() if model is self.model)
+        found = {"scheme": repr(self.scheme), "model": next(names, None) or _name_of(self.model)}
+        if (noise := self.noise_variance) is not None:
+            found["noise_variance"] = "a Python function" if callable(noise) else str(noise)
+        return found | super().method_in_words()
 
     def noise_of(self, goal: Goal) -> NoiseVariance:
         """The known variance of what a limit's model is fitted to."""
@@ -220,7 +230,7 @@ class Settings(Question):
                 "For a stock BoTorch model, give its class or a functools.partial of that."
             )
         if isinstance(model, LinkedGP) and self.conditions is not None:
-            model.keeps_dwarfs = not isinstance(goal.estimand, Share)
+            model.keeps_dwarfs = not isinstance(goal.estimand, Share | WorstCase)
         if (
             isinstance(model, LinkedGP)
             and isinstance(self.cost, OutputCost)
@@ -228,6 +238,11 @@ class Settings(Question):
         ):
             model.open_end = int(self.cost.sign < 0)
         return model.set_design(design)
+
+
+def _name_of(factory: Any) -> str:
+    built = getattr(factory, "func", factory)
+    return str(getattr(built, "__name__", type(built).__name__))
 
 
 def _pays_for_a_gpu(domain: Domain, calls: int) -> bool:

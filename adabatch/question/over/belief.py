@@ -25,7 +25,7 @@ from adabatch.models.inference.optimizer import ROUGH
 from adabatch.models.priors.lengthscales import Shared
 from adabatch.models.surrogate import Surrogate
 from adabatch.question.belief import Targets
-from adabatch.question.over.integrals import STRETCH, Average, Integral, Percentile, Summary
+from adabatch.question.over.integrals import STRETCH, Integral, Percentile, Summary
 from adabatch.question.posterior import CalibratedPosterior, moments_over_normal
 from adabatch.question.regions import Region
 from adabatch.space.cube import Layout
@@ -47,6 +47,8 @@ _FEW_INPUTS = 5
 _VAGUENESS = 0.25
 # A chance is predicted by so many sets of so many nodes, whose spread counts in its sd.
 _REPLICATES, _PREDICTING_NODES = 4, 256
+# Within so many sds of its limit, the emulator knows a chance better than those do.
+_NEAR = 2.0
 
 
 @dataclass(frozen=True)
@@ -151,8 +153,7 @@ class OverConditions(CalibratedPosterior):
         model = _emulator(measure, anchors, squash(figures), found.figures, None)
         if measure.listed is None or len(measure.listed[0]) > len(anchors):
             more = _in_doubt(model.surrogate(), region.mapped(squash), measure, n, rng)
-            parts = zip(found, integral.summary(more, effort.nodes, rng), strict=True)
-            found = Summary(*(torch.cat(pair, int(index == 0)) for index, pair in enumerate(parts)))
+            found = Summary.joined([found, integral.summary(more, effort.nodes, rng)])
             anchors = np.concatenate([anchors, more])
             model = _emulator(measure, anchors, squash(to_numpy(found.figures[1])), found.figures, model)
         emulator = model.surrogate()
@@ -195,17 +196,22 @@ class OverConditions(CalibratedPosterior):
     def rough_z_score(self, points: Array) -> Array:
         return self.mean_and_z_score(points)[1]
 
-    def _quantities(self, points: Array, scores: Array, nodes: int = _PREDICTING_NODES) -> Array:
+    def _quantities(self, points: Array, scores: Array) -> Array:
         """The estimand, at each of these normal scores of the belief."""
-        if isinstance(self.integral, Average):
-            mean, sd = self.marginals(points)
-            values = self.output(mean + sd * scores[:, None])
-            return values if self.values is None else self._chances(values)
+        if isinstance(self.integral, Percentile):
+            index, sd, _ = self._indices(points, _PREDICTING_NODES)
+            return ndtr(index + sd * scores[:, None])
+        mean, sd = self.marginals(points)
+        values = self.output(mean + sd * scores[:, None])
+        return values if self.values is None else self._chances(values)
+
+    def _indices(self, points: Array, nodes: int) -> Array:
+        """Those of `Percentile`, by integrals at these very designs."""
         assert isinstance(self.integral, Percentile)
         sets = [self.integral.indices(points, nodes, np.random.default_rng(i)) for i in range(_REPLICATES)]
-        indices, sds = to_numpy(torch.stack(sets, 1))
+        indices, sds, rates = to_numpy(torch.stack(sets, 1))
         sd = np.sqrt(np.square(sds).mean(axis=0) + indices.var(axis=0, ddof=1) / _REPLICATES)
-        return ndtr(indices.mean(axis=0) + sd * scores[:, None])
+        return np.array([indices.mean(axis=0), sd, np.median(rates, axis=0)])
 
     def _chances(self, means: Array) -> Array:
         assert self.values is not None
@@ -215,10 +221,25 @@ class OverConditions(CalibratedPosterior):
         return moments_over_normal(partial(self._quantities, points)) if len(points) else np.empty((2, 0))
 
     def interval(self, point: Array, level: float) -> list[float]:
-        """The estimand at one design: its median, and the ends of a credible interval."""
-        scores = np.array([0, -1, 1]) * ndtri(0.5 + level / 2)
-        middle, *ends = self._quantities(point[None], scores, 16 * _PREDICTING_NODES)[:, 0].tolist()
-        return [middle, *sorted(ends)]
+        if not isinstance(self.integral, Percentile):
+            figures = np.array(super().interval(point, level))
+            middle, *ends = (figures if self.values is None else self._chances(figures)).tolist()
+            return [middle, *sorted(ends)]
+        index, sd, rate = self._indices(point[None], 16 * _PREDICTING_NODES)[:, 0]
+        if self.integral.conditions.designs.domain.freedom:
+            index, sd = self._as_sure_as_the_set(point, index, rate)
+        return ndtr(index + sd * np.array([0, -1, 1]) * ndtri(0.5 + level / 2)).tolist()
+
+    def _as_sure_as_the_set(self, point: Array, index: float, rate: float) -> tuple[float, float]:
+        """A chance's index and its sd, such that it passes its limit by this belief's own z-score.
+
+        Near the limit, that sd is the figure's times the `rate`. Far from it, the `index` holds as it is.
+        """
+        limit, z_score = float(ndtri(self.integral.chance)), float(self.mean_and_z_score(point[None])[1][0])
+        mean, spread = self.marginals(point[None])[:, 0]
+        near = rate * (self.squash.undo(mean + spread) - self.squash.undo(mean - spread)) / 2
+        sd = (abs((index - limit) * z_score) + _NEAR**2 * near) / (z_score**2 + _NEAR**2)
+        return limit + sd * z_score, sd
 
     @torch.no_grad()
     def effect_sizes(self, points: Array, scores: Array) -> Array:
@@ -226,7 +247,7 @@ class OverConditions(CalibratedPosterior):
         figures = integral.output(self.squash.undo(mean + sd * scores[:, None]))
         region = self.region.mapped(lambda value: integral.output(self.squash.undo(value)))
         sizes = region.margin(figures) / to_numpy(self.table("log spread", self._tensor(points)).exp())
-        if isinstance(integral, Average):
+        if not isinstance(integral, Percentile):
             return sizes
         # A call that only passes or fails tells less.
         chances = ndtr((ndtri(integral.chance) + sizes).clip(-7, 7))

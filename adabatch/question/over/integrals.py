@@ -5,7 +5,7 @@ The doubt is that of moving every node by its sd together, cut by how far their 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -79,6 +79,11 @@ class Summary(NamedTuple):
     centre: Tensor
     pairs: Tensor
 
+    @classmethod
+    def joined(cls, parts: Sequence["Summary"]) -> "Summary":
+        figures, *others = zip(*parts, strict=True)
+        return cls(torch.cat(figures, 1), *map(torch.cat, others))
+
 
 @dataclass(frozen=True)
 class Integral(ABC):
@@ -98,12 +103,10 @@ class Integral(ABC):
     noise: NoiseLaw | None = None
 
     @abstractmethod
-    def _figure(self, nodes: Nodes, latent: Tensor, move: float) -> Tensor:
-        """From a value for each node. Regions of crashes move by `move` sds too."""
-
-    @abstractmethod
-    def _influence(self, nodes: Nodes, figure: Tensor, spread: Tensor) -> Tensor:
-        """How much of the doubt about the figure each node accounts for."""
+    def summary(
+        self, designs: Array, count: int, rng: np.random.Generator, at_level: bool = False
+    ) -> Summary:
+        """By about `count` nodes for each design. `at_level` aims them at the level, not the figure."""
 
     def output(self, figure: Any) -> Any:
         return figure if self.noise else self.posterior.model.output(figure)
@@ -122,6 +125,48 @@ class Integral(ABC):
         outputs = self.posterior.model.in_outputs()
         parts = points.flatten(0, -2).split(max(1024, chunk_entries(points) // len(self.posterior.sites)))
         return torch.cat([outputs.noise_variance(part) for part in parts]).sqrt().view(points.shape[:-1])
+
+    def _at(self, designs: Tensor, conditions: Tensor, weights: Tensor, doubt: bool = True) -> Nodes:
+        """For `n x N` values of the conditions. Without `doubt` the sds are 0."""
+        _progress.step()
+        points = self.conditions.points(designs[:, None], conditions)
+        flat = points.flatten(0, 1)
+        if doubt:
+            mean, sd, own_sd = (part.view(weights.shape) for part in self.posterior.with_doubt(flat))
+        else:
+            mean = self.posterior.mean_on_device(flat).view(weights.shape)
+            sd = own_sd = torch.zeros_like(mean)
+        if self.noise:
+            factors = interpolate(like(self.noise.widening, sd), conditions[..., -1])
+            sd, own_sd = sd * factors, own_sd * factors
+        crashes = [crash.belief.predicted_z_score(flat).view(weights.shape) for crash in self.crashes]
+        noise = self._noise_sds(points if self.noise else points[:, -PAIRS:])
+        noise = noise if self.noise else noise.square().mean(1, keepdim=True).sqrt()
+        return Nodes(conditions, points, weights, mean, sd, own_sd, noise, crashes)
+
+    def _margins(self, nodes: Nodes, latent: Tensor, move: float) -> Tensor:
+        level = self.level.mapped(self.latent)
+        margins = level.margin(self._values(nodes.conditions, latent, nodes.noise))
+        for crash, z_score in zip(self.crashes, nodes.crashes, strict=True):
+            side, far = 1 if crash.holds else -1, margins.abs().mean(1, keepdim=True)
+            if crash.is_plateau:  # There the margins themselves are next to nothing.
+                far = far.clamp_min(self.posterior.scale)
+            # Its depth in the region stands in for a margin, which keeps the quantile smooth.
+            depth = (z_score + move * side * level.sign).div(4).tanh() * far
+            margins = side * torch.maximum(side * margins, torch.where(depth > -0.9 * far, depth, -torch.inf))
+        return margins
+
+
+class Tilted(Integral):
+    """A weighted sum over nodes that lean toward the conditions which decide it."""
+
+    @abstractmethod
+    def _figure(self, nodes: Nodes, latent: Tensor, move: float) -> Tensor:
+        """From a value for each node. Regions of crashes move by `move` sds too."""
+
+    @abstractmethod
+    def _influence(self, nodes: Nodes, figure: Tensor, spread: Tensor) -> Tensor:
+        """How much of the doubt about the figure each node accounts for."""
 
     def _heights(self, designs: Tensor, scores: Tensor) -> Tensor:
         """How far the mean lies on the right side of the level, at `n x N x m` scores."""
@@ -163,26 +208,12 @@ class Integral(ABC):
     def _nodes(
         self, designs: Tensor, shifts: Tensor | None, count: int, rng: np.random.Generator, doubt: bool = True
     ) -> Nodes:
-        """By these tilts or, with none, all the conditions that there are. Without `doubt` the sds are 0."""
-        _progress.step()
+        """By these tilts or, with none, all the conditions that there are."""
         if shifts is None:
             conditions, weights = (own.expand(len(designs), *own.shape) for own in self.conditions.listed)
         else:
             conditions, weights = self.conditions.nodes(shifts, count, rng)
-        points = self.conditions.points(designs[:, None], conditions)
-        flat = points.flatten(0, 1)
-        if doubt:
-            mean, sd, own_sd = (part.view(weights.shape) for part in self.posterior.with_doubt(flat))
-        else:
-            mean = self.posterior.mean_on_device(flat).view(weights.shape)
-            sd = own_sd = torch.zeros_like(mean)
-        if self.noise:
-            factors = interpolate(like(self.noise.widening, sd), conditions[..., -1])
-            sd, own_sd = sd * factors, own_sd * factors
-        crashes = [crash.belief.predicted_z_score(flat).view(weights.shape) for crash in self.crashes]
-        noise = self._noise_sds(points if self.noise else points[:, -PAIRS:])
-        noise = noise if self.noise else noise.square().mean(1, keepdim=True).sqrt()
-        return Nodes(conditions, points, weights, mean, sd, own_sd, noise, crashes)
+        return self._at(designs, conditions, weights, doubt)
 
     def _chunks(
         self, designs: Array, count: int, at_level: bool, rng: np.random.Generator
@@ -198,7 +229,7 @@ class Integral(ABC):
     def summary(
         self, designs: Array, count: int, rng: np.random.Generator, at_level: bool = False
     ) -> Summary:
-        """By `count` nodes for each design. The doubt is far dearer than the figure, and needs fewer."""
+        """The doubt is far dearer than the figure, and needs fewer."""
         parts = []
         for part, shifts in self._chunks(designs, count, at_level, rng):
             few = self._nodes(part, shifts, min(count, _DOUBT_NODES), rng)
@@ -207,8 +238,7 @@ class Integral(ABC):
                 many = self._nodes(part, shifts, count, rng, doubt=False)
                 found.figures.add_(self._figure(many, many.mean, 0) - self._figure(few, few.mean, 0))
             parts.append(found)
-        figures, *others = zip(*parts, strict=True)
-        return Summary(torch.cat(figures, 1), *map(torch.cat, others))
+        return Summary.joined(parts)
 
     def _summary(self, nodes: Nodes, at_level: bool, rng: np.random.Generator) -> Summary:
         model, shares = self.posterior.model, normalize(nodes.weights, p=1, dim=1)
@@ -242,7 +272,7 @@ def _sd(values: Tensor, shares: Tensor) -> Tensor:
     return ((values - (values * shares).sum(1, keepdim=True)).square() * shares).sum(1).sqrt()
 
 
-class Average(Integral):
+class Average(Tilted):
     """The mean of the calls that give a value."""
 
     def _shares(self, nodes: Nodes) -> Tensor:
@@ -260,20 +290,8 @@ class Average(Integral):
         return self._shares(nodes) * (linked(nodes.mean + nodes.sd) - linked(nodes.mean - nodes.sd))
 
 
-class Percentile(Integral):
+class Percentile(Tilted):
     """The value that is met with the `chance`. A crash misses the level, unless it counts as holding."""
-
-    def _margins(self, nodes: Nodes, latent: Tensor, move: float) -> Tensor:
-        level = self.level.mapped(self.latent)
-        margins = level.margin(self._values(nodes.conditions, latent, nodes.noise))
-        for crash, z_score in zip(self.crashes, nodes.crashes, strict=True):
-            side, far = 1 if crash.holds else -1, margins.abs().mean(1, keepdim=True)
-            if crash.is_plateau:  # There the margins themselves are next to nothing.
-                far = far.clamp_min(self.posterior.scale)
-            # Its depth in the region stands in for a margin, which keeps the quantile smooth.
-            depth = (z_score + move * side * level.sign).div(4).tanh() * far
-            margins = side * torch.maximum(side * margins, torch.where(depth > -0.9 * far, depth, -torch.inf))
-        return margins
 
     def _figure(self, nodes: Nodes, latent: Tensor, move: float) -> Tensor:
         # The weights are precise only in the tail, so they are summed from its end.
@@ -296,7 +314,9 @@ class Percentile(Integral):
 
     @torch.no_grad()
     def indices(self, designs: Array, count: int, rng: np.random.Generator) -> Tensor:
-        """`2 x n`: the normal score of each design's chance of meeting the level, and its sd."""
+        """`3 x n`: the normal score of each design's chance of meeting the level, its sd, and its rate of
+        change with the figure.
+        """
         found = []
         for part, shifts in self._chunks(designs, count, True, rng):
             nodes = self._nodes(part, shifts, count, rng)
@@ -309,7 +329,7 @@ class Percentile(Integral):
             rate = (high - low).abs() / (own.figures[2] - own.figures[0]).abs().clamp_min(1e-150)
             half = self.level.sign * (own.figures[1] - self._figure(nodes, nodes.mean, 0))
             middle, sd = middle + rate * half, sd.hypot(rate * own.common)
-            found.append(torch.stack([middle, sd]))
+            found.append(torch.stack([middle, sd, rate]))
         return torch.cat(found, 1)
 
     def _index(self, nodes: Nodes, latent: Tensor, move: float) -> Tensor:

@@ -9,11 +9,13 @@ from scipy.special import ndtri
 from adabatch.design import Design
 from adabatch.question.belief import Belief
 from adabatch.question.estimands.share import Share
+from adabatch.question.estimands.worst import WorstCase
 from adabatch.question.joint import Crash
 from adabatch.question.limits import Goal
 from adabatch.question.over.belief import Effort, OverConditions
 from adabatch.question.over.integrals import Average, Percentile
 from adabatch.question.over.noise import NoiseLaw
+from adabatch.question.over.worst import Worst
 from adabatch.question.posterior import Posterior
 from adabatch.question.regions import Level
 from adabatch.space.conditions import Conditions
@@ -41,6 +43,9 @@ class Integrator:
     ) -> Belief:
         """`exact` says that the column has no noise, and `crashes` are those that bear on it."""
         estimand, model = goal.estimand, posterior.model
+        if isinstance(estimand, WorstCase):
+            worst = Worst(posterior, self.conditions, crashes, goal.region.edges[0])
+            return OverConditions.of(worst, posterior.region, self.effort, rng)
         if not isinstance(estimand, Share):
             average = Average(posterior, self.conditions, crashes, *_rare_value(goal, design))
             return estimand.belief(OverConditions.of(average, posterior.region, self.effort, rng))
@@ -70,11 +75,13 @@ class Integrator:
         for crash in crashes:
             posterior = crash.belief
             assert isinstance(posterior, Posterior)
-            of_a_mean = crash.estimand is not None and not isinstance(goals[crash.estimand].estimand, Share)
+            of_a_mean = crash.estimand is not None and not isinstance(
+                goals[crash.estimand].estimand, Share | WorstCase
+            )
             if of_a_mean:
                 belief = self.now_and_then(crash, rng)
             elif crash.is_plateau:
-                continue  # The integral of a share has counted it.
+                continue  # A share or a worst case has counted it.
             else:
                 belief = OverConditions.of(
                     Average(posterior, self.conditions), posterior.region, self.effort, rng

@@ -10,11 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from adabatch._checks import MAX_SITES
 from adabatch.answers.evidence import LEAST_CALLS, REPEATS, Noise
 from adabatch.answers.pick import Picker
 from adabatch.answers.result import Result
-from adabatch.answers.verdicts import Judge, Outcome, Test, TestRound, Verdict, risk_of, standing
+from adabatch.answers.verdicts import MOST_DRAWN, Judge, Outcome, Test, TestRound, Verdict, risk_of, standing
 from adabatch.models.likelihoods.presence import Presence
 from adabatch.question.cost import is_same_cost
 from adabatch.question.estimands.share import Share
@@ -32,8 +31,6 @@ _LEVEL = 0.5
 _SPARE_TRIES = 3
 # With no limit there is only a cost to estimate, which takes this share of what tests may have.
 _MEASURING_SHARE = 0.25
-# With random inputs each fresh call is a site of its own, so tests have at most so many.
-_MOST_DRAWN = MAX_SITES // 2
 
 
 class Confirmation(Stage):
@@ -91,12 +88,14 @@ class Confirmation(Stage):
         if not self.settings.goals:
             most = min(most, max(int(_MEASURING_SHARE * most), LEAST_CALLS))
         if self.settings.conditions is not None:
-            most = min(most, _MOST_DRAWN)
+            most = min(most, MOST_DRAWN)
             most = most if most >= self._least_calls(0) else 0
         return most - sum(test.asked for test in self._tests)
 
     def _least_calls(self, spent: int) -> float:
         """With random inputs, the fewest with which a test could pass: if every call did."""
+        if self.settings.has_a_worst_case:
+            return math.inf  # No draws of the conditions can vouch for all of them.
         least = float(LEAST_CALLS)
         for goal, view in zip(self.settings.goals, self.records.views, strict=False):
             estimand, design = goal.estimand, view.design()
