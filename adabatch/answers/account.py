@@ -181,7 +181,7 @@ def _runners_up(result: Analysis, pick: Pick | None, runners: Sequence[RunnerUp]
     if pick is None or pick.cost is None or not result.parts:
         return
     if not runners:
-        yield _text("No feasible setting within the inputs' values costs less.")
+        yield _text("No cheaper setting was found, whether or not it meets the limits.")
         return
     rows = []
     for runner in runners:

@@ -48,7 +48,7 @@ figure { margin: 0; min-width: 0; break-inside: avoid } img { display: block; wi
 @media print { body { font-size: 10.5pt; padding: 0 } h2, h3 { break-after: avoid }
   .scroll { max-height: none; overflow: visible }
   .scroll th, .scroll td { white-space: normal; padding: .2rem .4rem }
-  .figures { grid-template-columns: 1fr 1fr } .wide img { min-width: 0 } .apart { break-before: page } }
+  .figures { grid-template-columns: 1fr 1fr } .wide img { min-width: 0 } }
 """
 
 
@@ -104,7 +104,7 @@ class Page:
             self.add_warning("A study here is unfinished: this is its state so far.")
         if lone:
             self._add(_html.account(_sections(lone.result), self._picture(lone) if drawn else None))
-            self._add('<h2 class="apart">The algorithm\'s own figures</h2>', *_importance(lone.result))
+            self._add("<h2>The algorithm's own figures</h2>", *_importance(lone.result))
         else:
             self._add(*_answer(problem, contests))
         if repeats := sum(group.repeats for group in problem.groups):

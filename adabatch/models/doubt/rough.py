@@ -22,6 +22,8 @@ from adabatch.outputs.thresholds import Thresholds
 
 # Few gaps hold a jump, so the size is very vague.
 _SHARES, _VAGUENESS = np.geomspace(1e-5, 0.4, 16), 1.0
+# But a blurred jump errs by no more than this share of the jump, in the widest Gaussian of the mixture too.
+_MOST_SHARE = 1.0
 # The detail's sd in the model's, and its length as a share of the distance to the neighbour of this rank.
 _DETAIL, _FINENESS, _NEIGHBOUR = 0.15, 0.3, 4
 # This share of the variance is common to all points, as a fit rounds off each jump and kink alike.
@@ -86,7 +88,8 @@ class Rough(Detail):
         likelihoods = CHANCES @ (np.exp(-0.5 * left_out.scores**2 / variances) / np.sqrt(variances))
         chances = softmax(np.log(likelihoods + _LEAST_ODDS).sum(axis=1))
         share = float(chances @ _SHARES**2) ** 0.5
-        return cls(_VAGUENESS, model, _FINENESS * _spacing(to_numpy(sites)), _DETAIL, share, neighbours)
+        vagueness = min(_VAGUENESS, np.log(_MOST_SHARE / share) / SCORES.max())
+        return cls(vagueness, model, _FINENESS * _spacing(to_numpy(sites)), _DETAIL, share, neighbours)
 
     def sd(self, at: Marginals) -> Tensor:
         up, down = self.neighbours.squares(self.model.scaled(at.points), at.mean)
