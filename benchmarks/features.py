@@ -29,8 +29,19 @@ FEATURES = {
     "law": ("none", "in bounds", "measure", "sampler"),
     "constraint": ("none", "text", "function", "mixture"),
     "inputs": (1, 2, 4, 12, 100),
-    "limit": ("number", "band", "chance", "two outputs", "loose", "none", "ratio", "items", "options"),
-    "cost": ("none", "formula", "function", "output"),
+    "limit": (
+        "number",
+        "band",
+        "chance",
+        "two outputs",
+        "loose",
+        "none",
+        "ratio",
+        "items",
+        "options",
+        "worst",
+    ),
+    "cost": ("none", "formula", "function", "output", "mixed"),
     "output": (
         "no noise",
         "no noise, said",
@@ -63,6 +74,8 @@ _RULED = ("FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA")
 _MOVES = np.linspace(-0.045, 0.045, 90)
 # Features that cannot go together, and the words with which they are refused.
 REFUSALS = [
+    ({"limit": "worst", "uncontrolled": "none"}, "no input is Random"),
+    ({"limit": "worst", "uncontrolled": "records"}, "known only by some values"),
     ({"limit": "none", "cost": "none"}, "only beside a minimize that names an output"),
     ({"limit": "none", "cost": "formula"}, "only beside a minimize that names an output"),
     ({"limit": "none", "cost": "function"}, "only beside a minimize that names an output"),
@@ -92,12 +105,14 @@ def refusal(case):
 
 @cache
 def cases():
-    """Those with a large log come last, as they are the slowest."""
-    without = FEATURES | {"telling": FEATURES["telling"][:-1]}
-    return [
-        *_covering(without, _pairs_of(without)),
-        *_covering(FEATURES, _pairs_of(FEATURES) - _pairs_of(without)),
-    ]
+    """In stages, so that a new feature only adds studies at the end. Large logs are the slowest."""
+    first = FEATURES | {name: FEATURES[name][:-1] for name in ("limit", "cost")}
+    stages = first | {"telling": FEATURES["telling"][:-1]}, first, FEATURES
+    found, covered = [], set()
+    for features in stages:
+        found += _covering(features, _pairs_of(features) - covered)
+        covered = _pairs_of(features)
+    return found
 
 
 @cache
@@ -126,6 +141,7 @@ def _covering(features, wanted):
 
     while wanted:
         plain = [pair for pair in wanted if all(_SLOW.get(name, value) == value for name, value in pair)]
+        plain = [pair for pair in plain if refusal(dict(pair)) or not refusal(dict(pair) | _SLOW)]
         held = (_SLOW if plain else {}) | dict(min(plain or wanted, key=str))
         drawn = [
             {name: own[rng.integers(len(own))] for name, own in features.items()} | held for _ in range(200)
@@ -263,6 +279,8 @@ class Problem:
         y = self.low + (self.high - self.low) * y if self.case["output"] == "two values" else y
         noise *= law is not None
         outputs = {"out": y, "other": level + noise[0], "price": self.cost(columns) + noise[1]}
+        if self.case["cost"] == "mixed":
+            outputs["part"] = outputs["price"] - self.cost(columns) / 2
         size, kind = rng.integers(1, 4, len(level)), self.case["limit"]
         outputs |= {"total": y * size, "size": size} if kind == "ratio" else {}
         outputs |= {"rival": self.mean_at(self.cut) + noise[0], "poor": y - 500} if kind == "options" else {}
@@ -274,7 +292,7 @@ class Problem:
         else:
             # Half of the calls make a mean infinite, but only all of them rule out a chance.
             odd = odd & (rng.random(len(level)) < (1 if kind == "chance" else 0.5))
-            worst = {"out": -np.inf, "total": -np.inf, "price": np.inf}
+            worst = {"out": -np.inf, "total": -np.inf, "price": np.inf, "part": np.inf}
             outputs |= {name: np.where(odd, worst[name], outputs[name]) for name in worst.keys() & outputs}
         if kind == "items":
             outputs["many"] = np.array(
@@ -302,6 +320,7 @@ class Problem:
             "band": {"out": [Above(at), Below(float(self.mean_at(self.cut + 0.35)))]},
             "two outputs": {"out": Above(at), "other": Below(self.cut + 0.35)},
             "loose": {"out": Above(float(self.mean_at(-0.4)))},
+            "worst": {"out": Above(float(self.mean_at(self.cut + _MOVES[0])), conditions=1)},
             "none": None,
             "ratio": {"total / size": Above(at)},
             "items": {"many": Above(at)},
@@ -354,6 +373,7 @@ class Problem:
 
     def _cost(self):
         costs = {"formula": self._formula(), "function": self.cost, "output": "price"}
+        costs["mixed"] = f"part + ({self._formula()}) / 2"
         return {"minimize": costs.get(self.case["cost"])}
 
 
@@ -462,6 +482,10 @@ def faults_of_the_pick(problem, result):
         yield f"the pick costs {cost:.3f}, not {pick.cost:.3f}"
     if (problem.case["limit"] == "none") and pick.confirmed is not None:
         yield "a pick with no limit is said to be tested"
+    for runner in result.runners_up(1):
+        setting = {name: np.array([value]) for name, value in runner.setting.items()}
+        if not problem.feasible(setting)[0] or runner.cost >= pick.cost:
+            yield f"the runner-up {runner} is not feasible, or not cheaper"
 
 
 def judge(case, seed):

@@ -28,6 +28,7 @@ def test_a_script_confirms_its_pick(name, low, high, tmp_path):
     [
         ("cantilever", 7e-4, 1.1e-3),
         ("trial_assurance", 0.89, 0.99),
+        ("trial_two_arms", 0.044, 0.05),
         ("clinic_percentile", 0.95, 1),
         ("queue_policies", 0, 0.14),  # Twice the true regret, by brute force.
     ],

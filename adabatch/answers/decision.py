@@ -16,6 +16,10 @@ from adabatch.question.estimands.share import Share
 _ONE_SETTING = {Outcome.PASSED: "are met", Outcome.REFUTED: "are missed"}
 # A continuous input is at an end of its range within this share of it. So many of those are named.
 _AT_AN_END, _NAMED_ENDS = 1e-3, 6
+_ON_ITS_OWN = (
+    "A worst case can turn on steps between neighbouring settings that are too small for the calls to show. "
+    "So test the pick in a study of its own, with every input that you set fixed at it."
+)
 _ON_THE_MODEL = "That rests on the model, as no fresh calls have tested it."
 
 
@@ -216,6 +220,8 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     alone = f"No fresh call has tested it. {by_model if question else 'Its cost is likely a little higher.'}"
     if result.parts and result.context.conditions is not None and not own:
         own = [*_by_the_model(result, pick), f"{_ON_THE_MODEL} {by_model.replace('it a', 'the limits a')}"]
+    if result.context.question.has_a_worst_case:
+        own.append(_ON_ITS_OWN)
     aim = f" for {{{question}}}" if question else ""
     which = " that runs" if any(region.unknown for region in result.crashes) else ""
     lines = [

@@ -102,10 +102,10 @@ class Fitted:
         ratios = self.goal.source.ratio(values, self._denominators(points)[0])
         return ratios.clip(0, 1) if isinstance(self.goal.estimand, Chance) else ratios
 
-    def interval(self, point: Array) -> list[float]:
-        """The estimand at one point, and the ends of its 95% interval."""
+    def interval(self, point: Array, level: float = 0.95) -> list[float]:
+        """The estimand at one point, and the ends of its interval."""
         assert isinstance(self.belief, CalibratedPosterior)
-        return self.in_units(point[None], np.array(self.belief.interval(point, 0.95))).tolist()
+        return self.in_units(point[None], np.array(self.belief.interval(point, level))).tolist()
 
     def _denominators(self, points: Array) -> Array:
         """Their means and sds. A fit may dip to zero or below, where the calls do not."""

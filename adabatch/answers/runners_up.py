@@ -16,6 +16,9 @@ from adabatch.question.joint import bearing_on
 _FIRST_SAVING = 0.05
 # That gap counts as no less than this share of the sd of all settings' costs.
 _LEAST_GAP = 0.02
+# A runner-up lies where the model is luckiest, so its 95% interval is the model's of this level. Set with
+# `FIRST_SEED=0 python -m benchmarks.defence`.
+_LEVEL = 0.99
 _RUNS = "the simulator runs"
 
 
@@ -79,6 +82,6 @@ def _likeliest_miss(result: Analysis, point: Array) -> Miss:
         misses.append((z_score, index, figures))
     _, index, figures = min(misses)
     part = result.parts[index]
-    figures = figures or part.interval(point)
+    figures = figures or part.interval(point, _LEVEL)
     edge = min(part.region.edges, key=lambda edge: edge.margin(figures[0]))
     return Miss(edge.in_words(part.goal.estimand.name), *figures)

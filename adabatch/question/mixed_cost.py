@@ -29,7 +29,7 @@ class InputsPart:
         return cls(Condition(text), tuple(sorted(names - set(inputs))))
 
     def __call__(self, columns: Mapping[str, np.ndarray]) -> Any:
-        return self.whole({**columns, **dict.fromkeys(self.outputs, np.zeros(1))})
+        return self.whole({**columns, **dict.fromkeys(self.outputs, np.zeros(()))})
 
     def weights(self, inputs: Collection[str]) -> dict[str, float]:
         """Each output's multiple.

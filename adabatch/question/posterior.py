@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.optimize import brentq
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from torch import Tensor
 
 from adabatch import _progress
@@ -20,6 +20,7 @@ from adabatch.models.correction import LEFT_OVER, Correction
 from adabatch.models.doubt.error_model import ErrorModel, assumptions
 from adabatch.models.doubt.left_out import LeftOut, left_out
 from adabatch.models.doubt.loud import Loud, loud_parts
+from adabatch.models.doubt.plateau import Plateau
 from adabatch.models.doubt.pockets import Pockets
 from adabatch.models.doubt.rough import Rough
 from adabatch.models.doubt.terms import CHANCES, Marginals, ModelTerm, Offset
@@ -287,6 +288,7 @@ class CalibratedPosterior(Posterior):
         top = logs.max(axis=0)
         return mean, side * ndtri_exp(np.minimum(top + np.log(CHANCES @ np.exp(logs - top)), -1e-300))
 
+    @torch.no_grad()
     def interval(self, point: Array, level: float) -> list[float]:
         """The estimand at one point: its median, and the ends of a credible interval."""
         mean, sds = self._mixture(point[None])
@@ -294,7 +296,16 @@ class CalibratedPosterior(Posterior):
         reach = sds.min() * brentq(
             lambda t: CHANCES @ ndtr(-t * sds.min() / sds[:, 0]) - tail, 0, 40 * sds.max() / sds.min()
         )
-        return list(map(float, self.output(mean + reach * np.array([0, -1, 1]))))
+        latent = mean + reach * np.array([0, -1, 1])
+        if not (flats := [term for term in self.error_model.terms if isinstance(term, Plateau)]):
+            return list(map(float, self.output(latent)))
+        # A link takes a whole range of latent values to its plateau, whose own error lies outside the link.
+        at, (middle, low, high) = self._own(point[None]), self.model.output(latent)
+        flat = -ndtri(tail) * np.linalg.norm([float(term.output_sd(at)) for term in flats])
+        low = max(middle - np.hypot(middle - low, flat), min(low, self.extremes[0]))
+        high = min(middle + np.hypot(high - middle, flat), max(high, self.extremes[1]))
+        means = np.array([middle, low, high])
+        return list(map(float, self.maps[0](means) if self.maps else means))
 
     def screened(self, points: Array, sure: float) -> tuple[Array, Array]:
         """An sd costs many times what a mean does, and probes show how far from the contour it can matter.

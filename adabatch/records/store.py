@@ -244,13 +244,10 @@ class Records:
                     f"{key!r} is none of the outputs, {names}. For a formula, write {formula!r}."
                 )
         for goal, view in zip(self.question.modelled, self.views, strict=True):
-            if (
-                not (goal.limited or goal.source)
-                and (name := goal.estimand.output) not in told.values
-                and not len(view.design())
-            ):
+            absent = [name for name in goal.outputs if name not in told.values]
+            if absent and not goal.limited and not len(view.design()):
                 raise ValueError(
-                    f"minimize names {name!r}, which is neither an input nor among the outputs: "
+                    f"minimize names {absent[0]!r}, which is neither an input nor among the outputs: "
                     f"{', '.join(map(repr, told.values))}."
                 )
         self.names.warn_of_absent(told.values, question.outputs)
