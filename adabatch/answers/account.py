@@ -40,7 +40,9 @@ def account(
     first, *rest = summary.decision(result, pick) if decides else summary.findings(result, pick)
     sections = {
         "The decision" if decides else "The answer": [
-            _text(first, "answer"),
+            *[_text("The study is unfinished: this is its state so far.", "warning")]
+            * (result.stopped_by is None),
+            _text(first + _standing(result, pick), "answer"),
             *map(_text, rest),
             *(_text(f"Check failed: {words}", "warning") for words in summary.objections(result)),
         ],
@@ -54,6 +56,12 @@ def account(
     }
     listed = {title: [*blocks] for title, blocks in sections.items()}
     return [{"title": title, "blocks": blocks} for title, blocks in listed.items() if blocks]
+
+
+def _standing(result: Analysis, pick: Pick | None) -> str:
+    if pick is None or not (result.parts and result.context.cost):
+        return ""
+    return " Fresh calls confirm it." if pick.confirmed else " It is not confirmed."
 
 
 def _text(text: str, style: str = "") -> Block:
@@ -147,6 +155,12 @@ def _law_in_words(law: Law | None) -> str:
 def _evidence(result: Analysis, pick: Pick | None, decides: bool) -> Iterator[Block]:
     if pick is not None and (rows := decision.figures_at(result, pick)):
         yield _table(["At the pick", "From", "Estimate", "Interval"], rows)
+    if pick is not None and pick.estimates:
+        yield _text(
+            "A test looks at its calls several times, and is stricter the earlier it stops. That sets the "
+            "level of its intervals.",
+            "note",
+        )
     if decides:
         yield from map(_text, [*summary.caveats(result), summary.spent(result)])
     if result.has_model and not summary.objections(result):
@@ -158,11 +172,12 @@ def _assumptions(result: Analysis, pick: Pick | None) -> Iterator[str]:
     yield "The simulator is right, and its calls are independent, with a mean that does not drift."
     if pick is not None and pick.confirmed:
         yield (
-            "The confirmation uses only calls that were made after the pick was chosen, and no model. Of all "
-            "that a study tests, it confirms a setting that misses a limit with a chance of at most 5%, "
-            "unless a rare output lies far beyond those seen."
+            "The confirmation uses no model, and only the calls that were made to test the pick. The "
+            "chance that a "
+            "study wrongly confirms any setting is at most 5%, unless a rare output lies far beyond those "
+            "seen."
         )
-    if result.measure.domain.freedom:
+    if result.has_model:
         others = "Every other figure rests" if pick is not None and pick.estimates else "All figures rest"
         yield (
             f"{others} on a model of the calls, a Gaussian process. It can miss a narrow feature that no "
@@ -205,10 +220,14 @@ def _runners_up(result: Analysis, pick: Pick | None, runners: Sequence[RunnerUp]
         "Estimate (95% interval)",
     ]
     yield _table(columns, rows)
-    tested = " One that is likely to meet the limits was passed over as too near them for a test to confirm."
+    if pick.estimates and runners[0].probability > 0.9:
+        yield _text(
+            "Some of these may well meet the limits. But they lie so near them that the test could have "
+            "failed to show it, and none has been confirmed. A larger budget can confirm a cheaper setting."
+        )
     yield _text(
-        "Each is the safest setting for its saving, by the model."
-        + tested * bool(pick.estimates and runners[0].probability > 0.9),
+        "Each is the safest setting for its saving, by the model. That is where the model is likeliest to "
+        "be too hopeful, so the intervals are wider than the chances imply.",
         "note",
     )
 

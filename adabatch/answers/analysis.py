@@ -135,7 +135,10 @@ class Analysis:
             if part.goal.estimand == estimand:
                 return part
         cost = estimand.output if estimand.plain else estimand
-        raise ValueError(f"{cost!r} was not modelled as a cost. Use study.revise(minimize={text or cost!r}).")
+        raise ValueError(
+            f"{cost!r} was not modelled as a cost. If the simulator returns that, "
+            f"use study.revise(minimize={text or cost!r})."
+        )
 
     def _need_a_set(self) -> None:
         if not self.has_model:

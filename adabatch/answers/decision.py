@@ -11,14 +11,19 @@ from adabatch.answers.analysis import Analysis
 from adabatch.answers.evidence import LEAST_CALLS
 from adabatch.answers.pick import Pick, estimates_of
 from adabatch.answers.verdicts import MOST_DRAWN, Outcome, Verdict, risk_of, standing
+from adabatch.question.cost import OutputCost
 from adabatch.question.estimands.share import Share
 
 _ONE_SETTING = {Outcome.PASSED: "are met", Outcome.REFUTED: "are missed"}
 # A continuous input is at an end of its range within this share of it. So many of those are named.
 _AT_AN_END, _NAMED_ENDS = 1e-3, 6
+# A verdict by the model needs this chance, so that it agrees with the 95% interval beside it.
+_SURE = 0.975
+# No budget is advised that is over so many times the present one.
+_MOST_GROWTH = 100
 _ON_ITS_OWN = (
-    "A worst case can turn on steps between neighbouring settings that are too small for the calls to show. "
-    "So test the pick in a study of its own, with every input that you set fixed at it."
+    "The model smooths over small steps from one setting to the next, which a worst case may have. So "
+    "test the pick in a study of its own, with every input that you set fixed at it."
 )
 _ON_THE_MODEL = "That rests on the model, as no fresh calls have tested it."
 
@@ -67,7 +72,11 @@ def figures_at(result: Analysis, pick: Pick) -> list[list[str]]:
         for name, middle, ends in _measured(result, verdict)
     ]
     # Where the simulator fails or ties, the fits have no say.
-    for part in result.parts if result.parts and result.joint.works(pick.point[None])[0] else ():
+    for part in (
+        result.parts + result.unlimited
+        if result.has_model and result.joint.works(pick.point[None])[0]
+        else ()
+    ):
         middle, ends = interval_in_words(*part.interval(pick.point))
         rows.append([part.goal.estimand.name, "the model", middle, ends and f"95% interval {ends}"])
     return rows
@@ -79,18 +88,21 @@ def _more(result: Analysis, verdict: Verdict) -> str:
     for goal, estimate in zip(question.goals, verdict.estimates, strict=True):
         error, margin = estimate.error, abs(goal.region.margin(np.array(estimate.mean)))
         if not (margin > 0 and 0 < error < np.inf):
-            return "They give no sign of how many more would."
+            return "They give no sign of how many more calls would settle it."
         needed = max(needed, verdict.calls * (error * (ndtri(0.8) - ndtri(risk_of(index))) / margin) ** 2)
     more = float(f"{max(needed - verdict.calls, LEAST_CALLS - verdict.calls + verdict.failed, 1):.2g}")
-    words = f"About {more:,.0f} more there would"
+    words = f"About {more:,.0f} more calls there would settle it"
     tested = more + sum(each.test.asked for each in result.context.verdicts)
     if result.context.conditions is not None and tested > MOST_DRAWN:
         return f"{words}, but with random inputs tests have at most {MOST_DRAWN:,} calls."
     if not (share := question.confirmed_share):
         return f"{words}."
     budget = math.ceil(max(result.calls + more, tested / share))
+    if budget > _MOST_GROWTH * question.budget:
+        return "It lies so near its limit that only a vast number of calls would settle it."
     step = 10 ** max(len(str(budget)) - 3, 0)
-    return f"{words}: go on with budget={math.ceil(budget / step) * step}."
+    part = f" Tests get {share:.0%} of a budget, so go" if share < 1 else " Go"
+    return f"{words}.{part} on with budget={math.ceil(budget / step) * step}."
 
 
 def _fresh(result: Analysis, verdict: Verdict) -> str:
@@ -165,11 +177,13 @@ def _by_the_model(result: Analysis, pick: Pick) -> list[str]:
 def one_setting(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     if result.parts and pick is not None:
         chance, setting = pick.probability or 0, result.measure.domain.in_words(pick.point, 6)
-        state = "are met" if chance >= 0.95 else "are missed" if chance <= 0.05 else "are still in doubt"
+        state = (
+            "are met" if chance >= _SURE else "are missed" if chance <= 1 - _SURE else "are still in doubt"
+        )
         return [
             f"At {setting} the limits {{{question}}} {state}.",
             *_by_the_model(result, pick),
-            _ON_THE_MODEL,
+            "That rests on a model of how the outputs vary with the conditions.",
         ]
     setting, tested = (
         result.measure.domain.in_words(result.measure.domain.low, 6),
@@ -216,10 +230,13 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     if pick is None:
         wanted = f"meet {{{question}}}" if question else "run"
         return [f"No setting is likely enough to {wanted}. More calls may find one.", *others]
-    by_model = f"The model gives it a chance of {min(pick.probability or 0, 0.99):.0%}."
-    alone = f"No fresh call has tested it. {by_model if question else 'Its cost is likely a little higher.'}"
-    if result.parts and result.context.conditions is not None and not own:
-        own = [*_by_the_model(result, pick), f"{_ON_THE_MODEL} {by_model.replace('it a', 'the limits a')}"]
+    chance = f"The model gives it a chance of {min(pick.probability or 0, 0.99):.0%} to meet the limits."
+    if not own and result.parts and result.context.conditions is not None:
+        own = [*_by_the_model(result, pick), f"{_ON_THE_MODEL} {chance}"]
+    elif not own:
+        own = ["No fresh call has tested it." + f" {chance}" * bool(question)]
+    if isinstance(result.context.cost, OutputCost) and not pick.estimates:
+        own.append("Its cost is the model's estimate, and likely a little higher.")
     if result.context.question.has_a_worst_case:
         own.append(_ON_ITS_OWN)
     aim = f" for {{{question}}}" if question else ""
@@ -227,7 +244,7 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
     lines = [
         f"Cheapest setting found{aim}: {domain.in_words(pick.point, 6)}, "
         f"at a cost of {cost_in_digits(pick.cost, pick)}.",
-        *(own or [alone]),
+        *own,
         f"The true cheapest{which} costs no less than {cost_in_digits(pick.bound, pick)} (95% bound), "
         f"so at most {_gap(pick)} is left to save.",
         *_on_the_bounds(result, pick),

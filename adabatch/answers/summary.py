@@ -170,11 +170,11 @@ def the_map(result: Analysis) -> list[str]:
     return [*_crossings(result), set_in_words(result), meaning(result), _error(result)]
 
 
-def _map_in_a_line(result: Analysis) -> list[str]:
+def _map_in_a_line(result: Analysis, pick: Pick | None) -> list[str]:
     """After a decision."""
     if not (result.parts and result.measure.domain.freedom):
         return []
-    rough = "The calls were aimed at the pick, so the map is only rough. " * bool(result.rounds)
+    rough = "The calls were aimed at the pick, so the map is only rough. " * bool(result.rounds and pick)
     return [rough + " ".join([*_crossings(result), set_in_words(result)])]
 
 
@@ -208,7 +208,7 @@ def findings(result: Analysis, pick: Pick | None) -> list[str]:
     if own := result.own_findings():
         return own
     if result.context.cost or not result.has_model:
-        return [*decision(result, pick), *_map_in_a_line(result), *caveats(result), spent(result)]
+        return [*decision(result, pick), *_map_in_a_line(result, pick), *caveats(result), spent(result)]
     return [*decision(result, pick), *the_map(result), *models(result), *caveats(result), spent(result)]
 
 

@@ -28,6 +28,8 @@ def report(arguments: Namespace) -> None:
     settings = {key: labels[key] for key in ("problem", "scheme", "model", "seed")}
     written_on = datetime.date.fromtimestamp(path.stat().st_mtime)
     facts = {"Journal": f"{path.name}, last written on {written_on}"}
+    if simulator := study.loop.records.simulator:
+        facts["Simulator"] = ".".join(filter(None, [simulator["module"], simulator["name"]]))
     run = capture(study.result(), labels | {"settings": settings, "overrides": []}, {}, facts=facts)
     print(write(path.parent, [run], name=path.stem), *written, sep="\n")
 

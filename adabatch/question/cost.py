@@ -207,7 +207,9 @@ def _mixed(part: InputsPart, domain: Domain, limited: Sequence[str]) -> OutputCo
         ((name, weight),) = weights.items()
         return OutputCost(Mean(UNNAMED if plain_number else name), weight, known, text)
     terms = (name if weight == 1 else f"{weight:.15g} * {name}" for name, weight in weights.items())
-    return OutputCost(Mean(" + ".join(terms)), 1, known, text)
+    return OutputCost(
+        Mean(" + ".join(terms).replace(" + -1 * ", " - ").replace(" + -", " - ")), 1, known, text
+    )
 
 
 def _could_be_an_output(text: str, domain: Domain) -> bool:

@@ -11,6 +11,10 @@ from matplotlib.figure import Figure
 from adabatch.plots._style import COLUMN
 
 _DPI = 130
+_CAPTION = (
+    "The answer by the model. A band is where it is in doubt. Sites are the settings that were simulated, "
+    "and replicates are their calls."
+)
 #: Of an account, which may stand in a notebook's page. So every rule is kept to its own element.
 ACCOUNT_CSS = """
 .adabatch { max-width: 52rem; overflow-wrap: anywhere }
@@ -67,4 +71,5 @@ def _block(block: dict[str, Any], picture: Figure | None) -> Iterator[str]:
         case {"items": items}:
             yield f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
         case {"picture": True} if picture is not None:
-            yield f"<figure>{image(picture, 'The set, and where the calls went')}</figure>"
+            caption = f'<figcaption class="note">{_CAPTION}</figcaption>'
+            yield f"<figure>{image(picture, _CAPTION)}{caption}</figure>"

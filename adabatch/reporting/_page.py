@@ -100,7 +100,8 @@ class Page:
         lone, heading = lone_run([problem]), f'<h2 id="p{index}">{escape(problem.name or "Results")}</h2>'
         if not (lone and self._alone):
             self._add(heading)
-        if any(is_unfinished(run.result) for group in problem.groups for run in group.runs):
+        told = lone is not None and "account" in lone.result
+        if not told and any(is_unfinished(run.result) for group in problem.groups for run in group.runs):
             self.add_warning("A study here is unfinished: this is its state so far.")
         if lone:
             self._add(_html.account(_sections(lone.result), self._picture(lone) if drawn else None))

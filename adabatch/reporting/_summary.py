@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from adabatch._csv import write_csv
-from adabatch.reporting._groups import IDENTITY, Group, Problem, swept_keys
+from adabatch.reporting._groups import IDENTITY, Group, Problem, is_unfinished, swept_keys
 from adabatch.reporting._quantities import QUANTITIES
 from adabatch.reporting.tables import strict
 
@@ -46,8 +46,10 @@ def write_summary(path: Path, problems: Sequence[Problem]) -> None:
 
 def _pick(group: Group) -> dict[str, object]:
     """The columns for the pick of a setting that has one run."""
-    pick = group.runs[0].result.get("pick") if len(group.runs) == 1 else None
-    if not pick:
+    result = group.runs[0].result if len(group.runs) == 1 else {}
+    if not (pick := result.get("pick")):
         return {}
     found = {f"pick.{name}": value for name, value in pick["setting"].items()}
-    return found | {f"pick_{name}": pick.get(name) for name in ("cost", "bound", "probability", "confirmed")}
+    found |= {f"pick_{name}": pick.get(name) for name in ("cost", "bound", "probability")}
+    standing = {"pick_confirmed": bool(pick.get("confirmed")), "pick_final": not is_unfinished(result)}
+    return found | standing | {"pick_limits": result.get("question")}

@@ -81,6 +81,7 @@ def test_runners_up_need_a_cost_and_a_count(filed):
         ("desks - (profit - speed) / 4", "profit", -0.25, 3.5),
         ("-3 * -length + 1", "length", 3, 1),
         ("2 * (a + desks) + b * 0.5 + a", "3 * a + 0.5 * b", 1, 6),
+        ("-a - b - 2 * c + desks", "-1 * a - b - 2 * c", 1, 3),
         ("mean wait * 2 + (5 if desks > 2 else 0)", "mean wait", 2, 5),
         ("`speeds` + speed", "speeds", 1, 2),
     ],
@@ -209,7 +210,7 @@ def test_the_budget_that_is_named_carries_the_test_on_far_enough(tmp_path):
 
     first = run(60)
     more, budget = re.search(
-        r"About ([\d,]+) more there would: go on with budget=(\d+)\.", str(first)
+        r"About ([\d,]+) more calls there would settle it. Go on with budget=(\d+)\.", str(first)
     ).groups()
     assert 0 <= int(budget) - 60 - int(more.replace(",", "")) < 0.01 * int(budget)
 

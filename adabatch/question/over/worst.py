@@ -10,13 +10,14 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from adabatch._checks import Array
-from adabatch.core.linalg import factorize_posterior
-from adabatch.core.tensors import chunk_entries, like
+from adabatch.core.tensors import like, to_numpy
 from adabatch.question.over.integrals import PAIRS, STRETCH, Integral, Nodes, Summary
 from adabatch.space.measure import sobol
 
 # So many nodes span the conditions. Of those, so many are rivals for the worst, in so many joint draws.
 _NODES, _RIVALS, _DRAWS = 160, 32, 400
+# Designs that are drawn together. Their draws cost the cube of their rivals.
+_TOGETHER = 10
 # The fit's own worst is then sought by so many tries at each of these distances on the unit cube.
 _TRIES, _REACHES = 24, (0.3, 0.15, 0.05)
 # The worst often lies on a face, so the nodes reach this far past each, and are drawn back.
@@ -34,9 +35,8 @@ class Worst(Integral):
         """Conditions of no more than `count` values are all tried."""
         tensor = like(designs, self.conditions.reference)
         listed = self.conditions.size <= count
-        size = max(1, chunk_entries(tensor) // (_RIVALS * _DRAWS))
         return Summary.joined(
-            [self._summary(self._candidates(part, listed, rng), rng) for part in tensor.split(size)]
+            [self._summary(self._candidates(part, listed, rng), rng) for part in tensor.split(_TOGETHER)]
         )
 
     def _candidates(self, designs: Tensor, listed: bool, rng: np.random.Generator) -> Nodes:
@@ -79,9 +79,8 @@ class Worst(Integral):
         odds = (odds + like(rng.gumbel(size=odds.shape), odds)).scatter(1, place, torch.inf)
         rivals = odds.topk(min(_RIVALS, odds.shape[1])).indices
         points = nodes.points.take_along_dim(rivals[..., None], 1)
-        own = (nodes.own_sd / nodes.sd).square().clamp_max(1).gather(1, rivals)
 
-        errors = sd.gather(1, rivals)[..., None] * self._scores(points, own, rng)
+        errors = sd.gather(1, rivals)[..., None] * self._scores(points, rng)
         worst, which = (margins.gather(1, rivals)[..., None] + errors).min(1)
         quantiles = worst.quantile(like(_QUANTILES, worst), dim=1)
         figures = (float(self.latent(self.level.threshold)) + self.level.sign * quantiles).sort(0).values
@@ -92,18 +91,8 @@ class Worst(Integral):
         ones = torch.ones_like(figures[1])
         return Summary(figures, ones, 0 * ones, nodes.noise[:, 0], centre, pairs)
 
-    def _scores(self, points: Tensor, own: Tensor, rng: np.random.Generator) -> Tensor:
-        """`n x K x draws` joint errors at `n x K` points, in sds.
-
-        The model's `own` share of each variance has its correlations. Half of the rest is taken to be the
-        same at every point, as a shift is, and half to differ, as detail does.
-        """
-        model = self.posterior.model
-        at = model.predict(points)
-        weights, rest = own.sqrt() / at.sd, ((1 - own) / 2).sqrt()
-        shared = (
-            model.covariance(at, at) * weights[:, None] * weights[..., None] + rest[:, None] * rest[..., None]
-        )
-        factor = factorize_posterior(shared, rest.square() + 1e-4)
-        normal = like(rng.standard_normal((points.shape[1], _DRAWS // 2)), factor)
-        return torch.nn.functional.normalize(factor, dim=2) @ torch.cat([normal, -normal], 1)
+    def _scores(self, points: Tensor, rng: np.random.Generator) -> Tensor:
+        """`n x K x draws` joint errors at `n x K` points, in sds. Points that are the same err alike."""
+        distinct, place = np.unique(to_numpy(points.flatten(0, 1)), axis=0, return_inverse=True)
+        scores = self.posterior.scores(distinct, _DRAWS, rng).mT
+        return scores[torch.as_tensor(place.ravel(), device=scores.device)].view(*points.shape[:2], -1)
