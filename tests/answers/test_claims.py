@@ -10,7 +10,6 @@ from scipy import stats
 import adabatch
 from adabatch import Above, Below, Integer, Lowest, Random, Study
 from adabatch.answers.power import _with_misses
-from adabatch.answers.verdicts import risk_of
 from adabatch.outputs.intervals import censored_mean
 from adabatch.simulators import Command
 from tests import toys
@@ -44,7 +43,7 @@ def test_the_stand_in_for_calls_that_were_cut_off_lies_past_an_exponential_tails
 def test_under_a_chance_limit_a_failed_call_is_a_miss_but_a_withdrawn_one_is_not():
     outputs = [*np.linspace(0, 1, 95), *[None] * 5]
     pick = (study := alone(Below(2, probability=0.95), outputs)).result().best()
-    assert pick.estimates["y"][1] == pytest.approx(stats.beta.ppf(risk_of(0), 95, 6))
+    assert pick.estimates["y"][1] == pytest.approx(stats.beta.ppf(0.025, 95, 6))
     assert not pick.confirmed
     assert confirmed(alone(Below(2, probability=0.95), outputs, crashes="inside"))
     study = alone(Below(2, probability=0.95), np.linspace(0, 1, 100))

@@ -75,7 +75,8 @@ def test_a_setting_that_misses_by_a_hair_is_seldom_confirmed(name):
 def test_equal_booleans_get_the_binomial_bound(outputs, limit, expected):
     pick = alone(Above(limit), outputs).result().best()
     assert pick.confirmed is expected
-    assert pick.estimates["y"][1] == pytest.approx(risk_of(0) ** (1 / 60))
+    # A confirmed pick has a 90% interval, and one in doubt a 95% one.
+    assert pick.estimates["y"][1] == pytest.approx((0.05 if expected else 0.025) ** (1 / 60))
 
 
 @pytest.mark.parametrize("limit", [0.001, 0.1, 2, 500])

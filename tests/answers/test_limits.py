@@ -157,7 +157,7 @@ def test_reprs_are_short_and_users_text_stays_text():
     )
     assert "{&lt;b&gt; &gt;= 0.5}" in result._repr_html_()
     assert repr(result.design).startswith("Design(60 outputs at")
-    assert "the answer is weak" in str(result)
+    assert "the map is weak" in str(result)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,7 @@ def test_the_pick_meets_the_limit_near_the_true_cheapest(found):
     assert 1 < low < mean < high < low + 0.06
     assert found.design.counts.max() <= 200
     assert str(found).startswith("Cheapest setting found for {f >= 1}: a = 0.")
-    assert "only roughly" in str(found)
+    assert "only rough" in str(found)
     assert {"Cheapest setting", "Equal cost"} <= {
         text.get_text() for text in found.plot().legends[0].get_texts()
     }

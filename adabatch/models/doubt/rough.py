@@ -4,7 +4,7 @@ A smooth fit spreads a jump or a kink over the gap between sites, so it errs by 
 between them. The sites that are left out show that share, which is next to nothing if the mean is smooth.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -88,8 +88,11 @@ class Rough(Detail):
         likelihoods = CHANCES @ (np.exp(-0.5 * left_out.scores**2 / variances) / np.sqrt(variances))
         chances = softmax(np.log(likelihoods + _LEAST_ODDS).sum(axis=1))
         share = float(chances @ _SHARES**2) ** 0.5
-        vagueness = min(_VAGUENESS, np.log(_MOST_SHARE / share) / SCORES.max())
-        return cls(vagueness, model, _FINENESS * _spacing(to_numpy(sites)), _DETAIL, share, neighbours)
+        length = _FINENESS * _spacing(to_numpy(sites))
+        found = cls(_VAGUENESS, model, length, _DETAIL, share, neighbours)
+        most = float(np.log(_MOST_SHARE / share) / SCORES.max())
+        # A tooth may be taller than any difference between sites.
+        return replace(found, vagueness=most) if most < _VAGUENESS and not found.tallest_tooth else found
 
     def sd(self, at: Marginals) -> Tensor:
         up, down = self.neighbours.squares(self.model.scaled(at.points), at.mean)
