@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from adabatch.question.over.belief import Effort
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
@@ -30,6 +32,8 @@ def coarse(monkeypatch):
         "_JOINT_POINTS": 150,
     }.items():
         monkeypatch.setattr(f"adabatch.answers.integrals.{name}", value)
+    monkeypatch.setattr("adabatch.answers.pick._JOINT_POINTS", 300)
+    monkeypatch.setattr("adabatch.study.results.ANSWERING", Effort(anchors=76, nodes=512))
 
 
 @pytest.fixture

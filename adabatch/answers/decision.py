@@ -197,7 +197,9 @@ def one_setting(result: Analysis, pick: Pick | None, question: str) -> list[str]
 def _gap(pick: Pick) -> str:
     cost, bound = pick.cost or 0.0, pick.bound or 0.0
     gap = float(f"{cost - bound:.3g}")
-    return f"{gap:,.12g}" + (f" ({100 * gap / cost:.2g}%)" if bound > 0 and gap else "")
+    if not gap:
+        return "nothing"
+    return f"at most {gap:,.12g}" + (f" ({100 * gap / cost:.2g}%)" if bound > 0 else "")
 
 
 def _on_the_bounds(result: Analysis, pick: Pick) -> list[str]:
@@ -246,7 +248,7 @@ def pick_lines(result: Analysis, pick: Pick | None, question: str) -> list[str]:
         f"at a cost of {cost_in_digits(pick.cost, pick)}.",
         *own,
         f"The true cheapest{which} costs no less than {cost_in_digits(pick.bound, pick)} (95% bound), "
-        f"so at most {_gap(pick)} is left to save.",
+        f"so {_gap(pick)} is left to save.",
         *_on_the_bounds(result, pick),
         *others,
     ]
