@@ -157,6 +157,18 @@ def test_a_worst_case_takes_no_notice_of_the_law(law, sign):
     assert result.predict([[0.2]])[0] == pytest.approx(sign * 1.2, abs=0.06)
 
 
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.filterwarnings("ignore:.*fail")
+def test_a_crash_under_some_conditions_spoils_a_worst_case(bad):
+    def simulate(x, u, rng):
+        return np.where((x > 0.5) & (u > 0.7), bad, x + 0.05 * rng.normal(size=len(x)))
+
+    result = told({"x": (0, 1), "u": Random((0, 1))}, Below(0.9, conditions=1), simulate, 80, 3, model="gp")
+    assert result.contains([[0.2], [0.7]]).tolist() == [True, False]
+    # The region's edge is in doubt all along, and the worst of that errs on the safe side.
+    assert 0.35 < result.volume().estimate < 0.5
+
+
 def test_a_worst_case_that_could_be_anywhere_is_worse_than_the_fit():
     def flat(x, u, v, rng):
         return x + 0.08 * np.sin(9 * u) * np.sin(9 * v) + 0.1 * rng.normal(size=len(x))

@@ -44,7 +44,9 @@ class Integrator:
         """`exact` says that the column has no noise, and `crashes` are those that bear on it."""
         estimand, model = goal.estimand, posterior.model
         if isinstance(estimand, WorstCase):
-            worst = Worst(posterior, self.conditions, crashes, goal.region.edges[0])
+            # The others rule designs out by a belief of their own, which has their own doubt.
+            holding = tuple(crash for crash in crashes if crash.holds)
+            worst = Worst(posterior, self.conditions, holding, goal.region.edges[0])
             return OverConditions.of(worst, posterior.region, self.effort, rng)
         if not isinstance(estimand, Share):
             average = Average(posterior, self.conditions, crashes, *_rare_value(goal, design))
@@ -67,10 +69,21 @@ class Integrator:
         rarely = Percentile(posterior, self.conditions, (), level, _RAREST_SHARE, None)
         return OverConditions.of(rarely, level.mapped(rarely.latent), self.effort, rng)
 
+    def ever(self, crash: Crash, rng: np.random.Generator) -> Belief:
+        """About the designs for which any conditions lie in the crash's region."""
+        posterior = crash.belief
+        assert isinstance(posterior, Posterior)
+        level = posterior.region.mapped(posterior.output).edges[0]
+        deepest = Worst(posterior, self.conditions, (), Level(level.threshold, -level.sign))
+        return OverConditions.of(deepest, posterior.region, self.effort, rng)
+
     def crashes(
         self, crashes: Sequence[Crash], goals: Sequence[Goal], rng: np.random.Generator
     ) -> tuple[Crash, ...]:
-        """The designs at which most calls fail, or enough are infinite to make the mean so."""
+        """The designs at which most calls fail, or enough are infinite to make the mean so.
+
+        Under a worst case, any is enough.
+        """
         found = []
         for crash in crashes:
             posterior = crash.belief
@@ -78,7 +91,10 @@ class Integrator:
             of_a_mean = crash.estimand is not None and not isinstance(
                 goals[crash.estimand].estimand, Share | WorstCase
             )
-            if of_a_mean:
+            spoilt = goals if crash.estimand is None else [goals[crash.estimand]]
+            if not crash.holds and any(isinstance(goal.estimand, WorstCase) for goal in spoilt):
+                belief = self.ever(crash, rng)
+            elif of_a_mean:
                 belief = self.now_and_then(crash, rng)
             elif crash.is_plateau:
                 continue  # A share or a worst case has counted it.

@@ -26,7 +26,7 @@ _QUANTILES = ndtr([-STRETCH, 0, STRETCH])
 
 
 class Worst(Integral):
-    """The lowest mean if the `level` is a floor, and otherwise the highest. A crash misses the level."""
+    """The lowest mean if the `level` is a floor, and otherwise the highest."""
 
     @torch.no_grad()
     def summary(
