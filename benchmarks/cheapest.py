@@ -288,7 +288,10 @@ def among_idle_inputs(inputs, seed):
     box = result.ranges()
     widths = np.array([high - low for low, high in box.values()]) if box else np.zeros(inputs)
     found = judged(result, lambda x: x[:, 2] + x[:, 7] >= 1.2, lambda x: x.sum(axis=1) + x[:, 2], 1.4)
-    return found | {"narrowed": np.count_nonzero(np.delete(widths, [2, 7]) < 1), "mass": widths.prod()}
+    return found | {
+        "narrowed": np.count_nonzero(np.delete(widths, [2, 7]) < 1) if box else 0,
+        "mass": widths.prod(),
+    }
 
 
 def report(name, runs):
