@@ -249,7 +249,7 @@ def test_many_seeds_are_the_same_on_the_device(keywords):
         np.testing.assert_equal((design.sites, design.counts), (result.design.sites, result.design.counts))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_more_seeds_take_hardly_more_operations_and_few_waits():
     counts = []
     for seeds in (1, 12):

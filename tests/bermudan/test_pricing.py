@@ -80,7 +80,7 @@ def test_the_control_variate_cuts_the_error_and_adds_no_bias():
     assert on.value == pytest.approx(off.value, abs=3 * off.std_error)
 
 
-@pytest.mark.parametrize("dates", [1, 6])
+@pytest.mark.parametrize("dates", [1, pytest.param(6, marks=pytest.mark.slowest)])
 @pytest.mark.slow
 def test_a_call_without_dividends_is_european(dates):
     option = Option(lambda s: s[:, 0] - 100, GeometricBrownian(100, 0.05, 0.2), 1.0, dates)

@@ -183,7 +183,7 @@ def test_one_design_gets_its_risk():
     )
     assert 1 - result.predict({"x": 4})[0] == pytest.approx(ndtr(-4 / 1.25**0.5), rel=0.05)
     assert "are met" in str(result)
-    assert "rests on the model" in str(result)
+    assert "rests on a model" in str(result)
     assert "volume" not in str(result)
 
 

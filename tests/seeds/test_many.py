@@ -96,7 +96,11 @@ def test_other_features_advance_in_step(agree, name):
 
 @pytest.mark.parametrize(
     ("output", "outcome"),
-    [("normal", "in step"), ("skewed", "in step"), ("counts", "in step"), ("flaky", "alone")],
+    [
+        ("normal", "in step"),
+        ("flaky", "alone"),
+        *(pytest.param(own, "in step", marks=pytest.mark.slowest) for own in ("skewed", "counts")),
+    ],
 )
 def test_studies_of_the_matrix_advance_in_step_unless_calls_fail(output, outcome):
     index, case = next(pair for pair in enumerate(features.cases_in_step()) if pair[1]["output"] == output)
