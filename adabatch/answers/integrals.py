@@ -77,6 +77,7 @@ class Integrals:
         rng = streams(Stream.POINTS)
         work = sum(len(belief.sites) for belief in joint.members) + _WORK_BY_INPUT * measure.domain.freedom
         effort = int(np.clip(_MOST_SCREENING // work, 4, 64))
+        # They are drawn even if unused, so that a rough integral has the same points as a fine one.
         probes = measure.draw(1024, rng)
         self._sample = (
             None if precision else joint.sampler(measure, joint.z_scores(probes), rng, effort=effort)

@@ -157,9 +157,8 @@ class Picker:
             return (ceiling - self.costs(points)) / unit
 
         hints = np.concatenate([self._hints, near[None]])
-        point = Search(self._result.measure, risk, slack, self._effects, self._rng).run(hints, _EFFORT // 2)[
-            :1
-        ]
+        search = Search(self._result.measure, risk, slack, self._effects, self._rng)
+        point = search.run(hints, _EFFORT // 2)[:1]
         self._hints = np.concatenate([self._hints, point])
         return point[0] if slack(point)[0] >= 0 and self._result.measure.can_set(point)[0] else None
 

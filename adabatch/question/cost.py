@@ -189,13 +189,12 @@ def parse_cost(given: Any, domain: Domain, outputs: Sequence[str]) -> Cost | Non
 
 def _mixed(part: InputsPart, domain: Domain, limited: Sequence[str]) -> OutputCost:
     text, inputs = part.whole.text, f"The inputs are {', '.join(domain.names)}"
-    plain_number = set(limited) <= {UNNAMED} and part.outputs == ("y",)
     for name in part.outputs:
         if name not in limited and f"`{name}`" not in text and (slip := near_miss(name, domain.names)):
             raise ValueError(
                 f"minimize: {name!r} is no input, but {slip!r} is. {inputs}. For an output, write `{name}`."
             )
-        if UNNAMED in limited and not plain_number and name != "y":
+        if UNNAMED in limited and name != "y":
             raise ValueError(
                 f"minimize: {name!r} is no input, nor text in quotes. {inputs}, and the one output is y. For "
                 "several outputs, return a dict, and give the limits by name."
@@ -205,6 +204,7 @@ def _mixed(part: InputsPart, domain: Domain, limited: Sequence[str]) -> OutputCo
     known = Formula(part, domain).checked()
     if len(weights) == 1:
         ((name, weight),) = weights.items()
+        plain_number = name == "y" and set(limited) <= {UNNAMED}
         return OutputCost(Mean(UNNAMED if plain_number else name), weight, known, text)
     terms = (name if weight == 1 else f"{weight:.15g} * {name}" for name, weight in weights.items())
     return OutputCost(

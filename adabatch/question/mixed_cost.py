@@ -60,8 +60,7 @@ class InputsPart:
                     raise ValueError(
                         f"minimize: {min(names_in(term) & found.keys())!r} is no input. The inputs are "
                         f"{', '.join(inputs)}. If it is an output, it may only be added, subtracted or "
-                        "scaled by "
-                        "a number: let the simulator return anything else as an output of its own."
+                        "scaled by a number: let the simulator return anything else as an output of its own."
                     )
         if idle := [name for name, weight in found.items() if not 0 < abs(weight) < np.inf]:
             raise ValueError(f"minimize counts the output {idle[0]!r} {found[idle[0]]:g} times.")

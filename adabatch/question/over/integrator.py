@@ -63,17 +63,13 @@ class Integrator:
 
     def now_and_then(self, crash: Crash, rng: np.random.Generator) -> Belief:
         """About the designs whose conditions lie in the crash's region often enough to find."""
-        posterior = crash.belief
-        assert isinstance(posterior, Posterior)
-        level = posterior.region.mapped(posterior.output).edges[0]
+        posterior, level = _edge_of(crash)
         rarely = Percentile(posterior, self.conditions, (), level, _RAREST_SHARE, None)
         return OverConditions.of(rarely, level.mapped(rarely.latent), self.effort, rng)
 
     def ever(self, crash: Crash, rng: np.random.Generator) -> Belief:
         """About the designs for which any conditions lie in the crash's region."""
-        posterior = crash.belief
-        assert isinstance(posterior, Posterior)
-        level = posterior.region.mapped(posterior.output).edges[0]
+        posterior, level = _edge_of(crash)
         deepest = Worst(posterior, self.conditions, (), Level(level.threshold, -level.sign))
         return OverConditions.of(deepest, posterior.region, self.effort, rng)
 
@@ -86,24 +82,29 @@ class Integrator:
         """
         found = []
         for crash in crashes:
-            posterior = crash.belief
-            assert isinstance(posterior, Posterior)
-            of_a_mean = crash.estimand is not None and not isinstance(
-                goals[crash.estimand].estimand, Share | WorstCase
-            )
-            spoilt = goals if crash.estimand is None else [goals[crash.estimand]]
-            if not crash.holds and any(isinstance(goal.estimand, WorstCase) for goal in spoilt):
+            spoilt = [
+                goal.estimand for goal in (goals if crash.estimand is None else [goals[crash.estimand]])
+            ]
+            if not crash.holds and any(isinstance(estimand, WorstCase) for estimand in spoilt):
                 belief = self.ever(crash, rng)
-            elif of_a_mean:
+            elif crash.estimand is not None and not isinstance(spoilt[0], Share | WorstCase):
                 belief = self.now_and_then(crash, rng)
             elif crash.is_plateau:
                 continue  # A share or a worst case has counted it.
             else:
+                posterior, _ = _edge_of(crash)
                 belief = OverConditions.of(
                     Average(posterior, self.conditions), posterior.region, self.effort, rng
                 )
             found.append(replace(crash, belief=belief))
         return tuple(found)
+
+
+def _edge_of(crash: Crash) -> tuple[Posterior, Level]:
+    """Its posterior on all the inputs, and the level in the outputs' units past which its region lies."""
+    posterior = crash.belief
+    assert isinstance(posterior, Posterior)
+    return posterior, posterior.region.mapped(posterior.output).edges[0]
 
 
 def _rare_value(goal: Goal, design: Design) -> tuple[Level, float]:
