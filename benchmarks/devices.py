@@ -3,13 +3,16 @@
 import time
 from unittest import mock
 
+import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from adabatch.bermudan.pricing import mean_and_error
 from adabatch.core import tensors
 from benchmarks import common
 from benchmarks.gpu import default, told
+from benchmarks.options import priced
 from tests.device import simulated_device
 
 LARGE = 10**6
@@ -60,6 +63,17 @@ def counts(options):
         common.row(
             name, f"{seconds:.1f}", share, f"{device.operations:,}", f"{device.waits:,}", f"{cost:.1f} s"
         )
+
+
+def option_paths(_):
+    """Pricing alone, once the policy is learnt."""
+    common.header("A million paths over 10 dates", "Operations", "Waits")
+    for name in ("geometric5d", "heston problem.option.dates=10"):
+        with simulated_device() as device:
+            paths = priced(name, "device=cuda budget=200", 0, paths=2, progress=False).paths
+            operations, waits = device.operations, device.waits
+            mean_and_error(paths.continuation(0, paths.market.spots(1_000_000), np.random.default_rng(0)))
+        common.row(name.split()[0], f"{device.operations - operations:,}", device.waits - waits)
 
 
 def seeds_in_step(_):

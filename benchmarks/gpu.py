@@ -9,16 +9,18 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 import adabatch
-from adabatch import acquisition, bermudan, models
+from adabatch import acquisition, models
 from adabatch._device import parse_device
+from adabatch.bermudan.pricing import mean_and_error
 from benchmarks import common, questions
+from benchmarks.options import priced
 
 PROBLEM = adabatch.problems.hartman6()
 RULED = ("FB", "MLB", "RB", "ABSUR", "ADSA", "DDSA", "FDSA")
@@ -37,6 +39,8 @@ class Case(NamedTuple):
     name: str
     run: Callable[[str], Answer]
     same_path: bool = False
+    #: Whether its first run on the CPU prepares the next.
+    warms: bool = False
 
 
 _INTEGRATED = acquisition.IntegratedSUR, acquisition.TruVar, acquisition.MILE, acquisition.EAVC
@@ -96,12 +100,22 @@ def question(study, device):
     return Answer(*result.parts[0].belief.moments(result.measure.draw(256, np.random.default_rng(0))))
 
 
-def option(paths, device):
-    """A GPU draws other paths than the CPU does."""
-    process = bermudan.GeometricBrownian([90, 90], 0.05, 0.2, 0.1)
-    contract = bermudan.Option(bermudan.MaxCall(100), process, 3, 9)
-    priced = bermudan.price(contract, 2000, paths=paths, device=device, progress=False)
-    return Answer(np.array([priced.value]), np.array([np.hypot(priced.std_error, 0.01)]))
+def option(overrides, paths, device):
+    """A GPU draws other paths than the CPU does, so the two policies differ by a little too."""
+    found = priced(overrides, f"device={device}", 0, paths=paths, progress=False)
+    return Answer(np.array([found.value]), np.array([np.hypot(found.std_error, 3e-4 * found.value)]))
+
+
+@cache
+def _policy(name, device):
+    return priced(name, f"device={device} budget=500", 0, paths=2, progress=False).paths
+
+
+def paths_alone(name, count, device):
+    """The policy is learnt at the first call on each device, which is not the one that is timed."""
+    paths = _policy(name, device)
+    value, error = mean_and_error(paths.continuation(0, paths.market.spots(count), np.random.default_rng(0)))
+    return Answer(np.array([value]), np.array([np.hypot(error, 1e-3 * value)]))
 
 
 CASES = [
@@ -128,8 +142,7 @@ CASES = [
         Case(f"MSA with {model}", partial(one, f"problem=branin_hetero model={model}"))
         for model in ("gp", "tgp", "hetgp", "linked", "auto")
     ),
-    Case("A Bermudan max-call", partial(option, 100_000)),
-    Case("The same on 2,000,000 paths", partial(option, 2_000_000)),
+    Case("A Bermudan max-call", partial(option, "maxcall2d budget=2000 initial_sites=20", 100_000)),
     Case("ADSA, 32 seeds of hartman6", partial(many, "problem=hartman6 scheme=ADSA", 32), True),
     Case("The default on hartman6, with `print`", partial(default, 6000)),
     Case("The same with 30,000 calls", partial(default, 30_000)),
@@ -139,6 +152,16 @@ CASES = [
 QUESTIONS = [
     Case(f"{name}, with `print`", partial(question, study)) for name, study in questions.STUDIES.items()
 ]
+OPTIONS = [
+    *(
+        Case(f"A million paths of {name}", partial(paths_alone, name, 1_000_000), warms=True)
+        for name in ("geometric5d", "heston")
+    ),
+    Case("200,000 paths of geometric100d", partial(paths_alone, "geometric100d", 200_000), warms=True),
+    Case("Learning and pricing geometric100d", partial(option, "geometric100d", 100_000)),
+    Case("The same of swing, on 20 dates", partial(option, "swing problem.option.dates=20", 100_000)),
+]
+SETS = {"usual": CASES, "questions": QUESTIONS, "options": OPTIONS}
 
 
 def timed(case, device):
@@ -163,6 +186,8 @@ def against_cpu(device, cases, deadline=np.inf):
             common.row(case.name, "", "", "", "", "skipped: out of time")
             continue
         try:
+            if case.warms:
+                case.run("cpu")
             (here, slow), again, (there, fast) = timed(case, "cpu"), case.run(device), timed(case, device)
         except Exception as error:
             traceback.print_exc()
@@ -191,9 +216,7 @@ def main():
     parser.add_argument("--threads", type=int, default=1, help="of the CPU")
     parser.add_argument("--minutes", type=float, default=8.0)
     parser.add_argument("--only", default="", help="the cases with this in their names")
-    parser.add_argument(
-        "--questions", action="store_true", help="the studies of benchmarks.questions instead"
-    )
+    parser.add_argument("--cases", default="usual", choices=list(SETS))
     options, start = parser.parse_args(), time.perf_counter()
     try:
         device = str(parse_device(options.device))
@@ -205,10 +228,10 @@ def main():
     print(f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}; {options.threads} CPU thread(s)")
     default(700, "cpu"), CASES[0].run("cpu")  # Some modules are imported at first use.
     end = start + 60 * options.minutes
-    cases = [case for case in (QUESTIONS if options.questions else CASES) if options.only in case.name]
+    cases = [case for case in SETS[options.cases] if options.only in case.name]
     # The last minute is for the case that is under way, and the one before for the many seeds.
     agreed = against_cpu(device, cases, end - 120)
-    if not (options.only or options.questions):
+    if options.cases == "usual" and not options.only:
         thousand(device, end - 60 - time.perf_counter())
     print(f"\nIn all {time.perf_counter() - start:.0f} s.")
     sys.exit(0 if agreed else 1)

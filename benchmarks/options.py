@@ -1,16 +1,37 @@
 """Bermudan options: regret against exact values, brackets, Longstaff-Schwartz, and the paper's Table 4."""
 
 import time
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from adabatch import bermudan
+from adabatch.bermudan.paths import Paths
+from adabatch.bermudan.pricing import mean_and_error
 from adabatch.experiments.objects import build
-from benchmarks import common, peers
-from benchmarks.grid import Grid
+from benchmarks import common
+from benchmarks.grid import Grid, on_the_geometric_mean
+from benchmarks.regression import longstaff_schwartz
 
-REGRET_TARGETS = {"put1d": 0.002, "put2d": 0.003, "maxcall2d": 0.015, "maxcall3d": 0.015}
+ON_A_GRID = (
+    *(
+        "put1d",
+        "put2d",
+        "put1d_uneven",
+        "maxcall2d",
+        "maxcall3d",
+        "geometric5d",
+        "geometric20d",
+        "geometric100d",
+    ),
+    *(f"swing problem.option.rights={rights}" for rights in (1, 2)),
+    "swing",
+)
+WITHOUT_A_GRID = ("heston", "maxcall5d_unlike")
+BRACKETED = (*ON_A_GRID[:8], *WITHOUT_A_GRID, "maxcall5d")
+#: The most regret, and the most that a price may miss by, as a share of the value.
+TARGET = 0.001
 SCHEMES = ("FB", "RB", "MLB", "ABSUR", "ADSA", "DDSA")
 # The paper's prices, how far below them we may be, and our seeds.
 TABLE_4 = {
@@ -18,16 +39,22 @@ TABLE_4 = {
     ("put2d", "tgp"): ((1.449, 1.445, 1.443, 1.443, 1.447, 1.446), 0.01, 4),
     ("maxcall3d", "gp"): ((11.26, 11.23, 11.24, 11.23, 11.25, 11.26), 0.03, 2),
 }
-_MOST_REGRESSION_PATHS = 4_000_000
+# The regression holds all its paths, so it gets no more than have so many numbers.
+_MOST_NUMBERS = 200_000_000
+_TRIAL_PATHS = 20_000, 60_000
 
 
 def contract(name):
     return build(common.config(f"problem={name}")["problem"]["option"], "option")
 
 
+def is_geometric(name):
+    return isinstance(contract(name).payoff, bermudan.GeometricPut)
+
+
 @cache
 def grid(name):
-    return Grid(contract(name))
+    return Grid(on_the_geometric_mean(contract(name)) if is_geometric(name) else contract(name))
 
 
 def priced(name, overrides, seed, **pricing):
@@ -36,46 +63,90 @@ def priced(name, overrides, seed, **pricing):
     )
 
 
+def regression_in(seconds, option, seed):
+    """Its policy from as many paths as fit in that time, going by two trials; and how many."""
+    times = []
+    for count in _TRIAL_PATHS:
+        start = time.perf_counter()
+        longstaff_schwartz(option, count, seed)
+        times.append(time.perf_counter() - start)
+    each, fixed = np.polyfit(_TRIAL_PATHS, times, 1)
+    most = _MOST_NUMBERS // (option.schedule.last * len(option.process.spot))
+    count = int(np.clip((seconds - fixed) / max(each, 1e-9), _TRIAL_PATHS[0], most))
+    return longstaff_schwartz(option, count, seed), count
+
+
 def against_regression(name, seed):
-    """The regression gets as many paths as fit in the time that our policy took."""
-    ours, start = priced(name, "", seed, paths=2), time.perf_counter()
-    peers.longstaff_schwartz(contract(name), 100_000, 5, seed)
-    paths = min(int(100_000 * ours.seconds / (time.perf_counter() - start)), _MOST_REGRESSION_PATHS)
-    regression = peers.longstaff_schwartz(contract(name), paths, 5, seed)
-    regrets = [grid(name).regret(policy, 100_000) for policy in (ours.policy.should_exercise, regression)]
-    return {"regret": regrets[0], "seconds": ours.seconds, "theirs": regrets[1], "paths": paths}
+    option, ours = contract(name), priced(name, "", seed, paths=2)
+    regression, count = regression_in(ours.seconds, option, seed)
+    basket = option.process if is_geometric(name) else None
+    regrets = [grid(name).regret(own.should_exercise, 50_000, basket) for own in (ours.policy, regression)]
+    return {"regret": regrets[0], "seconds": ours.seconds, "theirs": regrets[1], "paths": count}
 
 
 def regrets(options):
-    common.header("Problem", "Exact", "Regret", "Target", "Seconds", "", "Longstaff-Schwartz", "Its paths")
-    for name, target in REGRET_TARGETS.items():
-        found = common.over_seeds(options, against_regression, name, 5)
-        ours = common.mean(found["regret"], 5), target, f"{found['seconds'].mean():.0f}"
+    common.header("Problem", "Exact", "Regret", "Seconds", "", "Longstaff-Schwartz", "Its paths")
+    for name in chosen(options, ON_A_GRID):
+        found, exact = common.over_seeds(options, against_regression, name, 3), grid(name).value
+        ours = common.mean(found["regret"], 5), f"{found['seconds'].mean():.0f}"
         theirs = common.mean(found["theirs"], 5), f"{found['paths'].mean():,.0f}"
         common.row(
-            name, f"{grid(name).value:.4f}", *ours, common.verdict(found["regret"].mean() <= target), *theirs
+            name, f"{exact:.4f}", *ours, common.verdict(found["regret"].mean() <= TARGET * exact), *theirs
         )
+
+
+def on_common_paths(name, seed):
+    """Both policies follow the same paths under the same hedge, so their difference is precise."""
+    ours = priced(name, "", seed, paths=2)
+    regression, count = regression_in(ours.seconds, contract(name), seed)
+    market, hedge = ours.paths.market, ours.paths.hedge
+    own, theirs = (
+        Paths(market, policy, hedge).continuation(0, market.spots(500_000), np.random.default_rng(seed))
+        for policy in (ours.policy, regression)
+    )
+    values = mean_and_error(own)[0], mean_and_error(own - theirs)[0]
+    return {"value": values[0], "ahead": values[1], "seconds": ours.seconds, "paths": count}
+
+
+def differences(options):
+    common.header("Problem", "Value", "Less Longstaff-Schwartz's", "Seconds", "Its paths")
+    for name in chosen(options, WITHOUT_A_GRID):
+        found = common.over_seeds(options, on_common_paths, name, 3)
+        values = common.mean(found["value"]), common.mean(found["ahead"])
+        common.row(name, *values, f"{found['seconds'].mean():.0f}", f"{found['paths'].mean():,.0f}")
+
+
+def exact_value_and_delta(name):
+    """The delta is that of all the spots together, which start alike."""
+    if name == "heston":
+        from benchmarks.heston import heston_put  # Only this needs QuantLib.
+
+        return heston_put(contract(name))
+    if name not in ON_A_GRID:
+        return np.nan, np.nan
+    return grid(name).value, grid(name).delta
 
 
 def bracket(name):
     start = time.perf_counter()
     found = priced(name, "", 0, paths=1_000_000, upper_bound=True)
-    return found.value, found.std_error, *found.bracket, time.perf_counter() - start
+    seconds, memory = time.perf_counter() - start, common.peak_megabytes()
+    slopes, errors = replace(found, count=100_000).delta
+    return found.value, found.std_error, *found.bracket, slopes.sum(), np.linalg.norm(errors), seconds, memory
 
 
 def brackets(options):
-    common.header("Problem", "Value", "Bracket", "Width", "Seconds", "")
-    names = [*REGRET_TARGETS, "maxcall5d"]
-    for name, found in zip(names, common.processes(options.jobs).map(bracket, names), strict=True):
-        value, error, low, high, seconds = found
-        met = value >= 16.55 if name == "maxcall5d" else low < grid(name).value < high < 1.01 * low
-        figures = (
-            f"{value:.4f} ± {error:.4f}",
-            f"{low:.4f} to {high:.4f}",
-            f"{high / low - 1:.2%}",
-            f"{seconds:.0f}",
-        )
-        common.row(name, *figures, common.verdict(met))
+    common.header("Problem", "Value", "Bracket", "Exact", "Delta", "Exact", "Seconds", "Peak MB")
+    for name in chosen(options, BRACKETED):
+        value, error, low, high, slope, slope_error, seconds, memory = common.alone(bracket, name)
+        exact, exact_slope = exact_value_and_delta(name)
+        values = f"{value:.4f} ± {error:.4f}", f"{low:.4f} to {high:.4f}", f"{exact:.4f}"
+        slopes = f"{slope:.4f} ± {slope_error:.4f}", f"{exact_slope:.4f}"
+        common.row(name, *values, *slopes, f"{seconds:.0f}", f"{memory:.0f}")
+
+
+def chosen(options, names):
+    return [name for name in names if options.only in name]
 
 
 def papers_method(case, seed):
@@ -97,7 +168,11 @@ def table_4(options):
 
 
 if __name__ == "__main__":
-    parts = {"regret": regrets, "bracket": brackets, "paper": table_4}
-    options = common.arguments(__doc__, part={"choices": list(parts), "help": "only this one"})
+    parts = {"regret": regrets, "difference": differences, "bracket": brackets, "paper": table_4}
+    options = common.arguments(
+        __doc__,
+        part={"choices": list(parts), "help": "only this one"},
+        only={"default": "", "help": "the problems with this in their names"},
+    )
     for part in [options.part] if options.part else parts:
         parts[part](options)

@@ -105,35 +105,3 @@ def gpflash_loop(problem, budget, replicates, seed):
         return predict
 
     return _loop(problem, budget, replicates, seed, surrogate)
-
-
-def longstaff_schwartz(option, paths, degree, seed):
-    """A policy by regression on the payoff and on monomials of the sorted prices, in the money."""
-    source, assets = torch.Generator().manual_seed(seed), len(option.process.spot)
-    scale, discount = option.process.spot.mean(), np.exp(-option.process.rate * option.period)
-    terms = [
-        t for n in range(1, degree + 1) for t in itertools.combinations_with_replacement(range(assets), n)
-    ]
-
-    def pay(prices):
-        return option.payoff(torch.from_numpy(prices)).numpy()
-
-    def basis(prices):
-        x, columns = np.sort(prices).T / scale - 1, {(): np.ones(len(prices))}
-        for term in terms:
-            columns[term] = columns[term[:-1]] * x[term[-1]]
-        return np.array([*columns.values(), pay(prices) / scale]).T
-
-    prices = [option.spots(paths, torch.device("cpu"))]
-    for _ in range(option.dates):
-        prices.append(option.process.step(prices[-1], option.period, source))
-    rewards, coefficients = pay(prices.pop().numpy()), {}
-    for date in range(option.dates - 1, 0, -1):
-        now, rewards = prices.pop().numpy(), rewards * discount
-        payoffs = pay(now)
-        paying = np.flatnonzero(payoffs > 0)
-        design = basis(now[paying])
-        coefficients[date] = np.linalg.lstsq(design.T @ design, design.T @ rewards[paying], rcond=1e-14)[0]
-        stops = paying[payoffs[paying] >= design @ coefficients[date]]
-        rewards[stops] = payoffs[stops]
-    return lambda date, x: (pay(x) > 0) & (pay(x) >= basis(x) @ coefficients[date])

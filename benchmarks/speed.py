@@ -170,6 +170,7 @@ PARTS = {
     "thousand": thousand,
     "chance": chance_limit,
     "counts": devices.counts,
+    "paths": devices.option_paths,
     "seeds": devices.seeds_in_step,
 }
 

@@ -47,6 +47,27 @@ def test_what_one_device_stored_opens_on_the_other(tmp_path, writer, reader):
     np.testing.assert_equal(loaded.should_exercise(2, prices), policy.should_exercise(2, prices))
 
 
+@pytest.mark.parametrize(
+    ("payoff", "process", "rights"),
+    [
+        (bermudan.BasketPut(100), bermudan.Heston(100, 0.05, 0.04, 2.5, 0.04, 0.66, -0.8), 1),
+        (bermudan.BasketPut(100), bermudan.GeometricBrownian(100, 0.05, 0.3), 2),
+        (bermudan.GeometricPut(100), bermudan.GeometricBrownian([100] * 20, 0.05, 0.2, 0, 0.2), 1),
+        (lambda s: 100 - np.asarray(s).mean(axis=1), bermudan.GeometricBrownian([100] * 4, 0.05, 0.2), 1),
+    ],
+)
+def test_an_option_repeats_and_agrees_with_the_cpus(payoff, process, rights):
+    option = bermudan.Option(payoff, process, 1, [0.2, 0.5, 0.6, 1], rights, 0.2)
+    keywords = {"paths": 20_000, "upper_bound": rights == 1, "outer_paths": 50}
+    there, again, here = (
+        bermudan.price(option, 600, **keywords, device=own) for own in ("cuda", "cuda", "cpu")
+    )
+    assert (there.value, there.upper_bound) == (again.value, again.upper_bound)
+    assert there.value == pytest.approx(here.value, abs=4 * np.hypot(there.std_error, here.std_error))
+    assert (np.abs(there.delta[0] - here.delta[0]) < 4.5 * np.hypot(there.delta[1], here.delta[1])).all()
+    assert there.plot(2).axes
+
+
 class Noisy(torch.nn.Module):
     def __init__(self):
         super().__init__()

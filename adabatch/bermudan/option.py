@@ -1,49 +1,73 @@
 """The contract."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import torch
 
 from adabatch._checks import number, real_array, whole
-from adabatch.bermudan.payoffs import Payoff, pay
+from adabatch.bermudan.payoffs import Payoff
 from adabatch.bermudan.process import Process
+from adabatch.bermudan.schedule import SAME_TIME, Schedule
+
+MOST_DATES = 10_000
 
 
 @dataclass(frozen=True)
 class Option:
-    """The right to take `payoff` of the prices once, at one of `dates` equally spaced times.
+    """The right to take `payoff` of the prices at one of some dates or, for a swing option, at several.
 
     Attributes:
-        payoff: From an `n x d` tensor of prices to `n` undiscounted payoffs.
+        payoff: From an `n x assets` tensor of prices to `n` undiscounted payoffs.
         process: How the prices move.
         maturity: In years; it is the last date. The option cannot be exercised now.
-        dates: How many there are.
+        dates: How many equally spaced dates there are; or their times, in years.
+        rights: How often it may be exercised, at most once on each date.
+        refraction: The least years between two exercises.
     """
 
     payoff: Payoff
     process: Process
     maturity: float
-    dates: int
+    dates: int | Sequence[float]
+    rights: int = 1
+    refraction: float = 0.0
 
     def __post_init__(self) -> None:
         if not callable(self.payoff):
             raise TypeError(
-                f"payoff is {self.payoff!r}: give BasketPut, MaxCall or a function of the prices."
+                f"payoff is {self.payoff!r}: give BasketPut, GeometricPut, MaxCall or a function of the "
+                "prices."
             )
         if not isinstance(self.process, Process):
-            raise TypeError(f"process is {self.process!r}: give a GeometricBrownian, or another Process.")
+            raise TypeError(
+                f"process is {self.process!r}: give a GeometricBrownian, a Heston, or another Process."
+            )
         object.__setattr__(self, "maturity", number(self.maturity, "maturity", above=0))
-        object.__setattr__(self, "dates", whole(self.dates, "dates"))
+        object.__setattr__(self, "dates", _checked_dates(self.dates, self.maturity))
+        object.__setattr__(self, "rights", self.schedule.rights)
+        object.__setattr__(self, "refraction", self.schedule.refraction)
 
-    @property
-    def period(self) -> float:
-        """The years between dates."""
-        return self.maturity / self.dates
+    @cached_property
+    def schedule(self) -> Schedule:
+        times = self.dates
+        if isinstance(times, int):
+            times = np.linspace(0, self.maturity, times + 1)[1:].tolist()
+        return Schedule(times, self.rights, self.refraction)
 
-    def spots(self, n: int, device: torch.device) -> torch.Tensor:
-        """`n x d` copies of the prices now."""
-        spot = np.atleast_1d(real_array(self.process.spot, "spot"))
-        prices = torch.as_tensor(spot, device=device).repeat(n, 1)
-        pay(self.payoff, prices[: len(spot) + 1])  # A faulty payoff is refused before any work.
-        return prices
+
+def _checked_dates(dates: int | Sequence[float], maturity: float) -> int | tuple[float, ...]:
+    if np.ndim(dates) == 0:
+        return whole(dates, "dates", at_most=MOST_DATES)
+    times = real_array(dates, "dates")
+    if times.ndim != 1 or not 0 < len(times) <= MOST_DATES or not np.isfinite(times).all():
+        raise ValueError(f"dates must be a count, or a list of 1 to {MOST_DATES:,} finite times in years.")
+    if times.max() > maturity + SAME_TIME:
+        raise ValueError(f"dates has {times.max():.10g}, which is past the maturity of {maturity:g} years.")
+    if times.max() < maturity - SAME_TIME:
+        raise ValueError(
+            f"dates ends at {times.max():.10g}, before the maturity of {maturity:g} years. Add that date if "
+            "the option can be exercised then, and otherwise make the last date the maturity."
+        )
+    return tuple(times.tolist())

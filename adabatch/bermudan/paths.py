@@ -1,25 +1,16 @@
-"""Following a policy along simulated paths."""
+"""Following a policy along simulated paths. On a GPU, nothing within a step waits for it."""
 
-import math
+from functools import partial
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
-from adabatch._checks import real_array
-from adabatch.bermudan.option import Option
-from adabatch.bermudan.payoffs import mean_gradient, pay
+from adabatch.bermudan.hedge import BUMPS, Hedge
+from adabatch.bermudan.market import Market
 from adabatch.bermudan.policy import Policy
-from adabatch.core.tensors import chunk_entries, like
-from adabatch.space.measure import sobol
-
-_HEDGE_DRAWS = 16
-
-
-def paths_at_once(prices: Tensor) -> int:
-    """How many to follow together on that tensor's device."""
-    return chunk_entries(prices) // (2 * _HEDGE_DRAWS)
+from adabatch.bermudan.view import Watch
+from adabatch.core.tensors import chunk_entries, largest, only_where
 
 
 def generator(rng: np.random.Generator, device: torch.device) -> torch.Generator:
@@ -27,44 +18,60 @@ def generator(rng: np.random.Generator, device: torch.device) -> torch.Generator
 
 
 class Paths:
-    """The rewards of a policy, less the gains of a hedge if the control variate is on.
+    """The rewards of a policy, less the gains of any hedge.
 
-    The hedge is held in discounted, dividend-adjusted assets, so its gains have mean zero under any
-    policy. It is the payoff's gradient averaged over a few prices at maturity: a rough European delta.
+    Every path takes every step, so two calls with like generators see the same shocks.
     """
 
-    def __init__(self, option: Option, policy: Policy, control_variate: bool) -> None:
-        self.option, self.policy = option, policy
-        process, spot = option.process, option.spots(1, policy.device)
-        self._carry: Tensor | None = None
-        if control_variate and process.dividend is not None:
-            yields = real_array(process.dividend, "dividend")
-            self._carry = like(np.exp((yields - process.rate) * option.period), spot)
-            normal = like(ndtri(sobol(_HEDGE_DRAWS // 2, policy.assets, np.random.default_rng(0))), spot)
-            horizons = [(option.dates - date) * option.period for date in range(option.dates)]
-            growths = [process.growth(torch.cat([normal, -normal]), years) for years in horizons]
-            self._growths = [torch.ones_like(spot) if growth is None else growth for growth in growths]
+    def __init__(self, market: Market, policy: Policy, hedge: Hedge | None) -> None:
+        self.market, self.policy, self.hedge = market, policy, hedge
+        #: Of the features that the policy sees.
+        self.names = policy.view.names(market.names)
+        self.at_once = chunk_entries(market.spot) // max(BUMPS // 2, len(market.spot) // 2)
 
-    def continuation(self, date: int, prices: Tensor, source: torch.Generator) -> Tensor:
-        """One reward for each of `n x d` prices, of holding on at `date`, discounted to that date."""
-        return torch.cat([self._follow(date, part, source) for part in prices.split(paths_at_once(prices))])
+    def continuation(self, date: int, states: Tensor, rng: np.random.Generator) -> Tensor:
+        """One reward for each of `n x d` states, of holding every right past `date`, discounted to it."""
+        rights = torch.full((len(states), 1), self.policy.schedule.rights, device=states.device)
+        return self._rewards(date, states, rights, torch.full_like(rights, date + 1), rng)[:, 0]
 
-    def _follow(self, start: int, prices: Tensor, source: torch.Generator) -> Tensor:
-        option, rewards = self.option, prices.new_zeros(len(prices))
-        alive = torch.arange(len(prices), device=prices.device)
-        shrink = math.exp(-option.process.rate * option.period)
-        for date in range(start + 1, option.dates + 1):
-            # A process may step in place, and the hedge needs the prices before.
-            later = option.process.step(prices.clone(), option.period, source)
-            payoffs = pay(option.payoff, later)
-            stop = self.policy.exercises(date, later, payoffs)
-            flow = payoffs * stop * shrink
-            if self._carry is not None:
-                hedge = mean_gradient(option.payoff, prices, self._growths[date - 1])
-                flow -= torch.linalg.vecdot(hedge, later * self._carry - prices)
-            rewards.index_add_(0, alive, flow, alpha=shrink ** (date - 1 - start))
-            going = (~stop).nonzero()[:, 0]
-            if not len(going):
+    def advantage(self, date: int, states: Tensor, rights: Tensor, rng: np.random.Generator) -> Tensor:
+        """With these rights left: what exercising at `date` gains over holding on, along the same path."""
+        schedule = self.policy.schedule
+        left = torch.stack([rights, rights - 1], 1)
+        free = torch.full_like(left, date + 1)
+        free[:, 1] = schedule.free_after[date]
+        holding, rest = self._rewards(date, states, left, free, rng).unbind(1)
+        return self.policy.view.payoffs(states) + rest - holding
+
+    def _rewards(
+        self, date: int, states: Tensor, rights: Tensor, free: Tensor, rng: np.random.Generator
+    ) -> Tensor:
+        """`n x h`: each path has `h` holders, who have so many `rights`, and are `free` from such a date."""
+        watch, rewards = Watch(self.policy.view, states), states.new_empty(rights.shape)
+        for start in range(0, len(states), self.at_once):
+            part, source = slice(start, start + self.at_once), generator(rng, states.device)
+            rewards[part] = self._follow(date, states[part], rights[part], free[part], source, watch)
+        watch.refuse_faults()
+        return rewards
+
+    def _follow(
+        self, start: int, states: Tensor, rights: Tensor, free: Tensor, source: torch.Generator, watch: Watch
+    ) -> Tensor:
+        market, schedule = self.market, self.policy.schedule
+        rewards = states.new_zeros(rights.shape)
+        rows = torch.arange(len(states), device=states.device)[:, None]
+        for date in range(start + 1, schedule.last + 1):
+            years = schedule.period(date - 1)
+            later = market.step(states, years, source)
+            payoffs = watch.payoffs(later)
+            stop = self.policy.exercises(date, later, payoffs, rights * (free <= date))
+            flows = payoffs[:, None] * stop * market.discount(years)
+            if self.hedge:
+                gains = only_where(rights.any(1), partial(self.hedge.gains, date - 1), states, later)
+                flows -= gains[rows, rights, (free - date).clamp_min(0)]
+            rewards += flows * market.discount(schedule.times[date - 1] - schedule.times[start])
+            states, rights = later, rights - stop.long()
+            free = free.masked_fill(stop, schedule.free_after[date])
+            if not largest(rights, 1):
                 break
-            alive, prices = alive[going], later[going]
         return rewards

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,140 +11,81 @@ from torch import Tensor
 
 from adabatch._checks import BoolArray, whole
 from adabatch._device import parse_device
-from adabatch.bermudan.payoffs import BasketPut, MaxCall, Payoff, pay
-from adabatch.core.kernels import SMOOTHNESS, Prior, StationaryPrior
-from adabatch.core.posterior import Scaling
-from adabatch.core.tensors import chunk_entries
-from adabatch.models import ReplicatedGP
-from adabatch.models.priors.trends import TrendPrior
-from adabatch.models.surrogate import Surrogate
-from adabatch.space.cube import Cube
+from adabatch.bermudan.payoffs import BUILT_IN, Payoff
+from adabatch.bermudan.rule import Rule
+from adabatch.bermudan.schedule import Schedule
+from adabatch.bermudan.view import View
+from adabatch.core.tensors import only_where
 from adabatch.space.domain import as_points
 
-#: Version 2 added trends. A policy that has none is still written as version 1.
-FORMAT_VERSION = 2
-_PAYOFFS: dict[str, Any] = {"BasketPut": BasketPut, "MaxCall": MaxCall}
-
-
-@dataclass(frozen=True)
-class Rule:
-    """One date's posterior mean of payoff less continuation value.
-
-    Attributes:
-        trend: The `2 x d` coefficients of the unit cube's coordinates and of their squares, if any.
-    """
-
-    prior: Prior
-    scaling: Scaling
-    unit_sites: Tensor
-    weights: Tensor
-    trend: Tensor | None = None
-
-    @classmethod
-    def of(cls, model: Surrogate) -> "Rule":
-        if model.prior.has_facets:  # A file holds none, so a kernel follows the same values at the sites.
-            means = model.linked(model.site_means())[:, None]
-            model = ReplicatedGP(model.sites, means, 0.0, kernel="matern32").fit().surrogate()
-        # Only the sign of the advantage matters, so a latent scale serves once its zero is the outputs'.
-        scaling = replace(model.scaling, center=model.scaling.center - float(model.latent(0.0)))
-        prior, sites, weights = model.prior, model.scaling.cube.unit(model.sites), model.solution.weights
-        if not isinstance(prior, TrendPrior):
-            return cls(prior, scaling, sites, weights)
-        # Three values along each input settle an additive quadratic.
-        steps = torch.eye(sites.shape[1]).to(sites)
-        points = torch.cat([steps, -steps, 0 * steps])
-        values = (prior.covariance(points, sites) - prior.rest.covariance(points, sites)) @ weights
-        ahead, behind, origin = values.view(3, -1)
-        rest = replace(prior.rest, constant=prior.rest.constant + origin[0].item())
-        return cls(
-            rest, scaling, sites, weights, torch.stack([ahead - behind, ahead + behind - 2 * origin]) / 2
-        )
-
-    def advantage(self, states: Tensor) -> Tensor:
-        """At `n x d` states. Beyond the box it is as at the nearest face, as a GP would forget the trend."""
-        rows = max(256, chunk_entries(states) // (2 * len(self.weights)))
-        parts = self.scaling.cube.unit(states).clamp_(0, 1).split(rows)
-        return torch.cat([self._mean(part) for part in parts]) * self.scaling.scale + self.scaling.center
-
-    def _mean(self, unit: Tensor) -> Tensor:
-        mean = self.prior.covariance(unit, self.unit_sites) @ self.weights + self.prior.mean(unit)
-        return mean if self.trend is None else mean + unit @ self.trend[0] + unit.square() @ self.trend[1]
-
-    def to_json(self) -> dict[str, Any]:
-        prior, scaling = self.prior, self.scaling
-        if not isinstance(prior, StationaryPrior):
-            raise TypeError("Only a policy with a named kernel and mean can be saved.")
-        kernel = next(name for name, smoothness in SMOOTHNESS.items() if smoothness == prior.smoothness)
-        tensors = {"lengthscale": prior.lengthscale, "low": scaling.cube.low, "width": scaling.cube.width}
-        tensors |= {"unit_sites": self.unit_sites, "weights": self.weights}
-        tensors |= {} if self.trend is None else {"trend": self.trend}
-        numbers = {
-            "signal": float(prior.signal),
-            "constant": float(prior.constant),
-            "center": scaling.center,
-            "scale": scaling.scale,
-        }
-        return {"kernel": kernel, **numbers, **{name: tensor.tolist() for name, tensor in tensors.items()}}
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any], assets: int, device: torch.device) -> "Rule":
-        def tensor(name: str, *shape: int) -> Tensor:
-            return torch.tensor(stored[name], dtype=torch.float64, device=device).view(shape)
-
-        signal, constant, center, scale = (
-            float(stored[name]) for name in ("signal", "constant", "center", "scale")
-        )
-        prior = StationaryPrior(SMOOTHNESS[stored["kernel"]], tensor("lengthscale", assets), signal, constant)
-        scaling = Scaling(Cube(tensor("low", assets), tensor("width", assets)), center, scale)
-        sites = tensor("unit_sites", -1, assets)
-        trend = tensor("trend", 2, assets) if "trend" in stored else None
-        return cls(prior, scaling, sites, tensor("weights", len(sites)), trend)
+FORMAT_VERSION = 3
 
 
 class Policy:
-    """An exercise rule for each date. It never exercises for nothing, and takes any payoff at maturity."""
+    """An exercise rule for each date and each number of rights left.
 
-    def __init__(self, payoff: Payoff, dates: int, assets: int, sort: bool, device: torch.device) -> None:
-        self.dates, self.assets = dates, assets
-        self.payoff, self.sort, self.device = payoff, sort, device
+    It never exercises for nothing, and takes any payoff that costs nothing, as at maturity.
+    """
+
+    def __init__(self, view: View, schedule: Schedule, device: torch.device) -> None:
+        self.view, self.schedule, self.device = view, schedule, device
         # A date without a rule had next to no paths in the money, and holds.
-        self.rules: dict[int, Rule] = {}
+        self.rules: dict[tuple[int, int], Rule] = {}
 
-    def states(self, prices: Tensor) -> Tensor:
-        """What the rules see of `n x d` prices."""
-        return prices.sort(dim=1, descending=True).values if self.sort else prices
+    @property
+    def dates(self) -> int:
+        return self.schedule.last
 
-    def exercises(self, date: int, prices: Tensor, payoffs: Tensor) -> Tensor:
-        exercise = payoffs > 0
-        if date == self.dates:
-            return exercise
-        if date not in self.rules:
-            return torch.zeros_like(exercise)
-        paying = exercise.nonzero()[:, 0]
-        exercise[paying] = self.rules[date].advantage(self.states(prices[paying])) >= 0
-        return exercise
+    def exercises(self, date: int, states: Tensor, payoffs: Tensor, rights: Tensor) -> Tensor:
+        """`n x h` flags, for `h` holders on each of `n` paths who may now use so many `rights`."""
+        most = self.schedule.usable(date, self.schedule.rights)
+        rights = rights.clamp_max(most) * (payoffs > 0)[:, None]
+        found = (rights == most) & self.schedule.costs_nothing(date, most)
+        for count in self.schedule.choices(date):
+            if (date, count) in self.rules:
+                own = rights == count
+                worth_it = only_where(own.any(1), partial(self._worth_it, date, count), states, payoffs)
+                found |= own & worth_it[:, None]
+        return found
+
+    def _worth_it(self, date: int, rights: int, states: Tensor, payoffs: Tensor) -> Tensor:
+        return self.rules[date, rights].advantage(self.view.features(states, payoffs)) >= 0
 
     @torch.no_grad()
-    def should_exercise(self, date: int, prices: Any) -> BoolArray:
-        """For each of `n x d` prices, whether to exercise at `date`, which runs from 1 to `dates`."""
-        date = whole(date, "date", at_most=self.dates)
-        points = torch.as_tensor(as_points(prices, self.assets, "prices"), device=self.device)
-        return self.exercises(date, points, pay(self.payoff, points)).cpu().numpy()
+    def should_exercise(self, date: int, prices: Any, rights: int | None = None) -> BoolArray:
+        """For each of `n x d` states, whether to exercise at `date`, which runs from 1 to `dates`.
+
+        Args:
+            rights: Those that are left, for a swing option. Any refraction is taken to be over.
+        """
+        date, most = whole(date, "date", at_most=self.dates), self.schedule.rights
+        if rights is None and most > 1:
+            raise ValueError(f"This option has {most} rights: say how many are left, as in rights={most}.")
+        left = 1 if rights is None else whole(rights, "rights", at_least=0, at_most=most)
+        states = torch.as_tensor(as_points(prices, self.view.size, "prices"), device=self.device)
+        held = torch.full((len(states), 1), left, device=self.device)
+        return self.exercises(date, states, self.view.checked_payoffs(states), held)[:, 0].cpu().numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy as JSON. A payoff function is not stored."""
-        payoff: Any = self.payoff
-        built_in = type(payoff) in _PAYOFFS.values()
+        view, schedule = self.view, self.schedule
+        payoff: Any = view.payoff
+        built_in = type(payoff) in BUILT_IN.values()
         stored = {
             "format": "adabatch-policy",
-            "format_version": 1
-            if all(rule.trend is None for rule in self.rules.values())
-            else FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "payoff": {"name": type(payoff).__name__, "strike": payoff.strike} if built_in else None,
-            "dates": self.dates,
-            "assets": self.assets,
-            "sorted": self.sort,
-            "rules": {date: rule.to_json() for date, rule in sorted(self.rules.items())},
+            "times": schedule.times[1:],
+            "rights": schedule.rights,
+            "refraction": schedule.refraction,
+            "coordinates": view.size,
+            "traded": view.traded,
+            "sorted": view.sort,
+            "with_payoff": view.with_payoff,
+            "rules": [
+                {"date": date, "rights": rights, **rule.to_json()}
+                for (date, rights), rule in sorted(self.rules.items())
+            ],
         }
         draft = Path(f"{os.fspath(path)}.partial")
         draft.write_text(json.dumps(stored, allow_nan=False) + "\n", encoding="utf-8")
@@ -158,22 +99,42 @@ class Policy:
         place = parse_device(device)
         try:
             stored = json.loads(Path(path).read_bytes())
-            version = stored["format_version"] if stored["format"] == "adabatch-policy" else None
-            if version <= FORMAT_VERSION:  # type: ignore[operator]
-                if payoff is None and (named := stored["payoff"]):
-                    payoff = _PAYOFFS[named["name"]](named["strike"])
-                dates, assets, sort = stored["dates"], stored["assets"], stored["sorted"]
-                rules = {
-                    int(date): Rule.from_json(rule, assets, place) for date, rule in stored["rules"].items()
-                }
-        except (ValueError, KeyError, TypeError, RuntimeError, AttributeError) as error:
+            version: Any = stored["format_version"] if stored["format"] == "adabatch-policy" else None
+            if version <= FORMAT_VERSION:
+                policy = cls._from_json(stored if version == 3 else _upgraded(stored), payoff, place)
+        except (ValueError, LookupError, TypeError, RuntimeError, AttributeError) as error:
             raise ValueError(f"{path} is not a saved policy, or is damaged: {error!r}") from None
-        if version > FORMAT_VERSION:  # type: ignore[operator]
+        if version > FORMAT_VERSION:
             raise ValueError(
                 f"{path} has format version {version}, newer than this release reads. Upgrade adabatch."
             )
-        if payoff is None:
+        if policy.view.payoff is None:
             raise ValueError(f"{path} does not hold its payoff function: pass it as payoff=.")
-        policy = cls(payoff, dates, assets, sort, place)
-        policy.rules = rules
         return policy
+
+    @classmethod
+    def _from_json(cls, stored: dict[str, Any], payoff: Any, device: torch.device) -> "Policy":
+        if payoff is None and (named := stored["payoff"]):
+            payoff = BUILT_IN[named["name"]](named["strike"])
+        traded = tuple(stored["traded"])
+        view = View(payoff, stored["coordinates"], traded, stored["sorted"], stored["with_payoff"])
+        policy = cls(view, Schedule(stored["times"], stored["rights"], stored["refraction"]), device)
+        size = len(view.names([""] * view.size))
+        for rule in stored["rules"]:
+            policy.rules[rule["date"], rule["rights"]] = Rule.from_json(rule, size, device)
+        return policy
+
+
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    """From versions 1 and 2. They hold no times, which matter only to a refraction."""
+    return stored | {
+        "times": range(1, stored["dates"] + 1),
+        "rights": 1,
+        "refraction": 0.0,
+        "coordinates": stored["assets"],
+        "traded": range(stored["assets"]),
+        "with_payoff": False,
+        "rules": [
+            rule | {"date": int(date), "rights": 1, "reach": 0.0} for date, rule in stored["rules"].items()
+        ],
+    }

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,31 +14,28 @@ from adabatch.core.tensors import Constant
 
 
 class Process(ABC):
-    """A time-homogeneous Markov process of `d` prices under the pricing measure.
+    """A time-homogeneous Markov process under the pricing measure. Its *state* has `d` coordinates.
 
     Attributes:
-        spot: The `d` prices now.
+        spot: The state now.
         rate: The continuously compounded interest rate.
-        dividend: `d` yields such that `exp((dividend - rate)·t)` times each price is a martingale, which
-            the control variate needs. `None` switches it off.
-        exchangeable: Whether swapping two assets leaves the dynamics as they are.
+        traded: The indices of the coordinates that are prices; by default all. The payoff sees only these.
+        names: Of the `d` coordinates, for the pictures.
+        dividend: A yield for each price, such that `exp((dividend - rate)·t)` times it is a martingale,
+            which the control variate needs. `None` switches it off.
+        exchangeable: Whether swapping two prices leaves the dynamics as they are.
     """
 
     spot: Any
     rate: float
+    traded: Sequence[int] | None = None
+    names: Sequence[str] | None = None
     dividend: Any = None
     exchangeable: bool = False
 
     @abstractmethod
     def step(self, prices: Tensor, years: float, generator: torch.Generator) -> Tensor:
-        """Draw where `n x d` prices are `years` later."""
-
-    def growth(self, normal: Tensor, years: float) -> Tensor | None:
-        """Factors by which prices grow over `years`, from `m x d` standard normal draws.
-
-        They sharpen the hedge. It is `None`, as here, where growth depends on the prices.
-        """
-        return None
+        """Draw where `n x d` states are `years` later."""
 
 
 class GeometricBrownian(Process):
@@ -69,6 +67,8 @@ class GeometricBrownian(Process):
                 "so no assets can have it."
             )
         self._mixing = Constant((vectors * np.sqrt(values.clip(0))) @ vectors.T * self.volatility)
+        self._covariance = Constant(self.correlation * np.outer(self.volatility, self.volatility))
+        self._carry = Constant(self.rate - self.dividend)
         self._drift = Constant(self.rate - self.dividend - self.volatility**2 / 2)
         pairs = self.correlation[np.triu_indices(len(self.spot), 1)]
         self.exchangeable = all(len(set(values)) <= 1 for values in (self.volatility, self.dividend, pairs))
@@ -79,13 +79,15 @@ class GeometricBrownian(Process):
             raise ValueError(f"{name} has shape {array.shape}: give one number, or {len(self.spot)}.")
         return np.array([number(value, name, **limits) for value in np.broadcast_to(array, self.spot.shape)])
 
-    def growth(self, normal: Tensor, years: float) -> Tensor:
-        drift, mixing = self._drift.like(normal), self._mixing.like(normal)
-        return torch.addmm(drift, normal, mixing, beta=years, alpha=math.sqrt(years)).exp_()
-
     def step(self, prices: Tensor, years: float, generator: torch.Generator) -> Tensor:
         normal = torch.randn(prices.shape, generator=generator, dtype=prices.dtype, device=prices.device)
-        return self.growth(normal, years).mul_(prices)
+        drift, mixing = self._drift.like(prices), self._mixing.like(prices)
+        return torch.addmm(drift, normal, mixing, beta=years, alpha=math.sqrt(years)).exp_().mul_(prices)
+
+    def portfolio_variance(self, prices: Tensor, holdings: Tensor, years: float) -> Tensor:
+        """Of what `n x d` holdings are worth `years` later: `aᵀ(exp(Σt) - 1)a`, for their means `a`."""
+        means = holdings * prices * (self._carry.like(prices) * years).exp()
+        return torch.linalg.vecdot(means @ (self._covariance.like(prices) * years).expm1(), means)
 
 
 def _correlation(correlation: Any, assets: int) -> Array:

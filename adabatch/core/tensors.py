@@ -1,6 +1,6 @@
 """Moving arrays to and from a device, and indexing under leading dimensions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,19 @@ def chunk_entries(reference: Tensor) -> int:
 def largest(counts: Tensor, bound: int) -> int:
     """The largest of the members' counts, on a CPU. Elsewhere a bound on them, which needs no wait."""
     return int(counts.max()) if counts.device.type == "cpu" else bound
+
+
+def only_where(needed: Tensor, function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+    """A function of some rows where they are `needed`, and zeros elsewhere.
+
+    A CPU skips the others. A GPU works them out too, as choosing rows would make the host wait.
+    """
+    if needed.device.type != "cpu":
+        found = function(*rows)
+        return found.masked_fill(~needed.view(-1, *[1] * (found.ndim - 1)), 0)
+    index = needed.nonzero()[:, 0]
+    found = function(*(part[index] for part in rows))
+    return found.new_zeros(len(needed), *found.shape[1:]).index_copy_(0, index, found)
 
 
 def for_matrices(each: Each) -> Each:

@@ -116,10 +116,10 @@ def drawing(result: Result, truth: Callable[[Array], Array] | None) -> Surface |
 
 def capture_option(priced: Priced, labels: dict[str, Any], drawn: bool = True) -> Run:
     """An option's run, with the boundary at the learnt date nearest to 60% of its life."""
-    results, assets = priced.results, priced.policy.assets
+    results, names, pictured = priced.results, priced.paths.names, priced.policy.view.pictured
     empty = np.empty(0, dtype=np.int64)
     joined: list[Table] = [
-        {"sites": np.empty((0, assets))} | dict.fromkeys(("count", "mean", "sd", "date"), empty),
+        {"sites": np.empty((0, len(names)))} | dict.fromkeys(("count", "mean", "sd", "date"), empty),
         dict.fromkeys(("round", "site", "count", "date"), empty),
         dict.fromkeys(("round", "calls", "sites", "seconds", "error_rate", "date"), empty),
     ]
@@ -138,9 +138,10 @@ def capture_option(priced: Priced, labels: dict[str, Any], drawn: bool = True) -
         "failed": sum(result.failed for result in results.values()),
         "error_rate": None,
         "date": shown,
-        "inputs": list(results[shown].names) if shown else [f"price {i + 1}" for i in range(assets)],
+        "inputs": names[pictured],
     }
     design, allocations, history = joined
+    design["sites"] = design["sites"][:, pictured]
     return Run(
         labels | summary, design, allocations, history, priced.surface(shown) if shown and drawn else None
     )

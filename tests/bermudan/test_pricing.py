@@ -1,4 +1,3 @@
-import json
 import math
 from pathlib import Path
 
@@ -8,10 +7,7 @@ import QuantLib as ql
 import torch
 from scipy.stats import norm
 
-import adabatch
 from adabatch.bermudan import BasketPut, GeometricBrownian, MaxCall, Option, Policy, Process, price
-from adabatch.bermudan.payoffs import mean_gradient
-from adabatch.bermudan.policy import Rule
 from benchmarks.grid import Grid
 from tests.toys import SCHEMES
 
@@ -44,7 +40,7 @@ def test_the_grid_agrees_with_quantlib():
 
 def test_regret_is_the_value_given_up():
     grid, european = Grid(PUT), black_scholes(40, 40, 0.06, 0.2, 1) - 40 + 40 * math.exp(-0.06)
-    assert grid.regret(lambda date, x: np.zeros(len(x), dtype=bool)) == pytest.approx(
+    assert grid.regret(lambda date, x, rights: np.zeros(len(x), dtype=bool)) == pytest.approx(
         grid.value - european, rel=0.02
     )
 
@@ -76,7 +72,7 @@ def test_the_control_variate_cuts_the_error_and_adds_no_bias():
         price(Option(MaxCall(100), process, 1, 1), control_variate=flag, paths=400_000)
         for flag in (True, False)
     )
-    assert on.std_error < 0.6 * off.std_error
+    assert on.std_error < 0.3 * off.std_error
     assert on.value == pytest.approx(off.value, abs=3 * off.std_error)
 
 
@@ -104,12 +100,6 @@ def test_correlated_prices_have_their_moments():
     assert later.mean(axis=0) == pytest.approx(np.exp([0.1, 0.06, -0.1]), rel=0.003)
     assert np.corrcoef(np.log(later).T) == pytest.approx(np.array(matrix), abs=0.01)
     assert not process.exchangeable
-
-
-@pytest.mark.parametrize("payoff", [BasketPut(100), MaxCall(100)])
-def test_closed_form_hedges_match_autograd(payoff):
-    prices, growth = (torch.tensor(np.random.default_rng(0).lognormal(0, 0.2, (n, 3))) for n in (50, 16))
-    torch.testing.assert_close(*(mean_gradient(p, 100 * prices, growth) for p in (payoff, payoff.__call__)))
 
 
 @pytest.mark.slow
@@ -158,19 +148,6 @@ def test_a_policy_survives_saving(priced, tmp_path):
     assert priced.plot(2).axes[0].get_xlabel() == "price 1"
 
 
-def test_format_1_opens_and_other_files_are_refused(tmp_path):
-    assert Policy.load(SAMPLE).should_exercise(3, [30, 33, 39, 45]).tolist() == [True, True, False, False]
-    stored = json.loads(SAMPLE.read_text())
-    for change, message in [
-        ({"format_version": 3}, "newer"),
-        ({"payoff": None}, "payoff="),
-        ({"rules": 1}, "damaged"),
-    ]:
-        (tmp_path / "policy.json").write_text(json.dumps(stored | change))
-        with pytest.raises(ValueError, match=message):
-            Policy.load(tmp_path / "policy.json")
-
-
 @pytest.mark.slow
 def test_no_tensor_strays_to_the_default_device():
     options = {"paths": 100, "upper_bound": True, "outer_paths": 9, "inner_paths": 9}
@@ -196,34 +173,3 @@ def test_no_tensor_strays_to_the_default_device():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
-
-
-def policy_with_a_trend():
-    prices = np.random.default_rng(0).uniform(20, 40, (30, 2))
-    study = adabatch.Study([(20, 40)] * 2, 0.0, 30, noise_variance=0)
-    study.tell(prices, 6 - (prices[:, 0] - 20) ** 2 / 50 - (prices[:, 1] - 20) / 3)
-    model, policy = study.result().model, Policy(BasketPut(50), 2, 2, False, torch.device("cpu"))
-    assert model.trend_module is not None
-    policy.rules[1] = Rule.of(model.surrogate())
-    return policy
-
-
-def test_a_policy_follows_a_fit_with_facets(tmp_path):
-    prices, others = np.random.default_rng(0).uniform(20, 40, (2, 150, 2))
-    study = adabatch.Study([(20, 40)] * 2, 0.0, 150, noise_variance=0)
-    study.tell(prices, prices.max(axis=1) - 33)
-    model, policy = study.result().model, Policy(BasketPut(50), 2, 2, False, torch.device("cpu"))
-    assert "2 planes" in model.in_words()
-    policy.rules[1] = Rule.of(model.surrogate())
-    policy.save(tmp_path / "policy.json")
-    exercised = Policy.load(tmp_path / "policy.json").should_exercise(1, others)
-    assert np.mean(exercised == (others.max(axis=1) >= 33)) > 0.98
-
-
-def test_a_policy_keeps_its_trend_in_a_file(tmp_path):
-    policy_with_a_trend().save(tmp_path / "policy.json")
-    prices = torch.tensor([[20.0, 20], [30, 26], [40, 35]], dtype=torch.float64)
-    for path in (tmp_path / "policy.json", SAMPLE.with_name("policy-v2.json")):
-        assert json.loads(path.read_text())["format_version"] == 2
-        advantage = Policy.load(path).rules[1].advantage(prices)  # On the model's own scale.
-        assert (6 * advantage / advantage[0]).tolist() == pytest.approx([6, 2, -7], abs=0.01)
