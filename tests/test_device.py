@@ -182,7 +182,7 @@ def test_an_option_is_priced_the_same_on_the_device():
     price = partial(bermudan.price, option, 60, paths=100, upper_bound=True, outer_paths=9, inner_paths=9)
     with simulated_device():
         found = price(device="cuda")
-    assert found.bracket == price().bracket
+    assert found.bracket == pytest.approx(price().bracket, rel=1e-9)
 
 
 # The counts differ by about 6% between machines, as rounding changes a study's path.
@@ -272,7 +272,9 @@ def test_a_payoff_and_a_weight_in_numpy_work_on_the_device(rows):
 
     with simulated_device():
         there = found("cuda")
-    assert there == found("cpu")
+    values, price = found("cpu")
+    # A CPU leaves out the paths that have stopped, which changes a product's rounding.
+    assert there == (values, pytest.approx(price, rel=1e-9))
 
 
 def test_a_process_uploads_its_constants_once():

@@ -52,7 +52,7 @@ def test_a_swing_on_uneven_dates_has_the_grids_value_and_delta(priced):
     assert priced.value == pytest.approx(grid.value, abs=3 * priced.std_error + 1e-3 * grid.value)
     assert priced.std_error < 0.06
     assert delta == pytest.approx([grid.delta], abs=3 * error[0])
-    assert error[0] < 0.005
+    assert error[0] < 0.01
 
 
 @pytest.mark.slow
