@@ -4,18 +4,18 @@ import argparse
 import os
 import re
 import sys
-import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TextIO, cast
+from typing import Any
 
 import hydra
 from hydra.conf import ConfigSourceInfo, HydraConf
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -46,8 +46,13 @@ def _register() -> None:
 def _job(config: DictConfig) -> float | None:
     from adabatch.experiments.job import run_job
 
-    _recall_choices(config)
-    return run_job(config)
+    try:
+        _recall_choices(config)
+        return run_job(config)
+    except UsageError as error:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:  # The other jobs go on.
+            raise
+        sys.exit(fail(error))
 
 
 def _recall_choices(config: DictConfig) -> None:
@@ -113,21 +118,6 @@ def _help_as_text() -> Iterator[None]:
         argparse.ArgumentParser.add_argument = original  # type: ignore[method-assign]
 
 
-class _WithoutPreamble:
-    """Standard error, less the line that Hydra writes ahead of a job's own error."""
-
-    def __init__(self) -> None:
-        self._stream = sys.stderr
-
-    def write(self, text: str) -> int:
-        return (
-            len(text) if text.startswith("Error executing job with overrides") else self._stream.write(text)
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-
 @seldom_collecting()
 def _main() -> None:
     print_in_utf8()
@@ -137,7 +127,7 @@ def _main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         _refuse_a_sweep_of_counts(sys.argv[1:])
-        with redirect_stderr(cast(TextIO, _WithoutPreamble())), _help_as_text():
+        with _help_as_text():
             _job()
     except KeyboardInterrupt:
         print(
@@ -153,16 +143,12 @@ def _main() -> None:
         sys.exit(fail(UsageError(f"{group} is {name!r}: choose from {', '.join(choices)}.")))
     except (UsageError, HydraException, OmegaConfBaseException, YAMLError) as error:
         sys.exit(fail(error))
+    except UnicodeDecodeError as error:
+        near = error.object[max(error.start - 20, 0) : error.end + 20]
+        sys.exit(
+            fail(UsageError(f"A file is not in UTF-8, at {near!r}: save your configs in that encoding."))
+        )
     except Exception as error:
-        frames = traceback.walk_tb(error.__traceback__)
-        if isinstance(error, UnicodeDecodeError) and (
-            files := [
-                f.f_locals["full_path"]
-                for f, _ in frames
-                if f.f_code.co_name == "load_config" and "full_path" in f.f_locals
-            ]
-        ):
-            sys.exit(fail(UsageError(f"{files[-1]} is not in UTF-8: save it in that encoding.")))
         # The submitit launcher hands back a job's failure as text.
         marker = f"{UsageError.__module__}.{UsageError.__name__}: "
         if marker not in str(error):

@@ -151,9 +151,13 @@ def heston_step(_):
 
     common.header("kappa, xi, rho", "Closed form", "Ours less that")
     for kappa, xi, rho in [(2.5, 0.66, -0.8), (0.5, 1.0, -0.9), (2.0, 0.3, 0.5)]:
-        option = bermudan.Option(bermudan.BasketPut(100), bermudan.Heston(100, 0.05, 0.04, kappa, 0.04, xi, rho), 1, 1)
+        option = bermudan.Option(
+            bermudan.BasketPut(100), bermudan.Heston(100, 0.05, 0.04, kappa, 0.04, xi, rho), 1, 1
+        )
         found, exact = bermudan.price(option, paths=8_000_000, progress=False), heston_put(option)[0]
-        common.row(f"{kappa}, {xi}, {rho}", f"{exact:.4f}", f"{found.value - exact:.4f} ± {found.std_error:.4f}")
+        common.row(
+            f"{kappa}, {xi}, {rho}", f"{exact:.4f}", f"{found.value - exact:.4f} ± {found.std_error:.4f}"
+        )
 
 
 def chosen(options, names):
@@ -179,7 +183,13 @@ def table_4(options):
 
 
 if __name__ == "__main__":
-    parts = {"regret": regrets, "difference": differences, "bracket": brackets, "step": heston_step, "paper": table_4}
+    parts = {
+        "regret": regrets,
+        "difference": differences,
+        "bracket": brackets,
+        "step": heston_step,
+        "paper": table_4,
+    }
     options = common.arguments(
         __doc__,
         part={"choices": list(parts), "help": "only this one"},

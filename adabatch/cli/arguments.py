@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("journal", type=Path, help="the study's file, such as study.jsonl")
         if table:
             sub.add_argument("table", help="a text or xlsx file, or - for standard input")
-            sub.add_argument("--encoding", help="of the file, if it is ambiguous; such as cp1252")
+            sub.add_argument("--encoding", help="of the file, if it is not UTF-8; such as cp1252 or utf-16")
             sub.add_argument("--decimal", choices=".,", help="the decimal mark, if it is ambiguous")
             sub.add_argument("--sheet", help="of a workbook, if several hold the columns")
             sub.add_argument("--na", choices=("failed", "blank"), help="what NA means in an output's column")

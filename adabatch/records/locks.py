@@ -1,7 +1,6 @@
 """One writer for each journal, across processes."""
 
 import contextlib
-import errno
 import os
 import sys
 import threading
@@ -9,9 +8,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 from filelock import lock_descriptor, unlock_descriptor
-
-if sys.platform != "win32":
-    import fcntl
 
 # A lock on Windows keeps readers out too, so there it is put on a file beside the journal.
 _LOCK_BESIDE = sys.platform == "win32"
@@ -37,7 +33,7 @@ class _Lock:
         # An error is from a file system without locks, as some clusters have.
         with contextlib.suppress(OSError):
             self._file = self._beside.open("ab", buffering=0) if self._beside else journal.open("r+b", 0)
-            free = _lock(self._file.fileno())
+            free = lock_descriptor(self._file.fileno(), blocking=False)
         if not free:
             self.abandon()
             raise BlockingIOError
@@ -56,23 +52,6 @@ class _Lock:
             # Windows refuses while another process has the file open, so no one's lock is deleted.
             with contextlib.suppress(OSError):
                 self._beside.unlink()
-
-
-def _lock(descriptor: int) -> bool:
-    """Whether the lock was free. Older releases use `lockf`, which on Linux is blind to filelock's."""
-    if sys.platform == "win32":
-        return lock_descriptor(descriptor, blocking=False)
-    try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        fcntl.lockf(descriptor, fcntl.LOCK_UN)  # On macOS and NFS the two kinds exclude each other.
-    except OSError as error:
-        if error.errno in (errno.EACCES, errno.EAGAIN):
-            return False
-    try:
-        return lock_descriptor(descriptor, blocking=False)
-    finally:
-        with contextlib.suppress(OSError):
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 class _Locks:

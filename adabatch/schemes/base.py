@@ -34,13 +34,6 @@ class Scheme(ABC):
     #: with regard to `Round.outputs`, `Round.others` and `Round.aim`.
     multi_site: ClassVar[bool] = False
 
-    def __init_subclass__(cls) -> None:
-        # Earlier releases had four flags for it.
-        if any(
-            vars(cls).get(flag) for flag in ("refits_every_round", "adapts_to_noise", "plans_jointly", "aims")
-        ):
-            cls.multi_site = True
-
     def __post_init__(self) -> None:
         self._check("multiple_of", whole)
 

@@ -1,11 +1,11 @@
-"""The rows of a text file, whatever its encoding and separator."""
+"""The rows of a text file, whatever its separator."""
 
-import codecs
 import csv
 import io
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain, islice
 
 from adabatch.tables.headers import Header, Wanted, find_header, headless, is_comment
@@ -14,18 +14,6 @@ from adabatch.tables.headers import Header, Wanted, find_header, headless, is_co
 _DELIMITERS = ";,\t|"
 _SPACE = " "
 _LIMIT = threading.Lock()
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850, 437, 866)),
-    "mac_roman",
-    "utf-8",  # With a stray byte from another encoding.
-)
 
 
 @contextmanager
@@ -48,30 +36,22 @@ def read_delimited(
         The header, each name's position, the numbered rows under it that are not empty, and the
         separator (empty for one column).
     """
-    encodings = _encodings(data, source, encoding)
-    legacy = len(encodings) > 1
-    if "".join(wanted.headers.values()).isascii():  # Then every code page reads the names and digits alike.
-        encodings = encodings[:1]
-    readings = [(*_best_header(data, codec, wanted), codec) for codec in encodings]
-    delimiter, header, codec = max(readings, key=lambda reading: reading[1].rank)
-    hint = ", or name the file's encoding with --encoding" if legacy or encoding else ""
+    lines = partial(_lines, data, source, encoding)
+    delimiter, header = _best_header(lines, wanted)
+    # UTF-16 without a mark is valid UTF-8 too.
+    if not header.found and "\0" in "".join(header.cells):
+        raise _undecodable(source, encoding)
+    hint = ", or name another encoding with --encoding" if encoding else ""
     header.columns(source, hint)
-    for _, other, other_codec in readings:
-        for name, positions in other.positions.items():
-            if other.rank == header.rank and positions != header.positions.get(name):
-                raise ValueError(
-                    f'{source}, row {header.row}, column "{name}": {codec} and {other_codec} put this name '
-                    "in different places. Name the encoding with --encoding, or save the file as UTF-8."
-                )
-    header, rows = _body(_lines(data, codec, delimiter), delimiter, header, source)
+    header, rows = _body(lines(delimiter), delimiter, header, source)
     return header, header.columns(source, hint), rows, delimiter if len(header.cells) > 1 else ""
 
 
-def _best_header(data: bytes, codec: str, wanted: Wanted) -> tuple[str, Header]:
+def _best_header(lines: Callable[[str], Iterator[str]], wanted: Wanted) -> tuple[str, Header]:
     """With its separator."""
 
     def rows(delimiter: str) -> Iterator[list[str]]:
-        return _head(_lines(data, codec, delimiter), delimiter)
+        return _head(lines(delimiter), delimiter)
 
     headers = {d: find_header(rows(d), wanted) for d in _DELIMITERS}
     delimiter = max(headers, key=lambda d: headers[d].rank)
@@ -85,41 +65,26 @@ def _best_header(data: bytes, codec: str, wanted: Wanted) -> tuple[str, Header]:
     return delimiter, best
 
 
-def _encodings(data: bytes, source: str, declared: str | None) -> Sequence[str]:
-    """The encodings that the file may have, the likeliest first."""
-    if declared is not None:
-        try:
-            "".encode(declared)
-        except (LookupError, UnicodeError):
-            raise ValueError(f"--encoding {declared} is unknown: try utf-8, utf-16 or cp1252.") from None
-    for mark, codec in _MARKS.items():
-        if data.startswith(mark):
-            return [codec]
-    if declared is not None and codecs.lookup(declared).name != "utf-16":
-        return [declared]
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + min(len(data), 4096) // 16 or declared:
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    if even + odd > 1 + min(len(data), 4096) // 500:
-        raise ValueError(f"{source} is not a text file or an xlsx workbook: save it as CSV or xlsx.")
-    decoder = codecs.getincrementaldecoder("utf-8")()
+def _lines(data: bytes, source: str, encoding: str | None, delimiter: str) -> Iterator[str]:
     try:
-        for start in range(0, len(data), 1 << 20):
-            decoder.decode(data[start : start + (1 << 20)])
-    except UnicodeDecodeError:
-        return _CODE_PAGES
-    return ["utf-8"]
+        text = io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8-sig", newline="")
+        yield from (" ".join(line.split()) + "\n" for line in text) if delimiter == _SPACE else text
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is unknown: try utf-8, utf-16 or cp1252.") from None
+    except UnicodeError:
+        raise _undecodable(source, encoding) from None
 
 
-def _lines(data: bytes, codec: str, delimiter: str) -> Iterator[str]:
-    # A byte that cannot be decoded matters only in a cell that is read, and there it is no number.
-    text = io.TextIOWrapper(io.BytesIO(data), codec, errors="replace", newline="")
-    return (" ".join(line.split()) + "\n" for line in text) if delimiter == _SPACE else text
+def _undecodable(source: str, encoding: str | None) -> ValueError:
+    return ValueError(
+        f"{source} is not text in {encoding or 'UTF-8'}. Save it as CSV UTF-8 or as xlsx; or name its "
+        "encoding, as in --encoding cp1252 for a plain CSV from Windows, or --encoding utf-16."
+    )
 
 
 def _head(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     """Rows read leniently, since a title may hold stray quotes."""
-    with suppress(csv.Error, UnicodeError):
+    with suppress(csv.Error):
         yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 

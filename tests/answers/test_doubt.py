@@ -68,15 +68,17 @@ def test_a_contour_that_leans_one_way_widens_that_side_alone():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_sites_that_lean_one_way_widen_that_side_where_no_tread_does(sign, monkeypatch):
     monkeypatch.setattr("adabatch.models.doubt.treads._ODDS", 1e-300)
-    result = told(
-        lambda x: sign * (np.exp(2 * x.sum(axis=1) - 4) ** 3 - 0.2), points(200, 4), 0.01, model="gp"
-    )
+
+    def steep(x):
+        return sign * (np.exp(2 * x.sum(axis=1) - 4) ** 3 - 0.2)
+
+    result = told(steep, points(200, 4), 0.01, model="gp")
     shift = result.parts[0].posterior.error_model.terms[1].low
-    toward, away = (shift.up, shift.down)[
-        ::sign
-    ]  # The fit rings below the threshold, where the mean is flat.
+    # The fit rings below the threshold, where the mean is flat.
+    toward, away = (shift.up, shift.down)[::sign]
     assert toward > 0.2
     assert away == 0
+    assert holds(result, np.mean(steep(points(2**14, 4)) > 0))
 
 
 def left_out_of(shape, sites, seed):

@@ -57,7 +57,7 @@ def test_repeated_rows_are_replicates(tmp_path):
     [
         b"x,kind,y\n0.5,a,1\n1.5,b,2.5\n",
         b"\xef\xbb\xbfx;kind;y\r\n0,5;a;1\r\n1,5;b;2,5\r\n\r\n",
-        "x\tkind\ty\n0.5\ta\t1\n1.5\tb\t2.5".encode("utf-16"),
+        b"x\tkind\ty\n0.5\ta\t1\n1.5\tb\t2.5",
         b'Rig 3, June\n\n,"x", kind, y\n0,0.5, a, 1\n1,1.5, b, 2.5\n',
     ],
 )

@@ -84,7 +84,7 @@ def test_a_ratio_is_that_of_the_means():
     mean, sd = result.predict([[0.2], [0.8]])
     assert_crosses(result, 0.5, 0.25)  # The mean of the days' own ratios crosses at 0.9.
     assert (np.abs(mean - [0.18, 0.72]) < 2.5 * sd).all()
-    assert sd.max() < 0.1
+    assert sd.max() < 0.05
     assert "{lost / calls <= 0.45}" in str(result)
     assert result.plot().axes[0].get_ylim()[1] < 1.5
 

@@ -12,7 +12,7 @@ from adabatch.records import journal as journals
 from adabatch.records import locks
 from adabatch.records.journal import Journal, JournalError
 
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, lockf or a folder's descriptor")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, flock or a folder's descriptor")
 
 CLAIM = """
 import sys
@@ -23,7 +23,6 @@ journal = journals.Journal(sys.argv[1])
 list(journal.read())
 journal.claim()
 """
-LOCKF = "import fcntl, sys; file = open(sys.argv[1], 'ab'); fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)"
 
 
 @pytest.fixture
@@ -117,23 +116,11 @@ sys.stdin.read()
 
 
 @posix
-def test_a_lockf_writer_and_ours_exclude_each_other(path, writer):
-    assert b"BlockingIOError" in subprocess.run(python(LOCKF, path), capture_output=True).stderr
-    writer.close()
-    holds = python(LOCKF + "; print(flush=True); sys.stdin.read()", path)
-    with subprocess.Popen(holds, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
-        other.stdout.readline()
-        with pytest.raises(JournalError, match="in use"):
-            writer.claim()
-
-
-@posix
 def test_a_file_system_without_locks_works(path, monkeypatch):
     def unsupported(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr("fcntl.flock", unsupported)
-    monkeypatch.setattr("fcntl.lockf", unsupported)
     journal = Journal(path)
     journal.begin({})
     journal.append({"n": 1})

@@ -37,6 +37,10 @@ def test_every_scheme_learns_the_set_with_every_model(scheme, model):
     result = toys.run(budget=budget, scheme=scheme.lower(), model=model)
     assert result.calls == result.design.counts.sum() == budget
     assert toys.error(result) < (0.06 if scheme == "cIMSPE" else 0.04)
+    # A design that did not adapt would put 27% of its later calls this near to the contour.
+    rounds, sites, counts = result.told.allocations.T
+    near = np.abs(toys.bowl(result.design.sites[sites]) - 0.8) < 0.15
+    assert np.average(near, weights=counts * (rounds > 0)) > 0.5
 
 
 @pytest.mark.parametrize("optimizer", ["candidates", "gradient"])

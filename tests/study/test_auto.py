@@ -297,14 +297,15 @@ def test_a_tolerance_far_below_the_sets_mass_can_be_met():
 
 @pytest.mark.slow
 def test_rare_large_outputs_count_toward_the_mean():
-    """The median is 0 everywhere. Such an answer is weak, and its interval holds in about 8 runs of 10."""
+    """The median is 0 everywhere. Such an answer is weak, but it must rule something out."""
 
     def losses(x, rng):
         return (rng.random(len(x)) < 0.1) * rng.lognormal(-0.5, 1, len(x)) * 10 * bowl(x)
 
     volumes = np.array([run(losses, 1200, seed=seed).volume() for seed in range(6)])
     assert volumes[:, 0].mean() == pytest.approx(0.523, abs=0.12)
-    assert sum(low < 0.523 < high for _, low, high in volumes) >= 4
+    assert sum(low < 0.523 < high for _, low, high in volumes) >= 5
+    assert np.mean(volumes[:, 2] - volumes[:, 1]) < 0.7
 
 
 @pytest.mark.parametrize("seed", range(2))

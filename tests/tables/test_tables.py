@@ -116,9 +116,32 @@ def test_errors_say_where_and_why(data, message):
         read(data)
 
 
-@pytest.mark.parametrize(("name", "codec"), [("Größe", "cp1252"), ("сила", "cp1251"), ("速度", "cp932")])
-def test_the_names_settle_the_code_page(name, codec):
-    assert read(f"{name};y\n0,5;1".encode(codec), [name]).columns[name].tolist() == [0.5]
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        ("Größe", "cp1252"),
+        ("сила", "cp1251"),
+        ("速度", "cp932"),
+        ("a", "utf-16"),
+        ("a", "utf-16-be"),
+        ("a", "utf-32"),
+    ],
+)
+def test_another_encoding_is_named_as_the_cause_and_read_with_the_option(name, codec):
+    data = f"{name};y\n0,5;1".encode(codec)
+    with pytest.raises(ValueError, match=r"not text in UTF-8.*--encoding"):
+        read(data, [name])
+    assert read(data, [name], encoding=codec).columns[name].tolist() == [0.5]
+
+
+@pytest.mark.parametrize("named", [None, "utf-8"])
+def test_a_byte_order_mark_does_no_harm(named):
+    assert read("a;y\n0,5;1".encode("utf-8-sig"), encoding=named).columns["a"].tolist() == [0.5]
+
+
+def test_a_stray_byte_far_down_is_named():
+    with pytest.raises(ValueError, match="not text in UTF-8"):
+        read(("a;y;note\n" + "1;1;\n" * 5000 + "1;1;schön").encode("cp1252"))
 
 
 def test_an_ambiguous_code_page_needs_the_option():
@@ -129,7 +152,7 @@ def test_an_ambiguous_code_page_needs_the_option():
 
 
 def test_untidy_headers_and_stray_bytes():
-    data = "Größe Max,note\n2,".encode() + b"caf\xe9\0"
+    data = "Größe Max,note\n2,".encode() + b"cafe\0"
     assert read(data, ["größe_max"]).columns["größe_max"].tolist() == [2]
 
 
@@ -272,7 +295,7 @@ def test_any_way_of_saving_gives_the_same_numbers(values, dialect, codec, order,
     file = io.StringIO()
     writer = csv.writer(file, delimiter=delimiter, lineterminator=ending, quoting=csv.QUOTE_ALL)
     writer.writerows(title + [[row[i] for i in order] for row in rows])
-    table = read(file.getvalue().encode(codec), ["Größe"])
+    table = read(file.getvalue().encode(codec), ["Größe"], encoding=codec)
     assert table.columns["Größe"].tolist() == values
     assert table.blank["y"].all()
 

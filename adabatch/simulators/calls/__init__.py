@@ -1,3 +1,1 @@
 """Calling a function, a module or a program."""
-
-from adabatch.simulators.calls.task import SimulatorError  # noqa: F401  (A released import path.)

@@ -1,3 +1,0 @@
-"""A released import path."""
-
-from adabatch.records.journal import JournalError  # noqa: F401

@@ -1,3 +1,0 @@
-"""A released import path."""
-
-from adabatch.answers.result import Result  # noqa: F401

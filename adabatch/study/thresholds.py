@@ -1,3 +1,0 @@
-"""A released import path."""
-
-from adabatch.question.moving import NearOptimum, Quantile  # noqa: F401
