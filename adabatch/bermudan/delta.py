@@ -13,6 +13,8 @@ from adabatch.core.tensors import to_numpy
 _BUMP, _DRAWS = 0.1, 1000
 # That of a price which does not move, as a share of it.
 _LEAST_BUMP = 1e-6
+# In a normal law's sds.
+_QUARTILES_APART = 1.349
 
 
 @torch.no_grad()
@@ -24,12 +26,14 @@ def delta(paths: Paths, count: int, seed: int) -> tuple[Array, Array]:
     """
     market, schedule, rng = paths.market, paths.policy.schedule, np.random.default_rng(seed)
     source, traded = generator(rng, market.spot.device), list(market.traded)
-    moves = market.step(market.spots(_DRAWS), schedule.period(0), source).std(0)
+    # A spread by quartiles stays below the spot, however skewed the prices are.
+    moved = market.step(market.spots(_DRAWS), schedule.period(0), source)[:, traded]
+    spreads = (moved.quantile(0.75, 0) - moved.quantile(0.25, 0)) / _QUARTILES_APART
     sizes = torch.zeros_like(market.spot)
-    sizes[traded] = (_BUMP * moves / math.sqrt(len(traded)) + _LEAST_BUMP * (market.spot.abs() + 1e-9))[
-        traded
-    ]
-    total, squares = torch.zeros_like(sizes[traded]), torch.zeros_like(sizes[traded])
+    sizes[traded] = _BUMP * spreads / math.sqrt(len(traded)) + _LEAST_BUMP * (
+        market.spot[traded].abs() + 1e-3
+    )
+    total, squares = torch.zeros_like(spreads), torch.zeros_like(spreads)
     for start in range(0, count, paths.at_once):
         shape = min(paths.at_once, count - start), len(sizes)
         bumps = sizes * (2 * torch.randint(2, shape, generator=source, device=sizes.device) - 1)

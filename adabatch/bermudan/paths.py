@@ -27,7 +27,11 @@ class Paths:
         self.market, self.policy, self.hedge = market, policy, hedge
         #: Of the features that the policy sees.
         self.names = policy.view.names(market.names)
-        self.at_once = chunk_entries(market.spot) // max(BUMPS // 2, len(market.spot) // 2)
+        if len(set(self.names)) < len(self.names):
+            raise ValueError(f"The process's names clash with those that are added to them: {self.names}.")
+        # A path's widest array has the hedge's bumps, the state, or a gain for each kind of holder.
+        widest = max(BUMPS, len(market.spot), policy.schedule.holders)
+        self.at_once = max(1, 2 * chunk_entries(market.spot) // widest)
 
     def continuation(self, date: int, states: Tensor, rng: np.random.Generator) -> Tensor:
         """One reward for each of `n x d` states, of holding every right past `date`, discounted to it."""

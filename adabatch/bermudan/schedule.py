@@ -39,6 +39,11 @@ class Schedule:
             apart = f", {self.refraction:g} years apart" * (self.refraction > 0)
             raise ValueError(f"rights is {self.rights}, but only {self._room[1]} fit on these dates{apart}.")
 
+    @property
+    def holders(self) -> int:
+        """The most kinds of holder at a date, by their rights and by how long they must wait."""
+        return (self.rights + 1) * max(free - date for date, free in enumerate(self.free_after))
+
     def period(self, date: int) -> float:
         """The years from a date to the next."""
         return self.times[date + 1] - self.times[date]

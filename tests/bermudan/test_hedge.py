@@ -147,3 +147,12 @@ def test_no_step_waits_for_the_device(option):
 def test_a_faulty_process_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         price(Option(BasketPut(100), type("Faulty", (BesideWeather,), changes)(), 1, 1), paths=9)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "volatility", "value", "slope"),
+    [(BasketPut(0), 0.2, 0, 0), (BasketPut(120), 0, 120 * np.exp(-0.025) - 100, -1)],
+)
+def test_an_option_that_is_worthless_or_sure(payoff, volatility, value, slope):
+    found = price(Option(payoff, GeometricBrownian(100, 0.05, volatility), 1, 2), 20, paths=50)
+    assert (found.value, found.delta[0][0]) == pytest.approx((value, slope), abs=1e-4)
