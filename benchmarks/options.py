@@ -1,7 +1,6 @@
 """Bermudan options: regret against exact values, brackets, Longstaff-Schwartz, and the paper's Table 4."""
 
 import time
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -130,19 +129,42 @@ def exact_value_and_delta(name):
 def bracket(name):
     start = time.perf_counter()
     found = priced(name, "", 0, paths=1_000_000, upper_bound=True)
-    seconds, memory = time.perf_counter() - start, common.peak_megabytes()
-    slopes, errors = replace(found, count=100_000).delta
-    return found.value, found.std_error, *found.bracket, slopes.sum(), np.linalg.norm(errors), seconds, memory
+    return found.value, found.std_error, *found.bracket, time.perf_counter() - start
 
 
 def brackets(options):
-    common.header("Problem", "Value", "Bracket", "Exact", "Delta", "Exact", "Seconds", "Peak MB")
+    common.header("Problem", "Value", "Bracket", "Exact", "Seconds")
     for name in chosen(options, BRACKETED):
-        value, error, low, high, slope, slope_error, seconds, memory = common.alone(bracket, name)
+        value, error, low, high, seconds = common.alone(bracket, name)
+        exact = exact_value_and_delta(name)[0]
+        common.row(
+            name, f"{value:.4f} ± {error:.4f}", f"{low:.4f} to {high:.4f}", f"{exact:.4f}", f"{seconds:.0f}"
+        )
+
+
+def by_default(name):
+    start = time.perf_counter()
+    found = priced(name, "", 0)
+    seconds, (slopes, errors) = time.perf_counter() - start, found.delta
+    return (
+        found.value,
+        found.std_error,
+        slopes.sum(),
+        np.linalg.norm(errors),
+        seconds,
+        common.peak_megabytes(),
+    )
+
+
+def deltas(options):
+    common.header("Problem", "Value", "Exact", "Delta", "Exact", "Seconds", "Peak MB")
+    for name in chosen(options, ("put1d_uneven", "maxcall2d", "geometric100d", "swing", "heston")):
+        value, error, slope, slope_error, seconds, memory = common.alone(by_default, name)
         exact, exact_slope = exact_value_and_delta(name)
-        values = f"{value:.4f} ± {error:.4f}", f"{low:.4f} to {high:.4f}", f"{exact:.4f}"
         slopes = f"{slope:.4f} ± {slope_error:.4f}", f"{exact_slope:.4f}"
-        common.row(name, *values, *slopes, f"{seconds:.0f}", f"{memory:.0f}")
+        common.row(
+            name, f"{value:.4f} ± {error:.4f}", f"{exact:.4f}", *slopes, f"{seconds:.0f}", f"{memory:.0f}"
+        )
 
 
 def heston_step(_):
@@ -187,6 +209,7 @@ if __name__ == "__main__":
         "regret": regrets,
         "difference": differences,
         "bracket": brackets,
+        "delta": deltas,
         "step": heston_step,
         "paper": table_4,
     }

@@ -25,6 +25,8 @@ def delta(paths: Paths, count: int, seed: int) -> tuple[Array, Array]:
     Only rewards are differenced, so the payoff may jump, and the process need have no gradient.
     """
     market, schedule, rng = paths.market, paths.policy.schedule, np.random.default_rng(seed)
+    # The first step's hedge was learnt at the spot alone, and beside it only adds noise.
+    paths = Paths(market, paths.policy, paths.hedge, hedged_from=1)
     source, traded = generator(rng, market.spot.device), list(market.traded)
     # A spread by quartiles stays below the spot, however skewed the prices are.
     moved = market.step(market.spots(_DRAWS), schedule.period(0), source)[:, traded]

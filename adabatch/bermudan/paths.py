@@ -23,8 +23,9 @@ class Paths:
     Every path takes every step, so two calls with like generators see the same shocks.
     """
 
-    def __init__(self, market: Market, policy: Policy, hedge: Hedge | None) -> None:
+    def __init__(self, market: Market, policy: Policy, hedge: Hedge | None, hedged_from: int = 0) -> None:
         self.market, self.policy, self.hedge = market, policy, hedge
+        self._hedged_from = hedged_from
         #: Of the features that the policy sees.
         self.names = policy.view.names(market.names)
         if len(set(self.names)) < len(self.names):
@@ -70,7 +71,7 @@ class Paths:
             payoffs = watch.payoffs(later)
             stop = self.policy.exercises(date, later, payoffs, rights * (free <= date))
             flows = payoffs[:, None] * stop * market.discount(years)
-            if self.hedge:
+            if self.hedge and date > self._hedged_from:
                 gains = only_where(rights.any(1), partial(self.hedge.gains, date - 1), states, later)
                 flows -= gains[rows, rights, (free - date).clamp_min(0)]
             rewards += flows * market.discount(schedule.times[date - 1] - schedule.times[start])
