@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import adabatch
-from benchmarks import common, options
+from benchmarks import common
 
 SQUARE = [(0, 1)] * 2
 
@@ -17,12 +17,6 @@ def run(overrides):
     result, problem, seconds = common.solve(overrides, 0)
     error = problem.scorer().error_rate(result.contains)
     return seconds, f"{result.rounds} rounds, {len(result.design):,} sites, error {error:.4f}"
-
-
-def option(name):
-    start = time.perf_counter()
-    value = options.priced(name, "", 0).value
-    return time.perf_counter() - start, f"value {value:.3f}"
 
 
 def million(predict):
@@ -85,8 +79,6 @@ CASES = {
     "The same with `gp`, 300,000 calls": (run, "problem=hartman6 model=gp budget=300000"),
     "A result from 9,000 told sites": (told, 9000),
     "One Cholesky factor for 9,000 sites": (cholesky, 9000),
-    "put2d": (option, "put2d"),
-    "maxcall3d": (option, "maxcall3d"),
     "Tell and journal a million rows, then fit": (million, False),
     "Predict at a million points": (million, True),
     "2,000 calls of 20 ms, 1 worker": (sleeper, 1),
