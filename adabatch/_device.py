@@ -29,9 +29,13 @@ def called(function: Callable[[Any], Any], points: Tensor) -> Tensor:
     """A user's function of a copy of the points, as a tensor like them."""
     try:
         return like(function(points.clone()), points)
-    except (RuntimeError, TypeError):
-        # One written with NumPy takes neither gradients nor a GPU's tensors.
-        return like(function(points.detach().cpu().clone()), points)
+    except (RuntimeError, TypeError, AttributeError):
+        # One written with NumPy takes neither gradients nor a GPU's tensors, and may need an array's methods.
+        on_host = points.detach().cpu()
+    try:
+        return like(function(on_host.clone()), points)
+    except (TypeError, AttributeError):
+        return like(function(on_host.numpy().copy()), points)
 
 
 def expect_large_arrays() -> None:

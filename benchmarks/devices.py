@@ -8,7 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from adabatch.bermudan.pricing import mean_and_error
+from adabatch.bermudan.averages import mean_and_error
 from adabatch.core import tensors
 from benchmarks import common
 from benchmarks.gpu import default, told
@@ -70,7 +70,7 @@ def option_paths(_):
     common.header("A million paths over 10 dates", "Operations", "Waits")
     for name in ("geometric5d", "heston problem.option.dates=10"):
         with simulated_device() as device:
-            paths = priced(name, "device=cuda budget=200", 0, paths=2, progress=False).paths
+            paths = priced(name, "device=cuda budget=200", 0, paths=2, progress=False).follower
             operations, waits = device.operations, device.waits
             mean_and_error(paths.continuation(0, paths.market.spots(1_000_000), np.random.default_rng(0)))
         common.row(name.split()[0], f"{device.operations - operations:,}", device.waits - waits)

@@ -18,7 +18,7 @@ import torch
 import adabatch
 from adabatch import acquisition, models
 from adabatch._device import parse_device
-from adabatch.bermudan.pricing import mean_and_error
+from adabatch.bermudan.averages import mean_and_error
 from benchmarks import common, questions
 from benchmarks.options import priced
 
@@ -108,7 +108,7 @@ def option(overrides, paths, device):
 
 @cache
 def _policy(name, device):
-    return priced(name, f"device={device} budget=500", 0, paths=2, progress=False).paths
+    return priced(name, f"device={device} budget=500", 0, paths=2, progress=False).follower
 
 
 def paths_alone(name, count, device):

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from adabatch import bermudan
+from adabatch.bermudan.averages import mean_and_error
 from adabatch.bermudan.paths import Paths
-from adabatch.bermudan.pricing import mean_and_error
 from adabatch.experiments.objects import build
 from benchmarks import common
 from benchmarks.grid import Grid, on_the_geometric_mean
@@ -98,7 +98,7 @@ def on_common_paths(name, seed):
     """Both policies follow the same paths under the same hedge, so their difference is precise."""
     ours = priced(name, "", seed, paths=2)
     regression, count = regression_in(ours.seconds, contract(name), seed)
-    market, hedge = ours.paths.market, ours.paths.hedge
+    market, hedge = ours.follower.market, ours.follower.hedge
     own, theirs = (
         Paths(market, policy, hedge).continuation(0, market.spots(500_000), np.random.default_rng(seed))
         for policy in (ours.policy, regression)

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 
 from adabatch._checks import Array
+from adabatch._warnings import warn
+from adabatch.bermudan.averages import rests_on_few
 from adabatch.bermudan.paths import Paths, generator
 from adabatch.core.tensors import to_numpy
 
@@ -32,10 +34,9 @@ def delta(paths: Paths, count: int, seed: int) -> tuple[Array, Array]:
     moved = market.step(market.spots(_DRAWS), schedule.period(0), source)[:, traded]
     spreads = (moved.quantile(0.75, 0) - moved.quantile(0.25, 0)) / _QUARTILES_APART
     sizes = torch.zeros_like(market.spot)
-    sizes[traded] = _BUMP * spreads / math.sqrt(len(traded)) + _LEAST_BUMP * (
-        market.spot[traded].abs() + 1e-3
-    )
-    total, squares = torch.zeros_like(spreads), torch.zeros_like(spreads)
+    wanted = _BUMP * spreads / math.sqrt(len(traded)) + _LEAST_BUMP * market.spot[traded].abs()
+    sizes[traded] = wanted.where(wanted > 0, _LEAST_BUMP)
+    total, squares, rises = torch.zeros_like(spreads), torch.zeros_like(spreads), []
     for start in range(0, count, paths.at_once):
         shape = min(paths.at_once, count - start), len(sizes)
         bumps = sizes * (2 * torch.randint(2, shape, generator=source, device=sizes.device) - 1)
@@ -44,8 +45,11 @@ def delta(paths: Paths, count: int, seed: int) -> tuple[Array, Array]:
             paths.continuation(0, market.spot + sign * bumps, np.random.default_rng(shocks))
             for sign in (1, -1)
         )
-        slopes = (up - down)[:, None] / (2 * paths.policy.view.prices(bumps))
+        rises.append(up - down)
+        slopes = rises[-1][:, None] / (2 * paths.policy.view.prices(bumps))
         total += slopes.sum(0)
         squares += slopes.square().sum(0)
+    if rests_on_few(torch.cat(rises)):
+        warn("Few of the paths decide the delta, so it may be off by many standard errors. Raise paths.")
     variance = (squares - total.square() / count).clamp_min(0) / (count - 1)
     return to_numpy(total / count), to_numpy((variance / count).sqrt())

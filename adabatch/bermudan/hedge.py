@@ -7,7 +7,8 @@ value one date later is regressed on
 
 The first term is the value of holding on. The second is the gain of a delta hedge. In the third, `u` is that
 gain in its own sds, so it offsets the gamma. The last two have mean zero whatever `b` and `c` are, and under
-any policy. So a poor fit costs precision, and never adds bias.
+any policy. So a poor fit costs precision, and never adds bias. A term with so heavy a tail that no sample
+would show that mean is left out.
 """
 
 from dataclasses import dataclass, replace
@@ -17,11 +18,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from adabatch.bermudan.averages import refuse_a_gain, rests_on_few
 from adabatch.bermudan.market import Market
 from adabatch.bermudan.schedule import Schedule
 from adabatch.bermudan.view import Tangent, View
 from adabatch.core.kernels import LOG2_E
 from adabatch.core.linalg import factorize
+from adabatch.core.tensors import like
 
 #: The draws that a date's regression takes, and its bumps.
 DRAWS, BUMPS = 12_000, 64
@@ -91,7 +94,10 @@ def _least_squares(design: Tensor, targets: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Fit:
-    """One date's coefficients, with a column for each number of rights and each number of dates to wait."""
+    """One date's coefficients, with a column for each kind of holder.
+
+    One with `r` rights, who must wait `w` dates, has the column `r·waits + w`.
+    """
 
     basis: Basis
     waits: int
@@ -120,11 +126,11 @@ class Hedge:
         later = market.step(states, years, source)
         self._view.checked_payoffs(later)
         surprises = market.surprises(states, later, years)
-        market.refuse_a_drift(later, surprises)
+        reliable = self._can_be_traded(states, surprises)
         tangent, ahead = self._view.tangent(states), self._view.tangent(later).features
         waits = self._schedule.free_after[date] - date
         targets = self._values(date + 1, ahead)[:, :, :waits].flatten(1) * market.discount(years)
-        moves = tangent.push(surprises)
+        moves = tangent.push(surprises * reliable)
 
         def fitted(metric: Tensor) -> tuple[_Fit, Tensor, Tensor, Tensor]:
             # The next date's states are spread out even where this date's are all the spot.
@@ -142,11 +148,25 @@ class Hedge:
         fit, z, bumps, misses = fitted(
             units[:, None] * _stretch(fit.basis.slopes(z, bumps, fit.leading) * sds)
         )
-        if market.knows_variances:
+        if reliable and market.knows_variances:
             excess = self._excess(fit, tangent, z, bumps, states, surprises, years)
-            design = _terms(z, bumps)[:, :, None] * excess[:, None]
+            usable = like([not rests_on_few(own) for own in excess.mT], excess)
+            design = _terms(z, bumps)[:, :, None] * (excess * usable)[:, None]
             fit = replace(fit, gamma=_least_squares(design.flatten(1), misses).reshape(design.shape[1], -1))
         self._fits[date] = fit
+
+    def _can_be_traded(self, states: Tensor, surprises: Tensor) -> bool:
+        """Whether the draws show the prices' moves to have mean zero.
+
+        If their mean rests on draws too rare to be seen, a regression takes them for a constant.
+        """
+        prices, moves = self._view.prices(states), self._view.prices(surprises)
+        returns = moves / (prices.abs() + prices.abs().mean(0) + moves.abs().mean(0) + 1e-300)
+        if rests_on_few(returns):
+            return False
+        if not self._market.is_ours:  # Buying low and selling high finds a reversion, which no mean would.
+            refuse_a_gain(returns * (prices - prices.quantile(0.5, 0)).sign(), returns.new_ones(()))
+        return True
 
     def _values(self, date: int, features: Tensor) -> Tensor:
         """`n x (rights + 1) x waits`: just before that date's choice, by the dates that one must wait."""

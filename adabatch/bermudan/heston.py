@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from adabatch._checks import number
-from adabatch.bermudan.process import Process
+from adabatch.bermudan.process import FixedTerms, Process
 
 # A substep lasts at most so many years, and at most this long times `1/κ` and `1/ξ`.
 _LONGEST_STEP, _LONGEST_IN_RATES = 1 / 32, 0.1
+# One substep has too little skew, which is several percent of a short option's price out of the money.
+_LEAST_SUBSTEPS = 8
 _FASTEST = 100.0
 # Past this ratio of the next variance's variance to its squared mean, its law has an atom at zero.
 _SWITCH = 1.5
@@ -19,7 +21,7 @@ _NEXT_TO_ZERO = 1e-12
 _TINY = 1e-100
 
 
-class Heston(Process):
+class Heston(FixedTerms, Process):
     """`dS/S = (rate - dividend)·dt + √v·dW` and `dv = κ(θ - v)·dt + ξ√v·dB`, where `dW·dB = ρ·dt`.
 
     Its state is the price `S` and the variance `v`.
@@ -27,6 +29,7 @@ class Heston(Process):
 
     traded = (0,)
     names = ("price", "variance")
+    _terms = ("rate", "kappa", "theta", "xi", "rho", "dividend")
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class Heston(Process):
         self.xi = number(xi, "xi", at_least=0, at_most=_FASTEST)
         self.rho = number(rho, "rho", at_least=-1, at_most=1)
         self.dividend = number(dividend, "dividend")
+        self._carry = self.rate - self.dividend
 
     def mean_variance(self, variance: Tensor, years: float) -> Tensor:
         """Of the variance `years` later. The scheme keeps it exactly."""
@@ -63,7 +67,9 @@ class Heston(Process):
 
     def step(self, prices: Tensor, years: float, generator: torch.Generator) -> Tensor:
         kappa, xi = max(self.kappa, _NEXT_TO_ZERO), max(self.xi, _NEXT_TO_ZERO)
-        substeps = max(1, math.ceil(years / min(_LONGEST_STEP, _LONGEST_IN_RATES / max(kappa, xi))))
+        substeps = max(
+            _LEAST_SUBSTEPS, math.ceil(years / min(_LONGEST_STEP, _LONGEST_IN_RATES / max(kappa, xi)))
+        )
         dt, rho = years / substeps, self.rho
         # Over a substep, the log price moves by `coupling` times the variance's surprise, and by noise of
         # its own whose variance is `apart` times the sum of the variances at both ends.
@@ -83,7 +89,7 @@ class Heston(Process):
             noise += apart * (variance + later)
             variance = later
         normal = torch.randn(len(price), generator=generator, dtype=price.dtype, device=price.device)
-        growth = (drift + noise.sqrt() * normal + (self.rate - self.dividend) * years).exp()
+        growth = (drift + noise.sqrt() * normal + self._carry * years).exp()
         return torch.stack([price * growth, variance], 1)
 
 

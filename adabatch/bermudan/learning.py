@@ -50,7 +50,7 @@ class Boundaries:
         """By rights. Their studies advance in step, so that one batch of paths serves a round of all."""
         low, high = self._features.min(axis=0), self._features.max(axis=0)
         # An asset without volatility has a single price.
-        high = np.maximum(high, low + 1e-6 * (np.abs(low) + 1))
+        high = np.maximum(high, low + 1e-6 * np.where(low == 0, 1, np.abs(low)))
         bounds = dict(zip(self._paths.names, zip(low, high, strict=True), strict=True))
         measure = _Resampler(self._features)
         studies = {

@@ -1,5 +1,6 @@
 """A process, checked, with its constants on a device."""
 
+import copy
 import math
 from typing import Any
 
@@ -11,9 +12,6 @@ from adabatch._checks import MAX_INPUTS, number, real_array
 from adabatch.bermudan.heston import Heston
 from adabatch.bermudan.process import GeometricBrownian, Process
 from adabatch.core.tensors import like
-
-# A drift is refused once it is so many standard errors, and this share of the price.
-_DRIFT_ERRORS, _LEAST_DRIFT = 8.0, 1e-3
 
 
 class Market:
@@ -30,8 +28,9 @@ class Market:
             raise ValueError(
                 f"The process's spot is {process.spot!r}: give 1 to {MAX_INPUTS} finite numbers."
             )
-        self.process, self.rate = process, number(process.rate, "rate")
-        self.spot = torch.as_tensor(spot, device=device)
+        # A delta is worked out later, and must be that of the process as it is now.
+        self.process, self.rate = copy.copy(process), number(process.rate, "rate")
+        self.spot = torch.tensor(spot, device=device)
         self.traded = _traded(process.traded, len(spot))
         self.names = _names(process.names, self.traded, len(spot))
         self.can_hedge = process.dividend is not None
@@ -76,18 +75,10 @@ class Market:
             found[:, 1] = after[:, 1] - heston.mean_variance(before[:, 1], years)
         return found
 
-    def refuse_a_drift(self, after: Tensor, surprises: Tensor) -> None:
-        """A process of the user's may assert a martingale that is none, whose hedge would bias the price."""
-        if self._steps_as(GeometricBrownian) or self._steps_as(Heston):
-            return
-        drift, errors = surprises.mean(0).abs(), surprises.std(0) / math.sqrt(len(surprises))
-        drifting = (drift > _DRIFT_ERRORS * errors) & (drift > _LEAST_DRIFT * after.abs().mean(0))
-        if drifting.any():
-            raise ValueError(
-                f"The process's {self.names[int(drifting.nonzero()[0])]} does not grow at the rate less its "
-                "dividend. Mend its drift; or leave it out of traded, if it is no price; or set dividend "
-                "to None."
-            )
+    @property
+    def is_ours(self) -> bool:
+        """Whether its martingales are known to be so, and not only said to be."""
+        return bool(self._steps_as(GeometricBrownian) or self._steps_as(Heston))
 
     @property
     def knows_variances(self) -> bool:

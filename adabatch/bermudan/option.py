@@ -35,10 +35,9 @@ class Option:
     refraction: float = 0.0
 
     def __post_init__(self) -> None:
-        if not callable(self.payoff):
+        if not callable(self.payoff) or isinstance(self.payoff, type):
             raise TypeError(
-                f"payoff is {self.payoff!r}: give BasketPut, GeometricPut, MaxCall or a function of the "
-                "prices."
+                f"payoff is {self.payoff!r}: give one such as BasketPut(100), or a function of the prices."
             )
         if not isinstance(self.process, Process):
             raise TypeError(

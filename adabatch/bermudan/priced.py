@@ -1,5 +1,6 @@
 """An option's price, and what can be asked of it."""
 
+import math
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -36,33 +37,37 @@ class Priced:
         std_error: Of `value`.
         upper_bound: The estimate of an upper bound, if one was asked for.
         upper_std_error: Of `upper_bound`.
+        rests_on_few_paths: Whether so few decide `value` that its standard error may be far too small.
         boundaries: The level set of each date and number of rights. Its points are what the policy sees.
         seconds: Spent learning the policy.
         simulator_seconds: The part of that spent on paths.
-        paths: Follows the policy. `delta` takes `count` pairs of paths from it, under that `seed`.
+        follower: Follows the policy. `delta` takes `delta_paths` pairs of paths from it, under `delta_seed`.
     """
 
     value: float
     std_error: float
     upper_bound: float | None
     upper_std_error: float | None
+    rests_on_few_paths: bool = field(repr=False)
     boundaries: dict[tuple[int, int], Result] = field(repr=False)
     seconds: float = field(repr=False)
     simulator_seconds: float = field(repr=False)
-    paths: Paths = field(repr=False)
-    count: int = field(repr=False)
-    seed: int = field(repr=False)
+    follower: Paths = field(repr=False)
+    delta_paths: int = field(repr=False)
+    delta_seed: int = field(repr=False)
 
     @property
     def policy(self) -> Policy:
         """When to exercise."""
-        return self.paths.policy
+        return self.follower.policy
 
     @property
     def bracket(self) -> tuple[float, float]:
         """An interval that holds the true value with a probability of at least 99.7%."""
         if self.upper_bound is None or self.upper_std_error is None:
             raise ValueError("A bracket needs an upper bound: call price with upper_bound=True.")
+        if self.rests_on_few_paths:
+            return 0.0, math.inf
         return (
             max(0.0, self.value - _BRACKET_ERRORS * self.std_error),
             self.upper_bound + _BRACKET_ERRORS * self.upper_std_error,
@@ -84,7 +89,7 @@ class Priced:
 
         The first reading takes twice as many paths as `value` did.
         """
-        return delta(self.paths, self.count, self.seed)
+        return delta(self.follower, self.delta_paths, self.delta_seed)
 
     def _boundary(self, date: int, rights: int | None) -> Result:
         schedule = self.policy.schedule

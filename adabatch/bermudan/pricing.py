@@ -1,5 +1,6 @@
 """Learning a policy backwards in time, one level set a date, and pricing it."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -12,8 +13,9 @@ from torch import Tensor
 from adabatch._checks import flag, whole
 from adabatch._device import expect_large_arrays, parse_device
 from adabatch._progress import progress_bar
-from adabatch._warnings import default_errors
+from adabatch._warnings import default_errors, warn
 from adabatch.answers.result import Result
+from adabatch.bermudan.averages import mean_and_error, refuse_a_gain, rests_on_few
 from adabatch.bermudan.duality import duality_gaps
 from adabatch.bermudan.hedge import Hedge
 from adabatch.bermudan.learning import Boundaries
@@ -31,6 +33,8 @@ from adabatch.study.study import Study
 _DRAWS = 40_000
 # With fewer of the draws in the money than this, there is nothing to learn from, and little to lose.
 _LEAST_IN_THE_MONEY = 10
+# Fewer paths than this show too little to object to.
+_LEAST_FOR_A_TEST = 1000
 
 
 @default_errors
@@ -73,7 +77,7 @@ def price(
     if upper_bound and option.rights > 1:
         raise ValueError(f"upper_bound is for an option with one right, and this has {option.rights}.")
     follower = paths_of(option, flag(control_variate, "control_variate"), flag(symmetry, "symmetry"), place)
-    market, last = follower.market, option.schedule.last
+    last = option.schedule.last
     keywords: dict[str, Any] = {"scheme": scheme, "model": model, "refit_every": refit_every, "device": place}
     keywords |= {"budget": budget, "initial_sites": initial_sites, "initial_replicates": initial_replicates}
     # Checks every argument now, also for an option that has no date to learn.
@@ -85,14 +89,29 @@ def price(
         start = time.perf_counter()
         boundaries, simulator_seconds = _learn(follower, keywords, learning, bar.update)
         seconds = time.perf_counter() - start
-        value, error = mean_and_error(follower.continuation(0, market.spots(paths), pricing))
+        rewards = _rewards(follower, paths, pricing)
+        value, error = mean_and_error(rewards)
         upper = upper_error = None
         if upper_bound:
             gap, gap_error = mean_and_error(duality_gaps(follower, outer, inner, bounding, bar.update))
             upper, upper_error = value + gap, math.hypot(error, gap_error)
-    times = seconds, simulator_seconds
+    if unsure := rests_on_few(rewards) or (paths >= _LEAST_FOR_A_TEST and not rewards.any()):
+        warn(
+            f"Few of the {paths:,} paths, or none, decide the price, as far out of the money or at a very "
+            "high volatility. It may be off by many standard errors. Check the terms, or raise paths."
+        )
     return Priced(
-        value, error, upper, upper_error, boundaries, *times, follower, paths, int(bumping.integers(2**63))
+        value=value,
+        std_error=error,
+        upper_bound=upper,
+        upper_std_error=upper_error,
+        rests_on_few_paths=unsure,
+        boundaries=boundaries,
+        seconds=seconds,
+        simulator_seconds=simulator_seconds,
+        follower=follower,
+        delta_paths=paths,
+        delta_seed=int(bumping.integers(2**63)),
     )
 
 
@@ -106,8 +125,14 @@ def paths_of(option: Option, control_variate: bool, symmetry: bool, device: torc
     return Paths(market, Policy(view, option.schedule, device), hedge)
 
 
-def mean_and_error(values: Tensor) -> tuple[float, float]:
-    return values.mean().item(), values.std().item() / math.sqrt(len(values))
+def _rewards(paths: Paths, count: int, rng: np.random.Generator) -> Tensor:
+    """A user's process may falsely assert a martingale. Its hedge then gains on average, which is bias."""
+    market, spots, again = paths.market, paths.market.spots(count), copy.deepcopy(rng)
+    rewards = paths.continuation(0, spots, rng)
+    if paths.hedge and not market.is_ours and count >= _LEAST_FOR_A_TEST:
+        unhedged = Paths(market, paths.policy, None).continuation(0, spots, again)
+        refuse_a_gain(unhedged - rewards, rewards.abs().mean())
+    return rewards
 
 
 def _learn(

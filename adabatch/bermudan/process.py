@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -38,8 +38,25 @@ class Process(ABC):
         """Draw where `n x d` states are `years` later."""
 
 
-class GeometricBrownian(Process):
+class FixedTerms:
+    """Terms that are checked and worked into constants once, so that a later change would be lost."""
+
+    _terms: ClassVar[tuple[str, ...]] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass may still switch the control variate off.
+        if name in self._terms and name in vars(self) and (name != "dividend" or value is not None):
+            raise AttributeError(f"A {type(self).__name__}'s {name} cannot be changed: make a new one.")
+        if name in self._terms and isinstance(value, np.ndarray):
+            value = value.copy()
+            value.setflags(write=False)
+        super().__setattr__(name, value)
+
+
+class GeometricBrownian(FixedTerms, Process):
     """Correlated log-normal prices."""
+
+    _terms = ("rate", "volatility", "dividend", "correlation")
 
     def __init__(
         self, spot: Any, rate: float, volatility: Any, dividend: Any = 0.0, correlation: Any = 0.0

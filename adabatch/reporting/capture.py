@@ -116,7 +116,7 @@ def drawing(result: Result, truth: Callable[[Array], Array] | None) -> Surface |
 
 def capture_option(priced: Priced, labels: dict[str, Any], drawn: bool = True) -> Run:
     """An option's run, with the boundary at the learnt date nearest to 60% of its life."""
-    results, names, pictured = priced.results, priced.paths.names, priced.policy.view.pictured
+    results, names, pictured = priced.results, priced.follower.names, priced.policy.view.pictured
     empty = np.empty(0, dtype=np.int64)
     joined: list[Table] = [
         {"sites": np.empty((0, len(names)))} | dict.fromkeys(("count", "mean", "sd", "date"), empty),

@@ -125,7 +125,7 @@ def test_no_step_waits_for_the_device(option):
     with simulated_device() as device:
         found = price(option, 20, paths=500, device="cuda")
         before = device.waits
-        found.paths.continuation(0, found.paths.market.spots(500), np.random.default_rng(0))
+        found.follower.continuation(0, found.follower.market.spots(500), np.random.default_rng(0))
         assert device.waits == before + 1
         delta = found.delta
     here = price(option, 20, paths=500)
@@ -136,7 +136,6 @@ def test_no_step_waits_for_the_device(option):
     ("changes", "message"),
     [
         ({"traded": [2]}, "traded is"),
-        ({"traded": None}, "weather does not grow at the rate"),
         ({"traded": []}, "traded is"),
         ({"names": ["a", "a"]}, "2 different texts"),
         ({"dividend": [0, 0, 0]}, "one for each of its 1 prices"),
@@ -156,3 +155,52 @@ def test_a_faulty_process_is_named(changes, message):
 def test_an_option_that_is_worthless_or_sure(payoff, volatility, value, slope):
     found = price(Option(payoff, GeometricBrownian(100, 0.05, volatility), 1, 2), 20, paths=50)
     assert (found.value, found.delta[0][0]) == pytest.approx((value, slope), abs=1e-4)
+
+
+@pytest.mark.parametrize(("drift", "reversion"), [(0.05, 0), (0.0, 1.5)], ids=["no convexity", "reverting"])
+@pytest.mark.slow
+def test_a_martingale_that_is_none_is_refused(drift, reversion):
+    class Drifting(Process):
+        spot, rate, dividend = 100.0, 0.05, 0.0
+
+        def step(self, prices, years, generator):
+            normal = torch.randn(prices.shape, generator=generator, dtype=prices.dtype)
+            logs = (prices / 100).log() * np.exp(-reversion * years)
+            return 100 * (logs + drift * years + 0.3 * years**0.5 * normal).exp()
+
+    with pytest.raises(ValueError, match="do not grow at the rate"):
+        price(Option(BasketPut(100), Drifting(), 1, 3), 20, paths=20_000)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "volatility"), [(MaxCall(100), 4), (MaxCall(100), 20), (BasketPut(45), 0.2)]
+)
+def test_a_price_that_few_paths_decide_has_no_bracket(payoff, volatility):
+    with pytest.warns(UserWarning, match="Few of the 20,000 paths"):
+        found = price(
+            Option(payoff, GeometricBrownian(100, 0.05, volatility), 1, 1), paths=20_000, upper_bound=True
+        )
+    assert found.bracket == (0, np.inf)
+
+
+def test_the_terms_of_a_process_cannot_change_under_it():
+    stock, heston = GeometricBrownian(100, 0.05, 0.3), Heston(100, 0.05, 0.04, 2.5, 0.04, 0.66, -0.8)
+    for process, name in [(stock, "volatility"), (stock, "dividend"), (heston, "rho")]:
+        with pytest.raises(AttributeError, match="make a new one"):
+            setattr(process, name, 0.4)
+    with pytest.raises(ValueError, match="read-only"):
+        stock.volatility[0] = 0.4
+
+
+def test_a_payoff_may_use_the_methods_of_an_array():
+    ours, theirs = (
+        price(Option(payoff, GeometricBrownian([100, 90], 0.05, 0.3), 1, 1), paths=500, control_variate=False)
+        for payoff in (MaxCall(100), lambda s: np.max(s, axis=1) - 100)
+    )
+    assert ours.value == theirs.value
+
+
+@pytest.mark.parametrize("volatility", [0.8, 1.5, 3, 6])
+def test_a_hedge_adds_no_bias_at_a_high_volatility(volatility):
+    found = price(Option(BasketPut(100), GeometricBrownian(100, 0.0, volatility), 1, 1), paths=20_000)
+    assert found.value == pytest.approx(200 * norm.cdf(volatility / 2) - 100, abs=3.5 * found.std_error)

@@ -39,6 +39,16 @@ def test_a_european_put_has_the_closed_forms_value(changes):
     assert found.std_error < 0.03
 
 
+def test_a_short_step_has_its_skew():
+    process = Heston(100, 0.0, 0.01, 2, 0.04, 1.0, -0.9)
+    exact = heston_put(Option(BasketPut(101.5), process, 11 / 360, 1))[0] - 1.5
+    later = process.step(
+        torch.tensor(process.spot).repeat(100_000, 1), 11 / 360, torch.Generator().manual_seed(0)
+    )
+    # In one substep this call is a fifth too dear.
+    assert (later[:, 0] - 101.5).clamp_min(0).mean() == pytest.approx(exact, rel=0.04)
+
+
 @pytest.mark.parametrize("changes", [{"xi": 0}, {"xi": 1e-7}, {"xi": 0, "kappa": 0, "theta": 1}])
 def test_a_variance_that_does_not_move_is_black_and_scholes(changes):
     ours, plain = (

@@ -88,7 +88,8 @@ def test_a_call_without_dividends_is_european(dates):
 
 def test_dates_with_almost_no_paths_in_the_money():
     option = Option(BasketPut(24), GeometricBrownian(40, 0.06, 0.2), 1.0, 5)
-    found = price(option, 300)
+    with pytest.warns(UserWarning, match="Few of the"):
+        found = price(option, 300)
     assert 1 not in found.results
     assert found.value == pytest.approx(Grid(option).value, abs=3 * found.std_error)
 

@@ -142,8 +142,10 @@ def test_a_problem_of_ones_own(run, tmp_path):
     ],
 )
 def test_a_mistake_is_one_line(run, line, message):
-    (only,) = run(line, fails=True).err.splitlines()
-    assert message in only
+    *before, last = run(line, fails=True).err.splitlines()
+    assert message in last
+    # In a sweep, Hydra first says which job it was.
+    assert all(line.startswith("-m") and own.startswith("Error executing job") for own in before)
 
 
 def names(group):
@@ -162,7 +164,7 @@ def start(config):
     }
     keywords = {key: build(settings[key], key) for key in ("scheme", "model")}
     if config.problem.option:
-        return build(settings["problem"]["option"], "option").dates
+        return build(settings["problem"]["option"], "option").schedule.last
     return len(adabatch.Study(**level_set(settings["problem"])[1], budget=config.budget, **keywords).ask())
 
 
