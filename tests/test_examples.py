@@ -2,14 +2,18 @@
 
 import re
 import sys
+from functools import partial
 
 import pytest
 
 from docs.refresh import BLOCK, MADE_WITH, PAGES, ROOT, arithmetic, figures, refreshed, run
 
+slowest = partial(pytest.param, marks=pytest.mark.slowest)
+
 
 @pytest.mark.parametrize(
-    "name", ["botorch_loop", "queue_simpy", "external_program", "spreadsheet", "clinic", "epidemic"]
+    "name",
+    ["botorch_loop", "clinic", "epidemic", *map(slowest, ["queue_simpy", "external_program", "spreadsheet"])],
 )
 @pytest.mark.slow
 def test_a_script_finds_its_set(name, tmp_path):
@@ -26,11 +30,11 @@ def test_a_script_confirms_its_pick(name, low, high, tmp_path):
 @pytest.mark.parametrize(
     ("name", "low", "high"),
     [
-        ("cantilever", 7e-4, 1.1e-3),
-        ("trial_assurance", 0.89, 0.99),
-        ("trial_two_arms", 0.044, 0.05),
+        slowest("cantilever", 7e-4, 1.1e-3),
+        slowest("trial_assurance", 0.89, 0.99),
+        slowest("trial_two_arms", 0.044, 0.05),
         ("clinic_percentile", 0.95, 1),
-        ("queue_policies", 0, 0.14),  # Twice the true regret, by brute force.
+        slowest("queue_policies", 0, 0.14),  # Twice the true regret, by brute force.
     ],
 )
 @pytest.mark.slow
