@@ -22,7 +22,7 @@ from adabatch.question.regions import Level
 from adabatch.space.domain import Domain
 from adabatch.space.measure import Measure
 
-PLOTTED_INPUTS = 3
+_PLOTTED_INPUTS = 3
 # An input with no more values than this is drawn as cells.
 _CELLS = 40
 # An input that has only a law is shown until this much of its tail is left, or as far as the sites go.
@@ -244,15 +244,15 @@ def _grid(measure: Measure, index: int, n: int, sites: Array) -> Array:
     return warp.between_values(ends, n)
 
 
-def shown_inputs(result: Analysis) -> list[int]:
-    """Those that matter most."""
-    free = [i for i, entry in enumerate(result.measure.domain.inputs) if entry.size > 1]
+def shown_inputs(result: Analysis, first: int | None = None) -> list[int]:
+    """Those that matter most, of all or of the `first` few."""
+    free = [i for i, entry in enumerate(result.measure.domain.inputs[:first]) if entry.size > 1]
     if len(tied := np.flatnonzero(result.measure.domain.shares)) == 3:
         return tied.tolist()
-    if len(free) <= PLOTTED_INPUTS:
+    if len(free) <= _PLOTTED_INPUTS:
         return free
     shares = list(map(result.importance().__getitem__, result.measure.domain.names))
-    return sorted(sorted(free, key=lambda i: -shares[i])[:PLOTTED_INPUTS])
+    return sorted(sorted(free, key=lambda i: -shares[i])[:_PLOTTED_INPUTS])
 
 
 def default_anchor(result: Analysis) -> Array:

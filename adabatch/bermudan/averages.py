@@ -39,7 +39,6 @@ def refuse_a_gain(gains: Tensor, scale: Tensor) -> None:
     if (mean.abs() > _DRIFT_ERRORS * error + _ROUNDING * scale).any():
         raise ValueError(
             "Trading the process's prices gains on average, so they do not grow at the rate less their "
-            "dividend, "
-            "and a hedge would bias the price. Mend the drift; or list only such prices in traded; or set "
-            "dividend to None, as for a price that reverts to a mean."
+            "dividend, and a hedge would bias the price. Mend the drift; or list only such prices in traded; "
+            "or set dividend to None, as for a price that reverts to a mean."
         )

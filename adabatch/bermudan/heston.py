@@ -75,11 +75,11 @@ class Heston(FixedTerms, Process):
         # its own whose variance is `apart` times the sum of the variances at both ends.
         coupling = rho / xi + dt / 2 * (kappa * rho / xi - 0.5)
         apart = dt / 2 * (1 - rho**2)
+        reverted = -math.expm1(-kappa * dt)
         price, variance = prices.unbind(1)
         drift, noise = torch.zeros_like(price), torch.zeros_like(price)
         for _ in range(substeps):
             mean = self.mean_variance(variance, dt).clamp_min(_TINY)
-            reverted = -math.expm1(-kappa * dt)
             spread = xi**2 * reverted / kappa * (variance * (1 - reverted) + self.theta * reverted / 2)
             normal = torch.randn(len(price), generator=generator, dtype=price.dtype, device=price.device)
             surprise, log_moment = _surprise(mean, spread, normal, coupling + apart / 2)

@@ -76,11 +76,13 @@ class Priced:
     @property
     def results(self) -> dict[int, Result]:
         """Each date's level set, for one who has every right."""
-        schedule = self.policy.schedule
+        return self._with_rights(self.policy.schedule.rights)
+
+    def _with_rights(self, left: int) -> dict[int, Result]:
         return {
             date: result
             for (date, rights), result in self.boundaries.items()
-            if rights == schedule.usable(date, schedule.rights)
+            if rights == self.policy.schedule.usable(date, left)
         }
 
     @cached_property
@@ -92,13 +94,8 @@ class Priced:
         return delta(self.follower, self.delta_paths, self.delta_seed)
 
     def _boundary(self, date: int, rights: int | None) -> Result:
-        schedule = self.policy.schedule
-        left = schedule.rights if rights is None else whole(rights, "rights", at_most=schedule.rights)
-        learnt = {
-            own: found
-            for (own, count), found in self.boundaries.items()
-            if count == schedule.usable(own, left)
-        }
+        most = self.policy.schedule.rights
+        learnt = self._with_rights(most if rights is None else whole(rights, "rights", at_most=most))
         if date not in learnt:
             raise ValueError(f"date is {date!r}: a boundary was learnt at dates {sorted(learnt)}.")
         return learnt[date]
@@ -120,7 +117,7 @@ class Priced:
 
     def surface(self, date: int, rights: int | None = None) -> "Surface":
         """Over the coordinates that matter most or, in very many assets, along the payoff."""
-        from adabatch.answers.picture import PLOTTED_INPUTS, default_anchor
+        from adabatch.answers.picture import default_anchor, shown_inputs
         from adabatch.plots import sample_surface
 
         result, view = self._boundary(date, rights), self.policy.view
@@ -134,10 +131,7 @@ class Priced:
             return mean, sd
 
         names, (low, high) = result.names[view.pictured], result.measure.domain.box
-        shown = list(range(len(names)))
-        if len(shown) > PLOTTED_INPUTS:
-            shares = result.importance()
-            shown = sorted(sorted(shown, key=lambda i: -shares[names[i]])[:PLOTTED_INPUTS])
+        shown = [0] if view.is_summary else shown_inputs(result, first=view.size)
         low, high, anchor = (point[view.pictured] for point in (low, high, default_anchor(result)))
         return sample_surface(in_the_money, names, low, high, 0.0, "above", anchor, shown)
 
